@@ -1,0 +1,54 @@
+"""Solve mean-field Fokker-Planck equations by score-based transport.
+
+The names in `__all__` are the public API. Everything else may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from msbtm.errors import AccuracyWarning, InputError, RunError
+    from msbtm.model.builtin import builtin
+    from msbtm.model.kernels import LinearKernel, SeparableKernel
+    from msbtm.model.problem import Problem
+    from msbtm.model.starts import Gaussian, Mixture, Particles, Sampler, Uniform
+    from msbtm.runner.solve import solve
+
+__all__ = [
+    "AccuracyWarning",
+    "Gaussian",
+    "InputError",
+    "LinearKernel",
+    "Mixture",
+    "Particles",
+    "Problem",
+    "RunError",
+    "Sampler",
+    "SeparableKernel",
+    "Uniform",
+    "builtin",
+    "solve",
+]
+
+# Loaded on first use, so that `msbtm --help` and `msbtm status` never wait for JAX.
+_MODULES = {
+    "errors": ("AccuracyWarning", "InputError", "RunError"),
+    "model.builtin": ("builtin",),
+    "model.kernels": ("LinearKernel", "SeparableKernel"),
+    "model.problem": ("Problem",),
+    "model.starts": ("Gaussian", "Mixture", "Particles", "Sampler", "Uniform"),
+    "runner.solve": ("solve",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"msbtm.{module}"), name)
+    raise AttributeError(f"module 'msbtm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

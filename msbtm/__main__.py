@@ -1,0 +1,3 @@
+from msbtm.cli.main import main
+
+main(prog_name="msbtm")

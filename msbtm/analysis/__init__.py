@@ -1,0 +1,1 @@
+"""Reads stores: metrics, the density anywhere, figures and reports."""

@@ -1,0 +1,1 @@
+"""The equation: problems, kernels, starting densities, built-in problems and their answers."""

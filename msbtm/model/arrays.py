@@ -1,0 +1,53 @@
+"""Turn the numbers that users write into checked arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from msbtm.errors import InputError
+
+
+def finite_array(value: Any, what: str) -> np.ndarray:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        array = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a real number or an array of them, not {value!r:.60}.") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite, but holds NaN or infinity.")
+    return array
+
+
+def square_matrix(value: Any, dim: int, what: str) -> np.ndarray:
+    """A (dim, dim) matrix from a number, a diagonal or a matrix."""
+    array = finite_array(value, what)
+    if array.shape in ((), (dim,)):
+        return np.eye(dim) * array
+    if array.shape != (dim, dim):
+        raise InputError(
+            f"{what} has shape {array.shape}. In {dim} dimensions give a number, "
+            f"a diagonal of shape ({dim},) or a matrix of shape ({dim}, {dim})."
+        )
+    return array
+
+
+def require_semidefinite(matrices: np.ndarray, what: str) -> None:
+    """Refuse asymmetric or negative matrices (..., d, d), whatever the units of each coordinate."""
+    diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)
+    if (diagonal < 0).any():
+        raise InputError(f"{what} is negative ({diagonal.min():.3g} on its diagonal). It must be at least 0.")
+    scale = np.sqrt(np.maximum(diagonal, 1e-100))
+    scaled = matrices / scale[..., :, None] / scale[..., None, :]
+    if not np.allclose(scaled, np.swapaxes(scaled, -1, -2), atol=1e-5):
+        raise InputError(f"{what} is not symmetric. Give a symmetric matrix, such as (M + M.T) / 2.")
+    if np.linalg.eigvalsh(scaled).min() < -1e-5:
+        raise InputError(f"{what} has a negative eigenvalue. It must be positive semi-definite.")
+
+
+def wrap(x: Any, periods: np.ndarray) -> Any:
+    """Bring periodic coordinates into [−period/2, period/2). A period of 0 marks an open coordinate."""
+    if not periods.any():
+        return x
+    length, inverse = periods.astype(x.dtype), (1 / np.where(periods > 0, periods, np.inf)).astype(x.dtype)
+    return x - length * x.__array_namespace__().floor(x * inverse + 0.5)

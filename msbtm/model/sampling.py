@@ -1,0 +1,51 @@
+"""Random numbers addressed by particle index, so that any process can draw any range of particles."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+_BLOCK = 4096
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The randomness behind a cloud of `total` particles."""
+
+    total: int
+    seed: int = 0
+    sobol: bool = True
+
+    def uniforms(self, first: int, stop: int, columns: int) -> np.ndarray:
+        """Points of the open unit cube for the particles `first` to `stop`."""
+        if self.sobol:
+            return self._sobol(first, stop, columns)
+        points = by_blocks(
+            lambda block, size: np.random.default_rng([self.seed, block]).random((size, columns)), first, stop
+        )
+        return np.maximum(points, 2.0**-54)
+
+    def _sobol(self, first: int, stop: int, columns: int) -> np.ndarray:
+        from scipy.stats import qmc  # Slow to import, and a resumed run may never need it.
+
+        # The solver cross-validates on even against odd particles. Each gets its own unbroken stretch
+        # of the sequence, because every second Sobol point alone would cover just half of the cube.
+        points = np.empty((stop - first, columns))
+        for parity in (0, 1):
+            offset = (parity - first) % 2
+            rows = points[offset::2]
+            engine = qmc.Sobol(columns, rng=np.random.default_rng(self.seed))
+            if skip := (first + offset) // 2 + parity * ((self.total + 1) // 2):
+                engine.fast_forward(skip)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The balance properties")
+                rows[:] = engine.random(len(rows))
+        return points + 2.0**-31
+
+
+def by_blocks(draw_block: Callable[[int, int], np.ndarray], first: int, stop: int) -> np.ndarray:
+    """Rows `first` to `stop` of an endless table, of which `draw_block(number, size)` makes one block."""
+    low, high = first // _BLOCK, (stop - 1) // _BLOCK + 1
+    rows = np.concatenate([draw_block(number, _BLOCK) for number in range(low, high)])
+    return rows[first - low * _BLOCK : stop - low * _BLOCK]

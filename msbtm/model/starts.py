@@ -1,0 +1,232 @@
+"""Starting densities. In their methods `periods` has a period for each coordinate, or 0 for none."""
+
+import itertools
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from msbtm.errors import InputError
+from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix, wrap
+from msbtm.model.point_files import read_points
+from msbtm.model.sampling import Draws, by_blocks
+from msbtm.model.user_code import blamed_on, checked_function
+
+LogDensity = Callable[[jax.Array], jax.Array]
+
+# Above this size a Sobol cloud's first two moments are already right to about 1e-4.
+_MATCH_MOMENTS_UP_TO = 65_536
+_MAX_IMAGES = 20_000
+
+
+class Start(ABC):
+    """What the solver needs of a start. Its members are internal; use the subclasses' constructors."""
+
+    @abstractmethod
+    def _dimension(self, periodic: int) -> int:
+        """The number of coordinates, in a problem that names `periodic` periodic ones."""
+
+    @abstractmethod
+    def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        """The particles `first` to `stop`, which never depend on how the cloud is divided."""
+
+    @abstractmethod
+    def _log_density(self, periods: np.ndarray) -> LogDensity | None:
+        """The log-density of one point, or None where it is unknown."""
+
+
+class _CubeStart(Start):
+    """A start that is a map of the unit cube, and can therefore use Sobol points."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+
+    @abstractmethod
+    def _from_cube(self, uniforms: np.ndarray) -> np.ndarray: ...
+
+    def _dimension(self, periodic: int) -> int:
+        return len(self.mean)
+
+    def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        dim = len(self.mean)
+        if not draws.sobol or not 2 * dim < draws.total <= _MATCH_MOMENTS_UP_TO:
+            return self._from_cube(draws.uniforms(first, stop, dim))
+        # A small affine correction gives a small cloud the start's exact mean and covariance.
+        points = self._from_cube(draws.uniforms(0, draws.total, dim))
+        points -= points.mean(axis=0)
+        drawn = np.linalg.cholesky(points.T @ points / draws.total)
+        return (self.mean + points @ np.linalg.solve(drawn.T, np.linalg.cholesky(self.cov).T))[first:stop]
+
+
+class Gaussian(_CubeStart):
+    """A normal density. `cov` is a variance, a diagonal or a matrix. Periodic coordinates wrap it."""
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.mean = np.atleast_1d(finite_array(mean, "The Gaussian's mean"))
+        if self.mean.ndim != 1 or not self.mean.size:
+            raise InputError(f"The Gaussian's mean has shape {self.mean.shape}. Give one number a coordinate.")
+        self.cov = square_matrix(cov, len(self.mean), "The Gaussian's cov")
+        require_semidefinite(self.cov, "The Gaussian's cov")
+        try:
+            self._root = np.linalg.cholesky(self.cov)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "The Gaussian's cov is singular, so it has no density. Give every direction some variance."
+            ) from None
+
+    def _from_cube(self, uniforms: np.ndarray) -> np.ndarray:
+        return self.mean + ndtri(uniforms) @ self._root.T
+
+    def _log_density(self, periods: np.ndarray) -> LogDensity:
+        deviation = np.sqrt(np.diag(self.cov))
+        reach = np.where(periods > 0, np.ceil(5 * deviation / np.where(periods > 0, periods, 1) - 0.5), 0)
+        if np.prod(2 * reach + 1) > _MAX_IMAGES:
+            raise InputError("The Gaussian wraps around its periods too often. Use msbtm.Uniform instead.")
+        images = np.array(list(itertools.product(*(np.arange(-n, n + 1) for n in reach)))) * periods
+        whitening = np.linalg.inv(self._root).T
+        constant = float(np.log(np.diag(whitening)).sum() - len(self.mean) / 2 * np.log(2 * np.pi))
+
+        def log_density(x: jax.Array) -> jax.Array:
+            offsets = wrap(x - self.mean.astype(x.dtype), periods) + images.astype(x.dtype)
+            exponents = -0.5 * jnp.sum((offsets @ whitening.astype(x.dtype)) ** 2, axis=-1)
+            return constant + (exponents[0] if len(images) == 1 else jax.nn.logsumexp(exponents))
+
+        return log_density
+
+
+class Mixture(_CubeStart):
+    """A weighted sum of Gaussians. The weights default to equal ones and need not add up to 1."""
+
+    def __init__(self, components: Sequence[Gaussian], weights: Any = None) -> None:
+        self.components = list(components) if isinstance(components, Sequence) else []
+        if not self.components or not all(isinstance(part, Gaussian) for part in self.components):
+            raise InputError("A Mixture's components must be a list of msbtm.Gaussian.")
+        if len({len(part.mean) for part in self.components}) > 1:
+            raise InputError("A Mixture's components differ in dimension. Give their means one length.")
+        shares = finite_array([1] * len(components) if weights is None else weights, "The Mixture's weights")
+        if shares.shape != (len(components),) or (shares <= 0).any():
+            raise InputError(f"The Mixture needs {len(components)} positive weights, one a component.")
+        self.weights = shares / shares.sum()
+        centres = np.array([part.mean for part in self.components])
+        self.mean = self.weights @ centres
+        spreads = [part.cov + np.outer(part.mean - self.mean, part.mean - self.mean) for part in components]
+        self.cov = np.tensordot(self.weights, spreads, 1)
+
+    def _from_cube(self, uniforms: np.ndarray) -> np.ndarray:
+        # The first coordinate picks the component and is then stretched, so each keeps evenly spread points.
+        edges = np.cumsum(self.weights) - self.weights
+        chosen = np.searchsorted(edges, uniforms[:, 0], side="right") - 1
+        uniforms = uniforms.copy()
+        uniforms[:, 0] = np.clip((uniforms[:, 0] - edges[chosen]) / self.weights[chosen], 1e-10, 1 - 1e-10)
+        points = np.empty_like(uniforms)
+        for number, part in enumerate(self.components):
+            points[chosen == number] = part._from_cube(uniforms[chosen == number])
+        return points
+
+    def _log_density(self, periods: np.ndarray) -> LogDensity:
+        parts = [part._log_density(periods) for part in self.components]
+        return lambda x: jax.nn.logsumexp(
+            jnp.stack([part(x) for part in parts]) + np.log(self.weights).astype(x.dtype)
+        )
+
+
+class Uniform(Start):
+    """Uniform on the periodic coordinates. `others` is a Gaussian or Mixture for the rest, if any."""
+
+    def __init__(self, others: Gaussian | Mixture | None = None) -> None:
+        if others is not None and not isinstance(others, _CubeStart):
+            raise InputError(
+                "Uniform takes its extent from the Problem's period. "
+                "Its only argument is a Gaussian or Mixture for the coordinates that have no period."
+            )
+        self.others = others
+
+    def _dimension(self, periodic: int) -> int:
+        if not periodic:
+            raise InputError("A Uniform start needs periodic coordinates. Give the Problem a period.")
+        return periodic + (len(self.others.mean) if self.others else 0)
+
+    def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        uniforms = draws.uniforms(first, stop, len(periods))
+        points = (uniforms - 0.5) * periods
+        if self.others:
+            points[:, periods == 0] = self.others._from_cube(uniforms[:, periods == 0])
+        return points
+
+    def _log_density(self, periods: np.ndarray) -> LogDensity:
+        constant = -float(np.log(periods[periods > 0]).sum())
+        if self.others is None:
+            return lambda x: jnp.full((), constant, x.dtype)
+        rest = np.flatnonzero(periods == 0)
+        others = self.others._log_density(periods[rest])
+        assert others is not None
+        return lambda x: constant + others(x[rest])
+
+
+class Sampler(Start):
+    """Any density, from `sample(key, count) -> (count, d)` and, if known, `log_density(x) -> ()`.
+
+    The log-density must be normalised, and on periodic coordinates periodic.
+    """
+
+    def __init__(self, sample: Callable[..., Any], log_density: Callable[..., Any] | None = None) -> None:
+        self.sample, self.log_density = sample, log_density
+
+    def _block(self, seed: int, number: int, size: int) -> np.ndarray:
+        with blamed_on("The sampler", self.sample):
+            drawn = self.sample(jax.random.fold_in(jax.random.key(seed), number), size)
+        points = finite_array(drawn, "What the sampler returns")
+        if points.ndim not in (1, 2) or len(points) != size:
+            raise InputError(f"Asked for {size} points, the sampler gave shape {points.shape}. Return (count, d).")
+        return points.reshape(size, -1)
+
+    def _dimension(self, periodic: int) -> int:
+        return by_blocks(lambda number, size: self._block(0, number, size), 0, 1).shape[1]
+
+    def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        return by_blocks(lambda number, size: self._block(draws.seed, number, size), first, stop)
+
+    def _log_density(self, periods: np.ndarray) -> LogDensity | None:
+        return _given_log_density(self.log_density, len(periods))
+
+
+class Particles(Start):
+    """Given particles: an array (N, d), or the path of a `.npy` or CSV file with a particle a row.
+
+    Without `log_density(x) -> ()` the run's log-density and entropy are unknown, and stored as NaN.
+    """
+
+    def __init__(self, points: Any, log_density: Callable[..., Any] | None = None) -> None:
+        if isinstance(points, str | os.PathLike):
+            self.points = read_points(Path(points))
+        else:
+            array = finite_array(points, "The particles")
+            if array.ndim not in (1, 2) or not array.size:
+                raise InputError(f"The particles have shape {array.shape}. Give an array (N, d).")
+            self.points = array.reshape(len(array), -1)
+        self.log_density = log_density
+
+    def _dimension(self, periodic: int) -> int:
+        return self.points.shape[1]
+
+    def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        if draws.total < len(self.points):
+            # A small sample of the cloud. The rows may be sorted, so the first ones would not do.
+            rows = np.random.default_rng(draws.seed).choice(len(self.points), draws.total, replace=False)
+            return np.asarray(self.points[rows[first:stop]], np.float64)
+        return np.asarray(self.points[np.arange(first, stop) % len(self.points)], np.float64)
+
+    def _log_density(self, periods: np.ndarray) -> LogDensity | None:
+        return _given_log_density(self.log_density, len(periods))
+
+
+def _given_log_density(function: Callable[..., Any] | None, dim: int) -> LogDensity | None:
+    if function is None:
+        return None
+    return checked_function("The start's log_density", function, {"x": (dim,)}, [()])[0]

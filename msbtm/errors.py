@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -10,6 +11,8 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run diverged or could not read or write. The command line exits with status 1."""
+
+    frames: Any = None  # From `msbtm.solve`, the frames before the failure
 
 
 class AccuracyWarning(UserWarning):

@@ -98,10 +98,14 @@ def checked_function(
 
 def _require_indices_in_range(what: str, function: Any, jaxpr: Any) -> None:
     """JAX clamps `x[2]` of a pair to `x[1]` in silence, which would solve another equation."""
+    written = {}  # The index as the user wrote it, before JAX's handling of negative ones
     for equation in jaxpr.eqns:
+        if equation.primitive.name == "select_n":
+            written[equation.outvars[0]] = getattr(equation.invars[1], "val", 0)
         if equation.primitive.name == "dynamic_slice" and equation.invars[0] in jaxpr.invars:
-            length, index = equation.invars[0].aval.shape[0], getattr(equation.invars[1], "val", 0)
-            if index >= length:
+            length, start = equation.invars[0].aval.shape[0], equation.invars[1]
+            index = start.val if hasattr(start, "val") else written.get(start, 0)
+            if not -length <= index < length:
                 raise InputError(
                     f"{located(what, function)} reads coordinate {index}, but the start has "
                     f"dimension {length}. Coordinates count from 0."

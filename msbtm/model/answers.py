@@ -1,0 +1,109 @@
+"""Known answers of the built-in problems. They are for checking results: the solver never imports them."""
+
+import json
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import i0e, i1e, logsumexp, softmax
+
+PAPER_EDGES = np.linspace(-3, 3, 13)
+
+
+@dataclass(frozen=True)
+class Harmonic:
+    """The exact solution of `harmonic`, begun at time `start`: one or two round Gaussians."""
+
+    alpha: float
+    diffusion: float
+    dim: int
+    amplitude: float
+    omega: float
+    variance: float
+    separation: float
+    start: float = 0.0
+
+    def trap(self, t: Any) -> np.ndarray:
+        return self._in_plane(self.amplitude * np.exp(1j * np.pi * self.omega * np.asarray(t)))
+
+    def mean(self, t: float) -> np.ndarray:
+        def steady(t: float) -> complex:
+            return self.amplitude * np.exp(1j * np.pi * self.omega * t) / (1 + 1j * np.pi * self.omega)
+
+        return self._in_plane(steady(t) + (self.amplitude - steady(self.start)) * np.exp(self.start - t))
+
+    def component_variance(self, t: float) -> float:
+        rate, age = 2 * (1 + self.alpha), t - self.start
+        gained = -np.expm1(-rate * age) / rate if rate else age
+        return self.variance * np.exp(-rate * age) + 2 * self.diffusion * gained
+
+    def trace(self, t: float) -> float:
+        return self.dim * self.component_variance(t) + self._offset(t) ** 2
+
+    def log_density(self, t: float, x: np.ndarray) -> np.ndarray:
+        constant = np.log(2) + self.dim / 2 * np.log(2 * np.pi * self.component_variance(t))
+        return logsumexp(self._exponents(t, x), axis=0) - constant
+
+    def score(self, t: float, x: np.ndarray) -> np.ndarray:
+        return (softmax(self._exponents(t, x), axis=0).T @ self._centres(t) - x) / self.component_variance(t)
+
+    def entropy(self, t: float) -> float:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(100)
+        x = self._centres(t)[0] + np.outer(nodes * np.sqrt(self.component_variance(t)), np.eye(self.dim)[0])
+        return (self.dim - 1) / 2 - float(weights @ self.log_density(t, x) / weights.sum())
+
+    def entropy_rate(self, t: float) -> float:
+        return (self.entropy(t + 1e-5) - self.entropy(t - 1e-5)) / 2e-5
+
+    def path(self, t: float, x: np.ndarray) -> np.ndarray:
+        """Where the flow takes points from the start, if that is one Gaussian."""
+        return self.mean(t) + (x - self.mean(self.start)) * np.sqrt(
+            self.component_variance(t) / self.variance
+        )
+
+    def _in_plane(self, point: Any) -> np.ndarray:
+        return np.stack([point.real, point.imag], axis=-1) @ np.eye(2, self.dim)
+
+    def _offset(self, t: float) -> float:
+        return self.separation / 2 * np.exp(-(1 + self.alpha) * (t - self.start))
+
+    def _centres(self, t: float) -> np.ndarray:
+        return self.mean(t) + np.outer([-1, 1], self._offset(t) * np.eye(self.dim)[0])
+
+    def _exponents(self, t: float, x: np.ndarray) -> np.ndarray:
+        return -np.sum((x - self._centres(t)[:, None]) ** 2, axis=-1) / (2 * self.component_variance(t))
+
+
+@cache
+def swimmer_cells() -> dict[float, np.ndarray]:
+    """The probability of each of the paper's cells at the reference times, for the default parameters."""
+    reference = json.loads(files("msbtm.model").joinpath("swimmer_reference.json").read_text())
+    return {float(t): np.array(entry["cells"]) for t, entry in reference["times"].items()}
+
+
+def double_well_mean(theta: float, diffusion: float) -> float:
+    """The largest stationary mean."""
+    x = np.linspace(-1, 1, 4001) * (3 + 3 * diffusion**0.25 + abs(theta) ** 0.5)
+
+    def excess(mean: float) -> float:
+        return softmax(-(x**4 / 4 - x**2 / 2 + theta * (x - mean) ** 2 / 2) / diffusion) @ x - mean
+
+    return brentq(excess, 1e-4, 2) if excess(1e-4) > 0 else 0.0
+
+
+def kuramoto_order(kappa: float, diffusion: float) -> float:
+    if kappa <= 2.0001 * diffusion:
+        return 0.0
+    return brentq(lambda r: i1e(kappa * r / diffusion) / i0e(kappa * r / diffusion) - r, 1e-6, 1)
+
+
+def keller_segel_slope(chi: float, diffusion: float) -> float:
+    return 4 * diffusion - chi / (2 * np.pi)
+
+
+def vortex_turn(nu: float, t0: float, age: float, radius: np.ndarray) -> np.ndarray:
+    """The angle through which a particle that starts at this radius has turned, `age` after the start."""
+    return -t0 * np.expm1(-(radius**2) / (4 * nu * t0)) * np.log1p(age / t0) / (2 * np.pi * radius**2)

@@ -1,0 +1,81 @@
+"""Refuse a run that cannot fit in memory or on disk, before it starts."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from msbtm.errors import InputError
+from msbtm.solver.assembly import Assembly
+
+_INTERPRETER_BYTES = 700 * 2**20
+# A step holds the state, a trial state and the stages' sums. Measured by hpc/large.py.
+_STATES_IN_A_STEP = 4.5
+# One being copied from the devices, one being written.
+_FRAMES_IN_FLIGHT = 2
+# The one being written as well as those kept.
+_CHECKPOINTS_ON_DISK = 3
+
+
+def frame_bytes(assembly: Assembly) -> int:
+    equation, options = assembly.equation, assembly.options
+    columns = equation.dim * (1 + len(options.baselines)) + len(equation.diffusing) + 1
+    return options.particles * columns * assembly.dtype.itemsize
+
+
+def state_bytes(assembly: Assembly) -> int:
+    return (
+        frame_bytes(assembly)
+        + assembly.options.particles * (assembly.equation.dim + 1) * assembly.dtype.itemsize
+    )
+
+
+def require_memory(assembly: Assembly, devices: Sequence[Any], kept_frames: int = 0) -> None:
+    local = [device for device in devices if device.process_index == devices[0].client.process_index()]
+    share = len(local) / len(devices)
+    on_devices = _STATES_IN_A_STEP * state_bytes(assembly) * share
+    on_host = _INTERPRETER_BYTES + (_FRAMES_IN_FLIGHT + kept_frames) * frame_bytes(assembly) * share
+    remedy = "Use fewer particles or more nodes" + (
+        ", keep fewer frames, or use `msbtm run`." if kept_frames else "."
+    )
+    if assembly.platform == "cpu":
+        on_host += on_devices
+    elif limit := (local[0].memory_stats() or {}).get("bytes_limit"):
+        _require(
+            "memory on each device", on_devices / len(local), limit, "Use fewer particles or more devices."
+        )
+    _require("memory", on_host, _memory_limit(), remedy)
+
+
+def require_disk(assembly: Assembly, folder: Path, frames_to_come: int, checkpoints_held: int) -> None:
+    needed = frames_to_come * frame_bytes(assembly) + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(
+        assembly
+    )
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
+    remedy = "Free some room, raise output.every, or use fewer particles."
+    _require(f"disk under {existing}", needed, shutil.disk_usage(existing).free, remedy)
+
+
+def _memory_limit() -> int:
+    """The least of the machine's memory and the limits of a Slurm job or a container."""
+    limits = [psutil.virtual_memory().total]
+    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
+        limits.append(int(megabytes) * 2**20)
+    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if os.access(name, os.R_OK) and (text := Path(name).read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def _require(what: str, needed: float, available: float, remedy: str) -> None:
+    if needed > available:
+        raise InputError(
+            f"This run needs about {_size(needed)} of {what}, and there is {_size(available)}. {remedy}"
+        )
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:.1f} MiB"

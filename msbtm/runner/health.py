@@ -1,0 +1,89 @@
+"""Decide when an answer should not be trusted, and say why and what to try."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from msbtm.solver import clock
+from msbtm.solver.assembly import Assembly
+from msbtm.solver.diagnostics import MISFIT_PARTICLES
+from msbtm.solver.options import Options
+from msbtm.solver.pair_sum import softened_share
+
+
+def failure(options: Options, t: float, now: Any) -> str:
+    if now.steps == 0 and now.rejected == 1 and now.status == clock.NOT_FINITE and now.longest == 0:
+        return (
+            f"The flow is not finite at the start, t = {t:.6g}. Check that the drift, kernel and diffusion "
+            'are finite wherever the start puts particles, or try a smaller time.step or precision = "float64".'
+        )
+    if options.time.step != "auto":
+        return (
+            f"The run turned non-finite after t = {t:.6g}, step {now.steps}. "
+            f'Try a time.step below {options.time.step:g}, or time.step = "auto".'
+        )
+    cause = "turned non-finite" if now.status == clock.NOT_FINITE else "collapsed to a vanishing step"
+    return (
+        f"The run {cause} after t = {t:.6g}, step {now.steps}. The solution may blow up there, or leave the "
+        'region where the equation is defined. If it should not, try more particles or precision = "float64".'
+    )
+
+
+def step_warnings(options: Options, t: float, now: Any) -> dict[str, str]:
+    if options.time.step == "auto" and now.proposal < 1e-3 * now.longest:
+        return {
+            "step": f"At t = {t:.6g} the step has fallen from {now.longest:.2g} to {now.proposal:.2g}. "
+            "The solution may be about to blow up. Compare with a run of more particles."
+        }
+    return {}
+
+
+def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]:
+    options, at = assembly.options, f"At t = {values['time']:.6g}"
+    warnings = {}
+    # Independent samples of the right density reach about 3 / √N on the worst wave.
+    if not values["score_misfit"] < 0.02 + 4 / math.sqrt(min(options.particles, MISFIT_PARTICLES)):
+        warnings["misfit"] = (
+            f"{at} the score no longer describes the particles (misfit {values['score_misfit']:.2g}). The density "
+            "has detail that the network misses. Raise network.width and network.weight_cap, and compare."
+        )
+    if values["overfit"] > 2:
+        warnings["overfit"] = (
+            f"{at} the held-out loss ({values['held_out_loss']:.3g}) is far from the training loss "
+            f"({values['loss']:.3g}). The score follows single particles. Use more particles or a larger training.ridge."
+        )
+    if options.time.step != "auto" and values["step_error"] > 0.1:
+        warnings["fixed_step"] = (
+            f"{at} a step's estimated error was {values['step_error']:.2g} standard deviations. "
+            'Use a smaller time.step, or time.step = "auto".'
+        )
+    if not values["mesh_error"] <= options.interaction.tolerance:
+        warnings["mesh"] = (
+            f"{at} the mesh's relative error was {values['mesh_error']:.2g}, above interaction.tolerance. "
+            'Raise interaction.cells, write frames more often, or set interaction.method = "direct".'
+        )
+    spread = np.sqrt(np.abs(np.diag(values["covariance"])))
+    blurred = spread < 1e3 * np.finfo(spread.dtype).eps * np.abs(values["mean"])
+    if blurred[assembly.equation.diffusing].any():
+        warnings["precision"] = (
+            f"{at} the cloud is so narrow for its distance from 0 that {spread.dtype} blurs it. "
+            'Set precision = "float64", or use coordinates that move with the cloud.'
+        )
+    if (
+        assembly.traits.singular
+        and (share := softened_share(options.interaction.softening, options.particles)) > 0.02
+    ):
+        warnings["softening"] = (
+            f"The singular kernel is softened for {share:.0%} of all pairs, which may bias the mean field as much. "
+            "Use more particles or a smaller interaction.softening."
+        )
+    return warnings
+
+
+def baseline_warnings(t: float, arrays: dict[str, np.ndarray]) -> dict[str, str]:
+    return {
+        name: f"At t = {t:.6g} {name} is not finite; the flow is unaffected. Set a smaller time.baseline_step."
+        for name, array in arrays.items()
+        if name.endswith("_position") and not np.isfinite(array).all()
+    }

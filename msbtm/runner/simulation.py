@@ -1,0 +1,176 @@
+"""A run in memory: the compiled program, its state, and where it stands among the frames. No files."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+
+from msbtm.errors import RunError
+from msbtm.runner import health
+from msbtm.runner.beginning import first_state
+from msbtm.runner.frames import Frame, next_frame_time
+from msbtm.solver import clock
+from msbtm.solver.assembly import Assembly
+from msbtm.solver.clock import Interval
+from msbtm.solver.program import REPLICATED, Program, mesh_of
+from msbtm.solver.step import MAX_BUDGET, State
+
+# The host wakes about this often, to see whether it should stop.
+_CYCLE_SECONDS = 1.0
+
+
+@dataclass
+class Progress:
+    """The host's share of the state, kept in checkpoints as JSON."""
+
+    frame_time: float  # Of the last frame
+    target_time: float  # Of the next one
+    cells: int
+    frames: int = 0
+    records: int = 0  # Rows of score history
+    warnings: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """What one call of the compiled loop produced."""
+
+    times: np.ndarray
+    records: np.ndarray
+    frame: Frame | None
+
+
+class Simulation:
+    def __init__(
+        self, assembly: Assembly, devices: Sequence[Any], every: float, log: Callable[[str], None]
+    ) -> None:
+        self.assembly, self.every, self._log = assembly, every, log
+        self._mesh, self._time = mesh_of(devices), assembly.options.time
+        self.seconds = {"compile": 0.0, "stepping": 0.0, "output": 0.0}
+        self.progress = Progress(self._time.start, self._time.start, assembly.first_cells())
+        self.program = Program(assembly, self._mesh, self.progress.cells)
+        self.state: State
+        self.time, self.steps, self.budget = self._time.start, 0, 1
+        self._compiled: tuple[Any, Any] | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.progress.frames > 0 and self.progress.frame_time >= self._time.end
+
+    def begin(self, stop_requested: Callable[[], bool] = lambda: False) -> None:
+        with self.timed("compile"):
+            self.state = first_state(self.program, stop_requested)
+
+    def resume(self, state: State, progress: Progress) -> None:
+        self.state, self.progress, self.steps = state, progress, int(state.clock.steps)
+        if progress.cells != self.program.cells:
+            self._use_cells(progress.cells)
+        self.time = self._interval().time(int(state.clock.tick))
+
+    def cycle(self, budget: int | None = None) -> Cycle:
+        """Take at most `budget` steps towards the next frame. Every process must give the same budget."""
+        advance, _ = self.compile()
+        progress, budget = self.progress, budget or self.budget
+        if progress.frames and progress.target_time == progress.frame_time:
+            progress.target_time = next_frame_time(
+                self._time.start, self._time.end, self.every, progress.frame_time
+            )
+        interval, began = self._interval(), time.perf_counter()
+        with self.timed("stepping"):
+            self.state, history = advance(
+                self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget)
+            )
+            now, history = jax.device_get((self.state.clock, history))
+        if progress.frames:
+            step_seconds = (time.perf_counter() - began) / max(int(history.count), 1)
+            self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, MAX_BUDGET))
+        arrived = now.tick == interval.ticks
+        self.time, self.steps = (
+            progress.target_time if arrived else interval.time(int(now.tick)),
+            int(now.steps),
+        )
+        if now.status != clock.RUNNING:
+            raise RunError(health.failure(self.assembly.options, self.time, now))
+        self._warn(health.step_warnings(self.assembly.options, self.time, now))
+        ticks = history.ticks[: history.count]
+        times = np.where(ticks == interval.ticks, progress.target_time, interval.time(ticks))
+        frame = self._frame(now) if arrived else None
+        if arrived and frame is None:
+            return self.cycle(budget)
+        progress.records += len(times)
+        return Cycle(times, history.records[: history.count], frame)
+
+    def compile(self) -> tuple[Any, Any]:
+        if self._compiled is None:
+            with self.timed("compile"):
+                interval = self._interval().as_arrays(self.assembly.dtype)
+                advance = self.program.advance.lower(self.state, interval, np.int32(1)).compile()
+                self._compiled = advance, self.program.observe.lower(self.state).compile()
+            cells = f" of {self.program.cells} cells a side" if self.program.cells else ""
+            self._log(f"Mean field: {self.program.stepper.flow.field.name}{cells}.")
+        return self._compiled
+
+    @contextmanager
+    def timed(self, phase: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[phase] += time.perf_counter() - began
+
+    def _interval(self) -> Interval:
+        return Interval.between(self.progress.frame_time, self.progress.target_time, self._time.step)
+
+    def _frame(self, now: Any) -> Frame | None:
+        """Close the interval. Returns None if the start must be evaluated again on a finer mesh."""
+        progress, options = self.progress, self.assembly.options
+        with self.timed("output"):
+            values = jax.device_get(self.compile()[1](self.state))
+            values["time"] = np.float64(progress.target_time)
+            zeros = jax.device_put(
+                (np.zeros_like(now.tick), np.zeros_like(now.error)), NamedSharding(self._mesh, REPLICATED)
+            )
+            self.state = self.state._replace(clock=self.state.clock._replace(tick=zeros[0], error=zeros[1]))
+            # Refining early leaves room for the cloud to change before the next check.
+            excess = float(
+                np.nan_to_num(values["mesh_error"] / (options.interaction.tolerance / 3), nan=np.inf)
+            )
+            if excess > 1 and (cells := self.assembly.finer(progress.cells, 2 * excess)) != progress.cells:
+                self._use_cells(cells)
+                if not progress.frames:
+                    return None
+            self._warn(health.frame_warnings(self.assembly, values))
+            progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
+            cloud = self.state.cloud
+            arrays = {
+                "position": cloud.position,
+                "score": cloud.motion.score,
+                "log_density": cloud.log_density,
+            }
+            arrays.update({f"{name}_position": x for name, x in cloud.baselines.items()})
+            own = {name: self._own_rows(array) for name, array in arrays.items()}
+            self._warn(
+                health.baseline_warnings(progress.frame_time, {name: rows for name, (_, rows) in own.items()})
+            )
+            return Frame(own["position"][0], {name: rows for name, (_, rows) in own.items()}, values)
+
+    def _own_rows(self, array: jax.Array) -> tuple[int, np.ndarray]:
+        """A copy of this process's particles, since the next step reuses the device's memory."""
+        shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+        first = min(shards[0].index[0].start or 0, self.program.layout.total)
+        return first, np.concatenate([shard.data for shard in shards])[: self.program.layout.total - first]
+
+    def _use_cells(self, cells: int) -> None:
+        self.progress.cells, self._compiled = cells, None
+        self.program = Program(self.assembly, self._mesh, cells)
+
+    def _warn(self, warnings: dict[str, str]) -> None:
+        for kind, message in warnings.items():
+            if kind not in self.progress.warnings:
+                self.progress.warnings[kind] = message
+                self._log(f"Warning: {message}")

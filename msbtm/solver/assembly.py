@@ -1,0 +1,125 @@
+"""Choose the solver's parts for an equation, and put them together."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from msbtm.errors import InputError
+from msbtm.model.equation import Equation
+from msbtm.model.kernels import LinearKernel, SeparableKernel
+from msbtm.model.probes import Traits
+from msbtm.model.starts import Particles, Sampler
+from msbtm.solver.flow import Flow
+from msbtm.solver.geometry import Geometry
+from msbtm.solver.layout import Layout
+from msbtm.solver.mean_field import LinearField, MeanField, NoField, SeparableField
+from msbtm.solver.mesh import FIRST_CELLS, MOST_CELLS, MeshField
+from msbtm.solver.network import ScoreNetwork
+from msbtm.solver.options import Options
+from msbtm.solver.pair_sum import DirectField
+from msbtm.solver.step import Stepper
+from msbtm.solver.training import Learner
+
+# What the mesh costs, in evaluations of a pair: for each point of its FFTs, and each node of each particle.
+_PAIRS_AN_FFT_POINT = 40
+_PAIRS_A_NODE = 6
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """`cells`, in its methods, is the size of the mesh along each axis, or 0 for no mesh."""
+
+    equation: Equation
+    traits: Traits
+    options: Options
+    platform: str
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.options.precision)
+
+    def first_cells(self) -> int:
+        interaction, axes = self.options.interaction, len(self.traits.reads)
+        if interaction.method == "direct" or self.equation.kernel is None:
+            return 0
+        if obstacle := self._mesh_obstacle():
+            if interaction.method == "mesh":
+                raise InputError(
+                    f'The mesh cannot be used, because {obstacle}. Set interaction.method = "auto".'
+                )
+            return 0
+        cells = FIRST_CELLS[axes] if interaction.cells == "auto" else interaction.cells
+        if cells > MOST_CELLS[axes]:
+            raise InputError(f"interaction.cells must be from 8 to {MOST_CELLS[axes]} in {axes} dimensions.")
+        structured = isinstance(self.equation.kernel, LinearKernel | SeparableKernel)
+        return cells if interaction.method == "mesh" or (not structured and self._mesh_pays(cells)) else 0
+
+    def finer(self, cells: int, excess: float) -> int:
+        """The mesh that should cut the error by `excess`, or 0 for the direct sum, or `cells` if there is none."""
+        interaction, most = self.options.interaction, MOST_CELLS[len(self.traits.reads)]
+        if interaction.cells != "auto":
+            return cells
+        # Sizes of the form 2ⁿ or 3·2ⁿ have quick FFTs.
+        sizes = sorted(
+            size for power in range(3, 17) for size in (2**power, 3 * 2**power) if cells < size <= most
+        )
+        finer = next((size for size in sizes if size >= cells * min(excess, 256) ** 0.25), most)
+        return finer if interaction.method == "mesh" or self._mesh_pays(finer) else 0
+
+    def stepper(self, devices: int, cells: int, particles: int | None = None) -> Stepper:
+        """`particles` gives the solver for a sample of that size, held in one block."""
+        options, equation = self.options, self.equation
+        network = ScoreNetwork(options.network, Geometry(equation.periods), equation.diffusing)
+        field = self.field(cells)
+        layout = Layout.of(particles or options.particles, devices, particles or self._block())
+        evenly_spread = options.sampling == "sobol" and not isinstance(
+            equation.problem.initial, Particles | Sampler
+        )
+        learner = Learner(options.training, network, layout, 1 if evenly_spread else layout.total)
+        # The guide's weight comes from the exact solve, and its slope must be the whole of its derivative.
+        smooth = not (self.traits.singular or self.traits.drift_jumps or equation.full_diffusion)
+        guided = options.network.drift_feature and learner.solved and smooth
+        return Stepper(options, Flow(equation, field, network, guided), learner)
+
+    def field(self, cells: int) -> MeanField:
+        kernel = self.equation.kernel
+        if kernel is None:
+            return NoField()
+        if cells:
+            return MeshField(self.equation, self.traits.reads, cells)
+        if self.options.interaction.method != "direct":
+            if isinstance(kernel, LinearKernel):
+                return LinearField(kernel)
+            if isinstance(kernel, SeparableKernel):
+                return SeparableField(kernel)
+        return self.direct_field()
+
+    def direct_field(self) -> DirectField:
+        return DirectField(
+            self.equation, self.traits, self.options.interaction.softening, self.dtype, self.platform
+        )
+
+    def _block(self) -> int:
+        """A CPU wants a block's arrays in its cache. A GPU wants them as large as is safe."""
+        network, dim = self.options.network, self.equation.dim
+        directions = dim if network.depth > 1 or self.equation.full_diffusion else 1
+        per_particle = network.width * directions + dim**2
+        values = 2**18 if self.platform == "cpu" else 2**26
+        return max(256, min(2 ** int(math.log2(values / per_particle) + 0.5), values // 64))
+
+    def _mesh_obstacle(self) -> str | None:
+        if self.traits.singular:
+            return "the kernel is not smooth where two particles meet"
+        if not self.traits.translation_invariant:
+            return "the kernel is not a function of x − y"
+        if len(self.traits.reads) > 3:
+            return "the kernel depends on more than 3 coordinates"
+        return None
+
+    def _mesh_pays(self, cells: int) -> bool:
+        axes, particles = len(self.traits.reads), self.options.particles
+        return (
+            _PAIRS_AN_FFT_POINT * axes * (2 * cells) ** axes + _PAIRS_A_NODE * 4**axes * particles
+            < particles**2 / 2
+        )

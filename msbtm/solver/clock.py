@@ -1,0 +1,139 @@
+"""Time and the size of a step. Time counts in whole ticks from the last frame, so rounding never adds up."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msbtm.solver.geometry import Geometry, Shape
+from msbtm.solver.layout import AXIS, Layout, column_sums
+from msbtm.solver.options import Time
+
+RUNNING, NOT_FINITE, COLLAPSED = 0, 1, 2
+MAX_TICKS = 2**30
+# A step this much shorter than the run's longest will not recover.
+_COLLAPSE = 1e-6
+_ACCEPTED_ERROR = 1.5
+
+
+class Interval(NamedTuple):
+    """The time from one frame to the next. A fixed step is one tick, and the last is short by `excess`."""
+
+    start: Any
+    unit: Any
+    ticks: Any
+    excess: Any
+
+    @classmethod
+    def between(cls, start: float, stop: float, step: float | str) -> "Interval":
+        """In Python's floats. An interval of no length makes the solver evaluate the flow where it stands."""
+        if stop == start:
+            return cls(start, 0.0, 1, 0.0)
+        if isinstance(step, str):
+            return cls(start, (stop - start) / MAX_TICKS, MAX_TICKS, 0.0)
+        ticks = max(1, math.ceil((stop - start) / step - 1e-6))
+        unit = min(step, stop - start)
+        return cls(start, unit, ticks, ticks * unit - (stop - start))
+
+    def as_arrays(self, dtype: np.dtype) -> "Interval":
+        return Interval(
+            dtype.type(self.start), dtype.type(self.unit), np.int32(self.ticks), dtype.type(self.excess)
+        )
+
+    def time(self, tick: Any) -> Any:
+        return self.start + tick * self.unit - (tick == self.ticks) * self.excess
+
+
+class Clock(NamedTuple):
+    tick: Array
+    steps: Array
+    rejected: Array
+    status: Array
+    proposal: Array  # The size to try next
+    last: Array  # The last accepted step
+    longest: Array
+    error: Array  # The largest error estimate since the last frame, as a multiple of its tolerance
+
+    @classmethod
+    def at_start(cls, dtype: np.dtype) -> "Clock":
+        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in range(4)))
+
+
+class Verdict(NamedTuple):
+    """A step seen in the cloud's own coordinates."""
+
+    error: Array  # As a multiple of the tolerance
+    speed: Array  # The root mean square velocity
+    deformation: Array  # The same about the mean velocity
+
+
+def plan(options: Time, clock: Clock, interval: Interval) -> tuple[Array, Array]:
+    """The next step, in ticks and in time. Adaptive steps divide what remains evenly."""
+    remaining, dtype = interval.ticks - clock.tick, clock.proposal.dtype
+    ticks = jnp.ones_like(remaining)
+    if options.step == "auto":
+        wanted = jnp.nan_to_num(remaining.astype(dtype) * interval.unit / clock.proposal)
+        steps = jnp.clip(jnp.ceil(wanted - 0.05), 1, MAX_TICKS).astype(jnp.int32)
+        ticks = jnp.maximum(remaining // steps, 1)
+    return ticks, ticks.astype(dtype) * interval.unit - jnp.where(ticks == remaining, interval.excess, 0)
+
+
+def judge(
+    options: Time,
+    geometry: Geometry,
+    layout: Layout,
+    shape: Shape,
+    x: Array,
+    first: Array,
+    last: Array,
+    size: Array,
+) -> Verdict:
+    """Estimate a step's error from the velocities at its two ends, as Heun's step less Euler's."""
+    inputs = geometry.inputs
+
+    def sums(real: Array, x: Array, last: Array, squared_error: Array) -> tuple[Array, Array, Array]:
+        velocity = geometry.whiten_change(shape, x, last)
+        return column_sums(velocity), column_sums(velocity**2).sum(), squared_error.sum()
+
+    squared_errors = layout.map(
+        lambda x, first, last: (
+            geometry.whiten_change(shape, x, size / 2 * (last - first)) ** 2 @ jnp.ones(inputs, x.dtype)
+        ),
+        x,
+        first,
+        last,
+    )
+    mean, square, squared_error = layout.mean(sums, x, last, squared_errors)
+    speed = jnp.sqrt(square / inputs)
+    worst = jnp.sqrt(lax.pmax(squared_errors.max(), AXIS) / inputs)
+    # Near rest the tolerance shrinks with the motion, or an unstable step would jitter unnoticed.
+    tolerance = jnp.minimum(options.tolerance, options.tolerance / 100 + size * speed / 2)
+    error = jnp.maximum(jnp.sqrt(squared_error / inputs) / tolerance, worst / (30 * options.tolerance))
+    return Verdict(error, speed, jnp.sqrt(jnp.maximum(square - mean @ mean, 0) / inputs))
+
+
+def after(
+    options: Time, clock: Clock, ticks: Array, size: Array, verdict: Verdict, finite: Array
+) -> tuple[Clock, Array]:
+    """The clock after an attempt at a step, and whether to accept it."""
+    moved, adaptive = size > 0, options.step == "auto"
+    error = jnp.where(finite & jnp.isfinite(verdict.error), verdict.error, jnp.inf)
+    accepted = error < (_ACCEPTED_ERROR if adaptive else jnp.inf)
+    proposal = size * jnp.clip(0.9 / jnp.sqrt(error), 0.2, 1.6)
+    # A step cut short to land on a frame says little about longer ones.
+    proposal = jnp.where(error < 0.3, jnp.maximum(proposal, clock.proposal), proposal)
+    proposal = jnp.where(moved, proposal, 0.01 / jnp.maximum(verdict.speed, 1e-30))
+    stuck = ~accepted & ((ticks == 1) | (proposal < _COLLAPSE * clock.longest))
+    clock = Clock(
+        tick=clock.tick + accepted * ticks,
+        steps=clock.steps + (accepted & moved),
+        rejected=clock.rejected + ~accepted,
+        status=jnp.where(stuck, jnp.where(finite, COLLAPSED, NOT_FINITE), RUNNING).astype(jnp.int32),
+        proposal=proposal,
+        last=jnp.where(accepted, size, clock.last),
+        longest=jnp.where(accepted, jnp.maximum(size, clock.longest), clock.longest),
+        error=jnp.where(accepted, jnp.maximum(error, clock.error), clock.error),
+    )
+    return clock, accepted

@@ -1,0 +1,134 @@
+"""What a frame records about the whole cloud, including the evidence that it can be trusted."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msbtm.model.arrays import wrap
+from msbtm.solver import readout
+from msbtm.solver.layout import AXIS, column_sums, keep
+from msbtm.solver.mesh import MeshField
+from msbtm.solver.pair_sum import DirectField
+from msbtm.solver.step import State, Stepper
+
+MISFIT_PARTICLES = 8192
+_WAVES = 24
+_CHECKED_PARTICLES = 16
+
+
+def observe(stepper: Stepper, direct: DirectField | None, state: State) -> dict[str, Array]:
+    """`direct` is the exact sum against which a mesh is checked."""
+    cloud, fit, now = state.cloud, state.fit, state.clock
+    values = {**_moments(stepper, state), **_losses(stepper, state), "score_misfit": _misfit(stepper, state)}
+    values["mesh_error"] = (
+        _mesh_error(stepper, direct, cloud.position, fit.shape.spread, now.steps)
+        if direct
+        else jnp.zeros_like(now.last)
+    )
+    counts = {"updates": fit.updates, "steps": now.steps, "rejected_steps": now.rejected}
+    return {
+        **values,
+        **counts,
+        "step_size": now.last,
+        "step_error": now.error * stepper.options.time.tolerance,
+    }
+
+
+def _moments(stepper: Stepper, state: State) -> dict[str, Array]:
+    cloud, shape, equation = state.cloud, state.fit.shape, stepper.flow.equation
+    near = jnp.where(equation.periods > 0, 0, shape.centre[: equation.dim])
+
+    def sums(real: Array, x: Array, log_density: Array, divergence: Array) -> tuple[Array, ...]:
+        offsets = keep(real, x - near)
+        return column_sums(offsets), offsets.T @ offsets, log_density.sum(), divergence.sum()
+
+    mean, second, log_density, rate = stepper.layout.mean(
+        sums, cloud.position, cloud.log_density, cloud.motion.divergence
+    )
+    covariance = second - jnp.outer(mean, mean)
+    return {"mean": near + mean, "covariance": covariance, "entropy": -log_density, "entropy_rate": rate}
+
+
+def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
+    fit, network, x = state.fit, stepper.flow.network, state.cloud.position
+    unit = network.unit(fit.model)
+    if fit.folds is None:
+
+        def sums(real: Array, x: Array) -> Array:
+            score, slopes = network.with_slopes(fit.model, x, None)
+            return keep(real, score**2 + 2 * slopes).sum()
+
+        unknown = jnp.full((), jnp.nan, x.dtype)
+        return {
+            "loss": stepper.layout.mean(sums, x),
+            "held_out_loss": unknown,
+            "overfit": unknown,
+            "ridge": unknown,
+        }
+    seen = readout.losses(readout.pooled(fit.folds), fit.model.readout)
+    unseen = readout.held_out_losses(network, fit.folds, fit.ridge)
+    return {
+        "loss": jnp.sum(seen / unit**2),
+        "held_out_loss": jnp.sum(unseen / unit**2),
+        "overfit": jnp.mean((unseen - seen) / jnp.maximum(jnp.abs(seen), 1)),
+        "ridge": fit.ridge,
+    }
+
+
+def _misfit(stepper: Stepper, state: State) -> Array:
+    """How badly the score describes the particles, as an error of their characteristic function.
+
+    For the true score mean(ψs + ∇ψ) vanishes for every ψ. This tries waves that the network never saw.
+    """
+    geometry, diffusing = stepper.flow.network.geometry, stepper.flow.equation.diffusing
+    shape, cloud = state.fit.shape, state.cloud
+    directions = np.random.default_rng(0).normal(size=(geometry.inputs, _WAVES))
+    waves = (directions / np.linalg.norm(directions, axis=0) * np.geomspace(1, 60, _WAVES)).astype(
+        cloud.position.dtype
+    )
+    per_input = shape.whitening @ waves
+    belongs = geometry.membership[:, diffusing].astype(waves.dtype)
+
+    def sums(real: Array, x: Array, score: Array) -> tuple[Array, ...]:
+        phase = geometry.whiten(shape, x) @ waves
+        tangents, score = keep(real, (geometry.tangents(x), score))
+        both = jnp.hstack([score, tangents]).T
+        return both @ jnp.cos(phase), both @ jnp.sin(phase), column_sums(score**2), column_sums(tangents**2)
+
+    batch = stepper.layout.batch(MISFIT_PARTICLES, 0, stepper.learner.stride)
+    cosines, sines, fisher, tangent_squares = batch.mean(
+        sums, *batch.take((cloud.position, cloud.motion.score))
+    )
+    scores = len(diffusing)
+    real_part = cosines[:scores] - belongs.T @ (per_input * sines[scores:])
+    imaginary_part = sines[:scores] + belongs.T @ (per_input * cosines[scores:])
+    size = fisher[:, None] + belongs.T @ (per_input**2 * tangent_squares[:, None])
+    return jnp.sqrt(jnp.max((real_part**2 + imaginary_part**2) / size))
+
+
+def _mesh_error(stepper: Stepper, direct: DirectField, x: Array, spread: Array, turn: Array) -> Array:
+    """The mesh's error on a few particles, relative to the field's size."""
+    layout, mesh, dim = stepper.layout, stepper.flow.field, x.shape[1]
+    assert isinstance(mesh, MeshField)
+    batch = layout.batch(_CHECKED_PARTICLES, turn, stepper.learner.stride)
+    targets = keep(batch.real, batch.take(x))
+    targets = (
+        lax.psum(targets, AXIS)
+        if batch.rows is not None
+        else lax.all_gather(x, AXIS, tiled=True)[: batch.size]
+    )
+
+    def sums(real: Array, sources: Array) -> tuple[Array, Array]:
+        def one(target: Array) -> tuple[Array, Array]:
+            parts = jax.vmap(lambda *source: direct.pair(target, source, spread))(*sources.T)
+            terms = keep(real, jnp.stack(parts[:dim], axis=1))
+            return column_sums(terms), column_sums(jnp.abs(terms))
+
+        return lax.map(one, targets)
+
+    exact, magnitude = layout.mean(sums, x)
+    meshed, _ = mesh.at(mesh.summarise(layout, x, spread), wrap(targets, stepper.flow.equation.periods))
+    # Where the pairs' forces cancel, as in a uniform state, the field itself is no yardstick.
+    size = jnp.maximum(jnp.linalg.norm(exact / spread), 0.1 * jnp.linalg.norm(magnitude / spread))
+    return jnp.linalg.norm((meshed - exact) / spread) / jnp.maximum(size, jnp.finfo(x.dtype).tiny)

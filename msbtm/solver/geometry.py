@@ -1,0 +1,87 @@
+"""The cloud's own coordinates, in which the network and the step control are free of units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from msbtm.solver.layout import Layout, column_sums, keep
+
+
+class Shape(NamedTuple):
+    centre: Array  # (inputs,)
+    whitening: Array  # (inputs, inputs), which multiplies from the right
+    spread: Array  # (dim,): the standard deviation, or on a periodic coordinate that of the circle's points
+
+
+class Geometry:
+    """Embeds a point as inputs: an open coordinate as itself, a periodic one as a point on a circle."""
+
+    def __init__(self, periods: np.ndarray) -> None:
+        self.dim = len(periods)
+        self._circles = np.flatnonzero(periods)
+        self._radii = periods[self._circles] / (2 * np.pi)
+        self.owner = np.concatenate([np.arange(self.dim), self._circles])  # The coordinate behind each input
+        self.inputs = len(self.owner)
+        self.periodic = periods[self.owner] > 0
+        self.membership = np.eye(self.dim)[self.owner]
+
+    def embed(self, x: Array) -> Array:
+        if not self._circles.size:
+            return x
+        radii = self._radii.astype(x.dtype)
+        angles = x[:, self._circles] / radii
+        return jnp.concatenate(
+            [x.at[:, self._circles].set(radii * jnp.sin(angles)), radii * jnp.cos(angles)], 1
+        )
+
+    def tangents(self, x: Array) -> Array:
+        """The slope of each input along its own coordinate."""
+        if not self._circles.size:
+            return jnp.ones_like(x)
+        angles = x[:, self._circles] / self._radii.astype(x.dtype)
+        return jnp.concatenate(
+            [jnp.ones_like(x).at[:, self._circles].set(jnp.cos(angles)), -jnp.sin(angles)], 1
+        )
+
+    def whiten(self, shape: Shape, x: Array) -> Array:
+        return (self.embed(x) - shape.centre) @ shape.whitening
+
+    def whiten_change(self, shape: Shape, x: Array, change: Array) -> Array:
+        if self._circles.size:
+            change = change[:, self.owner] * self.tangents(x)
+        return change @ shape.whitening
+
+    def plain(self, dtype: np.dtype) -> Shape:
+        """The shape that leaves the inputs as they are."""
+        parts: Any = np.zeros(self.inputs, dtype), np.eye(self.inputs, dtype=dtype), np.ones(self.dim, dtype)
+        return Shape(*parts)
+
+    def rough(self, x: np.ndarray) -> Shape:
+        """A shape of the right size for a sample on the host, from which `measure` can start."""
+        centre = np.concatenate([x.mean(axis=0), 0 * self._radii])
+        spread = x.std(axis=0)
+        return Shape(*(part.astype(x.dtype) for part in (centre, np.diag(1 / spread[self.owner]), spread)))
+
+    def measure(self, layout: Layout, near: Shape, x: Array) -> Shape:
+        """The cloud's shape. Moments are taken about a nearby shape, so that rounding cancels nothing."""
+        unit = near.spread[self.owner]
+
+        def sums(real: Array, x: Array) -> tuple[Array, Array]:
+            offsets = keep(real, (self.embed(x) - near.centre) / unit)
+            return column_sums(offsets), offsets.T @ offsets
+
+        mean, second = layout.mean(sums, x)
+        centre, covariance = near.centre + mean * unit, second - jnp.outer(mean, mean)
+        membership = self.membership.astype(x.dtype)
+        # A coordinate without noise may contract for ever; its spread stops at what the numbers resolve.
+        limits = jnp.finfo(x.dtype)
+        resolved = jnp.maximum(64 * limits.eps * jnp.abs(centre) @ membership, limits.tiny**0.5)
+        spread = jnp.maximum(near.spread * jnp.sqrt(jnp.abs(jnp.diag(covariance) @ membership)), resolved)
+        growth = (spread / near.spread)[self.owner]
+        # A narrow arc is almost a line, and whitening its thickness in full would only amplify rounding.
+        jitter = np.diag(np.where(self.periodic, 1e-3, 16 * self.inputs * limits.eps)).astype(x.dtype)
+        root = jnp.linalg.cholesky(covariance / jnp.outer(growth, growth) + jitter)
+        return Shape(centre, solve_triangular(root, jnp.diag(1 / spread[self.owner]), lower=True).T, spread)

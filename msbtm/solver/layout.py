@@ -1,0 +1,139 @@
+"""How particles are divided among devices and cache-sized blocks, and sums over all of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+AXIS = "particles"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each device holds `blocks` × `block` rows, in the order of the particles' indices.
+
+    Rows past the last particle are padding: they hold zeros, never move, and count in no sum.
+    The methods run inside a function that is mapped over the axis `AXIS`.
+    """
+
+    total: int
+    devices: int
+    blocks: int
+    block: int
+
+    @classmethod
+    def of(cls, total: int, devices: int, largest_block: int) -> "Layout":
+        share = -(-total // devices)
+        blocks = -(-share // largest_block)
+        # An even block keeps even and odd particles in the same rows on any number of devices.
+        return cls(total, devices, blocks, 2 * -(-share // (2 * blocks)))
+
+    @property
+    def rows(self) -> int:
+        return self.blocks * self.block
+
+    def indices(self) -> Array:
+        return lax.axis_index(AXIS) * self.rows + jnp.arange(self.rows, dtype=jnp.int32)
+
+    def real(self) -> Array:
+        return self.indices() < self.total
+
+    def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """Apply a function of blocks to every row, and zero its results on the padding."""
+
+        def masked(block: tuple[Any, ...]) -> Any:
+            results = function(*block[1:])
+            return results if self.rows * self.devices == self.total else keep(block[0], results)
+
+        if self.blocks == 1:
+            return masked((self.real(), *arrays))
+        results = lax.map(masked, _in_blocks((self.real(), *arrays), self.block))
+        return jax.tree.map(lambda part: part.reshape(self.rows, *part.shape[2:]), results)
+
+    def mean(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """The mean over all particles, given `function(real, *blocks)` that sums a block's real rows."""
+        return self.everyone().mean(function, *arrays)
+
+    def everyone(self) -> "Batch":
+        return Batch(self.total, self.block, self.indices(), self.real(), None)
+
+    def batch(self, size: int, turn: Array | int, stride: int = 1) -> "Batch":
+        """`size` particles, `stride` apart, that move on with each turn and ignore the device count."""
+        if size >= self.total:
+            return self.everyone()
+        stride = min(stride, self.total // size)
+        first = turn % stride + turn % (self.total // (size * stride)) * size * stride
+        blocks = -(-size // max(self.block, 1024))
+        block = -(-size // blocks)
+        members = jnp.arange(blocks * block, dtype=jnp.int32)
+        indices = first + stride * members
+        rows = indices - lax.axis_index(AXIS) * self.rows
+        here = (rows >= 0) & (rows < self.rows) & (members < size)
+        # Rows held elsewhere stand in as this device's first, so that every value is a finite one.
+        return Batch(size, block, indices, here, jnp.where(here, rows, 0))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some particles, of which this device holds those marked `real`."""
+
+    size: int
+    block: int
+    indices: Array
+    real: Array
+    rows: Array | None
+
+    def take(self, arrays: Any) -> Any:
+        return arrays if self.rows is None else jax.tree.map(lambda array: array[self.rows], arrays)
+
+    def mean(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """As `Layout.mean`, for arrays with a row for each of `indices`."""
+        sums = _block_sum(lambda block: function(*block), (self.real, *arrays), self.block)
+        return jax.tree.map(lambda part: part / self.size, lax.psum(sums, AXIS))
+
+
+def keep(real: Array, arrays: Any) -> Any:
+    """Zero the other rows. Multiplying would not do, since a user's function may be NaN on the padding."""
+    return jax.tree.map(lambda part: jnp.where(real.reshape(-1, *[1] * (part.ndim - 1)), part, 0), arrays)
+
+
+def column_sums(array: Array) -> Array:
+    """Sum over rows, as a product because XLA's CPU back end reduces slowly."""
+    return jnp.tensordot(jnp.ones(len(array), array.dtype), array, 1)
+
+
+def normal_draws(key: Array, indices: Array, columns: int, dtype: Any) -> Array:
+    """Standard normals that depend on a particle's index, and not on the device that holds it."""
+    return jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), (columns,), dtype))(
+        indices
+    )
+
+
+def _in_blocks(arrays: Any, block: int) -> Any:
+    return jax.tree.map(lambda array: array.reshape(-1, block, *array.shape[1:]), arrays)
+
+
+def _block_sum(function: Callable[[Any], Any], arrays: tuple[Any, ...], block: int) -> Any:
+    if len(arrays[0]) == block:
+        return function(arrays)
+    # Traced once for the shapes and reused by the loop.
+    function = jax.jit(function)
+    blocks = _in_blocks(arrays, block)
+    shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], blocks))
+    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    if len(arrays[0]) <= 16 * block:
+        return lax.scan(lambda sums, one: (jax.tree.map(jnp.add, sums, function(one)), None), zeros, blocks)[
+            0
+        ]
+
+    # Kahan's compensation: thousands of plain float32 additions would lose what the score's solve needs.
+    def add(carry: tuple[Any, Any], one: Any) -> tuple[tuple[Any, Any], None]:
+        sums, lost = carry
+        terms = jax.tree.map(jnp.subtract, function(one), lost)
+        grown = jax.tree.map(jnp.add, sums, terms)
+        return (grown, jax.tree.map(lambda new, old, term: (new - old) - term, grown, sums, terms)), None
+
+    return lax.scan(add, (zeros, zeros), blocks)[0][0]

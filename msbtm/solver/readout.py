@@ -1,0 +1,122 @@
+"""Solve the output layer exactly, and choose its ridge by cross-validation.
+
+The loss mean(|s|² + 2∇·s) is quadratic in that layer. All here is in units of the cloud's spread.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from msbtm.solver.layout import Layout, keep
+from msbtm.solver.network import Guide, Model, Readout, ScoreNetwork
+
+_LARGEST_RIDGE = 1e-2
+_LARGEST_GUIDE = 1.5
+
+
+class Moments(NamedTuple):
+    """Means over particles, for the features [1, linear terms, units]."""
+
+    gram: Array  # (features, features)
+    slopes: Array  # (features, scores): the features' derivatives
+    cross: Array  # (features, scores): the features times the guide
+    guide_square: Array  # (scores,)
+    guide_slope: Array  # (scores,)
+
+
+def fold_moments(
+    network: ScoreNetwork, layout: Layout, model: Model, x: Array, guide: Guide | None
+) -> Moments:
+    """The moments of the even and of the odd particles, stacked. Their average is the whole cloud's."""
+    unit = network.unit(model)
+
+    def fold(real: Array, x: Array, guide: Guide | None) -> Moments:
+        weights = real.astype(x.dtype)
+        z, units, slopes = network.with_summed_slopes(model, x, weights)
+        value, slope = (
+            (guide.value * unit, guide.slope * unit**2) if guide else jnp.zeros((2, len(x), len(unit)))
+        )
+        narrow = jnp.concatenate([weights[:, None], z, value, slope], axis=1, dtype=x.dtype)
+        if layout.rows * layout.devices > layout.total:
+            narrow, units = keep(real, (narrow, units))
+        # The wide and the narrow columns stay apart, because joining them costs as much as the product.
+        small, mixed = narrow.T @ narrow, narrow.T @ units
+        plain = 1 + network.linear_terms
+        guides = slice(plain, plain + len(unit))
+        return Moments(
+            gram=jnp.block([[small[:plain, :plain], mixed[:plain]], [mixed[:plain].T, units.T @ units]]),
+            slopes=jnp.pad(slopes * unit, ((1, 0), (0, 0))),
+            cross=jnp.concatenate([small[:plain, guides], mixed[guides].T]),
+            guide_square=jnp.diag(small)[guides],
+            guide_slope=small[0, guides.stop :],
+        )
+
+    def both(*block: Array) -> Moments:
+        pairs = jax.tree.map(lambda part: part.reshape(-1, 2, *part.shape[1:]).swapaxes(0, 1), block)
+        return jax.lax.map(lambda half: fold(*half), pairs)
+
+    return jax.tree.map(lambda part: 2 * part, layout.mean(both, x, guide))
+
+
+def pooled(folds: Moments) -> Moments:
+    return jax.tree.map(lambda part: (part[0] + part[1]) / 2, folds)
+
+
+def solve(network: ScoreNetwork, moments: Moments, ridge: Array) -> Readout:
+    """The minimiser. The constant and linear terms have no ridge, so the mean and covariance move exactly."""
+    plain = 1 + network.linear_terms
+    penalty = jnp.where(
+        np.arange(len(moments.gram)) < plain, 0, ridge * jnp.maximum(jnp.diag(moments.gram), 1)
+    )
+    # An input can be constant to rounding, where the cloud has no thickness.
+    penalty += jnp.where(jnp.diag(moments.gram) < 1e-2, 1e-6, 0)
+    factor = cho_factor(moments.gram + jnp.diag(penalty), lower=True)
+    alone, guide_fit = jnp.split(cho_solve(factor, jnp.hstack([-moments.slopes, moments.cross])), 2, axis=1)
+    # One weight for the part of the guide that the other features miss.
+    gain = -jnp.sum(moments.guide_slope) - jnp.sum(moments.cross * alone)
+    missed = jnp.sum(moments.guide_square) * (1 + 1e-5) - jnp.sum(moments.cross * guide_fit) + ridge
+    guide = jnp.clip(jnp.nan_to_num(gain / missed), 0, _LARGEST_GUIDE)
+    weights = alone - guide * guide_fit
+    return Readout(weights[0], weights[1:plain], weights[plain:], guide)
+
+
+def losses(moments: Moments, readout: Readout) -> Array:
+    """Each component's loss."""
+    weights, guide = jnp.vstack([readout.constant, readout.linear, readout.units]), readout.guide
+    linear = moments.gram @ weights + 2 * (moments.slopes + guide * moments.cross)
+    return jnp.sum(weights * linear, axis=0) + guide * (
+        guide * moments.guide_square + 2 * moments.guide_slope
+    )
+
+
+def held_out_losses(network: ScoreNetwork, folds: Moments, ridge: Array) -> Array:
+    """Each component's loss on one half of the particles, when solved on the other."""
+    swapped = jax.tree.map(lambda part: part[::-1], folds)
+    return jax.vmap(lambda seen, unseen: losses(unseen, solve(network, seen, ridge)))(folds, swapped).mean(0)
+
+
+def first_ridge(network: ScoreNetwork, particles: int) -> float:
+    return float(np.clip(0.2 / particles, _smallest_ridge(network), _LARGEST_RIDGE))
+
+
+def tuned_ridge(network: ScoreNetwork, folds: Moments, ridge: Array, particles: int, pace: Array) -> Array:
+    """One move of the ridge towards a lower held-out loss.
+
+    Cross-validation judges fresh samples, but the flow evens out its own particles, which then need far
+    less smoothing. So the ridge in use is the validated one divided by the size of a fold.
+    """
+    validated = ridge * (particles / 2)
+    _, slope = jax.jvp(
+        lambda ridge: held_out_losses(network, folds, ridge).mean(), (validated,), (validated,)
+    )
+    move = jnp.nan_to_num(slope / (jnp.abs(slope) + 1e-3))
+    return jnp.clip(ridge * jnp.exp(-0.3 * pace * move), _smallest_ridge(network), _LARGEST_RIDGE)
+
+
+def _smallest_ridge(network: ScoreNetwork) -> float:
+    """Well above the rounding error of a float32 Gram matrix."""
+    return 2e-5 * max(1, network.options.width / 64)

@@ -1,0 +1,142 @@
+"""Keep the score fitted to the moving particles."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from msbtm.solver import readout
+from msbtm.solver.geometry import Shape
+from msbtm.solver.layout import Layout, keep, normal_draws
+from msbtm.solver.network import Guide, Model, ScoreNetwork
+from msbtm.solver.options import Training
+
+
+class Fit(NamedTuple):
+    shape: Shape  # The cloud's, whether or not the network whitens with it
+    model: Model  # The score that the particles follow now
+    weights: dict[str, Any]  # The model's fields that the optimiser moves, as the next refit will use them
+    optimiser: Any
+    ridge: Array
+    folds: readout.Moments | None  # Kept for the held-out loss, where the output layer is solved
+    updates: Array
+
+
+class Learner:
+    def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, stride: int) -> None:
+        """`stride` separates a batch's members: 1 for Sobol points, more where neighbours may be alike."""
+        self.options, self.network, self.layout, self.stride = options, network, layout, stride
+        self.solved = options.output_layer == "solved"
+        # With a solved output layer the gradient can be pure rounding, which Adam must not blow up.
+        adam = optax.scale_by_adam(b2=0.99, eps=1e-6) if self.solved else optax.scale_by_adam()
+        optimisers = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}
+        self.optimiser = optimisers[options.optimizer]
+
+    def weights_of(self, model: Model) -> dict[str, Any]:
+        return {"hidden": model.hidden} if self.solved else {"hidden": model.hidden, "readout": model.readout}
+
+    def first_ridge(self, dtype: Any) -> Any:
+        ridge = self.options.ridge
+        return np.asarray(
+            readout.first_ridge(self.network, self.layout.total) if ridge == "auto" else ridge, dtype
+        )
+
+    def begin(self, model: Model, shape: Shape) -> Fit:
+        """A fit that starts from these weights. Its other members are filled by the first `refit`."""
+        dtype, weights = shape.spread.dtype, self.weights_of(model)
+        size, scores = 1 + self.network.linear_terms + len(model.readout.units), len(model.readout.constant)
+        sizes = [(size, size), (size, scores), (size, scores), (scores,), (scores,)]
+        folds = readout.Moments(*(jnp.zeros((2, *each), dtype) for each in sizes)) if self.solved else None
+        optimiser = self.optimiser.init(weights)
+        return Fit(shape, model, weights, optimiser, self.first_ridge(dtype), folds, jnp.zeros((), jnp.int32))
+
+    def reshaped(self, fit: Fit, x: Array) -> Fit:
+        """Follow the cloud's mean and covariance."""
+        shape = self.network.geometry.measure(self.layout, fit.shape, x)
+        model = fit.model._replace(shape=shape) if self.network.options.whiten else fit.model
+        return fit._replace(shape=shape, model=model)
+
+    def refit(self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, moved: Array) -> Fit:
+        """The score for the particles at one stage of a step."""
+        if not self.solved:
+            fit = self._descend(fit, x, guide, key, step, 1.0, moved)
+            return fit._replace(model=fit.model._replace(**fit.weights))
+        model = fit.model._replace(**fit.weights)
+        folds = readout.fold_moments(self.network, self.layout, model, x, guide)
+        solved = readout.solve(self.network, readout.pooled(folds), fit.ridge)
+        return fit._replace(model=model._replace(readout=solved), folds=folds)
+
+    def adapt(self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, pace: Array) -> Fit:
+        """Once a step, after a solve: move the hidden layers and the ridge for the solves to come.
+
+        `pace` falls from 1 to 0 as the cloud stops changing, since training on still particles overfits.
+        """
+        if fit.folds is None:
+            return fit
+        if self.options.ridge == "auto":
+            ridge = readout.tuned_ridge(self.network, fit.folds, fit.ridge, self.layout.total, pace)
+            fit = fit._replace(ridge=ridge)
+        return self._descend(fit, x, guide, key, step, pace, pace > 0)
+
+    def update(self, fit: Fit, gradient: Any, rate: Array | float) -> Fit:
+        direction, optimiser = self.optimiser.update(gradient, fit.optimiser)
+        weights = jax.tree.map(lambda weight, change: weight - rate * change, fit.weights, direction)
+        weights["hidden"] = self.network.capped(weights["hidden"])
+        return fit._replace(weights=weights, optimiser=optimiser, updates=fit.updates + 1)
+
+    def _descend(
+        self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, pace: Any, wanted: Array
+    ) -> Fit:
+        """Update until the gradient's root mean square is under the tolerance, and at most `max_updates` times."""
+        options = self.options
+        size = self.layout.total if options.batch == "all" else options.batch
+        count = sum(leaf.size for leaf in jax.tree.leaves(fit.weights))
+        stop = fit.updates + options.max_updates
+
+        def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
+            fit = carry[0]
+            batch = self.layout.batch(size, fit.updates, self.stride)
+            draw_key = jax.random.fold_in(key, fit.updates)
+
+            def block_gradient(real: Array, indices: Array, x: Array, guide: Guide | None) -> Any:
+                def loss(weights: dict[str, Any]) -> Array:
+                    losses = self._losses(fit.model._replace(**weights), x, guide, draw_key, indices)
+                    return keep(real, losses).sum()
+
+                return jax.grad(loss)(fit.weights)
+
+            gradient = batch.mean(block_gradient, batch.indices, *batch.take((x, guide)))
+            unmet = optax.tree.norm(gradient) >= self._tolerance(step) * count**0.5
+            return self.update(fit, gradient, options.learning_rate * pace), unmet
+
+        return lax.while_loop(lambda carry: carry[1] & (carry[0].updates < stop), once, (fit, wanted))[0]
+
+    def _tolerance(self, step: Array) -> Array | float:
+        schedule = self.options.gradient_tolerance
+        if not isinstance(schedule, list):
+            return schedule
+        firsts, tolerances = np.array(sorted(schedule)).T
+        return jnp.asarray(tolerances)[jnp.sum(step + 1 >= firsts[1:])]
+
+    def _losses(self, model: Model, x: Array, guide: Guide | None, key: Array, indices: Array) -> Array:
+        """|s|² + 2∇·s at each point, less terms that no weight changes, in the network's units."""
+        network, unit = self.network, self.network.unit(model)
+        if self.options.loss == "exact":
+            score, slopes = network.with_slopes(model, x, guide)
+            return (score * unit) ** 2 + 2 * slopes * unit**2
+        noise = normal_draws(key, indices, len(unit), x.dtype) * unit
+        direction = noise @ np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
+        if self.options.loss == "hutchinson":
+            score, change = jax.jvp(lambda x: network.score(model, x), (x,), (direction,))
+        else:
+            kappa = self.options.noise_scale
+            ahead, behind = (network.score(model, x + side * kappa * direction) for side in (1, -1))
+            score, change = network.score(model, x), (ahead - behind) / (2 * kappa)
+        losses = 2 * noise * change
+        if guide is not None:
+            score += model.readout.guide * guide.value
+            losses += 2 * model.readout.guide * guide.slope * unit**2
+        return losses + (score * unit) ** 2

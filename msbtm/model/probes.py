@@ -26,6 +26,7 @@ class Traits:
     translation_invariant: bool = False
     reads: tuple[int, ...] = ()  # The coordinates on which the kernel depends
     drift_jumps: bool = False
+    affine: bool = False  # The drift and kernel are, and the diffusion is the same everywhere.
 
 
 def probe(equation: Equation, start: float, end: float) -> Traits:
@@ -40,18 +41,23 @@ def probe(equation: Equation, start: float, end: float) -> Traits:
     times = np.full(_POINTS, start)
     drift = _with_slopes(equation.drift, 1)
     _require_sound(equation, located("The drift", problem.drift), lambda x: drift(times, x), x)
+    throughout = np.linspace(start, end, _POINTS)
+    affine = _straight(lambda x: drift(throughout, x)[0], x)
     if callable(problem.diffusion):
         what = located("The diffusion", problem.diffusion)
         diffusion = _with_slopes(equation.diffusion, 1)
         values = _require_sound(equation, what, lambda x: diffusion(times, x), x)
         # Later on the cloud is elsewhere, so only the symmetry and sign of finite values are judged.
-        later = np.nan_to_num(diffusion(np.linspace(start, end, _POINTS), x)[0], posinf=0, neginf=0)
+        later = np.nan_to_num(diffusion(throughout, x)[0], posinf=0, neginf=0)
+        affine &= not diffusion(throughout, x)[1].any()
         for sample in (values, later):
             require_semidefinite(sample if equation.full_diffusion else sample[..., None, None], what)
     if equation.log_density is not None and (given := getattr(problem.initial, "log_density", None)):
         what = located("The start's log_density", given)
         _require_sound(equation, what, _with_slopes(equation.log_density, 0), x)
-    return Traits(**_kernel_traits(equation, x, spread), drift_jumps=_jumps(lambda x: drift(times, x)[0], x))
+    traits = _kernel_traits(equation, x, spread)
+    traits["affine"] = affine and traits.get("affine", True)
+    return Traits(**traits, drift_jumps=_jumps(lambda x: drift(times, x)[0], x))
 
 
 def _with_slopes(function: Callable[..., jax.Array], argument: int) -> Callable[..., tuple[np.ndarray, ...]]:
@@ -92,6 +98,13 @@ def _alike(values: np.ndarray, reference: np.ndarray, tolerance: float) -> bool:
     return bool(close.reshape(len(values), -1).all(axis=1).mean() > 0.99)
 
 
+def _straight(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> bool:
+    """Whether the function is affine along segments that reach well beyond the cloud."""
+    reach = 3 * (np.roll(x, 1, axis=0) - x)
+    with np.errstate(invalid="ignore"):
+        return _alike((function(x + reach) + function(x - reach)) / 2, function(x), 1e-4)
+
+
 def _kernel_traits(equation: Equation, x: np.ndarray, spread: np.ndarray) -> dict[str, Any]:
     if equation.kernel is None:
         return {}
@@ -124,6 +137,7 @@ def _kernel_traits(equation: Equation, x: np.ndarray, spread: np.ndarray) -> dic
         "singular": not (finite and smooth) and not isinstance(equation.kernel, SeparableKernel),
         "translation_invariant": _alike(kernel(x + shift, y + shift)[0], values, 1e-3),
         "reads": tuple(reads or [0]),
+        "affine": _straight(lambda x: kernel(x, y)[0], x),
     }
 
 

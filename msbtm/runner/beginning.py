@@ -56,6 +56,8 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
     model = learner.network.initial(
         options.seed, shape if options.network.whiten else geometry.plain(assembly.dtype), learner.solved
     )
+    if assembly.starts_gaussian and learner.solved and options.network.linear_terms:
+        return model, shape  # The linear terms hold a Gaussian's score exactly.
     if jax.process_index() == 0:
         improve = functools.partial(first_fit.improve, learner, log_density)
         improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform)
@@ -66,7 +68,7 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
             shape=shape,
             model=model,
             weights=learner.weights_of(model),
-            ridge=learner.first_ridge(assembly.dtype),
+            penalty=np.asarray(learner.first_penalty, assembly.dtype),
         )
         sample = np.pad(sample, ((0, learner.layout.rows - draws.total), (0, 0)))
         limit = first_fit.update_limit(learner, log_density)

@@ -9,7 +9,7 @@ from msbtm.errors import InputError
 from msbtm.model.equation import Equation
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.probes import Traits
-from msbtm.model.starts import Particles, Sampler
+from msbtm.model.starts import Gaussian, Particles, Sampler
 from msbtm.solver.flow import Flow
 from msbtm.solver.geometry import Geometry
 from msbtm.solver.layout import Layout
@@ -38,6 +38,10 @@ class Assembly:
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(self.options.precision)
+
+    @property
+    def starts_gaussian(self) -> bool:
+        return isinstance(self.equation.problem.initial, Gaussian) and not self.equation.periods.any()
 
     def first_cells(self) -> int:
         interaction, axes = self.options.interaction, len(self.traits.reads)
@@ -76,7 +80,8 @@ class Assembly:
         evenly_spread = options.sampling == "sobol" and not isinstance(
             equation.problem.initial, Particles | Sampler
         )
-        learner = Learner(options.training, network, layout, 1 if evenly_spread else layout.total)
+        stays_gaussian = self.starts_gaussian and self.traits.affine
+        learner = Learner(options.training, network, layout, 1 if evenly_spread else layout.total, stays_gaussian)
         # The guide's weight comes from the exact solve, and its slope must be the whole of its derivative.
         smooth = not (self.traits.singular or self.traits.drift_jumps or equation.full_diffusion)
         guided = options.network.drift_feature and learner.solved and smooth

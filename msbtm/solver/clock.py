@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from msbtm.solver.flow import Motion
 from msbtm.solver.geometry import Geometry, Shape
 from msbtm.solver.layout import AXIS, Layout, column_sums
 from msbtm.solver.options import Time
@@ -81,37 +82,35 @@ def plan(options: Time, clock: Clock, interval: Interval) -> tuple[Array, Array]
 
 
 def judge(
-    options: Time,
-    geometry: Geometry,
-    layout: Layout,
-    shape: Shape,
-    x: Array,
-    first: Array,
-    last: Array,
-    size: Array,
+    options: Time, geometry: Geometry, layout: Layout, shape: Shape, x: Array, ends: tuple[Motion, Motion], size: Array
 ) -> Verdict:
-    """Estimate a step's error from the velocities at its two ends, as Heun's step less Euler's."""
-    inputs = geometry.inputs
+    """Estimate a step's error from the motion at its two ends, as Heun's step less Euler's."""
+    inputs, ones = geometry.inputs, jnp.ones(geometry.inputs, x.dtype)
 
-    def sums(real: Array, x: Array, last: Array, squared_error: Array) -> tuple[Array, Array, Array]:
-        velocity = geometry.whiten_change(shape, x, last)
-        return column_sums(velocity), column_sums(velocity**2).sum(), squared_error.sum()
+    def squared_error(x: Array, first: Array, last: Array) -> Array:
+        return geometry.whiten_change(shape, x, size / 2 * (last - first)) ** 2 @ ones / inputs
 
-    squared_errors = layout.map(
-        lambda x, first, last: (
-            geometry.whiten_change(shape, x, size / 2 * (last - first)) ** 2 @ jnp.ones(inputs, x.dtype)
-        ),
-        x,
-        first,
-        last,
-    )
-    mean, square, squared_error = layout.mean(sums, x, last, squared_errors)
-    speed = jnp.sqrt(square / inputs)
-    worst = jnp.sqrt(lax.pmax(squared_errors.max(), AXIS) / inputs)
-    # Near rest the tolerance shrinks with the motion, or an unstable step would jitter unnoticed.
-    tolerance = jnp.minimum(options.tolerance, options.tolerance / 100 + size * speed / 2)
-    error = jnp.maximum(jnp.sqrt(squared_error / inputs) / tolerance, worst / (30 * options.tolerance))
-    return Verdict(error, speed, jnp.sqrt(jnp.maximum(square - mean @ mean, 0) / inputs))
+    def sums(real: Array, x: Array, velocity: Array, errors: Array, first: Array, last: Array) -> Any:
+        velocity = geometry.whiten_change(shape, x, velocity)
+        rows = jnp.stack([velocity**2 @ ones / inputs, errors, last**2, (last - first) ** 2])
+        return column_sums(velocity), rows @ jnp.ones(len(x), x.dtype)
+
+    first, last = ends
+    errors = layout.map(squared_error, x, first.velocity, last.velocity)
+    mean, squares = layout.mean(sums, x, last.velocity, errors, first.divergence, last.divergence)
+    speed, position_error, compression, compression_change = jnp.sqrt(squares)
+    worst = jnp.sqrt(lax.pmax(errors.max(), AXIS))
+
+    def allowed(rate: Array) -> Array:
+        # Near rest the tolerance shrinks with the motion, or an unstable step would jitter unnoticed.
+        return jnp.minimum(options.tolerance, options.tolerance / 100 + size * rate / 2)
+
+    # The log-density's error shows the short waves that turn unstable first, however fast the cloud travels.
+    density_error = size / 2 * compression_change / inputs**0.5
+    from msbtm.solver.readout import E
+    dens = jnp.minimum(E('A',3) * options.tolerance, E('B',.1) * options.tolerance + size * compression * E('C',.3))
+    error = jnp.max(jnp.stack([position_error / allowed(speed), density_error / dens, worst / (30 * options.tolerance)]))
+    return Verdict(error, speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))
 
 
 def after(

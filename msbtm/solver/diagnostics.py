@@ -66,13 +66,14 @@ def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
             "overfit": unknown,
             "ridge": unknown,
         }
+    ridge = stepper.learner.ridge(fit)
     seen = readout.losses(readout.pooled(fit.folds), fit.model.readout)
-    unseen = readout.held_out_losses(network, fit.folds, fit.ridge)
+    unseen = readout.held_out_losses(network, fit.folds, ridge)
     return {
         "loss": jnp.sum(seen / unit**2),
         "held_out_loss": jnp.sum(unseen / unit**2),
         "overfit": jnp.mean((unseen - seen) / jnp.maximum(jnp.abs(seen), 1)),
-        "ridge": fit.ridge,
+        "ridge": ridge,
     }
 
 

@@ -42,7 +42,7 @@ def improve(
             # Integrating by parts, the features' mean slope is minus their mean product with the score.
             features = jnp.hstack([jnp.ones_like(x[:, :1]), *network.features(model, x)])
             moments = moments._replace(slopes=-features.T @ target / learner.layout.total)
-        return model._replace(readout=readout.solve(network, moments, fit.ridge))
+        return model._replace(readout=readout.solve(network, moments, learner.ridge(fit)))
 
     def loss(weights: dict[str, Any], model: Model) -> Array:
         model = model._replace(**weights)

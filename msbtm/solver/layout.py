@@ -67,7 +67,7 @@ class Layout:
         stride = min(stride, self.total // size)
         first = turn % stride + turn % (self.total // (size * stride)) * size * stride
         blocks = -(-size // max(self.block, 1024))
-        block = -(-size // blocks)
+        block = 2 * -(-size // (2 * blocks))
         members = jnp.arange(blocks * block, dtype=jnp.int32)
         indices = first + stride * members
         rows = indices - lax.axis_index(AXIS) * self.rows
@@ -98,6 +98,16 @@ class Batch:
 def keep(real: Array, arrays: Any) -> Any:
     """Zero the other rows. Multiplying would not do, since a user's function may be NaN on the padding."""
     return jax.tree.map(lambda part: jnp.where(real.reshape(-1, *[1] * (part.ndim - 1)), part, 0), arrays)
+
+
+def by_parity(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Apply a function of blocks to their even rows and to their odd rows, and stack the two results."""
+
+    def both(*blocks: Any) -> Any:
+        halves = jax.tree.map(lambda part: part.reshape(-1, 2, *part.shape[1:]).swapaxes(0, 1), blocks)
+        return lax.map(lambda half: function(*half), halves)
+
+    return both
 
 
 def column_sums(array: Array) -> Array:

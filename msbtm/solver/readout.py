@@ -11,10 +11,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from msbtm.solver.layout import Layout, keep
+from msbtm.solver.layout import Layout, by_parity, keep
 from msbtm.solver.network import Guide, Model, Readout, ScoreNetwork
 
-_LARGEST_RIDGE = 1e-2
+_LARGEST_PENALTY = 3.0
+_UNITS_OFF = 30.0
+import os
+
+E = lambda n, d: float(os.environ.get(n, d))
 _LARGEST_GUIDE = 1.5
 
 
@@ -55,11 +59,7 @@ def fold_moments(
             guide_slope=small[0, guides.stop :],
         )
 
-    def both(*block: Array) -> Moments:
-        pairs = jax.tree.map(lambda part: part.reshape(-1, 2, *part.shape[1:]).swapaxes(0, 1), block)
-        return jax.lax.map(lambda half: fold(*half), pairs)
-
-    return jax.tree.map(lambda part: 2 * part, layout.mean(both, x, guide))
+    return jax.tree.map(lambda part: 2 * part, layout.mean(by_parity(fold), x, guide))
 
 
 def pooled(folds: Moments) -> Moments:
@@ -99,22 +99,31 @@ def held_out_losses(network: ScoreNetwork, folds: Moments, ridge: Array) -> Arra
     return jax.vmap(lambda seen, unseen: losses(unseen, solve(network, seen, ridge)))(folds, swapped).mean(0)
 
 
-def first_ridge(network: ScoreNetwork, particles: int) -> float:
-    return float(np.clip(0.2 / particles, _smallest_ridge(network), _LARGEST_RIDGE))
+def first_penalty(stays_gaussian: bool) -> float:
+    """A Gaussian's score is linear, so while the cloud is one the units could only add noise."""
+    return _UNITS_OFF if stays_gaussian else 0.1
 
 
-def tuned_ridge(network: ScoreNetwork, folds: Moments, ridge: Array, particles: int, pace: Array) -> Array:
-    """One move of the ridge towards a lower held-out loss.
+def tuned_penalty(network: ScoreNetwork, folds: Moments, penalty: Array, pace: Array) -> Array:
+    """One move of the cross-validated penalty towards a lower held-out loss."""
+    trials = penalty * np.array([0.4, 2.5], penalty.dtype)
+    smaller, larger = jax.vmap(lambda trial: held_out_losses(network, folds, trial).mean())(trials)
+    # A smooth choice, so that rounding cannot send two runs different ways.
+    move = jnp.nan_to_num((smaller - larger) / (jnp.abs(smaller - larger) + 1e-4 / (1 + penalty)))
+    # Too much smoothing is a lasting bias, too little only noise, so the penalty falls faster than it rises.
+    moved = penalty * jnp.exp(pace * move * jnp.where(move < 0, 1.0, 0.3))
+    # Once the units have found something they stay on, or a weak feature would come and go.
+    return jnp.clip(moved, 1e-3, jnp.where(penalty > _LARGEST_PENALTY, _UNITS_OFF, _LARGEST_PENALTY))
+
+
+def ridge_of(network: ScoreNetwork, penalty: Array, particles: int) -> Array:
+    """The ridge to use, given the penalty that cross-validation prefers.
 
     Cross-validation judges fresh samples, but the flow evens out its own particles, which then need far
-    less smoothing. So the ridge in use is the validated one divided by the size of a fold.
+    less smoothing.
     """
-    validated = ridge * (particles / 2)
-    _, slope = jax.jvp(
-        lambda ridge: held_out_losses(network, folds, ridge).mean(), (validated,), (validated,)
-    )
-    move = jnp.nan_to_num(slope / (jnp.abs(slope) + 1e-3))
-    return jnp.clip(ridge * jnp.exp(-0.3 * pace * move), _smallest_ridge(network), _LARGEST_RIDGE)
+    ridge = jnp.maximum(penalty * 2 / particles, _smallest_ridge(network))
+    return jnp.where(penalty > _LARGEST_PENALTY, 100 * penalty, ridge)
 
 
 def _smallest_ridge(network: ScoreNetwork) -> float:

@@ -149,9 +149,9 @@ class Stepper:
             motion = layout.map(lambda x, drift: flow.motion(fit.model, now, x, drift), x, drift)
 
             def judge_and_adapt() -> tuple[Fit, Verdict]:
-                ends = cloud.motion.velocity, motion.velocity
+                ends = cloud.motion, motion
                 verdict = clock.judge(
-                    self.options.time, flow.network.geometry, layout, fit.shape, x, *ends, size
+                    self.options.time, flow.network.geometry, layout, fit.shape, x, ends, size
                 )
                 pace = jnp.minimum(size * verdict.deformation / _FULL_PACE, 1)
                 return learner.adapt(fit, x, drift.guide, key, steps, pace), verdict

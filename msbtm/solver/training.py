@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from msbtm.solver import readout
 from msbtm.solver.geometry import Shape
-from msbtm.solver.layout import Layout, keep, normal_draws
+from msbtm.solver.layout import Layout, by_parity, keep, normal_draws
 from msbtm.solver.network import Guide, Model, ScoreNetwork
 from msbtm.solver.options import Training
 
@@ -20,16 +20,23 @@ class Fit(NamedTuple):
     model: Model  # The score that the particles follow now
     weights: dict[str, Any]  # The model's fields that the optimiser moves, as the next refit will use them
     optimiser: Any
-    ridge: Array
+    penalty: Array  # The ridge that cross-validation prefers
+    agreement: Array  # Of the gradients on even and on odd particles: a running mean of their cosine
     folds: readout.Moments | None  # Kept for the held-out loss, where the output layer is solved
     updates: Array
 
 
 class Learner:
-    def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, stride: int) -> None:
-        """`stride` separates a batch's members: 1 for Sobol points, more where neighbours may be alike."""
+    def __init__(
+        self, options: Training, network: ScoreNetwork, layout: Layout, stride: int, stays_gaussian: bool
+    ) -> None:
+        """`stride` separates a batch's members: 1 for Sobol points, more where neighbours may be alike.
+
+        `stays_gaussian` is a guess, which the particles can overrule.
+        """
         self.options, self.network, self.layout, self.stride = options, network, layout, stride
         self.solved = options.output_layer == "solved"
+        self.first_penalty = readout.first_penalty(stays_gaussian and network.options.linear_terms)
         # With a solved output layer the gradient can be pure rounding, which Adam must not blow up.
         adam = optax.scale_by_adam(b2=0.99, eps=1e-6) if self.solved else optax.scale_by_adam()
         optimisers = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}
@@ -38,12 +45,6 @@ class Learner:
     def weights_of(self, model: Model) -> dict[str, Any]:
         return {"hidden": model.hidden} if self.solved else {"hidden": model.hidden, "readout": model.readout}
 
-    def first_ridge(self, dtype: Any) -> Any:
-        ridge = self.options.ridge
-        return np.asarray(
-            readout.first_ridge(self.network, self.layout.total) if ridge == "auto" else ridge, dtype
-        )
-
     def begin(self, model: Model, shape: Shape) -> Fit:
         """A fit that starts from these weights. Its other members are filled by the first `refit`."""
         dtype, weights = shape.spread.dtype, self.weights_of(model)
@@ -51,7 +52,21 @@ class Learner:
         sizes = [(size, size), (size, scores), (size, scores), (scores,), (scores,)]
         folds = readout.Moments(*(jnp.zeros((2, *each), dtype) for each in sizes)) if self.solved else None
         optimiser = self.optimiser.init(weights)
-        return Fit(shape, model, weights, optimiser, self.first_ridge(dtype), folds, jnp.zeros((), jnp.int32))
+        return Fit(
+            shape,
+            model,
+            weights,
+            optimiser,
+            np.asarray(self.first_penalty, dtype),
+            np.zeros((), dtype),
+            folds,
+            jnp.zeros((), jnp.int32),
+        )
+
+    def ridge(self, fit: Fit) -> Array:
+        if self.options.ridge == "auto":
+            return readout.ridge_of(self.network, fit.penalty, self.layout.total)
+        return jnp.full_like(fit.penalty, self.options.ridge)
 
     def reshaped(self, fit: Fit, x: Array) -> Fit:
         """Follow the cloud's mean and covariance."""
@@ -66,7 +81,7 @@ class Learner:
             return fit._replace(model=fit.model._replace(**fit.weights))
         model = fit.model._replace(**fit.weights)
         folds = readout.fold_moments(self.network, self.layout, model, x, guide)
-        solved = readout.solve(self.network, readout.pooled(folds), fit.ridge)
+        solved = readout.solve(self.network, readout.pooled(folds), self.ridge(fit))
         return fit._replace(model=model._replace(readout=solved), folds=folds)
 
     def adapt(self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, pace: Array) -> Fit:
@@ -77,8 +92,7 @@ class Learner:
         if fit.folds is None:
             return fit
         if self.options.ridge == "auto":
-            ridge = readout.tuned_ridge(self.network, fit.folds, fit.ridge, self.layout.total, pace)
-            fit = fit._replace(ridge=ridge)
+            fit = fit._replace(penalty=readout.tuned_penalty(self.network, fit.folds, fit.penalty, pace))
         return self._descend(fit, x, guide, key, step, pace, pace > 0)
 
     def update(self, fit: Fit, gradient: Any, rate: Array | float) -> Fit:
@@ -108,9 +122,18 @@ class Learner:
 
                 return jax.grad(loss)(fit.weights)
 
-            gradient = batch.mean(block_gradient, batch.indices, *batch.take((x, guide)))
+            members = batch.indices, *batch.take((x, guide))
+            rate = options.learning_rate * pace
+            if self.solved:
+                halves = batch.mean(by_parity(block_gradient), *members)
+                gradient = jax.tree.map(lambda pair: pair[0] + pair[1], halves)
+                # A gradient on which the two halves disagree is their noise, and following it overfits.
+                fit = fit._replace(agreement=0.7 * fit.agreement + 0.3 * _cosine(halves))
+                rate *= jnp.clip(readout.E("G", 2) * fit.agreement, readout.E("F", 0.0), 1)
+            else:
+                gradient = batch.mean(block_gradient, *members)
             unmet = optax.tree.norm(gradient) >= self._tolerance(step) * count**0.5
-            return self.update(fit, gradient, options.learning_rate * pace), unmet
+            return self.update(fit, gradient, rate), unmet
 
         return lax.while_loop(lambda carry: carry[1] & (carry[0].updates < stop), once, (fit, wanted))[0]
 
@@ -140,3 +163,8 @@ class Learner:
             score += model.readout.guide * guide.value
             losses += 2 * model.readout.guide * guide.slope * unit**2
         return losses + (score * unit) ** 2
+
+
+def _cosine(halves: Any) -> Array:
+    even, odd = jnp.hstack([leaf.reshape(2, -1) for leaf in jax.tree.leaves(halves)])
+    return even @ odd / (jnp.sqrt(even @ even) * jnp.sqrt(odd @ odd) + 1e-20)

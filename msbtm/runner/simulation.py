@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,10 @@ from msbtm.solver.step import MAX_BUDGET, State
 
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
+
+
+class Diverged(RunError):
+    """The solver cannot go on. Every process raises this at the same step."""
 
 
 @dataclass
@@ -56,6 +61,8 @@ class Simulation:
         self.program = Program(assembly, self._mesh, self.progress.cells)
         self.state: State
         self.time, self.steps, self.budget = self._time.start, 0, 1
+        self.while_compiling: Callable[[], Any] = lambda: None
+        self.once_compiled: Callable[[], Any] = lambda: None
         self._compiled: tuple[Any, Any] | None = None
 
     @property
@@ -95,7 +102,7 @@ class Simulation:
             int(now.steps),
         )
         if now.status != clock.RUNNING:
-            raise RunError(health.failure(self.assembly.options, self.time, now))
+            raise Diverged(health.failure(self.assembly.options, self.time, now))
         self._warn(health.step_warnings(self.assembly.options, self.time, now))
         ticks = history.ticks[: history.count]
         times = np.where(ticks == interval.ticks, progress.target_time, interval.time(ticks))
@@ -109,8 +116,12 @@ class Simulation:
         if self._compiled is None:
             with self.timed("compile"):
                 interval = self._interval().as_arrays(self.assembly.dtype)
-                advance = self.program.advance.lower(self.state, interval, np.int32(1)).compile()
-                self._compiled = advance, self.program.observe.lower(self.state).compile()
+                with ThreadPoolExecutor(1) as background:  # XLA compiles without Python's lock.
+                    advance = background.submit(self.program.advance.lower(self.state, interval, np.int32(1)).compile)
+                    observe = self.program.observe.lower(self.state).compile()
+                    self.while_compiling()
+                    self._compiled = advance.result(), observe
+                self.once_compiled()
             cells = f" of {self.program.cells} cells a side" if self.program.cells else ""
             self._log(f"Mean field: {self.program.stepper.flow.field.name}{cells}.")
         return self._compiled

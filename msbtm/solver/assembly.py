@@ -81,7 +81,9 @@ class Assembly:
             equation.problem.initial, Particles | Sampler
         )
         stays_gaussian = self.starts_gaussian and self.traits.affine
-        learner = Learner(options.training, network, layout, 1 if evenly_spread else layout.total, stays_gaussian)
+        learner = Learner(
+            options.training, network, layout, 1 if evenly_spread else layout.total, stays_gaussian
+        )
         # The guide's weight comes from the exact solve, and its slope must be the whole of its derivative.
         smooth = not (self.traits.singular or self.traits.drift_jumps or equation.full_diffusion)
         guided = options.network.drift_feature and learner.solved and smooth

@@ -82,7 +82,13 @@ def plan(options: Time, clock: Clock, interval: Interval) -> tuple[Array, Array]
 
 
 def judge(
-    options: Time, geometry: Geometry, layout: Layout, shape: Shape, x: Array, ends: tuple[Motion, Motion], size: Array
+    options: Time,
+    geometry: Geometry,
+    layout: Layout,
+    shape: Shape,
+    x: Array,
+    ends: tuple[Motion, Motion],
+    size: Array,
 ) -> Verdict:
     """Estimate a step's error from the motion at its two ends, as Heun's step less Euler's."""
     inputs, ones = geometry.inputs, jnp.ones(geometry.inputs, x.dtype)
@@ -108,8 +114,13 @@ def judge(
     # The log-density's error shows the short waves that turn unstable first, however fast the cloud travels.
     density_error = size / 2 * compression_change / inputs**0.5
     from msbtm.solver.readout import E
-    dens = jnp.minimum(E('A',3) * options.tolerance, E('B',.1) * options.tolerance + size * compression * E('C',.3))
-    error = jnp.max(jnp.stack([position_error / allowed(speed), density_error / dens, worst / (30 * options.tolerance)]))
+
+    dens = jnp.minimum(
+        E("A", 3) * options.tolerance, E("B", 0.1) * options.tolerance + size * compression * E("C", 0.3)
+    )
+    error = jnp.max(
+        jnp.stack([position_error / allowed(speed), density_error / dens, worst / (30 * options.tolerance)])
+    )
     return Verdict(error, speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))
 
 

@@ -127,9 +127,9 @@ class Learner:
             if self.solved:
                 halves = batch.mean(by_parity(block_gradient), *members)
                 gradient = jax.tree.map(lambda pair: pair[0] + pair[1], halves)
-                # A gradient on which the two halves disagree is their noise, and following it overfits.
+                # A gradient on which the two halves disagree is mostly noise, and following it fast overfits.
                 fit = fit._replace(agreement=0.7 * fit.agreement + 0.3 * _cosine(halves))
-                rate *= jnp.clip(readout.E("G", 2) * fit.agreement, readout.E("F", 0.0), 1)
+                rate *= jnp.clip(2 * fit.agreement, 0.2, 1)
             else:
                 gradient = batch.mean(block_gradient, *members)
             unmet = optax.tree.norm(gradient) >= self._tolerance(step) * count**0.5

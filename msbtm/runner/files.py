@@ -1,0 +1,92 @@
+"""Write files so that a kill or a power cut leaves the old content or the new, and never a part."""
+
+import errno
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from msbtm.errors import InputError, RunError
+
+PARTIAL = ".partial"
+FORMAT_VERSION = 1  # Of stores and checkpoints
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL}")
+    try:
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, content: Any) -> None:
+    with replacing(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_whole(path, json.dumps(content, indent=1) + "\n")
+
+
+def copy_whole(source: Path, target: Path) -> None:
+    with source.open("rb") as original, replacing(target) as file:
+        shutil.copyfileobj(original, file)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """The file's table, or an empty one if it is missing or damaged."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def sync(path: Path) -> None:
+    """Make a file's content, or a folder's renames, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (
+            errno.EINVAL,
+            errno.ENOTSUP,
+        ):  # Some network file systems cannot sync a folder.
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def remove_partial(folder: Path, pattern: str = "*") -> None:
+    """Clear what a killed writer left."""
+    for path in list(folder.glob(f"{pattern}{PARTIAL}*")):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def require_readable(version: Any, what: Path) -> None:
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {version}, and this msbtm reads up to {FORMAT_VERSION}. Upgrade msbtm."
+        )
+
+
+def write_failure(error: BaseException, where: Path) -> RunError:
+    # orbax reports the system's error inside its own message.
+    text = str(error)
+    if "No space left" in text or "quota exceeded" in text.lower():
+        return RunError(
+            f"The disk or quota under {where} is full. Free some room, then run the same command again."
+        )
+    reason = getattr(error, "strerror", None) or text.strip().split("\n")[0][:200]
+    return RunError(f"Cannot write under {where}: {reason}. Put that right, then run the same command again.")

@@ -1,0 +1,85 @@
+"""A study made ready to run: its equation built and checked, and every setting resolved."""
+
+import contextlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from msbtm.errors import InputError, suggest
+from msbtm.model.builtin import BUILTINS, build_problem, default_parameters
+from msbtm.model.equation import Equation, equation_of
+from msbtm.runner.folder import Folder, refuse_changes, setting_changes
+from msbtm.runner.model_file import ModelFile
+from msbtm.runner.preparation import with_given_particles
+from msbtm.runner.settings import Flat, Settings, resolve
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    equation: Equation
+    model: ModelFile | None
+
+    @classmethod
+    def of(cls, given: Flat, base: Path, inherited: Flat | None = None) -> "Job":
+        """`inherited` are defaults from a run that exists already."""
+        defaults, paper = problem_defaults(given["problem"])
+        first = resolve(given, {**defaults, **(inherited or {})}, paper)
+        model = None if first.problem in BUILTINS else ModelFile.named(first.problem, base)
+        source = model.loaded() if model else contextlib.nullcontext(BUILTINS[first.problem].build)
+        with jax.enable_x64(first.precision == "float64"), source as build:
+            equation = equation_of(build_problem(build, first.parameters))
+            # A default is recorded only if TOML gives it back as it was, so no tuples or arrays.
+            defaults |= {
+                f"parameters.{name}": value
+                for name, value in default_parameters(build).items()
+                if _plain(value)
+            }
+        defaults |= with_given_particles(
+            equation, {"particles": first.particles} if "particles" in given else {}
+        )
+        return cls(resolve(given, {**defaults, **(inherited or {})}, paper), equation, model)
+
+    @classmethod
+    def kept_in(cls, folder: Folder, changes: Flat | None = None) -> "Job":
+        """The job of a run's folder, from its own copy of the model."""
+        return cls.of({**folder.settings().flat(), **(changes or {})}, folder.path)
+
+    def settled_in(self, folder: Folder) -> Settings:
+        """Start the folder, or check that it holds this run. Returns the settings as the folder names them."""
+        if not folder.is_run:
+            folder.require_free()
+            problem = self.model.copy_to(folder.path) if self.model else self.settings.problem
+            folder.write_settings(settings := self.settings.model_copy(update={"problem": problem}))
+            return settings
+        kept = folder.settings()
+        lines = self.model_changes(folder, kept.problem) + setting_changes(kept.flat(), self.settings.flat())
+        refuse_changes(folder, lines)
+        return self.settings.model_copy(update={"problem": kept.problem})
+
+    def model_changes(self, folder: Folder, problem: str) -> list[str]:
+        if self.model:
+            return self.model.changes_from(folder.path, problem)
+        return [] if problem == self.settings.problem else [f"problem: {problem} -> {self.settings.problem}"]
+
+
+def problem_defaults(problem: str) -> tuple[Flat, Flat]:
+    """A built-in's size, and its changes to the paper's recipe."""
+    if problem in BUILTINS:
+        return dict(BUILTINS[problem].size), BUILTINS[problem].paper
+    if ":" not in problem:
+        raise InputError(
+            f"'{problem}' is neither a built-in problem, a TOML file nor FILE.py:FUNCTION. {suggest(problem, BUILTINS)}"
+        )
+    return {}, {}
+
+
+def inherited_from(folder: Folder) -> Flat:
+    """The gap between frames follows the end time by default, but must not when a run is extended."""
+    return {"output.every": folder.settings().every} if folder.is_run else {}
+
+
+def _plain(value: Any) -> bool:
+    return type(value) in (bool, int, float, str) or (type(value) is list and all(map(_plain, value)))

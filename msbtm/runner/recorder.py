@@ -1,0 +1,178 @@
+"""Stream frames and the score's history to their stores, in a thread, while the next steps compute."""
+
+import itertools
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from msbtm.runner import store, team
+from msbtm.runner.files import write_failure
+from msbtm.runner.folder import Folder
+from msbtm.runner.frames import VARIABLES, Frame, coordinates_of, dimensions_of
+from msbtm.runner.preparation import store_attributes
+from msbtm.runner.simulation import Cycle, Simulation
+from msbtm.runner.store import Column, GrowingStore
+from msbtm.solver.step import record_of
+
+_HELD_BYTES = 16 * 2**20
+_HELD_FRAMES = 500
+# A small cloud packs several frames into a chunk. A large one has a file for each frame and million
+# particles, with chunks inside it small enough that one particle's path is quick to read.
+_PACKED_PARTICLES = 2**17
+_CHUNK_PARTICLES = 2**15
+_SHARD_PARTICLES = 2**20
+
+
+class Recorder:
+    """Every process makes the same calls, and writes its own particles. The first writes the rest."""
+
+    def __init__(self, folder: Folder, simulation: Simulation, frames: int, records: int, history: bool) -> None:
+        """Keeps the first `frames` frames and `records` rows of history, and rewinds past the rest."""
+        self._folder, self._simulation, self._lead = folder, simulation, jax.process_index() == 0
+        self._frames, self._records = frames, records
+        self._keeps_history = history
+        self._held: list[Cycle] = []
+        self._writer = ThreadPoolExecutor(1, "msbtm-writer")
+        self._writing: Future[None] | None = None
+        self._stores: list[GrowingStore] = []
+        layout = simulation.program.layout
+        counts = np.bincount([device.process_index for device in simulation.program.mesh.devices])
+        self._bounds = np.minimum(np.cumsum([0, *counts]) * layout.rows, layout.total).tolist()
+
+    @property
+    def full(self) -> bool:
+        frames = [cycle.frame for cycle in self._held if cycle.frame]
+        held = sum(array.nbytes for frame in frames for array in frame.particles.values())
+        return (
+            len(self._held) >= _HELD_FRAMES
+            or held + sum(cycle.records.nbytes for cycle in self._held) >= _HELD_BYTES
+        )
+
+    def add(self, cycle: Cycle) -> None:
+        self._held.append(cycle)
+        if self._writing and self._writing.done():
+            self.wait()
+
+    def flush(self) -> None:
+        """Start writing what is held. Waiting for the batch before keeps memory bounded."""
+        self.wait()
+        if self._held:
+            warnings = list(self._simulation.progress.warnings.values())
+            self._writing, self._held = self._writer.submit(self._write, self._held, warnings), []
+
+    def wait(self) -> None:
+        writing, self._writing = self._writing, None
+        try:
+            if writing:
+                writing.result()
+        except OSError as error:
+            raise write_failure(error, self._folder.path) from None
+
+    def close(self) -> None:
+        self._writer.shutdown(wait=jax.process_count() == 1)
+
+    def _write(self, cycles: list[Cycle], warnings: list[str]) -> None:
+        frames = [cycle.frame for cycle in cycles if cycle.frame]
+        if not self._stores:
+            self._open(frames)
+        trajectory = self._stores[0]
+        # The history goes first, so that it always reaches the last published frame.
+        if (
+            self._lead
+            and self._keeps_history
+            and len(times := np.concatenate([cycle.times for cycle in cycles]))
+        ):
+            self._stores[1].write("time", self._records, times)
+            self._stores[1].write(
+                "record", self._records, np.concatenate([cycle.records for cycle in cycles])
+            )
+            self._records += len(times)
+            self._stores[1].publish(self._records)
+        if not frames:
+            return
+        self._write_particles(frames)
+        if self._lead:
+            for name in frames[0].values:
+                trajectory.write(name, self._frames, np.stack([frame.values[name] for frame in frames]))
+            trajectory.publish(self._frames + len(frames), warnings=warnings)
+        self._frames += len(frames)
+
+    def _write_particles(self, frames: list[Frame]) -> None:
+        """Two writers on one file lose data, so processes that share one take turns at it."""
+        trajectory, rank = self._stores[0], jax.process_index()
+        width, ranges = trajectory.file_width("position"), list(itertools.pairwise(self._bounds))
+        turns = [
+            sum(first // width * width < other <= first for _, other in ranges[:at])
+            for at, (first, _) in enumerate(ranges)
+        ]
+        first, stop = ranges[rank]
+        shared_until = min(stop, -(-first // width) * width)
+        for turn in range(max(turns) + 1):
+            pieces = [(shared_until, stop)] * (turn == 0) + [(first, shared_until)] * (turn == turns[rank])
+            for (low, high), name in itertools.product(pieces, frames[0].particles):
+                if low < high:
+                    parts = [frame.particles[name][low - first : high - first] for frame in frames]
+                    trajectory.write(
+                        name, self._frames, np.stack(parts) if parts[1:] else parts[0][None], low
+                    )
+            team.barrier()
+
+    def _open(self, frames: list[Frame]) -> None:
+        folder, equation = self._folder, self._simulation.assembly.equation
+        if self._lead:
+            if not folder.store.exists():
+                labels = coordinates_of(equation.names, equation.diffusing.tolist())
+                store.create(folder.store, self._frame_columns(frames[0]), labels, store_attributes(equation))
+            if self._keeps_history and not folder.history.exists():
+                self._create_history()
+            self._stores = [
+                GrowingStore(path) for path in (folder.store, folder.history)[: 1 + self._keeps_history]
+            ]
+            for each, length in zip(self._stores, (self._frames, self._records), strict=False):
+                each.rewind(length)
+        team.barrier()
+        self._stores = self._stores or [GrowingStore(folder.store)]
+
+    def _frame_columns(self, frame: Frame) -> dict[str, Column]:
+        equation, total = self._simulation.assembly.equation, self._bounds[-1]
+        # Wide points get fewer particles to a chunk, so that chunks keep their size in bytes.
+        narrowing = 2 ** max(0, equation.dim.bit_length() - 2)
+        packed, chunk, shard = (
+            size // narrowing for size in (_PACKED_PARTICLES, _CHUNK_PARTICLES, _SHARD_PARTICLES)
+        )
+        columns = {}
+        for name, array in {**frame.particles, **frame.values}.items():
+            chunks: Any
+            shards: Any = None
+            if name in frame.values:
+                shape, chunks = array.shape, (max(1, min(1024, 2**14 // array.size)), *array.shape)
+            elif (shape := (total, *array.shape[1:]))[0] <= packed:
+                chunks = (min(64, packed // total), *shape)
+            else:
+                chunks, shards = (
+                    (1, chunk, *shape[1:]),
+                    (1, min(shard, -(-total // chunk) * chunk), *shape[1:]),
+                )
+            dimensions = dimensions_of(name, len(equation.diffusing) == equation.dim)
+            columns[name] = Column(dimensions, shape, array.dtype, chunks, shards, VARIABLES[name][1])
+        return columns
+
+    def _create_history(self) -> None:
+        leaves = jax.tree.leaves_with_path(record_of(self._simulation.state))
+        size = sum(leaf.size for _, leaf in leaves)
+        columns = {
+            "time": Column(("step",), (), np.float64, (4096,), meaning="time at the end of the step"),
+            "record": Column(
+                ("step", "value"),
+                (size,),
+                self._simulation.assembly.dtype,
+                (max(1, 2**17 // size), size),
+                meaning="the arrays named in the attribute `fields`, flattened and joined",
+            ),
+        }
+        fields = [
+            [jax.tree_util.keystr(path, simple=True, separator="."), leaf.shape] for path, leaf in leaves
+        ]
+        store.create(self._folder.history, columns, {}, {"fields": fields})

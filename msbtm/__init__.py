@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from msbtm.analysis.comparison import metrics
+    from msbtm.analysis.fields import density
+    from msbtm.analysis.opening import open_run, open_sweep
     from msbtm.errors import AccuracyWarning, InputError, RunError
     from msbtm.model.builtin import builtin
     from msbtm.model.kernels import LinearKernel, SeparableKernel
@@ -29,11 +32,18 @@ __all__ = [
     "SeparableKernel",
     "Uniform",
     "builtin",
+    "density",
+    "metrics",
+    "open_run",
+    "open_sweep",
     "solve",
 ]
 
 # Loaded on first use, so that `msbtm --help` and `msbtm status` never wait for JAX.
 _MODULES = {
+    "analysis.comparison": ("metrics",),
+    "analysis.fields": ("density",),
+    "analysis.opening": ("open_run", "open_sweep"),
     "errors": ("AccuracyWarning", "InputError", "RunError"),
     "model.builtin": ("builtin",),
     "model.kernels": ("LinearKernel", "SeparableKernel"),

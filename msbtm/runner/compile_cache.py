@@ -46,7 +46,10 @@ class CompileCache:
                 for entry in sorted(entries, key=os.path.getmtime)[:-_MOST_ENTRIES]:
                     entry.unlink()
 
-    def close(self) -> None:
+    def __enter__(self) -> "CompileCache":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
         self.publish()
         self._private.cleanup()
 

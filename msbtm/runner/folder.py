@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -111,14 +112,9 @@ class Folder:
                 f"Cannot write to {self.path}: {error.strerror}. Choose another folder."
             ) from None
         with file:
-            # Readers hold the lock for an instant, to see whether anyone else does.
-            deadline = time.monotonic() + patience
-            while not _try_lock(file, fcntl.LOCK_EX):
-                if time.monotonic() > deadline:
-                    raise InputError(
-                        f"Another process is writing to {self.path}. Wait for it, or stop it first."
-                    )
-                time.sleep(0.05)
+            take_lock(
+                file, patience, f"Another process is writing to {self.path}. Wait for it, or stop it first."
+            )
             yield
 
     def has_writer(self) -> bool:
@@ -133,6 +129,15 @@ class Folder:
         return summary.get("state") == "finished" and summary["time"] >= end
 
 
+def take_lock(file: Any, patience: float, refusal: str) -> None:
+    """Hold the file until it is closed. Some patience is needed even so: readers take it for an instant."""
+    deadline = time.monotonic() + patience
+    while not _try_lock(file, fcntl.LOCK_EX):
+        if time.monotonic() > deadline:
+            raise InputError(refusal)
+        time.sleep(0.05)
+
+
 def _try_lock(file: Any, kind: int) -> bool:
     try:
         fcntl.flock(file, kind | fcntl.LOCK_NB)
@@ -143,6 +148,18 @@ def _try_lock(file: Any, kind: int) -> bool:
             ) from None
         return False
     return True
+
+
+def require_only(path: Path, runs: str, results: str) -> None:
+    """Refuse a folder unless it holds just runs and their results, with names that match these patterns."""
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. Give a new folder as --out.")
+    names = [entry.name for entry in path.glob("*")]
+    ours = f"{runs}|{results}" if any(re.fullmatch(runs, name) for name in names) else runs
+    if others := [name for name in names if not re.fullmatch(ours, name) and not name.startswith(".")]:
+        raise InputError(
+            f"{path} already holds something else ({min(others)}). Give a new or empty folder as --out."
+        )
 
 
 def setting_changes(old: Flat, new: Flat) -> list[str]:

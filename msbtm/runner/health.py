@@ -48,7 +48,8 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
             f"{at} the score no longer describes the particles (misfit {values['score_misfit']:.2g}). The density "
             "has detail that the network misses. Raise network.width and network.weight_cap, and compare."
         )
-    if values["overfit"] > 2:
+    # Before the first step the ridge has not been chosen yet.
+    if values["steps"] and values["overfit"] > 5:
         warnings["overfit"] = (
             f"{at} the held-out loss ({values['held_out_loss']:.3g}) is far from the training loss "
             f"({values['loss']:.3g}). The score follows single particles. Use more particles or a larger training.ridge."

@@ -95,7 +95,9 @@ class ModelFile:
         """Add the files that a sweep's new tasks read."""
         for path, copy in self._copies(folder, problem).items():
             if not copy.is_relative_to(folder / COPY):
-                raise InputError(f"The new tasks read {path}, outside the sweep's copy of the model. Use a new folder.")
+                raise InputError(
+                    f"The new tasks read {path}, outside the sweep's copy of the model. Use a new folder."
+                )
             if not copy.exists():
                 copy_whole(path, copy)
 

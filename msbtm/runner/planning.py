@@ -50,6 +50,17 @@ def plan_sweep(study: Study, folder: Folder, write: bool = True) -> Sweep:
     return sweep
 
 
+def extend_sweep(folder: Folder, changes: Flat) -> Sweep:
+    with folder.locked(_PATIENCE):
+        kept = Sweep.kept_in(folder)
+        if swept := set(changes) & set(kept.axes):
+            raise InputError(f"{min(swept)} is swept. Add values to the [sweep] table, and use `msbtm run`.")
+        shared, lines = _compared(kept, {**kept.shared, **changes})
+        refuse_changes(folder, lines)
+        (sweep := _sweep(shared, kept.tasks)).write(folder)
+    return sweep
+
+
 def settings_of(given: Flat) -> Settings:
     """Resolved as far as can be without building the problem."""
     return resolve(given, *problem_defaults(given["problem"]))
@@ -81,20 +92,33 @@ def _job_of_all(study: Study, shared: Flat, tasks: list[Flat]) -> Job:
 
 
 def _merged(job: Job, shared: Flat, tasks: list[Flat], folder: Folder) -> Sweep:
-    if folder.is_sweep:
-        kept = Sweep.kept_in(folder)
-        old_keys, new_keys = ({_key(task) for task in each} for each in (kept.tasks, tasks))
-        lines = [f"no longer swept: {label(task)}" for task in kept.tasks if _key(task) not in new_keys][:5]
-        # The default gap between frames follows the end time, but an extended sweep keeps its own.
-        before = settings_of(kept.given(0))
-        if "output.every" not in {**shared, **tasks[0]} and "time.end" not in tasks[0]:
-            shared = {**shared, "output.every": before.every}
-        lines += setting_changes(before.flat(), settings_of({**shared, **kept.tasks[0]}).flat())
-        refuse_changes(folder, job.model_changes(folder, kept.shared["problem"]) + lines)
-        shared = {**shared, "problem": kept.shared["problem"]}
-        tasks = kept.tasks + [task for task in tasks if _key(task) not in old_keys]
-    else:
+    if not folder.is_sweep:
         folder.require_free()
+        return _sweep(shared, tasks)
+    kept = Sweep.kept_in(folder)
+    old_keys, new_keys = ({_key(task) for task in each} for each in (kept.tasks, tasks))
+    shared, lines = _compared(kept, shared)
+    lines += [f"no longer in the sweep: {label(task)}" for task in kept.tasks if _key(task) not in new_keys][
+        :5
+    ]
+    refuse_changes(folder, job.model_changes(folder, kept.shared["problem"]) + lines)
+    added = [task for task in tasks if _key(task) not in old_keys]
+    return _sweep({**shared, "problem": kept.shared["problem"]}, kept.tasks + added)
+
+
+def _compared(kept: Sweep, shared: Flat) -> tuple[Flat, list[str]]:
+    """New shared settings for a sweep that exists, and those of their changes that cannot be allowed."""
+    before = settings_of(kept.given(0))
+    after = settings_of({**shared, **kept.tasks[0]})
+    # The default gap between frames follows the end time, but an extended sweep keeps its own.
+    if "output.every" not in {**shared, **kept.tasks[0]} and (
+        after.every != before.every or "output.every" in kept.shared
+    ):
+        shared = {**shared, "output.every": before.every}
+    return shared, setting_changes(before.flat(), settings_of({**shared, **kept.tasks[0]}).flat())
+
+
+def _sweep(shared: Flat, tasks: list[Flat]) -> Sweep:
     return Sweep(dict(shared), tasks, [settings_of({**shared, **task}).time.end for task in tasks])
 
 

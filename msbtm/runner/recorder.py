@@ -28,7 +28,9 @@ _SHARD_PARTICLES = 2**20
 class Recorder:
     """Every process makes the same calls, and writes its own particles. The first writes the rest."""
 
-    def __init__(self, folder: Folder, simulation: Simulation, frames: int, records: int, history: bool) -> None:
+    def __init__(
+        self, folder: Folder, simulation: Simulation, frames: int, records: int, history: bool
+    ) -> None:
         """Keeps the first `frames` frames and `records` rows of history, and rewinds past the rest."""
         self._folder, self._simulation, self._lead = folder, simulation, jax.process_index() == 0
         self._frames, self._records = frames, records
@@ -161,7 +163,7 @@ class Recorder:
 
     def _create_history(self) -> None:
         leaves = jax.tree.leaves_with_path(record_of(self._simulation.state))
-        size = sum(leaf.size for _, leaf in leaves)
+        size = self._simulation.program.stepper.stages * sum(leaf.size for _, leaf in leaves)
         columns = {
             "time": Column(("step",), (), np.float64, (4096,), meaning="time at the end of the step"),
             "record": Column(
@@ -169,7 +171,7 @@ class Recorder:
                 (size,),
                 self._simulation.assembly.dtype,
                 (max(1, 2**17 // size), size),
-                meaning="the arrays named in the attribute `fields`, flattened and joined",
+                meaning="for each stage of the step, the arrays named in the attribute `fields`, flattened",
             ),
         }
         fields = [

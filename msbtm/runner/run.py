@@ -33,7 +33,13 @@ class Watcher:
     def log(self, message: str) -> None:
         pass
 
+    def preparing(self) -> None:
+        pass
+
     def advanced(self, start: float, now: float, end: float, steps: int) -> None:
+        pass
+
+    def close(self) -> None:
         pass
 
 
@@ -47,6 +53,9 @@ class Context:
     cache: CompileCache | None = None
     profile: bool = False
     began: float = field(default_factory=time.perf_counter)
+
+    def restart_clock(self) -> None:
+        self.began = time.perf_counter()
 
 
 def execute(job: Job, folder: Folder, context: Context) -> str:
@@ -85,6 +94,7 @@ class _Run:
         counts = self.context.cache.counts if self.context.cache else {}
         self.summary = Summary(self.folder, self.context.began, self.devices, counts)
         self.summary.write("running", simulation)
+        self.context.watcher.preparing()
         reason = self._signalled()
         if not reason and self.saved_step is None:
             simulation.begin(lambda: stop.signal is not None)
@@ -104,6 +114,8 @@ class _Run:
     def failed(self, error: RunError) -> RunError:
         if self.summary:
             self.summary.write("failed", self.simulation, str(error))
+        if isinstance(error, Diverged):
+            team.gathered([0])  # No process may leave before the first has recorded why.
         return error
 
     def _agree_on_start(self) -> tuple[int | None, bool]:

@@ -117,7 +117,9 @@ class Simulation:
             with self.timed("compile"):
                 interval = self._interval().as_arrays(self.assembly.dtype)
                 with ThreadPoolExecutor(1) as background:  # XLA compiles without Python's lock.
-                    advance = background.submit(self.program.advance.lower(self.state, interval, np.int32(1)).compile)
+                    advance = background.submit(
+                        self.program.advance.lower(self.state, interval, np.int32(1)).compile
+                    )
                     observe = self.program.observe.lower(self.state).compile()
                     self.while_compiling()
                     self._compiled = advance.result(), observe

@@ -7,13 +7,15 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
 from msbtm.errors import InputError, RunError
 from msbtm.runner.files import write_whole
-from msbtm.runner.folder import Folder
+from msbtm.runner.folder import Folder, take_lock
 from msbtm.runner.settings import Slurm
 
 _COMMAND_SECONDS = 120
@@ -26,10 +28,11 @@ class Submission:
     folder: Folder
     resources: Slurm
     tasks: list[int]
-    is_sweep: bool
+    arguments: list[str]  # For msbtm
+    is_sweep: bool = False
 
     def script(self) -> str:
-        command = [sys.executable, "-m", "msbtm", "resume", str(self.folder.path)]
+        command = [sys.executable, "-P", "-m", "msbtm", *self.arguments]
         values = {
             "logs": shlex.quote(str(logs_of(self.folder))),
             "max_requeues": str(self.resources.max_requeues),
@@ -89,6 +92,17 @@ class Submission:
 
 def logs_of(folder: Folder) -> Path:
     return folder.path / "slurm"
+
+
+@contextmanager
+def submitting(folder: Folder) -> Iterator[None]:
+    """Keep two submissions at once from both finding a task unsent."""
+    logs_of(folder).mkdir(exist_ok=True)
+    with (logs_of(folder) / "submit.lock").open("a") as file:
+        take_lock(
+            file, 2 * _COMMAND_SECONDS, f"Another submission to {folder.path} is under way. Try again later."
+        )
+        yield
 
 
 def job_name(folder: Folder) -> str:

@@ -25,6 +25,12 @@ def task_statuses(folder: Folder, queue: dict[int, str]) -> list[dict[str, Any]]
     ]
 
 
+def overall_state(statuses: list[dict[str, Any]]) -> str:
+    """Of a sweep: the state of its tasks that matters most."""
+    order = ("running", "queued", "failed", "interrupted", "stopped", "pending", "finished")
+    return min((status["state"] for status in statuses), key=order.index)
+
+
 def _status(folder: Folder, end: float, in_slurm: str | None, log: Path) -> dict[str, Any]:
     # The lock is read first: a run that ends in between must not look as if it had been killed.
     writing = folder.has_writer()

@@ -20,6 +20,10 @@ class Stop:
         for number in SIGNALS:
             signal.signal(number, self._note)
 
+    def stop_listening(self) -> None:
+        for number in SIGNALS:
+            signal.signal(number, signal.SIG_DFL)
+
     def out_of_time(self, margin: float = 0.0) -> bool:
         return time.monotonic() + margin >= self._deadline
 

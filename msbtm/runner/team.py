@@ -50,6 +50,7 @@ def join(launch: Launch) -> None:
         coordinator_bind_address=launch.coordinator if local else None,
         initialization_timeout=int(os.environ.get("MSBTM_START_TIMEOUT", _START_SECONDS)),
         heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+        shutdown_timeout_seconds=2 * _HEARTBEAT_SECONDS,
     )
 
 

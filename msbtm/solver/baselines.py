@@ -78,10 +78,17 @@ def _noise(flow: Flow, t: Array, x: Array, key: Array, indices: Array) -> Array:
     diffusion, _ = flow.diffusion(t, x)
     if not equation.full_diffusion:
         return flow.in_all_coordinates(jnp.sqrt(diffusion) * draws)
-    # Cholesky would fail on a degenerate D. Scaling to a unit diagonal keeps each coordinate's accuracy.
-    matrices = diffusion if callable(equation.problem.diffusion) else diffusion[:1]
-    scale = jnp.sqrt(jnp.diagonal(matrices, axis1=1, axis2=2))
-    inverse = jnp.where(scale > 0, 1 / scale, 0)
-    values, vectors = jnp.linalg.eigh(matrices * inverse[:, :, None] * inverse[:, None, :])
-    root = scale[:, :, None] * (vectors * jnp.sqrt(jnp.maximum(values, 0))[:, None, :]) @ vectors.mT
+    root = _semidefinite_root(diffusion if callable(equation.problem.diffusion) else diffusion[:1])
     return flow.in_all_coordinates(jnp.sum(root * draws[:, None, :], axis=-1))
+
+
+def _semidefinite_root(matrices: Array) -> Array:
+    """Cholesky's method, with a zero column for each direction that has no noise, where LAPACK's would fail."""
+    negligible = 1e-6 * jnp.diagonal(matrices, axis1=1, axis2=2)
+
+    def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
+        pivot = rest[:, axis, axis]
+        column = rest[:, :, axis] * jnp.where(pivot > negligible[:, axis], lax.rsqrt(pivot), 0)[:, None]
+        return rest - column[:, :, None] * column[:, None, :], column
+
+    return jnp.moveaxis(lax.scan(eliminate, matrices, jnp.arange(matrices.shape[1]))[1], 0, 2)

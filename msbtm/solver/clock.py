@@ -55,11 +55,12 @@ class Clock(NamedTuple):
     proposal: Array  # The size to try next
     last: Array  # The last accepted step
     longest: Array
+    recent: Array  # The last accepted error estimate, as a multiple of its tolerance
     error: Array  # The largest error estimate since the last frame, as a multiple of its tolerance
 
     @classmethod
     def at_start(cls, dtype: np.dtype) -> "Clock":
-        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in range(4)))
+        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in range(5)))
 
 
 class Verdict(NamedTuple):
@@ -102,25 +103,24 @@ def judge(
         return column_sums(velocity), rows @ jnp.ones(len(x), x.dtype)
 
     first, last = ends
-    errors = layout.map(squared_error, x, first.velocity, last.velocity)
-    mean, squares = layout.mean(sums, x, last.velocity, errors, first.divergence, last.divergence)
+    squared_errors = layout.map(squared_error, x, first.velocity, last.velocity)
+    mean, squares = layout.mean(sums, x, last.velocity, squared_errors, first.divergence, last.divergence)
     speed, position_error, compression, compression_change = jnp.sqrt(squares)
-    worst = jnp.sqrt(lax.pmax(errors.max(), AXIS))
+    worst = jnp.sqrt(lax.pmax(squared_errors.max(), AXIS))
 
-    def allowed(rate: Array) -> Array:
-        # Near rest the tolerance shrinks with the motion, or an unstable step would jitter unnoticed.
-        return jnp.minimum(options.tolerance, options.tolerance / 100 + size * rate / 2)
-
-    # The log-density's error shows the short waves that turn unstable first, however fast the cloud travels.
-    density_error = size / 2 * compression_change / inputs**0.5
-    from msbtm.solver.readout import E
-
-    dens = jnp.minimum(
-        E("A", 3) * options.tolerance, E("B", 0.1) * options.tolerance + size * compression * E("C", 0.3)
-    )
-    error = jnp.max(
-        jnp.stack([position_error / allowed(speed), density_error / dens, worst / (30 * options.tolerance)])
-    )
+    # Near rest the tolerances shrink with the motion, or an unstable step would jitter unnoticed.
+    tolerance = options.tolerance
+    errors = [
+        position_error / jnp.minimum(tolerance, tolerance / 100 + size * speed / 2),
+        worst / (30 * tolerance),
+        # The log-density shows the short waves that turn unstable first, however fast the cloud travels.
+        size
+        / 2
+        * compression_change
+        / inputs**0.5
+        / jnp.minimum(3 * tolerance, (tolerance + size * compression) / 10),
+    ]
+    error = jnp.max(jnp.stack(errors))
     return Verdict(error, speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))
 
 
@@ -131,7 +131,9 @@ def after(
     moved, adaptive = size > 0, options.step == "auto"
     error = jnp.where(finite & jnp.isfinite(verdict.error), verdict.error, jnp.inf)
     accepted = error < (_ACCEPTED_ERROR if adaptive else jnp.inf)
-    proposal = size * jnp.clip(0.9 / jnp.sqrt(error), 0.2, 1.6)
+    # Heeding the error's trend as well keeps the step steady where stability, not accuracy, limits it.
+    trend = jnp.where(accepted, jnp.maximum(clock.recent, 0.05) / jnp.maximum(error, 0.05), 1)
+    proposal = size * jnp.clip(0.9 * error**-0.3 * trend**0.2, 0.2, 1.6)
     # A step cut short to land on a frame says little about longer ones.
     proposal = jnp.where(error < 0.3, jnp.maximum(proposal, clock.proposal), proposal)
     proposal = jnp.where(moved, proposal, 0.01 / jnp.maximum(verdict.speed, 1e-30))
@@ -144,6 +146,7 @@ def after(
         proposal=proposal,
         last=jnp.where(accepted, size, clock.last),
         longest=jnp.where(accepted, jnp.maximum(size, clock.longest), clock.longest),
+        recent=jnp.where(accepted, error, clock.recent),
         error=jnp.where(accepted, jnp.maximum(error, clock.error), clock.error),
     )
     return clock, accepted

@@ -19,7 +19,7 @@ from msbtm.solver.mean_field import MeanField
 
 # Cells along each axis, by the number of coordinates that the kernel reads.
 FIRST_CELLS = {1: 256, 2: 48, 3: 24}
-MOST_CELLS = {1: 65_536, 2: 768, 3: 96}
+MOST_CELLS = {1: 65_536, 2: 512, 3: 64}
 # Spare cells on an open axis: three for the spline, the rest to keep the FFT's seam away from the cloud.
 _MARGIN = 5
 
@@ -27,7 +27,7 @@ _MARGIN = 5
 class Grid(NamedTuple):
     origin: Array
     spacing: Array
-    coefficients: Array  # (cells ** axes, dim): the field's spline
+    coefficients: Array  # (nodes, dim × corners): for each cell, the field's spline on all nodes around it
 
 
 class MeshField(MeanField):
@@ -49,17 +49,20 @@ class MeshField(MeanField):
         origin = jnp.where(periods > 0, -periods / 2, -below)
         spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - _MARGIN))
         density = lax.psum(self._deposit(layout, origin, spacing, x), AXIS) / layout.total
-        return Grid(origin, spacing, self._convolve(density, spacing).reshape(-1, x.shape[1]))
+        table = self._convolve(density, spacing)
+        for axis in range(len(self._axes)):
+            table = jnp.stack([jnp.roll(table, -at, axis) for at in range(4)], axis=-1)
+        return Grid(origin, spacing, table.reshape(np.prod(self._nodes), -1))
 
     def at(self, summary: Grid, x: Array) -> tuple[Array, Array]:
         node, fractions, inside = self._locate(summary.origin, summary.spacing, x)
         weights = [_spline(fraction) for fraction in fractions]
+        # One read of a whole row a particle. Fused into what follows, it would become one a node.
+        rows = lax.optimization_barrier(summary.coefficients.at[node].get(mode="promise_in_bounds"))
         values, slopes = [], []
         for component in range(x.shape[1]):
-            field = summary.coefficients[:, component]
             around = [
-                field.at[node + self._strides @ corner].get(mode="promise_in_bounds")
-                for corner in self._corners
+                rows[:, component * len(self._corners) + corner] for corner in range(len(self._corners))
             ]
             values.append(_contract(around, weights))
             if component in self._axes:

@@ -116,7 +116,8 @@ class ScoreNetwork:
             score, jacobian = self.jacobian(model, x)
             slopes = jnp.diagonal(jacobian, axis1=0, axis2=2)
         else:
-            z, units, rates = self._one_layer(model, x)
+            z, before = self._before_activation(model, x)
+            units, rates = self._with_rates(before)
             score, belongs = self._read(model, z, units), self._belongs.astype(x.dtype)
             to_linear, to_units = self._input_weights(model)
             readout, unit = model.readout, self.unit(model)
@@ -129,26 +130,27 @@ class ScoreNetwork:
         return score + model.readout.guide * guide.value, slopes + model.readout.guide * guide.slope
 
     def with_summed_slopes(self, model: Model, x: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """`features`, and the weighted sum of their derivatives as (linear terms + width, scores)."""
+        """`features` with a row a feature, and their derivatives' weighted sum as (features, scores)."""
         if self.options.depth > 1:
             (z, units), slopes = self._along_diffusing(lambda x: self.features(model, x), x)
-            return z, units, jnp.concatenate([jnp.einsum("n,knf->fk", weights, part) for part in slopes])
-        z, units, rates = self._one_layer(model, x)
+            return z.T, units.T, jnp.concatenate([jnp.einsum("n,knf->fk", weights, part) for part in slopes])
+        # Computed in this order from the start, the Gram matrix takes half the time on a CPU.
+        z, layer = self.geometry.whiten(model.shape, x).T, model.hidden["layer_0"]
+        units, rates = self._with_rates(layer["kernel"].T @ z + layer["bias"][:, None])
         to_linear, to_units = self._input_weights(model)
         tangents = weights[:, None]
         if self.geometry.periodic.any():
             tangents *= self.geometry.tangents(x)[:, self._moving]
-        summed = [to_linear * tangents.sum(axis=0)[:, None], to_units * (tangents.T @ rates)]
-        return z, units, jnp.concatenate(summed, axis=1).T @ self._belongs.astype(x.dtype)
+        summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * (rates @ tangents)])
+        return z[: self.linear_terms], units, summed @ self._belongs.astype(x.dtype)
 
     def _before_activation(self, model: Model, x: Array) -> tuple[Array, Any]:
         z = self.geometry.whiten(model.shape, x)
         return z[:, : self.linear_terms], self._layers.apply({"params": model.hidden}, z)
 
-    def _one_layer(self, model: Model, x: Array) -> tuple[Array, Array, Array]:
-        """With one layer all derivatives follow from the activation's, at a cost that ignores the dimension."""
-        z, before = self._before_activation(model, x)
-        return z, *jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
+    def _with_rates(self, before: Array) -> tuple[Array, Array]:
+        """With one layer, all derivatives follow from the activation's at no cost a dimension."""
+        return jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
 
     def _input_weights(self, model: Model) -> tuple[Array, Array]:
         whitening = model.shape.whitening[self._moving]

@@ -8,17 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from msbtm.solver.layout import Layout, by_parity, keep
+from msbtm.solver.layout import Layout, by_parity
 from msbtm.solver.network import Guide, Model, Readout, ScoreNetwork
 
 _LARGEST_PENALTY = 3.0
 _UNITS_OFF = 30.0
-import os
 
-E = lambda n, d: float(os.environ.get(n, d))
 _LARGEST_GUIDE = 1.5
 
 
@@ -44,15 +42,15 @@ def fold_moments(
         value, slope = (
             (guide.value * unit, guide.slope * unit**2) if guide else jnp.zeros((2, len(x), len(unit)))
         )
-        narrow = jnp.concatenate([weights[:, None], z, value, slope], axis=1, dtype=x.dtype)
+        narrow = jnp.concatenate([weights[None], z, value.T, slope.T], dtype=x.dtype)
         if layout.rows * layout.devices > layout.total:
-            narrow, units = keep(real, (narrow, units))
-        # The wide and the narrow columns stay apart, because joining them costs as much as the product.
-        small, mixed = narrow.T @ narrow, narrow.T @ units
+            narrow, units = narrow * weights, units * weights
+        # The many units and the few other rows stay apart, because joining them costs as much as the product.
+        small, mixed = narrow @ narrow.T, (units @ narrow.T).T
         plain = 1 + network.linear_terms
         guides = slice(plain, plain + len(unit))
         return Moments(
-            gram=jnp.block([[small[:plain, :plain], mixed[:plain]], [mixed[:plain].T, units.T @ units]]),
+            gram=jnp.block([[small[:plain, :plain], mixed[:plain]], [mixed[:plain].T, units @ units.T]]),
             slopes=jnp.pad(slopes * unit, ((1, 0), (0, 0))),
             cross=jnp.concatenate([small[:plain, guides], mixed[guides].T]),
             guide_square=jnp.diag(small)[guides],
@@ -96,7 +94,10 @@ def losses(moments: Moments, readout: Readout) -> Array:
 def held_out_losses(network: ScoreNetwork, folds: Moments, ridge: Array) -> Array:
     """Each component's loss on one half of the particles, when solved on the other."""
     swapped = jax.tree.map(lambda part: part[::-1], folds)
-    return jax.vmap(lambda seen, unseen: losses(unseen, solve(network, seen, ridge)))(folds, swapped).mean(0)
+    # In a loop, because a batch of factorisations can deadlock the threads that CPU devices share.
+    return lax.map(lambda pair: losses(pair[1], solve(network, pair[0], ridge)), (folds, swapped)).mean(
+        axis=0
+    )
 
 
 def first_penalty(stays_gaussian: bool) -> float:
@@ -107,7 +108,7 @@ def first_penalty(stays_gaussian: bool) -> float:
 def tuned_penalty(network: ScoreNetwork, folds: Moments, penalty: Array, pace: Array) -> Array:
     """One move of the cross-validated penalty towards a lower held-out loss."""
     trials = penalty * np.array([0.4, 2.5], penalty.dtype)
-    smaller, larger = jax.vmap(lambda trial: held_out_losses(network, folds, trial).mean())(trials)
+    smaller, larger = lax.map(lambda trial: held_out_losses(network, folds, trial).mean(), trials)
     # A smooth choice, so that rounding cannot send two runs different ways.
     move = jnp.nan_to_num((smaller - larger) / (jnp.abs(smaller - larger) + 1e-4 / (1 + penalty)))
     # Too much smoothing is a lasting bias, too little only noise, so the penalty falls faster than it rises.

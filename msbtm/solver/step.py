@@ -1,6 +1,6 @@
 """Training and propagation of one device's particles: one pure function, to be mapped over `AXIS`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from msbtm.solver import baselines, clock
 from msbtm.solver.clock import Clock, Interval, Verdict
 from msbtm.solver.flow import Flow, Motion
 from msbtm.solver.layout import AXIS
+from msbtm.solver.network import Model
 from msbtm.solver.options import Options
 from msbtm.solver.training import Fit, Learner
 
@@ -23,7 +24,7 @@ _FULL_PACE = 0.01
 
 # A row for each evaluation: the weight in the step of the velocity before it, and how far into the step it
 # lies. The last one is at the step's end, and is the next step's first velocity.
-_STAGES = {
+STAGES = {
     "euler": [(1, 1)],
     "heun": [(1 / 2, 1), (1 / 2, 1)],
     "rk4": [(1 / 6, 1 / 2), (1 / 3, 1 / 2), (1 / 3, 1), (1 / 6, 1)],
@@ -65,14 +66,21 @@ class _Stage(NamedTuple):
     verdict: Verdict
 
 
-def record_of(state: State) -> Any:
-    """What the backward flow needs of a step."""
-    return state.fit.model, state.summary
+class Record(NamedTuple):
+    model: Model
+    spread: Array
+    summary: Array
+
+
+def record_of(state: State | _Stage) -> Record:
+    """What the backward flow needs of a state, or of a stage. A step's record joins those of its stages."""
+    return Record(state.fit.model, state.fit.shape.spread, state.summary)
 
 
 class Stepper:
     def __init__(self, options: Options, flow: Flow, learner: Learner) -> None:
         self.options, self.flow, self.learner, self.layout = options, flow, learner, learner.layout
+        self.stages = len(STAGES[options.time.integrator])
 
     def advance(self, state: State, interval: Interval, budget: Array) -> tuple[State, History]:
         """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""
@@ -83,26 +91,29 @@ class Stepper:
 
         def attempt(carry: tuple[State, History, Array]) -> tuple[State, History, Array]:
             before, history, attempts = carry
-            state = self.step(before, interval)
+            state, record = self.step(before, interval)
             history = History(
                 history.count + (state.clock.tick > before.clock.tick),
                 history.ticks.at[history.count].set(state.clock.tick),
-                history.records.at[history.count].set(ravel_pytree(record_of(state))[0]),
+                history.records.at[history.count].set(record),
             )
             return state, history, attempts + 1
 
-        record, zero = ravel_pytree(record_of(state))[0], jnp.zeros((), jnp.int32)
+        zero, width = (
+            jnp.zeros((), jnp.int32),
+            self.stages * sum(leaf.size for leaf in jax.tree.leaves(record_of(state))),
+        )
         empty = History(
-            zero, jnp.zeros(MAX_BUDGET, jnp.int32), jnp.zeros((MAX_BUDGET, len(record)), record.dtype)
+            zero, jnp.zeros(MAX_BUDGET, jnp.int32), jnp.zeros((MAX_BUDGET, width), state.summary.dtype)
         )
         return lax.while_loop(unfinished, attempt, (state, empty, zero))[:2]
 
-    def step(self, state: State, interval: Interval) -> State:
-        """One attempt at a step. If it is rejected, only the clock changes."""
+    def step(self, state: State, interval: Interval) -> tuple[State, Array]:
+        """One attempt at a step, and its record. If it is rejected, only the clock changes."""
         options, cloud = self.options.time, state.cloud
         ticks, size = clock.plan(options, state.clock, interval)
         t = interval.start + state.clock.tick.astype(size.dtype) * interval.unit
-        end = self._stages(state, t, size)
+        end, records = self._stages(state, t, size)
         flawed = ~(jnp.isfinite(end.motion.velocity).all() & jnp.isfinite(end.motion.divergence).all())
         finite = lax.psum(flawed.astype(jnp.int32), AXIS) == 0
         new_clock, accepted = clock.after(options, state.clock, ticks, size, end.verdict, finite)
@@ -127,15 +138,15 @@ class Stepper:
         own, fit, summary = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old), new, (cloud[:3], state.fit, state.summary)
         )
-        return State(Cloud(*own, others), fit, summary, new_clock, state.key)
+        return State(Cloud(*own, others), fit, summary, new_clock, state.key), records.ravel()
 
-    def _stages(self, state: State, t: Array, size: Array) -> _Stage:
+    def _stages(self, state: State, t: Array, size: Array) -> tuple[_Stage, Array]:
         """Run the integrator's stages in a loop, so that the refit is compiled once."""
         flow, learner, layout, cloud = self.flow, self.learner, self.layout, state.cloud
-        table = np.array(_STAGES[self.options.time.integrator], size.dtype)
+        table = np.array(STAGES[self.options.time.integrator], size.dtype)
         key, steps = jax.random.fold_in(jax.random.wrap_key_data(state.key), 0), state.clock.steps
 
-        def stage(before: _Stage, row: tuple[Array, Array]) -> tuple[_Stage, None]:
+        def stage(before: _Stage, row: tuple[Array, Array]) -> tuple[_Stage, Array]:
             number, (weight, reach) = row
             velocity_sum = before.velocity_sum + weight * before.motion.velocity
             divergence_sum = before.divergence_sum + weight * before.motion.divergence
@@ -161,10 +172,11 @@ class Stepper:
                 number == max(len(table) - 2, 0), judge_and_adapt, lambda: (fit, before.verdict)
             )
             summary = summary if flow.field.compact else before.summary
-            return _Stage(x, motion, velocity_sum, divergence_sum, fit, summary, verdict), None
+            after = _Stage(x, motion, velocity_sum, divergence_sum, fit, summary, verdict)
+            return after, ravel_pytree(record_of(after))[0]
 
         sums = jnp.zeros_like(cloud.position), jnp.zeros_like(cloud.log_density)
         first = _Stage(
             cloud.position, cloud.motion, *sums, state.fit, state.summary, Verdict(size, size, size)
         )
-        return lax.scan(stage, first, (np.arange(len(table)), table))[0]
+        return lax.scan(stage, first, (np.arange(len(table)), table))

@@ -1,0 +1,146 @@
+"""The paper's metrics, frame by frame: against an exact density, a reference, or the run's baselines."""
+
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray
+
+from msbtm.analysis.opening import RunLike, blocks_of, plain_frames, run_folder, sample_of, spread_over
+from msbtm.analysis.replay import Replay
+from msbtm.model import answers
+from msbtm.model.builtin import BUILTINS, default_parameters, swimmer
+from msbtm.runner.folder import Folder
+from msbtm.runner.settings import Settings
+
+
+def metrics(run: RunLike) -> xarray.Dataset:
+    """The metrics that apply to a run, along `time`. Particles are read in blocks.
+
+    Always `covariance_trace`, `entropy` and `entropy_rate`. With a baseline, its `*_covariance_trace` and
+    `*_total_variation` from the flow. With an exact density, `exact_*`, `relative_fisher`, `kl`,
+    `log_density_error` and `sde_relative_fisher`. For the default swimmer, `reference_total_variation`.
+    """
+    return Comparison(run_folder(run)).series()
+
+
+def exact_density(settings: Settings) -> answers.Harmonic | None:
+    given = settings.parameters
+    if settings.problem == "harmonic":
+        return answers.Harmonic(**given, start=settings.time.start)
+    if settings.problem == "vortex":  # It spreads by diffusion alone, like a harmonic cloud with no net pull.
+        return answers.Harmonic(
+            -1, given["nu"], 2, 0, 0, 2 * given["nu"] * given["t0"], 0, settings.time.start
+        )
+    return None
+
+
+def cell_counts(x: np.ndarray, edges: Any = (answers.PAPER_EDGES,) * 2) -> np.ndarray:
+    return np.histogramdd(x[:, :2], edges)[0]
+
+
+class Comparison:
+    def __init__(self, folder: Folder, most_particles: int | None = None, use_history: bool = True) -> None:
+        """`most_particles` bounds the work, for a summary or a figure."""
+        self.folder, self.settings, self.frames = folder, folder.settings(), plain_frames(folder)
+        self.exact, self._most = exact_density(self.settings), most_particles
+        self.count = min(self.frames.sizes["particle"], most_particles or 2**62)
+        self.builtin = self.settings.problem in BUILTINS
+        self._use_history = use_history and self.settings.output.history
+        is_reference = self.settings.problem == "swimmer" and self.settings.parameters == default_parameters(
+            swimmer
+        )
+        self._references = answers.swimmer_cells() if is_reference else {}
+
+    @cached_property
+    def replay(self) -> Replay:
+        return Replay(self.folder)
+
+    def sample(self, name: str, frame: int, most: int | None = None) -> np.ndarray:
+        return sample_of(self.frames, name, frame, most or self.count, shuffled=self.builtin)
+
+    def series(self, most_frames: int | None = None) -> xarray.Dataset:
+        frames, times = self.frames, self.frames.time.values
+        with_reference = [frame for frame, t in enumerate(times) if self._reference(t) is not None]
+        chosen = np.union1d(spread_over(len(times), most_frames or len(times)), with_reference).astype(int)
+        rows = [self._at(frame) for frame in chosen]
+        series = {
+            name: [row.get(name, np.nan) for row in rows]
+            for name in {name: 0 for row in rows for name in row}
+        }
+        series["covariance_trace"] = np.trace(frames.covariance[chosen].values, axis1=1, axis2=2)
+        series |= {name: frames[name].values[chosen] for name in ("entropy", "entropy_rate")}  # type: ignore[misc]
+        return xarray.Dataset(
+            {name: ("time", np.asarray(values)) for name, values in series.items()}, {"time": times[chosen]}
+        )
+
+    def _reference(self, t: float) -> np.ndarray | None:
+        return self._references.get(round(t - self.settings.time.start, 9))
+
+    def _at(self, frame: int) -> dict[str, float]:
+        t, baselines = float(self.frames.time[frame]), self.settings.baselines
+        reference = self._reference(t)
+        if not (self.exact or baselines or reference is not None):
+            return {}
+        names = [
+            "position",
+            *(f"{name}_position" for name in baselines),
+            *["score", "log_density"] * bool(self.exact),
+        ]
+        sums: Any = Counter()
+        if self._most:
+            sums.update(self._sums(frame, t, {name: self.sample(name, frame) for name in names}))
+        else:
+            for block in blocks_of(self.frames):
+                sums.update(
+                    self._sums(frame, t, {name: self.frames[name][frame, block].values for name in names})
+                )
+        means = {name: total / self.count for name, total in sums.items()}
+        row = {}
+        for name in baselines:
+            row[f"{name}_covariance_trace"] = means[f"{name} square"] - np.sum(means[f"{name} mean"] ** 2)
+            row[f"{name}_total_variation"] = np.abs(means[f"{name} cells"] - means["cells"]).sum()
+        if reference is not None:
+            row["reference_total_variation"] = np.abs(means["cells"] - reference).sum()
+        if self.exact:
+            row |= {f"exact_{name}": getattr(self.exact, name)(t) for name in ("entropy", "entropy_rate")}
+            row |= {
+                "exact_covariance_trace": self.exact.trace(t),
+                "relative_fisher": means["miss"] / means["fisher"],
+            }
+            row |= {name: means[name] for name in ("kl", "log_density_error")}
+        if "sde miss" in means:
+            row["sde_relative_fisher"] = means["sde miss"] / means["sde fisher"]
+        return row
+
+    def _sums(self, frame: int, t: float, block: dict[str, np.ndarray]) -> dict[str, Any]:
+        x, edges = block["position"].astype(np.float64), self._edges(frame)
+        sums: dict[str, Any] = {"cells": cell_counts(x, edges)}
+        for name in self.settings.baselines:
+            other = block[f"{name}_position"].astype(np.float64)
+            sums |= {
+                f"{name} mean": other.sum(0),
+                f"{name} square": np.sum(other**2),
+                f"{name} cells": cell_counts(other, edges),
+            }
+        if self.exact:
+            score, gap = self.exact.score(t, x), self.exact.log_density(t, x) - block["log_density"]
+            sums |= {"miss": np.sum((block["score"] - score) ** 2), "fisher": np.sum(score**2)}
+            # This form has the mean of log(ρ/ρ_exact), but no term is negative and the noise is far smaller.
+            sums |= {"kl": np.sum(np.expm1(gap) - gap), "log_density_error": np.abs(gap).sum()}
+            if "sde_position" in block and self._use_history:
+                score, learnt = (
+                    self.exact.score(t, block["sde_position"]),
+                    self.replay.motion(frame, block["sde_position"]).score,
+                )
+                sums |= {"sde miss": np.sum((learnt - score) ** 2), "sde fisher": np.sum(score**2)}
+        return sums
+
+    def _edges(self, frame: int) -> list[np.ndarray]:
+        """The paper's cells for a built-in problem. Other problems have other units, so theirs follow the cloud."""
+        axes = range(min(self.frames.sizes["dim"], 2))
+        if self.builtin:
+            return [answers.PAPER_EDGES for _ in axes]
+        mean, covariance = self.frames["mean"][frame].values, self.frames.covariance[frame].values
+        return [mean[axis] + answers.PAPER_EDGES * np.sqrt(covariance[axis, axis]) for axis in axes]

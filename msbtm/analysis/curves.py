@@ -1,0 +1,154 @@
+"""Figures of quantities against time."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+
+from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, panels, plain
+
+_MOST_COORDINATES = 6
+_MOST_LABELS = 12
+
+
+def draw_trace(axes: Any, series: xarray.Dataset) -> None:
+    _draw_systems(axes, series, "covariance_trace", "trace of the covariance")
+
+
+def draw_entropy_rate(axes: Any, series: xarray.Dataset) -> None:
+    _draw_systems(axes, series, "entropy_rate", "entropy rate")
+
+
+def draw_fisher(axes: Any, series: xarray.Dataset) -> None:
+    for prefix, label in (("", "on the particles"), ("sde_", "on SDE samples")):
+        if (name := f"{prefix}relative_fisher") in series:
+            axes.semilogy(
+                series.time,
+                series[name],
+                color=SYSTEMS[prefix][1],
+                linestyle="--" if prefix else "-",
+                label=label,
+            )
+    _finish(axes, "relative Fisher divergence")
+
+
+def draw_total_variation(axes: Any, series: xarray.Dataset) -> None:
+    for prefix, (label, colour) in SYSTEMS.items():
+        if (name := f"{prefix}total_variation") in series:
+            axes.plot(series.time, series[name], color=colour, label=f"flow to {label}")
+    if "reference_total_variation" in series:
+        axes.plot(series.time, series.reference_total_variation, "o", color=BLUE, label="flow to reference")
+    axes.set_ylim(0, 1.35 * axes.get_ylim()[1])
+    _finish(axes, "total variation (no factor ½)")
+
+
+def moments(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
+    figure, [[means, spreads, trace]] = panels(1, 3)
+    names = frames.dim.values[:_MOST_COORDINATES]
+    shown = slice(len(names))
+    deviations = np.sqrt(np.abs(np.diagonal(frames.covariance[:, shown, shown].values, axis1=1, axis2=2)))
+    for axes, values, label in (
+        (means, frames["mean"][:, shown].values, "mean"),
+        (spreads, deviations, "standard deviation"),
+    ):
+        for axis, name in enumerate(names):
+            axes.plot(frames.time, values[:, axis], label=plain(name), **_dots(frames))
+        _finish(axes, label)
+    draw_trace(trace, series)
+    return figure
+
+
+def entropy(series: xarray.Dataset) -> Figure:
+    known = bool(np.isfinite(series.entropy).any())
+    figure, [row] = panels(1, 1 + known, width=4.2)
+    if known:
+        _draw_systems(row[0], series, "entropy", "entropy")
+    draw_entropy_rate(row[-1], series)
+    return figure
+
+
+def health(frames: xarray.Dataset) -> Figure:
+    figure, [[losses, misfit], [steps, updates]] = panels(2, 2, width=4.2, height=2.3)
+    time, dots = frames.time.values, _dots(frames)
+    losses.plot(time, frames.loss, label="training", **dots)
+    if np.isfinite(frames.held_out_loss).any():
+        losses.plot(time, frames.held_out_loss, "--", label="held out", **dots)
+    _finish(losses, "score-matching loss")
+    misfit.plot(time, frames.score_misfit, **dots)
+    misfit.set_ylim(bottom=0)
+    _finish(misfit, "score misfit")
+    steps.semilogy(time[1:], frames.step_size[1:], ".-", label="step")
+    steps.semilogy(
+        time[1:], frames.step_error[1:], ".-", color=RED, label="its error, in standard deviations"
+    )
+    _finish(steps, "step and error")
+    for name, style in (("steps", "-"), ("updates", "--"), ("rejected_steps", ":")):
+        updates.plot(time, frames[name], style, label=name.replace("_", " "), **dots)
+    _finish(updates, "count so far")
+    return figure
+
+
+def comparisons(series: xarray.Dataset) -> Figure | None:
+    drawers = [draw_fisher, _draw_density_errors] * ("relative_fisher" in series)
+    drawers += [draw_total_variation] * any(str(name).endswith("total_variation") for name in series)
+    if not drawers:
+        return None
+    figure, [row] = panels(1, len(drawers), width=3.3 if len(drawers) > 2 else 4.2)
+    for axes, draw in zip(row, drawers, strict=True):
+        draw(axes, series)
+    return figure
+
+
+def overlay(runs: dict[str, xarray.Dataset]) -> Figure:
+    """A line for each task of a sweep."""
+    figure, grid = panels(2, 2, width=4.2, height=2.6 + 0.1 * min(len(runs), _MOST_LABELS) / 2)
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(runs)))
+    for colour, (label, frames) in zip(colours, runs.items(), strict=True):
+        curves = {
+            f"mean of {plain(frames.dim.values[0])}": frames["mean"][:, 0],
+            "trace of the covariance": np.trace(frames.covariance.values, axis1=1, axis2=2),
+            **({"entropy": frames.entropy} if np.isfinite(frames.entropy).any() else {"loss": frames.loss}),
+            "entropy rate": frames.entropy_rate,
+        }
+        for axes, (name, values) in zip(grid.flat, curves.items(), strict=True):
+            axes.plot(frames.time, values, color=colour, label=plain(label, 64), **_dots(frames))
+            axes.set(xlabel="time", ylabel=name)
+    lines = grid[0, 0].get_lines()
+    stride = -(-len(lines) // _MOST_LABELS)
+    title = f"one task in {stride}" if stride > 1 else None
+    figure.legend(handles=lines[::stride], loc="outside lower center", ncols=2, title=title)
+    return figure
+
+
+def _draw_systems(axes: Any, series: xarray.Dataset, name: str, label: str) -> None:
+    for prefix, (system, colour) in SYSTEMS.items():
+        if prefix + name in series:
+            axes.plot(
+                series.time,
+                series[prefix + name],
+                color=colour,
+                label=system,
+                zorder=2 - bool(prefix) / 2,
+                **_dots(series),
+            )
+    if f"exact_{name}" in series:
+        axes.plot(series.time, series[f"exact_{name}"], **EXACT)
+    _finish(axes, label)
+
+
+def _draw_density_errors(axes: Any, series: xarray.Dataset) -> None:
+    axes.semilogy(series.time[1:], series.log_density_error[1:], label="mean log-density error")
+    axes.semilogy(series.time[1:], series.kl[1:], color=RED, label="KL divergence")
+    _finish(axes, "error of the density")
+
+
+def _dots(frames: xarray.Dataset) -> dict[str, str]:
+    return {"marker": "."} if frames.sizes["time"] < 8 else {}
+
+
+def _finish(axes: Any, label: str) -> None:
+    axes.set(xlabel="time", ylabel=label)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend()

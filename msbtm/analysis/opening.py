@@ -1,0 +1,116 @@
+"""Open runs and sweeps as lazy xarray datasets."""
+
+import json
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray
+
+from msbtm.errors import InputError
+from msbtm.runner.folder import Folder
+from msbtm.runner.store import published_length
+from msbtm.runner.sweep import Sweep
+
+RunLike = str | os.PathLike[str] | xarray.Dataset
+
+_BLOCK_VALUES = 2**21
+
+
+def open_run(folder: str | os.PathLike[str]) -> xarray.Dataset:
+    """A run's frames so far, as dask arrays. The attribute `settings` holds its settings as JSON."""
+    run = run_folder(folder)
+    frames = plain_frames(run)
+    # A task for each file rather than each chunk keeps dask's graph small.
+    packed = frames.position.encoding.get("shards") or frames.position.encoding["chunks"]
+    frames = frames.chunk({"time": packed[0], "particle": packed[1]})
+    frames = frames.assign(
+        {name: each.chunk(-1) for name, each in frames.items() if "particle" not in each.dims}
+    )
+    return frames.assign_attrs(folder=str(run.path), settings=json.dumps(run.settings().flat(), default=str))
+
+
+def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
+    """A sweep's frames so far, with a dimension for each swept setting. What no task has written is NaN."""
+    root = Folder.existing(folder)
+    if not root.is_sweep:
+        raise InputError(f"{folder} is a single run. Open it with msbtm.open_run.")
+    sweep = Sweep.kept_in(root)
+    runs = {task: open_run(root.task(task).path) for task in started_tasks(root, sweep)}
+    if len({run.sizes["particle"] for run in runs.values()}) > 1:
+        runs = {
+            task: run.assign_coords(particle=np.arange(run.sizes["particle"])) for task, run in runs.items()
+        }
+    missing = next(iter(runs.values())).where(False)
+    axes = sweep.axes
+
+    def gathered(chosen: dict[str, Any]) -> xarray.Dataset:
+        if len(chosen) == len(axes):
+            task = sweep.tasks.index(chosen)
+            return runs.get(task, missing).assign_coords(task=task)
+        name = list(axes)[len(chosen)]
+        parts = [gathered({**chosen, name: value}) for value in axes[name]]
+        plain = all(type(value) in (int, float) for value in axes[name]) or all(
+            type(value) is bool for value in axes[name]
+        )
+        labels = xarray.DataArray(axes[name] if plain else list(map(str, axes[name])), dims=name, name=name)
+        return xarray.concat(
+            parts, labels, "all", ["task"], "override", join="outer", combine_attrs="drop_conflicts"
+        )
+
+    return gathered({}).assign_attrs(folder=str(root.path))
+
+
+def started_tasks(root: Folder, sweep: Sweep) -> list[int]:
+    tasks = [task for task in range(len(sweep.tasks)) if published_length(root.task(task).store)]
+    if not tasks:
+        raise InputError(f"No task of {root.path} has written a frame yet. See `msbtm status`.")
+    return tasks
+
+
+def run_folder(run: RunLike) -> Folder:
+    if isinstance(run, xarray.Dataset):
+        if "folder" not in run.attrs:
+            raise InputError(
+                "This needs a run's folder, or what msbtm.open_run returns. `solve` keeps no score history."
+            )
+        run = run.attrs["folder"]
+    folder = Folder.existing(run)  # type: ignore[arg-type]
+    if folder.is_sweep:
+        raise InputError(
+            f"{run} is a sweep. Name one of its runs, such as {folder.task(0).path}, or use open_sweep."
+        )
+    return folder
+
+
+def plain_frames(folder: Folder) -> xarray.Dataset:
+    """Without dask: indexing reads just what it selects."""
+    if not published_length(folder.store):
+        raise InputError(f"{folder.path} has no frame yet. See `msbtm status`.")
+    return xarray.open_zarr(folder.store, chunks=None)
+
+
+def blocks_of(frames: xarray.Dataset, most: int | None = None) -> Iterator[slice]:
+    """Ranges of the first `most` particles, each small enough to hold."""
+    count, size = min(frames.sizes["particle"], most or 2**62), _BLOCK_VALUES // frames.sizes["dim"]
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))
+
+
+def sample_of(frames: xarray.Dataset, name: str, frame: int, most: int, shuffled: bool) -> np.ndarray:
+    """At most `most` particles of a frame, the same ones in each. Unless `shuffled`, the first may be alike."""
+    total = frames.sizes["particle"]
+    if shuffled or total <= most:
+        return frames[name][frame, :most].values
+    rows = np.sort(np.random.default_rng(0).choice(total, most, replace=False))
+    return np.concatenate(
+        [
+            frames[name][frame, block].values[rows[(rows >= block.start) & (rows < block.stop)] - block.start]
+            for block in blocks_of(frames)
+        ]
+    )
+
+
+def spread_over(count: int, most: int) -> np.ndarray:
+    """At most `most` indices below `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

@@ -1,0 +1,66 @@
+"""What all figures share: their look, their colours, and how they are saved."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from msbtm.runner.files import write_whole
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+# For each kind of particle: the prefix of its variables, its name and its colour.
+SYSTEMS = {"": ("flow", BLUE), "sde_": ("SDE", ORANGE), "noise_free_": ("noise-free", GREEN)}
+EXACT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1, "label": "exact"}
+
+_LOOK: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 4),
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": matplotlib.cycler(color=[BLUE, ORANGE, GREEN, RED, PINK, SKY]),
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.linewidth": 1.5,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 160,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_LOOK), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive|Attempt(ing)? to set")
+        yield
+
+
+def panels(
+    rows: int, columns: int, width: float = 3.3, height: float = 2.6, **sharing: Any
+) -> tuple[Figure, np.ndarray]:
+    figure = Figure((width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def plain(text: object, longest: int = 32) -> str:
+    """A user's words as a label: not read as mathematics, not hidden from legends, not too long."""
+    words = " ".join(str(text).split())
+    words = words if len(words) <= longest else words[: longest - 1] + "…"
+    return (" " if words.startswith("_") else "") + words.replace("$", r"\$")
+
+
+def save(figure: Figure, folder: Path, name: str) -> bytes:
+    """Write a PNG and a PDF. Returns the PNG."""
+    for kind in ("pdf", "png"):
+        content = io.BytesIO()
+        figure.savefig(content, format=kind)
+        write_whole(folder / f"{name}.{kind}", content.getvalue())
+    return content.getvalue()

@@ -1,0 +1,78 @@
+"""`msbtm report` and `msbtm density`."""
+
+from pathlib import Path
+
+import click
+
+from msbtm.errors import InputError
+
+
+@click.command()
+@click.argument("folder")
+@click.option("--animate", is_flag=True, help="Also write figures/animation.gif.")
+def report(folder: str, animate: bool) -> None:
+    """Write report.html and figures/ for a run or sweep, finished or not."""
+    from msbtm.runner.folder import Folder
+
+    kept = Folder.existing(folder)
+    from msbtm.analysis.report import write_report
+    from msbtm.runner.compile_cache import CompileCache
+
+    with CompileCache():
+        click.echo(write_report(kept, animate))
+
+
+@click.command()
+@click.argument("folder")
+@click.option("--time", required=True, type=float, help="The time of one of the run's frames.")
+@click.option(
+    "--points", required=True, type=click.Path(path_type=Path), help="A .npy or CSV file, a point a row."
+)
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="The .npy or .csv file to write.",
+)
+@click.option(
+    "--quantity",
+    type=click.Choice(["log_density", "density", "score", "velocity", "current"]),
+    default="log_density",
+    show_default=True,
+)
+def density(folder: str, time: float, points: Path, out: Path, quantity: str) -> None:
+    """Evaluate the density, or a related field, at any points.
+
+    A point whose backward path leaves the region that the particles cover gets NaN.
+    """
+    if out.suffix.lower() not in (".npy", ".csv"):
+        raise InputError(f"--out must end in .npy or .csv, not '{out.name}'.")
+    if out.exists() and points.exists() and out.samefile(points):
+        raise InputError("--out names the file of points. Give another, so that they are not overwritten.")
+    import numpy as np
+
+    from msbtm.analysis import fields
+    from msbtm.analysis.opening import plain_frames, run_folder
+    from msbtm.model.point_files import read_points
+    from msbtm.runner.compile_cache import CompileCache
+    from msbtm.runner.files import replacing
+
+    if (
+        quantity not in ("score", "velocity")
+        and plain_frames(run_folder(folder)).attrs["start_density"] != "known"
+    ):
+        raise InputError(
+            f"The run's start has no known density, so its {quantity} is unknown. "
+            "Ask for the score or velocity, or give the start a log_density."
+        )
+    with CompileCache():
+        result = fields.density(folder, time, read_points(points))
+    with replacing(out) as file:
+        values = result[quantity].values
+        np.save(file, values) if out.suffix.lower() == ".npy" else np.savetxt(file, values, delimiter=",")
+    click.echo(f"Wrote the {quantity} at {len(values):,} points to {out}.")
+    if flagged := int((~result.trusted).sum()):
+        click.echo(
+            f"Warning: {flagged:,} of them lie outside the region where the score is known, and are NaN.",
+            err=True,
+        )

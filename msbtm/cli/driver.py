@@ -1,0 +1,105 @@
+"""Carry out runs and sweeps for the command line, and tell the user how they ended."""
+
+import shlex
+
+import click
+
+from msbtm.cli.progress import watcher_for
+from msbtm.errors import InputError, RunError
+from msbtm.runner import team
+from msbtm.runner.compile_cache import CompileCache
+from msbtm.runner.files import read_json
+from msbtm.runner.folder import Folder
+from msbtm.runner.job import Job, inherited_from
+from msbtm.runner.launch import Launch
+from msbtm.runner.planning import extend_sweep, plan_sweep, settings_of
+from msbtm.runner.run import Context, execute
+from msbtm.runner.settings import Flat
+from msbtm.runner.simulation import Diverged
+from msbtm.runner.stopping import STOPPED, Stop
+from msbtm.runner.study import Study
+from msbtm.runner.sweep import Sweep, label
+
+
+class Driver:
+    def __init__(self, launch: Launch, stop: Stop, profile: bool, began: float) -> None:
+        team.join(launch)
+        self._launch, self._watcher = launch, watcher_for(launch.process_id)
+        cache = click.get_current_context().with_resource(CompileCache())
+        self._context = Context(stop, self._watcher, launch.devices, cache, profile, began)
+        self.stop_listening = stop.stop_listening
+
+    def run(self, study: Study, folder: Folder, task: int | None) -> None:
+        if study.sweep:
+            self._sweep(plan_sweep(study, folder), folder, task)
+        else:
+            self._one(Job.of(study.given, study.base, inherited_from(folder)), folder)
+
+    def resume(self, folder: Folder, changes: Flat, task: int | None) -> None:
+        if folder.is_sweep:
+            self._sweep(extend_sweep(folder, changes) if changes else Sweep.kept_in(folder), folder, task)
+        else:
+            self._one(Job.kept_in(folder, changes), folder)
+
+    def _sweep(self, sweep: Sweep, root: Folder, only: int | None) -> None:
+        if only is not None:
+            sweep.require_task(only)
+        failed = []
+        for task in range(len(sweep.tasks)) if only is None else [only]:
+            folder, given = root.task(task), sweep.given(task)
+            self._watcher.log(f"Task {task}: {label(sweep.tasks[task])}")
+            if team.gathered([folder.reached(settings_of(given).time.end)])[0, 0]:
+                self._watcher.log("It is finished already.")
+                continue
+            try:
+                self._one(Job.of(given, root.path, inherited_from(folder)), folder, root)
+            except (InputError, RunError) as error:
+                if only is not None or (self._launch.processes > 1 and not isinstance(error, Diverged)):
+                    raise
+                self._watcher.log(f"Error: {error}")
+                failed.append(task)
+        if failed:
+            raise RunError(f"These tasks failed: {', '.join(map(str, failed))}. The others are finished.")
+
+    def _one(self, job: Job, folder: Folder, sweep: Folder | None = None) -> None:
+        try:
+            outcome = execute(job, folder, self._context)
+        finally:
+            self._watcher.close()
+        if outcome == "unchanged":
+            self._watcher.log(f"{folder.path} is finished already. Extend it with --set time.end=T.")
+        elif self._launch.process_id == 0:
+            self._summarise(job, folder, outcome, sweep or folder)
+        if outcome == "stopped":
+            raise click.exceptions.Exit(STOPPED)
+        self._context.restart_clock()
+
+    def _summarise(self, job: Job, folder: Folder, outcome: str, resumable: Folder) -> None:
+        summary, log = read_json(folder.summary), self._watcher.log
+        if outcome == "stopped":
+            where = f"at t = {summary['time']:.6g}" if "time" in summary else "before the first step"
+            log(
+                f"Stopped {where} by {summary['reason']}. Continue with: msbtm resume {shlex.quote(str(resumable.path))}"
+            )
+            return
+        seconds, devices = summary["seconds"], summary["devices"]
+        log(
+            f"Finished at t = {summary['time']:g}: {job.settings.particles:,} particles, {summary['steps']:,} steps, "
+            f"{summary['frames']:,} frames, on {devices['count']} × {devices['kind']}."
+        )
+        log(
+            "Seconds: "
+            + ", ".join(f"{name.replace('_', '-')} {value:.2f}" for name, value in seconds.items())
+            + "."
+        )
+        if job.model is None:
+            from msbtm.analysis.checks import MOST_PARTICLES, checks_of
+            from msbtm.analysis.comparison import Comparison
+
+            checks = checks_of(Comparison(folder, MOST_PARTICLES, use_history=False))
+            for check in checks:
+                log(f"  {check.name:<{max(len(each.name) for each in checks)}}  {check.text}")
+        if count := len(summary["warnings"]):
+            log(f"Do not trust this run without a check. It raised {count} warning{'s' * (count > 1)}:")
+            log("\n".join(f"  {warning}" for warning in summary["warnings"]))
+        log(f"Frames: {folder.store}")

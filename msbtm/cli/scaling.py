@@ -1,0 +1,136 @@
+"""`msbtm scale`, and the hidden command that measures one of its points."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from msbtm.cli import options
+from msbtm.errors import InputError
+
+if TYPE_CHECKING:
+    from msbtm.runner.scale import Point
+
+
+@click.command()
+@click.argument("source")
+@options.out("The folder for the results.")
+@click.option(
+    "--study",
+    "kind",
+    type=click.Choice(["strong", "weak", "size"]),
+    default="strong",
+    show_default=True,
+    help="More devices for the same particles, more of both, or more particles.",
+)
+@click.option("--devices", metavar="1,2,4", help="Device counts. Default: 1,2, or 1 in a size study.")
+@click.option("--particles", metavar="1e4,1e5", help="Particle counts; for each device in a weak study.")
+@click.option("--steps", type=click.IntRange(1, 320), default=10, show_default=True, help="Steps to time.")
+@click.option(
+    "--slurm", "on_slurm", is_flag=True, help="Send a job for each point. Run again to collect them."
+)
+@options.assignments
+def scale(
+    source: str,
+    out: str,
+    kind: str,
+    devices: str | None,
+    particles: str | None,
+    steps: int,
+    on_slurm: bool,
+    assignments: tuple[str, ...],
+) -> None:
+    """Measure a problem's time a step, efficiency and peak memory as it grows."""
+    from msbtm.runner import slurm
+    from msbtm.runner.folder import require_only
+    from msbtm.runner.study import read_study
+
+    study = read_study(source, assignments)
+    if study.sweep:
+        raise InputError("A scaling study takes one run, not a [sweep]. Fix each swept setting with --set.")
+    counts = _counts("--devices", devices or ("1" if kind == "size" else "1,2"))
+    sizes = _counts("--particles", particles) if particles else None
+    require_only(Path(out), r"point-\d+x\d+", r"scaling\..*")
+    if on_slurm:
+        slurm.require_slurm()
+    from msbtm.runner.planning import plan_run, settings_of
+    from msbtm.runner.scale import points_of
+    from msbtm.runner.submitting import stay_off_accelerators
+
+    stay_off_accelerators()
+    settings = settings_of(study.given)
+    sizes = sizes or [settings.particles * factor for factor in ((1, 4, 16) if kind == "size" else (1,))]
+    points = points_of(kind, counts, sizes, steps, Path(out))
+    for point in points:
+        plan_run(point.study(study), point.folder, write=True)
+    for point in (point for point in points if not point.result.exists()):
+        if not on_slurm:
+            click.echo(
+                f"Timing {point.particles:,} particles on {point.devices} device{'s' * (point.devices > 1)}."
+            )
+            point.measure_here()
+        elif not slurm.queued(point.folder) and not point.result.exists():
+            job = point.submission(settings.slurm).send()
+            click.echo(f"Submitted {point.folder.path.name} as job {job}. Log: {slurm.logs_of(point.folder)}")
+    _show(kind, points, Path(out))
+
+
+@click.command("time-steps", hidden=True)
+@click.argument("folder")
+@click.option("--steps", type=int, required=True)
+@click.option("--cpu-core", "cores", type=int, multiple=True)
+@options.devices
+def time_steps(folder: str, steps: int, cores: tuple[int, ...], devices: int | None) -> None:
+    from importlib.metadata import entry_points
+
+    # An accelerator's host threads should have every core.
+    if cores and not entry_points(group="jax_plugins"):
+        os.sched_setaffinity(0, cores)
+    from msbtm.runner import team, timing
+    from msbtm.runner.files import write_json
+    from msbtm.runner.folder import Folder
+    from msbtm.runner.job import Job
+    from msbtm.runner.launch import Launch
+
+    team.join(launch := Launch.of(os.environ, devices))
+    kept = Folder.existing(folder)
+    result = timing.time_steps(Job.kept_in(kept), devices, steps)
+    if launch.process_id == 0:
+        write_json(kept.path / "timing.json", result)
+
+
+def _counts(option: str, text: str) -> list[int]:
+    try:
+        values = [float(part) for part in text.split(",")]
+        if all(value >= 1 and value.is_integer() for value in values):
+            return [int(value) for value in values]
+    except ValueError:
+        pass
+    raise InputError(f"{option} must be whole numbers above 0 with commas between them, not '{text}'.")
+
+
+def _show(kind: str, points: list["Point"], out: Path) -> None:
+    from msbtm.analysis.scaling import with_efficiency, write_results
+    from msbtm.cli.tables import print_table
+    from msbtm.runner.files import read_json
+
+    if measured := with_efficiency([read_json(point.result) for point in points if point.result.exists()]):
+        write_results(out, kind, measured)
+        rows = [
+            [
+                each["devices"],
+                f"{each['particles']:,}",
+                each["mean_field"],
+                f"{each['seconds_per_step']:.4g}",
+                f"{each['efficiency']:.2f}",
+                f"{each['peak_memory_bytes'] / 2**30:.2f}",
+            ]
+            for each in measured
+        ]
+        print_table(["devices", "particles", "mean field", "seconds a step", "efficiency", "peak GiB"], rows)
+        click.echo(f"Results: {out / 'scaling.json'}, with plots in scaling.png and scaling.pdf.")
+    if waiting := len(points) - len(measured):
+        click.echo(
+            f"{waiting} of {len(points)} points are still to come. Run the same command again to collect them."
+        )

@@ -79,6 +79,11 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
             f"The singular kernel is softened for {share:.0%} of all pairs, which may bias the mean field as much. "
             "Use more particles or a smaller interaction.softening."
         )
+    if assembly.traits.drift_jumps:
+        warnings["jump"] = (
+            "The drift jumps, and a smooth score cannot balance a jump: particles may pile up there. "
+            "Smooth it, as in tanh(x / 0.03) for sign(x)."
+        )
     return warnings
 
 

@@ -1,6 +1,7 @@
 #!/bin/bash
 # Written by `msbtm submit`, which gives sbatch the resources as arguments.
 msbtm_logs=@logs@
+msbtm_max_requeues=@max_requeues@
 exec >>"$msbtm_logs/$SLURM_ARRAY_TASK_ID.log" 2>&1
 rm -f "$msbtm_logs/$SLURM_ARRAY_TASK_ID.exit"
 trap 'echo $? >"$msbtm_logs/$SLURM_ARRAY_TASK_ID.exit"' EXIT
@@ -28,7 +29,7 @@ fi
 # 138 is a warning that came before Python could listen for it.
 if [ -z "$ended" ] && { [ "$status" = 75 ] || [ "$status" = 138 ]; }; then
     status=75
-    if [ "${SLURM_RESTART_COUNT:-0}" -ge @max_requeues@ ]; then
+    if [ "${SLURM_RESTART_COUNT:-0}" -ge "$msbtm_max_requeues" ]; then
         echo "Not requeued: slurm.max_requeues is reached. Submit again to continue."
     else
         # The last task's own job number stands for the whole array.

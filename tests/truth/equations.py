@@ -102,7 +102,6 @@ CASES = {
         lambda m, t, x: 0.7 - m.sin(x), lambda m, g: m.sin(2 * g), 0.2, (2,), 0.6, (-np.pi, np.pi), 10, True
     ),
     "washboard": Case(lambda m, t, x: 2 * m.sin(4 * x) - 0.3 * x, None, 0.3, (0,), 1, (-6, 6), 5),
-    "sign kernel": Case(lambda m, t, x: 0 * x, lambda m, g: m.sign(g), 0.2, (0,), 1, (-6, 6), 4),
-    "dry friction": Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.5, (-6.0075, 5.9925), 4),
+    "steep friction": Case(lambda m, t, x: -m.tanh(x / 0.03), None, 0.5, (1,), 0.5, (-6, 6), 4),
 }
 DOUBLE_WELL = Case(lambda m, t, x: x - x**3, lambda m, g: g, 0.3, (0.3,), 0.5, (-3, 3), 100, frames=200)

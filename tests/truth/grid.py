@@ -23,9 +23,9 @@ class GridSolution:
             )
             return np.roll(outflow, 1, axis=0) - outflow
 
-        first = density(self.centres) / density(self.centres).sum()
+        self.first = density(self.centres) / density(self.centres).sum()
         solution = solve_ivp(
-            change, (0, times[-1]), first, "BDF", times, vectorized=True, rtol=1e-7, atol=1e-11
+            change, (0, times[-1]), self.first, "BDF", times, vectorized=True, rtol=1e-7, atol=1e-11
         )
         self.masses = solution.y.T
 

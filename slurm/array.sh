@@ -1,0 +1,19 @@
+#!/bin/bash
+# A sweep as a job array, for when `msbtm submit` does not suit. Give --array a number for each task.
+#   sbatch --array=0-5 slurm/array.sh sweep.toml --out runs/sweep
+#SBATCH --job-name=msbtm
+#SBATCH --array=0-5
+#SBATCH --ntasks=1
+##SBATCH --gpus-per-node=1
+#SBATCH --time=01:00:00
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+srun msbtm run "$@" --task "$SLURM_ARRAY_TASK_ID"
+status=$?
+if [ "$status" = 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ]; then
+    # The last task's SLURM_JOB_ID stands for the whole array, so name the task.
+    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+fi
+exit "$status"

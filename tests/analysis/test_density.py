@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+
+import msbtm
+from tests.commands import msbtm as command
+from tests.commands import stored
+from tests.truth.targets import exact_harmonic, run_in, swarm_density_at_the_particles
+
+
+@pytest.fixture(scope="module")
+def harmonic(tmp_path_factory):
+    return run_in(
+        tmp_path_factory.mktemp("harmonic"),
+        "harmonic",
+        time__end=1,
+        output__every=0.25,
+        baselines=["sde", "noise_free"],
+    )
+
+
+def test_score_velocity_and_current_equal_the_exact_ones(harmonic):
+    exact = exact_harmonic()
+    start = exact.mean(0) + 0.4 * np.random.default_rng(0).uniform(-1, 1, (20, 2))
+    x, velocity = exact.path(0.5, start), (exact.path(0.5001, start) - exact.path(0.4999, start)) / 2e-4
+    found = msbtm.density(msbtm.open_run(harmonic), 0.5, x)
+    np.testing.assert_allclose(found.score, exact.score(0.5, x), atol=0.01)
+    np.testing.assert_allclose(found.velocity, velocity, atol=0.01)
+    np.testing.assert_allclose(
+        found.current, np.exp(exact.log_density(0.5, x))[:, None] * velocity, atol=0.01
+    )
+
+
+def test_metrics_against_the_exact_density_and_the_baselines(harmonic):
+    found, frames = msbtm.metrics(harmonic), stored(harmonic)
+    assert (
+        found.relative_fisher.max() < 1e-4
+        and found.sde_relative_fisher.max() < 1e-4
+        and 0 <= found.kl.max() < 1e-4
+    )
+    np.testing.assert_allclose(found.entropy, found.exact_entropy, atol=1e-3)
+    np.testing.assert_allclose(found.noise_free_covariance_trace, 0.5 * np.exp(-3 * found.time), rtol=0.03)
+    cells = [
+        np.histogram2d(*frames[name][-1].values.T, 12, [(-3, 3)] * 2)[0]
+        for name in ("position", "sde_position")
+    ]
+    assert float(found.sde_total_variation[-1]) == pytest.approx(np.abs(cells[0] - cells[1]).sum() / 300)
+
+
+def test_the_backward_flow_works_on_the_mesh():
+    [(gap, limit)] = swarm_density_at_the_particles(0, "mesh").values()
+    assert gap <= limit
+
+
+def test_points_whose_path_escapes_are_flagged(unbroken, tmp_path):
+    (tmp_path / "points.csv").write_text("x;v\n0,1;0,2\n2,5;0\n0;9\n")
+    output = command(
+        "density", unbroken, "--time=1", "--points", tmp_path / "points.csv", "--out", tmp_path / "found.npy"
+    )
+    assert "2 of them lie outside" in output
+    assert np.isnan(np.load(tmp_path / "found.npy")).tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize(
+    ("time", "points", "message"), [(0.6, [[0, 0]], "nearest is t = 0.5"), (1, [[0, 0, 0]], r"Give \(n, 2\)")]
+)
+def test_bad_requests_get_their_remedy(harmonic, time, points, message):
+    with pytest.raises(msbtm.InputError, match=message):
+        msbtm.density(harmonic, time, points)
+
+
+def test_a_run_opens_lazily_with_every_variable(unbroken):
+    frames = msbtm.open_run(unbroken)
+    assert frames.position.chunks and frames.position.dims == ("time", "particle", "dim")
+    assert frames.dim.values.tolist() == ["x", "v"] and frames.format_version == 1
+    assert {
+        "score",
+        "log_density",
+        "mean",
+        "covariance",
+        "entropy",
+        "entropy_rate",
+        "loss",
+        "updates",
+    } <= set(frames)
+    np.testing.assert_allclose(frames.position.mean("particle"), frames["mean"], atol=1e-6)

@@ -1,0 +1,43 @@
+"""Eight CPU devices, and one cache of compiled programs for all tests and the commands that they start."""
+
+import os
+import shutil
+
+import jax
+import pytest
+from hypothesis import settings
+
+from tests.commands import msbtm
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+jax.config.update("jax_num_cpu_devices", 8)
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_cache(tmp_path_factory):
+    from msbtm.runner.compile_cache import CompileCache
+
+    base = tmp_path_factory.getbasetemp()
+    os.environ.setdefault(
+        "MSBTM_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+    )
+    with CompileCache():
+        yield
+
+
+@pytest.fixture(scope="session")
+def unbroken(tmp_path_factory):
+    """A finished run of `tests.commands.SMALL`. Do not change it."""
+    from tests.commands import SMALL
+
+    folder = tmp_path_factory.mktemp("unbroken") / "run"
+    msbtm("run", *SMALL, "--out", folder)
+    return folder
+
+
+@pytest.fixture
+def finished(unbroken, tmp_path):
+    """A copy of it, in another place."""
+    return shutil.copytree(unbroken, tmp_path / "copy")

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from msbtm import InputError
+from msbtm.model.point_files import read_points
+
+POINTS = [[0.5, -1.25], [2e-05, 30.75], [-3.5, 4.0]]
+
+
+@given(
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    st.sampled_from([(",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ","), ("  ", ".")]),
+    st.sampled_from([[], ["x{}v"], ["Résultats of May", "", '"x"{}"v"'], ["# a note"]]),
+)
+def test_a_table_as_people_save_it_reads_as_the_clean_one(
+    tmp_path_factory, encoding, newline, marks, heading
+):
+    (separator, decimal), path = marks, tmp_path_factory.mktemp("points") / "points.csv"
+    rows = [separator.join(str(value).replace(".", decimal) for value in row) for row in POINTS]
+    path.write_bytes(newline.join([line.format(separator) for line in heading] + rows).encode(encoding))
+    assert read_points(path).tolist() == POINTS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no row of numbers"),
+        ("1.0,2.0\n3.0\n", "line 2: 1 values"),
+        ("1.0,2.0\n3.0,nan\n", "line 2: 'nan'"),
+        ("1.0 m,2.0\n3.0,4.0\n", "line 1"),
+        ("1,5\n2,25\n", "decimal comma, or two"),
+        ("1,234;5,678\n2,345;6,789\n", "decimals or thousands"),
+    ],
+)
+def test_an_unclear_table_is_refused_with_its_cause(tmp_path, text, message):
+    (tmp_path / "points.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_points(tmp_path / "points.csv")
+
+
+def test_npy_files_must_hold_plain_numbers(tmp_path):
+    np.save(tmp_path / "good.npy", POINTS)
+    np.save(tmp_path / "pickled.npy", np.array([{}]))
+    assert read_points(tmp_path / "good.npy").tolist() == POINTS
+    with pytest.raises(InputError, match="not a whole array of numbers"):
+        read_points(tmp_path / "pickled.npy")

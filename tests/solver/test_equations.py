@@ -1,0 +1,104 @@
+"""Kinds of diffusion and of start, and equations that must not pass in silence."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm, solve_continuous_lyapunov
+
+import msbtm
+from tests.truth.equations import CASES, Case
+from tests.truth.targets import solve
+
+
+def test_full_degenerate_diffusion_in_mixed_units_follows_the_lyapunov_equation():
+    units, pull = np.array([1e-3, 1, 1e3]), np.array([[-1, 0.5, 0], [-0.5, -1, 0.3], [1, 0, -0.7]])
+    noise = np.outer([0.8, 0.5, 0], [0.8, 0.5, 0])
+    problem = msbtm.Problem(
+        drift=lambda t, x: units * (pull @ (x / units)),
+        diffusion=noise * np.outer(units, units),
+        initial=msbtm.Gaussian(np.zeros(3), units**2),
+        names=["a", "b", "c"],
+    )
+    frames = solve(problem, particles=8192, end=1, every=1, baselines=["sde", "noise_free"])
+    steady, decay = solve_continuous_lyapunov(pull, -2 * noise), expm(pull)
+    exact = steady + decay @ (np.eye(3) - steady) @ decay.T
+    for name, expected, tolerance in (
+        ("position", exact, 3e-3),
+        ("sde_position", exact, 0.04),
+        ("noise_free_position", decay @ decay.T, 0.01),
+    ):
+        np.testing.assert_allclose(np.cov((frames[name][-1] / units).T), expected, atol=tolerance)
+    entropy = np.linalg.slogdet(2 * np.pi * np.e * exact)[1] / 2
+    assert float(frames.entropy[-1]) == pytest.approx(entropy, abs=0.01)
+    assert frames.diffusing_dim.values.tolist() == ["a", "b"]
+
+
+def test_a_matrix_that_varies_in_space_and_time_keeps_its_equilibrium():
+    def diffusion(t, x):
+        return (1 + 0.5 * jnp.sin(t)) * (0.3 * jnp.eye(2) + jnp.outer(x, x) / (1 + x @ x))
+
+    problem = msbtm.Problem(
+        drift=lambda t, x: -diffusion(t, x) @ x, diffusion=diffusion, initial=msbtm.Gaussian([0, 0], 1)
+    )
+    frames = solve(problem, particles=8192, end=1, every=1, baselines=["sde"])
+    assert abs(frames.position[-1] - frames.position[0]).mean() < 0.03
+    assert abs(frames.log_density[-1] - frames.log_density[0]).mean() < 0.08
+    np.testing.assert_allclose(np.cov(frames.sde_position[-1].T), np.eye(2), atol=0.06)
+
+
+def test_sorted_particles_with_no_density_are_solved_and_marked():
+    case = CASES["two peaks"]
+    x, cumulative = case.grid.edges, np.append(0, np.cumsum(case.grid.first))
+    problem = dataclasses.replace(
+        case.problem(), initial=msbtm.Particles(np.interp((np.arange(3000) + 0.5) / 3000, cumulative, x))
+    )
+    frames = solve(problem, end=case.end, every=case.times[0])
+    assert frames.sizes["particle"] == 3000 and case.error_ratio(frames) < 0.5
+    assert frames.log_density.isnull().all() and frames.entropy.isnull().all()
+    assert frames.entropy_rate.notnull().all() and frames.start_density == "unknown"
+
+
+def test_a_sampler_with_its_density_gives_the_entropy():
+    start = msbtm.Sampler(
+        lambda key, count: jax.random.logistic(key, (count, 1)),
+        lambda x: jax.scipy.stats.logistic.logpdf(x[0]),
+    )
+    frames = solve(
+        msbtm.Problem(drift=lambda t, x: -x, diffusion=1, initial=start), particles=4096, end=4, every=1
+    )
+    assert float(frames.entropy[0]) == pytest.approx(2, abs=0.05)
+    assert float(frames.entropy[-1]) == pytest.approx(np.log(2 * np.pi * np.e) / 2, abs=0.05)
+
+
+def test_a_uniform_start_on_a_ring_relaxes_to_the_boltzmann_density():
+    problem = msbtm.Problem(
+        drift=lambda t, x: -jnp.sin(2 * jnp.pi * x), diffusion=0.1, initial=msbtm.Uniform(), period=1
+    )
+    last = solve(problem, particles=1024, end=3).isel(time=-1)
+    exact = np.cos(2 * np.pi * last.position[:, 0]) / (0.2 * np.pi) - np.log(np.i0(1 / (0.2 * np.pi)))
+    assert abs(last.position).max() <= 0.5 and abs(last.log_density - exact).mean() < 0.03
+
+
+def test_a_jump_that_the_score_cannot_balance_is_reported():
+    with pytest.warns(msbtm.AccuracyWarning) as raised:
+        Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.5, (-6, 6), 4).solve(devices=1)
+    assert all(
+        any(words in str(each.message) for each in raised) for words in ("drift jumps", "no longer describes")
+    )
+
+
+def test_an_overfitted_score_is_reported():
+    with pytest.warns(msbtm.AccuracyWarning) as raised:
+        solve(msbtm.builtin("swimmer"), particles=48, end=0.1, settings={"training.ridge": 1e-5})
+    assert any("held-out loss" in str(each.message) for each in raised)
+
+
+@pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
+def test_a_blow_up_stops_at_its_time_and_keeps_the_frames():
+    # Above the critical mass the second moment, 2 at first, reaches 0 at t = 0.5.
+    with pytest.raises(msbtm.RunError, match=r"after t = 0\.[345]") as failure:
+        solve(msbtm.builtin("keller_segel", chi=16 * np.pi), particles=256, end=2, every=0.1)
+    assert failure.value.frames.sizes["time"] >= 4 and np.isfinite(failure.value.frames.position).all()

@@ -1,0 +1,23 @@
+import pytest
+
+import msbtm
+from tests.solver.parts import assembly_of
+from tests.truth.lowering import collectives_for_gpus
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("swimmer", {"baselines": ["sde"]}), ("kuramoto", {}), ("harmonic", {"recipe": "paper"}), ("swarm", {})],
+)
+def test_no_collective_grows_with_the_particles(name, settings):
+    small, large = (
+        collectives_for_gpus(assembly_of(msbtm.builtin(name), particles=count, **settings), 8)
+        for count in (10**5, 10**7)
+    )
+    assert small == large
+    assert {kind for kind, _ in small} == {"all_reduce"}
+
+
+def test_the_direct_sum_gathers_the_positions_once():
+    found = collectives_for_gpus(assembly_of(msbtm.builtin("vortex"), particles=2**16), 8)
+    assert [size for kind, size in found if kind == "all_gather"] == [2**16 * 2 * 4]

@@ -1,0 +1,113 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msbtm
+from tests.solver.parts import assembly_of, dense_sum, field_on_particles
+from tests.truth.targets import solve
+
+MATRIX = np.array([[1.0, 0.3], [-0.2, 0.5]])
+
+
+def bump(x, y):
+    return (x - y) * jnp.exp(-jnp.sum((x - y) ** 2))
+
+
+def problem_with(kernel, dim, period=None):
+    return msbtm.Problem(kernel=kernel, diffusion=1, initial=msbtm.Gaussian(np.zeros(dim), 1), period=period)
+
+
+def cloud(dim, count=203):
+    return np.random.default_rng(0).normal(size=(count, dim)).astype(np.float32)
+
+
+KERNELS = {
+    "sum": (bump, 3),
+    "matrix and dot": (lambda x, y: MATRIX @ (x - y) / (1 + jnp.dot(x, y) ** 2), 2),
+    "indexed update": (lambda x, y: jnp.zeros(2).at[1].set(jnp.sin(x[0] * y[1]) * x[1]), 2),
+    "slices": (
+        lambda x, y: jnp.concatenate([jnp.tanh(x[:2] - y[2:])[::-1], jnp.roll(x, 1)[:2] * y.max()]),
+        4,
+    ),
+    "custom derivative": (lambda x, y: jax.nn.softplus(x - y) * jnp.where(x > 0, x**2, 0), 2),
+    "many coordinates": (lambda x, y: jnp.tanh(x - y) * jnp.cos(jnp.sum(x)), 10),
+    "linear": (msbtm.LinearKernel(MATRIX), 2),
+    "separable": (msbtm.SeparableKernel(lambda x: jnp.outer(jnp.sin(x), x), lambda y: y**2), 2),
+}
+
+
+@pytest.mark.parametrize(("name", "platform"), [*((name, "cpu") for name in KERNELS), ("sum", "gpu")])
+def test_field_and_slopes_equal_the_dense_sum(name, platform):
+    kernel, dim = KERNELS[name]
+    field = dataclasses.replace(assembly_of(problem_with(kernel, dim)), platform=platform).field(0)
+    assert field.name == (name if name in ("linear", "separable") else "direct")
+    np.testing.assert_allclose(
+        field_on_particles(field, cloud(dim)), dense_sum(kernel, cloud(dim)), atol=5e-6
+    )
+
+
+def test_singular_kernel_skips_self_pairs_and_softens_only_close_ones():
+    problem, x = msbtm.builtin("keller_segel"), cloud(2)
+    exact = dense_sum(problem.kernel, x, self_pairs=False)
+    bare = field_on_particles(assembly_of(problem, interaction__softening=0).field(0), x)
+    np.testing.assert_allclose(bare, exact, rtol=1e-3, atol=1e-4)
+    x[1] = x[0]
+    soft = field_on_particles(assembly_of(problem).field(0), x)
+    assert np.isfinite(soft).all()
+    assert np.median(np.abs(soft[0] - exact[0])) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("kernel", "dim", "period", "cells"),
+    [
+        (lambda x, y: jnp.tanh(x - y), 1, None, 128),
+        (bump, 2, None, 64),
+        (bump, 3, None, 48),
+        (lambda x, y: jnp.sin(x - y) * jnp.exp(jnp.cos(x - y).sum()), 2, 2 * np.pi, 48),
+        (
+            lambda x, y: jnp.sin(x[0] - y[0]) * jnp.exp(-((x[1] - y[1]) ** 2)) * jnp.ones(2),
+            2,
+            [2 * np.pi, None],
+            64,
+        ),
+        (lambda x, y: jnp.concatenate([jnp.zeros(2), bump(x[:2], y[:2])]), 4, None, 64),
+    ],
+)
+def test_mesh_equals_the_dense_sum(kernel, dim, period, cells):
+    x = np.clip(cloud(dim), -3.1, 3.1) + (0 if period else 40)
+    field = assembly_of(problem_with(kernel, dim, period)).field(cells)
+    for found, exact, tolerance in zip(
+        field_on_particles(field, x), dense_sum(kernel, x), (3e-4, 3e-3), strict=True
+    ):
+        assert np.linalg.norm(found - exact) <= tolerance * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(
+    ("problem", "particles", "name"),
+    [
+        (msbtm.builtin("swarm"), 200, "direct"),
+        (msbtm.builtin("swarm"), 10**5, "mesh"),
+        (msbtm.builtin("vortex"), 10**5, "direct"),
+        (msbtm.builtin("kuramoto"), 10**5, "separable"),
+        (problem_with(lambda x, y: jnp.tanh(x - 0.9 * y), 1), 10**5, "direct"),
+        (problem_with(bump, 4), 10**5, "direct"),
+    ],
+)
+def test_auto_takes_the_cheapest_valid_path(problem, particles, name):
+    assembly = assembly_of(problem, particles=particles)
+    assert assembly.field(assembly.first_cells()).name == name
+
+
+def test_mesh_is_refused_where_it_would_be_wrong():
+    with pytest.raises(msbtm.InputError, match="not smooth"):
+        assembly_of(msbtm.builtin("vortex"), interaction__method="mesh")
+
+
+def test_mesh_refines_itself_or_warns():
+    problem, settings = msbtm.builtin("swarm", reach=0.1), {"interaction.method": "mesh"}
+    assert solve(problem, particles=512, end=0.02, every=0.01, settings=settings).mesh_error.max() < 1e-3
+    with pytest.warns(msbtm.AccuracyWarning, match="mesh's relative error"):
+        solve(problem, particles=512, end=0.02, every=0.01, settings={**settings, "interaction.cells": 12})

@@ -1,0 +1,135 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msbtm
+from msbtm.runner.simulation import Simulation
+from msbtm.solver.clock import Interval
+from msbtm.solver.flow import Flow
+from msbtm.solver.layout import AXIS
+from tests.solver.parts import assembly_of
+from tests.truth.targets import exact_harmonic, solve
+
+
+def simulation_of(assembly, devices=1, every=1.0):
+    simulation = Simulation(assembly, jax.devices()[:devices], every, print)
+    simulation.begin()
+    return simulation
+
+
+def test_the_same_function_under_pmap_gives_the_same_result():
+    simulation = simulation_of(assembly_of(msbtm.builtin("swimmer"), particles=300), devices=8, every=0.1)
+    simulation.cycle()
+    state = jax.device_get(simulation.state)
+    state = state._replace(cloud=jax.tree.map(lambda leaf: leaf.reshape(8, -1, *leaf.shape[1:]), state.cloud))
+    axes = type(state)(0, None, None, None, None)
+    advance = jax.pmap(simulation.program.stepper.advance, AXIS, in_axes=(axes, None, None))
+    by_pmap, _ = advance(state, Interval.between(0, 0.1, "auto").as_arrays(np.dtype("f")), np.int32(64))
+    frame = simulation.cycle(64).frame
+    assert by_pmap.clock.steps[0] == frame.values["steps"] > 1
+    np.testing.assert_allclose(
+        np.reshape(by_pmap.cloud.position, (-1, 2))[:300], frame.particles["position"], atol=2e-4
+    )
+
+
+def test_linear_path_equals_the_general_path_to_rounding():
+    linear, general = (
+        solve(
+            msbtm.builtin("swimmer"),
+            particles=301,
+            end=0.2,
+            step=0.01,
+            settings={"precision": "float64", "interaction.method": method},
+        )
+        for method in ("auto", "direct")
+    )
+    assert linear.position.dtype == np.float64
+    for name in ("position", "log_density"):
+        np.testing.assert_allclose(linear[name], general[name], atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("heun", 2), ("rk4", 4)])
+def test_order_of_convergence_with_the_exact_score(integrator, order):
+    exact = exact_harmonic()
+
+    class ExactFlow(Flow):
+        def score(self, model, t, x, guide):
+            turning = 2 / (1 + 1j * jnp.pi)
+            mean = turning * jnp.exp(1j * jnp.pi * t) + (2 - turning) * jnp.exp(-t)
+            variance = 1 / 6 + (0.25 - 1 / 6) * jnp.exp(-3 * t)
+            return (jnp.stack([mean.real, mean.imag]) - x) / variance, jnp.full_like(x, -1 / variance)
+
+    with jax.enable_x64():
+        assembly = assembly_of(
+            msbtm.builtin("harmonic"),
+            particles=64,
+            precision="float64",
+            time__step=0.1,
+            time__integrator=integrator,
+        )
+        simulation = simulation_of(assembly)
+        simulation.program.stepper.flow.__class__ = ExactFlow
+        start = simulation.cycle().frame.particles["position"]
+        errors = []
+        for steps in (16, 32, 64):
+            interval = Interval.between(0, 1, 1 / steps).as_arrays(assembly.dtype)
+            end, _ = simulation.compile()[0](jax.tree.map(jnp.copy, simulation.state), interval, np.int32(64))
+            errors.append(np.abs(end.cloud.position - exact.path(1, start)).mean())
+    assert np.log2(errors[0] / errors[-1]) / 2 == pytest.approx(order, abs=0.1)
+
+
+def test_time_does_not_drift_and_frames_land_exactly():
+    # The mean is the integral of the drift, so it shows what time the drift was given.
+    problem = msbtm.Problem(
+        drift=lambda t, x: jnp.cos(t) + 0 * x, diffusion=0.01, initial=msbtm.Gaussian([0], 1)
+    )
+    frames = solve(
+        problem, particles=32, start=1000, end=1010.1, step=1.3e-3, every=2.5, settings={"network.width": 2}
+    )
+    assert frames.time.values.tolist() == [1000, 1002.5, 1005, 1007.5, 1010, 1010.1]
+    assert frames.steps.values.tolist() == [0, 1924, 3848, 5772, 7696, 7773]
+    np.testing.assert_allclose(frames["mean"][:, 0], np.sin(frames.time) - np.sin(1000), atol=1e-4)
+
+
+def test_a_run_compiles_its_step_once():
+    simulation = simulation_of(
+        assembly_of(msbtm.builtin("harmonic"), particles=300, time__end=0.33), every=0.1
+    )
+    simulation.cycle()
+    compiled = []
+
+    def note(event, *_, **__):
+        compiled.extend([event] * ("compil" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    while not simulation.finished:
+        simulation.cycle()
+    jax.monitoring.unregister_event_duration_listener(note)
+    assert simulation.progress.frames == 5 and not compiled
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {
+            "training.loss": "hutchinson",
+            "training.optimizer": "rmsprop",
+            "network.depth": 2,
+            "network.width": 16,
+        },
+        {
+            "training.loss": "denoising",
+            "training.optimizer": "sgd",
+            "time.integrator": "euler",
+            "sampling": "independent",
+        },
+    ],
+)
+def test_other_settings_still_solve_the_equation(settings):
+    frames = solve(msbtm.builtin("harmonic", separation=2.0), particles=1024, end=0.5, settings=settings)
+    x, exact = frames.position[-1].values, exact_harmonic(separation=2.0)
+    assert np.sum((frames.score[-1].values - exact.score(0.5, x)) ** 2) < 0.05 * np.sum(
+        exact.score(0.5, x) ** 2
+    )
+    assert frames.updates[-1] == frames.steps[-1]

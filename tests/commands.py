@@ -18,8 +18,9 @@ def sets(**settings):
     return [f"--set={name.replace('__', '.')}={value}" for name, value in settings.items()]
 
 
-# Frequent checkpoints make it last a few seconds, which leaves time to interrupt it.
-SMALL = ["swimmer", "--devices=1", *sets(particles=1003, time__end=1, baselines="sde", checkpoint__every=0)]
+SMALL = ["swimmer", "--devices=1", *sets(particles=1003, time__end=0.8, baselines="sde")]
+# A checkpoint at every frame makes the same run last some seconds, which leaves time to interrupt it.
+SLOW = [*SMALL, *sets(checkpoint__every=0)]
 
 
 def msbtm(*arguments, status=0, **options):
@@ -62,7 +63,7 @@ def summary_of(folder):
     return json.loads(path.read_text()) if path.exists() else {}
 
 
-def under_way(folder, frames=3):
+def under_way(folder, frames=2):
     wait_for(lambda: summary_of(folder).get("frames", 0) >= frames)
 
 

@@ -40,7 +40,7 @@ def draw_total_variation(axes: Any, series: xarray.Dataset) -> None:
             axes.plot(series.time, series[name], color=colour, label=f"flow to {label}")
     if "reference_total_variation" in series:
         axes.plot(series.time, series.reference_total_variation, "o", color=BLUE, label="flow to reference")
-    axes.set_ylim(0, 1.35 * axes.get_ylim()[1])
+    axes.set_ylim(bottom=0)
     _finish(axes, "total variation (no factor ½)")
 
 
@@ -70,7 +70,7 @@ def entropy(series: xarray.Dataset) -> Figure:
 
 
 def health(frames: xarray.Dataset) -> Figure:
-    figure, [[losses, misfit], [steps, updates]] = panels(2, 2, width=4.2, height=2.3)
+    figure, [[losses, misfit], [steps, updates]] = panels(2, 2, width=4.2, height=2.5)
     time, dots = frames.time.values, _dots(frames)
     losses.plot(time, frames.loss, label="training", **dots)
     if np.isfinite(frames.held_out_loss).any():
@@ -80,9 +80,7 @@ def health(frames: xarray.Dataset) -> Figure:
     misfit.set_ylim(bottom=0)
     _finish(misfit, "score misfit")
     steps.semilogy(time[1:], frames.step_size[1:], ".-", label="step")
-    steps.semilogy(
-        time[1:], frames.step_error[1:], ".-", color=RED, label="its error, in standard deviations"
-    )
+    steps.semilogy(time[1:], frames.step_error[1:], ".-", color=RED, label="error / spread")
     _finish(steps, "step and error")
     for name, style in (("steps", "-"), ("updates", "--"), ("rejected_steps", ":")):
         updates.plot(time, frames[name], style, label=name.replace("_", " "), **dots)
@@ -139,7 +137,7 @@ def _draw_systems(axes: Any, series: xarray.Dataset, name: str, label: str) -> N
 
 
 def _draw_density_errors(axes: Any, series: xarray.Dataset) -> None:
-    axes.semilogy(series.time[1:], series.log_density_error[1:], label="mean log-density error")
+    axes.semilogy(series.time[1:], series.log_density_error[1:], label="log-density error")
     axes.semilogy(series.time[1:], series.kl[1:], color=RED, label="KL divergence")
     _finish(axes, "error of the density")
 
@@ -150,5 +148,15 @@ def _dots(frames: xarray.Dataset) -> dict[str, str]:
 
 def _finish(axes: Any, label: str) -> None:
     axes.set(xlabel="time", ylabel=label)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend()
+    if labels := axes.get_legend_handles_labels()[1]:
+        # Above the axes, where it can hide no curve.
+        columns = (
+            len(labels)
+            if sum(map(len, labels)) < 20 and len(labels) < 4
+            else 2
+            if max(map(len, labels)) < 19
+            else 1
+        )
+        axes.legend(
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.1, columnspacing=1
+        )

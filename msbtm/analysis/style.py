@@ -44,7 +44,7 @@ def styled() -> Iterator[None]:
 
 
 def panels(
-    rows: int, columns: int, width: float = 3.3, height: float = 2.6, **sharing: Any
+    rows: int, columns: int, width: float = 3.3, height: float = 2.9, **sharing: Any
 ) -> tuple[Figure, np.ndarray]:
     figure = Figure((width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)

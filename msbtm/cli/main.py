@@ -1,5 +1,7 @@
 """The `msbtm` command. Commands import what they need when called, so that `--help` answers at once."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Any
@@ -15,6 +17,9 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         # The matrices that reach BLAS are small, and its idle threads would spin on the devices' cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Collecting garbage while the libraries load, and again at exit, would add over a second to a command.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
         try:
             return super().invoke(ctx)
         except BrokenPipeError:

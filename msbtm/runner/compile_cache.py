@@ -29,7 +29,7 @@ class CompileCache:
             for entry in self._shared.glob("*-cache"):
                 Path(self._private.name, entry.name).symlink_to(entry)
         jax.config.update("jax_compilation_cache_dir", self._private.name)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
         # XLA's own GPU caches would put the private folder's name into every key.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         jax.monitoring.register_event_listener(self._count)

@@ -23,7 +23,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "entropy_rate": (("time",), "rate of change of the entropy"),
     "loss": (("time",), "score-matching loss"),
     "held_out_loss": (("time",), "loss on one half of the particles of a fit to the other"),
-    "overfit": (("time",), "held-out loss less the loss, relative to the loss"),
+    "overfit": (("time",), "held-out loss of the better half less the loss, relative to the loss"),
     "score_misfit": (("time",), "mismatch of score and particles on waves unseen in training"),
     "ridge": (("time",), "ridge of the output layer's solve"),
     "mesh_error": (("time",), "relative error of the mesh on a few particles; 0 without a mesh"),

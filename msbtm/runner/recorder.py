@@ -1,5 +1,6 @@
 """Stream frames and the score's history to their stores, in a thread, while the next steps compute."""
 
+import gc
 import itertools
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -100,6 +101,7 @@ class Recorder:
                 trajectory.write(name, self._frames, np.stack([frame.values[name] for frame in frames]))
             trajectory.publish(self._frames + len(frames), warnings=warnings)
         self._frames += len(frames)
+        gc.collect(0)  # A frame that a reference cycle holds must not wait for the next collection.
 
     def _write_particles(self, frames: list[Frame]) -> None:
         """Two writers on one file lose data, so processes that share one take turns at it."""

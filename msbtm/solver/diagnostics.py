@@ -71,8 +71,9 @@ def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
     unseen = readout.held_out_losses(network, fit.folds, ridge)
     return {
         "loss": jnp.sum(seen / unit**2),
-        "held_out_loss": jnp.sum(unseen / unit**2),
-        "overfit": jnp.mean((unseen - seen) / jnp.maximum(jnp.abs(seen), 1)),
+        "held_out_loss": jnp.sum(unseen.mean(axis=0) / unit**2),
+        # One stray particle can spoil the half that it is in. Overfitting spoils both.
+        "overfit": jnp.mean((unseen.min(axis=0) - seen) / jnp.maximum(jnp.abs(seen), 1)),
         "ridge": ridge,
     }
 

@@ -92,12 +92,10 @@ def losses(moments: Moments, readout: Readout) -> Array:
 
 
 def held_out_losses(network: ScoreNetwork, folds: Moments, ridge: Array) -> Array:
-    """Each component's loss on one half of the particles, when solved on the other."""
+    """Each component's loss on each half of the particles, when solved on the other."""
     swapped = jax.tree.map(lambda part: part[::-1], folds)
     # In a loop, because a batch of factorisations can deadlock the threads that CPU devices share.
-    return lax.map(lambda pair: losses(pair[1], solve(network, pair[0], ridge)), (folds, swapped)).mean(
-        axis=0
-    )
+    return lax.map(lambda pair: losses(pair[1], solve(network, pair[0], ridge)), (folds, swapped))
 
 
 def first_penalty(stays_gaussian: bool) -> float:

@@ -54,7 +54,13 @@ def test_the_backward_flow_works_on_the_mesh():
 def test_points_whose_path_escapes_are_flagged(unbroken, tmp_path):
     (tmp_path / "points.csv").write_text("x;v\n0,1;0,2\n2,5;0\n0;9\n")
     output = command(
-        "density", unbroken, "--time=1", "--points", tmp_path / "points.csv", "--out", tmp_path / "found.npy"
+        "density",
+        unbroken,
+        "--time=0.8",
+        "--points",
+        tmp_path / "points.csv",
+        "--out",
+        tmp_path / "found.npy",
     )
     assert "2 of them lie outside" in output
     assert np.isnan(np.load(tmp_path / "found.npy")).tolist() == [False, True, True]

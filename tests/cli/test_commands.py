@@ -79,9 +79,9 @@ def test_problems_lists_each_with_its_check():
 
 def test_scale_gives_a_table_json_and_plots(tmp_path):
     table = msbtm(
-        "scale", "harmonic", "--study=size", "--particles=300,2e3", *sets(network__width=8), "--out", tmp_path
+        "scale", "swimmer", "--study=size", "--particles=300,1003", *sets(baselines="sde"), "--out", tmp_path
     )
     points = json.loads((tmp_path / "scaling.json").read_text())["points"]
-    assert [point["particles"] for point in points] == [300, 2000] and points[0]["efficiency"] == 1
+    assert [point["particles"] for point in points] == [300, 1003] and points[0]["efficiency"] == 1
     assert all(point["seconds_per_step"] > 0 and point["peak_memory_bytes"] > 0 for point in points)
-    assert "2,000" in table and (tmp_path / "scaling.pdf").exists()
+    assert "1,003" in table and (tmp_path / "scaling.pdf").exists()

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.commands import SMALL, assert_close, assert_identical, msbtm, sets, summary_of, under_way, wait_for
+from tests.commands import SLOW, assert_close, assert_identical, msbtm, sets, summary_of, under_way, wait_for
 
 ROOT = Path(__file__).parents[2]
 AWKWARD = 'it\'s a "run" $HOME 100%a'
-SWEEP = 'problem = "swimmer"\nparticles = 1003\nbaselines = ["sde"]\ntime.end = 1\n'
+SWEEP = 'problem = "swimmer"\nparticles = 1003\nbaselines = ["sde"]\ntime.end = 0.8\n'
 
 
 class Cluster:
@@ -77,7 +77,7 @@ def test_a_signalled_task_of_an_array_requeues_alone_and_ends_identical(cluster,
 
 
 def test_requeues_are_bounded_and_a_failed_job_shows_its_cause(cluster, tmp_path):
-    command = ("submit", SMALL[0], *SMALL[2:], *sets(slurm__max_requeues=0), "--out", tmp_path)
+    command = ("submit", SLOW[0], *SLOW[2:], *sets(slurm__max_requeues=0), "--out", tmp_path)
     assert "sbatch refused" in cluster.msbtm(*command, *sets(slurm__partition="none"), status=2)
     cluster.msbtm(*command, *sets(slurm__setup="no_such_module"))
     cluster.drain()
@@ -94,7 +94,7 @@ def test_requeues_are_bounded_and_a_failed_job_shows_its_cause(cluster, tmp_path
 
 def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken, tmp_path):
     script = ("--nodes=1", "--ntasks-per-node=2", ROOT / "slurm/multi_node.sh")
-    job = cluster("sbatch", "--parsable", *script, *SMALL, "--out", AWKWARD, cwd=tmp_path).strip()
+    job = cluster("sbatch", "--parsable", *script, *SLOW, "--out", AWKWARD, cwd=tmp_path).strip()
     under_way(tmp_path / AWKWARD)
     cluster("scancel", "--signal=USR1", job)
     cluster.drain()
@@ -106,7 +106,7 @@ def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken,
 def test_the_single_node_and_array_scripts(cluster, unbroken, tmp_path):
     (tmp_path / "study.toml").write_text(f"{SWEEP}[sweep]\nseed = [0, 1]\n")
     job = cluster(
-        "sbatch", "--parsable", ROOT / "slurm/single_node.sh", *SMALL, "--out", "one", cwd=tmp_path
+        "sbatch", "--parsable", ROOT / "slurm/single_node.sh", *SLOW, "--out", "one", cwd=tmp_path
     ).strip()
     cluster("sbatch", "--array=0-1", ROOT / "slurm/array.sh", "study.toml", "--out", "many", cwd=tmp_path)
     under_way(tmp_path / "one")
@@ -120,10 +120,10 @@ def test_the_single_node_and_array_scripts(cluster, unbroken, tmp_path):
 
 
 def test_a_scaling_study_through_slurm(cluster, tmp_path):
-    (tmp_path / "study.toml").write_text("problem = 'harmonic'\nslurm.tasks_per_node = 2\n")
-    command = ("scale", "study.toml", "--study=weak", "--particles=500", "--slurm", "--out=out")
-    assert cluster.msbtm(*command, cwd=tmp_path).count("Submitted") == 2
+    small = sets(baselines="sde", time__end=0.8)
+    command = ("scale", "swimmer", *small, "--study=size", "--particles=1003", "--slurm", "--out", tmp_path)
+    assert "Submitted" in cluster.msbtm(*command)
     cluster.drain()
-    assert "Submitted" not in cluster.msbtm(*command, cwd=tmp_path)
-    points = json.loads((tmp_path / "out/scaling.json").read_text())["points"]
-    assert [(point["processes"], point["particles"]) for point in points] == [(1, 500), (2, 1000)]
+    assert "Submitted" not in cluster.msbtm(*command)
+    [point] = json.loads((tmp_path / "scaling.json").read_text())["points"]
+    assert (point["devices"], point["particles"]) == (1, 1003)

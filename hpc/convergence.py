@@ -21,8 +21,7 @@ def squared_errors(run):
     exact, frames = exact_density(run.settings()), msbtm.open_run(run.path).load()
     line, x, times = np.linspace(-8, 10, 400_001), frames.position.values.astype(float), frames.time.values
     first, last = (
-        cumulative_trapezoid(np.exp(exact.log_density(t, line[:, None])), line, initial=0)
-        for t in times[[0, -1]]
+        cumulative_trapezoid(np.exp(exact.log_density(t, line[:, None])), line, initial=0) for t in times[[0, -1]]
     )
     ends = np.interp(np.interp(x[0, :, 0], line, first), last, line)
     scores = np.array([exact.score(t, points) for t, points in zip(times, x, strict=True)])
@@ -34,9 +33,7 @@ def measured(name, out):
     study = Path(__file__).parent / f"convergence_sweeps/{name}.toml"
     subprocess.run([*COMMAND, "run", study, "--out", out / name], check=True, stdout=subprocess.DEVNULL)
     root = Folder.at(out / name)
-    return [
-        (values, *squared_errors(root.task(task))) for task, values in enumerate(Sweep.kept_in(root).tasks)
-    ]
+    return [(values, *squared_errors(root.task(task))) for task, values in enumerate(Sweep.kept_in(root).tasks)]
 
 
 def draw(axes, label, x, errors):

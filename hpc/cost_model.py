@@ -50,9 +50,7 @@ def check():
         assembly = assembly_of(msbtm.builtin(problem), particles=particles)
         found = collectives_for_gpus(assembly, 8)
         model = stage_bytes(field, particles, assembly.first_cells()) + once_a_step_bytes()
-        print(
-            f"{field}, bytes with one stage: model {model}, lowered for 8 GPUs {sum(size for _, size in found)}"
-        )
+        print(f"{field}, bytes with one stage: model {model}, lowered for 8 GPUs {sum(size for _, size in found)}")
 
 
 def extrapolate(particles=10**8):

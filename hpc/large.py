@@ -17,9 +17,7 @@ def points(folder, problem, *options):
 
 
 def size(folder):
-    million, ten = points(
-        folder / "a", "harmonic", "--study=size", "--particles=1e6,1e7", "--devices=2", "--steps=5"
-    )
+    million, ten = points(folder / "a", "harmonic", "--study=size", "--particles=1e6,1e7", "--devices=2", "--steps=5")
     show("harmonic, 1e6: seconds a step", million["seconds_per_step"])
     show(
         "harmonic, 1e7 over 1e6: time a step",
@@ -36,8 +34,7 @@ def size(folder):
 
 def mesh(folder):
     swarm, harmonic = (
-        points(folder / name, name, "--particles=1e6", "--devices=2", "--steps=20")[0]
-        for name in ("swarm", "harmonic")
+        points(folder / name, name, "--particles=1e6", "--devices=2", "--steps=20")[0] for name in ("swarm", "harmonic")
     )
     assert swarm["mean_field"] == "mesh"
     show(
@@ -49,9 +46,7 @@ def mesh(folder):
 
 def cores(folder):
     one, two = points(folder, "harmonic", "--particles=1e6", "--devices=1,2", "--steps=20")
-    show(
-        "harmonic, 1e6: 2 cores against 1", one["seconds_per_step"] / two["seconds_per_step"], "at least 1.7"
-    )
+    show("harmonic, 1e6: 2 cores against 1", one["seconds_per_step"] / two["seconds_per_step"], "at least 1.7")
 
 
 def output(folder):

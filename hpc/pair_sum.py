@@ -50,9 +50,7 @@ def by_c(x):
             "-shared",
             "-fPIC",
         ]
-        subprocess.run(
-            ["gcc", *flags, Path(__file__).with_suffix(".c"), "-o", f"{folder}/sum.so", "-lm"], check=True
-        )
+        subprocess.run(["gcc", *flags, Path(__file__).with_suffix(".c"), "-o", f"{folder}/sum.so", "-lm"], check=True)
         function = ctypes.CDLL(f"{folder}/sum.so").mean_field
     function.argtypes = [ctypes.c_int, *[np.ctypeslib.ndpointer(np.float32)] * 3]
     columns, out = x.T.copy(), np.empty((COUNT, 4), np.float32)
@@ -64,8 +62,7 @@ def direct_sums():
     sums = {"msbtm": by_msbtm(x), "lax.map": by_lax_map(x), "C": by_c(x)}
     np.testing.assert_allclose(sums["msbtm"](), sums["C"](), atol=1e-4)
     rates = {
-        name: COUNT**2 / best_time(function, 2 if name == "lax.map" else 10) / 1e9
-        for name, function in sums.items()
+        name: COUNT**2 / best_time(function, 2 if name == "lax.map" else 10) / 1e9 for name, function in sums.items()
     }
     for name, rate in rates.items():
         show(f"{name}: 1e9 pairs a second", rate)
@@ -75,14 +72,10 @@ def direct_sums():
 
 def mesh_against_direct():
     direct, mesh = (
-        msbtm.solve(
-            SWARM, particles=65_536, end=0.2, step=0.02, every=0.2, settings={"interaction.method": method}
-        )
+        msbtm.solve(SWARM, particles=65_536, end=0.2, step=0.02, every=0.2, settings={"interaction.method": method})
         for method in ("direct", "mesh")
     )
-    gap = np.linalg.norm(mesh.position[-1] - direct.position[-1]) / np.linalg.norm(
-        direct.position.diff("time")
-    )
+    gap = np.linalg.norm(mesh.position[-1] - direct.position[-1]) / np.linalg.norm(direct.position.diff("time"))
     show("swarm, 65,536, 10 steps: relative difference of the displacement", gap, "at most 1e-3")
     show(
         "the same: direct over mesh, time a step",

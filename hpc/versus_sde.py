@@ -25,18 +25,14 @@ SEEDS = range(4)
 ENDS, GOALS = {"swimmer": 2.5, "swarm": 2.0}, {"swimmer": 0.02, "swarm": 0.04}
 # Particles and steps for the SDE. Particles, width and step tolerance for the flow.
 SDE = {
-    "swimmer": itertools.product(
-        (8192, 16_384, 24_576, 32_768, 49_152, 65_536, 131_072), (40, 60, 90, 140, 250)
-    ),
+    "swimmer": itertools.product((8192, 16_384, 24_576, 32_768, 49_152, 65_536, 131_072), (40, 60, 90, 140, 250)),
     "swarm": itertools.product((1024, 4096, 8192, 12_288), (20, 40)),
 }
 FLOW = {
     "swimmer": itertools.product((2048, 4096, 6144), (32, 64), (1e-2, 3e-2)),
     "swarm": itertools.product((256, 512, 1024, 2048), (64,), (1e-2,)),
 }
-tuned = functools.partial(
-    jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512}, static_argnames="generator"
-)
+tuned = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512}, static_argnames="generator")
 
 
 @tuned
@@ -137,9 +133,7 @@ def measure(name):
 def draw(axes, name, points):
     quickest = {}
     for method, colour in (("flow", style.BLUE), ("SDE", style.ORANGE)):
-        own = sorted(
-            (point for point in points if point["method"] == method), key=lambda point: point["seconds"]
-        )
+        own = sorted((point for point in points if point["method"] == method), key=lambda point: point["seconds"])
         seconds, errors = (np.array([point[key] for point in own]) for key in ("seconds", "error"))
         axes.loglog(seconds, errors, "o", color=colour, markersize=3.5, label=method)
         axes.step(seconds, np.minimum.accumulate(errors), where="post", color=colour)

@@ -82,6 +82,5 @@ def assert_close(folder, reference, tolerance=1e-3, until=0.5):
     np.testing.assert_array_equal(ours.time, theirs.time)
     assert np.isfinite(ours.position).all()
     assert (
-        float(abs(ours.position - theirs.position).sel(time=slice(until)).mean(["particle", "dim"]).max())
-        < tolerance
+        float(abs(ours.position - theirs.position).sel(time=slice(until)).mean(["particle", "dim"]).max()) < tolerance
     )

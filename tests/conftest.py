@@ -20,9 +20,7 @@ def compile_cache(tmp_path_factory):
     from msbtm.runner.compile_cache import CompileCache
 
     base = tmp_path_factory.getbasetemp()
-    os.environ.setdefault(
-        "MSBTM_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
-    )
+    os.environ.setdefault("MSBTM_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
     with CompileCache():
         yield
 

@@ -33,9 +33,7 @@ def checks_of(comparison: Comparison, series: xarray.Dataset | None = None) -> l
     checks = _against_exact(series) if comparison.exact else []
     if "reference_total_variation" in series:
         known = series.reference_total_variation.dropna("time")
-        checks += [
-            Check(f"total variation to the reference at t = {float(at.time):g}", float(at)) for at in known
-        ]
+        checks += [Check(f"total variation to the reference at t = {float(at.time):g}", float(at)) for at in known]
     given = comparison.settings.parameters
     if problem == "double_well" and given["diffusion"] > 0:
         checks.append(
@@ -47,17 +45,11 @@ def checks_of(comparison: Comparison, series: xarray.Dataset | None = None) -> l
         )
     if problem == "kuramoto" and given["diffusion"] > 0:
         order = abs(np.exp(1j * comparison.sample("position", -1)).mean())
-        checks.append(
-            Check("final order, against the stationary one", float(order), answers.kuramoto_order(**given))
-        )
+        checks.append(Check("final order, against the stationary one", float(order), answers.kuramoto_order(**given)))
     if problem == "keller_segel":
-        moments = np.trace(frames.covariance.values, axis1=1, axis2=2) + np.sum(
-            frames["mean"].values ** 2, axis=1
-        )
+        moments = np.trace(frames.covariance.values, axis1=1, axis2=2) + np.sum(frames["mean"].values ** 2, axis=1)
         exact = answers.keller_segel_slope(given["chi"], given["diffusion"])
-        checks.append(
-            Check("slope of the second moment", float(np.polyfit(frames.time, moments, 1)[0]), exact)
-        )
+        checks.append(Check("slope of the second moment", float(np.polyfit(frames.time, moments, 1)[0]), exact))
     if problem == "vortex":
         checks.append(_turning(comparison))
     return checks
@@ -66,9 +58,7 @@ def checks_of(comparison: Comparison, series: xarray.Dataset | None = None) -> l
 def _against_exact(series: xarray.Dataset) -> list[Check]:
     errors = {
         "relative Fisher divergence": series.relative_fisher,
-        "relative error of the covariance trace": abs(
-            series.covariance_trace / series.exact_covariance_trace - 1
-        ),
+        "relative error of the covariance trace": abs(series.covariance_trace / series.exact_covariance_trace - 1),
         "mean log-density error": series.log_density_error,
         "entropy rate error": abs(series.entropy_rate - series.exact_entropy_rate),
         "KL divergence": series.kl,

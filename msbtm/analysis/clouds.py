@@ -26,9 +26,7 @@ def snapshots(run: Comparison, frames: Sequence[int]) -> Figure:
     prefixes = [prefix for prefix in SYSTEMS if f"{prefix}position" in run.frames]
     clouds = [[run.sample(f"{prefix}position", frame, _DOTS) for frame in frames] for prefix in prefixes]
     limits = _limits(np.concatenate([cloud for row in clouds for cloud in row]))
-    figure, grid = panels(
-        len(prefixes), len(frames), width=2.5, height=2.4, sharex=True, sharey=len(limits) > 1
-    )
+    figure, grid = panels(len(prefixes), len(frames), width=2.5, height=2.4, sharex=True, sharey=len(limits) > 1)
     for prefix, row, row_clouds in zip(prefixes, grid, clouds, strict=True):
         for axes, frame, cloud in zip(row, frames, row_clouds, strict=True):
             _draw_cloud(axes, run, cloud, limits, SYSTEMS[prefix][1])
@@ -88,9 +86,7 @@ def animation(run: Comparison) -> bytes:
         axes.clear()
         _draw_cloud(axes, run, cloud, limits, BLUE)
         if len(limits) == 1:
-            axes.set_ylim(
-                0, 1.05 * max(np.histogram(each, 50, limits[0], density=True)[0].max() for each in clouds)
-            )
+            axes.set_ylim(0, 1.05 * max(np.histogram(each, 50, limits[0], density=True)[0].max() for each in clouds))
         axes.set_title(f"t = {float(run.frames.time[frame]):.4g}")
         figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
         figure.set_layout_engine("none")  # Or the axes would shift with each title.
@@ -113,9 +109,7 @@ def _limits(cloud: np.ndarray) -> list[tuple[float, float]]:
     return list(zip(low - 0.06 * (high - low), high + 0.06 * (high - low), strict=True))
 
 
-def _draw_cloud(
-    axes: Any, run: Comparison, cloud: np.ndarray, limits: list[tuple[float, float]], colour: str
-) -> None:
+def _draw_cloud(axes: Any, run: Comparison, cloud: np.ndarray, limits: list[tuple[float, float]], colour: str) -> None:
     if len(limits) == 1:
         axes.hist(cloud[:, 0], 50, limits[0], density=True, color=colour)
     else:

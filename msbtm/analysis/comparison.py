@@ -30,9 +30,7 @@ def exact_density(settings: Settings) -> answers.Harmonic | None:
     if settings.problem == "harmonic":
         return answers.Harmonic(**given, start=settings.time.start)
     if settings.problem == "vortex":  # It spreads by diffusion alone, like a harmonic cloud with no net pull.
-        return answers.Harmonic(
-            -1, given["nu"], 2, 0, 0, 2 * given["nu"] * given["t0"], 0, settings.time.start
-        )
+        return answers.Harmonic(-1, given["nu"], 2, 0, 0, 2 * given["nu"] * given["t0"], 0, settings.time.start)
     return None
 
 
@@ -48,9 +46,7 @@ class Comparison:
         self.count = min(self.frames.sizes["particle"], most_particles or 2**62)
         self.builtin = self.settings.problem in BUILTINS
         self._use_history = use_history and self.settings.output.history
-        is_reference = self.settings.problem == "swimmer" and self.settings.parameters == default_parameters(
-            swimmer
-        )
+        is_reference = self.settings.problem == "swimmer" and self.settings.parameters == default_parameters(swimmer)
         self._references = answers.swimmer_cells() if is_reference else {}
 
     @cached_property
@@ -65,10 +61,7 @@ class Comparison:
         with_reference = [frame for frame, t in enumerate(times) if self._reference(t) is not None]
         chosen = np.union1d(spread_over(len(times), most_frames or len(times)), with_reference).astype(int)
         rows = [self._at(frame) for frame in chosen]
-        series = {
-            name: [row.get(name, np.nan) for row in rows]
-            for name in {name: 0 for row in rows for name in row}
-        }
+        series = {name: [row.get(name, np.nan) for row in rows] for name in {name: 0 for row in rows for name in row}}
         series["covariance_trace"] = np.trace(frames.covariance[chosen].values, axis1=1, axis2=2)
         series |= {name: frames[name].values[chosen] for name in ("entropy", "entropy_rate")}  # type: ignore[misc]
         return xarray.Dataset(
@@ -93,9 +86,7 @@ class Comparison:
             sums.update(self._sums(frame, t, {name: self.sample(name, frame) for name in names}))
         else:
             for block in blocks_of(self.frames):
-                sums.update(
-                    self._sums(frame, t, {name: self.frames[name][frame, block].values for name in names})
-                )
+                sums.update(self._sums(frame, t, {name: self.frames[name][frame, block].values for name in names}))
         means = {name: total / self.count for name, total in sums.items()}
         row = {}
         for name in baselines:

@@ -151,12 +151,6 @@ def _finish(axes: Any, label: str) -> None:
     if labels := axes.get_legend_handles_labels()[1]:
         # Above the axes, where it can hide no curve.
         columns = (
-            len(labels)
-            if sum(map(len, labels)) < 20 and len(labels) < 4
-            else 2
-            if max(map(len, labels)) < 19
-            else 1
+            len(labels) if sum(map(len, labels)) < 20 and len(labels) < 4 else 2 if max(map(len, labels)) < 19 else 1
         )
-        axes.legend(
-            loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.1, columnspacing=1
-        )
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.1, columnspacing=1)

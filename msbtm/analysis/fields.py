@@ -48,9 +48,7 @@ def fields_of(replay: Replay, frame: int, points: Any) -> xarray.Dataset:
             at_start, paths = replay.trace_back(frame, x)
             log_density = at_start - paths.expansion
             # The flow carries the region that the particles cover along, so its two ends decide.
-            trusted = (at_start >= _lowest(replay, 0) - _MARGIN) & (
-                log_density >= _lowest(replay, frame) - _MARGIN
-            )
+            trusted = (at_start >= _lowest(replay, 0) - _MARGIN) & (log_density >= _lowest(replay, frame) - _MARGIN)
             trusted &= np.isfinite(log_density) & (paths.shortfall < _LARGEST_SHORTFALL)
         trusted &= np.isfinite(motion.velocity).all(axis=1)
         value = np.exp(log_density.astype(np.float64))
@@ -77,9 +75,7 @@ def _table(points: Any, dim: int) -> np.ndarray:
     if table.ndim < 2 and (dim == 1 or table.size == dim):
         table = table.reshape(-1, dim)
     if table.ndim != 2 or table.shape[1] != dim or not len(table):
-        raise InputError(
-            f"The points have shape {table.shape}. Give (n, {dim}): a point a row, a coordinate a column."
-        )
+        raise InputError(f"The points have shape {table.shape}. Give (n, {dim}): a point a row, a coordinate a column.")
     return table
 
 

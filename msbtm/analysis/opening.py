@@ -25,9 +25,7 @@ def open_run(folder: str | os.PathLike[str]) -> xarray.Dataset:
     # A task for each file rather than each chunk keeps dask's graph small.
     packed = frames.position.encoding.get("shards") or frames.position.encoding["chunks"]
     frames = frames.chunk({"time": packed[0], "particle": packed[1]})
-    frames = frames.assign(
-        {name: each.chunk(-1) for name, each in frames.items() if "particle" not in each.dims}
-    )
+    frames = frames.assign({name: each.chunk(-1) for name, each in frames.items() if "particle" not in each.dims})
     return frames.assign_attrs(folder=str(run.path), settings=json.dumps(run.settings().flat(), default=str))
 
 
@@ -39,9 +37,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
     sweep = Sweep.kept_in(root)
     runs = {task: open_run(root.task(task).path) for task in started_tasks(root, sweep)}
     if len({run.sizes["particle"] for run in runs.values()}) > 1:
-        runs = {
-            task: run.assign_coords(particle=np.arange(run.sizes["particle"])) for task, run in runs.items()
-        }
+        runs = {task: run.assign_coords(particle=np.arange(run.sizes["particle"])) for task, run in runs.items()}
     missing = next(iter(runs.values())).where(False)
     axes = sweep.axes
 
@@ -55,9 +51,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
             type(value) is bool for value in axes[name]
         )
         labels = xarray.DataArray(axes[name] if plain else list(map(str, axes[name])), dims=name, name=name)
-        return xarray.concat(
-            parts, labels, "all", ["task"], "override", join="outer", combine_attrs="drop_conflicts"
-        )
+        return xarray.concat(parts, labels, "all", ["task"], "override", join="outer", combine_attrs="drop_conflicts")
 
     return gathered({}).assign_attrs(folder=str(root.path))
 
@@ -78,9 +72,7 @@ def run_folder(run: RunLike) -> Folder:
         run = run.attrs["folder"]
     folder = Folder.existing(run)  # type: ignore[arg-type]
     if folder.is_sweep:
-        raise InputError(
-            f"{run} is a sweep. Name one of its runs, such as {folder.task(0).path}, or use open_sweep."
-        )
+        raise InputError(f"{run} is a sweep. Name one of its runs, such as {folder.task(0).path}, or use open_sweep.")
     return folder
 
 

@@ -41,9 +41,7 @@ def experiments(out: Path, changes: Flat) -> dict[Folder, Flat]:
 def write_figures(out: Path) -> Path:
     """Returns the page that shows them all."""
     page = Page("The paper's figures", out / "figures")
-    page.facts = {
-        "paper": "Lu, Wu and Xiang, Score-based Transport Modeling for Mean-Field Fokker-Planck Equations"
-    }
+    page.facts = {"paper": "Lu, Wu and Xiang, Score-based Transport Modeling for Mean-Field Fokker-Planck Equations"}
     results: dict[str, list[str]] = {}
     with style.styled():
         for recipe in RECIPES:
@@ -68,14 +66,10 @@ def _folder(out: Path, problem: str, recipe: str) -> Folder:
 
 def _add_figures(page: Page, recipe: str, runs: dict[str, Comparison], series: dict[str, Any]) -> None:
     def add(name: str, figure: Figure, caption: str) -> None:
-        page.add(
-            f"{name}_{recipe}", f"{name.replace('_', ' ').capitalize()}, recipe “{recipe}”", figure, caption
-        )
+        page.add(f"{name}_{recipe}", f"{name.replace('_', ' ').capitalize()}, recipe “{recipe}”", figure, caption)
 
     figure, [row] = style.panels(1, 3)
-    for axes, draw in zip(
-        row, (curves.draw_trace, curves.draw_fisher, curves.draw_entropy_rate), strict=True
-    ):
+    for axes, draw in zip(row, (curves.draw_trace, curves.draw_fisher, curves.draw_entropy_rate), strict=True):
         draw(axes, series["harmonic"])
     add(
         "harmonic_curves",
@@ -120,12 +114,8 @@ def _trails(run: Comparison, particles: slice, times: tuple[float, ...], length:
             alone = paths.shape[1] == 1
             _draw_fading(axes, trap[:, None], style.GREEN, 1.5, 0.9)
             _draw_fading(axes, paths, _PURPLE, *((1.3, 0.9) if alone else (0.5, 0.25)))
-            axes.scatter(
-                *paths[-1].T, s=30 if alone else 5, color=_PURPLE, linewidths=0, zorder=3, label="particle"
-            )
-            axes.scatter(
-                *trap[-1], s=130, marker="*", color=style.GREEN, zorder=4, label="centre of the trap"
-            )
+            axes.scatter(*paths[-1].T, s=30 if alone else 5, color=_PURPLE, linewidths=0, zorder=3, label="particle")
+            axes.scatter(*trap[-1], s=130, marker="*", color=style.GREEN, zorder=4, label="centre of the trap")
             title = f"{name}, t = {float(recent.time[-1]):g}"
             axes.set(title=title, xlabel="x", ylabel="y", xlim=(-3.2, 3.2), ylim=(-3.2, 3.2), aspect="equal")
             axes.label_outer()

@@ -37,9 +37,7 @@ class Replay:
             assembly = assemble(job.equation, job.settings)
             cells = read_json(folder.summary).get("mesh_cells", assembly.first_cells())
             program = Program(assembly, mesh_of(jax.local_devices()[:1]), cells)
-            zeros = jax.tree.map(
-                lambda leaf: np.zeros(leaf.shape, leaf.dtype), record_of(program.abstract_state())
-            )
+            zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), record_of(program.abstract_state()))
             self._backward = Backward(program.stepper, ravel_pytree(zeros)[1])
         self.field, self._layout, self._dtype = program.stepper.flow.field, program.layout, assembly.dtype
         self._motion, self._step, self._start = (
@@ -85,9 +83,7 @@ class Replay:
                 if row in frame_of_row:
                     sources = self._sources(frame_of_row[row])
                 t, size = real(self._times[row - 1]), real(self._times[row] - self._times[row - 1])
-                paths, sources = self._step(
-                    records[row - first - 1], records[row - first], t, size, paths, sources
-                )
+                paths, sources = self._step(records[row - first - 1], records[row - first], t, size, paths, sources)
         return self._start(paths.position), paths
 
     def _row_of(self, frame: int) -> int:
@@ -102,9 +98,7 @@ class Replay:
     def _sources(self, frame: int) -> np.ndarray | None:
         if self.field.compact:
             return None
-        return np.pad(
-            self.frames.position[frame].values, ((0, self._layout.rows - self._layout.total), (0, 0))
-        )
+        return np.pad(self.frames.position[frame].values, ((0, self._layout.rows - self._layout.total), (0, 0)))
 
     def _parts(self, points: np.ndarray) -> Iterator[np.ndarray]:
         """Equal parts, so that one compiled program serves them all."""

@@ -93,9 +93,7 @@ def _describe_run(page: Page, folder: Folder, animate: bool) -> None:
     first_two = " The first two coordinates are shown." * (frames.sizes["dim"] > 2)
     page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
     page.add("density", "Density", *clouds.density_map(run))
-    page.add(
-        "moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates."
-    )
+    page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
     unknown = " The start's density is unknown, and so is the entropy itself." * (
         frames.attrs["start_density"] != "known"
     )
@@ -105,13 +103,9 @@ def _describe_run(page: Page, folder: Folder, animate: bool) -> None:
         curves.entropy(series),
         f"The rate is the mean divergence of the velocity.{unknown}",
     )
-    caption = (
-        f"The flow against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
-    )
+    caption = f"The flow against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
     page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
-    caption = (
-        "A held-out loss far above the training loss, or a growing misfit, means that the score is in doubt."
-    )
+    caption = "A held-out loss far above the training loss, or a growing misfit, means that the score is in doubt."
     page.add("health", "Training health", curves.health(frames), caption)
     if animate:
         write_whole(page.figures_folder / "animation.gif", movie := clouds.animation(run))
@@ -136,9 +130,7 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
         ]
         for status in statuses
     ]
-    page.tables.append(
-        {"title": "Tasks", "head": ["task", *sweep.axes, "state", "progress", "steps"], "rows": rows}
-    )
+    page.tables.append({"title": "Tasks", "head": ["task", *sweep.axes, "state", "progress", "steps"], "rows": rows})
     started = [task for task in range(len(statuses)) if published_length(folder.task(task).store)]
     if not started:
         return
@@ -157,6 +149,4 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
     if names := list({name: None for checks in checked.values() for name in checks}):
         rows = [[task, *(checks.get(name, "") for name in names)] for task, checks in checked.items()]
         note = f"On 11 frames and at most {MOST_PARTICLES:,} particles of each task."
-        page.tables.append(
-            {"title": "Against the known answer", "head": ["task", *names], "rows": rows, "note": note}
-        )
+        page.tables.append({"title": "Against the known answer", "head": ["task", *names], "rows": rows, "note": note})

@@ -25,9 +25,7 @@ def report(folder: str, animate: bool) -> None:
 @click.command()
 @click.argument("folder")
 @click.option("--time", required=True, type=float, help="The time of one of the run's frames.")
-@click.option(
-    "--points", required=True, type=click.Path(path_type=Path), help="A .npy or CSV file, a point a row."
-)
+@click.option("--points", required=True, type=click.Path(path_type=Path), help="A .npy or CSV file, a point a row.")
 @click.option(
     "--out",
     required=True,
@@ -57,10 +55,7 @@ def density(folder: str, time: float, points: Path, out: Path, quantity: str) ->
     from msbtm.runner.compile_cache import CompileCache
     from msbtm.runner.files import replacing
 
-    if (
-        quantity not in ("score", "velocity")
-        and plain_frames(run_folder(folder)).attrs["start_density"] != "known"
-    ):
+    if quantity not in ("score", "velocity") and plain_frames(run_folder(folder)).attrs["start_density"] != "known":
         raise InputError(
             f"The run's start has no known density, so its {quantity} is unknown. "
             "Ask for the score or velocity, or give the start a log_density."

@@ -15,9 +15,7 @@ from msbtm.errors import RunError
 @click.argument("source")
 @options.out("The folder of the run or sweep, on a file system that the nodes share.")
 @options.assignments
-@click.option(
-    "--dry-run", is_flag=True, help="Show the sbatch command and the script. Write and send nothing."
-)
+@click.option("--dry-run", is_flag=True, help="Show the sbatch command and the script. Write and send nothing.")
 def submit(source: str, out: str, assignments: tuple[str, ...], dry_run: bool) -> None:
     """Send a run or sweep to Slurm, with the resources of its [slurm] table.
 
@@ -41,9 +39,7 @@ def submit(source: str, out: str, assignments: tuple[str, ...], dry_run: bool) -
         )
         click.echo(submission.script())
     else:
-        click.echo(
-            f"Submitted {len(submission.tasks)} of {total} tasks as job {job}. Logs: {slurm.logs_of(folder)}"
-        )
+        click.echo(f"Submitted {len(submission.tasks)} of {total} tasks as job {job}. Logs: {slurm.logs_of(folder)}")
         click.echo(f"Follow them with: msbtm status {shlex.quote(out)}")
 
 

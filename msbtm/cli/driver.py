@@ -87,11 +87,7 @@ class Driver:
             f"Finished at t = {summary['time']:g}: {job.settings.particles:,} particles, {summary['steps']:,} steps, "
             f"{summary['frames']:,} frames, on {devices['count']} × {devices['kind']}."
         )
-        log(
-            "Seconds: "
-            + ", ".join(f"{name.replace('_', '-')} {value:.2f}" for name, value in seconds.items())
-            + "."
-        )
+        log("Seconds: " + ", ".join(f"{name.replace('_', '-')} {value:.2f}" for name, value in seconds.items()) + ".")
         if job.model is None:
             from msbtm.analysis.checks import MOST_PARTICLES, checks_of
             from msbtm.analysis.comparison import Comparison

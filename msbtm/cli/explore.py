@@ -36,9 +36,7 @@ def problems() -> None:
 
     for name, problem in BUILTINS.items():
         parameters = ", ".join(f"{key}={value:g}" for key, value in default_parameters(problem.build).items())
-        size = "{} particles, t = {:g} to {:g}".format(
-            *map(problem.size.get, ("particles", "time.start", "time.end"))
-        )
+        size = "{} particles, t = {:g} to {:g}".format(*map(problem.size.get, ("particles", "time.start", "time.end")))
         click.secho(name, bold=True)
         for line in (
             inspect.getdoc(problem.build) or "",
@@ -46,9 +44,7 @@ def problems() -> None:
             f"size: {size}",
             f"check: {problem.check}",
         ):
-            click.echo(
-                textwrap.fill(" ".join(line.split()), 100, initial_indent="  ", subsequent_indent="  ")
-            )
+            click.echo(textwrap.fill(" ".join(line.split()), 100, initial_indent="  ", subsequent_indent="  "))
 
 
 @click.command()
@@ -93,8 +89,6 @@ def init(name: str) -> None:
 
 def _copy_of(build: object) -> str:
     source = re.sub(r"^def \w+", "def build", inspect.getsource(build))  # type: ignore[arg-type]
-    imports = "".join(
-        line for prefix, line in _IMPORTS.items() if re.search(rf"\b{re.escape(prefix)}", source)
-    )
+    imports = "".join(line for prefix, line in _IMPORTS.items() if re.search(rf"\b{re.escape(prefix)}", source))
     names = ", ".join(name for name in msbtm.__all__ if re.search(rf"\b{name}[(:]", source))
     return _BUILTIN_HEADER.format(imports=imports, names=names) + source

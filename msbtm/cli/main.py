@@ -25,15 +25,9 @@ class _Commands(click.Group):
         except BrokenPipeError:
             raise  # click ends quietly when a reader such as `head` has had enough.
         except (InputError, RunError, OSError, MemoryError) as error:
-            message = (
-                "Out of memory. Use fewer particles or points."
-                if isinstance(error, MemoryError)
-                else str(error)
-            )
+            message = "Out of memory. Use fewer particles or points." if isinstance(error, MemoryError) else str(error)
             if isinstance(error, OSError) and error.strerror:
-                message = (
-                    f"{error.strerror}: {error.filename or 'while writing'}. Put that right and try again."
-                )
+                message = f"{error.strerror}: {error.filename or 'while writing'}. Put that right and try again."
             if message:
                 click.echo(f"Error: {message}", err=True)
             status = 2 if isinstance(error, InputError) else 1

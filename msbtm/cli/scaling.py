@@ -27,9 +27,7 @@ if TYPE_CHECKING:
 @click.option("--devices", metavar="1,2,4", help="Device counts. Default: 1,2, or 1 in a size study.")
 @click.option("--particles", metavar="1e4,1e5", help="Particle counts; for each device in a weak study.")
 @click.option("--steps", type=click.IntRange(1, 320), default=10, show_default=True, help="Steps to time.")
-@click.option(
-    "--slurm", "on_slurm", is_flag=True, help="Send a job for each point. Run again to collect them."
-)
+@click.option("--slurm", "on_slurm", is_flag=True, help="Send a job for each point. Run again to collect them.")
 @options.assignments
 def scale(
     source: str,
@@ -66,9 +64,7 @@ def scale(
         plan_run(point.study(study), point.folder, write=True)
     for point in (point for point in points if not point.result.exists()):
         if not on_slurm:
-            click.echo(
-                f"Timing {point.particles:,} particles on {point.devices} device{'s' * (point.devices > 1)}."
-            )
+            click.echo(f"Timing {point.particles:,} particles on {point.devices} device{'s' * (point.devices > 1)}.")
             point.measure_here()
         elif not slurm.queued(point.folder) and not point.result.exists():
             job = point.submission(settings.slurm).send()
@@ -131,6 +127,4 @@ def _show(kind: str, points: list["Point"], out: Path) -> None:
         print_table(["devices", "particles", "mean field", "seconds a step", "efficiency", "peak GiB"], rows)
         click.echo(f"Results: {out / 'scaling.json'}, with plots in scaling.png and scaling.pdf.")
     if waiting := len(points) - len(measured):
-        click.echo(
-            f"{waiting} of {len(points)} points are still to come. Run the same command again to collect them."
-        )
+        click.echo(f"{waiting} of {len(points)} points are still to come. Run the same command again to collect them.")

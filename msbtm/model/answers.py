@@ -60,9 +60,7 @@ class Harmonic:
 
     def path(self, t: float, x: np.ndarray) -> np.ndarray:
         """Where the flow takes points from the start, if that is one Gaussian."""
-        return self.mean(t) + (x - self.mean(self.start)) * np.sqrt(
-            self.component_variance(t) / self.variance
-        )
+        return self.mean(t) + (x - self.mean(self.start)) * np.sqrt(self.component_variance(t) / self.variance)
 
     def _in_plane(self, point: Any) -> np.ndarray:
         return np.stack([point.real, point.imag], axis=-1) @ np.eye(2, self.dim)

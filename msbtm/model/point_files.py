@@ -40,9 +40,7 @@ def _read_npy(path: Path) -> np.ndarray:
     except (ValueError, EOFError) as error:
         raise InputError(f"{path} is not a whole array of numbers ({error}). Save it again.") from None
     if points.dtype.kind not in "fiu" or points.ndim not in (1, 2) or not points.size:
-        raise InputError(
-            f"{path} holds {points.dtype} of shape {points.shape}. Save real numbers, as (N, d)."
-        )
+        raise InputError(f"{path} holds {points.dtype} of shape {points.shape}. Save real numbers, as (N, d).")
     return points.reshape(len(points), -1)
 
 
@@ -65,21 +63,12 @@ def _read_table(path: Path) -> np.ndarray:
     while all(cells[:1] == [""] for _, cells in rows):
         header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
     points = _numbers(path, rows)
-    if (
-        points.shape[1] > 1
-        and len(points) > 2
-        and points[0, 0] in (0, 1)
-        and (np.diff(points[:, 0]) == 1).all()
-    ):
+    if points.shape[1] > 1 and len(points) > 2 and points[0, 0] in (0, 1) and (np.diff(points[:, 0]) == 1).all():
         if header[:1] == [""]:
             return points[:, 1:]
         if header and header[0].lower() in ("id", "index", "particle", "row"):
             raise InputError(f"{path}: the column '{header[0]}' numbers the rows. Keep only coordinates.")
-    if (
-        delimiter == ","
-        and len(header) != 2
-        and all(re.fullmatch(r" *-?\d+,\d+ *", line) for _, line in lines[first:])
-    ):
+    if delimiter == "," and len(header) != 2 and all(re.fullmatch(r" *-?\d+,\d+ *", line) for _, line in lines[first:]):
         raise InputError(
             f"{path}, line {rows[0][0]}: '{lines[first][1]}' could be one number with a decimal comma, or two. "
             "Use decimal points, or name both columns in a header."
@@ -94,9 +83,7 @@ def _delimiter(lines: list[str]) -> str | None:
     def rows_of_numbers(delimiter: str | None) -> int:
         if delimiter and not any(delimiter in re.sub(r'"[^"]*"', "", line) for line in sample):
             return 0
-        return sum(
-            all(_NUMBER.fullmatch(cell) for cell in _cells(line, delimiter) if cell) for line in sample
-        )
+        return sum(all(_NUMBER.fullmatch(cell) for cell in _cells(line, delimiter) if cell) for line in sample)
 
     return max((";", "\t", "|", ",", None), key=rows_of_numbers)
 

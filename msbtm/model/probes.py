@@ -149,9 +149,7 @@ def _jumps(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> bool:
     for _ in range(16):
         middle = (low + high) / 2
         at_middle = function(middle)
-        left = (np.abs(at_middle - at_low) / size).max(axis=1) > (np.abs(at_high - at_middle) / size).max(
-            axis=1
-        )
+        left = (np.abs(at_middle - at_low) / size).max(axis=1) > (np.abs(at_high - at_middle) / size).max(axis=1)
         left = left[:, None]
         low, at_low = np.where(left, low, middle), np.where(left, at_low, at_middle)
         high, at_high = np.where(left, middle, high), np.where(left, at_middle, at_high)

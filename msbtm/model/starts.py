@@ -70,9 +70,7 @@ class Gaussian(_CubeStart):
     def __init__(self, mean: Any, cov: Any) -> None:
         self.mean = np.atleast_1d(finite_array(mean, "The Gaussian's mean"))
         if self.mean.ndim != 1 or not self.mean.size:
-            raise InputError(
-                f"The Gaussian's mean has shape {self.mean.shape}. Give one number a coordinate."
-            )
+            raise InputError(f"The Gaussian's mean has shape {self.mean.shape}. Give one number a coordinate.")
         self.cov = square_matrix(cov, len(self.mean), "The Gaussian's cov")
         require_semidefinite(self.cov, "The Gaussian's cov")
         try:
@@ -133,9 +131,7 @@ class Mixture(_CubeStart):
 
     def _log_density(self, periods: np.ndarray) -> LogDensity:
         parts = [part._log_density(periods) for part in self.components]
-        return lambda x: jax.nn.logsumexp(
-            jnp.stack([part(x) for part in parts]) + np.log(self.weights).astype(x.dtype)
-        )
+        return lambda x: jax.nn.logsumexp(jnp.stack([part(x) for part in parts]) + np.log(self.weights).astype(x.dtype))
 
 
 class Uniform(Start):
@@ -185,9 +181,7 @@ class Sampler(Start):
             drawn = self.sample(jax.random.fold_in(jax.random.key(seed), number), size)
         points = finite_array(drawn, "What the sampler returns")
         if points.ndim not in (1, 2) or len(points) != size:
-            raise InputError(
-                f"Asked for {size} points, the sampler gave shape {points.shape}. Return (count, d)."
-            )
+            raise InputError(f"Asked for {size} points, the sampler gave shape {points.shape}. Return (count, d).")
         return points.reshape(size, -1)
 
     def _dimension(self, periodic: int) -> int:

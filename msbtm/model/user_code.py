@@ -107,6 +107,6 @@ def _require_indices_in_range(what: str, function: Any, jaxpr: Any) -> None:
             index = start.val if hasattr(start, "val") else written.get(start, 0)
             if not -length <= index < length:
                 raise InputError(
-                    f"{located(what, function)} reads coordinate {index}, but the start has "
+                    f"{located(what, function)} reads coordinate {int(index)}, but the start has "
                     f"dimension {length}. Coordinates count from 0."
                 )

@@ -37,9 +37,7 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
             x[low - first : high - first] = equation.draw(draws, low, high)
         return x
 
-    model, shape = _first_fit(
-        assembly, Draws(min(draws.total, _SAMPLE), draws.seed, draws.sobol), stop_requested
-    )
+    model, shape = _first_fit(assembly, Draws(min(draws.total, _SAMPLE), draws.seed, draws.sobol), stop_requested)
     size = (layout.rows * layout.devices, equation.dim)
     x = jax.make_array_from_callback(size, NamedSharding(program.mesh, SHARDED), rows)
     return program.begin(x, model, shape, np.array([0, options.seed], np.uint32))
@@ -61,9 +59,7 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
     if jax.process_index() == 0:
         improve = functools.partial(first_fit.improve, learner, log_density)
         improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform)
-        fit = jax.tree.map(
-            lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(learner.begin, model, shape)
-        )
+        fit = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(learner.begin, model, shape))
         fit = fit._replace(
             shape=shape,
             model=model,

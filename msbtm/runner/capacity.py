@@ -27,10 +27,7 @@ def frame_bytes(assembly: Assembly) -> int:
 
 
 def state_bytes(assembly: Assembly) -> int:
-    return (
-        frame_bytes(assembly)
-        + assembly.options.particles * (assembly.equation.dim + 1) * assembly.dtype.itemsize
-    )
+    return frame_bytes(assembly) + assembly.options.particles * (assembly.equation.dim + 1) * assembly.dtype.itemsize
 
 
 def require_memory(assembly: Assembly, devices: Sequence[Any], kept_frames: int = 0) -> None:
@@ -38,22 +35,16 @@ def require_memory(assembly: Assembly, devices: Sequence[Any], kept_frames: int 
     share = len(local) / len(devices)
     on_devices = _STATES_IN_A_STEP * state_bytes(assembly) * share
     on_host = _INTERPRETER_BYTES + (_FRAMES_IN_FLIGHT + kept_frames) * frame_bytes(assembly) * share
-    remedy = "Use fewer particles or more nodes" + (
-        ", keep fewer frames, or use `msbtm run`." if kept_frames else "."
-    )
+    remedy = "Use fewer particles or more nodes" + (", keep fewer frames, or use `msbtm run`." if kept_frames else ".")
     if assembly.platform == "cpu":
         on_host += on_devices
     elif limit := (local[0].memory_stats() or {}).get("bytes_limit"):
-        _require(
-            "memory on each device", on_devices / len(local), limit, "Use fewer particles or more devices."
-        )
+        _require("memory on each device", on_devices / len(local), limit, "Use fewer particles or more devices.")
     _require("memory", on_host, _memory_limit(), remedy)
 
 
 def require_disk(assembly: Assembly, folder: Path, frames_to_come: int, checkpoints_held: int) -> None:
-    needed = frames_to_come * frame_bytes(assembly) + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(
-        assembly
-    )
+    needed = frames_to_come * frame_bytes(assembly) + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(assembly)
     existing = next(path for path in (folder, *folder.parents) if path.exists())
     remedy = "Free some room, raise output.every, or use fewer particles."
     _require(f"disk under {existing}", needed, shutil.disk_usage(existing).free, remedy)
@@ -72,9 +63,7 @@ def _memory_limit() -> int:
 
 def _require(what: str, needed: float, available: float, remedy: str) -> None:
     if needed > available:
-        raise InputError(
-            f"This run needs about {_size(needed)} of {what}, and there is {_size(available)}. {remedy}"
-        )
+        raise InputError(f"This run needs about {_size(needed)} of {what}, and there is {_size(available)}. {remedy}")
 
 
 def _size(count: float) -> str:

@@ -34,15 +34,11 @@ class Checkpoints:
 
     def steps(self) -> list[int]:
         """Newest first."""
-        return sorted(
-            (int(entry.name) for entry in self.path.glob("*") if entry.name.isdigit()), reverse=True
-        )
+        return sorted((int(entry.name) for entry in self.path.glob("*") if entry.name.isdigit()), reverse=True)
 
     def require_readable(self) -> None:
         for step in self.steps():
-            if isinstance(
-                version := read_json(self.path / f"{step}/manifest.json").get("format_version"), int
-            ):
+            if isinstance(version := read_json(self.path / f"{step}/manifest.json").get("format_version"), int):
                 require_readable(version, self.path / str(step))
 
     def newest_usable(self, frames: int, records: int | None, log: Callable[[str], None]) -> int | None:
@@ -60,14 +56,10 @@ class Checkpoints:
                 fault = "is ahead of the stored frames"
             else:
                 return step
-            aside = next(
-                path for n in range(10**6) if not (path := self.path / f"unusable-{step}-{n}").exists()
-            )
+            aside = next(path for n in range(10**6) if not (path := self.path / f"unusable-{step}-{n}").exists())
             folder.rename(aside)
             before = "the one before" if self.steps() else "the start"
-            log(
-                f"Warning: the checkpoint of step {step} {fault}. It is now {aside.name}; going back to {before}."
-            )
+            log(f"Warning: the checkpoint of step {step} {fault}. It is now {aside.name}; going back to {before}.")
         return None
 
     def progress(self, step: int) -> Progress:
@@ -77,22 +69,16 @@ class Checkpoints:
         """`target` has the wanted shapes and shardings. Only the rows of padding depend on the device count."""
         ocp, wanted = load_orbax(), _named(target)
         arguments = {
-            name: ocp.ArrayRestoreArgs(
-                sharding=leaf.sharding, global_shape=leaf.shape, dtype=leaf.dtype, strict=False
-            )
+            name: ocp.ArrayRestoreArgs(sharding=leaf.sharding, global_shape=leaf.shape, dtype=leaf.dtype, strict=False)
             for name, leaf in wanted.items()
         }
         with _checkpointer() as checkpointer:
-            arrays = checkpointer.restore(
-                self.path / f"{step}/state", ocp.args.PyTreeRestore(wanted, arguments)
-            )
+            arrays = checkpointer.restore(self.path / f"{step}/state", ocp.args.PyTreeRestore(wanted, arguments))
 
         def filled(path: Any, leaf: Any) -> Any:
             if leaf.size:
                 return arrays[_name(path)]
-            return jax.make_array_from_callback(
-                leaf.shape, leaf.sharding, lambda _: np.zeros(leaf.shape, leaf.dtype)
-            )
+            return jax.make_array_from_callback(leaf.shape, leaf.sharding, lambda _: np.zeros(leaf.shape, leaf.dtype))
 
         return jax.tree.map_with_path(filled, target)
 

@@ -85,8 +85,6 @@ def write_failure(error: BaseException, where: Path) -> RunError:
     # orbax reports the system's error inside its own message.
     text = str(error)
     if "No space left" in text or "quota exceeded" in text.lower():
-        return RunError(
-            f"The disk or quota under {where} is full. Free some room, then run the same command again."
-        )
+        return RunError(f"The disk or quota under {where} is full. Free some room, then run the same command again.")
     reason = getattr(error, "strerror", None) or text.strip().split("\n")[0][:200]
     return RunError(f"Cannot write under {where}: {reason}. Put that right, then run the same command again.")

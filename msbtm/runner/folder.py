@@ -65,9 +65,7 @@ class Folder:
 
     @property
     def is_run(self) -> bool:
-        return self.config.is_file() and (
-            (self.path / _LOCK).exists() or "versions" in read_json(self.summary)
-        )
+        return self.config.is_file() and ((self.path / _LOCK).exists() or "versions" in read_json(self.summary))
 
     @property
     def is_sweep(self) -> bool:
@@ -90,9 +88,7 @@ class Folder:
         if _LOCK in names:
             names = {name for name in names - {_LOCK, "model"} if not name.endswith(".partial")}
         if names:
-            kind = (
-                "a run" if self.is_run else "a sweep" if self.is_sweep else f"something else ({min(names)})"
-            )
+            kind = "a run" if self.is_run else "a sweep" if self.is_sweep else f"something else ({min(names)})"
             raise InputError(f"{self.path} already holds {kind}. Give a new or empty folder as --out.")
 
     @contextmanager
@@ -108,13 +104,9 @@ class Folder:
             self.path.mkdir(parents=True, exist_ok=True)
             file = (self.path / _LOCK).open("a")
         except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
-            raise InputError(
-                f"Cannot write to {self.path}: {error.strerror}. Choose another folder."
-            ) from None
+            raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another folder.") from None
         with file:
-            take_lock(
-                file, patience, f"Another process is writing to {self.path}. Wait for it, or stop it first."
-            )
+            take_lock(file, patience, f"Another process is writing to {self.path}. Wait for it, or stop it first.")
             yield
 
     def has_writer(self) -> bool:
@@ -157,9 +149,7 @@ def require_only(path: Path, runs: str, results: str) -> None:
     names = [entry.name for entry in path.glob("*")]
     ours = f"{runs}|{results}" if any(re.fullmatch(runs, name) for name in names) else runs
     if others := [name for name in names if not re.fullmatch(ours, name) and not name.startswith(".")]:
-        raise InputError(
-            f"{path} already holds something else ({min(others)}). Give a new or empty folder as --out."
-        )
+        raise InputError(f"{path} already holds something else ({min(others)}). Give a new or empty folder as --out.")
 
 
 def setting_changes(old: Flat, new: Flat) -> list[str]:

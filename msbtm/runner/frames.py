@@ -57,9 +57,7 @@ def dimensions_of(name: str, all_diffuse: bool) -> tuple[str, ...]:
 
 def coordinates_of(names: tuple[str, ...], diffusing: list[int]) -> dict[str, list[str]]:
     labels = {"dim": list(names), "dim2": list(names)}
-    return (
-        labels if len(diffusing) == len(names) else {**labels, "diffusing_dim": [names[k] for k in diffusing]}
-    )
+    return labels if len(diffusing) == len(names) else {**labels, "diffusing_dim": [names[k] for k in diffusing]}
 
 
 def next_frame_time(start: float, end: float, every: float, after: float) -> float:

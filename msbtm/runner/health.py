@@ -71,10 +71,7 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
             f"{at} the cloud is so narrow for its distance from 0 that {spread.dtype} blurs it. "
             'Set precision = "float64", or use coordinates that move with the cloud.'
         )
-    if (
-        assembly.traits.singular
-        and (share := softened_share(options.interaction.softening, options.particles)) > 0.02
-    ):
+    if assembly.traits.singular and (share := softened_share(options.interaction.softening, options.particles)) > 0.02:
         warnings["softening"] = (
             f"The singular kernel is softened for {share:.0%} of all pairs, which may bias the mean field as much. "
             "Use more particles or a smaller interaction.softening."

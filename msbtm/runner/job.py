@@ -33,13 +33,9 @@ class Job:
             equation = equation_of(build_problem(build, first.parameters))
             # A default is recorded only if TOML gives it back as it was, so no tuples or arrays.
             defaults |= {
-                f"parameters.{name}": value
-                for name, value in default_parameters(build).items()
-                if _plain(value)
+                f"parameters.{name}": value for name, value in default_parameters(build).items() if _plain(value)
             }
-        defaults |= with_given_particles(
-            equation, {"particles": first.particles} if "particles" in given else {}
-        )
+        defaults |= with_given_particles(equation, {"particles": first.particles} if "particles" in given else {})
         return cls(resolve(given, {**defaults, **(inherited or {})}, paper), equation, model)
 
     @classmethod

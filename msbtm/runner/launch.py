@@ -28,9 +28,7 @@ class Launch:
         gpu_ids: str | None = None,
     ) -> "Launch":
         if gpu_ids is not None and not re.fullmatch(r"\d+(,\d+)*", gpu_ids):
-            raise InputError(
-                f"--gpu-ids must be numbers with commas between them, as in 0,1, not '{gpu_ids}'."
-            )
+            raise InputError(f"--gpu-ids must be numbers with commas between them, as in 0,1, not '{gpu_ids}'.")
         ids = tuple(map(int, gpu_ids.split(","))) if gpu_ids else None
         if processes == 1:
             return cls(devices, gpu_ids=ids)
@@ -52,9 +50,7 @@ class Launch:
 
 def _slurm_coordinator(environment: Mapping[str, str]) -> str:
     # Below the range of ephemeral ports, and different for steps that share a node.
-    port = (
-        20_000 + (int(environment["SLURM_JOB_ID"]) * 37 + int(environment.get("SLURM_STEP_ID", 0))) % 12_000
-    )
+    port = 20_000 + (int(environment["SLURM_JOB_ID"]) * 37 + int(environment.get("SLURM_STEP_ID", 0))) % 12_000
     if environment.get("SLURM_STEP_NUM_NODES") == "1":
         return f"127.0.0.1:{port}"
     first_of_each_range = re.sub(r"\[(\d+)[^\]]*\]", r"\1", environment["SLURM_STEP_NODELIST"])
@@ -68,9 +64,7 @@ def _slurm_gpus(environment: Mapping[str, str]) -> tuple[int, ...] | None:
         return None
     per_node = [
         int(count)
-        for count, repeats in re.findall(
-            r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", "1")
-        )
+        for count, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", "1"))
         for _ in range(int(repeats or 1))
     ]
     tasks = per_node[int(environment.get("SLURM_NODEID", 0))]

@@ -95,9 +95,7 @@ class ModelFile:
         """Add the files that a sweep's new tasks read."""
         for path, copy in self._copies(folder, problem).items():
             if not copy.is_relative_to(folder / COPY):
-                raise InputError(
-                    f"The new tasks read {path}, outside the sweep's copy of the model. Use a new folder."
-                )
+                raise InputError(f"The new tasks read {path}, outside the sweep's copy of the model. Use a new folder.")
             if not copy.exists():
                 copy_whole(path, copy)
 
@@ -129,9 +127,7 @@ def _differences(old: Path, new: Path) -> list[str]:
         if max(old.stat().st_size, new.stat().st_size) < 2**17:
             before, after = read_text(old).splitlines(), read_text(new).splitlines()
             lines = list(
-                difflib.unified_diff(
-                    before, after, f"{old.name} (run)", f"{new.name} (now)", n=1, lineterm=""
-                )
+                difflib.unified_diff(before, after, f"{old.name} (run)", f"{new.name} (now)", n=1, lineterm="")
             )
             return lines[:30] + ["..."] * (len(lines) > 30)
     return [f"{new.name} has changed"]

@@ -34,9 +34,7 @@ def plan_sweep(study: Study, folder: Folder, write: bool = True) -> Sweep:
     try:
         json.dumps([shared, tasks])
     except TypeError:
-        raise InputError(
-            "A sweep cannot hold dates or times as values. Put them in quotation marks."
-        ) from None
+        raise InputError("A sweep cannot hold dates or times as values. Put them in quotation marks.") from None
     job = _job_of_all(study, shared, tasks)
     if not write:
         return _merged(job, shared, tasks, folder)
@@ -98,9 +96,7 @@ def _merged(job: Job, shared: Flat, tasks: list[Flat], folder: Folder) -> Sweep:
     kept = Sweep.kept_in(folder)
     old_keys, new_keys = ({_key(task) for task in each} for each in (kept.tasks, tasks))
     shared, lines = _compared(kept, shared)
-    lines += [f"no longer in the sweep: {label(task)}" for task in kept.tasks if _key(task) not in new_keys][
-        :5
-    ]
+    lines += [f"no longer in the sweep: {label(task)}" for task in kept.tasks if _key(task) not in new_keys][:5]
     refuse_changes(folder, job.model_changes(folder, kept.shared["problem"]) + lines)
     added = [task for task in tasks if _key(task) not in old_keys]
     return _sweep({**shared, "problem": kept.shared["problem"]}, kept.tasks + added)

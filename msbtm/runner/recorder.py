@@ -29,9 +29,7 @@ _SHARD_PARTICLES = 2**20
 class Recorder:
     """Every process makes the same calls, and writes its own particles. The first writes the rest."""
 
-    def __init__(
-        self, folder: Folder, simulation: Simulation, frames: int, records: int, history: bool
-    ) -> None:
+    def __init__(self, folder: Folder, simulation: Simulation, frames: int, records: int, history: bool) -> None:
         """Keeps the first `frames` frames and `records` rows of history, and rewinds past the rest."""
         self._folder, self._simulation, self._lead = folder, simulation, jax.process_index() == 0
         self._frames, self._records = frames, records
@@ -49,8 +47,7 @@ class Recorder:
         frames = [cycle.frame for cycle in self._held if cycle.frame]
         held = sum(array.nbytes for frame in frames for array in frame.particles.values())
         return (
-            len(self._held) >= _HELD_FRAMES
-            or held + sum(cycle.records.nbytes for cycle in self._held) >= _HELD_BYTES
+            len(self._held) >= _HELD_FRAMES or held + sum(cycle.records.nbytes for cycle in self._held) >= _HELD_BYTES
         )
 
     def add(self, cycle: Cycle) -> None:
@@ -82,15 +79,9 @@ class Recorder:
             self._open(frames)
         trajectory = self._stores[0]
         # The history goes first, so that it always reaches the last published frame.
-        if (
-            self._lead
-            and self._keeps_history
-            and len(times := np.concatenate([cycle.times for cycle in cycles]))
-        ):
+        if self._lead and self._keeps_history and len(times := np.concatenate([cycle.times for cycle in cycles])):
             self._stores[1].write("time", self._records, times)
-            self._stores[1].write(
-                "record", self._records, np.concatenate([cycle.records for cycle in cycles])
-            )
+            self._stores[1].write("record", self._records, np.concatenate([cycle.records for cycle in cycles]))
             self._records += len(times)
             self._stores[1].publish(self._records)
         if not frames:
@@ -118,9 +109,7 @@ class Recorder:
             for (low, high), name in itertools.product(pieces, frames[0].particles):
                 if low < high:
                     parts = [frame.particles[name][low - first : high - first] for frame in frames]
-                    trajectory.write(
-                        name, self._frames, np.stack(parts) if parts[1:] else parts[0][None], low
-                    )
+                    trajectory.write(name, self._frames, np.stack(parts) if parts[1:] else parts[0][None], low)
             team.barrier()
 
     def _open(self, frames: list[Frame]) -> None:
@@ -131,9 +120,7 @@ class Recorder:
                 store.create(folder.store, self._frame_columns(frames[0]), labels, store_attributes(equation))
             if self._keeps_history and not folder.history.exists():
                 self._create_history()
-            self._stores = [
-                GrowingStore(path) for path in (folder.store, folder.history)[: 1 + self._keeps_history]
-            ]
+            self._stores = [GrowingStore(path) for path in (folder.store, folder.history)[: 1 + self._keeps_history]]
             for each, length in zip(self._stores, (self._frames, self._records), strict=False):
                 each.rewind(length)
         team.barrier()
@@ -143,9 +130,7 @@ class Recorder:
         equation, total = self._simulation.assembly.equation, self._bounds[-1]
         # Wide points get fewer particles to a chunk, so that chunks keep their size in bytes.
         narrowing = 2 ** max(0, equation.dim.bit_length() - 2)
-        packed, chunk, shard = (
-            size // narrowing for size in (_PACKED_PARTICLES, _CHUNK_PARTICLES, _SHARD_PARTICLES)
-        )
+        packed, chunk, shard = (size // narrowing for size in (_PACKED_PARTICLES, _CHUNK_PARTICLES, _SHARD_PARTICLES))
         columns = {}
         for name, array in {**frame.particles, **frame.values}.items():
             chunks: Any
@@ -176,7 +161,5 @@ class Recorder:
                 meaning="for each stage of the step, the arrays named in the attribute `fields`, flattened",
             ),
         }
-        fields = [
-            [jax.tree_util.keystr(path, simple=True, separator="."), leaf.shape] for path, leaf in leaves
-        ]
+        fields = [[jax.tree_util.keystr(path, simple=True, separator="."), leaf.shape] for path, leaf in leaves]
         store.create(self._folder.history, columns, {}, {"fields": fields})

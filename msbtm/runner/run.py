@@ -145,9 +145,7 @@ class _Run:
         if folder.reached(settings.time.end) and frames:
             return None, True
         if frames and not self.checkpoints.steps() and read_json(folder.summary).get("state") == "finished":
-            raise InputError(
-                f"{folder.path} has no checkpoint left, so it cannot be extended. Use a new --out folder."
-            )
+            raise InputError(f"{folder.path} has no checkpoint left, so it cannot be extended. Use a new --out folder.")
         remove_partial(folder.path)
         step = self.checkpoints.newest_usable(frames, records, self.log)
         capacity.require_disk(
@@ -162,9 +160,7 @@ class _Run:
     def _step_until_done(self) -> str:
         """Returns why it stopped early, or nothing at the end time."""
         simulation, progress = self.simulation, self.simulation.progress
-        recorder = Recorder(
-            self.folder, simulation, progress.frames, progress.records, self.settings.output.history
-        )
+        recorder = Recorder(self.folder, simulation, progress.frames, progress.records, self.settings.output.history)
         self.held.callback(recorder.close)
         try:
             return "" if simulation.finished else self._loop(recorder)
@@ -191,9 +187,7 @@ class _Run:
 
             now = time.monotonic()
             # Every attempt takes at least one step, so even a budget that is too short ends the run in time.
-            late = simulation.steps > self.summary.first_step and stop.out_of_time(
-                now - began + saving_seconds
-            )
+            late = simulation.steps > self.summary.first_step and stop.out_of_time(now - began + saving_seconds)
             wishes = team.gathered(
                 [
                     _REASONS.index(stop.signal or "") or late,
@@ -236,8 +230,6 @@ def _device_failure(error: Exception) -> RunError:
     if "RESOURCE_EXHAUSTED" in text or "Out of memory" in text:
         return RunError("A device ran out of memory. Resume on more devices, or use fewer particles.")
     cause = (
-        "Another process of the run has failed or cannot be reached"
-        if jax.process_count() > 1
-        else "A device failed"
+        "Another process of the run has failed or cannot be reached" if jax.process_count() > 1 else "A device failed"
     )
     return RunError(f"{cause} ({text}). Run the same command again to resume.")

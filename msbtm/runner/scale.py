@@ -51,9 +51,7 @@ class Point:
             raise InputError(f"{self.devices} devices do not fill nodes of {per_node} GPUs. Use a multiple.")
         tasks = per_node if resources.tasks_per_node > 1 else 1
         changes = {"gpus": per_node} if resources.gpus else {"cpus": per_node // tasks}
-        wanted = resources.model_copy(
-            update={**changes, "nodes": self.devices // per_node, "tasks_per_node": tasks}
-        )
+        wanted = resources.model_copy(update={**changes, "nodes": self.devices // per_node, "tasks_per_node": tasks})
         return slurm.Submission(self.folder, wanted, [0], self._arguments(per_node // tasks))
 
     def _arguments(self, devices: int) -> list[str]:
@@ -65,9 +63,7 @@ def points_of(kind: str, devices: list[int], particles: list[int], steps: int, o
     if len(devices if kind == "size" else particles) > 1:
         single = "--devices" if kind == "size" else "--particles"
         raise InputError(f"A {kind} study takes one value for {single}.")
-    pairs = sorted(
-        {(count, size * count if kind == "weak" else size) for count in devices for size in particles}
-    )
+    pairs = sorted({(count, size * count if kind == "weak" else size) for count in devices for size in particles})
     if len(pairs) > MAX_POINTS:
         raise InputError(f"A study has at most {MAX_POINTS} points, not {len(pairs)}.")
     return [Point(Folder.at(out / f"point-{count}x{size}"), count, size, steps) for count, size in pairs]

@@ -107,15 +107,11 @@ def require_known(name: str) -> None:
     # A right name in the wrong table is likelier than a typing error: TOML files it under the last header.
     same_end = [known for known in FIELDS if known.rpartition(".")[2] == last]
     if same_end:
-        hint = f"Did you mean '{same_end[0]}'?" + (
-            " Put it above the first [table]." if same_end == [last] else ""
-        )
+        hint = f"Did you mean '{same_end[0]}'?" + (" Put it above the first [table]." if same_end == [last] else "")
     else:
         hint = suggest(name, [*FIELDS, f"parameters.{last}"] if section else FIELDS)
     if hint.startswith("Choose"):
-        hint = (
-            f"For a parameter of the problem write 'parameters.{last}'. docs/settings.md lists the settings."
-        )
+        hint = f"For a parameter of the problem write 'parameters.{last}'. docs/settings.md lists the settings."
     raise InputError(f"There is no setting '{name}'. {hint}")
 
 
@@ -134,9 +130,7 @@ def resolve(given: Flat, defaults: Flat | None = None, paper: Flat | None = None
         name = str(place[0]) if place[0] in FIELDS else f"{place[0]}.{place[1]}"
         raise InputError(f"{name} must be {allowed(FIELDS[name])}, not {flat[name]!r:.80}.") from None
     _require_consistent(settings)
-    return settings.model_copy(
-        update={"output": settings.output.model_copy(update={"every": settings.every})}
-    )
+    return settings.model_copy(update={"output": settings.output.model_copy(update={"every": settings.every})})
 
 
 def _tidied(name: str, value: Any) -> Any:
@@ -145,9 +139,7 @@ def _tidied(name: str, value: Any) -> Any:
     if name.startswith("parameters."):
         return value
     if isinstance(value, str) and typing.get_origin(FIELDS[name]) is list:
-        value = (
-            [part.strip() for part in value.split(",") if part.strip()] if name == "baselines" else [value]
-        )
+        value = [part.strip() for part in value.split(",") if part.strip()] if name == "baselines" else [value]
     if name == "baselines" and isinstance(value, list) and all(isinstance(part, str) for part in value):
         return sorted(set(value), reverse=True)
     if FIELDS[name] is str and name.startswith("slurm.") and type(value) is int:
@@ -166,23 +158,13 @@ def allowed(annotation: Any) -> str:
             for kind in ("ge", "gt", "le", "lt")
         )
         high = below - 1 if below is not None else high
-        extent = (
-            f" from {low:,} to {high:,}"
-            if high is not None
-            else f" of at least {low}"
-            if low is not None
-            else ""
-        )
+        extent = f" from {low:,} to {high:,}" if high is not None else f" of at least {low}" if low is not None else ""
         return allowed(arguments[0]) + (f" above {above}" if above is not None else extent)
     if origin is Literal:
         return " or ".join(f'"{choice}"' for choice in arguments)
     if origin is list:
         nested = typing.get_origin(arguments[0]) is Annotated
-        return (
-            "a list of [first step, tolerance] pairs"
-            if nested
-            else f"a list, each item {allowed(arguments[0])}"
-        )
+        return "a list of [first step, tolerance] pairs" if nested else f"a list, each item {allowed(arguments[0])}"
     if arguments:
         return " or ".join(map(allowed, arguments))
     return {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[annotation]
@@ -199,9 +181,7 @@ def _require_consistent(settings: Settings) -> None:
             f"a run has at most {MAX_FRAMES:,} frames."
         )
     if min(length, settings.every) < 1e-9 * abs(time.start):
-        raise InputError(
-            f"time.start ({time.start:g}) is too large to tell the frames apart. Start nearer to 0."
-        )
+        raise InputError(f"time.start ({time.start:g}) is too large to tell the frames apart. Start nearer to 0.")
     for name, step in (("time.step", time.step), ("time.baseline_step", time.baseline_step)):
         if not isinstance(step, str) and length / step > MAX_FIXED_STEPS:
             raise InputError(

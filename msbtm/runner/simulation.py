@@ -51,9 +51,7 @@ class Cycle:
 
 
 class Simulation:
-    def __init__(
-        self, assembly: Assembly, devices: Sequence[Any], every: float, log: Callable[[str], None]
-    ) -> None:
+    def __init__(self, assembly: Assembly, devices: Sequence[Any], every: float, log: Callable[[str], None]) -> None:
         self.assembly, self.every, self._log = assembly, every, log
         self._mesh, self._time = mesh_of(devices), assembly.options.time
         self.seconds = {"compile": 0.0, "stepping": 0.0, "output": 0.0}
@@ -84,14 +82,10 @@ class Simulation:
         advance, _ = self.compile()
         progress, budget = self.progress, budget or self.budget
         if progress.frames and progress.target_time == progress.frame_time:
-            progress.target_time = next_frame_time(
-                self._time.start, self._time.end, self.every, progress.frame_time
-            )
+            progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
         interval, began = self._interval(), time.perf_counter()
         with self.timed("stepping"):
-            self.state, history = advance(
-                self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget)
-            )
+            self.state, history = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
             now, history = jax.device_get((self.state.clock, history))
         if progress.frames:
             step_seconds = (time.perf_counter() - began) / max(int(history.count), 1)
@@ -117,9 +111,7 @@ class Simulation:
             with self.timed("compile"):
                 interval = self._interval().as_arrays(self.assembly.dtype)
                 with ThreadPoolExecutor(1) as background:  # XLA compiles without Python's lock.
-                    advance = background.submit(
-                        self.program.advance.lower(self.state, interval, np.int32(1)).compile
-                    )
+                    advance = background.submit(self.program.advance.lower(self.state, interval, np.int32(1)).compile)
                     observe = self.program.observe.lower(self.state).compile()
                     self.while_compiling()
                     self._compiled = advance.result(), observe
@@ -150,9 +142,7 @@ class Simulation:
             )
             self.state = self.state._replace(clock=self.state.clock._replace(tick=zeros[0], error=zeros[1]))
             # Refining early leaves room for the cloud to change before the next check.
-            excess = float(
-                np.nan_to_num(values["mesh_error"] / (options.interaction.tolerance / 3), nan=np.inf)
-            )
+            excess = float(np.nan_to_num(values["mesh_error"] / (options.interaction.tolerance / 3), nan=np.inf))
             if excess > 1 and (cells := self.assembly.finer(progress.cells, 2 * excess)) != progress.cells:
                 self._use_cells(cells)
                 if not progress.frames:
@@ -167,9 +157,7 @@ class Simulation:
             }
             arrays.update({f"{name}_position": x for name, x in cloud.baselines.items()})
             own = {name: self._own_rows(array) for name, array in arrays.items()}
-            self._warn(
-                health.baseline_warnings(progress.frame_time, {name: rows for name, (_, rows) in own.items()})
-            )
+            self._warn(health.baseline_warnings(progress.frame_time, {name: rows for name, (_, rows) in own.items()}))
             return Frame(own["position"][0], {name: rows for name, (_, rows) in own.items()}, values)
 
     def _own_rows(self, array: jax.Array) -> tuple[int, np.ndarray]:

@@ -69,9 +69,7 @@ class Submission:
                     f"slurm.options cannot hold '{option}'. Write each as --name=value; "
                     "msbtm sets the job's name, array and output itself."
                 )
-        extra = [
-            re.sub(r"^(--[\w-]+) +", r"\1=", re.sub(r"^(-\w) +", r"\1", option)) for option in wanted.options
-        ]
+        extra = [re.sub(r"^(--[\w-]+) +", r"\1=", re.sub(r"^(-\w) +", r"\1", option)) for option in wanted.options]
         return [
             "sbatch",
             "--parsable",
@@ -84,9 +82,7 @@ class Submission:
         """Returns the job's number."""
         logs, command = logs_of(self.folder), self.command()
         write_whole(logs / "job.sh", self.script())
-        job = _ask(
-            [*command, str(logs / "job.sh")], InputError, "Correct the [slurm] table and submit again."
-        )
+        job = _ask([*command, str(logs / "job.sh")], InputError, "Correct the [slurm] table and submit again.")
         return job.strip().split(";")[0]
 
 
@@ -99,9 +95,7 @@ def submitting(folder: Folder) -> Iterator[None]:
     """Keep two submissions at once from both finding a task unsent."""
     logs_of(folder).mkdir(exist_ok=True)
     with (logs_of(folder) / "submit.lock").open("a") as file:
-        take_lock(
-            file, 2 * _COMMAND_SECONDS, f"Another submission to {folder.path} is under way. Try again later."
-        )
+        take_lock(file, 2 * _COMMAND_SECONDS, f"Another submission to {folder.path} is under way. Try again later.")
         yield
 
 
@@ -112,9 +106,7 @@ def job_name(folder: Folder) -> str:
 
 def require_slurm() -> None:
     if not shutil.which("sbatch"):
-        raise InputError(
-            "sbatch was not found. Submit from a cluster's login node, or use `msbtm run` to run here."
-        )
+        raise InputError("sbatch was not found. Submit from a cluster's login node, or use `msbtm run` to run here.")
 
 
 def queued(folder: Folder) -> dict[int, str]:
@@ -122,17 +114,13 @@ def queued(folder: Folder) -> dict[int, str]:
     if not logs_of(folder).exists() or not shutil.which("squeue"):
         return {}
     command = ["squeue", "--noheader", "--array", "--all", f"--name={job_name(folder)}", "--format=%K %T"]
-    rows = re.findall(
-        r"^\s*(\d+) (\w+)", _ask(command, RunError, "Try again when Slurm answers."), re.MULTILINE
-    )
+    rows = re.findall(r"^\s*(\d+) (\w+)", _ask(command, RunError, "Try again when Slurm answers."), re.MULTILINE)
     return {int(task): state for task, state in rows}
 
 
 def _ask(command: list[str], failure: type[Exception], remedy: str) -> str:
     try:
-        answer = subprocess.run(
-            command, capture_output=True, text=True, timeout=_COMMAND_SECONDS, check=False
-        )
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=_COMMAND_SECONDS, check=False)
     except subprocess.TimeoutExpired:
         raise RunError(f"{command[0]} did not answer in {_COMMAND_SECONDS} s. Try again later.") from None
     if answer.returncode:

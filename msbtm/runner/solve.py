@@ -57,9 +57,7 @@ def solve(
         if value is not None and given.setdefault(name, value) is not value:
             raise InputError(f"{name} is given both as an argument and in `settings`. Remove one.")
     if unused := [name for name in given if name.partition(".")[0] in ("problem", "parameters")]:
-        raise InputError(
-            f"`solve` takes a finished Problem, so '{unused[0]}' would have no effect. Remove it."
-        )
+        raise InputError(f"`solve` takes a finished Problem, so '{unused[0]}' would have no effect. Remove it.")
     available = jax.local_devices()
     if devices is not None and (not isinstance(devices, int) or not 1 <= devices <= len(available)):
         raise InputError(

@@ -60,9 +60,7 @@ def published_length(path: Path) -> int:
     return int(time["shape"][0]) if time else 0
 
 
-def create(
-    path: Path, columns: dict[str, Column], labels: dict[str, list[str]], attributes: dict[str, Any]
-) -> None:
+def create(path: Path, columns: dict[str, Column], labels: dict[str, list[str]], attributes: dict[str, Any]) -> None:
     """Make an empty store. It appears whole or not at all."""
     files: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(files), attributes={"format_version": FORMAT_VERSION, **attributes})
@@ -96,23 +94,17 @@ class GrowingStore:
         self.path, self._root = path, read_json(path / "zarr.json")
         documents = {entry.parent.name: read_json(entry) for entry in sorted(path.glob("*/zarr.json"))}
         if not self._root or "time" not in documents or not all(documents.values()):
-            raise RunError(
-                f"The metadata of {path} is damaged. Move it away, and the run will compute it again."
-            )
+            raise RunError(f"The metadata of {path} is damaged. Move it away, and the run will compute it again.")
         self._root["consolidated_metadata"] = {
             "kind": "inline",
             "must_understand": False,
             "metadata": documents,
         }
         along = documents["time"]["dimension_names"][0]
-        self._growing = {
-            name: each for name, each in documents.items() if each["dimension_names"][:1] == [along]
-        }
+        self._growing = {name: each for name, each in documents.items() if each["dimension_names"][:1] == [along]}
         store = _DurableStore(path)
         self._arrays = {
-            name: zarr.Array.from_dict(
-                StorePath(store, name), {**each, "shape": [_UNBOUNDED, *each["shape"][1:]]}
-            )
+            name: zarr.Array.from_dict(StorePath(store, name), {**each, "shape": [_UNBOUNDED, *each["shape"][1:]]})
             for name, each in self._growing.items()
         }
 

@@ -38,9 +38,7 @@ def read_study(source: str, assignments: Sequence[str] = ()) -> Study:
         raise InputError(f"Name the function that builds the problem, as in {source}:build.")
     if not (path.is_file() or source.lower().endswith(".toml")):
         if path.is_dir() and (path.name != source or (path / "config.toml").exists()):
-            raise InputError(
-                f"{source} is a folder. Name a TOML file, or continue a run with `msbtm resume`."
-            )
+            raise InputError(f"{source} is a folder. Name a TOML file, or continue a run with `msbtm resume`.")
         table, base = {"problem": source}, Path.cwd()
     else:
         table, base = read_toml(path), path.absolute().parent
@@ -49,11 +47,7 @@ def read_study(source: str, assignments: Sequence[str] = ()) -> Study:
         raise InputError("`sweep` must be a table of lists, as in [sweep] seed = [0, 1, 2].")
     sweep = flatten(sweep)
     sweep.update(
-        {
-            name.removeprefix("sweep."): changes.pop(name)
-            for name in list(changes)
-            if name.startswith("sweep.")
-        }
+        {name.removeprefix("sweep."): changes.pop(name) for name in list(changes) if name.startswith("sweep.")}
     )
     given = {**flatten(table), **changes}
     # A value from the command line is meant for every task.
@@ -76,9 +70,7 @@ def read_study(source: str, assignments: Sequence[str] = ()) -> Study:
 
 def read_toml(path: Path) -> dict[str, Any]:
     if path.is_file() and path.stat().st_size > MAX_SETTINGS_BYTES:
-        raise InputError(
-            f"{path} is over the 1 MiB limit for settings. Keep data in files that the model reads."
-        )
+        raise InputError(f"{path} is over the 1 MiB limit for settings. Keep data in files that the model reads.")
     text = read_text(path)
     try:
         return tomllib.loads(text)

@@ -16,17 +16,11 @@ def stay_off_accelerators() -> None:
 def submit_study(study: Study, folder: Folder, dry_run: bool) -> tuple[slurm.Submission, int, str | None]:
     """Returns what was sent, the number of tasks in all, and the job's number."""
     stay_off_accelerators()
-    resources = settings_of(
-        {**study.given, **{name: values[0] for name, values in study.sweep.items()}}
-    ).slurm
+    resources = settings_of({**study.given, **{name: values[0] for name, values in study.sweep.items()}}).slurm
     arguments = ["resume", str(folder.path)]
-    slurm.Submission(
-        folder, resources, [0], arguments
-    ).command()  # Refuses bad options before anything is written.
+    slurm.Submission(folder, resources, [0], arguments).command()  # Refuses bad options before anything is written.
     if study.sweep:
-        runs = [
-            (folder.task(task), end) for task, end in enumerate(plan_sweep(study, folder, not dry_run).ends)
-        ]
+        runs = [(folder.task(task), end) for task, end in enumerate(plan_sweep(study, folder, not dry_run).ends)]
     else:
         runs = [(folder, plan_run(study, folder, not dry_run).time.end)]
 
@@ -34,9 +28,7 @@ def submit_study(study: Study, folder: Folder, dry_run: bool) -> tuple[slurm.Sub
         # The queue is read first, so a task that ends in between is seen as finished.
         queue = slurm.queued(folder)
         tasks = [
-            task
-            for task, (run, end) in enumerate(runs)
-            if not (task in queue or run.has_writer() or run.reached(end))
+            task for task, (run, end) in enumerate(runs) if not (task in queue or run.has_writer() or run.reached(end))
         ]
         return slurm.Submission(folder, resources, tasks, arguments, is_sweep=bool(study.sweep))
 

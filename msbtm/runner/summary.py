@@ -20,9 +20,7 @@ from msbtm.runner.simulation import Simulation
 class Summary:
     """Seconds add up over a run's attempts. `attempt` describes the latest alone."""
 
-    def __init__(
-        self, folder: Folder, began: float, devices: Sequence[Any], cache_counts: dict[str, int]
-    ) -> None:
+    def __init__(self, folder: Folder, began: float, devices: Sequence[Any], cache_counts: dict[str, int]) -> None:
         earlier = read_json(folder.summary)
         self._folder, self._began, self._cache_counts = folder, began, cache_counts
         self._earlier_seconds = earlier.get("seconds", {})

@@ -29,9 +29,7 @@ def usable_cores() -> int:
 
 def join(launch: Launch) -> None:
     """Set JAX up. This must come before anything computes."""
-    jax.config.update(
-        "jax_num_cpu_devices", launch.devices or (usable_cores() if launch.processes == 1 else 1)
-    )
+    jax.config.update("jax_num_cpu_devices", launch.devices or (usable_cores() if launch.processes == 1 else 1))
     if launch.coordinator is None:
         if launch.gpu_ids:
             jax.config.update("jax_cuda_visible_devices", ",".join(map(str, launch.gpu_ids)))
@@ -65,8 +63,7 @@ def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
         pairs = assembly.field(assembly.first_cells()).name == "direct"
         wanted = max(
             1,
-            assembly.options.particles
-            // (_PARTICLES_A_DEVICE_IN_A_PAIR_SUM if pairs else _PARTICLES_A_DEVICE),
+            assembly.options.particles // (_PARTICLES_A_DEVICE_IN_A_PAIR_SUM if pairs else _PARTICLES_A_DEVICE),
         )
     return [device for rank in range(jax.process_count()) for device in jax.local_devices(rank)[:wanted]]
 

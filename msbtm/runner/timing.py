@@ -22,9 +22,7 @@ def time_steps(job: Job, devices: int | None, steps: int) -> dict[str, Any]:
         chosen = team.choose_devices(assembly, devices)
         capacity.require_memory(assembly, chosen)
         # One long interval, so that no frame cuts a step short.
-        simulation = Simulation(
-            assembly, chosen, settings.time.end - settings.time.start, lambda message: None
-        )
+        simulation = Simulation(assembly, chosen, settings.time.end - settings.time.start, lambda message: None)
         simulation.begin()
         simulation.cycle(1)
         rounds: list[float] = []

@@ -49,9 +49,7 @@ class Assembly:
             return 0
         if obstacle := self._mesh_obstacle():
             if interaction.method == "mesh":
-                raise InputError(
-                    f'The mesh cannot be used, because {obstacle}. Set interaction.method = "auto".'
-                )
+                raise InputError(f'The mesh cannot be used, because {obstacle}. Set interaction.method = "auto".')
             return 0
         cells = FIRST_CELLS[axes] if interaction.cells == "auto" else interaction.cells
         if cells > MOST_CELLS[axes]:
@@ -65,9 +63,7 @@ class Assembly:
         if interaction.cells != "auto":
             return cells
         # Sizes of the form 2ⁿ or 3·2ⁿ have quick FFTs.
-        sizes = sorted(
-            size for power in range(3, 17) for size in (2**power, 3 * 2**power) if cells < size <= most
-        )
+        sizes = sorted(size for power in range(3, 17) for size in (2**power, 3 * 2**power) if cells < size <= most)
         finer = next((size for size in sizes if size >= cells * min(excess, 256) ** 0.25), most)
         return finer if interaction.method == "mesh" or self._mesh_pays(finer) else 0
 
@@ -77,13 +73,9 @@ class Assembly:
         network = ScoreNetwork(options.network, Geometry(equation.periods), equation.diffusing)
         field = self.field(cells)
         layout = Layout.of(particles or options.particles, devices, particles or self._block())
-        evenly_spread = options.sampling == "sobol" and not isinstance(
-            equation.problem.initial, Particles | Sampler
-        )
+        evenly_spread = options.sampling == "sobol" and not isinstance(equation.problem.initial, Particles | Sampler)
         stays_gaussian = self.starts_gaussian and self.traits.affine
-        learner = Learner(
-            options.training, network, layout, 1 if evenly_spread else layout.total, stays_gaussian
-        )
+        learner = Learner(options.training, network, layout, 1 if evenly_spread else layout.total, stays_gaussian)
         # The guide's weight comes from the exact solve, and its slope must be the whole of its derivative.
         smooth = not (self.traits.singular or self.traits.drift_jumps or equation.full_diffusion)
         guided = options.network.drift_feature and learner.solved and smooth
@@ -103,9 +95,7 @@ class Assembly:
         return self.direct_field()
 
     def direct_field(self) -> DirectField:
-        return DirectField(
-            self.equation, self.traits, self.options.interaction.softening, self.dtype, self.platform
-        )
+        return DirectField(self.equation, self.traits, self.options.interaction.softening, self.dtype, self.platform)
 
     def _block(self) -> int:
         """A CPU wants a block's arrays in its cache. A GPU wants them as large as is safe."""
@@ -126,7 +116,4 @@ class Assembly:
 
     def _mesh_pays(self, cells: int) -> bool:
         axes, particles = len(self.traits.reads), self.options.particles
-        return (
-            _PAIRS_AN_FFT_POINT * axes * (2 * cells) ** axes + _PAIRS_A_NODE * 4**axes * particles
-            < particles**2 / 2
-        )
+        return _PAIRS_AN_FFT_POINT * axes * (2 * cells) ** axes + _PAIRS_A_NODE * 4**axes * particles < particles**2 / 2

@@ -72,9 +72,7 @@ class Backward:
         zeros = jax.tree.map(jnp.zeros_like, ends)
         # Euler's steps are short, and its own error is larger than what a second round leaves.
         rounds = 2 if count == 1 else 4
-        starts, _, divergence, change = lax.fori_loop(
-            0, rounds, improve, (ends, zeros, paths.expansion, zeros[0])
-        )
+        starts, _, divergence, change = lax.fori_loop(0, rounds, improve, (ends, zeros, paths.expansion, zeros[0]))
         shortfall = size * jnp.abs(change / self._unravel(scores[0]).spread).max(axis=1)
         return Paths(starts[0], paths.expansion + size * divergence, paths.shortfall + shortfall), starts[1]
 

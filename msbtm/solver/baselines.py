@@ -41,12 +41,8 @@ def advance(
         summary = flow.field.summarise(layout, x, spread)
         drift, diffusion = layout.map(lambda x: forces(summary, now, x), x)
         if options.baseline_step == "auto":
-            rate = _relaxation_rate(
-                layout, drift / spread, noisy * diffusion / spread[equation.diffusing] ** 2
-            )
-            wanted = jnp.clip(
-                jnp.nan_to_num(_SHARE_OF_RELAXATION / rate, nan=jnp.inf), size / _MOST_SUBSTEPS, longest
-            )
+            rate = _relaxation_rate(layout, drift / spread, noisy * diffusion / spread[equation.diffusing] ** 2)
+            wanted = jnp.clip(jnp.nan_to_num(_SHARE_OF_RELAXATION / rate, nan=jnp.inf), size / _MOST_SUBSTEPS, longest)
         else:
             wanted = jnp.asarray(options.baseline_step, x.dtype)
         count = jnp.maximum(jnp.ceil(remaining / wanted - 1e-3), 1)

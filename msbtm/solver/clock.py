@@ -39,9 +39,7 @@ class Interval(NamedTuple):
         return cls(start, unit, ticks, ticks * unit - (stop - start))
 
     def as_arrays(self, dtype: np.dtype) -> "Interval":
-        return Interval(
-            dtype.type(self.start), dtype.type(self.unit), np.int32(self.ticks), dtype.type(self.excess)
-        )
+        return Interval(dtype.type(self.start), dtype.type(self.unit), np.int32(self.ticks), dtype.type(self.excess))
 
     def time(self, tick: Any) -> Any:
         return self.start + tick * self.unit - (tick == self.ticks) * self.excess
@@ -114,11 +112,7 @@ def judge(
         position_error / jnp.minimum(tolerance, tolerance / 100 + size * speed / 2),
         worst / (30 * tolerance),
         # The log-density shows the short waves that turn unstable first, however fast the cloud travels.
-        size
-        / 2
-        * compression_change
-        / inputs**0.5
-        / jnp.minimum(3 * tolerance, (tolerance + size * compression) / 10),
+        size / 2 * compression_change / inputs**0.5 / jnp.minimum(3 * tolerance, (tolerance + size * compression) / 10),
     ]
     error = jnp.max(jnp.stack(errors))
     return Verdict(error, speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))

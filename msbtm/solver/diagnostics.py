@@ -86,9 +86,7 @@ def _misfit(stepper: Stepper, state: State) -> Array:
     geometry, diffusing = stepper.flow.network.geometry, stepper.flow.equation.diffusing
     shape, cloud = state.fit.shape, state.cloud
     directions = np.random.default_rng(0).normal(size=(geometry.inputs, _WAVES))
-    waves = (directions / np.linalg.norm(directions, axis=0) * np.geomspace(1, 60, _WAVES)).astype(
-        cloud.position.dtype
-    )
+    waves = (directions / np.linalg.norm(directions, axis=0) * np.geomspace(1, 60, _WAVES)).astype(cloud.position.dtype)
     per_input = shape.whitening @ waves
     belongs = geometry.membership[:, diffusing].astype(waves.dtype)
 
@@ -99,9 +97,7 @@ def _misfit(stepper: Stepper, state: State) -> Array:
         return both @ jnp.cos(phase), both @ jnp.sin(phase), column_sums(score**2), column_sums(tangents**2)
 
     batch = stepper.layout.batch(MISFIT_PARTICLES, 0, stepper.learner.stride)
-    cosines, sines, fisher, tangent_squares = batch.mean(
-        sums, *batch.take((cloud.position, cloud.motion.score))
-    )
+    cosines, sines, fisher, tangent_squares = batch.mean(sums, *batch.take((cloud.position, cloud.motion.score)))
     scores = len(diffusing)
     real_part = cosines[:scores] - belongs.T @ (per_input * sines[scores:])
     imaginary_part = sines[:scores] + belongs.T @ (per_input * cosines[scores:])
@@ -115,11 +111,7 @@ def _mesh_error(stepper: Stepper, direct: DirectField, x: Array, spread: Array, 
     assert isinstance(mesh, MeshField)
     batch = layout.batch(_CHECKED_PARTICLES, turn, stepper.learner.stride)
     targets = keep(batch.real, batch.take(x))
-    targets = (
-        lax.psum(targets, AXIS)
-        if batch.rows is not None
-        else lax.all_gather(x, AXIS, tiled=True)[: batch.size]
-    )
+    targets = lax.psum(targets, AXIS) if batch.rows is not None else lax.all_gather(x, AXIS, tiled=True)[: batch.size]
 
     def sums(real: Array, sources: Array) -> tuple[Array, Array]:
         def one(target: Array) -> tuple[Array, Array]:

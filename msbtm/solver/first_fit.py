@@ -22,9 +22,7 @@ def update_limit(learner: Learner, log_density: LogDensity | None) -> int:
     return limit if log_density else min(limit, _MATCHING_UPDATES)
 
 
-def improve(
-    learner: Learner, log_density: LogDensity | None, fit: Fit, x: Array, stop: Array
-) -> tuple[Fit, Array]:
+def improve(learner: Learner, log_density: LogDensity | None, fit: Fit, x: Array, stop: Array) -> tuple[Fit, Array]:
     """Update until the relative loss meets its tolerance, or `fit.updates` is `stop`. Returns that loss too.
 
     `x` is a sample that fills one block of one device.
@@ -56,9 +54,7 @@ def improve(
     def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
         fit = carry[0]
         model = fit.model._replace(**fit.weights)
-        value, gradient = jax.value_and_grad(loss)(
-            fit.weights, with_best_readout(model) if learner.solved else model
-        )
+        value, gradient = jax.value_and_grad(loss)(fit.weights, with_best_readout(model) if learner.solved else model)
         value = jnp.full_like(value, jnp.inf) if target is None else value
         rate = learner.options.learning_rate if learner.solved else _TRAINED_RATE
         moved = learner.update(fit, gradient, rate / (1 + fit.updates.astype(x.dtype) / 1000))

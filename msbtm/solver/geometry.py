@@ -33,18 +33,14 @@ class Geometry:
             return x
         radii = self._radii.astype(x.dtype)
         angles = x[:, self._circles] / radii
-        return jnp.concatenate(
-            [x.at[:, self._circles].set(radii * jnp.sin(angles)), radii * jnp.cos(angles)], 1
-        )
+        return jnp.concatenate([x.at[:, self._circles].set(radii * jnp.sin(angles)), radii * jnp.cos(angles)], 1)
 
     def tangents(self, x: Array) -> Array:
         """The slope of each input along its own coordinate."""
         if not self._circles.size:
             return jnp.ones_like(x)
         angles = x[:, self._circles] / self._radii.astype(x.dtype)
-        return jnp.concatenate(
-            [jnp.ones_like(x).at[:, self._circles].set(jnp.cos(angles)), -jnp.sin(angles)], 1
-        )
+        return jnp.concatenate([jnp.ones_like(x).at[:, self._circles].set(jnp.cos(angles)), -jnp.sin(angles)], 1)
 
     def whiten(self, shape: Shape, x: Array) -> Array:
         return (self.embed(x) - shape.centre) @ shape.whitening

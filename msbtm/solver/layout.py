@@ -117,9 +117,7 @@ def column_sums(array: Array) -> Array:
 
 def normal_draws(key: Array, indices: Array, columns: int, dtype: Any) -> Array:
     """Standard normals that depend on a particle's index, and not on the device that holds it."""
-    return jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), (columns,), dtype))(
-        indices
-    )
+    return jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), (columns,), dtype))(indices)
 
 
 def _in_blocks(arrays: Any, block: int) -> Any:
@@ -135,9 +133,7 @@ def _block_sum(function: Callable[[Any], Any], arrays: tuple[Any, ...], block: i
     shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], blocks))
     zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     if len(arrays[0]) <= 16 * block:
-        return lax.scan(lambda sums, one: (jax.tree.map(jnp.add, sums, function(one)), None), zeros, blocks)[
-            0
-        ]
+        return lax.scan(lambda sums, one: (jax.tree.map(jnp.add, sums, function(one)), None), zeros, blocks)[0]
 
     # Kahan's compensation: thousands of plain float32 additions would lose what the score's solve needs.
     def add(carry: tuple[Any, Any], one: Any) -> tuple[tuple[Any, Any], None]:

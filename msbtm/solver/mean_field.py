@@ -58,9 +58,7 @@ class LinearField(MeanField):
         return layout.mean(lambda real, x: column_sums(x), x)
 
     def at(self, summary: Array, x: Array) -> tuple[Array, Array]:
-        return self.kernel(x, summary), jnp.broadcast_to(
-            self.kernel.matrix.diagonal().astype(x.dtype), x.shape
-        )
+        return self.kernel(x, summary), jnp.broadcast_to(self.kernel.matrix.diagonal().astype(x.dtype), x.shape)
 
 
 class SeparableField(MeanField):

@@ -61,9 +61,7 @@ class MeshField(MeanField):
         rows = lax.optimization_barrier(summary.coefficients.at[node].get(mode="promise_in_bounds"))
         values, slopes = [], []
         for component in range(x.shape[1]):
-            around = [
-                rows[:, component * len(self._corners) + corner] for corner in range(len(self._corners))
-            ]
+            around = [rows[:, component * len(self._corners) + corner] for corner in range(len(self._corners))]
             values.append(_contract(around, weights))
             if component in self._axes:
                 axis = self._axes.index(component)
@@ -115,24 +113,18 @@ class MeshField(MeanField):
         for axis in np.flatnonzero(self._periods):
             along = jnp.moveaxis(density, axis, 0)
             density = jnp.moveaxis(along[:cells].at[:3].add(along[cells:]), 0, axis)
-        steps = jnp.meshgrid(
-            *((jnp.arange(size) + size // 2) % size - size // 2 for size in sizes), indexing="ij"
-        )
+        steps = jnp.meshgrid(*((jnp.arange(size) + size // 2) % size - size // 2 for size in sizes), indexing="ij")
         gaps = [jnp.zeros(sizes, density.dtype)] * dim
         for number, axis in enumerate(self._axes):
             gaps[axis] = steps[number].astype(density.dtype) * spacing[number]
-        samples = jax.vmap(kernel, (1, None), 1)(
-            jnp.stack(gaps).reshape(dim, -1), jnp.zeros(dim, density.dtype)
-        )
+        samples = jax.vmap(kernel, (1, None), 1)(jnp.stack(gaps).reshape(dim, -1), jnp.zeros(dim, density.dtype))
         spectrum = jnp.fft.rfftn(density, sizes, axes)
         # Undo the smoothing by the two splines, so that each interpolates.
         for axis, size in enumerate(sizes):
             smoothing = (2 + np.cos(2 * np.pi * np.arange(spectrum.shape[axis]) / size)) / 3
             spectrum /= (smoothing**2).astype(density.dtype).reshape(-1, *[1] * (len(axes) - 1 - axis))
         later = tuple(axis + 1 for axis in axes)
-        field = jnp.fft.irfftn(
-            spectrum * jnp.fft.rfftn(samples.reshape(dim, *sizes), axes=later), sizes, later
-        )
+        field = jnp.fft.irfftn(spectrum * jnp.fft.rfftn(samples.reshape(dim, *sizes), axes=later), sizes, later)
         for axis, size in zip(later, sizes, strict=True):
             field = jnp.take(field, np.arange(cells + 3) % size, axis)
         return jnp.moveaxis(field, 0, -1)

@@ -34,9 +34,7 @@ def softened_share(softening: float, particles: int) -> float:
 class DirectField(MeanField):
     name = "direct"
 
-    def __init__(
-        self, equation: Equation, traits: Traits, softening: float, dtype: Any, platform: str
-    ) -> None:
+    def __init__(self, equation: Equation, traits: Traits, softening: float, dtype: Any, platform: str) -> None:
         self._equation, self._traits, self._softening, self._platform = equation, traits, softening, platform
         self._apart = equation.dim <= _MOST_COMPONENTS
         if self._apart:
@@ -53,11 +51,7 @@ class DirectField(MeanField):
     def at(self, summary: Sources, x: Array) -> tuple[Array, Array]:
         sources, dim = summary.positions, x.shape[1]
         unrolled = self._platform == "cpu" and self._apart
-        size = (
-            _CPU_SOURCES
-            if unrolled
-            else max(8, (_GPU_TILE if self._platform != "cpu" else 2**18) // x.size // dim)
-        )
+        size = _CPU_SOURCES if unrolled else max(8, (_GPU_TILE if self._platform != "cpu" else 2**18) // x.size // dim)
         size = min(size, len(sources))
         targets = list(x.T) if self._apart else x
         column = jax.jit(jax.vmap(lambda x, y: self.pair(x, y, summary.sharpness), (0, None)))

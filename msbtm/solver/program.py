@@ -27,9 +27,7 @@ def mesh_of(devices: Sequence[Any]) -> Mesh:
     return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def mapped(
-    function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any, platform: str, **options: Any
-) -> Any:
+def mapped(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any, platform: str, **options: Any) -> Any:
     """Compile a function of one device's share."""
 
     def precise(*arguments: Any) -> Any:
@@ -51,18 +49,14 @@ class Program:
         self.stepper = assembly.stepper(mesh.size, cells)
         self.layout = self.stepper.layout
         compiled = functools.partial(mapped, mesh=mesh, platform=assembly.platform)
-        self.begin = compiled(
-            self._begin, inputs=(SHARDED, REPLICATED, REPLICATED, REPLICATED), outputs=STATE
-        )
+        self.begin = compiled(self._begin, inputs=(SHARDED, REPLICATED, REPLICATED, REPLICATED), outputs=STATE)
         self.advance = compiled(
             self.stepper.advance,
             inputs=(STATE, REPLICATED, REPLICATED),
             outputs=(STATE, REPLICATED),
             donate_argnums=0,
         )
-        observe = functools.partial(
-            diagnostics.observe, self.stepper, assembly.direct_field() if cells else None
-        )
+        observe = functools.partial(diagnostics.observe, self.stepper, assembly.direct_field() if cells else None)
         self.observe = compiled(observe, inputs=(STATE,), outputs=REPLICATED)
 
     def abstract_state(self) -> State:
@@ -74,9 +68,7 @@ class Program:
 
         def placed(spec: PartitionSpec, part: Any) -> Any:
             sharding = NamedSharding(self.mesh, spec)
-            return jax.tree.map(
-                lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), part
-            )
+            return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), part)
 
         return State(*map(placed, STATE, state))
 

@@ -30,18 +30,14 @@ class Moments(NamedTuple):
     guide_slope: Array  # (scores,)
 
 
-def fold_moments(
-    network: ScoreNetwork, layout: Layout, model: Model, x: Array, guide: Guide | None
-) -> Moments:
+def fold_moments(network: ScoreNetwork, layout: Layout, model: Model, x: Array, guide: Guide | None) -> Moments:
     """The moments of the even and of the odd particles, stacked. Their average is the whole cloud's."""
     unit = network.unit(model)
 
     def fold(real: Array, x: Array, guide: Guide | None) -> Moments:
         weights = real.astype(x.dtype)
         z, units, slopes = network.with_summed_slopes(model, x, weights)
-        value, slope = (
-            (guide.value * unit, guide.slope * unit**2) if guide else jnp.zeros((2, len(x), len(unit)))
-        )
+        value, slope = (guide.value * unit, guide.slope * unit**2) if guide else jnp.zeros((2, len(x), len(unit)))
         narrow = jnp.concatenate([weights[None], z, value.T, slope.T], dtype=x.dtype)
         if layout.rows * layout.devices > layout.total:
             narrow, units = narrow * weights, units * weights
@@ -67,9 +63,7 @@ def pooled(folds: Moments) -> Moments:
 def solve(network: ScoreNetwork, moments: Moments, ridge: Array) -> Readout:
     """The minimiser. The constant and linear terms have no ridge, so the mean and covariance move exactly."""
     plain = 1 + network.linear_terms
-    penalty = jnp.where(
-        np.arange(len(moments.gram)) < plain, 0, ridge * jnp.maximum(jnp.diag(moments.gram), 1)
-    )
+    penalty = jnp.where(np.arange(len(moments.gram)) < plain, 0, ridge * jnp.maximum(jnp.diag(moments.gram), 1))
     # An input can be constant to rounding, where the cloud has no thickness.
     penalty += jnp.where(jnp.diag(moments.gram) < 1e-2, 1e-6, 0)
     factor = cho_factor(moments.gram + jnp.diag(penalty), lower=True)
@@ -86,9 +80,7 @@ def losses(moments: Moments, readout: Readout) -> Array:
     """Each component's loss."""
     weights, guide = jnp.vstack([readout.constant, readout.linear, readout.units]), readout.guide
     linear = moments.gram @ weights + 2 * (moments.slopes + guide * moments.cross)
-    return jnp.sum(weights * linear, axis=0) + guide * (
-        guide * moments.guide_square + 2 * moments.guide_slope
-    )
+    return jnp.sum(weights * linear, axis=0) + guide * (guide * moments.guide_square + 2 * moments.guide_slope)
 
 
 def held_out_losses(network: ScoreNetwork, folds: Moments, ridge: Array) -> Array:

@@ -21,9 +21,7 @@ _ELEMENTWISE = frozenset(
 )
 # These only move elements, those of their first so many operands.
 _REARRANGING = {
-    **dict.fromkeys(
-        ("broadcast_in_dim", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"), 1
-    ),
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"), 1),
     **dict.fromkeys(("dynamic_slice", "gather"), 1),
     "pad": 2,
     "concatenate": None,
@@ -88,9 +86,7 @@ def _numbers(box: np.ndarray, dtype: Any) -> np.ndarray:
 
 def _evaluate(closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
     jaxpr = closed.jaxpr
-    constants = [
-        _constant(value, name.aval.dtype) for name, value in zip(jaxpr.constvars, closed.consts, strict=True)
-    ]
+    constants = [_constant(value, name.aval.dtype) for name, value in zip(jaxpr.constvars, closed.consts, strict=True)]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(name: Any) -> np.ndarray:
@@ -117,15 +113,11 @@ def _apply(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
         return [_boxed((_folded(_REDUCING[name], row) for row in rows), shape)]
     if name == "dot_general" and not params["dimension_numbers"][1][0]:
         left, right = (
-            np.moveaxis(operand, axes, range(len(axes)))
-            .reshape(int(np.prod([operand.shape[a] for a in axes])), -1)
-            .T
+            np.moveaxis(operand, axes, range(len(axes))).reshape(int(np.prod([operand.shape[a] for a in axes])), -1).T
             for operand, axes in zip(operands, params["dimension_numbers"][0], strict=True)
         )
         products = (
-            [_scalar("mul", jnp.multiply, pair) for pair in zip(a, b, strict=True)]
-            for a in left
-            for b in right
+            [_scalar("mul", jnp.multiply, pair) for pair in zip(a, b, strict=True)] for a in left for b in right
         )
         return [_boxed((_folded(jnp.add, terms) for terms in products), shape)]
     if name == "iota":
@@ -144,8 +136,7 @@ def _rearranged(equation: Any, operands: list[np.ndarray], moved: int) -> list[n
         for end, operand in zip(ends, operands, strict=False)
     ]
     indices = [
-        _numbers(box, name.aval.dtype)
-        for box, name in zip(operands[moved:], equation.invars[moved:], strict=True)
+        _numbers(box, name.aval.dtype) for box, name in zip(operands[moved:], equation.invars[moved:], strict=True)
     ]
     if equation.params.get("fill_value") is not None:
         raise _Unsupported

@@ -103,9 +103,7 @@ class Stepper:
             jnp.zeros((), jnp.int32),
             self.stages * sum(leaf.size for leaf in jax.tree.leaves(record_of(state))),
         )
-        empty = History(
-            zero, jnp.zeros(MAX_BUDGET, jnp.int32), jnp.zeros((MAX_BUDGET, width), state.summary.dtype)
-        )
+        empty = History(zero, jnp.zeros(MAX_BUDGET, jnp.int32), jnp.zeros((MAX_BUDGET, width), state.summary.dtype))
         return lax.while_loop(unfinished, attempt, (state, empty, zero))[:2]
 
     def step(self, state: State, interval: Interval) -> tuple[State, Array]:
@@ -117,9 +115,7 @@ class Stepper:
         flawed = ~(jnp.isfinite(end.motion.velocity).all() & jnp.isfinite(end.motion.divergence).all())
         finite = lax.psum(flawed.astype(jnp.int32), AXIS) == 0
         new_clock, accepted = clock.after(options, state.clock, ticks, size, end.verdict, finite)
-        key = jax.random.fold_in(
-            jax.random.fold_in(jax.random.wrap_key_data(state.key), 1), state.clock.steps
-        )
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(state.key), 1), state.clock.steps)
         others = {
             name: baselines.advance(
                 self.flow,
@@ -135,9 +131,7 @@ class Stepper:
             for name, x in cloud.baselines.items()
         }
         new = (end.position, cloud.log_density - size * end.divergence_sum, end.motion), end.fit, end.summary
-        own, fit, summary = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old), new, (cloud[:3], state.fit, state.summary)
-        )
+        own, fit, summary = lax.cond(accepted, lambda: new, lambda: (cloud[:3], state.fit, state.summary))
         return State(Cloud(*own, others), fit, summary, new_clock, state.key), records.ravel()
 
     def _stages(self, state: State, t: Array, size: Array) -> tuple[_Stage, Array]:
@@ -161,22 +155,16 @@ class Stepper:
 
             def judge_and_adapt() -> tuple[Fit, Verdict]:
                 ends = cloud.motion, motion
-                verdict = clock.judge(
-                    self.options.time, flow.network.geometry, layout, fit.shape, x, ends, size
-                )
+                verdict = clock.judge(self.options.time, flow.network.geometry, layout, fit.shape, x, ends, size)
                 pace = jnp.minimum(size * verdict.deformation / _FULL_PACE, 1)
                 return learner.adapt(fit, x, drift.guide, key, steps, pace), verdict
 
             # New features first serve at the step's end, so a step's own stages all share the old ones.
-            fit, verdict = lax.cond(
-                number == max(len(table) - 2, 0), judge_and_adapt, lambda: (fit, before.verdict)
-            )
+            fit, verdict = lax.cond(number == max(len(table) - 2, 0), judge_and_adapt, lambda: (fit, before.verdict))
             summary = summary if flow.field.compact else before.summary
             after = _Stage(x, motion, velocity_sum, divergence_sum, fit, summary, verdict)
             return after, ravel_pytree(record_of(after))[0]
 
         sums = jnp.zeros_like(cloud.position), jnp.zeros_like(cloud.log_density)
-        first = _Stage(
-            cloud.position, cloud.motion, *sums, state.fit, state.summary, Verdict(size, size, size)
-        )
+        first = _Stage(cloud.position, cloud.motion, *sums, state.fit, state.summary, Verdict(size, size, size))
         return lax.scan(stage, first, (np.arange(len(table)), table))

@@ -25,24 +25,15 @@ def test_score_velocity_and_current_equal_the_exact_ones(harmonic):
     found = msbtm.density(msbtm.open_run(harmonic), 0.5, x)
     np.testing.assert_allclose(found.score, exact.score(0.5, x), atol=0.01)
     np.testing.assert_allclose(found.velocity, velocity, atol=0.01)
-    np.testing.assert_allclose(
-        found.current, np.exp(exact.log_density(0.5, x))[:, None] * velocity, atol=0.01
-    )
+    np.testing.assert_allclose(found.current, np.exp(exact.log_density(0.5, x))[:, None] * velocity, atol=0.01)
 
 
 def test_metrics_against_the_exact_density_and_the_baselines(harmonic):
     found, frames = msbtm.metrics(harmonic), stored(harmonic)
-    assert (
-        found.relative_fisher.max() < 1e-4
-        and found.sde_relative_fisher.max() < 1e-4
-        and 0 <= found.kl.max() < 1e-4
-    )
+    assert found.relative_fisher.max() < 1e-4 and found.sde_relative_fisher.max() < 1e-4 and 0 <= found.kl.max() < 1e-4
     np.testing.assert_allclose(found.entropy, found.exact_entropy, atol=1e-3)
     np.testing.assert_allclose(found.noise_free_covariance_trace, 0.5 * np.exp(-3 * found.time), rtol=0.03)
-    cells = [
-        np.histogram2d(*frames[name][-1].values.T, 12, [(-3, 3)] * 2)[0]
-        for name in ("position", "sde_position")
-    ]
+    cells = [np.histogram2d(*frames[name][-1].values.T, 12, [(-3, 3)] * 2)[0] for name in ("position", "sde_position")]
     assert float(found.sde_total_variation[-1]) == pytest.approx(np.abs(cells[0] - cells[1]).sum() / 300)
 
 

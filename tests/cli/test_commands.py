@@ -52,9 +52,7 @@ def test_a_folder_that_holds_something_else_is_never_touched(tmp_path):
 def test_a_terminal_gets_a_bar_a_summary_and_a_profile(unbroken, tmp_path):
     ours, theirs = pty.openpty()
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
-    with subprocess.Popen(
-        [*COMMAND, "run", *SMALL, "--out", tmp_path, "--profile"], stdout=theirs, env=environment
-    ):
+    with subprocess.Popen([*COMMAND, "run", *SMALL, "--out", tmp_path, "--profile"], stdout=theirs, env=environment):
         os.close(theirs)
         shown = subprocess.run(["cat"], stdin=ours, capture_output=True, text=True, check=False).stdout
     os.close(ours)
@@ -78,9 +76,7 @@ def test_problems_lists_each_with_its_check():
 
 
 def test_scale_gives_a_table_json_and_plots(tmp_path):
-    table = msbtm(
-        "scale", "swimmer", "--study=size", "--particles=300,1003", *sets(baselines="sde"), "--out", tmp_path
-    )
+    table = msbtm("scale", "swimmer", "--study=size", "--particles=300,1003", *sets(baselines="sde"), "--out", tmp_path)
     points = json.loads((tmp_path / "scaling.json").read_text())["points"]
     assert [point["particles"] for point in points] == [300, 1003] and points[0]["efficiency"] == 1
     assert all(point["seconds_per_step"] > 0 and point["peak_memory_bytes"] > 0 for point in points)

@@ -38,9 +38,7 @@ HERE = r"\(test_bad_problems.py, line \d+\)"
 )
 def test_a_mistake_is_named_before_compiling(change, message):
     with pytest.raises(msbtm.InputError, match=message):
-        msbtm.solve(
-            msbtm.Problem(**{"diffusion": 1, "initial": msbtm.Gaussian([0, 0], 1), **change}), devices=1
-        )
+        msbtm.solve(msbtm.Problem(**{"diffusion": 1, "initial": msbtm.Gaussian([0, 0], 1), **change}), devices=1)
 
 
 def test_a_run_too_large_for_memory_is_refused_with_the_estimate():

@@ -15,9 +15,7 @@ POINTS = [[0.5, -1.25], [2e-05, 30.75], [-3.5, 4.0]]
     st.sampled_from([(",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ","), ("  ", ".")]),
     st.sampled_from([[], ["x{}v"], ["Résultats of May", "", '"x"{}"v"'], ["# a note"]]),
 )
-def test_a_table_as_people_save_it_reads_as_the_clean_one(
-    tmp_path_factory, encoding, newline, marks, heading
-):
+def test_a_table_as_people_save_it_reads_as_the_clean_one(tmp_path_factory, encoding, newline, marks, heading):
     (separator, decimal), path = marks, tmp_path_factory.mktemp("points") / "points.csv"
     rows = [separator.join(str(value).replace(".", decimal) for value in row) for row in POINTS]
     path.write_bytes(newline.join([line.format(separator) for line in heading] + rows).encode(encoding))

@@ -50,8 +50,6 @@ def test_stationary_answers_equal_the_published_figures():
 
 
 def test_exact_harmonic_mixture_equals_the_grid_solution():
-    case = Case(
-        lambda m, t, x: 2 * m.cos(m.pi * t) - x, lambda m, gap: 0.5 * gap, 0.25, (0.5, 3.5), 0.5, (-4, 7), 1
-    )
+    case = Case(lambda m, t, x: 2 * m.cos(m.pi * t) - x, lambda m, gap: 0.5 * gap, 0.25, (0.5, 3.5), 0.5, (-4, 7), 1)
     exact, x = exact_harmonic(dim=1, separation=3.0), np.linspace(-0.5, 1.5, 9)
     np.testing.assert_allclose(exact.log_density(1, x[:, None]), case.grid.log_density(1, x), atol=0.02)

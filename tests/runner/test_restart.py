@@ -155,9 +155,7 @@ def test_a_full_disk_stops_the_run_until_there_is_room(unbroken, tmp_path):
         under_way(seen / "run")
         with open(seen / "filler", "wb", buffering=0) as filler:
             while process.poll() is None:
-                subprocess.run(
-                    ["head", "-c", "8M", "/dev/zero"], stdout=filler, stderr=subprocess.DEVNULL, check=False
-                )
+                subprocess.run(["head", "-c", "8M", "/dev/zero"], stdout=filler, stderr=subprocess.DEVNULL, check=False)
         assert "is full" in outcome(process, 1)
         (seen / "filler").unlink()
         msbtm("run", *SMALL, "--out", disk / "run", prefix=inside)

@@ -63,9 +63,7 @@ def test_assignments_survive_the_shell():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
 def test_settings_files_as_editors_save_them(tmp_path, encoding):
-    (tmp_path / "a.toml").write_bytes(
-        'problem = "harmonic"\r\n\r\n[time]\r\nend = 2.5 # é\r\n'.encode(encoding)
-    )
+    (tmp_path / "a.toml").write_bytes('problem = "harmonic"\r\n\r\n[time]\r\nend = 2.5 # é\r\n'.encode(encoding))
     assert read_study(str(tmp_path / "a.toml")).given == {"problem": "harmonic", "time.end": 2.5}
 
 

@@ -22,9 +22,7 @@ class Cluster:
         assert self.environment["SLURM_CONF"], "Slurm did not start."
         self.environment["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
         network = f"/proc/{holder.pid}/ns/net"
-        self.prefix = ["nsenter", f"--net={network}"] * (
-            os.readlink(network) != os.readlink("/proc/self/ns/net")
-        )
+        self.prefix = ["nsenter", f"--net={network}"] * (os.readlink(network) != os.readlink("/proc/self/ns/net"))
 
     def __call__(self, *command, **options):
         command = [*self.prefix, *map(str, command)]
@@ -41,9 +39,7 @@ class Cluster:
 
 @pytest.fixture(scope="module")
 def cluster():
-    installed = all(
-        shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin") for name in ("slurmctld", "munged")
-    )
+    installed = all(shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin") for name in ("slurmctld", "munged"))
     if not (installed and os.geteuid() == 0) and not os.environ.get("MSBTM_REQUIRE_SLURM"):
         pytest.skip("These need root, and the packages slurm-wlm and munge.")
     command = [ROOT / "slurm/local_cluster.sh", "bash", "-c", 'echo "$SLURM_CONF"; read -r']
@@ -86,10 +82,7 @@ def test_requeues_are_bounded_and_a_failed_job_shows_its_cause(cluster, tmp_path
     under_way(tmp_path)
     cluster("scancel", "--signal=USR1", job)
     cluster.drain()
-    assert (
-        summary_of(tmp_path)["state"] == "stopped"
-        and "max_requeues" in (tmp_path / "slurm/0.log").read_text()
-    )
+    assert summary_of(tmp_path)["state"] == "stopped" and "max_requeues" in (tmp_path / "slurm/0.log").read_text()
 
 
 def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken, tmp_path):
@@ -105,9 +98,7 @@ def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken,
 
 def test_the_single_node_and_array_scripts(cluster, unbroken, tmp_path):
     (tmp_path / "study.toml").write_text(f"{SWEEP}[sweep]\nseed = [0, 1]\n")
-    job = cluster(
-        "sbatch", "--parsable", ROOT / "slurm/single_node.sh", *SLOW, "--out", "one", cwd=tmp_path
-    ).strip()
+    job = cluster("sbatch", "--parsable", ROOT / "slurm/single_node.sh", *SLOW, "--out", "one", cwd=tmp_path).strip()
     cluster("sbatch", "--array=0-1", ROOT / "slurm/array.sh", "study.toml", "--out", "many", cwd=tmp_path)
     under_way(tmp_path / "one")
     cluster("scancel", "--signal=USR1", "--batch", job)

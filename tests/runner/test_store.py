@@ -13,11 +13,7 @@ COLUMNS = {
 
 
 @settings(max_examples=10)
-@given(
-    st.lists(
-        st.tuples(st.sampled_from(["append", "killed", "rewind"]), st.integers(1, 5)), min_size=3, max_size=6
-    )
-)
+@given(st.lists(st.tuples(st.sampled_from(["append", "killed", "rewind"]), st.integers(1, 5)), min_size=3, max_size=6))
 def test_a_reader_sees_exactly_the_published_rows(tmp_path_factory, actions):
     path = tmp_path_factory.mktemp("store") / "a.zarr"
     store.create(path, COLUMNS, {}, {})

@@ -24,17 +24,14 @@ def test_a_sweep_runs_locally_keeps_its_indices_and_opens_as_one_dataset(unbroke
     assert [task["state"] for task in tasks] == ["pending"] * 3 + ["finished"]
     assert library.open_sweep(out).position.sel(seed=1).isnull().all()
     assert (
-        "Would submit 3 of 4" in (plan := msbtm("submit", study, "--out", out, "--dry-run"))
-        and "--array=0-2" in plan
+        "Would submit 3 of 4" in (plan := msbtm("submit", study, "--out", out, "--dry-run")) and "--array=0-2" in plan
     )
 
     study.write_text(STUDY.format(seeds=[5, 1, 0]))
     msbtm("run", study, "--out", out)
     sweep = library.open_sweep(out)
     assert sweep.position.chunks and sweep.task.values.tolist() == [[0, 1], [2, 3], [4, 5]]
-    np.testing.assert_array_equal(
-        sweep.position.sel({"seed": 0, "time.end": 0.2}), stored(unbroken).position[:5]
-    )
+    np.testing.assert_array_equal(sweep.position.sel({"seed": 0, "time.end": 0.2}), stored(unbroken).position[:5])
     assert sweep.position.sel({"time.end": 0.1, "time": 0.2}).isnull().all()
     assert "particles: 1003 -> 99" in msbtm("run", study, "--out", out, *sets(particles=99), status=2)
     assert "<td>finished</td>" in open(msbtm("report", out).strip()).read()  # noqa: SIM115

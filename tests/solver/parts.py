@@ -12,9 +12,7 @@ from msbtm.solver.program import REPLICATED, SHARDED, mapped, mesh_of
 
 def assembly_of(problem, **settings):
     """A double underscore in a name stands for a dot."""
-    return assemble(
-        equation_of(problem), resolve({name.replace("__", "."): value for name, value in settings.items()})
-    )
+    return assemble(equation_of(problem), resolve({name.replace("__", "."): value for name, value in settings.items()}))
 
 
 def field_on_particles(field, x, devices=3):

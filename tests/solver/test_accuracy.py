@@ -2,8 +2,14 @@ import pytest
 
 from tests.truth.targets import TARGETS
 
-# Each needs a compilation of its own, so these are left to hpc/accuracy.py.
-SPARED = {f"1-D: {name}" for name in ("tanh kernel", "two peaks", "washboard", "steep friction")}
+# Each costs a compilation of its own, so these are left to hpc/accuracy.py. Other tests cover their code.
+SPARED = {
+    "harmonic in 32 dimensions",
+    "harmonic small",
+    "harmonic density",
+    "swimmer by the papers recipe",
+    *(name for name in TARGETS if name.startswith("1-D") and name[5:] not in ("length 1e-3", "tilted ring", "driven")),
+}
 
 
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")

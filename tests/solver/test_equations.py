@@ -66,9 +66,7 @@ def test_a_sampler_with_its_density_gives_the_entropy():
         lambda key, count: jax.random.logistic(key, (count, 1)),
         lambda x: jax.scipy.stats.logistic.logpdf(x[0]),
     )
-    frames = solve(
-        msbtm.Problem(drift=lambda t, x: -x, diffusion=1, initial=start), particles=4096, end=4, every=1
-    )
+    frames = solve(msbtm.Problem(drift=lambda t, x: -x, diffusion=1, initial=start), particles=4096, end=4, every=1)
     assert float(frames.entropy[0]) == pytest.approx(2, abs=0.05)
     assert float(frames.entropy[-1]) == pytest.approx(np.log(2 * np.pi * np.e) / 2, abs=0.05)
 
@@ -85,9 +83,7 @@ def test_a_uniform_start_on_a_ring_relaxes_to_the_boltzmann_density():
 def test_a_jump_that_the_score_cannot_balance_is_reported():
     with pytest.warns(msbtm.AccuracyWarning) as raised:
         Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.5, (-6, 6), 4).solve(devices=1)
-    assert all(
-        any(words in str(each.message) for each in raised) for words in ("drift jumps", "no longer describes")
-    )
+    assert all(any(words in str(each.message) for each in raised) for words in ("drift jumps", "no longer describes"))
 
 
 def test_an_overfitted_score_is_reported():
@@ -98,7 +94,8 @@ def test_an_overfitted_score_is_reported():
 
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
 def test_a_blow_up_stops_at_its_time_and_keeps_the_frames():
-    # Above the critical mass the second moment, 2 at first, reaches 0 at t = 0.5.
-    with pytest.raises(msbtm.RunError, match=r"after t = 0\.[345]") as failure:
-        solve(msbtm.builtin("keller_segel", chi=16 * np.pi), particles=256, end=2, every=0.1)
-    assert failure.value.frames.sizes["time"] >= 4 and np.isfinite(failure.value.frames.position).all()
+    # The particle that starts furthest out, near 1.13, reaches infinity at t = 1 / 1.13.
+    problem = msbtm.Problem(drift=lambda t, x: x**2, diffusion=1e-4, initial=msbtm.Gaussian([1], 0.05**2))
+    with pytest.raises(msbtm.RunError, match=r"after t = 0\.[89]") as failure:
+        solve(problem, particles=128, end=2, every=0.1)
+    assert failure.value.frames.sizes["time"] >= 9 and np.isfinite(failure.value.frames.position).all()

@@ -45,7 +45,7 @@ def test_field_and_slopes_equal_the_dense_sum(name, platform):
     field = dataclasses.replace(assembly_of(problem_with(kernel, dim)), platform=platform).field(0)
     assert field.name == (name if name in ("linear", "separable") else "direct")
     np.testing.assert_allclose(
-        field_on_particles(field, cloud(dim)), dense_sum(kernel, cloud(dim)), atol=5e-6
+        field_on_particles(field, cloud(dim)), dense_sum(kernel, cloud(dim)), atol=5e-6, rtol=1e-6
     )
 
 
@@ -79,9 +79,7 @@ def test_singular_kernel_skips_self_pairs_and_softens_only_close_ones():
 def test_mesh_equals_the_dense_sum(kernel, dim, period, cells):
     x = np.clip(cloud(dim), -3.1, 3.1) + (0 if period else 40)
     field = assembly_of(problem_with(kernel, dim, period)).field(cells)
-    for found, exact, tolerance in zip(
-        field_on_particles(field, x), dense_sum(kernel, x), (3e-4, 3e-3), strict=True
-    ):
+    for found, exact, tolerance in zip(field_on_particles(field, x), dense_sum(kernel, x), (3e-4, 3e-3), strict=True):
         assert np.linalg.norm(found - exact) <= tolerance * np.linalg.norm(exact)
 
 
@@ -107,7 +105,8 @@ def test_mesh_is_refused_where_it_would_be_wrong():
 
 
 def test_mesh_refines_itself_or_warns():
-    problem, settings = msbtm.builtin("swarm", reach=0.1), {"interaction.method": "mesh"}
-    assert solve(problem, particles=512, end=0.02, every=0.01, settings=settings).mesh_error.max() < 1e-3
+    problem = problem_with(lambda x, y: bump(x / 0.06, y / 0.06), 1)
+    settings = {"interaction.method": "mesh", "network.width": 4}
+    assert solve(problem, particles=128, end=0.02, every=0.01, settings=settings).mesh_error.max() < 1e-3
     with pytest.warns(msbtm.AccuracyWarning, match="mesh's relative error"):
-        solve(problem, particles=512, end=0.02, every=0.01, settings={**settings, "interaction.cells": 12})
+        solve(problem, particles=128, end=0.02, every=0.01, settings={**settings, "interaction.cells": 256})

@@ -16,12 +16,10 @@ from msbtm.solver.program import REPLICATED, SHARDED, mapped, mesh_of
 @pytest.mark.parametrize(("periods", "diffusing"), [([0, 0, 0], [0, 2]), ([3, 0, 5], [1, 2])])
 def test_derivatives_equal_plain_autodiff(depth, activation, periods, diffusing):
     random, geometry = np.random.default_rng(0), Geometry(np.array(periods, float))
-    network = ScoreNetwork(
-        Network(width=7, depth=depth, activation=activation), geometry, np.array(diffusing)
-    )
+    network = ScoreNetwork(Network(width=7, depth=depth, activation=activation), geometry, np.array(diffusing))
     model = network.initial(0, Shape(*geometry.plain(np.dtype("float32"))), True)
     model = jax.tree.map(lambda leaf: (leaf + 0.2 * random.normal(size=leaf.shape)).astype("f"), model)
-    x = random.normal(size=(6, 3)).astype("f")
+    x = jnp.asarray(random.normal(size=(6, 3)), "f")
 
     @jax.jit
     def both_ways():

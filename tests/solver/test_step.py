@@ -81,21 +81,15 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
 
 def test_time_does_not_drift_and_frames_land_exactly():
     # The mean is the integral of the drift, so it shows what time the drift was given.
-    problem = msbtm.Problem(
-        drift=lambda t, x: jnp.cos(t) + 0 * x, diffusion=0.01, initial=msbtm.Gaussian([0], 1)
-    )
-    frames = solve(
-        problem, particles=32, start=1000, end=1010.1, step=1.3e-3, every=2.5, settings={"network.width": 2}
-    )
+    problem = msbtm.Problem(drift=lambda t, x: jnp.cos(t) + 0 * x, diffusion=0.01, initial=msbtm.Gaussian([0], 1))
+    frames = solve(problem, particles=32, start=1000, end=1010.1, step=1.3e-3, every=2.5, settings={"network.width": 2})
     assert frames.time.values.tolist() == [1000, 1002.5, 1005, 1007.5, 1010, 1010.1]
     assert frames.steps.values.tolist() == [0, 1924, 3848, 5772, 7696, 7773]
     np.testing.assert_allclose(frames["mean"][:, 0], np.sin(frames.time) - np.sin(1000), atol=1e-4)
 
 
 def test_a_run_compiles_its_step_once():
-    simulation = simulation_of(
-        assembly_of(msbtm.builtin("harmonic"), particles=300, time__end=0.33), every=0.1
-    )
+    simulation = simulation_of(assembly_of(msbtm.builtin("harmonic"), particles=300, time__end=0.33), every=0.1)
     simulation.cycle()
     compiled = []
 
@@ -129,7 +123,5 @@ def test_a_run_compiles_its_step_once():
 def test_other_settings_still_solve_the_equation(settings):
     frames = solve(msbtm.builtin("harmonic", separation=2.0), particles=1024, end=0.5, settings=settings)
     x, exact = frames.position[-1].values, exact_harmonic(separation=2.0)
-    assert np.sum((frames.score[-1].values - exact.score(0.5, x)) ** 2) < 0.05 * np.sum(
-        exact.score(0.5, x) ** 2
-    )
+    assert np.sum((frames.score[-1].values - exact.score(0.5, x)) ** 2) < 0.05 * np.sum(exact.score(0.5, x) ** 2)
     assert frames.updates[-1] == frames.steps[-1]

@@ -33,9 +33,7 @@ class Case:
         return msbtm.Problem(
             drift=lambda t, x: self.drift(jnp, t, x),
             kernel=self.kernel and (lambda x, y: self.kernel(jnp, x - y)),
-            diffusion=(lambda t, x: self.diffusion(jnp, t, x))
-            if callable(self.diffusion)
-            else self.diffusion,
+            diffusion=(lambda t, x: self.diffusion(jnp, t, x)) if callable(self.diffusion) else self.diffusion,
             initial=parts[0] if len(parts) == 1 else msbtm.Mixture(parts),
             period=self.bounds[1] - self.bounds[0] if self.periodic else None,
         )
@@ -55,9 +53,7 @@ class Case:
         )
 
     def solve(self, particles=2048, **arguments):
-        return msbtm.solve(
-            self.problem(), particles=particles, end=self.end, every=self.times[0], **arguments
-        )
+        return msbtm.solve(self.problem(), particles=particles, end=self.end, every=self.times[0], **arguments)
 
     def error_ratio(self, frames, variable="position"):
         """The worst frame's Wasserstein-1 error, over that of as many exact independent samples."""
@@ -83,20 +79,12 @@ def rescaled(length, duration):
 
 
 CASES = {
-    "tanh kernel": Case(
-        lambda m, t, x: x - x**3, lambda m, g: m.tanh(2 * g), 0.3, (0.3,), 0.5, (-3.5, 3.5), 5
-    ),
-    "D(x)": Case(
-        lambda m, t, x: -x, None, lambda m, t, x: 0.3 + 0.25 * m.sin(2 * x), (1.0,), 0.4, (-5, 5), 5
-    ),
-    "driven": Case(
-        lambda m, t, x: x - x**3 + m.sin(2 * t), lambda m, g: 0.3 * g, 0.15, (-1,), 0.3, (-3, 3), 10
-    ),
+    "tanh kernel": Case(lambda m, t, x: x - x**3, lambda m, g: m.tanh(2 * g), 0.3, (0.3,), 0.5, (-3.5, 3.5), 5),
+    "D(x)": Case(lambda m, t, x: -x, None, lambda m, t, x: 0.3 + 0.25 * m.sin(2 * x), (1.0,), 0.4, (-5, 5), 5),
+    "driven": Case(lambda m, t, x: x - x**3 + m.sin(2 * t), lambda m, g: 0.3 * g, 0.15, (-1,), 0.3, (-3, 3), 10),
     "length 1e-3": rescaled(1e-3, 1e-2),
     "length 1e3": rescaled(1e3, 50),
-    "repulsion": Case(
-        lambda m, t, x: -x, lambda m, g: -8 * g * m.exp(-4 * g**2), 0.05, (0.5,), 0.3, (-3, 3), 5
-    ),
+    "repulsion": Case(lambda m, t, x: -x, lambda m, g: -8 * g * m.exp(-4 * g**2), 0.05, (0.5,), 0.3, (-3, 3), 5),
     "two peaks": Case(lambda m, t, x: -m.tanh(x), None, 0.2, (-2, 1.5), 0.3, (-6, 6), 5),
     "tilted ring": Case(
         lambda m, t, x: 0.7 - m.sin(x), lambda m, g: m.sin(2 * g), 0.2, (2,), 0.6, (-np.pi, np.pi), 10, True

@@ -18,15 +18,11 @@ class GridSolution:
             beyond = np.roll(mass, -1, axis=0)
             speed = (drift(t, faces) + 0 * faces)[:, None] - pairs @ mass
             spreading = (diffusion(t, faces) + 0 * faces)[:, None] / width
-            outflow = (
-                open_faces[:, None] * (speed * (mass + beyond) / 2 + spreading * (mass - beyond)) / width
-            )
+            outflow = open_faces[:, None] * (speed * (mass + beyond) / 2 + spreading * (mass - beyond)) / width
             return np.roll(outflow, 1, axis=0) - outflow
 
         self.first = density(self.centres) / density(self.centres).sum()
-        solution = solve_ivp(
-            change, (0, times[-1]), self.first, "BDF", times, vectorized=True, rtol=1e-7, atol=1e-11
-        )
+        solution = solve_ivp(change, (0, times[-1]), self.first, "BDF", times, vectorized=True, rtol=1e-7, atol=1e-11)
         self.masses = solution.y.T
 
     def wasserstein(self, t, samples):
@@ -47,6 +43,4 @@ class GridSolution:
 
     def _cumulative(self, t):
         x = np.linspace(self.edges[0], self.edges[-1], 20_001)
-        return x, np.interp(
-            x, self.edges, np.append(0, np.cumsum(np.maximum(self.masses[self.times.index(t)], 0)))
-        )
+        return x, np.interp(x, self.edges, np.append(0, np.cumsum(np.maximum(self.masses[self.times.index(t)], 0))))

@@ -14,9 +14,7 @@ from msbtm.solver.program import Program
 
 def lowered_for_gpus(assembly, devices):
     assembly = dataclasses.replace(assembly, platform="gpu")
-    program = Program(
-        assembly, AbstractMesh((devices,), (AXIS,), axis_types=(AxisType.Auto,)), assembly.first_cells()
-    )
+    program = Program(assembly, AbstractMesh((devices,), (AXIS,), axis_types=(AxisType.Auto,)), assembly.first_cells())
     arguments = (
         program.abstract_state(),
         Interval.between(0, 1, "auto").as_arrays(assembly.dtype),
@@ -30,7 +28,9 @@ def collectives_for_gpus(assembly, devices):
     text = lowered_for_gpus(assembly, devices).as_text()
     assert f"num_partitions = {devices}" in text
     assert not re.search(r"dot_general(?!.*HIGHEST).*", text), "A product would have reduced precision."
-    pattern = r'"stablehlo\.(all_\w+|collective_\w+|reduce_scatter)".*?: \(tensor<[^)]*\) -> tensor<((?:\d+x)*)[a-z]+(\d+)>'
+    pattern = (
+        r'"stablehlo\.(all_\w+|collective_\w+|reduce_scatter)".*?: \(tensor<[^)]*\) -> tensor<((?:\d+x)*)[a-z]+(\d+)>'
+    )
     return [
         (kind, math.prod(map(int, shape.split("x")[:-1])) * int(bits) // 8)
         for kind, shape, bits in re.findall(pattern, text, re.DOTALL)

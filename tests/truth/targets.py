@@ -1,6 +1,6 @@
 """The accuracy that the default settings promise. Each function measures some of it, for one seed.
 
-The tests check one seed; hpc/accuracy.py prints the worst of several.
+The tests check most of them on one seed; hpc/accuracy.py prints the worst of several.
 """
 
 import tempfile
@@ -57,9 +57,7 @@ def harmonic_small(seed):
         "mean log-density error",
         "entropy rate error",
     )
-    return dict(
-        zip(names, zip(_harmonic_errors(seed, 300), (1e-3, 5e-3, 0.03, 0.02), strict=True), strict=True)
-    )
+    return dict(zip(names, zip(_harmonic_errors(seed, 300), (1e-3, 5e-3, 0.03, 0.02), strict=True), strict=True))
 
 
 def harmonic_from_two_gaussians(seed):
@@ -94,9 +92,7 @@ def swimmer_by_the_papers_recipe(seed):
 
 def double_well(seed):
     frames = solve(msbtm.builtin("double_well"), particles=1024, end=100, every=0.5, seed=seed)
-    worst = max(
-        DOUBLE_WELL.grid.wasserstein(t, frames.position.sel(time=t).values) for t in DOUBLE_WELL.times
-    )
+    worst = max(DOUBLE_WELL.grid.wasserstein(t, frames.position.sel(time=t).values) for t in DOUBLE_WELL.times)
     return {
         "W1 to t = 100": (worst, 0.009),
         "error of the final mean": (abs(frames.position[-1].mean() - 0.70550), 0.005),
@@ -133,14 +129,15 @@ def against_grid(name, seed):
 def sde_with_varying_diffusion(seed):
     frames = CASES["D(x)"].solve(8192, seed=seed, devices=1, baselines=["sde"])
     # The worst of five frames, each with a sampling error of its own that can be twice the mean one.
-    return {"W1 over that of exact samples": (CASES["D(x)"].error_ratio(frames, "sde_position"), 2.5)}
+    return {
+        "W1 of the SDE over that of exact samples": (CASES["D(x)"].error_ratio(frames, "sde_position"), 2.5),
+        "W1 of the flow over that of exact samples": (CASES["D(x)"].error_ratio(frames), 0.5),
+    }
 
 
 def device_counts(seed):
     problem = msbtm.builtin("swimmer")
-    one, *more = (
-        solve(problem, particles=1003, end=0.5, every=0.05, seed=seed, devices=count) for count in (1, 2, 8)
-    )
+    one, *more = (solve(problem, particles=1003, end=0.5, every=0.05, seed=seed, devices=count) for count in (1, 2, 8))
     gaps = [np.linalg.norm(each.position[-1] - one.position[-1], axis=1).mean() for each in more]
     return {"mean distance between 1, 2 and 8 devices": (max(gaps), 1e-3)}
 
@@ -148,9 +145,7 @@ def device_counts(seed):
 def harmonic_density(seed):
     exact, random = exact_harmonic(), np.random.default_rng(seed)
     offsets = 1.5 * np.sqrt(random.random(500)) * np.exp(2j * np.pi * random.random(500))
-    points = exact.mean(1) + np.sqrt(exact.component_variance(1)) * np.column_stack(
-        [offsets.real, offsets.imag]
-    )
+    points = exact.mean(1) + np.sqrt(exact.component_variance(1)) * np.column_stack([offsets.real, offsets.imag])
     with tempfile.TemporaryDirectory() as folder:
         found = msbtm.density(run_in(folder, "harmonic", particles=4096, time__end=1, seed=seed), 1, points)
     return {

@@ -1,0 +1,61 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from msbtm.runner.frames import VARIABLES
+from msbtm.runner.settings import FIELDS
+from tests.commands import msbtm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_the_tutorial_runs_and_prints_what_it_says(tmp_path):
+    printed, checked = "", 0
+    for language, name, text in re.findall(
+        r"```(\w+) ?(\S*)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL
+    ):
+        if name:
+            (tmp_path / name).write_text(text)
+        elif language == "python":
+            printed = subprocess.run(
+                [sys.executable, "-c", text], cwd=tmp_path, capture_output=True, text=True, check=True
+            ).stdout
+        elif language == "sh":
+            for line in text.splitlines():
+                msbtm(*line.split()[1:], cwd=tmp_path)
+        else:
+            assert printed == text
+            checked += 1
+    assert checked == 2
+
+
+def test_every_setting_and_variable_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [name for name in (*FIELDS, *VARIABLES) if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            assert anchor in [
+                title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            ]
+
+
+@pytest.mark.parametrize(
+    "study", sorted([*ROOT.glob("examples/*.toml"), *ROOT.glob("hpc/*/*.toml")]), ids=lambda path: path.name
+)
+def test_ready_made_studies_are_valid(study, tmp_path):
+    from msbtm.runner.folder import Folder
+    from msbtm.runner.study import read_study
+    from msbtm.runner.submitting import submit_study
+
+    submission, total, _ = submit_study(read_study(str(study)), Folder.at(tmp_path), dry_run=True)
+    assert len(submission.tasks) == total >= 1

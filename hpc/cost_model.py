@@ -54,9 +54,8 @@ def check():
 
 
 def extrapolate(particles=10**8):
-    print(
-        f"\nModel for {particles:.0e} particles:\n| GPUs | Gflop a GPU and step | kB a GPU sends a step |\n|---|---|---|"
-    )
+    print(f"\nModel for {particles:.0e} particles:")
+    print("| GPUs | Gflop a GPU and step | kB a GPU sends a step |\n|---|---|---|")
     for gpus in (1, 8, 64):
         work = STAGES * (FIT_FLOPS + MOVE_FLOPS) * particles / gpus
         # A ring all-reduce sends its array twice, less this GPU's own part.

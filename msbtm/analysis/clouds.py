@@ -43,6 +43,8 @@ def density_map(run: Comparison) -> tuple[Figure, str]:
     known = dim <= 2 and run.frames.attrs["start_density"] == "known"
     figure, [[axes]] = panels(1, 1, width=5.2, height=4 if dim > 1 else 3.2)
     limits = _limits(cloud)
+    points: np.ndarray | None
+    values: np.ndarray | None
     if known and _backward_flow_is_affordable(run):
         lines = [np.linspace(*ends, _GRID if dim > 1 else 400) for ends in limits]
         points = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, dim)

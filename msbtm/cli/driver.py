@@ -78,9 +78,8 @@ class Driver:
         summary, log = read_json(folder.summary), self._watcher.log
         if outcome == "stopped":
             where = f"at t = {summary['time']:.6g}" if "time" in summary else "before the first step"
-            log(
-                f"Stopped {where} by {summary['reason']}. Continue with: msbtm resume {shlex.quote(str(resumable.path))}"
-            )
+            log(f"Stopped {where} by {summary['reason']}.")
+            log(f"Continue with: msbtm resume {shlex.quote(str(resumable.path))}")
             return
         seconds, devices = summary["seconds"], summary["devices"]
         log(

@@ -82,9 +82,8 @@ def init(name: str) -> None:
     text = (templates / "study.toml").read_text("utf-8")
     study.write_text(re.sub(r"@([\w.]+)@", lambda match: str(values[match[1]]), text), "utf-8")
     model.write_text(code, "utf-8")
-    click.echo(
-        f"Wrote {study} and {model}. Edit them, then:\n  {shlex.join(['msbtm', 'run', str(study), '--out', f'runs/{stem.name}'])}"
-    )
+    command = shlex.join(["msbtm", "run", str(study), "--out", f"runs/{stem.name}"])
+    click.echo(f"Wrote {study} and {model}. Edit them, then:\n  {command}")
 
 
 def _copy_of(build: object) -> str:

@@ -52,7 +52,8 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
     if values["steps"] and values["overfit"] > 5:
         warnings["overfit"] = (
             f"{at} the held-out loss ({values['held_out_loss']:.3g}) is far from the training loss "
-            f"({values['loss']:.3g}). The score follows single particles. Use more particles or a larger training.ridge."
+            f"({values['loss']:.3g}). The score follows single particles. "
+            "Use more particles or a larger training.ridge."
         )
     if options.time.step != "auto" and values["step_error"] > 0.1:
         warnings["fixed_step"] = (

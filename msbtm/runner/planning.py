@@ -72,7 +72,7 @@ def _checked(job: Job) -> Job:
 
 def _job_of_all(study: Study, shared: Flat, tasks: list[Flat]) -> Job:
     """Check every task, and return the first's job, whose model has noted the files that any of them needs."""
-    first, built = None, set()
+    first, built = None, set[tuple[str, str]]()
     for task in tasks:
         try:
             settings_of({**shared, **task})

@@ -1,4 +1,4 @@
-"""Scaling studies. Each point is measured in a process or Slurm job of its own, so that its peak memory is its own."""
+"""Scaling studies. Each point gets a process or Slurm job, so that its peak memory is its own."""
 
 import dataclasses
 import os

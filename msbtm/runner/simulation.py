@@ -88,7 +88,7 @@ class Simulation:
             self.state, history = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
             now, history = jax.device_get((self.state.clock, history))
         if progress.frames:
-            step_seconds = (time.perf_counter() - began) / max(int(history.count), 1)
+            step_seconds = (time.perf_counter() - began) / max(int(history.filled), 1)
             self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, MAX_BUDGET))
         arrived = now.tick == interval.ticks
         self.time, self.steps = (
@@ -98,13 +98,13 @@ class Simulation:
         if now.status != clock.RUNNING:
             raise Diverged(health.failure(self.assembly.options, self.time, now))
         self._warn(health.step_warnings(self.assembly.options, self.time, now))
-        ticks = history.ticks[: history.count]
+        ticks = history.ticks[: history.filled]
         times = np.where(ticks == interval.ticks, progress.target_time, interval.time(ticks))
         frame = self._frame(now) if arrived else None
         if arrived and frame is None:
             return self.cycle(budget)
         progress.records += len(times)
-        return Cycle(times, history.records[: history.count], frame)
+        return Cycle(times, history.records[: history.filled], frame)
 
     def compile(self) -> tuple[Any, Any]:
         if self._compiled is None:

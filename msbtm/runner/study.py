@@ -34,6 +34,7 @@ class Study:
 def read_study(source: str, assignments: Sequence[str] = ()) -> Study:
     """`source` is a TOML file, or what the `problem` setting takes."""
     path, changes = Path(source), parse_assignments(assignments)
+    table: dict[str, Any]
     if source.lower().endswith(".py"):
         raise InputError(f"Name the function that builds the problem, as in {source}:build.")
     if not (path.is_file() or source.lower().endswith(".toml")):

@@ -58,7 +58,7 @@ class Backward:
         def improve(_: int, guess: tuple[Any, Any, Array, Array]) -> tuple[Any, Any, Array, Array]:
             starts, last_mean = guess[:2]
 
-            def stage(carry: tuple[Any, Any, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+            def stage(carry: tuple[Any, Any, Array], row: Any) -> tuple[Any, None]:
                 (velocities, mean, divergence), (score, weight, reach) = carry, row
                 motions = self._evaluate(score, t + reach * size, moved(starts, reach * size, velocities))
                 velocities = tuple(motion and motion.velocity for motion in motions)

@@ -59,7 +59,8 @@ class Geometry:
         """A shape of the right size for a sample on the host, from which `measure` can start."""
         centre = np.concatenate([x.mean(axis=0), 0 * self._radii])
         spread = x.std(axis=0)
-        return Shape(*(part.astype(x.dtype) for part in (centre, np.diag(1 / spread[self.owner]), spread)))
+        parts: Any = [part.astype(x.dtype) for part in (centre, np.diag(1 / spread[self.owner]), spread)]
+        return Shape(*parts)
 
     def measure(self, layout: Layout, near: Shape, x: Array) -> Shape:
         """The cloud's shape. Moments are taken about a nearby shape, so that rounding cancels nothing."""

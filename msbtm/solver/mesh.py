@@ -102,7 +102,7 @@ class MeshField(MeanField):
         blocks = layout.real().reshape(layout.blocks, -1), x.reshape(layout.blocks, layout.block, -1)
         table = lax.scan(add_block, table, blocks)[0].reshape(*self._nodes, *[4] * len(self._axes))
         for axis in reversed(range(len(self._axes))):
-            table = sum(jnp.roll(table[..., at], at, axis) for at in range(4))
+            table = functools.reduce(jnp.add, (jnp.roll(table[..., at], at, axis) for at in range(4)))
         return table
 
     def _convolve(self, density: Array, spacing: Array) -> Array:
@@ -110,7 +110,7 @@ class MeshField(MeanField):
         assert kernel is not None
         axes = tuple(range(len(self._axes)))
         sizes = [cells if period else 2 * cells for period in self._periods]
-        for axis in np.flatnonzero(self._periods):
+        for axis in np.flatnonzero(self._periods).tolist():
             along = jnp.moveaxis(density, axis, 0)
             density = jnp.moveaxis(along[:cells].at[:3].add(along[cells:]), 0, axis)
         steps = jnp.meshgrid(*((jnp.arange(size) + size // 2) % size - size // 2 for size in sizes), indexing="ij")

@@ -90,7 +90,8 @@ def _evaluate(closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(name: Any) -> np.ndarray:
-        return _constant(name.val, name.aval.dtype) if isinstance(name, Literal) else values[name]
+        dtype = name.aval.dtype
+        return _constant(name.val, dtype) if isinstance(name, Literal) else values[name]
 
     for equation in jaxpr.eqns:
         if any(name.aval.size > _LARGEST for name in equation.outvars):

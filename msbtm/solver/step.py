@@ -24,7 +24,7 @@ _FULL_PACE = 0.01
 
 # A row for each evaluation: the weight in the step of the velocity before it, and how far into the step it
 # lies. The last one is at the step's end, and is the next step's first velocity.
-STAGES = {
+STAGES: dict[str, list[tuple[float, float]]] = {
     "euler": [(1, 1)],
     "heun": [(1 / 2, 1), (1 / 2, 1)],
     "rk4": [(1 / 6, 1 / 2), (1 / 3, 1 / 2), (1 / 3, 1), (1 / 6, 1)],
@@ -49,9 +49,9 @@ class State(NamedTuple):
 
 
 class History(NamedTuple):
-    """The score after each accepted step of one call. The first `count` rows are filled."""
+    """The score after each accepted step of one call. The first `filled` rows hold one."""
 
-    count: Array
+    filled: Array
     ticks: Array
     records: Array
 
@@ -93,9 +93,9 @@ class Stepper:
             before, history, attempts = carry
             state, record = self.step(before, interval)
             history = History(
-                history.count + (state.clock.tick > before.clock.tick),
-                history.ticks.at[history.count].set(state.clock.tick),
-                history.records.at[history.count].set(record),
+                history.filled + (state.clock.tick > before.clock.tick),
+                history.ticks.at[history.filled].set(state.clock.tick),
+                history.records.at[history.filled].set(record),
             )
             return state, history, attempts + 1
 
@@ -131,8 +131,10 @@ class Stepper:
             for name, x in cloud.baselines.items()
         }
         new = (end.position, cloud.log_density - size * end.divergence_sum, end.motion), end.fit, end.summary
-        own, fit, summary = lax.cond(accepted, lambda: new, lambda: (cloud[:3], state.fit, state.summary))
-        return State(Cloud(*own, others), fit, summary, new_clock, state.key), records.ravel()
+        (x, log_density, motion), fit, summary = lax.cond(
+            accepted, lambda: new, lambda: (cloud[:3], state.fit, state.summary)
+        )
+        return State(Cloud(x, log_density, motion, others), fit, summary, new_clock, state.key), records.ravel()
 
     def _stages(self, state: State, t: Array, size: Array) -> tuple[_Stage, Array]:
         """Run the integrator's stages in a loop, so that the refit is compiled once."""
@@ -140,7 +142,7 @@ class Stepper:
         table = np.array(STAGES[self.options.time.integrator], size.dtype)
         key, steps = jax.random.fold_in(jax.random.wrap_key_data(state.key), 0), state.clock.steps
 
-        def stage(before: _Stage, row: tuple[Array, Array]) -> tuple[_Stage, Array]:
+        def stage(before: _Stage, row: Any) -> tuple[_Stage, Array]:
             number, (weight, reach) = row
             velocity_sum = before.velocity_sum + weight * before.motion.velocity
             divergence_sum = before.divergence_sum + weight * before.motion.divergence

@@ -57,8 +57,8 @@ class Learner:
             model,
             weights,
             optimiser,
-            np.asarray(self.first_penalty, dtype),
-            np.zeros((), dtype),
+            jnp.asarray(self.first_penalty, dtype),
+            jnp.zeros((), dtype),
             folds,
             jnp.zeros((), jnp.int32),
         )

@@ -10,7 +10,8 @@ NAME = r"<script>$\oops{$"
 def test_an_unfinished_run_gets_a_self_contained_page_with_its_text_escaped(tmp_path):
     (tmp_path / "model.py").write_text(
         "import msbtm\ndef build(note='<img src=x>'):\n"
-        f"    return msbtm.Problem(drift=lambda t, x: -x, diffusion=1, initial=msbtm.Gaussian([1], 1), names=[{NAME!r}])\n"
+        f"    return msbtm.Problem(drift=lambda t, x: -x, diffusion=1,"
+        f" initial=msbtm.Gaussian([1], 1), names=[{NAME!r}])\n"
     )
     msbtm(
         "run",

@@ -98,7 +98,8 @@ def test_a_run_keeps_its_own_model_and_refuses_a_changed_one(tmp_path):
     (source / "helper.py").write_text("PULL = 1.0\n")
     (source / "model.py").write_text(
         "import helper, msbtm\ndef build():\n"
-        "    return msbtm.Problem(drift=lambda t, x: -helper.PULL * x, diffusion=1, initial=msbtm.Particles('start.csv'))\n"
+        "    return msbtm.Problem(drift=lambda t, x: -helper.PULL * x, diffusion=1,"
+        " initial=msbtm.Particles('start.csv'))\n"
     )
     (source / "a.toml").write_text('problem = "model.py:build"\ntime.end = 0.1\noutput.every = 0.1\n')
     msbtm("run", source / "a.toml", "--out", run)

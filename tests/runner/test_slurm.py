@@ -51,7 +51,8 @@ def test_a_signalled_task_of_an_array_requeues_alone_and_ends_identical(cluster,
     study, out = tmp_path / "study.toml", tmp_path / AWKWARD
     study.write_text(
         f'{SWEEP}[sweep]\nseed = [1, 0]\n"checkpoint.every" = [300, 0]\n'
-        "[slurm]\ntime = 60\nthrottle = 2\nsetup = ['echo \"set up $SLURM_ARRAY_TASK_ID\"']\noptions = ['--comment=a $b']\n"
+        "[slurm]\ntime = 60\nthrottle = 2\nsetup = ['echo \"set up $SLURM_ARRAY_TASK_ID\"']\n"
+        "options = ['--comment=a $b']\n"
     )
     job = cluster.msbtm("submit", study, "--out", out).split("as job ")[1].split(".")[0]
     assert "Nothing to submit" in cluster.msbtm("submit", study, "--out", out)

@@ -29,7 +29,8 @@ def collectives_for_gpus(assembly, devices):
     assert f"num_partitions = {devices}" in text
     assert not re.search(r"dot_general(?!.*HIGHEST).*", text), "A product would have reduced precision."
     pattern = (
-        r'"stablehlo\.(all_\w+|collective_\w+|reduce_scatter)".*?: \(tensor<[^)]*\) -> tensor<((?:\d+x)*)[a-z]+(\d+)>'
+        r'"stablehlo\.(all_\w+|collective_\w+|reduce_scatter)".*?'
+        r": \(tensor<[^)]*\) -> tensor<((?:\d+x)*)[a-z]+(\d+)>"
     )
     return [
         (kind, math.prod(map(int, shape.split("x")[:-1])) * int(bits) // 8)

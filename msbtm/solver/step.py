@@ -1,6 +1,6 @@
 """Training and propagation of one device's particles: one pure function, to be mapped over `AXIS`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -5,12 +5,13 @@
 #SBATCH --array=0-5
 #SBATCH --ntasks=1
 ##SBATCH --gpus-per-node=1
+#SBATCH --cpus-per-task=2
 #SBATCH --time=01:00:00
 #SBATCH --signal=USR1@120
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-srun msbtm run "$@" --task "$SLURM_ARRAY_TASK_ID"
+srun --export=ALL --cpus-per-task="$SLURM_CPUS_PER_TASK" msbtm run "$@" --task "$SLURM_ARRAY_TASK_ID"
 status=$?
 if [ "$status" = 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ]; then
     # The last task's SLURM_JOB_ID stands for the whole array, so name the task.

@@ -6,6 +6,7 @@
 #SBATCH --nodes=1
 #SBATCH --ntasks=1
 ##SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=2
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --open-mode=append

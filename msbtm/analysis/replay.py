@@ -89,7 +89,7 @@ class Replay:
     def _row_of(self, frame: int) -> int:
         row = int(np.searchsorted(self._times, self.frames.time.values[frame], side="right")) - 1
         if self._times[row] != self.frames.time.values[frame]:
-            raise InputError("The score history is shorter than the frames. Resume the run to restore it.")
+            raise InputError(f"The score history ends at t = {self._times[-1]:g}. Ask for a frame until then.")
         return row
 
     def _records(self, first: int, stop: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import shlex
 
 import click
+import jax
 
 from msbtm.cli.progress import watcher_for
 from msbtm.errors import InputError, RunError
@@ -23,9 +24,15 @@ from msbtm.runner.sweep import Sweep, label
 
 class Driver:
     def __init__(self, launch: Launch, stop: Stop, profile: bool, began: float) -> None:
-        team.join(launch)
         self._launch, self._watcher = launch, watcher_for(launch.process_id)
-        cache = click.get_current_context().with_resource(CompileCache())
+        if launch.processes > 1:
+            self._watcher.log(
+                f"Waiting for {launch.processes} processes at {launch.coordinator}. To run alone, use --processes 1."
+            )
+        team.join(launch)
+        # GPU processes tune their kernels together, and would wait for ever for one that found them cached.
+        cached = launch.processes == 1 or jax.default_backend() == "cpu"
+        cache = click.get_current_context().with_resource(CompileCache()) if cached else None
         self._context = Context(stop, self._watcher, launch.devices, cache, profile, began)
         self.stop_listening = stop.stop_listening
 
@@ -52,7 +59,9 @@ class Driver:
                 self._watcher.log("It is finished already.")
                 continue
             try:
-                self._one(Job.of(given, root.path, inherited_from(folder)), folder, root)
+                job = Job.of(given, root.path, inherited_from(folder))
+                job.require_model_of(root)
+                self._one(job, folder, root)
             except (InputError, RunError) as error:
                 if only is not None or (self._launch.processes > 1 and not isinstance(error, Diverged)):
                     raise
@@ -70,6 +79,7 @@ class Driver:
             self._watcher.log(f"{folder.path} is finished already. Extend it with --set time.end=T.")
         elif self._launch.process_id == 0:
             self._summarise(job, folder, outcome, sweep or folder)
+        team.barrier()  # JAX gives a process that lags at exit only a minute.
         if outcome == "stopped":
             raise click.exceptions.Exit(STOPPED)
         self._context.restart_clock()

@@ -63,12 +63,17 @@ def _read_table(path: Path) -> np.ndarray:
     while all(cells[:1] == [""] for _, cells in rows):
         header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
     points = _numbers(path, rows)
-    if points.shape[1] > 1 and len(points) > 2 and points[0, 0] in (0, 1) and (np.diff(points[:, 0]) == 1).all():
-        if header[:1] == [""]:
+    if points.shape[1] > 1 and len(points) > 2 and rows[0][1][0] in ("0", "1") and (np.diff(points[:, 0]) == 1).all():
+        if header[:1] in ([""], ["Unnamed: 0"]) or (len(header) == points.shape[1] - 1 > 1):
             return points[:, 1:]
-        if header and header[0].lower() in ("id", "index", "particle", "row"):
-            raise InputError(f"{path}: the column '{header[0]}' numbers the rows. Keep only coordinates.")
-    if delimiter == "," and len(header) != 2 and all(re.fullmatch(r" *-?\d+,\d+ *", line) for _, line in lines[first:]):
+        raise InputError(
+            f"{path}: the first column seems to number the rows. Remove it; if it is a coordinate, write 1.0 for 1."
+        )
+    if (
+        delimiter == ","
+        and len(header) != 2
+        and all(re.fullmatch(r" *[+-]?\d+,\d+([eE][+-]?\d+)? *", line) for _, line in lines[first:])
+    ):
         raise InputError(
             f"{path}, line {rows[0][0]}: '{lines[first][1]}' could be one number with a decimal comma, or two. "
             "Use decimal points, or name both columns in a header."
@@ -136,7 +141,7 @@ def _numbers(path: Path, rows: list[Row]) -> np.ndarray:
     plain = str.maketrans(",dD", ".ee")
     points = np.array([[float(cell.translate(plain)) for cell in cells] for _, cells in rows])
     # pandas names unnamed columns 0, 1, 2, ...
-    if width > 1 and [cell for cell in rows[0][1] if cell] == [str(n) for n in range(width)] and marks["."]:
+    if [cell for cell in rows[0][1] if cell] == [str(n) for n in range(width)] and marks["."]:
         raise InputError(
             f"{path}, line {rows[0][0]}: this row could be a header that numbers the columns. "
             "Remove it if so; if it is a point, write it with decimal points."

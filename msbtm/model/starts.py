@@ -59,9 +59,12 @@ class _CubeStart(Start):
             return self._from_cube(draws.uniforms(first, stop, dim))
         # A small affine correction gives a small cloud the start's exact mean and covariance.
         points = self._from_cube(draws.uniforms(0, draws.total, dim))
-        points -= points.mean(axis=0)
-        drawn = np.linalg.cholesky(points.T @ points / draws.total)
-        return (self.mean + points @ np.linalg.solve(drawn.T, np.linalg.cholesky(self.cov).T))[first:stop]
+        offsets = points - points.mean(axis=0)
+        drawn, wanted = np.linalg.cholesky(offsets.T @ offsets / draws.total), np.linalg.cholesky(self.cov)
+        # A large one would distort a mixture, whose rare component may have drawn a point too many or few.
+        if isinstance(self, Mixture) and np.abs(np.linalg.solve(drawn, wanted) - np.eye(dim)).max() > 0.02:
+            return points[first:stop]
+        return (self.mean + offsets @ np.linalg.solve(drawn.T, wanted.T))[first:stop]
 
 
 class Gaussian(_CubeStart):
@@ -182,7 +185,8 @@ class Sampler(Start):
         points = finite_array(drawn, "What the sampler returns")
         if points.ndim not in (1, 2) or len(points) != size:
             raise InputError(f"Asked for {size} points, the sampler gave shape {points.shape}. Return (count, d).")
-        return points.reshape(size, -1)
+        # A run may use only part of a block, and the sampler may have ordered it.
+        return np.random.default_rng([seed, number]).permutation(points.reshape(size, -1))
 
     def _dimension(self, periodic: int) -> int:
         return by_blocks(lambda number, size: self._block(0, number, size), 0, 1).shape[1]

@@ -9,7 +9,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 
-from msbtm.errors import InputError
 from msbtm.model.sampling import Draws
 from msbtm.solver import first_fit
 from msbtm.solver.assembly import Assembly
@@ -49,7 +48,6 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
     learner = assembly.stepper(1, 0, draws.total).learner
     geometry = learner.network.geometry
     sample = assembly.equation.draw(draws).astype(assembly.dtype)
-    _require_resolved(sample, assembly)
     shape = geometry.rough(sample)
     model = learner.network.initial(
         options.seed, shape if options.network.whiten else geometry.plain(assembly.dtype), learner.solved
@@ -75,16 +73,3 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
                 break
         model, shape = fit.model, fit.shape
     return multihost_utils.broadcast_one_to_all((model, shape)) if jax.process_count() > 1 else (model, shape)
-
-
-def _require_resolved(sample: np.ndarray, assembly: Assembly) -> None:
-    limits, spread = np.finfo(sample.dtype), sample.astype(np.float64).std(axis=0)
-    blurred = spread < 1e3 * limits.eps * np.abs(sample).mean(axis=0)
-    if (unusable := blurred | ~((spread > limits.tiny ** (1 / 3)) & (spread < limits.max ** (1 / 3)))).any():
-        axis = unusable.argmax()
-        raise InputError(
-            f"In {assembly.equation.names[axis]} the start has spread {spread[axis]:.3g} about "
-            f"{sample[:, axis].mean():.3g}, which {sample.dtype} cannot resolve. "
-            + ('Set precision = "float64", or shift' if sample.dtype == np.float32 else "Shift")
-            + " and rescale the coordinate."
-        )

@@ -6,10 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from msbtm.errors import InputError
+from msbtm.model.equation import Equation
+from msbtm.runner.launch import tasks_on_this_node
+from msbtm.runner.settings import Settings
 from msbtm.solver.assembly import Assembly
+from msbtm.solver.options import Options
+from msbtm.solver.step import STAGES
 
 _INTERPRETER_BYTES = 700 * 2**20
 # A step holds the state, a trial state and the stages' sums. Measured by hpc/large.py.
@@ -20,31 +26,45 @@ _FRAMES_IN_FLIGHT = 2
 _CHECKPOINTS_ON_DISK = 3
 
 
-def frame_bytes(assembly: Assembly) -> int:
-    equation, options = assembly.equation, assembly.options
+def frame_bytes(equation: Equation, options: Options) -> int:
     columns = equation.dim * (1 + len(options.baselines)) + len(equation.diffusing) + 1
-    return options.particles * columns * assembly.dtype.itemsize
+    return options.particles * columns * np.dtype(options.precision).itemsize
 
 
-def state_bytes(assembly: Assembly) -> int:
-    return frame_bytes(assembly) + assembly.options.particles * (assembly.equation.dim + 1) * assembly.dtype.itemsize
+def state_bytes(equation: Equation, options: Options) -> int:
+    return (
+        frame_bytes(equation, options) + options.particles * (equation.dim + 1) * np.dtype(options.precision).itemsize
+    )
+
+
+def disk_bytes(equation: Equation, settings: Settings, frames_held: int = 0, checkpoints_held: int = 0) -> float:
+    """What a run has still to write. With an adaptive step, the history counts as one step a frame."""
+    time, network, dim = settings.time, settings.network, equation.dim
+    steps_a_frame = 1 if time.step == "auto" else max(settings.every / time.step, 1)
+    weights = network.width * (2 * dim + 1 + (network.depth - 1) * network.width) + 2 * dim**2
+    record = len(STAGES[time.integrator]) * weights * np.dtype(settings.precision).itemsize * settings.output.history
+    frames = max(settings.frames - frames_held, 0) * (frame_bytes(equation, settings) + steps_a_frame * record)
+    return frames + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(equation, settings)
 
 
 def require_memory(assembly: Assembly, devices: Sequence[Any], kept_frames: int = 0) -> None:
     local = [device for device in devices if device.process_index == devices[0].client.process_index()]
     share = len(local) / len(devices)
-    on_devices = _STATES_IN_A_STEP * state_bytes(assembly) * share
-    on_host = _INTERPRETER_BYTES + (_FRAMES_IN_FLIGHT + kept_frames) * frame_bytes(assembly) * share
+    on_devices = _STATES_IN_A_STEP * state_bytes(assembly.equation, assembly.options) * share
+    on_host = (
+        _INTERPRETER_BYTES
+        + (_FRAMES_IN_FLIGHT + kept_frames) * frame_bytes(assembly.equation, assembly.options) * share
+    )
     remedy = "Use fewer particles or more nodes" + (", keep fewer frames, or use `msbtm run`." if kept_frames else ".")
     if assembly.platform == "cpu":
         on_host += on_devices
     elif limit := (local[0].memory_stats() or {}).get("bytes_limit"):
         _require("memory on each device", on_devices / len(local), limit, "Use fewer particles or more devices.")
-    _require("memory", on_host, _memory_limit(), remedy)
+    neighbours = tasks_on_this_node(os.environ) if share < 1 else 1
+    _require("memory", on_host * neighbours, _memory_limit(), remedy)
 
 
-def require_disk(assembly: Assembly, folder: Path, frames_to_come: int, checkpoints_held: int) -> None:
-    needed = frames_to_come * frame_bytes(assembly) + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(assembly)
+def require_disk(folder: Path, needed: float) -> None:
     existing = next(path for path in (folder, *folder.parents) if path.exists())
     remedy = "Free some room, raise output.every, or use fewer particles."
     _require(f"disk under {existing}", needed, shutil.disk_usage(existing).free, remedy)
@@ -55,6 +75,8 @@ def _memory_limit() -> int:
     limits = [psutil.virtual_memory().total]
     if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
         limits.append(int(megabytes) * 2**20)
+    if per_cpu := int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * int(os.environ.get("SLURM_CPUS_ON_NODE", 0)):
+        limits.append(per_cpu * 2**20)
     for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         if os.access(name, os.R_OK) and (text := Path(name).read_text().strip()).isdigit():
             limits.append(int(text))
@@ -63,7 +85,7 @@ def _memory_limit() -> int:
 
 def _require(what: str, needed: float, available: float, remedy: str) -> None:
     if needed > available:
-        raise InputError(f"This run needs about {_size(needed)} of {what}, and there is {_size(available)}. {remedy}")
+        raise InputError(f"This needs about {_size(needed)} of {what}, and there is {_size(available)}. {remedy}")
 
 
 def _size(count: float) -> str:

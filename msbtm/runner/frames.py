@@ -73,10 +73,10 @@ def frame_count(start: float, end: float, every: float) -> int:
 
 
 def default_every(start: float, end: float, step: float | str) -> float:
-    """A round gap that gives 40 to 100 frames, and is a whole number of steps if those are fixed."""
+    """A round gap that gives at most 101 frames, and is a whole number of steps if those are fixed."""
     wanted = (Decimal(repr(end)) - Decimal(repr(start))) / 100
     decade = Decimal(10) ** wanted.adjusted()
     gap = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= wanted)
     if isinstance(step, str):
         return float(gap)
-    return float(max(1, round(gap / Decimal(repr(step)))) * Decimal(repr(step)))
+    return float(math.ceil(gap / Decimal(repr(step))) * Decimal(repr(step)))

@@ -11,7 +11,7 @@ from msbtm.errors import InputError, suggest
 from msbtm.model.builtin import BUILTINS, build_problem, default_parameters
 from msbtm.model.equation import Equation, equation_of
 from msbtm.runner.folder import Folder, refuse_changes, setting_changes
-from msbtm.runner.model_file import ModelFile
+from msbtm.runner.model_file import COPY, ModelFile
 from msbtm.runner.preparation import with_given_particles
 from msbtm.runner.settings import Flat, Settings, resolve
 
@@ -41,7 +41,15 @@ class Job:
     @classmethod
     def kept_in(cls, folder: Folder, changes: Flat | None = None) -> "Job":
         """The job of a run's folder, from its own copy of the model."""
-        return cls.of({**folder.settings().flat(), **(changes or {})}, folder.path)
+        job = cls.of({**folder.settings().flat(), **(changes or {})}, folder.path)
+        job.require_model_of(folder)
+        return job
+
+    def require_model_of(self, folder: Folder) -> None:
+        """For a job built from the folder's own copy, which may still read files from outside."""
+        if lines := self.model_changes(folder, self.settings.problem):
+            listed = "".join(f"  {line}\n" for line in lines)
+            raise InputError(f"The model reads a file that has changed:\n{listed}Restore it from {folder.path / COPY}.")
 
     def settled_in(self, folder: Folder) -> Settings:
         """Start the folder, or check that it holds this run. Returns the settings as the folder names them."""

@@ -18,7 +18,8 @@ set +e
 status=75
 if [ -z "$warned$ended" ]; then
     # Some versions of srun do not inherit the CPUs of a task from sbatch.
-    srun --kill-on-bad-exit=0 --wait=90 ${SLURM_CPUS_PER_TASK:+"--cpus-per-task=$SLURM_CPUS_PER_TASK"} @command@ &
+    srun --export=ALL --kill-on-bad-exit=0 --wait=90 \
+        ${SLURM_CPUS_PER_TASK:+"--cpus-per-task=$SLURM_CPUS_PER_TASK"} @command@ &
     step=$!
     # A trapped signal ends a wait early.
     while kill -0 "$step" 2>/dev/null; do wait "$step"; done

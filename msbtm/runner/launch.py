@@ -48,6 +48,12 @@ class Launch:
         return cls(devices, coordinator, processes, process_id, ids)
 
 
+def tasks_on_this_node(environment: Mapping[str, str]) -> int:
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    per_node = [int(count) for count, repeats in groups for _ in range(int(repeats or 1))]
+    return per_node[int(environment.get("SLURM_NODEID", 0))] if per_node else 1
+
+
 def _slurm_coordinator(environment: Mapping[str, str]) -> str:
     # Below the range of ephemeral ports, and different for steps that share a node.
     port = 20_000 + (int(environment["SLURM_JOB_ID"]) * 37 + int(environment.get("SLURM_STEP_ID", 0))) % 12_000
@@ -62,14 +68,12 @@ def _slurm_gpus(environment: Mapping[str, str]) -> tuple[int, ...] | None:
     visible = len([name for name in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if name])
     if not visible:
         return None
-    per_node = [
-        int(count)
-        for count, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", "1"))
-        for _ in range(int(repeats or 1))
-    ]
-    tasks = per_node[int(environment.get("SLURM_NODEID", 0))]
-    bound = "SLURM_GPUS_PER_TASK" in environment or "gpu" in environment.get("SLURM_TRES_PER_TASK", "")
-    if bound or visible < tasks or visible < int(environment.get("SLURM_GPUS_ON_NODE", 0)):
+    tasks = tasks_on_this_node(environment)
+    asked = f"gpu={environment.get('SLURM_GPUS_PER_TASK', '')},{environment.get('SLURM_TRES_PER_TASK', '')}"
+    per_task = re.search(r"gpu[^,]*[:=](\d+)(,|$)", asked)
+    if visible < max(tasks, int(environment.get("SLURM_GPUS_ON_NODE", 0))) or (
+        per_task and visible <= int(per_task[1])
+    ):
         return tuple(range(visible))
     share, place = visible // tasks, int(environment.get("SLURM_LOCALID", 0))
     return tuple(range(place * share, (place + 1) * share))

@@ -54,7 +54,13 @@ class ModelFile:
         """Yields the function. Until the block ends, relative paths and imports start from the file's folder."""
         module = types.ModuleType("msbtm_model")
         module.__file__, sys.modules[module.__name__] = str(self.path), module
-        text, before, bytecode = read_text(self.path), set(sys.modules), sys.dont_write_bytecode
+        text, bytecode = read_text(self.path), sys.dont_write_bytecode
+        # A notebook may have imported a helper of the same name, from another place or an older text.
+        beside = {path.stem for path in self.path.parent.iterdir()} - {"__main__"}
+        hidden = {
+            name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] in beside and _file_of(name)
+        }
+        before = set(sys.modules)
         sys.path.insert(0, str(self.path.parent))
         sys.dont_write_bytecode = True
         _watching.append(read := set[Path]())
@@ -77,10 +83,10 @@ class ModelFile:
             sys.path.remove(str(self.path.parent))
             sys.dont_write_bytecode = bytecode
             for name in set(sys.modules) - before:
-                file = vars(sys.modules[name]).get("__file__") if sys.modules[name] else None
-                if file and _is_the_users(Path(file)):
-                    read.add(Path(file))
+                if file := _file_of(name):
+                    read.add(file)
                     del sys.modules[name]  # Another run's copy must import its own.
+            sys.modules.update(hidden)
             self.needs |= {path for path in read if _is_the_users(path)}
 
     def copy_to(self, folder: Path) -> str:
@@ -111,8 +117,21 @@ class ModelFile:
 
     def _copies(self, folder: Path, problem: str) -> dict[Path, Path]:
         own = folder / problem.rpartition(":")[0]
-        beside = {path: own.parent / os.path.relpath(path, self.path.parent) for path in sorted(self.needs)}
-        return {path: Path(os.path.normpath(copy)) for path, copy in {**beside, self.path: own}.items()}
+        copies = {}
+        for path in sorted(self.needs):
+            beside = Path(os.path.normpath(own.parent / os.path.relpath(path, self.path.parent)))
+            # The copy of a model reads the original of a file that it names by an absolute path.
+            by_ending = (folder / COPY / path.relative_to(parent) for parent in reversed(path.parents))
+            copies[path] = (
+                beside if beside.is_relative_to(folder / COPY) else next(filter(Path.is_file, by_ending), beside)
+            )
+        return {**copies, self.path: own}
+
+
+def _file_of(module: str) -> Path | None:
+    """The file of an imported module, if it is the user's own."""
+    file = getattr(sys.modules[module], "__dict__", {}).get("__file__")
+    return Path(file) if file and _is_the_users(Path(file)) else None
 
 
 def _is_the_users(path: Path) -> bool:

@@ -5,6 +5,7 @@ import json
 import jax
 
 from msbtm.errors import InputError
+from msbtm.runner import capacity
 from msbtm.runner.folder import Folder, refuse_changes, setting_changes
 from msbtm.runner.job import Job, inherited_from, problem_defaults
 from msbtm.runner.preparation import assemble
@@ -78,6 +79,8 @@ def _job_of_all(study: Study, shared: Flat, tasks: list[Flat]) -> Job:
             settings_of({**shared, **task})
             # Building is the slow part, so each value of each parameter is built once, not each combination.
             values = {(name, repr(value)) for name, value in task.items() if name.startswith("parameters.")}
+            if first and first.model and len(first.model.needs) > 1:  # A combination may name a file of its own.
+                values.add(("all", repr(sorted(values))))
             if first is None or not values <= built:
                 job, built = Job.of({**shared, **task}, study.base), built | values
                 first = first or _checked(job)
@@ -92,6 +95,9 @@ def _job_of_all(study: Study, shared: Flat, tasks: list[Flat]) -> Job:
 def _merged(job: Job, shared: Flat, tasks: list[Flat], folder: Folder) -> Sweep:
     if not folder.is_sweep:
         folder.require_free()
+        sizes = {"particles": job.settings.particles}  # Only building the problem tells the default.
+        needed = sum(capacity.disk_bytes(job.equation, settings_of({**sizes, **shared, **task})) for task in tasks)
+        capacity.require_disk(folder.path, needed)
         return _sweep(shared, tasks)
     kept = Sweep.kept_in(folder)
     old_keys, new_keys = ({_key(task) for task in each} for each in (kept.tasks, tasks))
@@ -106,12 +112,14 @@ def _compared(kept: Sweep, shared: Flat) -> tuple[Flat, list[str]]:
     """New shared settings for a sweep that exists, and those of their changes that cannot be allowed."""
     before = settings_of(kept.given(0))
     after = settings_of({**shared, **kept.tasks[0]})
-    # The default gap between frames follows the end time, but an extended sweep keeps its own.
-    if "output.every" not in {**shared, **kept.tasks[0]} and (
-        after.every != before.every or "output.every" in kept.shared
-    ):
+    lines = setting_changes(before.flat(), after.flat())
+    if "output.every" in {**shared, **kept.tasks[0]}:
+        return shared, lines
+    # The default gap between frames follows the end time, but an extended sweep keeps the one that it has.
+    moved = after.every != before.every or "output.every" in kept.shared
+    if moved and all(settings_of(kept.given(task)).every == before.every for task in range(len(kept.tasks))):
         shared = {**shared, "output.every": before.every}
-    return shared, setting_changes(before.flat(), settings_of({**shared, **kept.tasks[0]}).flat())
+    return shared, [line for line in lines if not line.startswith("output.every")]
 
 
 def _sweep(shared: Flat, tasks: list[Flat]) -> Sweep:

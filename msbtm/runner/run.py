@@ -122,6 +122,7 @@ class _Run:
         """The first process alone reads and prepares the folder. Returns the checkpoint, and if all is done."""
         step, finished, refusal = None, False, None
         try:
+            team.require_gpus(self.settings.slurm.gpus)
             capacity.require_memory(self.assembly, self.devices)
             if jax.process_index() == 0:
                 step, finished = self._claim()
@@ -136,7 +137,7 @@ class _Run:
         folder, settings = self.folder, self.settings
         if not folder.is_run:
             folder.require_free()
-            capacity.require_disk(self.assembly, folder.path, settings.frames, 0)
+            capacity.require_disk(folder.path, capacity.disk_bytes(self.job.equation, settings))
         self.held.enter_context(folder.locked())
         settings = self.job.settled_in(folder)
         frames = published_length(folder.store)
@@ -146,10 +147,12 @@ class _Run:
             return None, True
         if frames and not self.checkpoints.steps() and read_json(folder.summary).get("state") == "finished":
             raise InputError(f"{folder.path} has no checkpoint left, so it cannot be extended. Use a new --out folder.")
+        if records == 0 and frames and self.checkpoints.steps():
+            raise InputError(f"{folder.history} is missing. Restore it, or go on without: --set output.history=false.")
         remove_partial(folder.path)
         step = self.checkpoints.newest_usable(frames, records, self.log)
         capacity.require_disk(
-            self.assembly, folder.path, max(settings.frames - frames, 0), len(self.checkpoints.steps())
+            folder.path, capacity.disk_bytes(self.job.equation, settings, frames, len(self.checkpoints.steps()))
         )
         folder.write_settings(settings)
         return step, False

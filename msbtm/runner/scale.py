@@ -51,7 +51,9 @@ class Point:
             raise InputError(f"{self.devices} devices do not fill nodes of {per_node} GPUs. Use a multiple.")
         tasks = per_node if resources.tasks_per_node > 1 else 1
         changes = {"gpus": per_node} if resources.gpus else {"cpus": per_node // tasks}
-        wanted = resources.model_copy(update={**changes, "nodes": self.devices // per_node, "tasks_per_node": tasks})
+        wanted = resources.model_copy(
+            update={**changes, "nodes": self.devices // per_node, "tasks_per_node": tasks, "max_requeues": 0}
+        )
         return slurm.Submission(self.folder, wanted, [0], self._arguments(per_node // tasks))
 
     def _arguments(self, devices: int) -> list[str]:

@@ -1,5 +1,6 @@
 """A run's settings: their names, limits and defaults. This module must not import JAX."""
 
+import datetime
 import math
 import typing
 from collections.abc import Iterator, Mapping
@@ -142,7 +143,7 @@ def _tidied(name: str, value: Any) -> Any:
         value = [part.strip() for part in value.split(",") if part.strip()] if name == "baselines" else [value]
     if name == "baselines" and isinstance(value, list) and all(isinstance(part, str) for part in value):
         return sorted(set(value), reverse=True)
-    if FIELDS[name] is str and name.startswith("slurm.") and type(value) is int:
+    if name.startswith("slurm.") and (isinstance(value, datetime.time) or (FIELDS[name] is str and type(value) is int)):
         return str(value)
     whole = isinstance(value, float) and math.isfinite(value) and value == int(value) and abs(value) < 1e15
     return int(value) if whole else value
@@ -188,5 +189,7 @@ def _require_consistent(settings: Settings) -> None:
                 f"{name} must be at least {length / MAX_FIXED_STEPS:.3g}, not {step:g}: "
                 f"a run has at most {MAX_FIXED_STEPS:,} steps."
             )
+    if settings.slurm.gpus % settings.slurm.tasks_per_node:
+        raise InputError(f"slurm.tasks_per_node must divide slurm.gpus ({settings.slurm.gpus}).")
     if settings.training.output_layer == "trained" and settings.training.max_updates == 0:
         raise InputError("training.max_updates must be at least 1 when the output layer is trained.")

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import os
 import re
 import shlex
 import shutil
@@ -19,6 +20,7 @@ from msbtm.runner.folder import Folder, take_lock
 from msbtm.runner.settings import Slurm
 
 _COMMAND_SECONDS = 120
+_CPUS_A_GPU = 2  # Many sites give a job one CPU unless asked, however many GPUs it has.
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Submission:
             "nodes": wanted.nodes,
             "ntasks-per-node": wanted.tasks_per_node,
             "gpus-per-node": wanted.gpus,
-            "cpus-per-task": wanted.cpus,
+            "cpus-per-task": wanted.cpus or _CPUS_A_GPU * wanted.gpus // wanted.tasks_per_node,
             "mem": wanted.memory,
             "partition": wanted.partition,
             "account": wanted.account,
@@ -119,8 +121,12 @@ def queued(folder: Folder) -> dict[int, str]:
 
 
 def _ask(command: list[str], failure: type[Exception], remedy: str) -> str:
+    # A user's defaults for squeue could hide queued tasks, or list ended ones.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
-        answer = subprocess.run(command, capture_output=True, text=True, timeout=_COMMAND_SECONDS, check=False)
+        answer = subprocess.run(
+            command, env=environment, capture_output=True, text=True, timeout=_COMMAND_SECONDS, check=False
+        )
     except subprocess.TimeoutExpired:
         raise RunError(f"{command[0]} did not answer in {_COMMAND_SECONDS} s. Try again later.") from None
     if answer.returncode:

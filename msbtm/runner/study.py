@@ -1,5 +1,6 @@
 """What a user asks for: a built-in's name or a TOML file, with `--set` on top. This module must not import JAX."""
 
+import datetime
 import re
 import tomllib
 from collections.abc import Sequence
@@ -100,7 +101,7 @@ def parse_assignments(assignments: Sequence[str]) -> Flat:
             value = tomllib.loads(f"value = {text}")["value"] if "\n" not in text else text
         except (ValueError, RecursionError):
             value = _loosely(text)
-        changes.update(flatten({name: value}))
+        changes.update(flatten({name: text if isinstance(value, datetime.date | datetime.time) else value}))
     return changes
 
 

@@ -17,7 +17,7 @@ _START_SECONDS = 900  # Cold file systems can take minutes to import JAX on ever
 _HEARTBEAT_SECONDS = 30
 _BARRIER_SECONDS = 1800
 # Below these shares of the particles, another CPU device costs more in waiting than it saves.
-_PARTICLES_A_DEVICE = 2048
+_PARTICLES_A_DEVICE = 8192
 _PARTICLES_A_DEVICE_IN_A_PAIR_SUM = 512
 _barriers = itertools.count()
 
@@ -52,9 +52,20 @@ def join(launch: Launch) -> None:
     )
 
 
+def require_gpus(asked: int) -> None:
+    """JAX falls back to the CPU with only a log line, which would waste a submitted job's GPUs."""
+    if asked and os.environ.get("SLURM_JOB_NAME", "").startswith("msbtm-") and jax.default_backend() == "cpu":
+        raise InputError(
+            "This job has GPUs, but JAX found none. Install msbtm with its `cuda` extra, "
+            "and load no CUDA module: its LD_LIBRARY_PATH would hide the extra's libraries."
+        )
+
+
 def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
     """`wanted` devices of each process, in the order of the processes."""
     available = jax.local_device_count()
+    if jax.device_count() != available * jax.process_count():
+        raise InputError("The processes have different numbers of devices. Give each the same number.")
     if wanted and wanted > available:
         raise InputError(
             f"--devices must be from 1 to {available}, the {assembly.platform} devices here, not {wanted}."

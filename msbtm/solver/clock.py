@@ -3,10 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from msbtm.model.equation import Equation
 from msbtm.solver.flow import Motion
 from msbtm.solver.geometry import Geometry, Shape
 from msbtm.solver.layout import AXIS, Layout, column_sums
@@ -116,6 +118,23 @@ def judge(
     ]
     error = jnp.max(jnp.stack(errors))
     return Verdict(error, speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))
+
+
+def hidden_drive(options: Time, equation: Equation, shape: Shape, t: Array, size: Array) -> Array:
+    """The error, as a multiple of the tolerance, from a change in time that the step's two ends miss.
+
+    A step as long as a drive's period sees no drive at all. So look once inside it, at no round fraction.
+    """
+    point, inside = shape.centre[: equation.dim] + 0.7 * shape.spread, 0.382
+    lengths = shape.spread[equation.diffusing]
+    areas = jnp.outer(lengths, lengths) if equation.full_diffusion else lengths**2
+
+    def rates(t: Array) -> Array:
+        return jnp.append(equation.drift(t, point) / shape.spread, equation.diffusion(t, point) / areas)
+
+    first, middle, last = jax.vmap(rates)(t + size * np.array([0, inside, 1], size.dtype))
+    bulge = jnp.nan_to_num(middle - first - inside * (last - first), posinf=0, neginf=0)
+    return size * jnp.abs(bulge).max() / options.tolerance
 
 
 def after(

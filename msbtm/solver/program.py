@@ -36,7 +36,8 @@ def mapped(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any, p
             return function(*arguments)
 
     # LLVM leaves the widest vectors unused by default. A processor without them ignores the wish.
-    tuning = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
+    # A CPU device is one core: threads within a block's operations cost more than they gain.
+    tuning = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False} if platform == "cpu" else None
     spread = jax.shard_map(precise, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
     return jax.jit(spread, compiler_options=tuning, **options)
 

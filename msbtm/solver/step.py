@@ -114,7 +114,9 @@ class Stepper:
         end, records = self._stages(state, t, size)
         flawed = ~(jnp.isfinite(end.motion.velocity).all() & jnp.isfinite(end.motion.divergence).all())
         finite = lax.psum(flawed.astype(jnp.int32), AXIS) == 0
-        new_clock, accepted = clock.after(options, state.clock, ticks, size, end.verdict, finite)
+        missed = clock.hidden_drive(options, self.flow.equation, state.fit.shape, t, size)
+        verdict = end.verdict._replace(error=jnp.maximum(end.verdict.error, missed))
+        new_clock, accepted = clock.after(options, state.clock, ticks, size, verdict, finite)
         key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(state.key), 1), state.clock.steps)
         others = {
             name: baselines.advance(

@@ -29,7 +29,9 @@ def test_a_table_as_people_save_it_reads_as_the_clean_one(tmp_path_factory, enco
         ("1.0,2.0\n3.0\n", "line 2: 1 values"),
         ("1.0,2.0\n3.0,nan\n", "line 2: 'nan'"),
         ("1.0 m,2.0\n3.0,4.0\n", "line 1"),
-        ("1,5\n2,25\n", "decimal comma, or two"),
+        ("1,5\n4,1E-05\n", "decimal comma, or two"),
+        ("0,0.5\n1,0.7\n2,0.1\n", "number the rows"),
+        ("0\n0.5\n0.7\n", "could be a header"),
         ("1,234;5,678\n2,345;6,789\n", "decimals or thousands"),
     ],
 )

@@ -43,6 +43,19 @@ def test_density_is_normalised_and_matches_the_draws(name):
     np.testing.assert_allclose(np.cos(x + 1).mean(axis=0), masses @ np.cos(grid + 1), atol=3e-3)
 
 
+def drawn(start, count):
+    return equation_of(msbtm.Problem(diffusion=1, initial=start)).draw(Draws(count))
+
+
+def test_a_rare_component_does_not_distort_the_common_one():
+    x = drawn(msbtm.Mixture([msbtm.Gaussian([0], 1), msbtm.Gaussian([100], 1)], [0.9999, 0.0001]), 300)
+    assert x[x < 50].std() == pytest.approx(1, abs=0.03)
+
+
+def test_a_sampler_that_orders_its_points_is_not_cut_short():
+    assert drawn(msbtm.Sampler(lambda key, count: np.linspace(0, 1, count)), 500).mean() == pytest.approx(0.5, abs=0.05)
+
+
 def test_stationary_answers_equal_the_published_figures():
     assert answers.double_well_mean(1, 0.3) == pytest.approx(0.70550, abs=1e-5)
     assert answers.double_well_mean(1, 0.46) == 0 < answers.double_well_mean(1, 0.455)

@@ -91,6 +91,13 @@ def test_a_finished_run_is_left_alone_and_changes_are_refused(finished):
     assert contents() == before
 
 
+def test_a_deleted_history_never_costs_the_frames(unbroken, finished):
+    shutil.rmtree(finished / "history.zarr")
+    assert "output.history=false" in msbtm("resume", finished, *sets(time__end=0.9), status=2)
+    msbtm("resume", finished, *sets(time__end=0.9, output__history="false"))
+    xarray.testing.assert_equal(stored(finished).sel(time=slice(0.8)), stored(unbroken))
+
+
 def test_a_run_keeps_its_own_model_and_refuses_a_changed_one(tmp_path):
     source, run = tmp_path / "source", tmp_path / "run"
     source.mkdir()

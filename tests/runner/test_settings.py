@@ -54,11 +54,11 @@ def test_a_recipe_is_only_defaults():
 
 def test_assignments_survive_the_shell():
     changes = parse_assignments(
-        ["particles=1e4", "baselines=[sde, noise_free]", "time.end=.5", "parameters.tag=a=b $x"]
+        ["particles=1e4", "baselines=[sde, noise_free]", "time.end=.5", "parameters.tag=a=b $x", "slurm.time=04:00:00"]
     )
     settings = resolve(changes)
     assert (settings.particles, settings.baselines, settings.time.end) == (10_000, ["sde", "noise_free"], 0.5)
-    assert settings.parameters == {"tag": "a=b $x"}
+    assert settings.parameters == {"tag": "a=b $x"} and settings.slurm.time == "04:00:00"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
@@ -104,6 +104,8 @@ STEP = {
     ("changes", "gpus"),
     [
         ({}, (2,)),
+        ({"SLURM_GPUS_PER_TASK": "1"}, (2,)),
+        ({"SLURM_TRES_PER_TASK": "cpu=4,gres/gpu:a100=4"}, (0, 1, 2, 3)),
         ({"SLURM_STEP_TASKS_PER_NODE": "7,1", "SLURM_LOCALID": "0"}, (0, 1, 2, 3)),
         ({"SLURM_GPUS_PER_TASK": "1", "CUDA_VISIBLE_DEVICES": "2"}, (0,)),
         ({"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}, (4, 5)),

@@ -88,6 +88,12 @@ def test_time_does_not_drift_and_frames_land_exactly():
     np.testing.assert_allclose(frames["mean"][:, 0], np.sin(frames.time) - np.sin(1000), atol=1e-4)
 
 
+def test_a_drive_is_not_stepped_over_when_frames_are_a_period_apart():
+    problem = msbtm.Problem(drift=lambda t, x: jnp.sin(2 * jnp.pi * t) - x, diffusion=1, initial=msbtm.Gaussian([0], 1))
+    frames = solve(problem, particles=32, end=2, every=1, settings={"network.width": 2})
+    np.testing.assert_allclose(frames["mean"][:, 0], 2 * np.pi * np.expm1(-frames.time) / (1 + 4 * np.pi**2), atol=3e-3)
+
+
 def test_a_run_compiles_its_step_once():
     simulation = simulation_of(assembly_of(msbtm.builtin("harmonic"), particles=300, time__end=0.33), every=0.1)
     simulation.cycle()

@@ -3,12 +3,11 @@
 import shlex
 
 import click
-import jax
 
 from msbtm.cli.progress import watcher_for
 from msbtm.errors import InputError, RunError
 from msbtm.runner import team
-from msbtm.runner.compile_cache import CompileCache
+from msbtm.runner.compile_cache import shared_cache
 from msbtm.runner.files import read_json
 from msbtm.runner.folder import Folder
 from msbtm.runner.job import Job, inherited_from
@@ -30,9 +29,7 @@ class Driver:
                 f"Waiting for {launch.processes} processes at {launch.coordinator}. To run alone, use --processes 1."
             )
         team.join(launch)
-        # GPU processes tune their kernels together, and would wait for ever for one that found them cached.
-        cached = launch.processes == 1 or jax.default_backend() == "cpu"
-        cache = click.get_current_context().with_resource(CompileCache()) if cached else None
+        cache = click.get_current_context().with_resource(shared_cache(launch.processes))
         self._context = Context(stop, self._watcher, launch.devices, cache, profile, began)
         self.stop_listening = stop.stop_listening
 

@@ -84,6 +84,7 @@ def time_steps(folder: str, steps: int, cores: tuple[int, ...], devices: int | N
     if cores and not entry_points(group="jax_plugins"):
         os.sched_setaffinity(0, cores)
     from msbtm.runner import team, timing
+    from msbtm.runner.compile_cache import shared_cache
     from msbtm.runner.files import write_json
     from msbtm.runner.folder import Folder
     from msbtm.runner.job import Job
@@ -91,7 +92,8 @@ def time_steps(folder: str, steps: int, cores: tuple[int, ...], devices: int | N
 
     team.join(launch := Launch.of(os.environ, devices))
     kept = Folder.existing(folder)
-    result = timing.time_steps(Job.kept_in(kept), devices, steps)
+    with shared_cache(launch.processes):
+        result = timing.time_steps(Job.kept_in(kept), devices, steps)
     if launch.process_id == 0:
         write_json(kept.path / "timing.json", result)
 

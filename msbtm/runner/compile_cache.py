@@ -58,6 +58,11 @@ class CompileCache:
             self.counts[kind] += event == f"/jax/compilation_cache/cache_{kind}"
 
 
+def shared_cache(processes: int) -> contextlib.AbstractContextManager[CompileCache | None]:
+    # GPU processes tune their kernels together, and would wait for ever for one that found them cached.
+    return CompileCache() if processes == 1 or jax.default_backend() == "cpu" else contextlib.nullcontext()
+
+
 def _machine() -> str:
     """Code compiled for one processor may not run on another, and a cluster's nodes differ."""
     features = ""

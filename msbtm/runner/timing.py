@@ -37,7 +37,6 @@ def time_steps(job: Job, devices: int | None, steps: int) -> dict[str, Any]:
         "device_kind": chosen[0].device_kind,
         "mean_field": simulation.program.stepper.flow.field.name,
         "seconds_per_step": statistics.median(rounds),
-        "compile_seconds": simulation.seconds["compile"],
         "peak_memory_bytes": peak_memory(),
     }
 

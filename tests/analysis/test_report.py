@@ -2,6 +2,7 @@ import re
 
 from PIL import Image
 
+from msbtm import metrics
 from tests.commands import msbtm, sets
 
 NAME = r"<script>$\oops{$"
@@ -35,7 +36,8 @@ def test_an_unfinished_run_gets_a_self_contained_page_with_its_text_escaped(tmp_
 
 
 def test_reproduce_draws_every_figure_for_both_recipes(tmp_path):
-    small = sets(time__end=0.05, particles=300, training__first_fit_updates=300)
-    msbtm("reproduce", "--out", tmp_path, *small)
+    msbtm("reproduce", "--out", tmp_path, *sets(time__end=0.1, particles=300))
+    for recipe, limit in (("fast", 1e-4), ("paper", 2e-2)):
+        assert metrics(tmp_path / f"harmonic-{recipe}").relative_fisher.max() < limit
     assert len(list(tmp_path.glob("figures/*_fast.pdf"))) == len(list(tmp_path.glob("figures/*_paper.png"))) == 5
     assert "relative Fisher divergence" in (tmp_path / "report.html").read_text()

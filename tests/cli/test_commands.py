@@ -11,7 +11,7 @@ from msbtm.cli.main import main
 from msbtm.model.builtin import BUILTINS
 from msbtm.runner.job import Job
 from msbtm.runner.study import read_study
-from tests.commands import COMMAND, SMALL, msbtm, sets, summary_of
+from tests.commands import COMMAND, SMALL, msbtm, summary_of
 
 
 def test_help_and_status_do_not_import_jax(unbroken):
@@ -76,8 +76,8 @@ def test_problems_lists_each_with_its_check():
 
 
 def test_scale_gives_a_table_json_and_plots(tmp_path):
-    table = msbtm("scale", "swimmer", "--study=size", "--particles=300,1003", *sets(baselines="sde"), "--out", tmp_path)
+    table = msbtm("scale", SMALL[0], *SMALL[2:], "--devices=1,3", "--out", tmp_path)
     points = json.loads((tmp_path / "scaling.json").read_text())["points"]
-    assert [point["particles"] for point in points] == [300, 1003] and points[0]["efficiency"] == 1
+    assert [point["devices"] for point in points] == [1, 3] and points[0]["efficiency"] == 1
     assert all(point["seconds_per_step"] > 0 and point["peak_memory_bytes"] > 0 for point in points)
     assert "1,003" in table and (tmp_path / "scaling.pdf").exists()

@@ -88,7 +88,7 @@ def test_requeues_are_bounded_and_a_failed_job_shows_its_cause(cluster, tmp_path
 
 def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken, tmp_path):
     script = ("--nodes=1", "--ntasks-per-node=2", ROOT / "slurm/multi_node.sh")
-    job = cluster("sbatch", "--parsable", *script, *SLOW, "--out", AWKWARD, cwd=tmp_path).strip()
+    job = cluster("sbatch", "--parsable", *script, *SLOW, "--devices=2", "--out", AWKWARD, cwd=tmp_path).strip()
     under_way(tmp_path / AWKWARD)
     cluster("scancel", "--signal=USR1", job)
     cluster.drain()

@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -17,8 +18,10 @@ from msbtm.runner.simulation import Cycle, Simulation
 from msbtm.runner.store import Column, GrowingStore
 from msbtm.solver.step import record_of
 
-_HELD_BYTES = 16 * 2**20
-_HELD_FRAMES = 500
+# Publishing costs the same for one frame as for several, so they are held a while.
+_HELD_BYTES = 64 * 2**20
+_HELD_SECONDS = 10.0
+_HELD_CYCLES = 500
 # A small cloud packs several frames into a chunk. A large one has a file for each frame and million
 # particles, with chunks inside it small enough that one particle's path is quick to read.
 _PACKED_PARTICLES = 2**17
@@ -35,6 +38,7 @@ class Recorder:
         self._frames, self._records = frames, records
         self._keeps_history = history
         self._held: list[Cycle] = []
+        self._flushed = time.monotonic()
         self._writer = ThreadPoolExecutor(1, "msbtm-writer")
         self._writing: Future[None] | None = None
         self._stores: list[GrowingStore] = []
@@ -43,11 +47,11 @@ class Recorder:
         self._bounds = np.minimum(np.cumsum([0, *counts]) * layout.rows, layout.total).tolist()
 
     @property
-    def full(self) -> bool:
-        frames = [cycle.frame for cycle in self._held if cycle.frame]
-        held = sum(array.nbytes for frame in frames for array in frame.particles.values())
+    def due(self) -> bool:
+        arrays = [array for cycle in self._held if cycle.frame for array in cycle.frame.particles.values()]
+        held = sum(array.nbytes for array in (*arrays, *(cycle.records for cycle in self._held)))
         return (
-            len(self._held) >= _HELD_FRAMES or held + sum(cycle.records.nbytes for cycle in self._held) >= _HELD_BYTES
+            len(self._held) >= _HELD_CYCLES or held >= _HELD_BYTES or time.monotonic() - self._flushed >= _HELD_SECONDS
         )
 
     def add(self, cycle: Cycle) -> None:
@@ -58,6 +62,7 @@ class Recorder:
     def flush(self) -> None:
         """Start writing what is held. Waiting for the batch before keeps memory bounded."""
         self.wait()
+        self._flushed = time.monotonic()
         if self._held:
             warnings = list(self._simulation.progress.warnings.values())
             self._writing, self._held = self._writer.submit(self._write, self._held, warnings), []

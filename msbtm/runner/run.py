@@ -22,7 +22,7 @@ from msbtm.runner.stopping import Stop
 from msbtm.runner.store import published_length
 from msbtm.runner.summary import Summary
 
-_FLUSH_SECONDS = 2.0
+_SUMMARY_SECONDS = 2.0
 _PROFILED_CYCLES = 3
 _REASONS = ("", "the wall-time budget", "SIGTERM", "SIGUSR1", "SIGINT")
 
@@ -176,7 +176,7 @@ class _Run:
         simulation, stop, span = self.simulation, self.context.stop, self.settings.time
         assert self.summary is not None
         simulation.compile()
-        flushed = saved = time.monotonic()
+        summarised = saved = time.monotonic()
         budget, saving_seconds, profiled = 1, 0.0, 0
         profile = self.held.enter_context(contextlib.ExitStack())
         while True:
@@ -195,7 +195,7 @@ class _Run:
                 [
                     _REASONS.index(stop.signal or "") or late,
                     self.saved_step is None or now - saved >= self.settings.checkpoint.every,
-                    recorder.full or now - flushed >= _FLUSH_SECONDS,
+                    recorder.due,
                     -simulation.budget,
                 ]
             ).max(axis=0)
@@ -205,11 +205,12 @@ class _Run:
                 saved, saving_seconds = time.monotonic(), time.monotonic() - now
                 if simulation.finished or reason:
                     return reason
-            if wishes[1] or wishes[2]:
-                with simulation.timed("output"):
+            with simulation.timed("output"):
+                if wishes[2]:
                     recorder.flush()
+                if wishes[1] or now - summarised >= _SUMMARY_SECONDS:
                     self.summary.write("running", simulation)
-                flushed = time.monotonic()
+                    summarised = now
 
     def _checkpoint(self, recorder: Recorder) -> None:
         """The stores come first, so that they are never behind a checkpoint."""

@@ -103,10 +103,12 @@ class GrowingStore:
         along = documents["time"]["dimension_names"][0]
         self._growing = {name: each for name, each in documents.items() if each["dimension_names"][:1] == [along]}
         store = _DurableStore(path)
-        self._arrays = {
-            name: zarr.Array.from_dict(StorePath(store, name), {**each, "shape": [_UNBOUNDED, *each["shape"][1:]]})
-            for name, each in self._growing.items()
-        }
+        # Otherwise zarr compares every chunk with the fill value, which costs more than writing it.
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            self._arrays = {
+                name: zarr.Array.from_dict(StorePath(store, name), {**each, "shape": [_UNBOUNDED, *each["shape"][1:]]})
+                for name, each in self._growing.items()
+            }
 
     def file_width(self, name: str) -> int:
         """How much of the second dimension one file holds."""

@@ -55,7 +55,7 @@ class Clock(NamedTuple):
     proposal: Array  # The size to try next
     last: Array  # The last accepted step
     longest: Array
-    recent: Array  # The last accepted error estimate, as a multiple of its tolerance
+    recent: Array  # The last accepted step's error estimate, had it not been cut to fit
     error: Array  # The largest error estimate since the last frame, as a multiple of its tolerance
 
     @classmethod
@@ -77,7 +77,7 @@ def plan(options: Time, clock: Clock, interval: Interval) -> tuple[Array, Array]
     ticks = jnp.ones_like(remaining)
     if options.step == "auto":
         wanted = jnp.nan_to_num(remaining.astype(dtype) * interval.unit / clock.proposal)
-        steps = jnp.clip(jnp.ceil(wanted - 0.05), 1, MAX_TICKS).astype(jnp.int32)
+        steps = jnp.clip(jnp.ceil(wanted - 0.15), 1, MAX_TICKS).astype(jnp.int32)
         ticks = jnp.maximum(remaining // steps, 1)
     return ticks, ticks.astype(dtype) * interval.unit - jnp.where(ticks == remaining, interval.excess, 0)
 
@@ -144,11 +144,16 @@ def after(
     moved, adaptive = size > 0, options.step == "auto"
     error = jnp.where(finite & jnp.isfinite(verdict.error), verdict.error, jnp.inf)
     accepted = error < (_ACCEPTED_ERROR if adaptive else jnp.inf)
+    # Steps are cut to fit between frames. Judging the uncut step lets the run find that fewer would do.
+    uncut = jnp.where(accepted, jnp.clip(clock.proposal, size, 2 * size), size)
+    expected = error * (uncut / jnp.where(moved, size, 1)) ** 2
     # Heeding the error's trend as well keeps the step steady where stability, not accuracy, limits it.
-    trend = jnp.where(accepted, jnp.maximum(clock.recent, 0.05) / jnp.maximum(error, 0.05), 1)
-    proposal = size * jnp.clip(0.9 * error**-0.3 * trend**0.2, 0.2, 1.6)
-    # A step cut short to land on a frame says little about longer ones.
-    proposal = jnp.where(error < 0.3, jnp.maximum(proposal, clock.proposal), proposal)
+    trend = jnp.where(accepted, jnp.maximum(clock.recent, 0.05) / jnp.maximum(expected, 0.05), 1)
+    proposal = uncut * jnp.clip(0.9 * expected**-0.3 * trend**0.2, 0.2, 1.6)
+    # A step far shorter than proposed says nothing about the proposal.
+    proposal = jnp.where(
+        accepted & (clock.proposal > 2 * size) & (error < 0.1), jnp.maximum(proposal, clock.proposal), proposal
+    )
     proposal = jnp.where(moved, proposal, 0.01 / jnp.maximum(verdict.speed, 1e-30))
     stuck = ~accepted & ((ticks == 1) | (proposal < _COLLAPSE * clock.longest))
     clock = Clock(
@@ -159,7 +164,7 @@ def after(
         proposal=proposal,
         last=jnp.where(accepted, size, clock.last),
         longest=jnp.where(accepted, jnp.maximum(size, clock.longest), clock.longest),
-        recent=jnp.where(accepted, error, clock.recent),
+        recent=jnp.where(accepted, expected, clock.recent),
         error=jnp.where(accepted, jnp.maximum(error, clock.error), clock.error),
     )
     return clock, accepted

@@ -102,7 +102,7 @@ class Recorder:
     def _write_particles(self, frames: list[Frame]) -> None:
         """Two writers on one file lose data, so processes that share one take turns at it."""
         trajectory, rank = self._stores[0], jax.process_index()
-        width, ranges = trajectory.file_width("position"), list(itertools.pairwise(self._bounds))
+        width, ranges = trajectory.file_shape("position")[1], list(itertools.pairwise(self._bounds))
         turns = [
             sum(first // width * width < other <= first for _, other in ranges[:at])
             for at, (first, _) in enumerate(ranges)
@@ -113,8 +113,12 @@ class Recorder:
             pieces = [(shared_until, stop)] * (turn == 0) + [(first, shared_until)] * (turn == turns[rank])
             for (low, high), name in itertools.product(pieces, frames[0].particles):
                 if low < high:
-                    parts = [frame.particles[name][low - first : high - first] for frame in frames]
-                    trajectory.write(name, self._frames, np.stack(parts) if parts[1:] else parts[0][None], low)
+                    parts = [frame.particles[name][None, low - first : high - first] for frame in frames]
+                    # Frames that share a file are written together. For the others, joining is a wasted copy.
+                    if trajectory.file_shape(name)[0] > 1:
+                        parts = [np.concatenate(parts)]
+                    for number, rows in enumerate(parts):
+                        trajectory.write(name, self._frames + number, rows, low)
             team.barrier()
 
     def _open(self, frames: list[Frame]) -> None:

@@ -110,10 +110,9 @@ class GrowingStore:
                 for name, each in self._growing.items()
             }
 
-    def file_width(self, name: str) -> int:
-        """How much of the second dimension one file holds."""
-        array = self._arrays[name]
-        return (array.shards or array.chunks)[1]
+    def file_shape(self, name: str) -> tuple[int, ...]:
+        """How much of each dimension one file holds."""
+        return self._arrays[name].shards or self._arrays[name].chunks
 
     def write(self, name: str, row: int, rows: np.ndarray, offset: int | None = None) -> None:
         """`offset` places the rows along the second dimension."""

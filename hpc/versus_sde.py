@@ -23,15 +23,17 @@ from msbtm.runner.compile_cache import CompileCache
 
 SEEDS = range(4)
 ENDS, GOALS = {"swimmer": 2.5, "swarm": 2.0}, {"swimmer": 0.02, "swarm": 0.04}
-# Particles and steps for the SDE. Particles, width and step tolerance for the flow.
+# Particles and steps for the SDE. Particles, step tolerance and other settings for the flow.
 SDE = {
-    "swimmer": itertools.product((8192, 16_384, 24_576, 32_768, 49_152, 65_536, 131_072), (40, 60, 90, 140, 250)),
-    "swarm": itertools.product((1024, 4096, 8192, 12_288), (20, 40)),
+    "swimmer": itertools.product((8192, 24_576, 32_768, 49_152, 65_536, 131_072), (60, 90, 140, 250)),
+    "swarm": itertools.product((1024, 4096, 8192), (20, 40)),
 }
 FLOW = {
-    "swimmer": itertools.product((2048, 4096, 6144), (32, 64), (1e-2, 3e-2)),
-    "swarm": itertools.product((256, 512, 1024, 2048), (64,), (1e-2,)),
+    "swimmer": itertools.product((2048, 4096, 5120), (3e-2,), ("default", "lean")),
+    "swarm": itertools.product((256, 512, 1024, 2048), (1e-2,), ("default",)),
 }
+# Long steps need a higher learning rate. The rest is work that a short run can do without.
+LEAN = {"training.learning_rate": 0.2, "training.batch": 512, "training.ridge": 2e-5, "network.drift_feature": False}
 tuned = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512}, static_argnames="generator")
 
 
@@ -85,9 +87,9 @@ def sde_runs(name, particles, steps):
     return [timed(seed, steps, generator) for seed in SEEDS]
 
 
-def flow_runs(name, particles, width, tolerance):
+def flow_runs(name, particles, tolerance, others):
     settings = {
-        "network.width": width,
+        **(LEAN if others == "lean" else {}),
         "time.tolerance": tolerance,
         "interaction.method": "direct" if name == "swarm" else "auto",
     }
@@ -108,12 +110,12 @@ def flow_runs(name, particles, width, tolerance):
 def reference(name):
     if name == "swimmer":
         return answers.swimmer_cells()[2.5]
-    # Half a million SDE paths with small steps, on the mesh. The flow beside them is not used.
+    # A quarter of a million SDE paths with small steps, on the mesh. The flow beside them is not used.
     settings = {"time.baseline_step": 0.005, "network.width": 16, "time.tolerance": 0.03}
     run = msbtm.solve(
-        msbtm.builtin(name), particles=2**19, end=ENDS[name], every=1, baselines=["sde"], settings=settings
+        msbtm.builtin(name), particles=2**18, end=ENDS[name], every=1, baselines=["sde"], settings=settings
     )
-    return cell_counts(run.sde_position[-1].values) / 2**19
+    return cell_counts(run.sde_position[-1].values) / 2**18
 
 
 def measure(name):

@@ -109,12 +109,16 @@ def judge(
     worst = jnp.sqrt(lax.pmax(squared_errors.max(), AXIS))
 
     # Near rest the tolerances shrink with the motion, or an unstable step would jitter unnoticed.
-    tolerance = options.tolerance
+    tolerance, share = options.tolerance, max(0.1, 1.8 * options.tolerance**0.5)
     errors = [
         position_error / jnp.minimum(tolerance, tolerance / 100 + size * speed / 2),
         worst / (30 * tolerance),
         # The log-density shows the short waves that turn unstable first, however fast the cloud travels.
-        size / 2 * compression_change / inputs**0.5 / jnp.minimum(3 * tolerance, (tolerance + size * compression) / 10),
+        size
+        / 2
+        * compression_change
+        / inputs**0.5
+        / jnp.minimum(3 * tolerance, tolerance / 10 + share * size * compression),
     ]
     error = jnp.max(jnp.stack(errors))
     return Verdict(error, speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))

@@ -55,13 +55,15 @@ def density(folder: str, time: float, points: Path, out: Path, quantity: str) ->
     from msbtm.runner.compile_cache import CompileCache
     from msbtm.runner.files import replacing
 
-    if quantity not in ("score", "velocity") and plain_frames(run_folder(folder)).attrs["start_density"] != "known":
+    frames, table = plain_frames(run_folder(folder)), read_points(points)
+    table.require_order(frames.dim.values.tolist())
+    if quantity not in ("score", "velocity") and frames.attrs["start_density"] != "known":
         raise InputError(
             f"The run's start has no known density, so its {quantity} is unknown. "
             "Ask for the score or velocity, or give the start a log_density."
         )
     with CompileCache():
-        result = fields.density(folder, time, read_points(points))
+        result = fields.density(folder, time, table.points)
     with replacing(out) as file:
         values = result[quantity].values
         np.save(file, values) if out.suffix.lower() == ".npy" else np.savetxt(file, values, delimiter=",")

@@ -13,7 +13,7 @@ from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
-from msbtm.model.starts import LogDensity, Start
+from msbtm.model.starts import LogDensity, Particles, Start
 from msbtm.model.user_code import checked_function, located
 
 MAX_DIMENSION = 256
@@ -57,11 +57,14 @@ def equation_of(problem: Problem) -> Equation:
             f"The start has {dim} coordinates, and the limit is {MAX_DIMENSION}. "
             "If it is a table of particles, it needs a particle a row."
         )
+    names = _names(problem, dim)
+    if isinstance(problem.initial, Particles):
+        problem.initial._table.require_order(names)
     drift = problem.drift if problem.drift is not None else lambda t, x: jnp.zeros_like(x)
     diffusion, full, diffusing = _diffusion(problem, dim)
     return Equation(
         problem=problem,
-        names=_names(problem, dim),
+        names=names,
         periods=periods,
         drift=checked_function("The drift", drift, {"t": (), "x": (dim,)}, [(dim,)])[0],
         kernel=_kernel(problem, dim),

@@ -3,7 +3,9 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +15,26 @@ from msbtm.text import read_text
 MAX_TEXT_BYTES = 200 * 2**20
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+# A spreadsheet's error values begin with # too, but stand for a number.
+_NOTE = re.compile(r"\s*#(?!(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?|N/A)")
 _MISSING = {"nan", "inf", "-inf", "+inf", "infinity", "-infinity", "na", "n/a", "#n/a", "null"}
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 Row = tuple[int, list[str]]
 
 
-def read_points(path: Path) -> np.ndarray:
-    """An array (N, d) of finite numbers."""
+class Table(NamedTuple):
+    points: np.ndarray  # (N, d), finite
+    header: list[str]
+
+    def require_order(self, names: Sequence[str]) -> None:
+        """Columns count by their place, so a header that gives the coordinates in another order is a mistake."""
+        header = [name for name in self.header if name]
+        if header != list(names) and sorted(header) == sorted(names):
+            raise InputError(f"The file's columns are {', '.join(header)}. Put them in the order {', '.join(names)}.")
+
+
+def read_points(path: Path) -> Table:
     try:
         with path.open("rb") as file:
             magic = file.read(6)
@@ -28,10 +42,10 @@ def read_points(path: Path) -> np.ndarray:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if magic.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf")):
         raise InputError(f"{path} is an archive or a workbook. Save the points as .npy or CSV.")
-    points = _read_npy(path) if magic == b"\x93NUMPY" else _read_table(path)
-    if not (finite := np.isfinite(points).all(axis=1)).all():
+    table = Table(_read_npy(path), []) if magic == b"\x93NUMPY" else _read_table(path)
+    if not (finite := np.isfinite(table.points).all(axis=1)).all():
         raise InputError(f"{path}: point {finite.argmin() + 1} holds NaN or infinity. Remove it.")
-    return points
+    return table
 
 
 def _read_npy(path: Path) -> np.ndarray:
@@ -44,20 +58,23 @@ def _read_npy(path: Path) -> np.ndarray:
     return points.reshape(len(points), -1)
 
 
-def _read_table(path: Path) -> np.ndarray:
+def _read_table(path: Path) -> Table:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over the {MAX_TEXT_BYTES >> 20} MiB limit for text. Save it as .npy.")
     text = unicodedata.normalize("NFKC", read_text(path, legacy_ok=True)).replace("−", "-")
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"') and not line.lstrip().startswith("#")
+        if line.strip(' \t,;"') and not _NOTE.match(line)
     ]
     delimiter = _delimiter([line for _, line in lines])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
     first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise InputError(f"{path} has no row of numbers. Give a point a row, with a column a coordinate.")
+    # A row of the table's width with a number in it is a mistyped point, not a header.
+    if first and len(rows[first - 1][1]) == len(rows[first][1]) and any(map(_NUMBER.fullmatch, rows[first - 1][1])):
+        first -= 1
     header, rows = rows[first - 1][1] if first else [], rows[first:]
     # A leading column that is empty throughout is a margin; one with no name that counts is a row index.
     while all(cells[:1] == [""] for _, cells in rows):
@@ -65,7 +82,7 @@ def _read_table(path: Path) -> np.ndarray:
     points = _numbers(path, rows)
     if points.shape[1] > 1 and len(points) > 2 and rows[0][1][0] in ("0", "1") and (np.diff(points[:, 0]) == 1).all():
         if header[:1] in ([""], ["Unnamed: 0"]) or (len(header) == points.shape[1] - 1 > 1):
-            return points[:, 1:]
+            return Table(points[:, 1:], header[1 - points.shape[1] :])
         raise InputError(
             f"{path}: the first column seems to number the rows. Remove it; if it is a coordinate, write 1.0 for 1."
         )
@@ -78,7 +95,7 @@ def _read_table(path: Path) -> np.ndarray:
             f"{path}, line {rows[0][0]}: '{lines[first][1]}' could be one number with a decimal comma, or two. "
             "Use decimal points, or name both columns in a header."
         )
-    return points
+    return Table(points, header)
 
 
 def _delimiter(lines: list[str]) -> str | None:

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix, wrap
-from msbtm.model.point_files import read_points
+from msbtm.model.point_files import Table, read_points
 from msbtm.model.sampling import Draws, by_blocks
 from msbtm.model.user_code import blamed_on, checked_function
 
@@ -206,13 +206,13 @@ class Particles(Start):
 
     def __init__(self, points: Any, log_density: Callable[..., Any] | None = None) -> None:
         if isinstance(points, str | os.PathLike):
-            self.points = read_points(Path(points))
+            self._table = read_points(Path(points))
         else:
             array = finite_array(points, "The particles")
             if array.ndim not in (1, 2) or not array.size:
                 raise InputError(f"The particles have shape {array.shape}. Give an array (N, d).")
-            self.points = array.reshape(len(array), -1)
-        self.log_density = log_density
+            self._table = Table(array.reshape(len(array), -1), [])
+        self.points, self.log_density = self._table.points, log_density
 
     def _dimension(self, periodic: int) -> int:
         return self.points.shape[1]

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from msbtm import InputError
+from msbtm import InputError, Particles, Problem, solve
 from msbtm.model.point_files import read_points
 
 POINTS = [[0.5, -1.25], [2e-05, 30.75], [-3.5, 4.0]]
@@ -19,7 +19,7 @@ def test_a_table_as_people_save_it_reads_as_the_clean_one(tmp_path_factory, enco
     (separator, decimal), path = marks, tmp_path_factory.mktemp("points") / "points.csv"
     rows = [separator.join(str(value).replace(".", decimal) for value in row) for row in POINTS]
     path.write_bytes(newline.join([line.format(separator) for line in heading] + rows).encode(encoding))
-    assert read_points(path).tolist() == POINTS
+    assert read_points(path).points.tolist() == POINTS
 
 
 @pytest.mark.parametrize(
@@ -28,6 +28,8 @@ def test_a_table_as_people_save_it_reads_as_the_clean_one(tmp_path_factory, enco
         ("", "no row of numbers"),
         ("1.0,2.0\n3.0\n", "line 2: 1 values"),
         ("1.0,2.0\n3.0,nan\n", "line 2: 'nan'"),
+        ("x,v\n#DIV/0!,2.0\n3.0,4.0\n", "line 2: '#DIV/0!'"),
+        ("about 1.0,2.0\n3.0,4.0\n", "line 1"),
         ("1.0 m,2.0\n3.0,4.0\n", "line 1"),
         ("1,5\n4,1E-05\n", "decimal comma, or two"),
         ("0,0.5\n1,0.7\n2,0.1\n", "number the rows"),
@@ -44,6 +46,12 @@ def test_an_unclear_table_is_refused_with_its_cause(tmp_path, text, message):
 def test_npy_files_must_hold_plain_numbers(tmp_path):
     np.save(tmp_path / "good.npy", POINTS)
     np.save(tmp_path / "pickled.npy", np.array([{}]))
-    assert read_points(tmp_path / "good.npy").tolist() == POINTS
+    assert read_points(tmp_path / "good.npy").points.tolist() == POINTS
     with pytest.raises(InputError, match="not a whole array of numbers"):
         read_points(tmp_path / "pickled.npy")
+
+
+def test_columns_in_another_order_than_the_coordinates_are_refused(tmp_path):
+    (tmp_path / "points.csv").write_text("v,x\n0.5,1.5\n")
+    with pytest.raises(InputError, match="in the order x, v"):
+        solve(Problem(diffusion=1, initial=Particles(tmp_path / "points.csv"), names=["x", "v"]))

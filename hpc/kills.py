@@ -6,7 +6,6 @@ import random
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import xarray
@@ -19,25 +18,33 @@ def what_was_cut(folder):
         return "a checkpoint"
     if list(folder.glob("*.zarr*/**/*.partial")) or list(folder.glob("*.zarr.partial")):
         return "a frame write"
-    return "start-up or a step"
+    return "a step, or between writes"
+
+
+def kill_at_random(folder, chance):
+    """Returns what it cut, or None if the run ended first. Start-up takes most of the time, so most kills skip it."""
+    process, early = start("run", *SLOW, "--out", folder), chance.random() < 0.2
+    if not early:
+        next((line for line in process.stdout if line.startswith("t = ")), None)
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        process.wait(chance.uniform(0, 3 if early else 1.5))
+    process.kill()
+    outcome(process, status=None)
+    assert process.returncode in (0, -9)
+    return None if process.returncode == 0 else "start-up" if early else what_was_cut(folder)
 
 
 def main(count, scratch):
     chance, cut, runs = random.Random(0), collections.Counter(), 0
-    msbtm("run", *SLOW, "--out", scratch / "warm-up")
-    began = time.perf_counter()
     msbtm("run", *SLOW, "--out", scratch / "unbroken")
-    length, whole = time.perf_counter() - began, stored(scratch / "unbroken")
+    whole = stored(scratch / "unbroken")
     while cut.total() < count:
         folder, runs = scratch / str(runs), runs + 1
         while summary_of(folder).get("state") != "finished":
-            process = start("run", *SLOW, "--out", folder)
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(chance.uniform(0, 0.75 * length) if cut.total() < count else None)
-            process.kill()
-            outcome(process, status=None)
-            assert process.returncode in (0, -9)
-            cut[what_was_cut(folder)] += process.returncode == -9
+            if cut.total() == count:
+                msbtm("run", *SLOW, "--out", folder)
+            elif moment := kill_at_random(folder, chance):
+                cut[moment] += 1
             if (folder / "trajectory.zarr").exists():
                 seen = stored(folder)
                 xarray.testing.assert_equal(seen, whole.isel(time=slice(seen.sizes["time"])))

@@ -26,7 +26,7 @@ ENDS, GOALS = {"swimmer": 2.5, "swarm": 2.0}, {"swimmer": 0.02, "swarm": 0.04}
 # Particles and steps for the SDE. Particles, step tolerance and other settings for the flow.
 SDE = {
     "swimmer": itertools.product((8192, 24_576, 32_768, 49_152, 65_536, 131_072), (60, 90, 140, 250)),
-    "swarm": itertools.product((1024, 4096, 8192), (20, 40)),
+    "swarm": itertools.product((1024, 4096, 8192, 12_288), (20, 40)),
 }
 FLOW = {
     "swimmer": itertools.product((2048, 4096, 5120), (3e-2,), ("default", "lean")),

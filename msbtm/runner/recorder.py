@@ -32,12 +32,13 @@ _SHARD_PARTICLES = 2**20
 class Recorder:
     """Every process makes the same calls, and writes its own particles. The first writes the rest."""
 
-    def __init__(self, folder: Folder, simulation: Simulation, frames: int, records: int, history: bool) -> None:
-        """Keeps the first `frames` frames and `records` rows of history, and rewinds past the rest."""
+    def __init__(self, folder: Folder, simulation: Simulation, history: bool) -> None:
+        """Keeps the frames and history that the simulation has counted, and rewinds past the rest."""
         self._folder, self._simulation, self._lead = folder, simulation, jax.process_index() == 0
-        self._frames, self._records = frames, records
+        self._frames, self._records = simulation.progress.frames, simulation.progress.records
         self._keeps_history = history
         self._held: list[Cycle] = []
+        self._held_bytes = 0
         self._flushed = time.monotonic()
         self._writer = ThreadPoolExecutor(1, "msbtm-writer")
         self._writing: Future[None] | None = None
@@ -48,14 +49,13 @@ class Recorder:
 
     @property
     def due(self) -> bool:
-        arrays = [array for cycle in self._held if cycle.frame for array in cycle.frame.particles.values()]
-        held = sum(array.nbytes for array in (*arrays, *(cycle.records for cycle in self._held)))
-        return (
-            len(self._held) >= _HELD_CYCLES or held >= _HELD_BYTES or time.monotonic() - self._flushed >= _HELD_SECONDS
-        )
+        waited = time.monotonic() - self._flushed
+        return len(self._held) >= _HELD_CYCLES or self._held_bytes >= _HELD_BYTES or waited >= _HELD_SECONDS
 
     def add(self, cycle: Cycle) -> None:
         self._held.append(cycle)
+        particles = cycle.frame.particles.values() if cycle.frame else ()
+        self._held_bytes += sum(array.nbytes for array in (cycle.records, *particles))
         if self._writing and self._writing.done():
             self.wait()
 
@@ -66,6 +66,7 @@ class Recorder:
         if self._held:
             warnings = list(self._simulation.progress.warnings.values())
             self._writing, self._held = self._writer.submit(self._write, self._held, warnings), []
+            self._held_bytes = 0
 
     def wait(self) -> None:
         writing, self._writing = self._writing, None

@@ -162,8 +162,8 @@ class _Run:
 
     def _step_until_done(self) -> str:
         """Returns why it stopped early, or nothing at the end time."""
-        simulation, progress = self.simulation, self.simulation.progress
-        recorder = Recorder(self.folder, simulation, progress.frames, progress.records, self.settings.output.history)
+        simulation = self.simulation
+        recorder = Recorder(self.folder, simulation, self.settings.output.history)
         self.held.callback(recorder.close)
         try:
             return "" if simulation.finished else self._loop(recorder)

@@ -24,4 +24,4 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	shellcheck slurm/*.sh msbtm/runner/job.sh .ci/run
+	shellcheck slurm/*.sh msbtm/batch/job.sh .ci/run

@@ -6,8 +6,8 @@ import click
 import jax
 import numpy as np
 
-from msbtm.runner.compile_cache import CompileCache
-from tests.truth.targets import TARGETS
+from msbtm.storage.compile_cache import CompileCache
+from validation.targets import TARGETS
 
 
 @click.command()

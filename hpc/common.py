@@ -3,7 +3,7 @@
 import os
 import time
 
-from tests.commands import outcome, start
+from validation.commands import outcome, start
 
 
 def use_one_core():

@@ -11,9 +11,9 @@ import msbtm
 from hpc.common import show
 from msbtm.analysis import style
 from msbtm.analysis.comparison import exact_density
-from msbtm.runner.folder import Folder
-from msbtm.runner.sweep import Sweep
-from tests.commands import COMMAND
+from msbtm.storage.folder import Folder
+from msbtm.storage.sweep_index import Sweep
+from validation.commands import COMMAND
 
 
 def squared_errors(run):

@@ -6,8 +6,8 @@ import numpy as np
 import msbtm
 from msbtm.solver.clock import Interval
 from msbtm.solver.program import Program, mesh_of
-from tests.solver.parts import assembly_of
-from tests.truth.lowering import collectives_for_gpus
+from validation.lowering import collectives_for_gpus
+from validation.parts import assembly_of
 
 DIM, WIDTH, STAGES, BYTES = 2, 64, 2, 4
 FEATURES = 1 + DIM + WIDTH

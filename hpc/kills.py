@@ -10,7 +10,7 @@ from pathlib import Path
 
 import xarray
 
-from tests.commands import SLOW, assert_identical, msbtm, outcome, start, stored, summary_of
+from validation.commands import SLOW, assert_identical, msbtm, outcome, start, stored, summary_of
 
 
 def what_was_cut(folder):

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from hpc.common import show, watched
-from tests.commands import msbtm, outcome, sets, start, summary_of, under_way
+from validation.commands import msbtm, outcome, sets, start, summary_of, under_way
 
 
 def points(folder, problem, *options):

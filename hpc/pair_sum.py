@@ -12,7 +12,7 @@ import msbtm
 from hpc.common import best_time, show
 from msbtm.runner.team import usable_cores
 from msbtm.solver.program import REPLICATED, SHARDED, mapped, mesh_of
-from tests.solver.parts import assembly_of
+from validation.parts import assembly_of
 
 COUNT = 16_384
 SWARM = msbtm.builtin("swarm")

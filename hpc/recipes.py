@@ -3,8 +3,8 @@
 import tempfile
 
 from hpc.common import show
-from tests.commands import msbtm, sets, stored, summary_of
-from tests.truth.targets import swimmer_variation
+from validation.commands import msbtm, sets, stored, summary_of
+from validation.targets import swimmer_variation
 
 
 def measure(recipe, seed):

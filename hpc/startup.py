@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from hpc.common import show, watched
-from tests.commands import summary_of
+from validation.commands import summary_of
 
 if __name__ == "__main__":
     show("msbtm --help: seconds", watched("--help")[0])

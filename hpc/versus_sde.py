@@ -19,7 +19,7 @@ from msbtm.analysis.comparison import cell_counts
 from msbtm.model import answers
 from msbtm.model.equation import equation_of
 from msbtm.model.sampling import Draws
-from msbtm.runner.compile_cache import CompileCache
+from msbtm.storage.compile_cache import CompileCache
 
 SEEDS = range(4)
 ENDS, GOALS = {"swimmer": 2.5, "swarm": 2.0}, {"swimmer": 0.02, "swarm": 0.04}

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from msbtm.model.kernels import LinearKernel, SeparableKernel
     from msbtm.model.problem import Problem
     from msbtm.model.starts import Gaussian, Mixture, Particles, Sampler, Uniform
-    from msbtm.runner.solve import solve
+    from msbtm.runner.in_memory import solve
 
 __all__ = [
     "AccuracyWarning",
@@ -49,7 +49,7 @@ _MODULES = {
     "model.kernels": ("LinearKernel", "SeparableKernel"),
     "model.problem": ("Problem",),
     "model.starts": ("Gaussian", "Mixture", "Particles", "Sampler", "Uniform"),
-    "runner.solve": ("solve",),
+    "runner.in_memory": ("solve",),
 }
 
 

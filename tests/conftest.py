@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from tests.commands import msbtm
+from validation.commands import msbtm
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 jax.config.update("jax_num_cpu_devices", 8)
@@ -17,7 +17,7 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def compile_cache(tmp_path_factory):
-    from msbtm.runner.compile_cache import CompileCache
+    from msbtm.storage.compile_cache import CompileCache
 
     base = tmp_path_factory.getbasetemp()
     os.environ.setdefault("MSBTM_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
@@ -27,8 +27,8 @@ def compile_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def unbroken(tmp_path_factory):
-    """A finished run of `tests.commands.SMALL`. Do not change it."""
-    from tests.commands import SMALL
+    """A finished run of `validation.commands.SMALL`. Do not change it."""
+    from validation.commands import SMALL
 
     folder = tmp_path_factory.mktemp("unbroken") / "run"
     msbtm("run", *SMALL, "--out", folder)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from msbtm.runner.frames import VARIABLES
-from msbtm.runner.settings import FIELDS
-from tests.commands import msbtm
+from msbtm.settings.schema import FIELDS
+from msbtm.storage.frames import VARIABLES
+from validation.commands import msbtm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -53,9 +53,9 @@ def test_links_lead_somewhere(page):
     "study", sorted([*ROOT.glob("examples/*.toml"), *ROOT.glob("hpc/*/*.toml")]), ids=lambda path: path.name
 )
 def test_ready_made_studies_are_valid(study, tmp_path):
-    from msbtm.runner.folder import Folder
-    from msbtm.runner.study import read_study
-    from msbtm.runner.submitting import submit_study
+    from msbtm.batch.submit import submit_study
+    from msbtm.settings.reading import read_study
+    from msbtm.storage.folder import Folder
 
     submission, total, _ = submit_study(read_study(str(study)), Folder.at(tmp_path), dry_run=True)
     assert len(submission.tasks) == total >= 1

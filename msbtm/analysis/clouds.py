@@ -12,7 +12,7 @@ from msbtm.analysis.comparison import Comparison
 from msbtm.analysis.fields import fields_of
 from msbtm.analysis.opening import spread_over
 from msbtm.analysis.style import BLUE, EXACT, SKY, SYSTEMS, panels, plain
-from msbtm.runner.files import read_json
+from msbtm.storage.files import read_json
 
 _DOTS = 5000
 _GRID = 96

@@ -11,8 +11,8 @@ from msbtm.analysis.opening import RunLike, blocks_of, plain_frames, run_folder,
 from msbtm.analysis.replay import Replay
 from msbtm.model import answers
 from msbtm.model.builtin import BUILTINS, default_parameters, swimmer
-from msbtm.runner.folder import Folder
-from msbtm.runner.settings import Settings
+from msbtm.settings.schema import Settings
+from msbtm.storage.folder import Folder
 
 
 def metrics(run: RunLike) -> xarray.Dataset:

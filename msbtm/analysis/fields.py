@@ -10,7 +10,7 @@ from msbtm.analysis.opening import RunLike, blocks_of, run_folder, sample_of
 from msbtm.analysis.replay import Replay
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, wrap
-from msbtm.runner.frames import coordinates_of, dimensions_of
+from msbtm.storage.frames import coordinates_of, dimensions_of
 
 MAX_VALUES = 10**8
 

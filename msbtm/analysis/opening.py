@@ -9,9 +9,9 @@ import numpy as np
 import xarray
 
 from msbtm.errors import InputError
-from msbtm.runner.folder import Folder
-from msbtm.runner.store import published_length
-from msbtm.runner.sweep import Sweep
+from msbtm.storage.folder import Folder
+from msbtm.storage.store import published_length
+from msbtm.storage.sweep_index import Sweep
 
 RunLike = str | os.PathLike[str] | xarray.Dataset
 

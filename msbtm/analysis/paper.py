@@ -12,9 +12,9 @@ from msbtm.analysis import clouds, curves, style
 from msbtm.analysis.checks import checks_of
 from msbtm.analysis.comparison import Comparison
 from msbtm.analysis.report import Page
-from msbtm.runner.files import read_json
-from msbtm.runner.folder import Folder
-from msbtm.runner.settings import Flat
+from msbtm.settings.schema import Flat
+from msbtm.storage.files import read_json
+from msbtm.storage.folder import Folder
 
 RECIPES = ("fast", "paper")
 # The paper shows the swimmer after 0, 1000, 3000 and 5000 of its steps.

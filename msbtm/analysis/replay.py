@@ -10,15 +10,15 @@ from jax.flatten_util import ravel_pytree
 
 from msbtm.analysis.opening import plain_frames
 from msbtm.errors import InputError
-from msbtm.runner.files import read_json
-from msbtm.runner.folder import Folder
+from msbtm.runner.admission import assemble
 from msbtm.runner.job import Job
-from msbtm.runner.preparation import assemble
-from msbtm.runner.store import published_length
 from msbtm.solver.backward import Backward, Paths
 from msbtm.solver.flow import Motion
 from msbtm.solver.program import REPLICATED, Program, mapped, mesh_of
 from msbtm.solver.step import record_of
+from msbtm.storage.files import read_json
+from msbtm.storage.folder import Folder
+from msbtm.storage.store import published_length
 
 _POINTS_AT_ONCE = 2**18
 _ROWS_AT_ONCE = 256

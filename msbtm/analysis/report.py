@@ -13,12 +13,12 @@ from msbtm.analysis import clouds, curves, style
 from msbtm.analysis.checks import MOST_FRAMES, MOST_PARTICLES, checks_of
 from msbtm.analysis.comparison import Comparison
 from msbtm.analysis.opening import plain_frames, spread_over
+from msbtm.batch.status import task_statuses
 from msbtm.errors import InputError
-from msbtm.runner.files import read_json, write_whole
-from msbtm.runner.folder import Folder
-from msbtm.runner.status import task_statuses
-from msbtm.runner.store import published_length
-from msbtm.runner.sweep import Sweep, label
+from msbtm.storage.files import read_json, write_whole
+from msbtm.storage.folder import Folder
+from msbtm.storage.store import published_length
+from msbtm.storage.sweep_index import Sweep, label
 
 _MOST_TASKS_DRAWN = 64
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from msbtm.analysis import style
-from msbtm.runner.files import write_json
+from msbtm.storage.files import write_json
 
 _TITLES = {
     "strong": "strong scaling: fixed particles",

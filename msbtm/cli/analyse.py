@@ -12,11 +12,11 @@ from msbtm.errors import InputError
 @click.option("--animate", is_flag=True, help="Also write figures/animation.gif.")
 def report(folder: str, animate: bool) -> None:
     """Write report.html and figures/ for a run or sweep, finished or not."""
-    from msbtm.runner.folder import Folder
+    from msbtm.storage.folder import Folder
 
     kept = Folder.existing(folder)
     from msbtm.analysis.report import write_report
-    from msbtm.runner.compile_cache import CompileCache
+    from msbtm.storage.compile_cache import CompileCache
 
     with CompileCache():
         click.echo(write_report(kept, animate))
@@ -52,8 +52,8 @@ def density(folder: str, time: float, points: Path, out: Path, quantity: str) ->
     from msbtm.analysis import fields
     from msbtm.analysis.opening import plain_frames, run_folder
     from msbtm.model.point_files import read_points
-    from msbtm.runner.compile_cache import CompileCache
-    from msbtm.runner.files import replacing
+    from msbtm.storage.compile_cache import CompileCache
+    from msbtm.storage.files import replacing
 
     frames, table = plain_frames(run_folder(folder)), read_points(points)
     table.require_order(frames.dim.values.tolist())

@@ -21,14 +21,14 @@ def submit(source: str, out: str, assignments: tuple[str, ...], dry_run: bool) -
 
     The same command again sends only the tasks that are neither finished nor queued.
     """
-    from msbtm.runner import slurm
-    from msbtm.runner.folder import Folder
-    from msbtm.runner.study import read_study
+    from msbtm.batch import slurm
+    from msbtm.settings.reading import read_study
+    from msbtm.storage.folder import Folder
 
     study, folder = read_study(source, assignments), Folder.at(out)
     if not dry_run:
         slurm.require_slurm()
-    from msbtm.runner.submitting import submit_study
+    from msbtm.batch.submit import submit_study
 
     submission, total, job = submit_study(study, folder, dry_run)
     if not submission.tasks:
@@ -48,9 +48,9 @@ def submit(source: str, out: str, assignments: tuple[str, ...], dry_run: bool) -
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 def status(folder: str, as_json: bool) -> None:
     """Show how a run or each task of a sweep stands."""
-    from msbtm.runner import slurm
-    from msbtm.runner.folder import Folder
-    from msbtm.runner.status import overall_state, task_statuses
+    from msbtm.batch import slurm
+    from msbtm.batch.status import overall_state, task_statuses
+    from msbtm.storage.folder import Folder
 
     kept = Folder.existing(folder)
     try:

@@ -4,21 +4,21 @@ import shlex
 
 import click
 
+from msbtm.batch.planning import extend_sweep, plan_sweep, settings_of
 from msbtm.cli.progress import watcher_for
 from msbtm.errors import InputError, RunError
 from msbtm.runner import team
-from msbtm.runner.compile_cache import shared_cache
-from msbtm.runner.files import read_json
-from msbtm.runner.folder import Folder
+from msbtm.runner.in_folder import Context, execute
 from msbtm.runner.job import Job, inherited_from
-from msbtm.runner.launch import Launch
-from msbtm.runner.planning import extend_sweep, plan_sweep, settings_of
-from msbtm.runner.run import Context, execute
-from msbtm.runner.settings import Flat
+from msbtm.runner.ranks import Launch
 from msbtm.runner.simulation import Diverged
 from msbtm.runner.stopping import STOPPED, Stop
-from msbtm.runner.study import Study
-from msbtm.runner.sweep import Sweep, label
+from msbtm.settings.reading import Study
+from msbtm.settings.schema import Flat
+from msbtm.storage.compile_cache import shared_cache
+from msbtm.storage.files import read_json
+from msbtm.storage.folder import Folder
+from msbtm.storage.sweep_index import Sweep, label
 
 
 class Driver:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from msbtm.runner.launch import MAX_CPU_DEVICES
+from msbtm.runner.ranks import MAX_CPU_DEVICES
 
 assignments = click.option(
     "--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Change a setting. May be repeated."

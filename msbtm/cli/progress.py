@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from msbtm.runner.run import Watcher
+from msbtm.runner.in_folder import Watcher
 
 _LINE_SECONDS = 15.0
 

@@ -9,7 +9,7 @@ import click
 
 from msbtm.cli import options
 from msbtm.errors import InputError
-from msbtm.runner.launch import Launch
+from msbtm.runner.ranks import Launch
 from msbtm.runner.stopping import Stop, seconds_of
 
 if TYPE_CHECKING:
@@ -42,8 +42,8 @@ def run(source: str, out: str, assignments: tuple[str, ...], task: int | None, *
     The same command again resumes an unfinished run, and does nothing to a finished one.
     """
     start = _Start(**how)
-    from msbtm.runner.folder import Folder
-    from msbtm.runner.study import read_study
+    from msbtm.settings.reading import read_study
+    from msbtm.storage.folder import Folder
 
     study = read_study(source, assignments)
     if task is not None and not study.sweep:
@@ -60,8 +60,8 @@ def resume(folder: str, assignments: tuple[str, ...], task: int | None, **how: A
     Extend it with --set time.end=T. The number of devices and processes may differ from before.
     """
     start = _Start(**how)
-    from msbtm.runner.folder import Folder
-    from msbtm.runner.study import parse_assignments
+    from msbtm.settings.reading import parse_assignments
+    from msbtm.storage.folder import Folder
 
     kept, changes = Folder.existing(folder), parse_assignments(assignments)
     if task is not None and not kept.is_sweep:
@@ -78,8 +78,8 @@ def resume(folder: str, assignments: tuple[str, ...], task: int | None, **how: A
 def reproduce(out: str, assignments: tuple[str, ...], devices: int | None) -> None:
     """Make every figure of the paper, with both recipes. It resumes if interrupted."""
     start = _Start(devices=devices)
-    from msbtm.runner.folder import require_only
-    from msbtm.runner.study import Study, parse_assignments
+    from msbtm.settings.reading import Study, parse_assignments
+    from msbtm.storage.folder import require_only
 
     changes = parse_assignments(assignments)
     if fixed := {"problem", "recipe", "baselines"} & set(changes):

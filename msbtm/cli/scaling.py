@@ -10,7 +10,7 @@ from msbtm.cli import options
 from msbtm.errors import InputError
 
 if TYPE_CHECKING:
-    from msbtm.runner.scale import Point
+    from msbtm.batch.scaling import Point
 
 
 @click.command()
@@ -40,9 +40,9 @@ def scale(
     assignments: tuple[str, ...],
 ) -> None:
     """Measure a problem's time a step, efficiency and peak memory as it grows."""
-    from msbtm.runner import slurm
-    from msbtm.runner.folder import require_only
-    from msbtm.runner.study import read_study
+    from msbtm.batch import slurm
+    from msbtm.settings.reading import read_study
+    from msbtm.storage.folder import require_only
 
     study = read_study(source, assignments)
     if study.sweep:
@@ -52,9 +52,9 @@ def scale(
     require_only(Path(out), r"point-\d+x\d+", r"scaling\..*")
     if on_slurm:
         slurm.require_slurm()
-    from msbtm.runner.planning import plan_run, settings_of
-    from msbtm.runner.scale import points_of
-    from msbtm.runner.submitting import stay_off_accelerators
+    from msbtm.batch.planning import plan_run, settings_of
+    from msbtm.batch.scaling import points_of
+    from msbtm.batch.submit import stay_off_accelerators
 
     stay_off_accelerators()
     settings = settings_of(study.given)
@@ -83,17 +83,18 @@ def time_steps(folder: str, steps: int, cores: tuple[int, ...], devices: int | N
     # An accelerator's host threads should have every core.
     if cores and not entry_points(group="jax_plugins"):
         os.sched_setaffinity(0, cores)
-    from msbtm.runner import team, timing
-    from msbtm.runner.compile_cache import shared_cache
-    from msbtm.runner.files import write_json
-    from msbtm.runner.folder import Folder
+    from msbtm.batch import step_timing
+    from msbtm.runner import team
     from msbtm.runner.job import Job
-    from msbtm.runner.launch import Launch
+    from msbtm.runner.ranks import Launch
+    from msbtm.storage.compile_cache import shared_cache
+    from msbtm.storage.files import write_json
+    from msbtm.storage.folder import Folder
 
     team.join(launch := Launch.of(os.environ, devices))
     kept = Folder.existing(folder)
     with shared_cache(launch.processes):
-        result = timing.time_steps(Job.kept_in(kept), devices, steps)
+        result = step_timing.time_steps(Job.kept_in(kept), devices, steps)
     if launch.process_id == 0:
         write_json(kept.path / "timing.json", result)
 
@@ -111,7 +112,7 @@ def _counts(option: str, text: str) -> list[int]:
 def _show(kind: str, points: list["Point"], out: Path) -> None:
     from msbtm.analysis.scaling import with_efficiency, write_results
     from msbtm.cli.tables import print_table
-    from msbtm.runner.files import read_json
+    from msbtm.storage.files import read_json
 
     if measured := with_efficiency([read_json(point.result) for point in points if point.result.exists()]):
         write_results(out, kind, measured)

@@ -1,1 +1,1 @@
-"""A run's life: settings, devices, the host loop, checkpoints, the store, signals, sweeps, Slurm."""
+"""One run: its checks, its loop, its records and health, and its devices and processes."""

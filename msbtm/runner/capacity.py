@@ -11,8 +11,8 @@ import psutil
 
 from msbtm.errors import InputError
 from msbtm.model.equation import Equation
-from msbtm.runner.launch import tasks_on_this_node
-from msbtm.runner.settings import Settings
+from msbtm.runner.ranks import tasks_on_this_node
+from msbtm.settings.schema import Settings
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import Options
 from msbtm.solver.step import STAGES

@@ -8,8 +8,8 @@ import numpy as np
 from msbtm.solver import clock
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.diagnostics import MISFIT_PARTICLES
+from msbtm.solver.field.direct import softened_share
 from msbtm.solver.options import Options
-from msbtm.solver.pair_sum import softened_share
 
 
 def failure(options: Options, t: float, now: Any) -> str:

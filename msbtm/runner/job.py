@@ -10,10 +10,11 @@ import jax
 from msbtm.errors import InputError, suggest
 from msbtm.model.builtin import BUILTINS, build_problem, default_parameters
 from msbtm.model.equation import Equation, equation_of
-from msbtm.runner.folder import Folder, refuse_changes, setting_changes
-from msbtm.runner.model_file import COPY, ModelFile
-from msbtm.runner.preparation import with_given_particles
-from msbtm.runner.settings import Flat, Settings, resolve
+from msbtm.runner.admission import with_given_particles
+from msbtm.settings.changes import refuse_changes, setting_changes
+from msbtm.settings.schema import Flat, Settings, resolve
+from msbtm.storage.folder import Folder
+from msbtm.storage.model_file import COPY, ModelFile
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Job:
             return settings
         kept = folder.settings()
         lines = self.model_changes(folder, kept.problem) + setting_changes(kept.flat(), self.settings.flat())
-        refuse_changes(folder, lines)
+        refuse_changes(folder.path, lines)
         return self.settings.model_copy(update={"problem": kept.problem})
 
     def model_changes(self, folder: Folder, problem: str) -> list[str]:

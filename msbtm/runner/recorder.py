@@ -9,14 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from msbtm.runner import store, team
-from msbtm.runner.files import write_failure
-from msbtm.runner.folder import Folder
-from msbtm.runner.frames import VARIABLES, Frame, coordinates_of, dimensions_of
-from msbtm.runner.preparation import store_attributes
+from msbtm.runner import team
+from msbtm.runner.admission import store_attributes
 from msbtm.runner.simulation import Cycle, Simulation
-from msbtm.runner.store import Column, GrowingStore
 from msbtm.solver.step import record_of
+from msbtm.storage import store
+from msbtm.storage.files import write_failure
+from msbtm.storage.folder import Folder
+from msbtm.storage.frames import VARIABLES, Frame, coordinates_of, dimensions_of
+from msbtm.storage.store import Column, GrowingStore
 
 # Publishing costs the same for one frame as for several, so they are held a while.
 _HELD_BYTES = 64 * 2**20

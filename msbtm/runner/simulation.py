@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,13 +13,15 @@ from jax.sharding import NamedSharding
 
 from msbtm.errors import RunError
 from msbtm.runner import health
-from msbtm.runner.beginning import first_state
-from msbtm.runner.frames import Frame, next_frame_time
+from msbtm.runner.first_state import first_state
+from msbtm.settings.frame_times import next_frame_time
 from msbtm.solver import clock
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.clock import Interval
 from msbtm.solver.program import REPLICATED, Program, mesh_of
 from msbtm.solver.step import MAX_BUDGET, State
+from msbtm.storage.frames import Frame
+from msbtm.storage.progress import Progress
 
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
@@ -27,18 +29,6 @@ _CYCLE_SECONDS = 1.0
 
 class Diverged(RunError):
     """The solver cannot go on. Every process raises this at the same step."""
-
-
-@dataclass
-class Progress:
-    """The host's share of the state, kept in checkpoints as JSON."""
-
-    frame_time: float  # Of the last frame
-    target_time: float  # Of the next one
-    cells: int
-    frames: int = 0
-    records: int = 0  # Rows of score history
-    warnings: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -66,6 +56,20 @@ class Simulation:
     @property
     def finished(self) -> bool:
         return self.progress.frames > 0 and self.progress.frame_time >= self._time.end
+
+    @property
+    def standing(self) -> dict[str, Any]:
+        """What the summary tells of a run that has a frame."""
+        if not self.progress.frames:
+            return {}
+        return {
+            "time": self.time,
+            "steps": self.steps,
+            "frames": self.progress.frames,
+            "warnings": list(self.progress.warnings.values()),
+            "mean_field": self.program.stepper.flow.field.name,
+            "mesh_cells": self.progress.cells,
+        }
 
     def begin(self, stop_requested: Callable[[], bool] = lambda: False) -> None:
         with self.timed("compile"):

@@ -1,4 +1,4 @@
-"""Requests to stop: signals, and a budget of wall time. This module must import nothing slow."""
+"""Requests to stop: signals, and a budget of wall time."""
 
 import re
 import signal

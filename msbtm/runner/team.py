@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from msbtm.errors import InputError
-from msbtm.runner.launch import MAX_CPU_DEVICES, Launch
+from msbtm.runner.ranks import MAX_CPU_DEVICES, Launch
 from msbtm.solver.assembly import Assembly
 
 _START_SECONDS = 900  # Cold file systems can take minutes to import JAX on every node.

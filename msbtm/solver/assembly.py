@@ -10,16 +10,17 @@ from msbtm.model.equation import Equation
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.probes import Traits
 from msbtm.model.starts import Gaussian, Particles, Sampler
+from msbtm.solver.field.direct import DirectField
+from msbtm.solver.field.mean_field import MeanField, NoField
+from msbtm.solver.field.mesh import FIRST_CELLS, MOST_CELLS, MeshField
+from msbtm.solver.field.separable import LinearField, SeparableField
 from msbtm.solver.flow import Flow
-from msbtm.solver.geometry import Geometry
 from msbtm.solver.layout import Layout
-from msbtm.solver.mean_field import LinearField, MeanField, NoField, SeparableField
-from msbtm.solver.mesh import FIRST_CELLS, MOST_CELLS, MeshField
-from msbtm.solver.network import ScoreNetwork
 from msbtm.solver.options import Options
-from msbtm.solver.pair_sum import DirectField
+from msbtm.solver.score.geometry import Geometry
+from msbtm.solver.score.network import ScoreNetwork
+from msbtm.solver.score.training import Learner
 from msbtm.solver.step import Stepper
-from msbtm.solver.training import Learner
 
 # What the mesh costs, in evaluations of a pair: for each point of its FFTs, and each node of each particle.
 _PAIRS_AN_FFT_POINT = 40

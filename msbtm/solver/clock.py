@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from msbtm.model.equation import Equation
 from msbtm.solver.flow import Motion
-from msbtm.solver.geometry import Geometry, Shape
 from msbtm.solver.layout import AXIS, Layout, column_sums
 from msbtm.solver.options import Time
+from msbtm.solver.score.geometry import Geometry, Shape
 
 RUNNING, NOT_FINITE, COLLAPSED = 0, 1, 2
 MAX_TICKS = 2**30

@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array, lax
 
 from msbtm.model.arrays import wrap
-from msbtm.solver import readout
+from msbtm.solver.field.direct import DirectField
+from msbtm.solver.field.mesh import MeshField
 from msbtm.solver.layout import AXIS, column_sums, keep
-from msbtm.solver.mesh import MeshField
-from msbtm.solver.pair_sum import DirectField
+from msbtm.solver.score import output_layer
 from msbtm.solver.step import State, Stepper
 
 MISFIT_PARTICLES = 8192
@@ -67,8 +67,8 @@ def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
             "ridge": unknown,
         }
     ridge = stepper.learner.ridge(fit)
-    seen = readout.losses(readout.pooled(fit.folds), fit.model.readout)
-    unseen = readout.held_out_losses(network, fit.folds, ridge)
+    seen = output_layer.losses(output_layer.pooled(fit.folds), fit.model.readout)
+    unseen = output_layer.held_out_losses(network, fit.folds, ridge)
     return {
         "loss": jnp.sum(seen / unit**2),
         "held_out_loss": jnp.sum(unseen.mean(axis=0) / unit**2),

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from msbtm.model.equation import Equation
-from msbtm.solver.mean_field import MeanField, with_diagonal_slopes
-from msbtm.solver.network import Guide, Model, ScoreNetwork
+from msbtm.solver.field.mean_field import MeanField, with_diagonal_slopes
+from msbtm.solver.score.network import Guide, Model, ScoreNetwork
 
 
 class Drift(NamedTuple):

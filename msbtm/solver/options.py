@@ -1,4 +1,4 @@
-"""The solver's settings. The defaults here are the `fast` recipe. This module must not import JAX."""
+"""The solver's settings. The defaults here are the `fast` recipe."""
 
 from typing import Annotated, Literal
 

@@ -14,9 +14,9 @@ from msbtm.solver import diagnostics
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.clock import Clock
 from msbtm.solver.flow import Motion
-from msbtm.solver.geometry import Shape
 from msbtm.solver.layout import AXIS, keep
-from msbtm.solver.network import Model
+from msbtm.solver.score.geometry import Shape
+from msbtm.solver.score.network import Model
 from msbtm.solver.step import Cloud, State
 
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()

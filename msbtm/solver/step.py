@@ -13,9 +13,9 @@ from msbtm.solver import baselines, clock
 from msbtm.solver.clock import Clock, Interval, Verdict
 from msbtm.solver.flow import Flow, Motion
 from msbtm.solver.layout import AXIS
-from msbtm.solver.network import Model
 from msbtm.solver.options import Options
-from msbtm.solver.training import Fit, Learner
+from msbtm.solver.score.network import Model
+from msbtm.solver.score.training import Fit, Learner
 
 # The most steps in one call, and so the length of the score history that a call returns.
 MAX_BUDGET = 64

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import msbtm
-from tests.commands import msbtm as command
-from tests.commands import stored
-from tests.truth.targets import exact_harmonic, run_in, swarm_density_at_the_particles
+from validation.commands import msbtm as command
+from validation.commands import stored
+from validation.targets import exact_harmonic, run_in, swarm_density_at_the_particles
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@ import re
 from PIL import Image
 
 from msbtm import metrics
-from tests.commands import msbtm, sets
+from validation.commands import msbtm, sets
 
 NAME = r"<script>$\oops{$"
 

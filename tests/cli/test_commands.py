@@ -10,8 +10,8 @@ from click.testing import CliRunner
 from msbtm.cli.main import main
 from msbtm.model.builtin import BUILTINS
 from msbtm.runner.job import Job
-from msbtm.runner.study import read_study
-from tests.commands import COMMAND, SMALL, msbtm, summary_of
+from msbtm.settings.reading import read_study
+from validation.commands import COMMAND, SMALL, msbtm, summary_of
 
 
 def test_help_and_status_do_not_import_jax(unbroken):

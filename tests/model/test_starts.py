@@ -8,8 +8,8 @@ import msbtm
 from msbtm.model import answers
 from msbtm.model.equation import equation_of
 from msbtm.model.sampling import Draws
-from tests.truth.equations import Case
-from tests.truth.targets import exact_harmonic
+from validation.equations import Case
+from validation.targets import exact_harmonic
 
 STARTS = {
     "gaussian": (msbtm.Gaussian([1, -1], [[1, 0.4], [0.4, 0.5]]), None),

@@ -2,7 +2,7 @@ import signal
 
 import numpy as np
 
-from tests.commands import SLOW, assert_close, msbtm, outcome, sets, stored, summary_of, team, under_way
+from validation.commands import SLOW, assert_close, msbtm, outcome, sets, stored, summary_of, team, under_way
 
 
 def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(unbroken, tmp_path):

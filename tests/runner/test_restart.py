@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray
 
-from tests.commands import (
+from validation.commands import (
     SLOW,
     SMALL,
     assert_identical,

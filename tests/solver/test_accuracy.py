@@ -1,6 +1,6 @@
 import pytest
 
-from tests.truth.targets import TARGETS
+from validation.targets import TARGETS
 
 # Each costs a compilation of its own, so these are left to hpc/accuracy.py. Other tests cover their code.
 SPARED = {

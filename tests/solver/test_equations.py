@@ -9,8 +9,8 @@ import pytest
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import msbtm
-from tests.truth.equations import CASES, Case
-from tests.truth.targets import solve
+from validation.equations import CASES, Case
+from validation.targets import solve
 
 
 def test_full_degenerate_diffusion_in_mixed_units_follows_the_lyapunov_equation():

@@ -1,8 +1,8 @@
 import pytest
 
 import msbtm
-from tests.solver.parts import assembly_of
-from tests.truth.lowering import collectives_for_gpus
+from validation.lowering import collectives_for_gpus
+from validation.parts import assembly_of
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import msbtm
-from tests.solver.parts import assembly_of, dense_sum, field_on_particles
-from tests.truth.targets import solve
+from validation.parts import assembly_of, dense_sum, field_on_particles
+from validation.targets import solve
 
 MATRIX = np.array([[1.0, 0.3], [-0.2, 0.5]])
 

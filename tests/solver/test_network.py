@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from msbtm.solver.geometry import Geometry, Shape
 from msbtm.solver.layout import Layout, column_sums
-from msbtm.solver.network import ScoreNetwork
 from msbtm.solver.options import Network
 from msbtm.solver.program import REPLICATED, SHARDED, mapped, mesh_of
+from msbtm.solver.score.geometry import Geometry, Shape
+from msbtm.solver.score.network import ScoreNetwork
 
 
 @pytest.mark.parametrize(("depth", "activation"), [(1, "tanh"), (1, "swish"), (2, "gelu")])

@@ -8,8 +8,8 @@ from msbtm.runner.simulation import Simulation
 from msbtm.solver.clock import Interval
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import AXIS
-from tests.solver.parts import assembly_of
-from tests.truth.targets import exact_harmonic, solve
+from validation.parts import assembly_of
+from validation.targets import exact_harmonic, solve
 
 
 def simulation_of(assembly, devices=1, every=1.0):

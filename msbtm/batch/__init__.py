@@ -1,0 +1,1 @@
+"""Many runs: sweeps, Slurm, status and scaling studies."""

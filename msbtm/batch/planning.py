@@ -1,0 +1,131 @@
+"""Check a study and start its folder, before any of it runs."""
+
+import json
+
+import jax
+
+from msbtm.errors import InputError
+from msbtm.runner import capacity
+from msbtm.runner.admission import assemble
+from msbtm.runner.job import Job, inherited_from, problem_defaults
+from msbtm.settings.changes import refuse_changes, setting_changes
+from msbtm.settings.reading import Study
+from msbtm.settings.schema import Flat, Settings, resolve
+from msbtm.storage.folder import Folder
+from msbtm.storage.sweep_index import Sweep, combinations, label
+
+# The tasks of an array may all start at once, and each needs the folder for a moment.
+_PATIENCE = 600
+
+
+def plan_run(study: Study, folder: Folder, write: bool) -> Settings:
+    job = _checked(Job.of(study.given, study.base, inherited_from(folder)))
+    if not folder.is_run:
+        folder.require_free()
+    if not write or folder.has_writer():
+        return job.settled_in(folder) if folder.is_run else job.settings
+    with folder.locked():
+        folder.write_settings(settings := job.settled_in(folder))
+    return settings
+
+
+def plan_sweep(study: Study, folder: Folder, write: bool = True) -> Sweep:
+    """Tasks that exist keep their index. New values in the lists add tasks at the end."""
+    tasks = combinations(study.sweep)
+    shared = {name: value for name, value in study.given.items() if name not in study.sweep}
+    try:
+        json.dumps([shared, tasks])
+    except TypeError:
+        raise InputError("A sweep cannot hold dates or times as values. Put them in quotation marks.") from None
+    job = _job_of_all(study, shared, tasks)
+    if not write:
+        return _merged(job, shared, tasks, folder)
+    with folder.locked(_PATIENCE):
+        sweep = _merged(job, shared, tasks, folder)
+        if job.model and not folder.is_sweep:
+            sweep.shared["problem"] = job.model.copy_to(folder.path)
+        elif job.model:
+            job.model.copy_new_to(folder.path, sweep.shared["problem"])
+        sweep.write(folder)
+    return sweep
+
+
+def extend_sweep(folder: Folder, changes: Flat) -> Sweep:
+    with folder.locked(_PATIENCE):
+        kept = Sweep.kept_in(folder)
+        if swept := set(changes) & set(kept.axes):
+            raise InputError(f"{min(swept)} is swept. Add values to the [sweep] table, and use `msbtm run`.")
+        shared, lines = _compared(kept, {**kept.shared, **changes})
+        refuse_changes(folder.path, lines)
+        (sweep := _sweep(shared, kept.tasks)).write(folder)
+    return sweep
+
+
+def settings_of(given: Flat) -> Settings:
+    """Resolved as far as can be without building the problem."""
+    return resolve(given, *problem_defaults(given["problem"]))
+
+
+def _checked(job: Job) -> Job:
+    with jax.enable_x64(job.settings.precision == "float64"):
+        assemble(job.equation, job.settings)
+    return job
+
+
+def _job_of_all(study: Study, shared: Flat, tasks: list[Flat]) -> Job:
+    """Check every task, and return the first's job, whose model has noted the files that any of them needs."""
+    first, built = None, set[tuple[str, str]]()
+    for task in tasks:
+        try:
+            settings_of({**shared, **task})
+            # Building is the slow part, so each value of each parameter is built once, not each combination.
+            values = {(name, repr(value)) for name, value in task.items() if name.startswith("parameters.")}
+            if first and first.model and len(first.model.needs) > 1:  # A combination may name a file of its own.
+                values.add(("all", repr(sorted(values))))
+            if first is None or not values <= built:
+                job, built = Job.of({**shared, **task}, study.base), built | values
+                first = first or _checked(job)
+                if first.model and job.model:
+                    first.model.needs |= job.model.needs
+        except InputError as error:
+            raise InputError(f"With {label(task)}: {error}") from None
+    assert first is not None
+    return first
+
+
+def _merged(job: Job, shared: Flat, tasks: list[Flat], folder: Folder) -> Sweep:
+    if not folder.is_sweep:
+        folder.require_free()
+        sizes = {"particles": job.settings.particles}  # Only building the problem tells the default.
+        needed = sum(capacity.disk_bytes(job.equation, settings_of({**sizes, **shared, **task})) for task in tasks)
+        capacity.require_disk(folder.path, needed)
+        return _sweep(shared, tasks)
+    kept = Sweep.kept_in(folder)
+    old_keys, new_keys = ({_key(task) for task in each} for each in (kept.tasks, tasks))
+    shared, lines = _compared(kept, shared)
+    lines += [f"no longer in the sweep: {label(task)}" for task in kept.tasks if _key(task) not in new_keys][:5]
+    refuse_changes(folder.path, job.model_changes(folder, kept.shared["problem"]) + lines)
+    added = [task for task in tasks if _key(task) not in old_keys]
+    return _sweep({**shared, "problem": kept.shared["problem"]}, kept.tasks + added)
+
+
+def _compared(kept: Sweep, shared: Flat) -> tuple[Flat, list[str]]:
+    """New shared settings for a sweep that exists, and those of their changes that cannot be allowed."""
+    before = settings_of(kept.given(0))
+    after = settings_of({**shared, **kept.tasks[0]})
+    lines = setting_changes(before.flat(), after.flat())
+    if "output.every" in {**shared, **kept.tasks[0]}:
+        return shared, lines
+    # The default gap between frames follows the end time, but an extended sweep keeps the one that it has.
+    moved = after.every != before.every or "output.every" in kept.shared
+    if moved and all(settings_of(kept.given(task)).every == before.every for task in range(len(kept.tasks))):
+        shared = {**shared, "output.every": before.every}
+    return shared, [line for line in lines if not line.startswith("output.every")]
+
+
+def _sweep(shared: Flat, tasks: list[Flat]) -> Sweep:
+    return Sweep(dict(shared), tasks, [settings_of({**shared, **task}).time.end for task in tasks])
+
+
+def _key(task: Flat) -> str:
+    return repr(sorted((name, float(value) if type(value) is int else value) for name, value in task.items()))

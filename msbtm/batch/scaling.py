@@ -1,0 +1,71 @@
+"""Scaling studies. Each point gets a process or Slurm job, so that its peak memory is its own."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from msbtm.batch import slurm
+from msbtm.errors import InputError, RunError
+from msbtm.settings.reading import Study
+from msbtm.settings.schema import Slurm
+from msbtm.storage.folder import Folder
+
+MAX_POINTS = 32
+
+
+@dataclass(frozen=True)
+class Point:
+    folder: Folder
+    devices: int
+    particles: int
+    steps: int
+
+    @property
+    def result(self) -> Path:
+        return self.folder.path / "timing.json"
+
+    def study(self, study: Study) -> Study:
+        return dataclasses.replace(study, given={**study.given, "particles": self.particles})
+
+    def measure_here(self) -> None:
+        # Pinning makes a CPU device mean one core. Otherwise a single device would borrow the idle ones.
+        cores = sorted(os.sched_getaffinity(0))[: self.devices] if hasattr(os, "sched_getaffinity") else []
+        arguments = [*self._arguments(self.devices), *(f"--cpu-core={core}" for core in cores)]
+        ended = subprocess.run(
+            [sys.executable, "-P", "-m", "msbtm", *arguments], stderr=subprocess.PIPE, text=True, check=False
+        )
+        if ended.returncode:
+            cause = (ended.stderr.strip().splitlines() or ["It was killed, perhaps for lack of memory."])[-1]
+            failure = InputError if ended.returncode == 2 else RunError
+            raise failure(
+                f"With {self.particles:,} particles on {self.devices} devices: {cause.removeprefix('Error: ')}"
+            )
+
+    def submission(self, resources: Slurm) -> slurm.Submission:
+        """`resources.gpus` is the number on a whole node. Without GPUs a device is a core of one node."""
+        per_node = min(self.devices, resources.gpus or self.devices)
+        if self.devices % per_node:
+            raise InputError(f"{self.devices} devices do not fill nodes of {per_node} GPUs. Use a multiple.")
+        tasks = per_node if resources.tasks_per_node > 1 else 1
+        changes = {"gpus": per_node} if resources.gpus else {"cpus": per_node // tasks}
+        wanted = resources.model_copy(
+            update={**changes, "nodes": self.devices // per_node, "tasks_per_node": tasks, "max_requeues": 0}
+        )
+        return slurm.Submission(self.folder, wanted, [0], self._arguments(per_node // tasks))
+
+    def _arguments(self, devices: int) -> list[str]:
+        return ["time-steps", str(self.folder.path), f"--steps={self.steps}", f"--devices={devices}"]
+
+
+def points_of(kind: str, devices: list[int], particles: list[int], steps: int, out: Path) -> list[Point]:
+    """`particles` are totals, except in a weak study, where they are for each device."""
+    if len(devices if kind == "size" else particles) > 1:
+        single = "--devices" if kind == "size" else "--particles"
+        raise InputError(f"A {kind} study takes one value for {single}.")
+    pairs = sorted({(count, size * count if kind == "weak" else size) for count in devices for size in particles})
+    if len(pairs) > MAX_POINTS:
+        raise InputError(f"A study has at most {MAX_POINTS} points, not {len(pairs)}.")
+    return [Point(Folder.at(out / f"point-{count}x{size}"), count, size, steps) for count, size in pairs]

@@ -1,0 +1,79 @@
+"""How a run or a sweep stands, from its files and from Slurm."""
+
+from pathlib import Path
+from typing import Any
+
+from msbtm.batch import slurm
+from msbtm.storage.files import read_json
+from msbtm.storage.folder import Folder
+from msbtm.storage.sweep_index import Sweep
+
+
+def task_statuses(folder: Folder, queue: dict[int, str]) -> list[dict[str, Any]]:
+    """One entry for each task of a sweep, or one in all for a run. `queue` is from `slurm.queued`."""
+    logs = slurm.logs_of(folder)
+    if folder.is_run:
+        return [_status(folder, folder.settings().time.end, queue.get(0), logs / "0")]
+    sweep = Sweep.kept_in(folder)
+    return [
+        {
+            "task": task,
+            "values": values,
+            **_status(folder.task(task), sweep.ends[task], queue.get(task), logs / str(task)),
+        }
+        for task, values in enumerate(sweep.tasks)
+    ]
+
+
+def overall_state(statuses: list[dict[str, Any]]) -> str:
+    """Of a sweep: the state of its tasks that matters most."""
+    order = ("running", "queued", "failed", "interrupted", "stopped", "pending", "finished")
+    return min((status["state"] for status in statuses), key=order.index)
+
+
+def _status(folder: Folder, end: float, in_slurm: str | None, log: Path) -> dict[str, Any]:
+    # The lock is read first: a run that ends in between must not look as if it had been killed.
+    writing = folder.has_writer()
+    summary = read_json(folder.summary)
+    state, reason = summary.get("state", "pending"), summary.get("reason")
+    if folder.reached(end):
+        state = "finished"
+    elif writing or in_slurm == "RUNNING":
+        state, reason = "running", None
+    elif in_slurm:
+        state, reason = "queued", None
+    elif state in ("pending", "running") and (failure := _job_failure(log)):
+        state, reason = "failed", failure
+    elif state == "running":
+        state, reason = "interrupted", "killed with no chance to stop; run the same command again"
+    elif state == "finished":
+        state = "stopped"  # Its end time has since been raised.
+    time, start = summary.get("time"), folder.settings().time.start if folder.is_run else 0.0
+    per_step = summary.get("attempt", {}).get("seconds_per_step")
+    return {
+        "folder": str(folder.path),
+        "state": state,
+        "reason": reason,
+        "time": time,
+        "end": end,
+        "progress": 0.0 if time is None else min((time - start) / (end - start), 1.0),
+        "steps": summary.get("steps", 0),
+        "frames": summary.get("frames", 0),
+        "steps_per_second": 1 / per_step if per_step else None,
+        "warnings": summary.get("warnings", []),
+    }
+
+
+def _job_failure(log: Path) -> str | None:
+    """Why a job ended before its run could say so: a failed set-up line, a lack of memory, bad input."""
+    try:
+        status = log.with_suffix(".exit").read_text().strip()
+        with log.with_suffix(".log").open("rb") as file:
+            file.seek(max(file.seek(0, 2) - 4096, 0))
+            lines = [line for line in file.read().decode(errors="replace").splitlines() if line.strip()]
+    except FileNotFoundError:
+        return None
+    if status in ("0", "75"):
+        return None
+    telling = [line for line in lines if line.startswith("Error:")] or lines or [""]
+    return f"the job exited with status {status}: {telling[-1][:300]} (see {log.with_suffix('.log')})"

@@ -1,0 +1,45 @@
+"""Time a problem's steps, with no output, for scaling studies and benchmarks."""
+
+import statistics
+from typing import Any
+
+import jax
+
+from msbtm.runner import capacity, team
+from msbtm.runner.admission import assemble
+from msbtm.runner.job import Job
+from msbtm.runner.simulation import Simulation
+from msbtm.storage.summary import peak_memory
+
+_ROUNDS = 5
+
+
+def time_steps(job: Job, devices: int | None, steps: int) -> dict[str, Any]:
+    """The median time of an attempt at a step, over a few rounds that share `steps` of them."""
+    settings = job.settings
+    with jax.enable_x64(settings.precision == "float64"):
+        assembly = assemble(job.equation, settings)
+        chosen = team.choose_devices(assembly, devices)
+        capacity.require_memory(assembly, chosen)
+        # One long interval, so that no frame cuts a step short.
+        simulation = Simulation(assembly, chosen, settings.time.end - settings.time.start, lambda message: None)
+        simulation.begin()
+        simulation.cycle(1)
+        rounds: list[float] = []
+        while len(rounds) < min(_ROUNDS, steps) and not simulation.finished:
+            before, began = _attempts(simulation), simulation.seconds["stepping"]
+            simulation.cycle(min(-(-steps // _ROUNDS), 64))
+            rounds.append((simulation.seconds["stepping"] - began) / (_attempts(simulation) - before))
+    return {
+        "particles": settings.particles,
+        "devices": len(chosen),
+        "processes": jax.process_count(),
+        "device_kind": chosen[0].device_kind,
+        "mean_field": simulation.program.stepper.flow.field.name,
+        "seconds_per_step": statistics.median(rounds),
+        "peak_memory_bytes": peak_memory(),
+    }
+
+
+def _attempts(simulation: Simulation) -> int:
+    return simulation.steps + int(simulation.state.clock.rejected)

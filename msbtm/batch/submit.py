@@ -1,0 +1,39 @@
+"""Decide which tasks of a study still need a Slurm job, and send them."""
+
+import jax
+
+from msbtm.batch import slurm
+from msbtm.batch.planning import plan_run, plan_sweep, settings_of
+from msbtm.settings.reading import Study
+from msbtm.storage.folder import Folder
+
+
+def stay_off_accelerators() -> None:
+    """For a process that only plans. The setting is not in the environment, so no job inherits it."""
+    jax.config.update("jax_platforms", "cpu")
+
+
+def submit_study(study: Study, folder: Folder, dry_run: bool) -> tuple[slurm.Submission, int, str | None]:
+    """Returns what was sent, the number of tasks in all, and the job's number."""
+    stay_off_accelerators()
+    resources = settings_of({**study.given, **{name: values[0] for name, values in study.sweep.items()}}).slurm
+    arguments = ["resume", str(folder.path)]
+    slurm.Submission(folder, resources, [0], arguments).command()  # Refuses bad options before anything is written.
+    if study.sweep:
+        runs = [(folder.task(task), end) for task, end in enumerate(plan_sweep(study, folder, not dry_run).ends)]
+    else:
+        runs = [(folder, plan_run(study, folder, not dry_run).time.end)]
+
+    def unsent() -> slurm.Submission:
+        # The queue is read first, so a task that ends in between is seen as finished.
+        queue = slurm.queued(folder)
+        tasks = [
+            task for task, (run, end) in enumerate(runs) if not (task in queue or run.has_writer() or run.reached(end))
+        ]
+        return slurm.Submission(folder, resources, tasks, arguments, is_sweep=bool(study.sweep))
+
+    if dry_run:
+        return unsent(), len(runs), None
+    with slurm.submitting(folder):
+        submission = unsent()
+        return submission, len(runs), submission.send() if submission.tasks else None

@@ -1,0 +1,75 @@
+"""The state at the start of a run: each process's own particles, and the first fit of the score."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding
+
+from msbtm.model.sampling import Draws
+from msbtm.solver.assembly import Assembly
+from msbtm.solver.program import REPLICATED, SHARDED, Program, mapped, mesh_of
+from msbtm.solver.score import first_fit
+from msbtm.solver.score.geometry import Shape
+from msbtm.solver.score.network import Model
+from msbtm.solver.step import State
+
+_SAMPLE = 4096
+_UPDATES_BETWEEN_STOP_CHECKS = 300
+_DRAWN_AT_ONCE = 2**20
+
+
+def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
+    """After a request to stop, the fit is unfinished and the state must not be kept."""
+    assembly, layout = program.assembly, program.layout
+    options, equation = assembly.options, assembly.equation
+    draws = Draws(options.particles, options.seed, options.sampling == "sobol")
+
+    def rows(index: Any) -> np.ndarray:
+        first, stop, _ = index[0].indices(layout.rows * layout.devices)
+        x = np.zeros((stop - first, equation.dim), assembly.dtype)
+        for low in range(first, min(stop, layout.total), _DRAWN_AT_ONCE):
+            high = min(low + _DRAWN_AT_ONCE, stop, layout.total)
+            x[low - first : high - first] = equation.draw(draws, low, high)
+        return x
+
+    model, shape = _first_fit(assembly, Draws(min(draws.total, _SAMPLE), draws.seed, draws.sobol), stop_requested)
+    size = (layout.rows * layout.devices, equation.dim)
+    x = jax.make_array_from_callback(size, NamedSharding(program.mesh, SHARDED), rows)
+    return program.begin(x, model, shape, np.array([0, options.seed], np.uint32))
+
+
+def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bool]) -> tuple[Model, Shape]:
+    """On one device, so that the result is the same to the bit on any number of them."""
+    options, log_density = assembly.options, assembly.equation.log_density
+    learner = assembly.stepper(1, 0, draws.total).learner
+    geometry = learner.network.geometry
+    sample = assembly.equation.draw(draws).astype(assembly.dtype)
+    shape = geometry.rough(sample)
+    model = learner.network.initial(
+        options.seed, shape if options.network.whiten else geometry.plain(assembly.dtype), learner.solved
+    )
+    if assembly.starts_gaussian and learner.solved and options.network.linear_terms:
+        return model, shape  # The linear terms hold a Gaussian's score exactly.
+    if jax.process_index() == 0:
+        improve = functools.partial(first_fit.improve, learner, log_density)
+        improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform)
+        fit = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(learner.begin, model, shape))
+        fit = fit._replace(
+            shape=shape,
+            model=model,
+            weights=learner.weights_of(model),
+            penalty=np.asarray(learner.first_penalty, assembly.dtype),
+        )
+        sample = np.pad(sample, ((0, learner.layout.rows - draws.total), (0, 0)))
+        limit = first_fit.update_limit(learner, log_density)
+        while True:
+            stop = min(limit, int(fit.updates) + _UPDATES_BETWEEN_STOP_CHECKS)
+            fit, loss = jax.device_get(improve(fit, sample, np.int32(stop)))
+            if stop == limit or not loss > options.training.first_fit_tolerance or stop_requested():
+                break
+        model, shape = fit.model, fit.shape
+    return multihost_utils.broadcast_one_to_all((model, shape)) if jax.process_count() > 1 else (model, shape)

@@ -1,0 +1,242 @@
+"""A run's life in its folder: start or resume, step, write, checkpoint, and stop."""
+
+import contextlib
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from msbtm.errors import InputError, RunError
+from msbtm.runner import capacity, team
+from msbtm.runner.admission import assemble
+from msbtm.runner.job import Job
+from msbtm.runner.recorder import Recorder
+from msbtm.runner.simulation import Diverged, Simulation
+from msbtm.runner.stopping import Stop
+from msbtm.storage.checkpoints import Checkpoints, load_orbax
+from msbtm.storage.compile_cache import CompileCache
+from msbtm.storage.files import read_json, remove_partial, write_failure
+from msbtm.storage.folder import Folder
+from msbtm.storage.store import published_length
+from msbtm.storage.summary import Summary
+
+_SUMMARY_SECONDS = 2.0
+_PROFILED_CYCLES = 3
+_REASONS = ("", "the wall-time budget", "SIGTERM", "SIGUSR1", "SIGINT")
+
+
+class Watcher:
+    """Told how a run goes. This one ignores it."""
+
+    def log(self, message: str) -> None:
+        pass
+
+    def preparing(self) -> None:
+        pass
+
+    def advanced(self, start: float, now: float, end: float, steps: int) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+@dataclass
+class Context:
+    """What one command's runs share."""
+
+    stop: Stop = field(default_factory=Stop)
+    watcher: Watcher = field(default_factory=Watcher)
+    devices: int | None = None
+    cache: CompileCache | None = None
+    profile: bool = False
+    began: float = field(default_factory=time.perf_counter)
+
+    def restart_clock(self) -> None:
+        self.began = time.perf_counter()
+
+
+def execute(job: Job, folder: Folder, context: Context) -> str:
+    """Bring the folder's run to its end. Returns "finished", "stopped" or "unchanged"."""
+    with jax.enable_x64(job.settings.precision == "float64"), contextlib.ExitStack() as held:
+        run = _Run(job, folder, context, held)
+        try:
+            return run.carry_out()
+        except OSError as error:
+            raise run.failed(write_failure(error, folder.path)) from None
+        except jax.errors.JaxRuntimeError as error:
+            raise run.failed(_device_failure(error)) from None
+        except RunError as error:
+            raise run.failed(error) from None
+
+
+class _Run:
+    def __init__(self, job: Job, folder: Folder, context: Context, held: contextlib.ExitStack) -> None:
+        self.job, self.folder, self.context, self.held = job, folder, context, held
+        self.settings, self.log = job.settings, context.watcher.log
+        self.assembly = assemble(job.equation, job.settings)
+        self.devices = team.choose_devices(self.assembly, context.devices)
+        self.simulation = Simulation(self.assembly, self.devices, self.settings.every, self.log)
+        self.simulation.while_compiling = load_orbax
+        if context.cache:
+            self.simulation.once_compiled = context.cache.publish
+        self.checkpoints = Checkpoints(folder.checkpoints)
+        self.summary: Summary | None = None
+        self.saved_step: int | None = None
+
+    def carry_out(self) -> str:
+        self.saved_step, finished = self._agree_on_start()
+        if finished:
+            return "unchanged"
+        simulation, stop = self.simulation, self.context.stop
+        counts = self.context.cache.counts if self.context.cache else {}
+        self.summary = Summary(self.folder, self.context.began, self.devices, counts)
+        self._summarise("running")
+        self.context.watcher.preparing()
+        reason = self._signalled()
+        if not reason and self.saved_step is None:
+            simulation.begin(lambda: stop.signal is not None)
+        elif not reason:
+            with simulation.timed("output"):
+                state = self.checkpoints.restore(self.saved_step or 0, simulation.program.abstract_state())
+                simulation.resume(state, self.checkpoints.progress(self.saved_step or 0))
+            del state
+            self.summary.first_step = simulation.steps
+            self.log(f"Resuming from t = {simulation.time:.6g}, step {simulation.steps}.")
+        reason = reason or self._signalled() or self._step_until_done()
+        state_name = "stopped" if reason else "finished"
+        self._summarise(state_name, reason or None)
+        team.gathered([0])  # No process may report the run done before its summary says so.
+        return state_name
+
+    def failed(self, error: RunError) -> RunError:
+        self._summarise("failed", str(error))
+        if isinstance(error, Diverged):
+            team.gathered([0])  # No process may leave before the first has recorded why.
+        return error
+
+    def _summarise(self, state: str, reason: str | None = None) -> None:
+        if self.summary:
+            self.summary.write(state, self.simulation.standing, self.simulation.seconds, reason)
+
+    def _agree_on_start(self) -> tuple[int | None, bool]:
+        """The first process alone reads and prepares the folder. Returns the checkpoint, and if all is done."""
+        step, finished, refusal = None, False, None
+        try:
+            team.require_gpus(self.settings.slurm.gpus)
+            capacity.require_memory(self.assembly, self.devices)
+            if jax.process_index() == 0:
+                step, finished = self._claim()
+        except InputError as error:
+            refusal = error
+        answers = team.gathered([-1 if step is None else step, finished, refusal is not None])
+        if answers[:, 2].any():
+            raise refusal or InputError("")  # The process that knows why says it, once.
+        return (None if answers[0, 0] < 0 else int(answers[0, 0])), bool(answers[0, 1])
+
+    def _claim(self) -> tuple[int | None, bool]:
+        folder, settings = self.folder, self.settings
+        if not folder.is_run:
+            folder.require_free()
+            capacity.require_disk(folder.path, capacity.disk_bytes(self.job.equation, settings))
+        self.held.enter_context(folder.locked())
+        settings = self.job.settled_in(folder)
+        frames = published_length(folder.store)
+        records = published_length(folder.history) if settings.output.history else None
+        self.checkpoints.require_readable()
+        if folder.reached(settings.time.end) and frames:
+            return None, True
+        if frames and not self.checkpoints.steps() and read_json(folder.summary).get("state") == "finished":
+            raise InputError(f"{folder.path} has no checkpoint left, so it cannot be extended. Use a new --out folder.")
+        if records == 0 and frames and self.checkpoints.steps():
+            raise InputError(f"{folder.history} is missing. Restore it, or go on without: --set output.history=false.")
+        remove_partial(folder.path)
+        step = self.checkpoints.newest_usable(frames, records, self.log)
+        capacity.require_disk(
+            folder.path, capacity.disk_bytes(self.job.equation, settings, frames, len(self.checkpoints.steps()))
+        )
+        folder.write_settings(settings)
+        return step, False
+
+    def _signalled(self) -> str:
+        return _REASONS[team.gathered([_REASONS.index(self.context.stop.signal or "")]).max()]
+
+    def _step_until_done(self) -> str:
+        """Returns why it stopped early, or nothing at the end time."""
+        simulation = self.simulation
+        recorder = Recorder(self.folder, simulation, self.settings.output.history)
+        self.held.callback(recorder.close)
+        try:
+            return "" if simulation.finished else self._loop(recorder)
+        except Diverged:
+            recorder.flush()
+            recorder.wait()
+            raise
+
+    def _loop(self, recorder: Recorder) -> str:
+        simulation, stop, span = self.simulation, self.context.stop, self.settings.time
+        assert self.summary is not None
+        simulation.compile()
+        summarised = saved = time.monotonic()
+        budget, saving_seconds, profiled = 1, 0.0, 0
+        profile = self.held.enter_context(contextlib.ExitStack())
+        while True:
+            began = time.monotonic()
+            if self.context.profile and simulation.steps and (profiled := profiled + 1) == 1:
+                profile.enter_context(_trace(self.folder.path / "profile"))
+            recorder.add(simulation.cycle(budget))
+            if profiled == _PROFILED_CYCLES:
+                profile.close()
+            self.context.watcher.advanced(span.start, simulation.time, span.end, simulation.steps)
+
+            now = time.monotonic()
+            # Every attempt takes at least one step, so even a budget that is too short ends the run in time.
+            late = simulation.steps > self.summary.first_step and stop.out_of_time(now - began + saving_seconds)
+            wishes = team.gathered(
+                [
+                    _REASONS.index(stop.signal or "") or late,
+                    self.saved_step is None or now - saved >= self.settings.checkpoint.every,
+                    recorder.due,
+                    -simulation.budget,
+                ]
+            ).max(axis=0)
+            reason, budget = "" if simulation.finished else _REASONS[wishes[0]], -int(wishes[3])
+            if simulation.finished or reason or wishes[1]:
+                self._checkpoint(recorder)
+                saved, saving_seconds = time.monotonic(), time.monotonic() - now
+                if simulation.finished or reason:
+                    return reason
+            with simulation.timed("output"):
+                if wishes[2]:
+                    recorder.flush()
+                if wishes[1] or now - summarised >= _SUMMARY_SECONDS:
+                    self._summarise("running")
+                    summarised = now
+
+    def _checkpoint(self, recorder: Recorder) -> None:
+        """The stores come first, so that they are never behind a checkpoint."""
+        simulation = self.simulation
+        with simulation.timed("output"):
+            recorder.flush()
+            recorder.wait()
+            if simulation.steps != self.saved_step:
+                self.checkpoints.save(simulation.steps, simulation.state, simulation.progress)
+                self.saved_step = simulation.steps
+
+
+def _trace(path: Path) -> Any:
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0  # Python's calls would bury the device's.
+    return jax.profiler.trace(path, create_perfetto_trace=True, profiler_options=options)
+
+
+def _device_failure(error: Exception) -> RunError:
+    text = str(error).strip().split("\n")[0][:200]
+    if "RESOURCE_EXHAUSTED" in text or "Out of memory" in text:
+        return RunError("A device ran out of memory. Resume on more devices, or use fewer particles.")
+    cause = (
+        "Another process of the run has failed or cannot be reached" if jax.process_count() > 1 else "A device failed"
+    )
+    return RunError(f"{cause} ({text}). Run the same command again to resume.")

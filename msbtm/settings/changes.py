@@ -1,0 +1,26 @@
+"""Which settings may change once a run has started."""
+
+from pathlib import Path
+
+from msbtm.errors import InputError
+from msbtm.settings.schema import Flat
+
+
+def setting_changes(old: Flat, new: Flat) -> list[str]:
+    """The differences that would make another run of it. A later end and a run's logistics do not."""
+    lines = []
+    for name in {**old, **new}:
+        before, now = old.get(name, "(not set)"), new.get(name, "(not set)")
+        free = name == "problem" or name.startswith(("checkpoint.", "slurm.")) or (name == "output.history" and not now)
+        if before != now and not free and not (name == "time.end" and now > before):
+            lines.append(f"{name}: {before!r} -> {now!r}")
+    return lines
+
+
+def refuse_changes(folder: Path, lines: list[str]) -> None:
+    if lines:
+        listed = "".join(f"  {line}\n" for line in lines)
+        raise InputError(
+            f"{folder} was started with other settings or another model:\n{listed}"
+            "Use a new --out folder, or `msbtm resume` to continue as it was. Only time.end may grow."
+        )

@@ -1,0 +1,1 @@
+"""The mean field of a kernel, by linear, separable, direct and mesh sums."""

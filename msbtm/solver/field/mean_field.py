@@ -1,0 +1,47 @@
+"""The mean field, mean_j K(x, x_j), as the step sees it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from msbtm.solver.layout import Layout
+
+
+class MeanField(ABC):
+    name: str
+    compact = False  # Whether the summary is a few numbers, which the score history can keep
+
+    @abstractmethod
+    def summarise(self, layout: Layout, x: Array, spread: Array) -> Any:
+        """What every device needs to know of all particles. This is where devices communicate."""
+
+    @abstractmethod
+    def at(self, summary: Any, x: Array) -> tuple[Array, Array]:
+        """The field on a block, and each component's slope along its coordinate with the sources fixed."""
+
+
+def with_diagonal_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Lift a map of one point to a block, with the diagonal of its Jacobian."""
+
+    def one(point: Array) -> tuple[Array, Array]:
+        value, push = jax.linearize(function, point)
+        directions = jnp.eye(len(point), dtype=point.dtype)
+        if len(point) <= 4:
+            return value, jnp.stack([push(direction)[axis] for axis, direction in enumerate(directions)])
+        return value, jnp.diagonal(jax.vmap(push)(directions))
+
+    return jax.vmap(one)(x)
+
+
+class NoField(MeanField):
+    name, compact = "none", True
+
+    def summarise(self, layout: Layout, x: Array, spread: Array) -> Array:
+        return jnp.zeros(0, x.dtype)
+
+    def at(self, summary: Array, x: Array) -> tuple[Array, Array]:
+        return jnp.zeros_like(x), jnp.zeros_like(x)

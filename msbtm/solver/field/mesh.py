@@ -1,0 +1,149 @@
+"""The mean field of a smooth, translation-invariant kernel, on a mesh that follows the cloud.
+
+Particles are deposited with cubic B-splines, convolved with the kernel by FFT and read back with the
+same splines. The error falls as the fourth power of the spacing.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msbtm.model.equation import Equation
+from msbtm.solver.field.mean_field import MeanField
+from msbtm.solver.layout import AXIS, Layout, keep
+
+# Cells along each axis, by the number of coordinates that the kernel reads.
+FIRST_CELLS = {1: 256, 2: 48, 3: 24}
+MOST_CELLS = {1: 65_536, 2: 512, 3: 64}
+# Spare cells on an open axis: three for the spline, the rest to keep the FFT's seam away from the cloud.
+_MARGIN = 5
+
+
+class Grid(NamedTuple):
+    origin: Array
+    spacing: Array
+    coefficients: Array  # (nodes, dim × corners): for each cell, the field's spline on all nodes around it
+
+
+class MeshField(MeanField):
+    name = "mesh"
+
+    def __init__(self, equation: Equation, axes: tuple[int, ...], cells: int) -> None:
+        self._equation, self._axes, self.cells = equation, list(axes), cells
+        self._periods = equation.periods[self._axes]
+        # Every axis has three more nodes than cells, so a particle's 4 × 4 × 4 nodes never wrap.
+        self._nodes = (cells + 3,) * len(axes)
+        self._strides = (cells + 3) ** np.arange(len(axes))[::-1]
+        self._corners = list(itertools.product(range(4), repeat=len(axes)))
+
+    def summarise(self, layout: Layout, x: Array, spread: Array) -> Grid:
+        real, periods = layout.real(), self._periods.astype(x.dtype)
+        ends = [jnp.where(real, side * x[:, axis], -jnp.inf).max() for side in (-1, 1) for axis in self._axes]
+        below, above = lax.pmax(jnp.stack(ends), AXIS).reshape(2, -1)
+        width = jnp.maximum(above + below, spread[np.array(self._axes)]) * (1 + 1e-5)
+        origin = jnp.where(periods > 0, -periods / 2, -below)
+        spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - _MARGIN))
+        density = lax.psum(self._deposit(layout, origin, spacing, x), AXIS) / layout.total
+        table = self._convolve(density, spacing)
+        for axis in range(len(self._axes)):
+            table = jnp.stack([jnp.roll(table, -at, axis) for at in range(4)], axis=-1)
+        return Grid(origin, spacing, table.reshape(np.prod(self._nodes), -1))
+
+    def at(self, summary: Grid, x: Array) -> tuple[Array, Array]:
+        node, fractions, inside = self._locate(summary.origin, summary.spacing, x)
+        weights = [_spline(fraction) for fraction in fractions]
+        # One read of a whole row a particle. Fused into what follows, it would become one a node.
+        rows = lax.optimization_barrier(summary.coefficients.at[node].get(mode="promise_in_bounds"))
+        values, slopes = [], []
+        for component in range(x.shape[1]):
+            around = [rows[:, component * len(self._corners) + corner] for corner in range(len(self._corners))]
+            values.append(_contract(around, weights))
+            if component in self._axes:
+                axis = self._axes.index(component)
+                sloped = [*weights[:axis], _spline_slope(fractions[axis]), *weights[axis + 1 :]]
+                slopes.append(_contract(around, sloped) / summary.spacing[axis])
+            else:
+                slopes.append(jnp.zeros_like(x[:, 0]))
+        # The particles are always inside. Any other point outside has no field, rather than a wrong one.
+        return jnp.where(inside[:, None], jnp.stack(values, axis=1), jnp.nan), jnp.stack(slopes, axis=1)
+
+    def _locate(self, origin: Array, spacing: Array, x: Array) -> tuple[Array, list[Array], Array]:
+        """Each point's first node, and its place within the cell."""
+        node, fractions, inside = jnp.zeros(len(x), jnp.int32), [], jnp.ones(len(x), bool)
+        for number, axis in enumerate(self._axes):
+            place = (x[:, axis] - origin[number]) / spacing[number]
+            cell = jnp.clip(jnp.floor(jnp.nan_to_num(place)), 0, self.cells - 1)
+            node += cell.astype(jnp.int32) * int(self._strides[number])
+            fractions.append(place - cell)
+            inside &= (place > -1) & (place < self.cells + 1)
+        return node, fractions, inside
+
+    def _deposit(self, layout: Layout, origin: Array, spacing: Array, x: Array) -> Array:
+        def add_block(table: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+            real, x = block
+            node, fractions, _ = self._locate(origin, spacing, x)
+            # One scatter of a whole row a particle is several times quicker than one a node.
+            shares = [
+                sum(
+                    jnp.where(np.array(self._corners)[:, axis] == at, weight[:, None], 0)
+                    for at, weight in enumerate(_spline(fraction))
+                )
+                for axis, fraction in enumerate(fractions)
+            ]
+            rows = keep(real, functools.reduce(jnp.multiply, shares))
+            return table.at[node].add(rows, mode="promise_in_bounds"), None
+
+        table = jnp.zeros((np.prod(self._nodes), len(self._corners)), x.dtype)
+        blocks = layout.real().reshape(layout.blocks, -1), x.reshape(layout.blocks, layout.block, -1)
+        table = lax.scan(add_block, table, blocks)[0].reshape(*self._nodes, *[4] * len(self._axes))
+        for axis in reversed(range(len(self._axes))):
+            table = functools.reduce(jnp.add, (jnp.roll(table[..., at], at, axis) for at in range(4)))
+        return table
+
+    def _convolve(self, density: Array, spacing: Array) -> Array:
+        kernel, cells, dim = self._equation.kernel, self.cells, self._equation.dim
+        assert kernel is not None
+        axes = tuple(range(len(self._axes)))
+        sizes = [cells if period else 2 * cells for period in self._periods]
+        for axis in np.flatnonzero(self._periods).tolist():
+            along = jnp.moveaxis(density, axis, 0)
+            density = jnp.moveaxis(along[:cells].at[:3].add(along[cells:]), 0, axis)
+        steps = jnp.meshgrid(*((jnp.arange(size) + size // 2) % size - size // 2 for size in sizes), indexing="ij")
+        gaps = [jnp.zeros(sizes, density.dtype)] * dim
+        for number, axis in enumerate(self._axes):
+            gaps[axis] = steps[number].astype(density.dtype) * spacing[number]
+        samples = jax.vmap(kernel, (1, None), 1)(jnp.stack(gaps).reshape(dim, -1), jnp.zeros(dim, density.dtype))
+        spectrum = jnp.fft.rfftn(density, sizes, axes)
+        # Undo the smoothing by the two splines, so that each interpolates.
+        for axis, size in enumerate(sizes):
+            smoothing = (2 + np.cos(2 * np.pi * np.arange(spectrum.shape[axis]) / size)) / 3
+            spectrum /= (smoothing**2).astype(density.dtype).reshape(-1, *[1] * (len(axes) - 1 - axis))
+        later = tuple(axis + 1 for axis in axes)
+        field = jnp.fft.irfftn(spectrum * jnp.fft.rfftn(samples.reshape(dim, *sizes), axes=later), sizes, later)
+        for axis, size in zip(later, sizes, strict=True):
+            field = jnp.take(field, np.arange(cells + 3) % size, axis)
+        return jnp.moveaxis(field, 0, -1)
+
+
+def _spline(f: Array) -> list[Array]:
+    g = 1 - f
+    return [g * g * g / 6, 2 / 3 - f * f * (1 - f / 2), 2 / 3 - g * g * (1 - g / 2), f * f * f / 6]
+
+
+def _spline_slope(f: Array) -> list[Array]:
+    g = 1 - f
+    return [-g * g / 2, f * (1.5 * f - 2), g * (2 - 1.5 * g), f * f / 2]
+
+
+def _contract(around: list[Array], weights: list[list[Array]]) -> Array:
+    for along in reversed(weights):
+        around = [
+            functools.reduce(jnp.add, (weight * around[first + at] for at, weight in enumerate(along)))
+            for first in range(0, len(around), 4)
+        ]
+    return around[0]

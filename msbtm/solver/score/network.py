@@ -1,0 +1,168 @@
+"""The score network: its layers, its values and their exact derivatives."""
+
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from msbtm.solver.options import Network
+from msbtm.solver.score.geometry import Geometry, Shape
+
+
+class Readout(NamedTuple):
+    """The output layer. It gives the score times the cloud's spread, so its weights have no units."""
+
+    constant: Array  # (scores,)
+    linear: Array  # (inputs, scores), or no rows without linear terms
+    units: Array  # (width, scores)
+    guide: Array  # ()
+
+
+class Model(NamedTuple):
+    """All that defines the score at one time."""
+
+    shape: Shape
+    hidden: Any
+    readout: Readout
+
+
+class Guide(NamedTuple):
+    """The drift over the diffusion, which is the score at equilibrium and a useful feature before it."""
+
+    value: Array  # (n, scores)
+    slope: Array  # (n, scores): each component's derivative along its own coordinate
+
+
+class HiddenLayers(nn.Module):
+    """Dense layers, up to but without the last activation."""
+
+    width: int
+    depth: int
+    activation: str
+
+    @nn.compact
+    def __call__(self, z: Array) -> Array:
+        for layer in range(self.depth):
+            z = nn.Dense(self.width, name=f"layer_{layer}")(getattr(nn, self.activation)(z) if layer else z)
+        return z
+
+
+class ScoreNetwork:
+    """The score's components along the diffusing coordinates. Methods take a block of points (n, dim)."""
+
+    def __init__(self, options: Network, geometry: Geometry, diffusing: np.ndarray) -> None:
+        self.options, self.geometry, self.diffusing = options, geometry, diffusing
+        self.linear_terms = geometry.inputs if options.linear_terms else 0
+        self._layers = HiddenLayers(options.width, options.depth, options.activation)
+        self._activate = getattr(nn, options.activation)
+        # The inputs that move with a diffusing coordinate, and which score each belongs to.
+        self._moving = np.flatnonzero(np.isin(geometry.owner, diffusing))
+        self._belongs = geometry.membership[np.ix_(self._moving, diffusing)]
+
+    def initial(self, seed: int, shape: Shape, spread_out: bool) -> Model:
+        """Random weights. `spread_out` makes the first layer a good basis as it stands, before training."""
+        random = np.random.default_rng([seed, 1])
+        width, scores = self.options.width, len(self.diffusing)
+        hidden = {}
+        for layer in range(self.options.depth):
+            fan_in = width if layer else self.geometry.inputs
+            kernel, bias = random.normal(size=(fan_in, width)) / fan_in**0.5, np.zeros(width)
+            if spread_out and not layer:
+                steepness = random.uniform(1, 3, width)
+                kernel *= steepness / np.linalg.norm(kernel, axis=0)
+                bias = 1.3 * steepness * np.sign(kernel[0]) * ndtri((np.arange(width) + 0.5) / width)
+            hidden[f"layer_{layer}"] = {"kernel": kernel, "bias": bias}
+        units = random.normal(size=(width, scores)) / width**0.5
+        readout = (np.zeros(scores), np.zeros((self.linear_terms, scores)), units, np.zeros(()))
+        hidden, readout = jax.tree.map(lambda part: part.astype(shape.spread.dtype), (hidden, readout))
+        return Model(shape, hidden, Readout(*readout))
+
+    def capped(self, hidden: Any) -> Any:
+        """Limit each unit's steepness, keeping its place. Unlimited units end up fitting single particles."""
+        cap = self.options.weight_cap
+        if cap == "none":
+            return hidden
+
+        def limited(layer: dict[str, Array]) -> dict[str, Array]:
+            factor = cap / jnp.maximum(jnp.linalg.norm(layer["kernel"], axis=0), cap)
+            return {name: weights * factor for name, weights in layer.items()}
+
+        return {name: limited(layer) for name, layer in hidden.items()}
+
+    def unit(self, model: Model) -> Array:
+        """The lengths that make the score's components dimensionless."""
+        return model.shape.spread[self.diffusing]
+
+    def features(self, model: Model, x: Array) -> tuple[Array, Array]:
+        """The linear terms and the last hidden layer."""
+        z, before = self._before_activation(model, x)
+        return z, self._activate(before)
+
+    def score(self, model: Model, x: Array) -> Array:
+        """The score without the guide's part."""
+        return self._read(model, *self.features(model, x))
+
+    def jacobian(self, model: Model, x: Array) -> tuple[Array, Array]:
+        """`score`, and its derivatives as (direction, n, component)."""
+        return self._along_diffusing(lambda x: self.score(model, x), x)
+
+    def with_slopes(self, model: Model, x: Array, guide: Guide | None) -> tuple[Array, Array]:
+        """The whole score, and each component's derivative along its own coordinate."""
+        if self.options.depth > 1:
+            score, jacobian = self.jacobian(model, x)
+            slopes = jnp.diagonal(jacobian, axis1=0, axis2=2)
+        else:
+            z, before = self._before_activation(model, x)
+            units, rates = self._with_rates(before)
+            score, belongs = self._read(model, z, units), self._belongs.astype(x.dtype)
+            to_linear, to_units = self._input_weights(model)
+            readout, unit = model.readout, self.unit(model)
+            slopes = rates @ (to_units.T * ((readout.units / unit) @ belongs.T))
+            slopes += jnp.sum(to_linear.T * ((readout.linear / unit) @ belongs.T), axis=0)
+            if self.geometry.periodic.any():
+                slopes = (slopes * self.geometry.tangents(x)[:, self._moving]) @ belongs
+        if guide is None:
+            return score, slopes
+        return score + model.readout.guide * guide.value, slopes + model.readout.guide * guide.slope
+
+    def with_summed_slopes(self, model: Model, x: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """`features` with a row a feature, and their derivatives' weighted sum as (features, scores)."""
+        if self.options.depth > 1:
+            (z, units), slopes = self._along_diffusing(lambda x: self.features(model, x), x)
+            return z.T, units.T, jnp.concatenate([jnp.einsum("n,knf->fk", weights, part) for part in slopes])
+        # Computed in this order from the start, the Gram matrix takes half the time on a CPU.
+        z, layer = self.geometry.whiten(model.shape, x).T, model.hidden["layer_0"]
+        units, rates = self._with_rates(layer["kernel"].T @ z + layer["bias"][:, None])
+        to_linear, to_units = self._input_weights(model)
+        tangents = weights[:, None]
+        if self.geometry.periodic.any():
+            tangents *= self.geometry.tangents(x)[:, self._moving]
+        summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * (rates @ tangents)])
+        return z[: self.linear_terms], units, summed @ self._belongs.astype(x.dtype)
+
+    def _before_activation(self, model: Model, x: Array) -> tuple[Array, Any]:
+        z = self.geometry.whiten(model.shape, x)
+        return z[:, : self.linear_terms], self._layers.apply({"params": model.hidden}, z)
+
+    def _with_rates(self, before: Array) -> tuple[Array, Array]:
+        """With one layer, all derivatives follow from the activation's at no cost a dimension."""
+        return jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
+
+    def _input_weights(self, model: Model) -> tuple[Array, Array]:
+        whitening = model.shape.whitening[self._moving]
+        return whitening[:, : self.linear_terms], whitening @ model.hidden["layer_0"]["kernel"]
+
+    def _read(self, model: Model, z: Array, units: Array) -> Array:
+        readout = model.readout
+        return (readout.constant + z @ readout.linear + units @ readout.units) / self.unit(model)
+
+    def _along_diffusing(self, function: Any, x: Array) -> tuple[Any, Any]:
+        directions = np.eye(self.geometry.dim, dtype=x.dtype)[self.diffusing]
+        return jax.vmap(
+            lambda direction: jax.jvp(function, (x,), (jnp.broadcast_to(direction, x.shape),)),
+            out_axes=(None, 0),
+        )(directions)

@@ -1,0 +1,138 @@
+"""Checkpoints of the whole state: orbax's arrays, the host's progress, and checksums over both."""
+
+import dataclasses
+import logging
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from msbtm.solver.step import State
+from msbtm.storage.files import (
+    FORMAT_VERSION,
+    PARTIAL,
+    read_json,
+    remove_partial,
+    require_readable,
+    sync,
+    write_failure,
+    write_json,
+)
+from msbtm.storage.progress import Progress
+
+_KEPT = 2
+
+
+class Checkpoints:
+    """A folder for each, named by its step. Only `save` and `restore` are for every process to call."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def steps(self) -> list[int]:
+        """Newest first."""
+        return sorted((int(entry.name) for entry in self.path.glob("*") if entry.name.isdigit()), reverse=True)
+
+    def require_readable(self) -> None:
+        for step in self.steps():
+            if isinstance(version := read_json(self.path / f"{step}/manifest.json").get("format_version"), int):
+                require_readable(version, self.path / str(step))
+
+    def newest_usable(self, frames: int, records: int | None, log: Callable[[str], None]) -> int | None:
+        """The newest that is whole and not ahead of the stores' lengths. Any newer are set aside."""
+        remove_partial(self.path)
+        for step in self.steps():
+            folder = self.path / str(step)
+            expected = read_json(folder / "manifest.json").get("files")
+            found = _checksums(folder)
+            if not isinstance(expected, dict) or not expected or not expected.items() <= found.items():
+                fault = "is damaged"
+            elif (progress := self.progress(step)).frames > frames or (
+                records is not None and progress.records > records
+            ):
+                fault = "is ahead of the stored frames"
+            else:
+                return step
+            aside = next(path for n in range(10**6) if not (path := self.path / f"unusable-{step}-{n}").exists())
+            folder.rename(aside)
+            before = "the one before" if self.steps() else "the start"
+            log(f"Warning: the checkpoint of step {step} {fault}. It is now {aside.name}; going back to {before}.")
+        return None
+
+    def progress(self, step: int) -> Progress:
+        return Progress(**read_json(self.path / f"{step}/progress.json"))
+
+    def restore(self, step: int, target: State) -> State:
+        """`target` has the wanted shapes and shardings. Only the rows of padding depend on the device count."""
+        ocp, wanted = load_orbax(), _named(target)
+        arguments = {
+            name: ocp.ArrayRestoreArgs(sharding=leaf.sharding, global_shape=leaf.shape, dtype=leaf.dtype, strict=False)
+            for name, leaf in wanted.items()
+        }
+        with _checkpointer() as checkpointer:
+            arrays = checkpointer.restore(self.path / f"{step}/state", ocp.args.PyTreeRestore(wanted, arguments))
+
+        def filled(path: Any, leaf: Any) -> Any:
+            if leaf.size:
+                return arrays[_name(path)]
+            return jax.make_array_from_callback(leaf.shape, leaf.sharding, lambda _: np.zeros(leaf.shape, leaf.dtype))
+
+        return jax.tree.map_with_path(filled, target)
+
+    def save(self, step: int, state: State, progress: Progress) -> None:
+        ocp, draft = load_orbax(), self.path / f"{step}{PARTIAL}"
+        try:
+            draft.mkdir(parents=True, exist_ok=True)
+            with _checkpointer() as checkpointer:
+                checkpointer.save(draft / "state", ocp.args.PyTreeSave(_named(state)))
+            if jax.process_index() == 0:
+                self._seal(draft, step, progress)
+        except (OSError, ValueError) as error:  # tensorstore raises ValueError for the system's errors.
+            raise write_failure(error, self.path) from None
+
+    def _seal(self, draft: Path, step: int, progress: Progress) -> None:
+        write_json(draft / "progress.json", dataclasses.asdict(progress))
+        write_json(draft / "manifest.json", {"format_version": FORMAT_VERSION, "files": _checksums(draft)})
+        for path in (*draft.rglob("*"), draft):
+            sync(path)
+        draft.rename(self.path / str(step))
+        sync(self.path)
+        for old in self.steps()[_KEPT:]:
+            (self.path / str(old)).rename(self.path / f"{old}{PARTIAL}")
+            remove_partial(self.path, str(old))
+
+
+def load_orbax() -> Any:
+    """Imported late, because it takes a second."""
+    import orbax.checkpoint
+
+    logging.getLogger("absl").setLevel(logging.CRITICAL)  # Its failures reach the user as one message.
+    return orbax.checkpoint
+
+
+def _checkpointer() -> Any:
+    ocp = load_orbax()
+    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(use_compression=False))
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="-")
+
+
+def _named(state: State) -> dict[str, Any]:
+    """A flat table, which outlives changes to the classes. orbax cannot save empty arrays."""
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state) if leaf.size}
+
+
+def _checksums(folder: Path) -> dict[str, int]:
+    sums = {}
+    for path in sorted(path for path in folder.rglob("*") if path.is_file() and path.name != "manifest.json"):
+        with path.open("rb") as file:
+            value = 0
+            while block := file.read(2**22):
+                value = zlib.crc32(block, value)
+        sums[path.relative_to(folder).as_posix()] = value
+    return sums

@@ -1,0 +1,128 @@
+"""The folder of a run or a sweep: whose it is, who is writing, and its small files."""
+
+import fcntl
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomli_w
+
+from msbtm.errors import InputError
+from msbtm.settings.reading import read_toml
+from msbtm.settings.schema import Settings, flatten, nest, resolve
+from msbtm.storage.files import read_json, write_whole
+from msbtm.storage.locks import take_lock, try_lock
+
+_LOCK = "msbtm.lock"
+_HEADER = "# Written by msbtm: every setting of this run.\n"
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+
+    @classmethod
+    def at(cls, path: str | os.PathLike[str]) -> "Folder":
+        return cls(Path(os.path.abspath(os.path.expanduser(path))))  # orbax fails late on a relative path.
+
+    @classmethod
+    def existing(cls, path: str | os.PathLike[str]) -> "Folder":
+        folder = cls.at(path)
+        if not (folder.is_run or folder.is_sweep):
+            found = "holds no run or sweep" if folder.path.exists() else "does not exist"
+            raise InputError(f"{path} {found}. Give the folder that was `--out` for `msbtm run`.")
+        return folder
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.toml"
+
+    @property
+    def summary(self) -> Path:
+        return self.path / "summary.json"
+
+    @property
+    def store(self) -> Path:
+        return self.path / "trajectory.zarr"
+
+    @property
+    def history(self) -> Path:
+        return self.path / "history.zarr"
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.path / "checkpoints"
+
+    @property
+    def index(self) -> Path:
+        return self.path / "sweep.json"
+
+    @property
+    def is_run(self) -> bool:
+        return self.config.is_file() and ((self.path / _LOCK).exists() or "versions" in read_json(self.summary))
+
+    @property
+    def is_sweep(self) -> bool:
+        return "format_version" in read_json(self.index)
+
+    def task(self, number: int) -> "Folder":
+        return Folder(self.path / f"task-{number:04d}")
+
+    def settings(self) -> Settings:
+        return resolve(flatten(read_toml(self.config)))
+
+    def write_settings(self, settings: Settings) -> None:
+        write_whole(self.config, _HEADER + tomli_w.dumps(nest(settings.flat())))
+
+    def require_free(self) -> None:
+        """Refuse a folder that holds anything but the leavings of a start that was killed."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. Give a new folder as --out.")
+        names = {path.name for path in self.path.iterdir()} - {"lost+found"} if self.path.exists() else set()
+        if _LOCK in names:
+            names = {name for name in names - {_LOCK, "model"} if not name.endswith(".partial")}
+        if names:
+            kind = "a run" if self.is_run else "a sweep" if self.is_sweep else f"something else ({min(names)})"
+            raise InputError(f"{self.path} already holds {kind}. Give a new or empty folder as --out.")
+
+    @contextmanager
+    def locked(self, patience: float = 2.0) -> Iterator[None]:
+        """Be the only writer. The system drops the lock when its holder dies, so none is ever stale."""
+        if not (self.is_run or self.is_sweep or (self.path / _LOCK).exists()):
+            try:
+                self.require_free()
+            except InputError:
+                if not (self.path / _LOCK).exists():  # Else another task of the sweep has just made it.
+                    raise
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            file = (self.path / _LOCK).open("a")
+        except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
+            raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another folder.") from None
+        with file:
+            take_lock(file, patience, f"Another process is writing to {self.path}. Wait for it, or stop it first.")
+            yield
+
+    def has_writer(self) -> bool:
+        try:
+            with (self.path / _LOCK).open() as file:
+                return not try_lock(file, fcntl.LOCK_SH)
+        except FileNotFoundError:
+            return False
+
+    def reached(self, end: float) -> bool:
+        summary = read_json(self.summary)
+        return summary.get("state") == "finished" and summary["time"] >= end
+
+
+def require_only(path: Path, runs: str, results: str) -> None:
+    """Refuse a folder unless it holds just runs and their results, with names that match these patterns."""
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. Give a new folder as --out.")
+    names = [entry.name for entry in path.glob("*")]
+    ours = f"{runs}|{results}" if any(re.fullmatch(runs, name) for name in names) else runs
+    if others := [name for name in names if not re.fullmatch(ours, name) and not name.startswith(".")]:
+        raise InputError(f"{path} already holds something else ({min(others)}). Give a new or empty folder as --out.")

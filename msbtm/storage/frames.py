@@ -1,0 +1,56 @@
+"""What a frame holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_PARTICLES = ("time", "particle")
+# The name of each variable in a store, with its dimensions and meaning.
+VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
+    "time": (("time",), "time"),
+    "position": ((*_PARTICLES, "dim"), "position"),
+    "score": ((*_PARTICLES, "dim"), "gradient of the log-density"),
+    "log_density": (_PARTICLES, "log-density carried along the path; NaN if the start's is unknown"),
+    "sde_position": ((*_PARTICLES, "dim"), "position under the matching SDE"),
+    "noise_free_position": ((*_PARTICLES, "dim"), "position without diffusion"),
+    "mean": (("time", "dim"), "mean position"),
+    "covariance": (("time", "dim", "dim2"), "covariance of the positions"),
+    "entropy": (("time",), "entropy; NaN if the start's density is unknown"),
+    "entropy_rate": (("time",), "rate of change of the entropy"),
+    "loss": (("time",), "score-matching loss"),
+    "held_out_loss": (("time",), "loss on one half of the particles of a fit to the other"),
+    "overfit": (("time",), "held-out loss of the better half less the loss, relative to the loss"),
+    "score_misfit": (("time",), "mismatch of score and particles on waves unseen in training"),
+    "ridge": (("time",), "ridge of the output layer's solve"),
+    "mesh_error": (("time",), "relative error of the mesh on a few particles; 0 without a mesh"),
+    "step_size": (("time",), "last step before the frame"),
+    "step_error": (
+        ("time",),
+        "largest error estimate of a step since the frame before, in standard deviations",
+    ),
+    "steps": (("time",), "steps so far"),
+    "rejected_steps": (("time",), "rejected steps so far"),
+    "updates": (("time",), "optimiser updates so far, after the first fit"),
+}
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One process's part of a frame: its own particles, from `first` on, and the whole cloud's values."""
+
+    first: int
+    particles: dict[str, np.ndarray]
+    values: dict[str, np.ndarray]
+
+    @property
+    def time(self) -> float:
+        return float(self.values["time"])
+
+
+def dimensions_of(name: str, all_diffuse: bool) -> tuple[str, ...]:
+    return (*_PARTICLES, "diffusing_dim") if name == "score" and not all_diffuse else VARIABLES[name][0]
+
+
+def coordinates_of(names: tuple[str, ...], diffusing: list[int]) -> dict[str, list[str]]:
+    labels = {"dim": list(names), "dim2": list(names)}
+    return labels if len(diffusing) == len(names) else {**labels, "diffusing_dim": [names[k] for k in diffusing]}

@@ -1,0 +1,152 @@
+"""Load a user's model file, note the files that it needs, and keep a copy of them with a run."""
+
+import contextlib
+import difflib
+import filecmp
+import os
+import shutil
+import sys
+import types
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from msbtm.errors import InputError, suggest
+from msbtm.model.user_code import LIBRARY_FOLDERS, blamed_on
+from msbtm.storage.files import copy_whole
+from msbtm.text import read_text
+
+COPY = "model"
+
+_NOT_THE_USERS = (*LIBRARY_FOLDERS, "/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
+_watching: list[set[Path]] = []
+
+
+def _audit(event: str, arguments: tuple[Any, ...]) -> None:
+    if not _watching or event != "open":
+        return
+    if isinstance(arguments[0], str | os.PathLike) and not arguments[2] & (os.O_WRONLY | os.O_RDWR):
+        _watching[-1].add(Path(os.path.abspath(arguments[0])))
+
+
+sys.addaudithook(_audit)
+
+
+@dataclass
+class ModelFile:
+    path: Path
+    function: str
+    needs: set[Path] = field(default_factory=set)  # Itself, and what it has read or imported
+
+    @classmethod
+    def named(cls, problem: str, base: Path) -> "ModelFile":
+        file, _, function = problem.rpartition(":")
+        path = Path(os.path.abspath(base / os.path.expanduser(file)))
+        if not path.is_file():
+            raise InputError(
+                f"There is no model file {path}. `problem` is FILE.py:FUNCTION, relative to the TOML file."
+            )
+        return cls(path, function.strip(), {path})
+
+    @contextlib.contextmanager
+    def loaded(self) -> Iterator[Callable[..., Any]]:
+        """Yields the function. Until the block ends, relative paths and imports start from the file's folder."""
+        module = types.ModuleType("msbtm_model")
+        module.__file__, sys.modules[module.__name__] = str(self.path), module
+        text, bytecode = read_text(self.path), sys.dont_write_bytecode
+        # A notebook may have imported a helper of the same name, from another place or an older text.
+        beside = {path.stem for path in self.path.parent.iterdir()} - {"__main__"}
+        hidden = {
+            name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] in beside and _file_of(name)
+        }
+        before = set(sys.modules)
+        sys.path.insert(0, str(self.path.parent))
+        sys.dont_write_bytecode = True
+        _watching.append(read := set[Path]())
+        try:
+            with contextlib.chdir(self.path.parent):
+                with blamed_on("The model file"):
+                    exec(compile(text, self.path, "exec"), module.__dict__)
+                if not callable(getattr(module, self.function, None)):
+                    own = [
+                        name
+                        for name, value in vars(module).items()
+                        if getattr(value, "__module__", "") == module.__name__
+                    ]
+                    raise InputError(
+                        f"{self.path.name} has no function '{self.function}'. {suggest(self.function, own)}"
+                    )
+                yield getattr(module, self.function)
+        finally:
+            _watching.pop()
+            sys.path.remove(str(self.path.parent))
+            sys.dont_write_bytecode = bytecode
+            for name in set(sys.modules) - before:
+                if file := _file_of(name):
+                    read.add(file)
+                    del sys.modules[name]  # Another run's copy must import its own.
+            sys.modules.update(hidden)
+            self.needs |= {path for path in read if _is_the_users(path)}
+
+    def copy_to(self, folder: Path) -> str:
+        """Returns the `problem` setting that names the copy."""
+        root = os.path.commonpath([path.parent for path in self.needs])
+        shutil.rmtree(folder / COPY, ignore_errors=True)
+        for path in self.needs:
+            copy_whole(path, folder / COPY / path.relative_to(root))
+        return f"{(COPY / self.path.relative_to(root)).as_posix()}:{self.function}"
+
+    def copy_new_to(self, folder: Path, problem: str) -> None:
+        """Add the files that a sweep's new tasks read."""
+        for path, copy in self._copies(folder, problem).items():
+            if not copy.is_relative_to(folder / COPY):
+                raise InputError(f"The new tasks read {path}, outside the sweep's copy of the model. Use a new folder.")
+            if not copy.exists():
+                copy_whole(path, copy)
+
+    def changes_from(self, folder: Path, problem: str) -> list[str]:
+        """How the files differ from their copies in a folder, whose `problem` setting is given.
+
+        A file without a copy is no change in itself: only changed code or parameters can have asked for it.
+        """
+        if problem.rpartition(":")[1:] != (":", self.function):
+            return [f"problem: {problem} -> {self.path.name}:{self.function}"]
+        pairs = self._copies(folder, problem).items()
+        return [line for path, copy in pairs if copy.is_file() for line in _differences(copy, path)]
+
+    def _copies(self, folder: Path, problem: str) -> dict[Path, Path]:
+        own = folder / problem.rpartition(":")[0]
+        copies = {}
+        for path in sorted(self.needs):
+            beside = Path(os.path.normpath(own.parent / os.path.relpath(path, self.path.parent)))
+            # The copy of a model reads the original of a file that it names by an absolute path.
+            by_ending = (folder / COPY / path.relative_to(parent) for parent in reversed(path.parents))
+            copies[path] = (
+                beside if beside.is_relative_to(folder / COPY) else next(filter(Path.is_file, by_ending), beside)
+            )
+        return {**copies, self.path: own}
+
+
+def _file_of(module: str) -> Path | None:
+    """The file of an imported module, if it is the user's own."""
+    file = getattr(sys.modules[module], "__dict__", {}).get("__file__")
+    return Path(file) if file and _is_the_users(Path(file)) else None
+
+
+def _is_the_users(path: Path) -> bool:
+    library = str(path).startswith(_NOT_THE_USERS) or "site-packages" in path.parts
+    return not library and path.suffix != ".pyc" and path.is_file()
+
+
+def _differences(old: Path, new: Path) -> list[str]:
+    if filecmp.cmp(old, new, shallow=False):
+        return []
+    with contextlib.suppress(InputError):
+        if max(old.stat().st_size, new.stat().st_size) < 2**17:
+            before, after = read_text(old).splitlines(), read_text(new).splitlines()
+            lines = list(
+                difflib.unified_diff(before, after, f"{old.name} (run)", f"{new.name} (now)", n=1, lineterm="")
+            )
+            return lines[:30] + ["..."] * (len(lines) > 30)
+    return [f"{new.name} has changed"]

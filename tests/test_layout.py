@@ -1,0 +1,57 @@
+"""The direction of imports, and the parts that must load without JAX."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+ORDER = ["errors", "text", "model", "solver", "settings", "storage", "runner", "batch", "analysis", "cli"]
+WITHOUT_JAX = [
+    "solver.options",
+    *(f"settings.{path.stem}" for path in ROOT.glob("msbtm/settings/[a-z]*.py")),
+    *(f"storage.{name}" for name in ("files", "folder", "frames", "locks", "progress", "store", "sweep_index")),
+    *(f"runner.{name}" for name in ("ranks", "stopping")),
+    *(f"batch.{name}" for name in ("scaling", "slurm", "status")),
+    "cli.main",
+]
+
+
+def imports_under(folder):
+    """Every import as a dotted name, with its file, including those inside functions."""
+    for path in sorted(ROOT.glob(f"{folder}/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((path.name, prefix + alias.name) for alias in node.names)
+
+
+def test_every_package_has_a_place_in_the_order():
+    assert {path.stem for path in ROOT.glob("msbtm/[a-z]*") if path.suffix in ("", ".py")} == set(ORDER)
+
+
+@pytest.mark.parametrize("package", ORDER[2:])
+def test_a_package_imports_only_those_above_it(package):
+    below = tuple(f"msbtm.{name}." for name in ORDER[ORDER.index(package) + 1 :])
+    assert [each for each in imports_under(f"msbtm/{package}") if f"{each[1]}.".startswith(below)] == []
+
+
+@pytest.mark.parametrize(
+    ("folder", "forbidden"),
+    [
+        ("msbtm/solver", ("msbtm.model.answers", "msbtm.model.builtin")),
+        ("msbtm/runner", ("msbtm.model.answers",)),
+        ("msbtm", ("tests", "validation", "hpc")),
+        ("hpc", ("tests",)),
+        ("validation", ("tests", "hpc")),
+    ],
+)
+def test_answers_and_tests_stay_out_of_reach(folder, forbidden):
+    assert [each for each in imports_under(folder) if each[1].startswith(forbidden)] == []
+
+
+def test_the_quick_modules_load_without_jax():
+    lines = [f"import msbtm.{name}; assert 'jax' not in sys.modules, '{name}'" for name in WITHOUT_JAX]
+    subprocess.run([sys.executable, "-c", "\n".join(["import sys", *lines])], check=True)

@@ -93,3 +93,14 @@ CASES = {
     "steep friction": Case(lambda m, t, x: -m.tanh(x / 0.03), None, 0.5, (1,), 0.5, (-6, 6), 4),
 }
 DOUBLE_WELL = Case(lambda m, t, x: x - x**3, lambda m, g: g, 0.3, (0.3,), 0.5, (-3, 3), 100, frames=200)
+# A Brownian motor in nanometres: five teeth on a ring, and a start within one.
+RATCHET = Case(
+    lambda m, t, x: 1.207 * 5493 * (4 + m.sin(x * np.pi / 60)) * np.pi / 60,
+    None,
+    5493,
+    (-150,),
+    450**0.5,
+    (-300, 300),
+    2,
+    periodic=True,
+)

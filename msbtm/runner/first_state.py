@@ -57,13 +57,7 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
     if jax.process_index() == 0:
         improve = functools.partial(first_fit.improve, learner, log_density)
         improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform)
-        fit = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(learner.begin, model, shape))
-        fit = fit._replace(
-            shape=shape,
-            model=model,
-            weights=learner.weights_of(model),
-            penalty=np.asarray(learner.first_penalty, assembly.dtype),
-        )
+        fit = jax.device_get(jax.jit(learner.begin)(model, shape))
         sample = np.pad(sample, ((0, learner.layout.rows - draws.total), (0, 0)))
         limit = first_fit.update_limit(learner, log_density)
         while True:

@@ -13,6 +13,11 @@ from msbtm.solver.options import Options
 
 
 def failure(options: Options, t: float, now: Any) -> str:
+    if now.status == clock.UNSOLVED:
+        return (
+            f"The score's linear solve broke down after t = {t:.6g}, although the drift and the particles were finite. "
+            'Try precision = "float64", network.whiten = true or a larger training.ridge.'
+        )
     if now.steps == 0 and now.rejected == 1 and now.status == clock.NOT_FINITE and now.longest == 0:
         return (
             f"The flow is not finite at the start, t = {t:.6g}. Check that the drift, kernel and diffusion "

@@ -14,7 +14,7 @@ from msbtm.solver.layout import AXIS, Layout, column_sums
 from msbtm.solver.options import Time
 from msbtm.solver.score.geometry import Geometry, Shape
 
-RUNNING, NOT_FINITE, COLLAPSED = 0, 1, 2
+RUNNING, NOT_FINITE, COLLAPSED, UNSOLVED = range(4)
 MAX_TICKS = 2**30
 # A step this much shorter than the run's longest will not recover.
 _COLLAPSE = 1e-6
@@ -142,10 +142,10 @@ def hidden_drive(options: Time, equation: Equation, shape: Shape, t: Array, size
 
 
 def after(
-    options: Time, clock: Clock, ticks: Array, size: Array, verdict: Verdict, finite: Array
+    options: Time, clock: Clock, ticks: Array, size: Array, verdict: Verdict, fault: Array
 ) -> tuple[Clock, Array]:
-    """The clock after an attempt at a step, and whether to accept it."""
-    moved, adaptive = size > 0, options.step == "auto"
+    """The clock after an attempt at a step, and whether to accept it. `fault` is RUNNING if all was finite."""
+    moved, adaptive, finite = size > 0, options.step == "auto", fault == RUNNING
     error = jnp.where(finite & jnp.isfinite(verdict.error), verdict.error, jnp.inf)
     accepted = error < (_ACCEPTED_ERROR if adaptive else jnp.inf)
     # Steps are cut to fit between frames. Judging the uncut step lets the run find that fewer would do.
@@ -164,7 +164,7 @@ def after(
         tick=clock.tick + accepted * ticks,
         steps=clock.steps + (accepted & moved),
         rejected=clock.rejected + ~accepted,
-        status=jnp.where(stuck, jnp.where(finite, COLLAPSED, NOT_FINITE), RUNNING).astype(jnp.int32),
+        status=jnp.where(stuck, jnp.where(finite, COLLAPSED, fault), RUNNING).astype(jnp.int32),
         proposal=proposal,
         last=jnp.where(accepted, size, clock.last),
         longest=jnp.where(accepted, jnp.maximum(size, clock.longest), clock.longest),

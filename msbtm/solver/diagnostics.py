@@ -56,8 +56,7 @@ def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
     if fit.folds is None:
 
         def sums(real: Array, x: Array) -> Array:
-            score, slopes = network.with_slopes(fit.model, x, None)
-            return keep(real, score**2 + 2 * slopes).sum()
+            return keep(real, network.matching_losses(fit.model, x, None) / unit**2).sum()
 
         unknown = jnp.full((), jnp.nan, x.dtype)
         return {
@@ -67,8 +66,9 @@ def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
             "ridge": unknown,
         }
     ridge = stepper.learner.ridge(fit)
-    seen = output_layer.losses(output_layer.pooled(fit.folds), fit.model.readout)
-    unseen = output_layer.held_out_losses(network, fit.folds, ridge)
+    whole = output_layer.pooled(fit.folds)
+    seen = output_layer.losses(whole, whole, ridge)
+    unseen = output_layer.held_out_losses(fit.folds, ridge)
     return {
         "loss": jnp.sum(seen / unit**2),
         "held_out_loss": jnp.sum(unseen.mean(axis=0) / unit**2),

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 AXIS = "particles"
+# The most rows in one running sum. Its rounding error grows with their number, and a GPU's block has a million.
+_PIECE = 4096
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,7 @@ class Layout:
     def of(cls, total: int, devices: int, largest_block: int) -> "Layout":
         share = -(-total // devices)
         blocks = -(-share // largest_block)
-        # An even block keeps even and odd particles in the same rows on any number of devices.
-        return cls(total, devices, blocks, 2 * -(-share // (2 * blocks)))
+        return cls(total, devices, blocks, _block_for(share, blocks))
 
     @property
     def rows(self) -> int:
@@ -67,7 +68,7 @@ class Layout:
         stride = min(stride, self.total // size)
         first = turn % stride + turn % (self.total // (size * stride)) * size * stride
         blocks = -(-size // max(self.block, 1024))
-        block = 2 * -(-size // (2 * blocks))
+        block = _block_for(size, blocks)
         members = jnp.arange(blocks * block, dtype=jnp.int32)
         indices = first + stride * members
         rows = indices - lax.axis_index(AXIS) * self.rows
@@ -91,7 +92,15 @@ class Batch:
 
     def mean(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """As `Layout.mean`, for arrays with a row for each of `indices`."""
-        sums = _block_sum(lambda block: function(*block), (self.real, *arrays), self.block)
+        pieces = -(-self.block // _PIECE)
+
+        def in_pieces(block: tuple[Any, ...]) -> Any:
+            if pieces == 1:
+                return function(*block)
+            parts = jax.vmap(function)(*_in_blocks(block, self.block // pieces))
+            return jax.tree.map(_pairwise_sum, parts)
+
+        sums = _block_sum(in_pieces, (self.real, *arrays), self.block)
         return jax.tree.map(lambda part: part / self.size, lax.psum(sums, AXIS))
 
 
@@ -118,6 +127,19 @@ def column_sums(array: Array) -> Array:
 def normal_draws(key: Array, indices: Array, columns: int, dtype: Any) -> Array:
     """Standard normals that depend on a particle's index, and not on the device that holds it."""
     return jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), (columns,), dtype))(indices)
+
+
+def _block_for(rows: int, blocks: int) -> int:
+    """Whole pieces of even length, which keep even and odd particles in such rows on any number of devices."""
+    multiple = 2 * -(-rows // (blocks * _PIECE))
+    return multiple * -(-rows // (blocks * multiple))
+
+
+def _pairwise_sum(parts: Array) -> Array:
+    while len(parts) > 1:
+        half = len(parts) // 2
+        parts = jnp.concatenate([parts[:half] + parts[half : 2 * half], parts[2 * half :]])
+    return parts[0]
 
 
 def _in_blocks(arrays: Any, block: int) -> Any:

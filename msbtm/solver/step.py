@@ -64,6 +64,7 @@ class _Stage(NamedTuple):
     fit: Fit
     summary: Array
     verdict: Verdict
+    broke_down: Array
 
 
 class Record(NamedTuple):
@@ -116,7 +117,8 @@ class Stepper:
         finite = lax.psum(flawed.astype(jnp.int32), AXIS) == 0
         missed = clock.hidden_drive(options, self.flow.equation, state.fit.shape, t, size)
         verdict = end.verdict._replace(error=jnp.maximum(end.verdict.error, missed))
-        new_clock, accepted = clock.after(options, state.clock, ticks, size, verdict, finite)
+        fault = jnp.where(finite, clock.RUNNING, jnp.where(end.broke_down, clock.UNSOLVED, clock.NOT_FINITE))
+        new_clock, accepted = clock.after(options, state.clock, ticks, size, verdict, fault)
         key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(state.key), 1), state.clock.steps)
         others = {
             name: baselines.advance(
@@ -155,6 +157,7 @@ class Stepper:
             summary = flow.field.summarise(layout, x, fit.shape.spread)
             drift = layout.map(lambda x: flow.drift(summary, now, x), x)
             fit = learner.refit(fit, x, drift.guide, key, steps, size > 0)
+            broke_down = before.broke_down | learner.broke_down(fit)
             motion = layout.map(lambda x, drift: flow.motion(fit.model, now, x, drift), x, drift)
 
             def judge_and_adapt() -> tuple[Fit, Verdict]:
@@ -166,9 +169,11 @@ class Stepper:
             # New features first serve at the step's end, so a step's own stages all share the old ones.
             fit, verdict = lax.cond(number == max(len(table) - 2, 0), judge_and_adapt, lambda: (fit, before.verdict))
             summary = summary if flow.field.compact else before.summary
-            after = _Stage(x, motion, velocity_sum, divergence_sum, fit, summary, verdict)
+            after = _Stage(x, motion, velocity_sum, divergence_sum, fit, summary, verdict, broke_down)
             return after, ravel_pytree(record_of(after))[0]
 
         sums = jnp.zeros_like(cloud.position), jnp.zeros_like(cloud.log_density)
-        first = _Stage(cloud.position, cloud.motion, *sums, state.fit, state.summary, Verdict(size, size, size))
+        first = _Stage(
+            cloud.position, cloud.motion, *sums, state.fit, state.summary, Verdict(size, size, size), size < 0
+        )
         return lax.scan(stage, first, (np.arange(len(table)), table))

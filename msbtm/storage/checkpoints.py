@@ -24,6 +24,8 @@ from msbtm.storage.files import (
 from msbtm.storage.progress import Progress
 
 _KEPT = 2
+# Version 1 summed the units as they were.
+_ZERO_IF_MISSING = ("fit-folds-trend",)
 
 
 class Checkpoints:
@@ -68,6 +70,9 @@ class Checkpoints:
     def restore(self, step: int, target: State) -> State:
         """`target` has the wanted shapes and shardings. Only the rows of padding depend on the device count."""
         ocp, wanted = load_orbax(), _named(target)
+        with _checkpointer() as checkpointer:
+            saved = checkpointer.metadata(self.path / f"{step}/state").item_metadata
+        wanted = {name: leaf for name, leaf in wanted.items() if name in saved or name not in _ZERO_IF_MISSING}
         arguments = {
             name: ocp.ArrayRestoreArgs(sharding=leaf.sharding, global_shape=leaf.shape, dtype=leaf.dtype, strict=False)
             for name, leaf in wanted.items()
@@ -76,7 +81,7 @@ class Checkpoints:
             arrays = checkpointer.restore(self.path / f"{step}/state", ocp.args.PyTreeRestore(wanted, arguments))
 
         def filled(path: Any, leaf: Any) -> Any:
-            if leaf.size:
+            if _name(path) in wanted:
                 return arrays[_name(path)]
             return jax.make_array_from_callback(leaf.shape, leaf.sharding, lambda _: np.zeros(leaf.shape, leaf.dtype))
 

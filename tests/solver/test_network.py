@@ -38,7 +38,7 @@ def test_derivatives_equal_plain_autodiff(depth, activation, periods, diffusing)
 def test_layout_holds_every_particle_with_little_padding(total, devices, largest):
     layout = Layout.of(total, devices, largest)
     assert layout.block % 2 == 0 and layout.block <= largest
-    assert 0 <= layout.rows * devices - total < devices * (2 * layout.blocks + 1)
+    assert 0 <= layout.rows * devices - total < devices * (2 * layout.blocks * -(-layout.block // 4096) + 1)
 
 
 def test_float32_mean_of_ten_million_keeps_its_digits():

@@ -28,33 +28,32 @@ def improve(learner: Learner, log_density: LogDensity | None, fit: Fit, x: Array
     `x` is a sample that fills one block of one device.
     """
     network, real = learner.network, learner.layout.real()
-    fit = learner.reshaped(fit, x)
+    fit = learner.measured(learner.reshaped(fit, x), x, None)
     unit = network.unit(fit.model)
     target = None
     if log_density is not None:
         target = keep(real, jax.vmap(jax.grad(log_density))(x)[:, network.diffusing] * unit)
 
-    def with_best_readout(model: Model) -> Model:
-        moments = output_layer.pooled(output_layer.fold_moments(network, learner.layout, model, x, None))
+    def with_best_readout(fit: Fit) -> Model:
+        moments = output_layer.pooled(fit.folds)
         if target is not None:
             # Integrating by parts, the features' mean slope is minus their mean product with the score.
-            features = jnp.hstack([jnp.ones_like(x[:, :1]), *network.features(model, x)])
-            moments = moments._replace(slopes=-features.T @ target / learner.layout.total)
-        return model._replace(readout=output_layer.solve(network, moments, learner.ridge(fit)))
+            z, units = (part.T for part in network.features(fit.model, x))
+            features = jnp.vstack([jnp.ones_like(x.T[:1]), z, output_layer.less_trend(units, moments.trend, z)])
+            moments = moments._replace(slopes=-features @ target / learner.layout.total)
+        return fit.model._replace(readout=output_layer.solve(moments, learner.ridge(fit)))
 
     def loss(weights: dict[str, Any], model: Model) -> Array:
         model = model._replace(**weights)
         if target is None:
-            score, slopes = network.with_slopes(model, x, None)
-            return keep(real, (score * unit) ** 2 + 2 * slopes * unit**2).sum() / learner.layout.total
+            return keep(real, network.matching_losses(model, x, None)).sum() / learner.layout.total
         misfit = keep(real, network.score(model, x) * unit - target)
         # A uniform start has no score, so there the loss cannot be a relative one.
         return jnp.sum(misfit**2) / jnp.maximum(jnp.sum(target**2), 1e-2 * learner.layout.total)
 
     def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
-        fit = carry[0]
-        model = fit.model._replace(**fit.weights)
-        value, gradient = jax.value_and_grad(loss)(fit.weights, with_best_readout(model) if learner.solved else model)
+        fit = learner.measured(carry[0], x, None)
+        value, gradient = jax.value_and_grad(loss)(fit.weights, with_best_readout(fit) if learner.solved else fit.model)
         value = jnp.full_like(value, jnp.inf) if target is None else value
         rate = learner.options.learning_rate if learner.solved else _TRAINED_RATE
         moved = learner.update(fit, gradient, rate / (1 + fit.updates.astype(x.dtype) / 1000))

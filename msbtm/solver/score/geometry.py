@@ -57,8 +57,10 @@ class Geometry:
 
     def rough(self, x: np.ndarray) -> Shape:
         """A shape of the right size for a sample on the host, from which `measure` can start."""
-        centre = np.concatenate([x.mean(axis=0), 0 * self._radii])
-        spread = x.std(axis=0)
+        inputs, angles = x.astype(np.float64), x[:, self._circles] / self._radii
+        inputs[:, self._circles] = self._radii * np.sin(angles)
+        inputs = np.hstack([inputs, self._radii * np.cos(angles)])
+        centre, spread = inputs.mean(axis=0), np.sqrt(inputs.var(axis=0) @ self.membership)
         parts: Any = [part.astype(x.dtype) for part in (centre, np.diag(1 / spread[self.owner]), spread)]
         return Shape(*parts)
 

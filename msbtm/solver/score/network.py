@@ -129,6 +129,11 @@ class ScoreNetwork:
             return score, slopes
         return score + model.readout.guide * guide.value, slopes + model.readout.guide * guide.slope
 
+    def matching_losses(self, model: Model, x: Array, guide: Guide | None) -> Array:
+        """s² + 2∂s for each point and component, in the cloud's units."""
+        score, slopes = self.with_slopes(model, x, guide)
+        return (score**2 + 2 * slopes) * self.unit(model) ** 2
+
     def with_summed_slopes(self, model: Model, x: Array, weights: Array) -> tuple[Array, Array, Array]:
         """`features` with a row a feature, and their derivatives' weighted sum as (features, scores)."""
         if self.options.depth > 1:

@@ -22,7 +22,7 @@ class Fit(NamedTuple):
     optimiser: Any
     penalty: Array  # The ridge that cross-validation prefers
     agreement: Array  # Of the gradients on even and on odd particles: a running mean of their cosine
-    folds: output_layer.Moments | None  # Kept for the held-out loss, where the output layer is solved
+    folds: Any  # The `output_layer.Moments` of the last solve, or None where that layer is trained
     updates: Array
 
 
@@ -48,9 +48,7 @@ class Learner:
     def begin(self, model: Model, shape: Shape) -> Fit:
         """A fit that starts from these weights. Its other members are filled by the first `refit`."""
         dtype, weights = shape.spread.dtype, self.weights_of(model)
-        size, scores = 1 + self.network.linear_terms + len(model.readout.units), len(model.readout.constant)
-        sizes = [(size, size), (size, scores), (size, scores), (scores,), (scores,)]
-        folds = output_layer.Moments(*(jnp.zeros((2, *each), dtype) for each in sizes)) if self.solved else None
+        folds = output_layer.Moments.blank_folds(self.network, dtype) if self.solved else None
         optimiser = self.optimiser.init(weights)
         return Fit(
             shape,
@@ -79,10 +77,22 @@ class Learner:
         if not self.solved:
             fit = self._descend(fit, x, guide, key, step, 1.0, moved)
             return fit._replace(model=fit.model._replace(**fit.weights))
+        fit = self.measured(fit, x, guide)
+        solved = output_layer.solve(output_layer.pooled(fit.folds), self.ridge(fit))
+        return fit._replace(model=fit.model._replace(readout=solved))
+
+    def measured(self, fit: Fit, x: Array, guide: Guide | None) -> Fit:
+        """With the newest weights and their moments. A run's first moments are fit only to give the next a trend."""
         model = fit.model._replace(**fit.weights)
-        folds = output_layer.fold_moments(self.network, self.layout, model, x, guide)
-        solved = output_layer.solve(self.network, output_layer.pooled(folds), self.ridge(fit))
-        return fit._replace(model=model._replace(readout=solved), folds=folds)
+        if fit.folds is None:
+            return fit._replace(model=model)
+        folds = output_layer.fold_moments(self.network, self.layout, model, x, guide, fit.folds)
+        return fit._replace(model=model, folds=folds)
+
+    def broke_down(self, fit: Fit) -> Array:
+        """Whether a factorisation failed although all that went into it was finite."""
+        failed = _finite(fit.shape.spread) & ~_finite(fit.shape.whitening)
+        return failed if fit.folds is None else failed | (_finite(fit.folds) & ~_finite(fit.model.readout))
 
     def adapt(self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, pace: Array) -> Fit:
         """Once a step, after a solve: move the hidden layers and the ridge for the solves to come.
@@ -92,7 +102,7 @@ class Learner:
         if fit.folds is None:
             return fit
         if self.options.ridge == "auto":
-            fit = fit._replace(penalty=output_layer.tuned_penalty(self.network, fit.folds, fit.penalty, pace))
+            fit = fit._replace(penalty=output_layer.tuned_penalty(fit.folds, fit.penalty, pace))
         return self._descend(fit, x, guide, key, step, pace, pace > 0)
 
     def update(self, fit: Fit, gradient: Any, rate: Array | float) -> Fit:
@@ -148,8 +158,7 @@ class Learner:
         """|s|² + 2∇·s at each point, less terms that no weight changes, in the network's units."""
         network, unit = self.network, self.network.unit(model)
         if self.options.loss == "exact":
-            score, slopes = network.with_slopes(model, x, guide)
-            return (score * unit) ** 2 + 2 * slopes * unit**2
+            return network.matching_losses(model, x, guide)
         noise = normal_draws(key, indices, len(unit), x.dtype) * unit
         direction = noise @ np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
         if self.options.loss == "hutchinson":
@@ -163,6 +172,10 @@ class Learner:
             score += model.readout.guide * guide.value
             losses += 2 * model.readout.guide * guide.slope * unit**2
         return losses + (score * unit) ** 2
+
+
+def _finite(arrays: Any) -> Array:
+    return jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(arrays)))
 
 
 def _cosine(halves: Any) -> Array:

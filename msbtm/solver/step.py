@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from msbtm.model.arrays import wrap
 from msbtm.solver import baselines, clock
-from msbtm.solver.clock import Clock, Interval, Verdict
+from msbtm.solver.clock import Clock, Interval
+from msbtm.solver.control import Controller, ErrorEstimate, Verdict
 from msbtm.solver.flow import Flow, Motion
 from msbtm.solver.layout import AXIS
 from msbtm.solver.options import Options
@@ -81,6 +82,7 @@ def record_of(state: State | _Stage) -> Record:
 class Stepper:
     def __init__(self, options: Options, flow: Flow, learner: Learner) -> None:
         self.options, self.flow, self.learner, self.layout = options, flow, learner, learner.layout
+        self.controller, self.estimate = Controller(options.time), ErrorEstimate(options.time.tolerance)
         self.stages = len(STAGES[options.time.integrator])
 
     def advance(self, state: State, interval: Interval, budget: Array) -> tuple[State, History]:
@@ -110,15 +112,15 @@ class Stepper:
     def step(self, state: State, interval: Interval) -> tuple[State, Array]:
         """One attempt at a step, and its record. If it is rejected, only the clock changes."""
         options, cloud = self.options.time, state.cloud
-        ticks, size = clock.plan(options, state.clock, interval)
+        ticks, size = self.controller.plan(state.clock, interval)
         t = interval.start + state.clock.tick.astype(size.dtype) * interval.unit
         end, records = self._stages(state, t, size)
         flawed = ~(jnp.isfinite(end.motion.velocity).all() & jnp.isfinite(end.motion.divergence).all())
         finite = lax.psum(flawed.astype(jnp.int32), AXIS) == 0
-        missed = clock.hidden_drive(options, self.flow.equation, state.fit.shape, t, size)
+        missed = self.estimate.hidden_drive(self.flow.equation, state.fit.shape, t, size)
         verdict = end.verdict._replace(error=jnp.maximum(end.verdict.error, missed))
         fault = jnp.where(finite, clock.RUNNING, jnp.where(end.broke_down, clock.UNSOLVED, clock.NOT_FINITE))
-        new_clock, accepted = clock.after(options, state.clock, ticks, size, verdict, fault)
+        new_clock, accepted = self.controller.after(state.clock, ticks, size, verdict, fault)
         key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(state.key), 1), state.clock.steps)
         others = {
             name: baselines.advance(
@@ -162,7 +164,7 @@ class Stepper:
 
             def judge_and_adapt() -> tuple[Fit, Verdict]:
                 ends = cloud.motion, motion
-                verdict = clock.judge(self.options.time, flow.network.geometry, layout, fit.shape, x, ends, size)
+                verdict = self.estimate.judge(flow.network.geometry, layout, fit.shape, x, ends, size)
                 pace = jnp.minimum(size * verdict.deformation / _FULL_PACE, 1)
                 return learner.adapt(fit, x, drift.guide, key, steps, pace), verdict
 

@@ -1,0 +1,160 @@
+"""The size of a step: estimate its error, accept or reject it, and propose the next."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msbtm.model.equation import Equation
+from msbtm.solver.clock import COLLAPSED, MAX_TICKS, RUNNING, Clock, Interval
+from msbtm.solver.flow import Motion
+from msbtm.solver.layout import AXIS, Layout, column_sums
+from msbtm.solver.options import Time
+from msbtm.solver.score.geometry import Geometry, Shape
+
+
+class Verdict(NamedTuple):
+    """A step seen in the cloud's own coordinates."""
+
+    error: Array  # As a multiple of the tolerance
+    speed: Array  # The root mean square velocity
+    deformation: Array  # The same about the mean velocity
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Heun's step less Euler's. Lengths are in standard deviations, and allowances are multiples of `tolerance`."""
+
+    tolerance: float
+    # One particle may err this much more than the mean, since the tails move fastest and matter least.
+    worst_particle: float = 30.0
+    log_density: float = 3.0
+    # Near rest the allowances shrink with the motion, or an unstable step would jitter unnoticed. These remain.
+    position_at_rest: float = 0.01
+    log_density_at_rest: float = 0.1
+    share_of_motion: float = 0.5
+    # The log-density's share grows as √tolerance, like the step, so that a loose tolerance can lengthen it.
+    least_share_of_compression: float = 0.1
+    share_of_compression: float = 1.8
+    # Where the drive is sampled: off the centre, which may be a node, and at no round fraction of the step.
+    probe_offset: float = 0.7
+    probe_time: float = 0.382
+
+    def judge(
+        self, geometry: Geometry, layout: Layout, shape: Shape, x: Array, ends: tuple[Motion, Motion], size: Array
+    ) -> Verdict:
+        """From the motion at the step's two ends."""
+        inputs, ones = geometry.inputs, jnp.ones(geometry.inputs, x.dtype)
+
+        def squared_error(x: Array, first: Array, last: Array) -> Array:
+            return geometry.whiten_change(shape, x, size / 2 * (last - first)) ** 2 @ ones / inputs
+
+        def sums(real: Array, x: Array, velocity: Array, errors: Array, first: Array, last: Array) -> Any:
+            velocity = geometry.whiten_change(shape, x, velocity)
+            rows = jnp.stack([velocity**2 @ ones / inputs, errors, last**2, (last - first) ** 2])
+            return column_sums(velocity), rows @ jnp.ones(len(x), x.dtype)
+
+        first, last = ends
+        squared_errors = layout.map(squared_error, x, first.velocity, last.velocity)
+        mean, squares = layout.mean(sums, x, last.velocity, squared_errors, first.divergence, last.divergence)
+        speed, position_error, compression, compression_change = jnp.sqrt(squares)
+        worst = jnp.sqrt(lax.pmax(squared_errors.max(), AXIS))
+
+        tolerance = self.tolerance
+        share = max(self.least_share_of_compression, self.share_of_compression * tolerance**0.5)
+        for_position = jnp.minimum(tolerance, self.position_at_rest * tolerance + self.share_of_motion * size * speed)
+        for_density = jnp.minimum(
+            self.log_density * tolerance, self.log_density_at_rest * tolerance + share * size * compression
+        )
+        errors = [
+            position_error / for_position,
+            worst / (self.worst_particle * tolerance),
+            # The log-density shows the short waves that turn unstable first, however fast the cloud travels.
+            size / 2 * compression_change / inputs**0.5 / for_density,
+        ]
+        return Verdict(jnp.max(jnp.stack(errors)), speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))
+
+    def hidden_drive(self, equation: Equation, shape: Shape, t: Array, size: Array) -> Array:
+        """The error, as a multiple of the tolerance, from a change in time that the step's two ends miss.
+
+        A step as long as a drive's period sees no drive at all. So look once inside it.
+        """
+        point, inside = shape.centre[: equation.dim] + self.probe_offset * shape.spread, self.probe_time
+        lengths = shape.spread[equation.diffusing]
+        areas = jnp.outer(lengths, lengths) if equation.full_diffusion else lengths**2
+
+        def rates(t: Array) -> Array:
+            return jnp.append(equation.drift(t, point) / shape.spread, equation.diffusion(t, point) / areas)
+
+        first, middle, last = jax.vmap(rates)(t + size * np.array([0, inside, 1], size.dtype))
+        bulge = jnp.nan_to_num(middle - first - inside * (last - first), posinf=0, neginf=0)
+        return size * jnp.abs(bulge).max() / self.tolerance
+
+
+@dataclass(frozen=True)
+class Controller:
+    """A proportional-integral controller. Errors are multiples of the tolerance."""
+
+    options: Time
+    # Above 1, because a rejection costs a whole step and the estimate is of Euler's error, not Heun's.
+    accepted_error: float = 1.5
+    safety: float = 0.9
+    integral_gain: float = 0.3
+    # Heeding the error's trend as well keeps the step steady where stability, not accuracy, limits it.
+    proportional_gain: float = 0.2
+    # Below this an error is mostly noise, and has no trend.
+    quiet_error: float = 0.05
+    most_shrinking: float = 0.2
+    # The features train once a step, and must keep up.
+    most_growth: float = 1.6
+    # Stretching the steps by this share of one is cheaper than taking another to reach the frame.
+    stretch: float = 0.15
+    # A step that was cut to fit between frames is judged as if uncut, up to this factor.
+    most_extrapolation: float = 2.0
+    # Beyond that, an error under this says nothing about the proposal.
+    uninformative_error: float = 0.1
+    # In standard deviations. The first step has no estimate to go by.
+    first_move: float = 0.01
+    # A step this much shorter than the run's longest will not recover.
+    collapse: float = 1e-6
+
+    def plan(self, clock: Clock, interval: Interval) -> tuple[Array, Array]:
+        """The next step, in ticks and in time. Adaptive steps divide what remains evenly."""
+        remaining, dtype = interval.ticks - clock.tick, clock.proposal.dtype
+        ticks = jnp.ones_like(remaining)
+        if self.options.step == "auto":
+            wanted = jnp.nan_to_num(remaining.astype(dtype) * interval.unit / clock.proposal)
+            steps = jnp.clip(jnp.ceil(wanted - self.stretch), 1, MAX_TICKS).astype(jnp.int32)
+            ticks = jnp.maximum(remaining // steps, 1)
+        return ticks, ticks.astype(dtype) * interval.unit - jnp.where(ticks == remaining, interval.excess, 0)
+
+    def after(self, clock: Clock, ticks: Array, size: Array, verdict: Verdict, fault: Array) -> tuple[Clock, Array]:
+        """The clock after an attempt at a step, and whether to accept it. `fault` is RUNNING if all was finite."""
+        moved, adaptive, finite = size > 0, self.options.step == "auto", fault == RUNNING
+        error = jnp.where(finite & jnp.isfinite(verdict.error), verdict.error, jnp.inf)
+        accepted = error < (self.accepted_error if adaptive else jnp.inf)
+        reach = self.most_extrapolation * size
+        uncut = jnp.where(accepted, jnp.clip(clock.proposal, size, reach), size)
+        expected = error * (uncut / jnp.where(moved, size, 1)) ** 2
+        trend = jnp.maximum(clock.recent, self.quiet_error) / jnp.maximum(expected, self.quiet_error)
+        factor = self.safety * expected**-self.integral_gain * jnp.where(accepted, trend, 1) ** self.proportional_gain
+        proposal = uncut * jnp.clip(factor, self.most_shrinking, self.most_growth)
+        uninformative = accepted & (clock.proposal > reach) & (error < self.uninformative_error)
+        proposal = jnp.where(uninformative, jnp.maximum(proposal, clock.proposal), proposal)
+        proposal = jnp.where(moved, proposal, self.first_move / jnp.maximum(verdict.speed, 1e-30))
+        stuck = ~accepted & ((ticks == 1) | (proposal < self.collapse * clock.longest))
+        clock = Clock(
+            tick=clock.tick + accepted * ticks,
+            steps=clock.steps + (accepted & moved),
+            rejected=clock.rejected + ~accepted,
+            status=jnp.where(stuck, jnp.where(finite, COLLAPSED, fault), RUNNING).astype(jnp.int32),
+            proposal=proposal,
+            last=jnp.where(accepted, size, clock.last),
+            longest=jnp.where(accepted, jnp.maximum(size, clock.longest), clock.longest),
+            recent=jnp.where(accepted, expected, clock.recent),
+            error=jnp.where(accepted, jnp.maximum(error, clock.error), clock.error),
+        )
+        return clock, accepted

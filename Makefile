@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-slow lint
 
 install: .venv/installed
 
@@ -16,9 +16,14 @@ demo: install
 	$(BIN)/msbtm run swimmer --out runs/demo --set baselines=sde,noise_free
 	@$(BIN)/msbtm report runs/demo
 
-# The Slurm tests start a private cluster, and are skipped where Slurm is not installed.
+PYTEST := $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
+
 test: install
-	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(PYTEST_ARGS)
+	$(PYTEST) -m 'not slow' $(PYTEST_ARGS)
+
+# Long runs, and real Slurm. Those tests start a private cluster, and are skipped where Slurm is not installed.
+test-slow: install
+	$(PYTEST) -m slow $(PYTEST_ARGS)
 
 lint: install
 	$(BIN)/ruff check .

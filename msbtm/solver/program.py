@@ -84,7 +84,5 @@ class Program:
         motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), scores)
         cloud = Cloud(x, log_density, motion, dict.fromkeys(self.assembly.options.baselines, x))
         summary = field.summarise(self.layout, x, shape.spread) if field.compact else jnp.zeros(0, x.dtype)
-        learner = self.stepper.learner
-        return State(
-            cloud, learner.measured(learner.begin(model, shape), x, None), summary, Clock.at_start(x.dtype), key
-        )
+        fit = self.stepper.learner.measured(self.stepper.learner.begin(model, shape), x, None)
+        return State(cloud, fit, summary, Clock.at_start(x.dtype), key)

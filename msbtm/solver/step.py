@@ -175,7 +175,6 @@ class Stepper:
             return after, ravel_pytree(record_of(after))[0]
 
         sums = jnp.zeros_like(cloud.position), jnp.zeros_like(cloud.log_density)
-        first = _Stage(
-            cloud.position, cloud.motion, *sums, state.fit, state.summary, Verdict(size, size, size), size < 0
-        )
+        unjudged = Verdict(size, size, size), jnp.zeros((), bool)
+        first = _Stage(cloud.position, cloud.motion, *sums, state.fit, state.summary, *unjudged)
         return lax.scan(stage, first, (np.arange(len(table)), table))

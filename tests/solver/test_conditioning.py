@@ -98,11 +98,8 @@ def test_fitzhugh_nagumo_finishes():
 
 @pytest.mark.slow
 def test_the_same_holds_without_the_widest_vectors():
-    chosen = [
-        f"{__file__}::{name}"
-        for name in ("test_rounding_stays_far_below_the_least_ridge", "test_the_ratchet_is_right[2048]")
-    ]
     environment = {**os.environ, "XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
+    chosen = [__file__, "-k", "least_ridge or (ratchet and 2048)"]
     subprocess.run([sys.executable, "-m", "pytest", "-q", *chosen], env=environment, check=True)
 
 

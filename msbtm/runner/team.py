@@ -56,7 +56,7 @@ def require_gpus(asked: int) -> None:
     """JAX falls back to the CPU with only a log line, which would waste a submitted job's GPUs."""
     if asked and os.environ.get("SLURM_JOB_NAME", "").startswith("msbtm-") and jax.default_backend() == "cpu":
         raise InputError(
-            "This job has GPUs, but JAX found none. Install msbtm with its `cuda` extra, "
+            "This job has GPUs, but JAX found none. Install msbtm with its `cuda` (CUDA 12) or `cuda13` extra, "
             "and load no CUDA module: its LD_LIBRARY_PATH would hide the extra's libraries."
         )
 

@@ -13,7 +13,7 @@ from msbtm.model.arrays import require_semidefinite
 from msbtm.model.equation import Equation
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.sampling import Draws
-from msbtm.model.user_code import located
+from msbtm.model.user_code import full_precision, located
 
 _POINTS = 512
 
@@ -67,7 +67,8 @@ def _with_slopes(function: Callable[..., jax.Array], argument: int) -> Callable[
         def varied(point: jax.Array) -> jax.Array:
             return function(*values[:argument], point, *values[argument + 1 :])
 
-        return jax.jvp(varied, (values[argument],), (jnp.ones_like(values[argument]),))
+        with full_precision():
+            return jax.jvp(varied, (values[argument],), (jnp.ones_like(values[argument]),))
 
     compiled = jax.jit(jax.vmap(one))
     return lambda *values: tuple(np.asarray(part, np.float64) for part in compiled(*values))

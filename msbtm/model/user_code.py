@@ -4,7 +4,7 @@ import inspect
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -36,9 +36,10 @@ def located(what: str, function: Any) -> str:
 
 @contextmanager
 def blamed_on(what: str, function: Any = None) -> Iterator[None]:
-    """Turn any exception into an `InputError` that names the last line of the user's code it passed."""
+    """Run users' code at full precision. An exception becomes an `InputError` that names their last line."""
     try:
-        yield
+        with full_precision():
+            yield
     except (Exception, SystemExit) as error:
         own = [
             frame
@@ -60,6 +61,11 @@ def blamed_on(what: str, function: Any = None) -> Iterator[None]:
             ) from None
         reason = (str(error).strip().splitlines() or [""])[0][:300]
         raise InputError(f"{place} raised {type(error).__name__}: {reason}") from None
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """For tracing or running users' code. Recent GPUs otherwise round float32 products to three digits."""
+    return jax.default_matmul_precision("highest")
 
 
 def checked_function(

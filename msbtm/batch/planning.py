@@ -1,6 +1,7 @@
 """Check a study and start its folder, before any of it runs."""
 
 import json
+from collections.abc import Iterator
 
 import jax
 
@@ -37,11 +38,11 @@ def plan_sweep(study: Study, folder: Folder, write: bool = True) -> Sweep:
         json.dumps([shared, tasks])
     except TypeError:
         raise InputError("A sweep cannot hold dates or times as values. Put them in quotation marks.") from None
-    job = _job_of_all(study, shared, tasks)
+    job, resolved = _all_checked(study, shared, tasks)
     if not write:
-        return _merged(job, shared, tasks, folder)
+        return _merged(job, shared, tasks, resolved, folder)
     with folder.locked(_PATIENCE):
-        sweep = _merged(job, shared, tasks, folder)
+        sweep = _merged(job, shared, tasks, resolved, folder)
         if job.model and not folder.is_sweep:
             sweep.shared["problem"] = job.model.copy_to(folder.path)
         elif job.model:
@@ -72,12 +73,12 @@ def _checked(job: Job) -> Job:
     return job
 
 
-def _job_of_all(study: Study, shared: Flat, tasks: list[Flat]) -> Job:
-    """Check every task, and return the first's job, whose model has noted the files that any of them needs."""
-    first, built = None, set[tuple[str, str]]()
+def _all_checked(study: Study, shared: Flat, tasks: list[Flat]) -> tuple[Job, list[Settings]]:
+    """The first task's job, whose model has noted the files that any task needs, and the settings of each."""
+    first, built, resolved = None, set[tuple[str, str]](), []
     for task in tasks:
         try:
-            settings_of({**shared, **task})
+            resolved.append(settings_of({**shared, **task}))
             # Building is the slow part, so each value of each parameter is built once, not each combination.
             values = {(name, repr(value)) for name, value in task.items() if name.startswith("parameters.")}
             if first and first.model and len(first.model.needs) > 1:  # A combination may name a file of its own.
@@ -90,23 +91,27 @@ def _job_of_all(study: Study, shared: Flat, tasks: list[Flat]) -> Job:
         except InputError as error:
             raise InputError(f"With {label(task)}: {error}") from None
     assert first is not None
-    return first
+    return first, resolved
 
 
-def _merged(job: Job, shared: Flat, tasks: list[Flat], folder: Folder) -> Sweep:
+def _merged(job: Job, shared: Flat, tasks: list[Flat], resolved: list[Settings], folder: Folder) -> Sweep:
     if not folder.is_sweep:
         folder.require_free()
-        sizes = {"particles": job.settings.particles}  # Only building the problem tells the default.
-        needed = sum(capacity.disk_bytes(job.equation, settings_of({**sizes, **shared, **task})) for task in tasks)
-        capacity.require_disk(folder.path, needed)
-        return _sweep(shared, tasks)
+        if "particles" not in tasks[0]:  # Only building the problem tells the default.
+            resolved = [settings.model_copy(update={"particles": job.settings.particles}) for settings in resolved]
+        capacity.require_disk(folder.path, sum(capacity.disk_bytes(job.equation, settings) for settings in resolved))
+        return Sweep(dict(shared), tasks, [settings.time.end for settings in resolved])
     kept = Sweep.kept_in(folder)
-    old_keys, new_keys = ({_key(task) for task in each} for each in (kept.tasks, tasks))
-    shared, lines = _compared(kept, shared)
-    lines += [f"no longer in the sweep: {label(task)}" for task in kept.tasks if _key(task) not in new_keys][:5]
+    old_keys = {_key(task) for task in kept.tasks}
+    ends = {_key(task): settings.time.end for task, settings in zip(tasks, resolved, strict=True)}
+    pinned, lines = _compared(kept, shared)
+    lines += [f"no longer in the sweep: {label(task)}" for task in kept.tasks if _key(task) not in ends][:5]
     refuse_changes(folder.path, job.model_changes(folder, kept.shared["problem"]) + lines)
-    added = [task for task in tasks if _key(task) not in old_keys]
-    return _sweep({**shared, "problem": kept.shared["problem"]}, kept.tasks + added)
+    tasks = kept.tasks + [task for task in tasks if _key(task) not in old_keys]
+    own_copy = {"problem": kept.shared["problem"]}
+    if pinned != shared:  # The gap between frames that it keeps has yet to be checked against the new ends.
+        return _sweep(pinned | own_copy, tasks)
+    return Sweep(shared | own_copy, tasks, [ends[_key(task)] for task in tasks])
 
 
 def _compared(kept: Sweep, shared: Flat) -> tuple[Flat, list[str]]:
@@ -118,13 +123,23 @@ def _compared(kept: Sweep, shared: Flat) -> tuple[Flat, list[str]]:
         return shared, lines
     # The default gap between frames follows the end time, but an extended sweep keeps the one that it has.
     moved = after.every != before.every or "output.every" in kept.shared
-    if moved and all(settings_of(kept.given(task)).every == before.every for task in range(len(kept.tasks))):
+    if moved and all(settings.every == before.every for settings in _timings(kept.shared, kept.tasks)):
         shared = {**shared, "output.every": before.every}
     return shared, [line for line in lines if not line.startswith("output.every")]
 
 
 def _sweep(shared: Flat, tasks: list[Flat]) -> Sweep:
-    return Sweep(dict(shared), tasks, [settings_of({**shared, **task}).time.end for task in tasks])
+    return Sweep(dict(shared), tasks, [settings.time.end for settings in _timings(shared, tasks)])
+
+
+def _timings(shared: Flat, tasks: list[Flat]) -> Iterator[Settings]:
+    """For each task, the settings of the first that has the same times. Most sweeps vary other things."""
+    known: dict[str, Settings] = {}
+    for task in tasks:
+        key = _key({name: value for name, value in task.items() if name.startswith(("time.", "output.", "recipe"))})
+        if key not in known:
+            known[key] = settings_of({**shared, **task})
+        yield known[key]
 
 
 def _key(task: Flat) -> str:

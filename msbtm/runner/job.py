@@ -1,7 +1,7 @@
 """A study made ready to run: its equation built and checked, and every setting resolved."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ class Job:
     settings: Settings
     equation: Equation
     model: ModelFile | None
+    model_matches: Folder | None = None  # A folder whose copy the model has been compared with already
 
     @classmethod
     def of(cls, given: Flat, base: Path, inherited: Flat | None = None) -> "Job":
@@ -44,7 +45,7 @@ class Job:
         """The job of a run's folder, from its own copy of the model."""
         job = cls.of({**folder.settings().flat(), **(changes or {})}, folder.path)
         job.require_model_of(folder)
-        return job
+        return replace(job, model_matches=folder)
 
     def require_model_of(self, folder: Folder) -> None:
         """For a job built from the folder's own copy, which may still read files from outside."""
@@ -60,8 +61,8 @@ class Job:
             folder.write_settings(settings := self.settings.model_copy(update={"problem": problem}))
             return settings
         kept = folder.settings()
-        lines = self.model_changes(folder, kept.problem) + setting_changes(kept.flat(), self.settings.flat())
-        refuse_changes(folder.path, lines)
+        lines = [] if folder == self.model_matches else self.model_changes(folder, kept.problem)
+        refuse_changes(folder.path, lines + setting_changes(kept.flat(), self.settings.flat()))
         return self.settings.model_copy(update={"problem": kept.problem})
 
     def model_changes(self, folder: Folder, problem: str) -> list[str]:

@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from msbtm import InputError
+from msbtm.batch import planning
 from msbtm.batch.planning import extend_sweep, plan_run, plan_sweep
 from msbtm.runner.job import Job
 from msbtm.settings.reading import Study
@@ -51,3 +52,16 @@ def test_a_sweep_copies_the_file_of_every_combination_and_extends_with_each_task
     assert len(list(out.path.glob("model/*.txt"))) == 4
     extended = extend_sweep(out, {"time.end": 2})
     assert extended.ends == [2] * 8 and "output.every" not in extended.shared
+
+
+def test_planning_resolves_each_task_once(tmp_path, monkeypatch):
+    resolve, calls = planning.resolve, []
+    monkeypatch.setattr(planning, "resolve", lambda *arguments: calls.append(1) or resolve(*arguments))
+    (tmp_path / "a.txt").write_text("1")
+    given, out = study_of(tmp_path, "a.txt").given, Folder.at(tmp_path / "out")
+    for seeds, end in ((100, 1), (150, 1), (150, 3)):
+        axes = {"seed": list(range(seeds)), "time.start": [0, 0.1]}
+        calls.clear()
+        sweep = plan_sweep(Study({**given, "time.end": end}, tmp_path, axes), out)
+        assert sweep.ends == [end] * 2 * seeds and len(calls) <= 2 * seeds + 6
+    assert sweep.shared["output.every"] == 0.01

@@ -13,24 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from msbtm.errors import InputError, suggest
-from msbtm.model.user_code import LIBRARY_FOLDERS, blamed_on
+from msbtm.model.user_code import blamed_on
+from msbtm.storage.file_watch import files_read, is_the_users
 from msbtm.storage.files import copy_whole
 from msbtm.text import read_text
 
 COPY = "model"
-
-_NOT_THE_USERS = (*LIBRARY_FOLDERS, "/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
-_watching: list[set[Path]] = []
-
-
-def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if not _watching or event != "open":
-        return
-    if isinstance(arguments[0], str | os.PathLike) and not arguments[2] & (os.O_WRONLY | os.O_RDWR):
-        _watching[-1].add(Path(os.path.abspath(arguments[0])))
-
-
-sys.addaudithook(_audit)
 
 
 @dataclass
@@ -63,9 +51,8 @@ class ModelFile:
         before = set(sys.modules)
         sys.path.insert(0, str(self.path.parent))
         sys.dont_write_bytecode = True
-        _watching.append(read := set[Path]())
         try:
-            with contextlib.chdir(self.path.parent):
+            with contextlib.chdir(self.path.parent), files_read(self.path.parent) as read:
                 with blamed_on("The model file"):
                     exec(compile(text, self.path, "exec"), module.__dict__)
                 if not callable(getattr(module, self.function, None)):
@@ -78,16 +65,15 @@ class ModelFile:
                         f"{self.path.name} has no function '{self.function}'. {suggest(self.function, own)}"
                     )
                 yield getattr(module, self.function)
+            self.needs |= set(filter(Path.is_file, read))  # Not a scratch file that it has since removed
         finally:
-            _watching.pop()
             sys.path.remove(str(self.path.parent))
             sys.dont_write_bytecode = bytecode
             for name in set(sys.modules) - before:
                 if file := _file_of(name):
-                    read.add(file)
+                    self.needs.add(file)
                     del sys.modules[name]  # Another run's copy must import its own.
             sys.modules.update(hidden)
-            self.needs |= {path for path in read if _is_the_users(path)}
 
     def copy_to(self, folder: Path) -> str:
         """Returns the `problem` setting that names the copy."""
@@ -131,12 +117,7 @@ class ModelFile:
 def _file_of(module: str) -> Path | None:
     """The file of an imported module, if it is the user's own."""
     file = getattr(sys.modules[module], "__dict__", {}).get("__file__")
-    return Path(file) if file and _is_the_users(Path(file)) else None
-
-
-def _is_the_users(path: Path) -> bool:
-    library = str(path).startswith(_NOT_THE_USERS) or "site-packages" in path.parts
-    return not library and path.suffix != ".pyc" and path.is_file()
+    return Path(file) if file and is_the_users(Path(file)) else None
 
 
 def _differences(old: Path, new: Path) -> list[str]:

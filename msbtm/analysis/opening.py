@@ -9,8 +9,9 @@ import numpy as np
 import xarray
 
 from msbtm.errors import InputError
+from msbtm.storage.checked_reading import open_checked
 from msbtm.storage.folder import Folder
-from msbtm.storage.store import published_length
+from msbtm.storage.losses import kept_rows
 from msbtm.storage.sweep_index import Sweep
 
 RunLike = str | os.PathLike[str] | xarray.Dataset
@@ -57,7 +58,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
 
 
 def started_tasks(root: Folder, sweep: Sweep) -> list[int]:
-    tasks = [task for task in range(len(sweep.tasks)) if published_length(root.task(task).store)]
+    tasks = [task for task in range(len(sweep.tasks)) if kept_rows(root.task(task), root.task(task).store)]
     if not tasks:
         raise InputError(f"No task of {root.path} has written a frame yet. See `msbtm status`.")
     return tasks
@@ -78,9 +79,9 @@ def run_folder(run: RunLike) -> Folder:
 
 def plain_frames(folder: Folder) -> xarray.Dataset:
     """Without dask: indexing reads just what it selects."""
-    if not published_length(folder.store):
+    if not kept_rows(folder, folder.store):
         raise InputError(f"{folder.path} has no frame yet. See `msbtm status`.")
-    return xarray.open_zarr(folder.store, chunks=None)
+    return open_checked(folder.store)
 
 
 def blocks_of(frames: xarray.Dataset, most: int | None = None) -> Iterator[slice]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import zarr
 from jax.flatten_util import ravel_pytree
 
 from msbtm.analysis.opening import plain_frames
@@ -16,8 +15,10 @@ from msbtm.solver.backward import Backward, Paths
 from msbtm.solver.flow import Motion
 from msbtm.solver.program import REPLICATED, Program, mapped, mesh_of
 from msbtm.solver.step import record_of
+from msbtm.storage.checked_reading import open_checked
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
+from msbtm.storage.losses import kept_rows
 from msbtm.storage.store import published_length
 
 _POINTS_AT_ONCE = 2**18
@@ -27,12 +28,13 @@ _ROWS_AT_ONCE = 256
 class Replay:
     def __init__(self, folder: Folder) -> None:
         self.frames = plain_frames(folder)
-        if not published_length(folder.history):
+        keeps_history = folder.settings().output.history  # If not, what there is may end early.
+        if not (kept_rows(folder, folder.history) if keeps_history else published_length(folder.history)):
             raise InputError(f"{folder.path} has no score history. Run it with output.history = true.")
         job = Job.kept_in(folder)
         self.equation, self._x64 = job.equation, job.settings.precision == "float64"
-        self._history = zarr.open_group(folder.history, mode="r")
-        self._times = np.asarray(self._history["time"][:])  # type: ignore[index]
+        self._history = open_checked(folder.history)
+        self._times = self._history["time"].values
         with jax.enable_x64(self._x64):
             assembly = assemble(job.equation, job.settings)
             cells = read_json(folder.summary).get("mesh_cells", assembly.first_cells())
@@ -93,7 +95,7 @@ class Replay:
         return row
 
     def _records(self, first: int, stop: int) -> np.ndarray:
-        return np.asarray(self._history["record"][first:stop])  # type: ignore[index]
+        return self._history["record"][first:stop].values
 
     def _sources(self, frame: int) -> np.ndarray | None:
         if self.field.compact:

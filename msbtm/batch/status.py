@@ -42,6 +42,8 @@ def _status(folder: Folder, end: float, in_slurm: str | None, log: Path) -> dict
         state, reason = "running", None
     elif in_slurm:
         state, reason = "queued", None
+    elif loss := folder.loss():
+        state, reason = "failed", str(loss)
     elif state in ("pending", "running") and (failure := _job_failure(log)):
         state, reason = "failed", failure
     elif state == "running":

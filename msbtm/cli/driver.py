@@ -52,7 +52,7 @@ class Driver:
         for task in range(len(sweep.tasks)) if only is None else [only]:
             folder, given = root.task(task), sweep.given(task)
             self._watcher.log(f"Task {task}: {label(sweep.tasks[task])}")
-            if team.gathered([folder.reached(settings_of(given).time.end)])[0, 0]:
+            if team.gathered([folder.reached(settings_of(given).time.end, thorough=True)])[0, 0]:
                 self._watcher.log("It is finished already.")
                 continue
             try:

@@ -19,6 +19,8 @@ from msbtm.storage.checkpoints import Checkpoints, load_orbax
 from msbtm.storage.compile_cache import CompileCache
 from msbtm.storage.files import read_json, remove_partial, write_failure
 from msbtm.storage.folder import Folder
+from msbtm.storage.inventory import Loss, LostData
+from msbtm.storage.losses import cut_back, losses_in
 from msbtm.storage.store import published_length
 from msbtm.storage.summary import Summary
 
@@ -143,22 +145,30 @@ class _Run:
             capacity.require_disk(folder.path, capacity.disk_bytes(self.job.equation, settings))
         self.held.enter_context(folder.locked())
         settings = self.job.settled_in(folder)
-        frames = published_length(folder.store)
-        records = published_length(folder.history) if settings.output.history else None
         self.checkpoints.require_readable()
-        if folder.reached(settings.time.end) and frames:
+        losses = losses_in(folder, settings.output.history, thorough=True)
+        if not losses and folder.once_reached(settings.time.end):
+            if settings.output.history != folder.settings().output.history:
+                folder.write_settings(settings)
             return None, True
-        if frames and not self.checkpoints.steps() and read_json(folder.summary).get("state") == "finished":
+        whole = {path: _whole_rows(path, losses.get(path)) for path in folder.stores(settings.output.history)}
+        frames, kept = whole[folder.store], len(self.checkpoints.steps())
+        if not losses and not kept and read_json(folder.summary).get("state") == "finished":
             raise InputError(f"{folder.path} has no checkpoint left, so it cannot be extended. Use a new --out folder.")
-        if records == 0 and frames and self.checkpoints.steps():
-            raise InputError(f"{folder.history} is missing. Restore it, or go on without: --set output.history=false.")
         remove_partial(folder.path)
-        step = self.checkpoints.newest_usable(frames, records, self.log)
-        capacity.require_disk(
-            folder.path, capacity.disk_bytes(self.job.equation, settings, frames, len(self.checkpoints.steps()))
-        )
+        capacity.require_disk(folder.path, capacity.disk_bytes(self.job.equation, settings, frames, kept))
+        for loss in losses.values():
+            self.log(f"Warning: {loss.file} {loss.fault}, so it will be computed again.")
+        step = self.checkpoints.newest_usable(frames, whole.get(folder.history), self.log)
+        if losses:
+            self._cut_back_to(step, list(whole))
         folder.write_settings(settings)
         return step, False
+
+    def _cut_back_to(self, step: int | None, stores: list[Path]) -> None:
+        progress = self.simulation.progress if step is None else self.checkpoints.progress(step)
+        if aside := cut_back(self.folder, dict(zip(stores, (progress.frames, progress.records), strict=False))):
+            self.log(f"The stores as they were are kept in {aside}. Delete it once you no longer need them.")
 
     def _signalled(self) -> str:
         return _REASONS[team.gathered([_REASONS.index(self.context.stop.signal or "")]).max()]
@@ -224,6 +234,14 @@ class _Run:
             if simulation.steps != self.saved_step:
                 self.checkpoints.save(simulation.steps, simulation.state, simulation.progress)
                 self.saved_step = simulation.steps
+
+
+def _whole_rows(path: Path, loss: Loss | None) -> int:
+    if loss is None:
+        return published_length(path)
+    if loss.row is None:
+        raise LostData(loss)
+    return loss.row
 
 
 def _trace(path: Path) -> Any:

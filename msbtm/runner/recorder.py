@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from msbtm.errors import RunError
 from msbtm.runner import team
 from msbtm.runner.admission import store_attributes
 from msbtm.runner.simulation import Cycle, Simulation
@@ -17,6 +18,7 @@ from msbtm.storage import store
 from msbtm.storage.files import write_failure
 from msbtm.storage.folder import Folder
 from msbtm.storage.frames import VARIABLES, Frame, coordinates_of, dimensions_of
+from msbtm.storage.inventory import LostData
 from msbtm.storage.store import Column, GrowingStore
 
 # Publishing costs the same for one frame as for several, so they are held a while.
@@ -44,6 +46,7 @@ class Recorder:
         self._writer = ThreadPoolExecutor(1, "msbtm-writer")
         self._writing: Future[None] | None = None
         self._stores: list[GrowingStore] = []
+        self._has_every_variable = False
         layout = simulation.program.layout
         counts = np.bincount([device.process_index for device in simulation.program.mesh.devices])
         self._bounds = np.minimum(np.cumsum([0, *counts]) * layout.rows, layout.total).tolist()
@@ -76,15 +79,16 @@ class Recorder:
                 writing.result()
         except OSError as error:
             raise write_failure(error, self._folder.path) from None
+        except LostData as error:
+            raise RunError(str(error)) from None
 
     def close(self) -> None:
         self._writer.shutdown(wait=jax.process_count() == 1)
 
     def _write(self, cycles: list[Cycle], warnings: list[str]) -> None:
         frames = [cycle.frame for cycle in cycles if cycle.frame]
-        if not self._stores:
+        if self._lead and not self._stores:
             self._open(frames)
-        trajectory = self._stores[0]
         # The history goes first, so that it always reaches the last published frame.
         if self._lead and self._keeps_history and len(times := np.concatenate([cycle.times for cycle in cycles])):
             self._stores[1].write("time", self._records, times)
@@ -93,6 +97,9 @@ class Recorder:
             self._stores[1].publish(self._records)
         if not frames:
             return
+        if not self._has_every_variable:
+            self._add_new_variables(frames[0])
+        trajectory = self._stores[0]
         self._write_particles(frames)
         if self._lead:
             for name in frames[0].values:
@@ -125,17 +132,23 @@ class Recorder:
 
     def _open(self, frames: list[Frame]) -> None:
         folder, equation = self._folder, self._simulation.assembly.equation
+        if not folder.store.exists():
+            labels = coordinates_of(equation.names, equation.diffusing.tolist())
+            store.create(folder.store, self._frame_columns(frames[0]), labels, store_attributes(equation))
+        if self._keeps_history and not folder.history.exists():
+            self._create_history()
+        self._stores = [GrowingStore(path) for path in folder.stores(self._keeps_history)]
+        for each, length in zip(self._stores, (self._frames, self._records), strict=False):
+            each.rewind(length)
+
+    def _add_new_variables(self, frame: Frame) -> None:
+        """A store that an earlier release began may lack some. The other processes open it once it has all."""
         if self._lead:
-            if not folder.store.exists():
-                labels = coordinates_of(equation.names, equation.diffusing.tolist())
-                store.create(folder.store, self._frame_columns(frames[0]), labels, store_attributes(equation))
-            if self._keeps_history and not folder.history.exists():
-                self._create_history()
-            self._stores = [GrowingStore(path) for path in (folder.store, folder.history)[: 1 + self._keeps_history]]
-            for each, length in zip(self._stores, (self._frames, self._records), strict=False):
-                each.rewind(length)
+            trajectory = self._stores[0]
+            if new := {name: column for name, column in self._frame_columns(frame).items() if name not in trajectory}:
+                trajectory.add(new)
         team.barrier()
-        self._stores = self._stores or [GrowingStore(folder.store)]
+        self._stores, self._has_every_variable = self._stores or [GrowingStore(self._folder.store)], True
 
     def _frame_columns(self, frame: Frame) -> dict[str, Column]:
         equation, total = self._simulation.assembly.equation, self._bounds[-1]

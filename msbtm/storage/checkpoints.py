@@ -21,6 +21,7 @@ from msbtm.storage.files import (
     write_failure,
     write_json,
 )
+from msbtm.storage.litter import is_litter
 from msbtm.storage.progress import Progress
 
 _KEPT = 2
@@ -38,9 +39,14 @@ class Checkpoints:
         """Newest first."""
         return sorted((int(entry.name) for entry in self.path.glob("*") if entry.name.isdigit()), reverse=True)
 
+    def format_version(self, step: int) -> int | None:
+        """The version in which this one was saved. None only if it is damaged."""
+        version = read_json(self.path / f"{step}/manifest.json").get("format_version")
+        return version if isinstance(version, int) else None
+
     def require_readable(self) -> None:
         for step in self.steps():
-            if isinstance(version := read_json(self.path / f"{step}/manifest.json").get("format_version"), int):
+            if version := self.format_version(step):
                 require_readable(version, self.path / str(step))
 
     def newest_usable(self, frames: int, records: int | None, log: Callable[[str], None]) -> int | None:
@@ -48,9 +54,7 @@ class Checkpoints:
         remove_partial(self.path)
         for step in self.steps():
             folder = self.path / str(step)
-            expected = read_json(folder / "manifest.json").get("files")
-            found = _checksums(folder)
-            if not isinstance(expected, dict) or not expected or not expected.items() <= found.items():
+            if not self.format_version(step) or not _matches_manifest(folder):
                 fault = "is damaged"
             elif (progress := self.progress(step)).frames > frames or (
                 records is not None and progress.records > records
@@ -101,7 +105,7 @@ class Checkpoints:
     def _seal(self, draft: Path, step: int, progress: Progress) -> None:
         write_json(draft / "progress.json", dataclasses.asdict(progress))
         write_json(draft / "manifest.json", {"format_version": FORMAT_VERSION, "files": _checksums(draft)})
-        for path in (*draft.rglob("*"), draft):
+        for path in (*_contents(draft), draft):
             sync(path)
         draft.rename(self.path / str(step))
         sync(self.path)
@@ -132,9 +136,22 @@ def _named(state: State) -> dict[str, Any]:
     return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state) if leaf.size}
 
 
+def _matches_manifest(folder: Path) -> bool:
+    listed = read_json(folder / "manifest.json").get("files")
+    if not isinstance(listed, dict):
+        return False
+    # A manifest of version 1 may list litter, which comes and goes.
+    expected = {name: value for name, value in listed.items() if not is_litter(name)}
+    return bool(expected) and expected.items() <= _checksums(folder).items()
+
+
+def _contents(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*") if not is_litter(path.relative_to(folder)))
+
+
 def _checksums(folder: Path) -> dict[str, int]:
     sums = {}
-    for path in sorted(path for path in folder.rglob("*") if path.is_file() and path.name != "manifest.json"):
+    for path in (path for path in _contents(folder) if path.is_file() and path.name != "manifest.json"):
         with path.open("rb") as file:
             value = 0
             while block := file.read(2**22):

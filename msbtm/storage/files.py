@@ -13,7 +13,7 @@ from typing import IO, Any
 from msbtm.errors import InputError, RunError
 
 PARTIAL = ".partial"
-FORMAT_VERSION = 1  # Of stores and checkpoints
+FORMAT_VERSION = 2  # Of stores, checkpoints and sweeps
 
 
 @contextmanager
@@ -69,9 +69,9 @@ def sync(path: Path) -> None:
 
 
 def remove_partial(folder: Path, pattern: str = "*") -> None:
-    """Clear what a killed writer left."""
+    """Clear what a killed writer left. NFS keeps a folder while a file in it is open, so one may have to wait."""
     for path in list(folder.glob(f"{pattern}{PARTIAL}*")):
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
+        shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
 
 
 def require_readable(version: Any, what: Path) -> None:

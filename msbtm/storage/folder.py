@@ -1,6 +1,5 @@
 """The folder of a run or a sweep: whose it is, who is writing, and its small files."""
 
-import fcntl
 import os
 import re
 from collections.abc import Iterator
@@ -14,7 +13,10 @@ from msbtm.errors import InputError
 from msbtm.settings.reading import read_toml
 from msbtm.settings.schema import Settings, flatten, nest, resolve
 from msbtm.storage.files import read_json, write_whole
-from msbtm.storage.locks import take_lock, try_lock
+from msbtm.storage.inventory import Loss
+from msbtm.storage.litter import is_litter
+from msbtm.storage.locks import is_held, take_lock
+from msbtm.storage.losses import losses_in
 
 _LOCK = "msbtm.lock"
 _HEADER = "# Written by msbtm: every setting of this run.\n"
@@ -68,6 +70,9 @@ class Folder:
     def is_sweep(self) -> bool:
         return "format_version" in read_json(self.index)
 
+    def stores(self, history: bool) -> list[Path]:
+        return [self.store, self.history] if history else [self.store]
+
     def task(self, number: int) -> "Folder":
         return Folder(self.path / f"task-{number:04d}")
 
@@ -81,7 +86,7 @@ class Folder:
         """Refuse a folder that holds anything but the leavings of a start that was killed."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give a new folder as --out.")
-        names = {path.name for path in self.path.iterdir()} - {"lost+found"} if self.path.exists() else set()
+        names = {path.name for path in self.path.iterdir() if not is_litter(path.name)} if self.path.exists() else set()
         if _LOCK in names:
             names = {name for name in names - {_LOCK, "model"} if not name.endswith(".partial")}
         if names:
@@ -109,11 +114,19 @@ class Folder:
     def has_writer(self) -> bool:
         try:
             with (self.path / _LOCK).open() as file:
-                return not try_lock(file, fcntl.LOCK_SH)
+                return is_held(file)
         except FileNotFoundError:
             return False
 
-    def reached(self, end: float) -> bool:
+    def reached(self, end: float, thorough: bool = False) -> bool:
+        """Whether nothing is left to compute: the run got there, and has lost nothing since."""
+        return self.once_reached(end) and not self.loss(thorough)
+
+    def loss(self, thorough: bool = False) -> Loss | None:
+        losses = losses_in(self, self.settings().output.history, thorough) if self.is_run else {}
+        return next(iter(losses.values()), None)
+
+    def once_reached(self, end: float) -> bool:
         summary = read_json(self.summary)
         return summary.get("state") == "finished" and summary["time"] >= end
 
@@ -122,7 +135,7 @@ def require_only(path: Path, runs: str, results: str) -> None:
     """Refuse a folder unless it holds just runs and their results, with names that match these patterns."""
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file. Give a new folder as --out.")
-    names = [entry.name for entry in path.glob("*")]
+    names = [entry.name for entry in path.glob("*") if not is_litter(entry.name)]
     ours = f"{runs}|{results}" if any(re.fullmatch(runs, name) for name in names) else runs
     if others := [name for name in names if not re.fullmatch(ours, name) and not name.startswith(".")]:
         raise InputError(f"{path} already holds something else ({min(others)}). Give a new or empty folder as --out.")

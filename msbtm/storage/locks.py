@@ -1,32 +1,94 @@
-"""Locks that die with their holder."""
+"""Locks that exclude other nodes, and die with their holder.
+
+A writer holds two on one file. The record lock reaches other nodes, which `flock` does not on GPFS. The `flock`
+is the only one that msbtm 0.1 takes or sees.
+"""
 
 import errno
 import fcntl
+import os
+import struct
+import sys
+import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from msbtm.errors import InputError
+from msbtm.storage.files import PARTIAL
 
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP)
+_HELD = (errno.EAGAIN, errno.EACCES)
+_ENOTSUPP = 524  # The kernel's own code, which Cray's DVS lets out.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, _ENOTSUPP)
+# Linux's F_OFD_SETLK, which some builds of Python do not name. Its locks belong to the open file. Classic ones
+# belong to the process, so they never exclude a thread, and closing any descriptor of the file drops them.
+_SET_RECORD_LOCK = 37
 
 
 def take_lock(file: Any, patience: float, refusal: str) -> None:
     """Hold the file until it is closed. Some patience is needed even so: readers take it for an instant."""
     deadline = time.monotonic() + patience
-    while not try_lock(file, fcntl.LOCK_EX):
-        if time.monotonic() > deadline:
-            raise InputError(refusal)
-        time.sleep(0.05)
+    with _explained(file):
+        while not _try_both(file):
+            if time.monotonic() > deadline:
+                raise InputError(refusal)
+            time.sleep(0.05)
 
 
-def try_lock(file: Any, kind: int) -> bool:
+def is_held(file: Any) -> bool:
+    """Whether a writer holds it. Close the file straight afterwards."""
+    with _explained(file):
+        if not _try_record_lock(file, fcntl.F_RDLCK):
+            return True
+        _try_record_lock(file, fcntl.F_UNLCK)
+        return not _try_flock(file, fcntl.LOCK_SH)
+
+
+def _try_both(file: Any) -> bool:
+    if not _try_record_lock(file, fcntl.F_WRLCK):
+        return False
+    if _try_flock(file, fcntl.LOCK_EX) or _kinds_conflict(Path(file.name).parent):
+        return True
+    _try_record_lock(file, fcntl.F_UNLCK)
+    return False
+
+
+def _kinds_conflict(folder: Path) -> bool:
+    """NFS makes `flock` a record lock. Ours may then refuse our own `flock`, but keeps everyone else's out too."""
+    with tempfile.TemporaryFile(dir=folder, suffix=PARTIAL) as private:
+        return _try_record_lock(private, fcntl.F_WRLCK) and not _try_flock(private, fcntl.LOCK_EX)
+
+
+def _try_record_lock(file: Any, kind: int) -> bool:
+    if sys.platform != "linux":
+        return True  # On macOS and BSD `flock` is one already.
+    whole_file = struct.pack("hhqqi0q", kind, os.SEEK_SET, 0, 0, 0)
+    return _granted(lambda: fcntl.fcntl(file, _SET_RECORD_LOCK, whole_file))
+
+
+def _try_flock(file: Any, kind: int) -> bool:
+    return _granted(lambda: fcntl.flock(file, kind | fcntl.LOCK_NB))
+
+
+def _granted(request: Callable[[], Any]) -> bool:
     try:
-        fcntl.flock(file, kind | fcntl.LOCK_NB)
+        request()
+    except OSError as error:
+        if error.errno in _HELD:
+            return False
+        raise
+    return True
+
+
+@contextmanager
+def _explained(file: Any) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         if error.errno in _NO_LOCKS:
             raise InputError(
                 f"The file system of {Path(file.name).parent} has no locks, which checkpoints need. Use another."
             ) from None
-        return False
-    return True
+        raise InputError(f"Cannot lock {file.name}: {error.strerror}. Try again, or use another file system.") from None

@@ -5,26 +5,19 @@ metadata, one small file, then publishes all arrays at once. Publishing a shorte
 """
 
 import asyncio
+import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec
 from zarr.storage import LocalStore, MemoryStore, StorePath
 
-from msbtm.errors import RunError
-from msbtm.storage.files import (
-    FORMAT_VERSION,
-    PARTIAL,
-    read_json,
-    remove_partial,
-    require_readable,
-    sync,
-    write_json,
-    write_whole,
-)
+from msbtm.storage.files import FORMAT_VERSION, PARTIAL, remove_partial, sync, write_json, write_whole
+from msbtm.storage.inventory import FIRST_ROW, Inventory, own_documents
 
 _UNBOUNDED = 2**40
 
@@ -37,7 +30,7 @@ class Column:
     row_shape: tuple[int, ...]
     dtype: Any
     chunks: tuple[int, ...]
-    shards: tuple[int, ...] | None = None
+    shards: tuple[int, ...] | None = None  # As many rows as a chunk
     meaning: str = ""
 
 
@@ -49,15 +42,7 @@ class _DurableStore(LocalStore):
 
 
 def published_length(path: Path) -> int:
-    root = read_json(path / "zarr.json")
-    if not root:
-        return 0
-    require_readable(root.get("attributes", {}).get("format_version"), path)
-    # A tool that edits attributes may have dropped the consolidated metadata.
-    time = (root.get("consolidated_metadata") or {}).get("metadata", {}).get("time") or read_json(
-        path / "time/zarr.json"
-    )
-    return int(time["shape"][0]) if time else 0
+    return Inventory(path).length if path.exists() else 0
 
 
 def create(path: Path, columns: dict[str, Column], labels: dict[str, list[str]], attributes: dict[str, Any]) -> None:
@@ -65,21 +50,12 @@ def create(path: Path, columns: dict[str, Column], labels: dict[str, list[str]],
     files: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(files), attributes={"format_version": FORMAT_VERSION, **attributes})
     for name, column in columns.items():
-        group.create_array(
-            name,
-            shape=(0, *column.row_shape),
-            dtype=column.dtype,
-            chunks=column.chunks,
-            shards=column.shards,
-            # Particles' floats hardly compress, and trying would cost as much as the steps between frames.
-            compressors=None,
-            fill_value=np.nan if np.dtype(column.dtype).kind == "f" else 0,
-            chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=column.dimensions,
-            attributes={"long_name": column.meaning},
-        )
+        _create_array(group, name, column)
     for name, texts in labels.items():
-        group.create_array(name, shape=(len(texts),), dtype=str, dimension_names=(name,))[:] = texts
+        array = group.create_array(
+            name, shape=(len(texts),), dtype=str, compressors=Crc32cCodec(), dimension_names=(name,)
+        )
+        array[:] = texts
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(group.store)
@@ -89,45 +65,99 @@ def create(path: Path, columns: dict[str, Column], labels: dict[str, list[str]],
     draft.rename(path)
 
 
+def _create_array(group: zarr.Group, name: str, column: Column, **attributes: Any) -> None:
+    group.create_array(
+        name,
+        shape=(0, *column.row_shape),
+        dtype=column.dtype,
+        chunks=column.chunks,
+        shards=column.shards,
+        # Only a checksum: particles' floats hardly compress, and trying would cost as much as the steps.
+        compressors=Crc32cCodec(),
+        fill_value=np.nan if np.dtype(column.dtype).kind == "f" else 0,
+        chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=column.dimensions,
+        attributes={"long_name": column.meaning, **attributes},
+    )
+
+
 class GrowingStore:
     def __init__(self, path: Path) -> None:
-        self.path, self._root = path, read_json(path / "zarr.json")
-        documents = {entry.parent.name: read_json(entry) for entry in sorted(path.glob("*/zarr.json"))}
-        if not self._root or "time" not in documents or not all(documents.values()):
-            raise RunError(f"The metadata of {path} is damaged. Move it away, and the run will compute it again.")
-        self._root["consolidated_metadata"] = {
-            "kind": "inline",
-            "must_understand": False,
-            "metadata": documents,
-        }
-        along = documents["time"]["dimension_names"][0]
-        self._growing = {name: each for name, each in documents.items() if each["dimension_names"][:1] == [along]}
-        store = _DurableStore(path)
-        # Otherwise zarr compares every chunk with the fill value, which costs more than writing it.
-        with zarr.config.set({"array.write_empty_chunks": True}):
-            self._arrays = {
-                name: zarr.Array.from_dict(StorePath(store, name), {**each, "shape": [_UNBOUNDED, *each["shape"][1:]]})
-                for name, each in self._growing.items()
-            }
+        self.path = path
+        self._load()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays
 
     def file_shape(self, name: str) -> tuple[int, ...]:
         """How much of each dimension one file holds."""
-        return self._arrays[name].shards or self._arrays[name].chunks
+        return self._inventory.arrays[name].file_shape
+
+    def add(self, columns: dict[str, Column]) -> None:
+        """New arrays, whose published rows are NaN and take no room. Whole numbers become floats to allow that."""
+        files: dict[str, Any] = {}
+        group, length = zarr.create_group(MemoryStore(files)), self._inventory.length
+        for name, column in columns.items():
+            floating = column if np.dtype(column.dtype).kind == "f" else replace(column, dtype=np.float64)
+            _create_array(group, name, floating, **{FIRST_ROW: length})
+            self._inventory.documents[name] = json.loads(files[f"{name}/zarr.json"].to_bytes())
+        self.publish(length)
+        self._load()
 
     def write(self, name: str, row: int, rows: np.ndarray, offset: int | None = None) -> None:
         """`offset` places the rows along the second dimension."""
         across = () if offset is None else (slice(offset, offset + rows.shape[1]),)
-        self._arrays[name][(slice(row, row + len(rows)), *across)] = rows
+        files = self._inventory.arrays[name]
+        # zarr would begin a lost file again, with NaN for its earlier rows and a good checksum.
+        earlier = slice(max(row - row % files.file_shape[0], files.first_row), row)
+        continued = list(files.places((earlier, *across)))
+        files.require(continued)
+        try:
+            self._arrays[name][(slice(row, row + len(rows)), *across)] = rows
+        except ValueError:
+            files.require(continued, read=True)
+            raise
 
     def publish(self, length: int, **attributes: Any) -> None:
-        for name, document in self._growing.items():
-            document["shape"][0] = length
-            write_json(self.path / name / "zarr.json", document)
-            sync(self.path / name)
-        self._root["attributes"].update(attributes)
-        write_json(self.path / "zarr.json", self._root)
+        inventory = self._inventory
+        for name, document in inventory.documents.items():
+            if (document.get("dimension_names") or [])[:1] == inventory.along:
+                document["shape"][0] = length
+                if document["attributes"].get(FIRST_ROW, 0) > length:
+                    document["attributes"][FIRST_ROW] = length
+                write_json(self.path / name / "zarr.json", document)
+                sync(self.path / name)
+        inventory.root["attributes"].update(attributes)
+        write_json(self.path / "zarr.json", inventory.root)
         sync(self.path)
 
     def rewind(self, length: int) -> None:
+        """Later files stay for readers who have them open, unless they are unfit to be written into."""
         remove_partial(self.path, "**/*")
         self.publish(length)
+        for files in self._inventory.arrays.values():
+            for place in files.places_on_disk_from(length):
+                if files.loss(place, read=True):
+                    files.path(place).unlink()
+
+    def truncate(self, length: int) -> None:
+        self.publish(length)
+        for files in self._inventory.arrays.values():
+            for place in files.places_on_disk_from(length):
+                files.path(place).unlink()
+
+    def _load(self) -> None:
+        self._inventory = inventory = Inventory(self.path)
+        for name, own in own_documents(self.path).items():
+            # What a user has changed or added may not have been consolidated. Nor has an `add` that was killed.
+            if own and (name in inventory.documents or FIRST_ROW not in own.get("attributes", {})):
+                inventory.documents.setdefault(name, own)["attributes"] = own.get("attributes", {})
+        store = _DurableStore(self.path)
+        # Every file is written, even if it is all NaN, so that a missing one is always a loss.
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            self._arrays = {
+                name: zarr.Array.from_dict(
+                    StorePath(store, name), {**inventory.documents[name], "shape": [_UNBOUNDED, *files.shape[1:]]}
+                )
+                for name, files in inventory.arrays.items()
+            }

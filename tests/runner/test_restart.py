@@ -1,6 +1,7 @@
 """Whatever happens to a run, the same command again finishes it, to the bit."""
 
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 import xarray
 
+import msbtm as library
+from msbtm.storage.folder import Folder
 from validation.commands import (
     SLOW,
     SMALL,
@@ -23,7 +26,9 @@ from validation.commands import (
     under_way,
 )
 
-FIXTURE = Path(__file__).parents[1] / "fixtures/version_1"
+
+def contents_of(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def newest_checkpoint(folder):
@@ -80,15 +85,12 @@ def test_extending_equals_running_longer(unbroken, tmp_path):
 
 
 def test_a_finished_run_is_left_alone_and_changes_are_refused(finished):
-    def contents():
-        return {path: path.read_bytes() for path in finished.rglob("*") if path.is_file()}
-
-    before = contents()
+    before = contents_of(finished)
     assert "finished already" in msbtm("run", *SMALL, "--out", finished)
     assert "parameters.alpha: 0.5 -> 0.25" in msbtm(
         "run", *SMALL, *sets(parameters__alpha=0.25), "--out", finished, status=2
     )
-    assert contents() == before
+    assert contents_of(finished) == before
 
 
 def test_a_deleted_history_never_costs_the_frames(unbroken, finished):
@@ -170,23 +172,50 @@ def test_a_full_disk_stops_the_run_until_there_is_room(unbroken, tmp_path):
         assert_identical(seen / "run", unbroken)
 
 
-def test_format_version_1_opens_and_resumes(tmp_path):
-    import msbtm as library
-
-    old = shutil.copytree(FIXTURE, tmp_path / "old")
-    before = library.open_run(old).load()
-    found = library.density(old, 0.1, before.position[-1])
-    np.testing.assert_allclose(found.log_density, before.log_density[-1], atol=0.01)
-    assert "Resuming from t = 0.1" in msbtm("resume", old, "--devices=1", *sets(time__end=0.2))
-    xarray.testing.assert_equal(stored(old).isel(time=slice(3)), stored(FIXTURE))
-    # The checkpoint's state must carry on from the last frame, along the velocity there.
-    moved = (stored(old).position[3] - before.position[-1]) / 0.05
-    assert np.abs(moved.values - found.velocity.values).mean() < 0.1 * np.abs(found.velocity.values).mean()
+def test_a_deleted_chunk_is_computed_again_and_the_old_frames_are_kept(unbroken, finished):
+    (file := finished / "trajectory.zarr/position/c.0.0.0").unlink()
+    assert f"{file} is missing" in msbtm("resume", finished, "--devices=1", *sets(time__end=0.85))
+    xarray.testing.assert_equal(stored(finished).sel(time=slice(0.8)), stored(unbroken))
+    assert np.isfinite(stored(finished).position).all()
+    xarray.testing.assert_equal(stored(finished / "damaged-0").score, stored(unbroken).score)
 
 
-@pytest.mark.parametrize("file", ["trajectory.zarr/zarr.json", "checkpoints/*/manifest.json"])
-def test_a_newer_format_is_refused(tmp_path, file):
-    folder = shutil.copytree(FIXTURE, tmp_path / "newer")
-    for path in folder.glob(file):
-        path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 2'))
-    assert "format version 2" in msbtm("resume", folder, *sets(time__end=0.2), status=2)
+def test_a_finished_run_mends_a_truncated_file_from_a_checkpoint_even_if_stopped_meanwhile(finished, tmp_path):
+    msbtm("resume", finished, "--devices=1", *sets(time__end=3.3))  # Into a second file of frames
+    reference = shutil.copytree(finished, tmp_path / "reference")
+    os.truncate(file := finished / "trajectory.zarr/score/c.1.0.0", 100)
+    status = json.loads(msbtm("status", finished, "--json"))
+    assert status["state"] == "failed" and status["reason"].startswith(f"{file} has 100 bytes")
+    assert "Resuming from t = 0.8," in msbtm("resume", finished, "--devices=1", "--wall-time=0.1s", status=75)
+    assert "Warning" not in msbtm("resume", finished, "--devices=1")
+    assert_identical(finished, reference)
+    kept = xarray.open_zarr(finished / "damaged-0/trajectory.zarr")
+    xarray.testing.assert_equal(kept.position, stored(reference).position)
+
+
+def test_a_flipped_bit_in_the_history_is_computed_again(unbroken, finished):
+    content = bytearray((file := finished / "history.zarr/record/c.0.0").read_bytes())
+    content[100] ^= 1
+    file.write_bytes(content)
+    assert f"{file} is corrupt" in msbtm("resume", finished, "--devices=1")
+    assert_identical(finished, unbroken)
+
+
+def test_lost_metadata_is_refused_by_name_and_nothing_changes(finished):
+    os.truncate(file := finished / "trajectory.zarr/zarr.json", 100)
+    before = contents_of(finished)
+    assert f"{file} is damaged" in msbtm("resume", finished, *sets(time__end=0.9), status=2)
+    assert contents_of(finished) == before
+
+
+def test_a_variable_that_the_store_lacks_is_added_with_nan_before(finished):
+    root = json.loads((file := finished / "trajectory.zarr/zarr.json").read_text())
+    for name in ("score", "updates"):
+        shutil.rmtree(finished / "trajectory.zarr" / name)
+        del root["consolidated_metadata"]["metadata"][name]
+    file.write_text(json.dumps(root))
+    assert "Warning" not in msbtm("resume", finished, "--devices=1", *sets(time__end=0.85))
+    frames = library.open_run(finished)[["score", "updates"]].load()
+    assert frames.sizes["time"] == 18 and Folder.at(finished).reached(0.85, thorough=True)
+    for values in frames.values():
+        assert values[:17].isnull().all() and values[17:].notnull().all()

@@ -1,0 +1,109 @@
+"""Folders that msbtm 0.1 wrote. Never change the fixtures."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import msbtm as library
+from msbtm.storage.checkpoints import Checkpoints
+from msbtm.storage.files import FORMAT_VERSION
+from msbtm.storage.folder import Folder
+from validation.commands import msbtm, sets, stored, summary_of
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RUNS = ("version_1", "version_1_mesh", "version_1_paper", "version_1_sweep/task-0000")
+
+
+def copy_of(name, tmp_path):
+    return shutil.copytree(FIXTURES / name, tmp_path / "old")
+
+
+def density_at_the_last_frame(run):
+    last = library.open_run(run).isel(time=-1).load()
+    found = library.density(run, float(last.time), last.position)
+    np.testing.assert_allclose(found.log_density, last.log_density, atol=0.01)
+    return found
+
+
+def assert_continues(run, name, times):
+    for store, along in (("trajectory.zarr", "time"), ("history.zarr", "step")):
+        before = stored(FIXTURES / name, store)
+        xarray.testing.assert_equal(stored(run, store)[list(before)].isel({along: slice(before.sizes[along])}), before)
+    frames = library.open_run(run).load()
+    assert frames.time.values.tolist() == times and np.isfinite(frames.position).all()
+    assert summary_of(run)["state"] == "finished" and Folder.at(run).loss(thorough=True) is None
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_opens_whole(name):
+    xarray.testing.assert_equal(library.open_run(FIXTURES / name).load(), stored(FIXTURES / name))
+    assert Folder.at(FIXTURES / name).loss(thorough=True) is None
+
+
+def test_format_version_1_opens_and_resumes(tmp_path):
+    old = copy_of("version_1", tmp_path)
+    before, found = library.open_run(old).load(), density_at_the_last_frame(old)
+    assert "Resuming from t = 0.1" in msbtm("resume", old, "--devices=1", *sets(time__end=0.2))
+    xarray.testing.assert_equal(stored(old).isel(time=slice(3)), stored(FIXTURES / "version_1"))
+    assert_continues(old, "version_1", [0, 0.05, 0.1, 0.15, 0.2])
+    # The checkpoint's state must carry on from the last frame, along the velocity there.
+    moved = (stored(old).position[3] - before.position[-1]) / 0.05
+    assert np.abs(moved.values - found.velocity.values).mean() < 0.1 * np.abs(found.velocity.values).mean()
+    checkpoints = Checkpoints(old / "checkpoints")
+    assert [checkpoints.format_version(step) for step in checkpoints.steps()] == [2, 1]
+
+
+def test_a_mesh_run_that_stopped_between_frames_resumes(tmp_path):
+    old = copy_of("version_1_mesh", tmp_path)
+    density_at_the_last_frame(old)
+    assert "Resuming from t = 0.12, step 9" in msbtm("resume", old, "--devices=1")
+    assert_continues(old, "version_1_mesh", [0, 0.1, 0.2])
+
+
+def test_a_paper_run_extends(tmp_path):
+    old = copy_of("version_1_paper", tmp_path)
+    density_at_the_last_frame(old)
+    assert "Resuming from t = 0.004" in msbtm("resume", old, "--devices=1", *sets(time__end=0.006))
+    assert_continues(old, "version_1_paper", [0, 0.002, 0.004, 0.006])
+
+
+def test_a_sweep_extends_its_finished_task_and_starts_the_other(tmp_path):
+    old = copy_of("version_1_sweep", tmp_path)
+    sweep = library.open_sweep(old).load()
+    np.testing.assert_array_equal(sweep.position[0], stored(old / "task-0000").position)
+    assert sweep.position[1].isnull().all()
+    density_at_the_last_frame(old / "task-0000")
+    assert "Resuming from t = 0.1" in msbtm("resume", old, "--devices=1", *sets(time__end=0.15))
+    assert_continues(old / "task-0000", "version_1_sweep/task-0000", [0, 0.05, 0.1, 0.15])
+    assert np.isfinite(library.open_sweep(old).position).all()
+
+    shutil.rmtree(old / "task-0001/trajectory.zarr")
+    with pytest.raises(library.InputError, match=r"task-0001/trajectory\.zarr is missing"):
+        library.open_sweep(old)
+    output = msbtm("resume", old, "--devices=1")
+    assert output.count("finished already") == output.count("computed again") == 1
+    assert np.isfinite(library.open_sweep(old).position).all()
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_every_truncated_file_is_noticed_and_every_missing_one_that_cannot_have_been_left_out(tmp_path, name):
+    old = Folder.at(copy_of(name, tmp_path))
+    for file in sorted(old.path.glob("*.zarr/*/c.*")):
+        content = file.read_bytes()
+        file.write_bytes(content[:-1])
+        assert old.loss().file == file
+        file.unlink()
+        if file.parent.name not in ("rejected_steps", "updates"):
+            assert old.loss().file == file
+        file.write_bytes(content)
+
+
+@pytest.mark.parametrize("file", ["trajectory.zarr/zarr.json", "checkpoints/*/manifest.json"])
+def test_a_newer_format_is_refused(tmp_path, file):
+    folder, newer = copy_of("version_1", tmp_path), FORMAT_VERSION + 1
+    for path in folder.glob(file):
+        path.write_text(path.read_text().replace('"format_version": 1', f'"format_version": {newer}'))
+    assert f"format version {newer}" in msbtm("resume", folder, *sets(time__end=0.2), status=2)

@@ -1,5 +1,6 @@
 """The density, score, velocity and probability current at any points, after a run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from msbtm.analysis.opening import RunLike, blocks_of, run_folder, sample_of
 from msbtm.analysis.replay import Replay
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, wrap
+from msbtm.model.point_sources import is_data_frame, table_of
 from msbtm.storage.frames import coordinates_of, dimensions_of
 
 MAX_VALUES = 10**8
@@ -25,7 +27,7 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
 
     Args:
         run: a run's folder, or what `open_run` returned for it.
-        points: an array (n, d).
+        points: an array (n, d), or a pandas DataFrame, whose columns are matched to the coordinates' names.
 
     Returns:
         `log_density`, `density`, `score`, `velocity`, `current` and `trusted` along the dimension `point`.
@@ -38,7 +40,7 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
 
 def fields_of(replay: Replay, frame: int, points: Any) -> xarray.Dataset:
     equation = replay.equation
-    given = _table(points, equation.dim)
+    given = _table(points, equation.names)
     x = wrap(given, equation.periods)
     with np.errstate(all="ignore"):
         motion = replay.motion(frame, x)
@@ -68,10 +70,13 @@ def fields_of(replay: Replay, frame: int, points: Any) -> xarray.Dataset:
     return fields.where(known).assign(trusted=known).assign_coords(position=(("point", "dim"), given))
 
 
-def _table(points: Any, dim: int) -> np.ndarray:
+def _table(points: Any, names: Sequence[str]) -> np.ndarray:
     if getattr(points, "size", 0) > MAX_VALUES:
         raise InputError(f"The points hold over {MAX_VALUES:,} numbers. Evaluate them in parts.")
-    table = finite_array(points, "The points")
+    if is_data_frame(points):
+        given = table_of(points, "The points")
+        return given.take(given.coordinates(names, None, "Give the columns the coordinates' names."))
+    table, dim = finite_array(points, "The points"), len(names)
     if table.ndim < 2 and (dim == 1 or table.size == dim):
         table = table.reshape(-1, dim)
     if table.ndim != 2 or table.shape[1] != dim or not len(table):

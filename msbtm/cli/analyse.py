@@ -27,6 +27,11 @@ def report(folder: str, animate: bool) -> None:
 @click.option("--time", required=True, type=float, help="The time of one of the run's frames.")
 @click.option("--points", required=True, type=click.Path(path_type=Path), help="A .npy or CSV file, a point a row.")
 @click.option(
+    "--columns",
+    metavar="A,B,...",
+    help="The coordinates' columns in order, by name or by number from 0. By default, those with their names, or all.",
+)
+@click.option(
     "--out",
     required=True,
     type=click.Path(dir_okay=False, path_type=Path),
@@ -38,7 +43,7 @@ def report(folder: str, animate: bool) -> None:
     default="log_density",
     show_default=True,
 )
-def density(folder: str, time: float, points: Path, out: Path, quantity: str) -> None:
+def density(folder: str, time: float, points: Path, columns: str | None, out: Path, quantity: str) -> None:
     """Evaluate the density, or a related field, at any points.
 
     A point whose backward path leaves the region that the particles cover gets NaN.
@@ -51,19 +56,21 @@ def density(folder: str, time: float, points: Path, out: Path, quantity: str) ->
 
     from msbtm.analysis import fields
     from msbtm.analysis.opening import plain_frames, run_folder
-    from msbtm.model.point_files import read_points
+    from msbtm.model.point_sources import table_of
     from msbtm.storage.compile_cache import CompileCache
     from msbtm.storage.files import replacing
 
-    frames, table = plain_frames(run_folder(folder)), read_points(points)
-    table.require_order(frames.dim.values.tolist())
+    frames, table = plain_frames(run_folder(folder)), table_of(points, "The points")
+    chosen = None if columns is None else table.chosen(columns.split(","))
+    remedy = "List the coordinates' columns in order with --columns, by name or number."
+    positions = table.take(table.coordinates(frames.dim.values.tolist(), chosen, remedy))
     if quantity not in ("score", "velocity") and frames.attrs["start_density"] != "known":
         raise InputError(
             f"The run's start has no known density, so its {quantity} is unknown. "
             "Ask for the score or velocity, or give the start a log_density."
         )
     with CompileCache():
-        result = fields.density(folder, time, table.points)
+        result = fields.density(folder, time, positions)
     with replacing(out) as file:
         values = result[quantity].values
         np.save(file, values) if out.suffix.lower() == ".npy" else np.savetxt(file, values, delimiter=",")

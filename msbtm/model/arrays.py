@@ -7,13 +7,17 @@ import numpy as np
 from msbtm.errors import InputError
 
 
-def finite_array(value: Any, what: str) -> np.ndarray:
+def real_array(value: Any, what: str) -> np.ndarray:
     try:
         if np.iscomplexobj(value):
             raise TypeError
-        array = np.asarray(value, dtype=np.float64)
+        return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a real number or an array of them, not {value!r:.60}.") from None
+
+
+def finite_array(value: Any, what: str) -> np.ndarray:
+    array = real_array(value, what)
     if not np.isfinite(array).all():
         raise InputError(f"{what} must be finite, but holds NaN or infinity.")
     return array

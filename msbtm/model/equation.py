@@ -1,7 +1,7 @@
 """A `Problem`, checked and put in the one form that the solver reads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix, wrap
 from msbtm.model.kernels import LinearKernel, SeparableKernel
+from msbtm.model.point_table import default_names
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
 from msbtm.model.starts import LogDensity, Particles, Start
@@ -50,6 +51,9 @@ def equation_of(problem: Problem) -> Equation:
         raise InputError(f"Expected an msbtm.Problem, not {problem!r:.60}.")
     if not isinstance(problem.initial, Start):
         raise InputError("`initial` must be an msbtm.Gaussian, Mixture, Uniform, Sampler or Particles.")
+    given = _given_names(problem)
+    if isinstance(problem.initial, Particles):
+        problem = replace(problem, initial=problem.initial._named(given))
     periods = _periods(problem)
     dim = len(periods)
     if dim > MAX_DIMENSION:
@@ -57,9 +61,9 @@ def equation_of(problem: Problem) -> Equation:
             f"The start has {dim} coordinates, and the limit is {MAX_DIMENSION}. "
             "If it is a table of particles, it needs a particle a row."
         )
-    names = _names(problem, dim)
-    if isinstance(problem.initial, Particles):
-        problem.initial._table.require_order(names)
+    names = default_names(dim) if given is None else given
+    if len(names) != dim:
+        raise InputError(f"`names` must be {dim} different strings, one a coordinate, not {names!r:.80}.")
     drift = problem.drift if problem.drift is not None else lambda t, x: jnp.zeros_like(x)
     diffusion, full, diffusing = _diffusion(problem, dim)
     return Equation(
@@ -92,12 +96,12 @@ def _periods(problem: Problem) -> np.ndarray:
     return np.broadcast_to([0.0 if entry is None else float(entry) for entry in entries], dim).copy()
 
 
-def _names(problem: Problem, dim: int) -> tuple[str, ...]:
+def _given_names(problem: Problem) -> tuple[str, ...] | None:
     if problem.names is None:
-        return ("x",) if dim == 1 else tuple(f"x{axis}" for axis in range(dim))
-    names = (problem.names,) if isinstance(problem.names, str) else tuple(problem.names)
-    if len(set(names)) != dim or len(names) != dim or not all(isinstance(name, str) for name in names):
-        raise InputError(f"`names` must be {dim} different strings, one a coordinate, not {names!r:.80}.")
+        return None
+    names = (problem.names,) if isinstance(problem.names, str) or not np.iterable(problem.names) else (*problem.names,)
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) != len(names):
+        raise InputError(f"`names` must be different strings, one a coordinate, not {problem.names!r:.80}.")
     return names
 
 

@@ -20,7 +20,7 @@ class Problem:
         initial: the density at the start. It sets the dimension d.
         period: one period for all coordinates, or one for each with None where there is none.
             Periodic coordinates are reported in [−period/2, period/2).
-        names: a name for each coordinate, used in the store and in figures.
+        names: a name for each coordinate, used in the store, in figures and to find a table's columns.
     """
 
     diffusion: Any

@@ -1,10 +1,10 @@
 """Starting densities. In their methods `periods` has a period for each coordinate, or 0 for none."""
 
+import copy
 import itertools
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix, wrap
-from msbtm.model.point_files import Table, read_points
+from msbtm.model.point_sources import table_of
 from msbtm.model.sampling import Draws, by_blocks
 from msbtm.model.user_code import blamed_on, checked_function
 
@@ -23,6 +23,7 @@ LogDensity = Callable[[jax.Array], jax.Array]
 # Above this size a Sobol cloud's first two moments are already right to about 1e-4.
 _MATCH_MOMENTS_UP_TO = 65_536
 _MAX_IMAGES = 20_000
+_CHOOSE = "List the coordinates' columns in order, as Particles(..., columns=[names or numbers])."
 
 
 class Start(ABC):
@@ -199,20 +200,31 @@ class Sampler(Start):
 
 
 class Particles(Start):
-    """Given particles: an array (N, d), or the path of a `.npy` or CSV file with a particle a row.
+    """Given particles, one a row: an array (N, d), a pandas DataFrame, or the path of a `.npy` or CSV file.
 
+    Columns that have the Problem's `names` are its coordinates; otherwise all count by place, except an index.
+    `columns` chooses them instead, in the coordinates' order, by name or by number from 0.
     Without `log_density(x) -> ()` the run's log-density and entropy are unknown, and stored as NaN.
     """
 
-    def __init__(self, points: Any, log_density: Callable[..., Any] | None = None) -> None:
-        if isinstance(points, str | os.PathLike):
-            self._table = read_points(Path(points))
-        else:
-            array = finite_array(points, "The particles")
-            if array.ndim not in (1, 2) or not array.size:
-                raise InputError(f"The particles have shape {array.shape}. Give an array (N, d).")
-            self._table = Table(array.reshape(len(array), -1), [])
-        self.points, self.log_density = self._table.points, log_density
+    def __init__(
+        self, points: Any, log_density: Callable[..., Any] | None = None, *, columns: Sequence[str | int] | None = None
+    ) -> None:
+        self._table, self.log_density = table_of(points, "The particles"), log_density
+        self._chosen = None if columns is None else self._table.chosen(columns)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The chosen columns, or else all but the index, in the table's order."""
+        return self._table.take(self._chosen or self._table.in_order(_CHOOSE))
+
+    def _named(self, names: Sequence[str] | None) -> "Particles":
+        """A copy whose points are a problem's coordinates. Other problems may share this start."""
+        named, places = copy.copy(self), self._table.coordinates(names, self._chosen, _CHOOSE)
+        # Where the columns stay as they are, so do any changes that the user has made to `points`.
+        if "points" not in vars(self) or places != (self._chosen or self._table.unlabelled()):
+            named.points = self._table.take(places)
+        return named
 
     def _dimension(self, periodic: int) -> int:
         return self.points.shape[1]

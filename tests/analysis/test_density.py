@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import msbtm
@@ -43,18 +44,24 @@ def test_the_backward_flow_works_on_the_mesh():
 
 
 def test_points_whose_path_escapes_are_flagged(unbroken, tmp_path):
-    (tmp_path / "points.csv").write_text("x;v\n0,1;0,2\n2,5;0\n0;9\n")
+    (tmp_path / "points.csv").write_text(";speed;note;place\n7;0,2;near;0,1\n2;0;;2,5\n4;9;far;0\n")
     output = command(
         "density",
         unbroken,
         "--time=0.8",
         "--points",
         tmp_path / "points.csv",
+        "--columns=place,speed",
         "--out",
         tmp_path / "found.npy",
     )
     assert "2 of them lie outside" in output
     assert np.isnan(np.load(tmp_path / "found.npy")).tolist() == [False, True, True]
+
+
+def test_a_data_frame_of_points_is_matched_by_name(unbroken):
+    table = pd.DataFrame({"v": [0.2, -0.1], "note": ["a", None], "x": [0.1, 0.3]}, index=[7, 2])
+    assert msbtm.density(unbroken, 0.8, table).position.values.tolist() == [[0.1, 0.2], [0.3, -0.1]]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,86 @@
+"""Make a table of points from a file, a pandas DataFrame or an array."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msbtm.errors import InputError
+from msbtm.model.arrays import real_array
+from msbtm.model.point_table import UNNAMED, Column, Kind, Table
+from msbtm.model.text_cells import WORD
+from msbtm.model.text_layout import read_text_table
+
+
+def table_of(points: Any, what: str) -> Table:
+    """`what` stands for the points in messages, unless they are a file."""
+    if isinstance(points, str | os.PathLike):
+        return _read_file(Path(points))
+    if is_data_frame(points):
+        return _from_data_frame(points, what)
+    array = real_array(points, what)
+    if array.ndim not in (1, 2) or not array.size:
+        raise InputError(f"{what} have shape {array.shape}. Give an array (N, d).")
+    return _from_array(array, what)
+
+
+def is_data_frame(points: Any) -> bool:
+    # Whoever has one has imported pandas, and nobody else should wait for that.
+    return "pandas" in sys.modules and isinstance(points, sys.modules["pandas"].DataFrame)
+
+
+def _read_file(path: Path) -> Table:
+    try:
+        with path.open("rb") as file:
+            magic = file.read(6)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if magic.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf")):
+        raise InputError(f"{path} is an archive or a workbook. Save the points as .npy or CSV.")
+    return _from_array(_read_npy(path), str(path)) if magic == b"\x93NUMPY" else read_text_table(path)
+
+
+def _read_npy(path: Path) -> np.ndarray:
+    try:
+        points = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise InputError(f"{path} is not a whole array of numbers ({error}). Save it again.") from None
+    if points.dtype.kind not in "fiu" or points.ndim not in (1, 2) or not points.size:
+        raise InputError(f"{path} holds {points.dtype} of shape {points.shape}. Save real numbers, as (N, d).")
+    return points
+
+
+def _from_array(array: np.ndarray, source: str) -> Table:
+    values = array.reshape(len(array), -1)
+    return Table(source, values, [Column()] * values.shape[1])
+
+
+def _from_data_frame(frame: Any, source: str) -> Table:
+    if frame.empty:
+        raise InputError(f"{source} have shape {frame.shape}. Give a point a row, and a coordinate a column.")
+    # A named level of the index may be a coordinate, as after `set_index` or xarray's `to_dataframe`.
+    levels = [frame.index.get_level_values(at) for at, name in enumerate(frame.index.names) if name is not None]
+    parts = [*levels, *(series for _, series in frame.items())]
+    columns, values = zip(*map(_from_series, parts), strict=True)
+    index = len(levels)
+    while index < len(columns) - 1 and not columns[index].names and columns[index].kind is not Kind.REAL:
+        index += 1
+    return Table(source, np.column_stack(values), columns, index)
+
+
+def _from_series(series: Any) -> tuple[Column, np.ndarray]:
+    labels = map(str, series.name if isinstance(series.name, tuple) else [series.name])
+    names = tuple(label for label in labels if not UNNAMED.fullmatch(label))
+    # Dates and complex numbers would convert too, to something else.
+    if series.dtype.kind not in "mMc":
+        with contextlib.suppress(TypeError, ValueError):
+            values = series.to_numpy(np.float64, na_value=np.nan)
+            whole = series.dtype.kind in "iu" and (values >= 0).all()
+            return Column(names, Kind.WHOLE if whole else Kind.REAL), values
+    cells = series.astype(str)
+    fault = f"column '{series.name}': not every value is a real number. Convert the column, or leave it out."
+    kind = Kind.WORDS if np.all(cells.str.fullmatch(WORD.pattern)) else Kind.MIXED
+    return Column(names, kind, fault), cells.factorize()[0].astype(np.float64)

@@ -1,0 +1,185 @@
+"""A table of points from any source, and the choice of the columns that are its coordinates."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence, Set
+from dataclasses import dataclass
+from enum import Enum, auto
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from msbtm.errors import InputError, suggest
+
+# What pandas and readr call a saved index once they have read it back.
+UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+|_level_\d+)?|\.\.\.\d+")
+_INDEX_NAME = re.compile(r"index|id|level_\d+", re.IGNORECASE)
+
+
+class Kind(Enum):
+    REAL = auto()
+    WHOLE = auto()  # Integers from 0 up, with no decimal mark
+    WORDS = auto()
+    EMPTY = auto()
+    MIXED = auto()
+
+
+@dataclass(frozen=True)
+class Column:
+    names: tuple[str, ...] = ()  # One from each row of the header that has one for it
+    kind: Kind = Kind.REAL
+    fault: str = ""  # The place and cause that keep it from being a coordinate
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    values: np.ndarray  # (N, columns). A column with a fault holds a code for each of its different cells.
+    columns: Sequence[Column]
+    index: int = 0  # How many leading columns are known to label the rows
+    numbered: bool = False  # The first column counts the rows, though nothing marks it as an index.
+
+    def take(self, places: list[int]) -> np.ndarray:
+        for place in places:
+            if fault := self.columns[place].fault:
+                raise InputError(f"{self.source}, {fault}")
+        # A large .npy file stays mapped unless columns are left out or moved.
+        points = self.values if places == list(range(len(self.columns))) else self.values[:, places]
+        if not (finite := np.isfinite(points).all(axis=1)).all():
+            raise InputError(f"{self.source}: point {finite.argmin() + 1} holds NaN or infinity. Remove it.")
+        return points
+
+    def chosen(self, wanted: Any) -> list[int]:
+        """The places of the columns that a user lists by name or number."""
+        wanted = [wanted] if isinstance(wanted, str | Integral) else wanted
+        entries = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, Set) else []
+        if not entries or not all(isinstance(each, str | Integral) and not isinstance(each, bool) for each in entries):
+            raise InputError(f"`columns` must be a list of names or numbers, not {wanted!r:.60}.")
+        places = [self._place_of(str(entry).strip()) for entry in entries]
+        if len(set(places)) < len(places):
+            raise InputError(f"{self.source}: a column is chosen twice. Give each coordinate its own.")
+        return places
+
+    def coordinates(self, names: Sequence[str] | None, chosen: list[int] | None, remedy: str) -> list[int]:
+        """The place of each coordinate's column. Without `names`, the table sets the dimension.
+
+        `remedy` is the sentence that tells the caller's user how to choose columns.
+        """
+        places = chosen or self.unlabelled()
+        expected = names or default_names(len(places))
+        if chosen is None and (named := self._all_called(expected, loosely=len(places) == len(expected))):
+            return named
+        if len(places) != len(expected):
+            raise InputError(
+                f"{self.source}: the {'chosen ' if chosen else ''}columns are {self._listed(places)}, "
+                f"but the coordinates are {_joined(expected)}. {remedy}"
+            )
+        if chosen is None:
+            self._refuse_row_labels(places, names is not None, remedy)
+        found = [self._called(name, loosely=True) for name in expected]
+        # Part of a match is no sign of a mistake where the user chose, or x1, x2 meet the default x0, x1.
+        telling = chosen is None and tuple(expected) != default_names(len(places))
+        misplaced = any(others and place not in others for place, others in zip(places, found, strict=True))
+        if misplaced and (telling or all(set(others) & set(places) for others in found)):
+            raise InputError(
+                f"{self.source}: the columns {self._listed(places)} would be read as {_joined(expected)}, "
+                f"against their names. {remedy}"
+            )
+        return places
+
+    def in_order(self, remedy: str) -> list[int]:
+        """The places of the coordinates' columns, with no regard to names."""
+        self._refuse_row_labels(places := self.unlabelled(), False, remedy)
+        return places
+
+    def unlabelled(self) -> list[int]:
+        """The columns after the index and any leading ones without numbers."""
+        places = range(self.index, len(self.columns))
+        first = next((at for at in places if self.columns[at].kind not in (Kind.WORDS, Kind.EMPTY)), self.index)
+        return list(range(first, len(self.columns)))
+
+    def _refuse_row_labels(self, places: list[int], dimension_known: bool, remedy: str) -> None:
+        doubtful = places[:1] if self.numbered else []
+        if not doubtful and not dimension_known and len(places) > 1:
+            doubtful = self._possible_row_labels(places)
+        if doubtful:
+            raise InputError(
+                f"{self.source}: column {self._listed(doubtful[:1])} may number the rows, or be a coordinate. {remedy}"
+            )
+
+    def _possible_row_labels(self, places: list[int]) -> list[int]:
+        columns = {at: self.columns[at] for at in places}
+        if not columns[places[0]].names and columns[places[1]].names:
+            return places[:1]
+        end = next((at for at in places if columns[at].kind is not Kind.WHOLE), places[0])
+        if end > places[0] and labels_rows(self.values[:, self.index :], end - self.index):
+            return places[:1]
+        # Elsewhere only the header casts doubt on whole numbers: it calls them an index, or leaves only them unnamed.
+        unnamed = [at for at in places if not columns[at].names and columns[places[0]].kind is Kind.REAL]
+        return [
+            at
+            for at, column in columns.items()
+            if column.kind is Kind.WHOLE and (any(map(_INDEX_NAME.fullmatch, column.names)) or unnamed == [at])
+        ]
+
+    def _called(self, name: str, loosely: bool = False) -> list[int]:
+        """`loosely` falls back on names that differ in case or by a unit."""
+        for key in (_normal, _bare) if loosely else (_normal,):
+            if places := [at for at, column in enumerate(self.columns) if key(name) in map(key, column.names)]:
+                return places
+        return []
+
+    def _all_called(self, names: Sequence[str], loosely: bool) -> list[int] | None:
+        found = [self._called(name, loosely) for name in names]
+        if not all(found) or len({tuple(places) for places in found}) < len(names):
+            return None
+        return [self._only(name, places) for name, places in zip(names, found, strict=True)]
+
+    def _only(self, name: str, places: list[int]) -> int:
+        if len(places) > 1:
+            raise InputError(f"{self.source} has {len(places)} columns named '{name}'. Give each its own name.")
+        return places[0]
+
+    def _place_of(self, entry: str) -> int:
+        if places := self._called(entry):
+            return self._only(entry, places)
+        names = [name for column in self.columns for name in column.names]
+        # Under a header of numbers, a number is a name and never a place.
+        if not re.fullmatch(r"-?\d+", entry) or any(name.isdecimal() for name in names):
+            advice = suggest(entry, names) if names else "It has no header, so choose by number, from 0."
+            raise InputError(f"{self.source} has no column '{entry}'. {advice}")
+        if not 0 <= int(entry) < (count := len(self.columns) - self.index):
+            raise InputError(
+                f"{self.source} has no column {entry}. Choose from 0 to {count - 1}"
+                + (": the index does not count." if self.index else ".")
+            )
+        return self.index + int(entry)
+
+    def _listed(self, places: list[int]) -> str:
+        return _joined(["/".join(self.columns[at].names) or str(at - self.index) for at in places])
+
+
+def default_names(dim: int) -> tuple[str, ...]:
+    return ("x",) if dim == 1 else tuple(f"x{axis}" for axis in range(dim))
+
+
+def labels_rows(values: np.ndarray, count: int) -> bool:
+    """Whether the first `count` columns behave as an index: they mostly count up, or tell unequal rows apart."""
+    if len(values) < 3:
+        return False
+    if (np.diff(values[:, count - 1]) == 1).mean() > 0.5:
+        return True
+    return len(np.unique(values[:, :count], axis=0)) == len(np.unique(values, axis=0))
+
+
+def _normal(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip()
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"(?<=\S)\s*(\(.*\)|\[.*\]|[,;])$", "", _normal(name)).casefold()
+
+
+def _joined(names: Sequence[str]) -> str:
+    return ", ".join(name[:30] for name in names[:12]) + (f", ... ({len(names)} in all)" if len(names) > 12 else "")

@@ -11,7 +11,7 @@ import psutil
 
 from msbtm.errors import InputError
 from msbtm.model.equation import Equation
-from msbtm.runner.ranks import tasks_on_this_node
+from msbtm.runner.ranks import slurm_number, tasks_on_this_node
 from msbtm.settings.schema import Settings
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import Options
@@ -60,7 +60,7 @@ def require_memory(assembly: Assembly, devices: Sequence[Any], kept_frames: int 
         on_host += on_devices
     elif limit := (local[0].memory_stats() or {}).get("bytes_limit"):
         _require("memory on each device", on_devices / len(local), limit, "Use fewer particles or more devices.")
-    neighbours = tasks_on_this_node(os.environ) if share < 1 else 1
+    neighbours = (tasks_on_this_node(os.environ) or 1) if share < 1 else 1
     _require("memory", on_host * neighbours, _memory_limit(), remedy)
 
 
@@ -73,10 +73,10 @@ def require_disk(folder: Path, needed: float) -> None:
 def _memory_limit() -> int:
     """The least of the machine's memory and the limits of a Slurm job or a container."""
     limits = [psutil.virtual_memory().total]
-    if (megabytes := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(megabytes):
-        limits.append(int(megabytes) * 2**20)
-    if per_cpu := int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * int(os.environ.get("SLURM_CPUS_ON_NODE", 0)):
-        limits.append(per_cpu * 2**20)
+    per_node, per_cpu, cpus = (
+        slurm_number(os.environ, f"SLURM_{name}") or 0 for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    limits += [megabytes * 2**20 for megabytes in (per_node, per_cpu * cpus) if megabytes]
     for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         if os.access(name, os.R_OK) and (text := Path(name).read_text().strip()).isdigit():
             limits.append(int(text))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from msbtm.errors import InputError
 
 MAX_CPU_DEVICES = 256
+_TASKS = "SLURM_STEP_NUM_TASKS"
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,9 @@ class Launch:
             return cls(devices, gpu_ids=ids)
         if (coordinator, processes, process_id) == (None, None, None):
             # Only srun sets this. A batch script's own shell has SLURM_NTASKS, but is a single process.
-            tasks = int(environment.get("SLURM_STEP_NUM_TASKS", 1))
-            if tasks == 1:
+            if not environment.get(_TASKS) or (tasks := _required_number(environment, _TASKS)) <= 1:
                 return cls(devices, gpu_ids=ids)
-            rank = int(environment["SLURM_PROCID"])
+            rank = _required_number(environment, "SLURM_PROCID", below=tasks)
             return cls(devices, _slurm_coordinator(environment), tasks, rank, ids or _slurm_gpus(environment))
         if coordinator is None or processes is None or process_id is None:
             raise InputError("Give --coordinator, --processes and --process-id together.")
@@ -48,19 +48,51 @@ class Launch:
         return cls(devices, coordinator, processes, process_id, ids)
 
 
-def tasks_on_this_node(environment: Mapping[str, str]) -> int:
-    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    per_node = [int(count) for count, repeats in groups for _ in range(int(repeats or 1))]
-    return per_node[int(environment.get("SLURM_NODEID", 0))] if per_node else 1
+def slurm_number(environment: Mapping[str, str], name: str) -> int | None:
+    """Nothing if it is missing or malformed, for a variable that a run can do without."""
+    text = environment.get(name, "").strip()
+    return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else None
+
+
+def tasks_on_this_node(environment: Mapping[str, str]) -> int | None:
+    """Nothing if Slurm's variables do not tell."""
+    node = slurm_number(environment, "SLURM_NODEID") if "SLURM_NODEID" in environment else 0
+    for group in environment.get("SLURM_STEP_TASKS_PER_NODE", "").split(","):
+        if node is None or not (match := re.fullmatch(r"([1-9][0-9]{0,8})(?:\(x([0-9]{1,9})\))?", group)):
+            break
+        if (node := node - int(match[2] or 1)) < 0:
+            return int(match[1])
+    return None
+
+
+def _required_number(environment: Mapping[str, str], name: str, below: int | None = None) -> int:
+    number = slurm_number(environment, name)
+    if number is None or (below is not None and number >= below):
+        raise _unusable(environment, name)
+    return number
+
+
+def _unusable(environment: Mapping[str, str], *names: str) -> InputError:
+    """Running alone would be no remedy to take unasked: several tasks would each start the same run."""
+    found = " and ".join(
+        f"{name} is {environment[name][:60]!r}" if name in environment else f"{name} is not set" for name in names
+    )
+    return InputError(
+        f"Slurm's variables do not describe a task of a job step: {found}. Start the processes with srun and "
+        f"pass on all its variables, or give --coordinator, --processes and --process-id. To run alone, unset {_TASKS}."
+    )
 
 
 def _slurm_coordinator(environment: Mapping[str, str]) -> str:
+    job, step = _required_number(environment, "SLURM_JOB_ID"), slurm_number(environment, "SLURM_STEP_ID") or 0
     # Below the range of ephemeral ports, and different for steps that share a node.
-    port = 20_000 + (int(environment["SLURM_JOB_ID"]) * 37 + int(environment.get("SLURM_STEP_ID", 0))) % 12_000
+    port = 20_000 + (job * 37 + step) % 12_000
     if environment.get("SLURM_STEP_NUM_NODES") == "1":
         return f"127.0.0.1:{port}"
-    first_of_each_range = re.sub(r"\[(\d+)[^\]]*\]", r"\1", environment["SLURM_STEP_NODELIST"])
-    return f"{first_of_each_range.split(',')[0]}:{port}"
+    first_of_each_range = re.sub(r"\[(\d+)[^\]]*\]", r"\1", environment.get("SLURM_STEP_NODELIST", ""))
+    if not re.fullmatch(r"[\w.-]+", host := first_of_each_range.split(",")[0]):
+        raise _unusable(environment, "SLURM_STEP_NODELIST")
+    return f"{host}:{port}"
 
 
 def _slurm_gpus(environment: Mapping[str, str]) -> tuple[int, ...] | None:
@@ -68,12 +100,13 @@ def _slurm_gpus(environment: Mapping[str, str]) -> tuple[int, ...] | None:
     visible = len([name for name in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if name])
     if not visible:
         return None
-    tasks = tasks_on_this_node(environment)
+    if not (tasks := tasks_on_this_node(environment)):
+        raise _unusable(environment, "SLURM_STEP_TASKS_PER_NODE", "SLURM_NODEID")
     asked = f"gpu={environment.get('SLURM_GPUS_PER_TASK', '')},{environment.get('SLURM_TRES_PER_TASK', '')}"
-    per_task = re.search(r"gpu[^,]*[:=](\d+)(,|$)", asked)
-    if visible < max(tasks, int(environment.get("SLURM_GPUS_ON_NODE", 0))) or (
+    per_task = re.search(r"gpu[^,]*[:=](\d{1,9})(,|$)", asked)
+    if visible < max(tasks, slurm_number(environment, "SLURM_GPUS_ON_NODE") or 0) or (
         per_task and visible <= int(per_task[1])
     ):
         return tuple(range(visible))
-    share, place = visible // tasks, int(environment.get("SLURM_LOCALID", 0))
+    share, place = visible // tasks, _required_number(environment, "SLURM_LOCALID", below=tasks) if tasks > 1 else 0
     return tuple(range(place * share, (place + 1) * share))

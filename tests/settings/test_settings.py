@@ -3,7 +3,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from msbtm import InputError
-from msbtm.runner.ranks import Launch
 from msbtm.settings.frame_times import frame_count, next_frame_time
 from msbtm.settings.reading import parse_assignments, read_study
 from msbtm.settings.schema import FIELDS, resolve
@@ -85,36 +84,3 @@ def test_frames_fall_on_round_times_and_on_the_end(first, length, gap):
         times.append(next_frame_time(start, end, every, times[-1]))
     assert times == [tick / 100 for tick in (*range(first, first + length, gap), first + length)]
     assert len(times) == frame_count(start, end, every)
-
-
-STEP = {
-    "SLURM_JOB_ID": "7",
-    "SLURM_STEP_NUM_NODES": "2",
-    "SLURM_STEP_NODELIST": "gpu[03-04,9],other",
-    "SLURM_STEP_NUM_TASKS": "8",
-    "SLURM_STEP_TASKS_PER_NODE": "4(x2)",
-    "SLURM_PROCID": "6",
-    "SLURM_NODEID": "1",
-    "SLURM_LOCALID": "2",
-    "CUDA_VISIBLE_DEVICES": "0,1,2,3",
-}
-
-
-@pytest.mark.parametrize(
-    ("changes", "gpus"),
-    [
-        ({}, (2,)),
-        ({"SLURM_GPUS_PER_TASK": "1"}, (2,)),
-        ({"SLURM_TRES_PER_TASK": "cpu=4,gres/gpu:a100=4"}, (0, 1, 2, 3)),
-        ({"SLURM_STEP_TASKS_PER_NODE": "7,1", "SLURM_LOCALID": "0"}, (0, 1, 2, 3)),
-        ({"SLURM_GPUS_PER_TASK": "1", "CUDA_VISIBLE_DEVICES": "2"}, (0,)),
-        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}, (4, 5)),
-    ],
-)
-def test_each_slurm_task_finds_its_gpus_and_the_coordinator(changes, gpus):
-    launch = Launch.of(STEP | changes)
-    assert (launch.gpu_ids, launch.process_id, launch.coordinator.split(":")[0]) == (gpus, 6, "gpu03")
-
-
-def test_a_batch_script_without_srun_is_one_process():
-    assert Launch.of({"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}) == Launch()

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 
 from msbtm.model.sampling import Draws
+from msbtm.runner import team
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.program import REPLICATED, SHARDED, Program, mapped, mesh_of
 from msbtm.solver.score import first_fit
@@ -66,4 +66,4 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
             if stop == limit or not loss > options.training.first_fit_tolerance or stop_requested():
                 break
         model, shape = fit.model, fit.shape
-    return multihost_utils.broadcast_one_to_all((model, shape)) if jax.process_count() > 1 else (model, shape)
+    return team.from_first((model, shape))

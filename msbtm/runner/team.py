@@ -1,17 +1,26 @@
-"""The processes and devices of a run, and the little that their hosts must agree on."""
+"""The processes and devices of a run, and the little that their hosts must agree on.
 
+Gloo gives a group of CPU devices only 30 s to connect, at its first collective. Once connected they wait half
+an hour for each other, and fail at once if one dies. So each group is connected just after the processes have met.
+"""
+
+import functools
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding
 
-from msbtm.errors import InputError
-from msbtm.runner.ranks import MAX_CPU_DEVICES, Launch
+from msbtm.errors import InputError, RunError
+from msbtm.runner.ranks import MAX_CPU_DEVICES, Launch, slurm_number
 from msbtm.solver.assembly import Assembly
+from msbtm.solver.layout import AXIS
+from msbtm.solver.program import REPLICATED, mapped, mesh_of
 
 _START_SECONDS = 900  # Cold file systems can take minutes to import JAX on every node.
 _HEARTBEAT_SECONDS = 30
@@ -24,7 +33,7 @@ _barriers = itertools.count()
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK", cores)), MAX_CPU_DEVICES)
+    return min(cores, slurm_number(os.environ, "SLURM_CPUS_PER_TASK") or cores, MAX_CPU_DEVICES)
 
 
 def join(launch: Launch) -> None:
@@ -64,8 +73,8 @@ def require_gpus(asked: int) -> None:
 def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
     """`wanted` devices of each process, in the order of the processes."""
     available = jax.local_device_count()
-    if jax.device_count() != available * jax.process_count():
-        raise InputError("The processes have different numbers of devices. Give each the same number.")
+    if np.ptp(gathered([wanted or 0])):
+        raise InputError("The processes have different values of --devices. Give each the same.")
     if wanted and wanted > available:
         raise InputError(
             f"--devices must be from 1 to {available}, the {assembly.platform} devices here, not {wanted}."
@@ -76,18 +85,65 @@ def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
             1,
             assembly.options.particles // (_PARTICLES_A_DEVICE_IN_A_PAIR_SUM if pairs else _PARTICLES_A_DEVICE),
         )
-    return [device for rank in range(jax.process_count()) for device in jax.local_devices(rank)[:wanted]]
+    devices = [device for rank in range(jax.process_count()) for device in jax.local_devices(rank)[:wanted]]
+    if jax.process_count() > 1:
+        _connect(devices)
+    return devices
 
 
 def gathered(values: Sequence[int]) -> np.ndarray:
     """A row from each process. Every process must call this at the same point."""
     own = np.array(values, np.int32)
-    return own[None] if jax.process_count() == 1 else np.asarray(multihost_utils.process_allgather(own))
+    if jax.process_count() == 1:
+        return own[None]
+    _meet_for_the_first_time()
+    with _needing_the_others():
+        return np.asarray(multihost_utils.process_allgather(own))
+
+
+def from_first(arrays: Any) -> Any:
+    """The first process's tree of arrays. The others give one of the same shapes."""
+    if jax.process_count() == 1:
+        return arrays
+    gathered([0])  # In case the broadcast groups the devices in a way of its own
+    with _needing_the_others():
+        return multihost_utils.broadcast_one_to_all(arrays)
 
 
 def barrier() -> None:
-    """Wait for the other processes' writers. It uses no device, so it is safe beside a running step."""
+    """Wait for the other processes. It uses no device, so it is safe beside a running step."""
     if jax.process_count() > 1:
         from orbax.checkpoint import multihost
 
-        multihost.get_barrier_sync_fn()(key=f"msbtm_{next(_barriers)}", timeout_ms=_BARRIER_SECONDS * 1000)
+        with _needing_the_others():
+            multihost.get_barrier_sync_fn()(key=f"msbtm_{next(_barriers)}", timeout_ms=_BARRIER_SECONDS * 1000)
+
+
+@functools.cache
+def _meet_for_the_first_time() -> None:
+    barrier()
+    if len({len(jax.local_devices(rank)) for rank in range(jax.process_count())}) > 1:
+        raise InputError("The processes have different numbers of devices. Give each the same number.")
+
+
+def _connect(devices: Sequence[Any]) -> None:
+    """Else the solver's first step would, which the processes reach after compiling for unequal times."""
+    mesh = mesh_of(devices)
+    one = jax.make_array_from_callback((), NamedSharding(mesh, REPLICATED), lambda _: np.ones((), np.float32))
+    count = mapped(lambda x: jax.lax.psum(x, AXIS), mesh, REPLICATED, REPLICATED, devices[0].platform)
+    compiled = count.lower(one).compile()
+    gathered([0])
+    with _needing_the_others():
+        compiled(one).block_until_ready()
+
+
+@contextmanager
+def _needing_the_others() -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError, TimeoutError) as error:  # Gloo's errors can be ValueErrors.
+        cause = str(error).strip().split("\n")[0][:200]
+        raise RunError(
+            f"Another process of the run has failed or cannot be reached ({cause}). "
+            "Run the same command again to resume."
+        ) from None

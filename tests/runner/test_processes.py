@@ -1,8 +1,42 @@
+import json
 import signal
 
 import numpy as np
+import pytest
 
-from validation.commands import SLOW, assert_close, msbtm, outcome, sets, stored, summary_of, team, under_way
+from validation.commands import SLOW, assert_close, msbtm, outcome, sets, stored, summary_of, team, under_way, wait_for
+
+# A model is the user's code, so it can hold a process up in the named functions, as a slow disk or compiler would.
+LATE_MODEL = """
+import inspect, os, pathlib, time
+import jax, msbtm
+
+def build(notes: str, delays: list[str]):
+    def pause():
+        for frame in inspect.stack(0):
+            place = f"{jax.process_index()} {frame.function}"
+            if place in delays and not os.path.exists(note := os.path.join(notes, place)):
+                pathlib.Path(note).touch()
+                time.sleep(35)
+
+    def sample(key, count):
+        pause()
+        return jax.random.normal(key, (count, 1)) ** 3
+
+    def drift(t, x):
+        pause()
+        return -x
+
+    pause()
+    return msbtm.Problem(drift=drift, diffusion=0.5, initial=msbtm.Sampler(sample))
+"""
+
+
+def late_team(folder, *delays):
+    (folder / "model.py").write_text(LATE_MODEL)
+    (notes := folder / "notes").mkdir()
+    settings = sets(particles=64, time__end=0.02, parameters__notes=notes, parameters__delays=json.dumps(delays))
+    return team(2, "run", f"{folder}/model.py:build", *settings, "--devices=2", "--out", folder / "run")
 
 
 def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(unbroken, tmp_path):
@@ -30,3 +64,23 @@ def test_when_a_process_dies_the_other_fails_and_a_large_run_resumes(tmp_path):
     assert frames.sizes["time"] == 11 and frames.position.encoding["shards"]
     np.testing.assert_allclose(frames.position.astype(float).mean("particle"), frames["mean"], atol=1e-5)
     assert abs(frames.position.diff("time")).max() < 0.2
+
+
+@pytest.mark.slow
+def test_processes_wait_for_one_that_is_late_to_start_to_fit_and_to_compile(tmp_path):
+    delays = ["0 _first_fit", "0 build", "1 compile"]
+    for rank in late_team(tmp_path, *delays):
+        outcome(rank, timeout=600)
+    assert sorted(path.name for path in (tmp_path / "notes").iterdir()) == delays
+    assert summary_of(tmp_path / "run")["state"] == "finished"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rank", "place"), [(1, "build"), (0, "_first_fit")])
+def test_nobody_waits_for_a_late_process_that_dies(tmp_path, rank, place):
+    ranks = late_team(tmp_path, f"{rank} {place}")
+    wait_for((tmp_path / "notes" / f"{rank} {place}").exists)
+    ranks[rank].kill()
+    for each in ranks:
+        outcome(each, status=None, timeout=90)
+        assert each.returncode not in (0, 75)

@@ -71,8 +71,9 @@ configure() {
     cat >"$home/$name/slurm.conf" <<SETTINGS
 ClusterName=$name
 SlurmUser=root
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000
-PartitionName=local Nodes=ALL Default=YES
+# Binding needs the real processors. Jobs share them, so that two cores run four.
+NodeName=localhost NodeAddr=127.0.0.1 $(slurmd -C | grep -o 'CPUs=.*ThreadsPerCore=[0-9]*') RealMemory=8000
+PartitionName=local Nodes=ALL Default=YES OverSubscribe=FORCE:2
 SlurmdParameters=config_overrides
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
@@ -133,8 +134,8 @@ start_cluster() {
 
 chmod 755 "$home"
 install -m 600 <(head -c 256 /dev/urandom) "$home/key"
-configure msbtm "$port"
 export SLURM_CONF=$home/msbtm/slurm.conf
+configure msbtm "$port"
 start_daemon munge munged --foreground --key-file="$home/key" --socket="$home/socket" --pid-file="$home/munge.pid" \
     --seed-file="$home/seed"
 wait_until test -S "$home/socket"

@@ -11,6 +11,8 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+# Where it was sent from, or to, must not steer srun and scontrol.
+unset "${!SLURM_CPU_BIND@}" SLURM_CLUSTERS
 # Without "B:" the signal goes to every task. They checkpoint together and exit with 75.
 srun --export=ALL --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 msbtm run "$@"
 status=$?

@@ -11,5 +11,7 @@
 #SBATCH --signal=B:USR1@120
 #SBATCH --open-mode=append
 
+# Sent from a task of another job, this would take itself for that task.
+unset "${!SLURM_STEP_@}"
 # With exec, the signal that Slurm sends to this script reaches msbtm.
 exec msbtm run "$@"

@@ -1,10 +1,12 @@
 #!/bin/bash
-# Written by `msbtm submit`, which gives sbatch the resources as arguments.
+# Written by `msbtm submit`, which gives sbatch the resources, and this script the task of index 0.
+export MSBTM_TASK=$((${1:-0} + SLURM_ARRAY_TASK_ID))
+set -- # A file that `setup` sources would take the argument for its own.
 msbtm_logs=@logs@
 msbtm_max_requeues=@max_requeues@
-exec >>"$msbtm_logs/$SLURM_ARRAY_TASK_ID.log" 2>&1
-rm -f "$msbtm_logs/$SLURM_ARRAY_TASK_ID.exit"
-trap 'echo $? >"$msbtm_logs/$SLURM_ARRAY_TASK_ID.exit"' EXIT
+exec >>"$msbtm_logs/$MSBTM_TASK.log" 2>&1
+rm -f "$msbtm_logs/$MSBTM_TASK.exit"
+trap 'echo $? >"$msbtm_logs/$MSBTM_TASK.exit"' EXIT
 
 # USR1 warns of the time limit. TERM is a cancellation or a preemption, which Slurm follows up itself.
 step='' warned='' ended=''
@@ -14,6 +16,7 @@ trap 'ended=1' TERM
 set -e
 @setup@
 set +e
+unset SLURM_CLUSTERS # srun and scontrol must stay on the cluster that runs this job.
 
 status=75
 if [ -z "$warned$ended" ]; then

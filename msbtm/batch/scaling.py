@@ -7,7 +7,9 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from msbtm.batch import slurm
+from msbtm.batch.slurm import Submission, clusters_of
+from msbtm.batch.slurm_queue import queued
+from msbtm.batch.slurm_sending import Receipt, send, submitting
 from msbtm.errors import InputError, RunError
 from msbtm.settings.reading import Study
 from msbtm.settings.schema import Slurm
@@ -34,8 +36,9 @@ class Point:
         # Pinning makes a CPU device mean one core. Otherwise a single device would borrow the idle ones.
         cores = sorted(os.sched_getaffinity(0))[: self.devices] if hasattr(os, "sched_getaffinity") else []
         arguments = [*self._arguments(self.devices), *(f"--cpu-core={core}" for core in cores)]
+        alone = {**os.environ, "SLURM_STEP_NUM_TASKS": "1"}  # This shell may be one task of several.
         ended = subprocess.run(
-            [sys.executable, "-P", "-m", "msbtm", *arguments], stderr=subprocess.PIPE, text=True, check=False
+            [sys.executable, "-P", "-m", "msbtm", *arguments], env=alone, stderr=subprocess.PIPE, text=True, check=False
         )
         if ended.returncode:
             cause = (ended.stderr.strip().splitlines() or ["It was killed, perhaps for lack of memory."])[-1]
@@ -44,7 +47,16 @@ class Point:
                 f"With {self.particles:,} particles on {self.devices} devices: {cause.removeprefix('Error: ')}"
             )
 
-    def submission(self, resources: Slurm) -> slurm.Submission:
+    def submit(self, resources: Slurm) -> Receipt:
+        """Unless it is queued or measured already."""
+        submission = self.submission(resources)
+        with submitting(self.folder):
+            # The queue is read first, so a job that ends in between is seen by its result.
+            if queued(self.folder, clusters_of(resources)) or self.result.exists():
+                return Receipt()
+            return send(submission)
+
+    def submission(self, resources: Slurm) -> Submission:
         """`resources.gpus` is the number on a whole node. Without GPUs a device is a core of one node."""
         per_node = min(self.devices, resources.gpus or self.devices)
         if self.devices % per_node:
@@ -54,7 +66,7 @@ class Point:
         wanted = resources.model_copy(
             update={**changes, "nodes": self.devices // per_node, "tasks_per_node": tasks, "max_requeues": 0}
         )
-        return slurm.Submission(self.folder, wanted, [0], self._arguments(per_node // tasks))
+        return Submission(self.folder, wanted, [0], self._arguments(per_node // tasks))
 
     def _arguments(self, devices: int) -> list[str]:
         return ["time-steps", str(self.folder.path), f"--steps={self.steps}", f"--devices={devices}"]

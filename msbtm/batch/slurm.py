@@ -1,26 +1,21 @@
-"""Send runs to Slurm, and ask what it has queued."""
+"""A Slurm job array that runs some tasks: its script and its sbatch command."""
 
-import hashlib
+import contextlib
 import itertools
 import os
 import re
 import shlex
-import shutil
-import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from pathlib import Path
 
-from msbtm.errors import InputError, RunError
+from msbtm.batch.slurm_client import CLUSTER_VARIABLES
+from msbtm.batch.slurm_queue import ArrayJob, job_name, logs_of
+from msbtm.errors import InputError
 from msbtm.settings.schema import Slurm
-from msbtm.storage.files import write_whole
 from msbtm.storage.folder import Folder
-from msbtm.storage.locks import take_lock
 
-_COMMAND_SECONDS = 120
 _CPUS_A_GPU = 2  # Many sites give a job one CPU unless asked, however many GPUs it has.
 
 
@@ -33,6 +28,15 @@ class Submission:
     tasks: list[int]
     arguments: list[str]  # For msbtm
     is_sweep: bool = False
+    offset: int = 0  # A task's number less its index in the array, which sites cap
+    after: list[ArrayJob] = field(default_factory=list)
+
+    @property
+    def script_path(self) -> Path:
+        return logs_of(self.folder) / "job.sh"
+
+    def first(self, count: int) -> "Submission":
+        return replace(self, tasks=self.tasks[:count])
 
     def script(self) -> str:
         command = [sys.executable, "-P", "-m", "msbtm", *self.arguments]
@@ -40,18 +44,22 @@ class Submission:
             "logs": shlex.quote(str(logs_of(self.folder))),
             "max_requeues": str(self.resources.max_requeues),
             "setup": "\n".join(self.resources.setup) or ":",
-            "command": shlex.join(command) + (' --task "$SLURM_ARRAY_TASK_ID"' if self.is_sweep else ""),
+            "command": shlex.join(command) + (' --task "$MSBTM_TASK"' if self.is_sweep else ""),
         }
         # One pass, so that nothing in a user's text is taken for a placeholder.
         template = files("msbtm.batch").joinpath("job.sh").read_text()
         return re.sub(r"@(\w+)@", lambda match: values[match[1]], template)
 
+    def script_arguments(self) -> list[str]:
+        return [str(self.script_path), str(self.offset)]
+
     def command(self) -> list[str]:
         """Options go to sbatch as arguments, where nothing is parsed a second time."""
-        wanted, logs = self.resources, str(logs_of(self.folder))
+        wanted, logs = self.resources, str(self._logs_by_index())
         options = {
-            "job-name": job_name(self.folder),
-            "array": _ranges(self.tasks) + (f"%{wanted.throttle}" if wanted.throttle else ""),
+            "job-name": job_name(self.folder, self.offset),
+            "array": _ranges([task - self.offset for task in self.tasks])
+            + (f"%{wanted.throttle}" if wanted.throttle else ""),
             # Slurm cannot name a path with a backslash. The script sends its own output to the log anyway.
             "output": "/dev/null" if "\\" in logs else logs.replace("%", "%%") + "/%a.log",
             "open-mode": "append",
@@ -66,73 +74,62 @@ class Submission:
             "account": wanted.account,
             "time": wanted.time,
         }
-        for option in wanted.options:
-            if not option.startswith("-") or re.match(r"--(job-name|array|output|wrap)\b|-[Jao]", option):
-                raise InputError(
-                    f"slurm.options cannot hold '{option}'. Write each as --name=value; "
-                    "msbtm sets the job's name, array and output itself."
-                )
-        extra = [re.sub(r"^(--[\w-]+) +", r"\1=", re.sub(r"^(-\w) +", r"\1", option)) for option in wanted.options]
         return [
             "sbatch",
             "--parsable",
             "--requeue",
             *(f"--{name}={value}" for name, value in options.items() if value),
-            *extra,
+            *_extra_options(wanted),
+            # These come last because they replace the user's own.
+            *(f"--{name}={value}" for name, value in self._placement().items() if value),
         ]
 
-    def send(self) -> str:
-        """Returns the job's number."""
-        logs, command = logs_of(self.folder), self.command()
-        write_whole(logs / "job.sh", self.script())
-        job = _ask([*command, str(logs / "job.sh")], InputError, "Correct the [slurm] table and submit again.")
-        return job.strip().split(";")[0]
+    def link_logs(self) -> None:
+        """Slurm names a log by index, and writes to it too, as when it kills a job. Lead that to the task's log."""
+        if self.offset:
+            (links := self._logs_by_index()).mkdir(exist_ok=True)
+            for task in self.tasks:
+                with contextlib.suppress(FileExistsError):
+                    (links / f"{task - self.offset}.log").symlink_to(f"../{task}.log")
+
+    def _logs_by_index(self) -> Path:
+        return logs_of(self.folder) / (f"from-{self.offset}" if self.offset else "")
+
+    def _placement(self) -> dict[str, str]:
+        if not self.after:
+            return {"clusters": clusters_of(self.resources)}
+        own = _last_value(self.resources, r"--dep\w*=", "d")
+        if "?" in own:
+            raise InputError(
+                "slurm.throttle makes this array wait for earlier ones, and Slurm cannot add that to a --dependency "
+                "with '?'. Remove one of the two."
+            )
+        # A job can wait only for those of its own cluster.
+        cluster = self.after[-1].cluster
+        earlier = "afterany:" + ":".join(job.number for job in self.after if job.cluster == cluster)
+        return {"clusters": cluster, "dependency": f"{own},{earlier}" if own else earlier}
 
 
-def logs_of(folder: Folder) -> Path:
-    return folder.path / "slurm"
+def clusters_of(resources: Slurm) -> str:
+    """Where sbatch would send a job, as --clusters takes it. Empty for this cluster."""
+    choices = [_last_value(resources, "--clusters?=", "M"), *map(os.environ.get, CLUSTER_VARIABLES)]
+    return next((choice for choice in choices if choice), "")
 
 
-@contextmanager
-def submitting(folder: Folder) -> Iterator[None]:
-    """Keep two submissions at once from both finding a task unsent."""
-    logs_of(folder).mkdir(exist_ok=True)
-    with (logs_of(folder) / "submit.lock").open("a") as file:
-        take_lock(file, 2 * _COMMAND_SECONDS, f"Another submission to {folder.path} is under way. Try again later.")
-        yield
+def _extra_options(resources: Slurm) -> list[str]:
+    for option in resources.options:
+        if not option.startswith("-") or re.match(r"--(job-name|array|output|wrap)\b|-[Jao]", option):
+            raise InputError(
+                f"slurm.options cannot hold '{option}'. Write each as --name=value; "
+                "msbtm sets the job's name, array and output itself."
+            )
+    return [re.sub(r"^(--[\w-]+) +", r"\1=", re.sub(r"^(-\w) +", r"\1", option)) for option in resources.options]
 
 
-def job_name(folder: Folder) -> str:
-    """The name finds a folder's jobs, so no record of their numbers can be lost."""
-    return f"msbtm-{hashlib.sha256(bytes(folder.path.resolve())).hexdigest()[:12]}"
-
-
-def require_slurm() -> None:
-    if not shutil.which("sbatch"):
-        raise InputError("sbatch was not found. Submit from a cluster's login node, or use `msbtm run` to run here.")
-
-
-def queued(folder: Folder) -> dict[int, str]:
-    """Slurm's state of each task that it still holds."""
-    if not logs_of(folder).exists() or not shutil.which("squeue"):
-        return {}
-    command = ["squeue", "--noheader", "--array", "--all", f"--name={job_name(folder)}", "--format=%K %T"]
-    rows = re.findall(r"^\s*(\d+) (\w+)", _ask(command, RunError, "Try again when Slurm answers."), re.MULTILINE)
-    return {int(task): state for task, state in rows}
-
-
-def _ask(command: list[str], failure: type[Exception], remedy: str) -> str:
-    # A user's defaults for squeue could hide queued tasks, or list ended ones.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
-    try:
-        answer = subprocess.run(
-            command, env=environment, capture_output=True, text=True, timeout=_COMMAND_SECONDS, check=False
-        )
-    except subprocess.TimeoutExpired:
-        raise RunError(f"{command[0]} did not answer in {_COMMAND_SECONDS} s. Try again later.") from None
-    if answer.returncode:
-        raise failure(f"{command[0]} refused: {' '.join(answer.stderr.split())[:400]} {remedy}")
-    return answer.stdout
+def _last_value(resources: Slurm, long_form: str, letter: str) -> str:
+    """Of an option in `slurm.options`. Its letter may follow others that take no value."""
+    matches = [re.fullmatch(rf"(?:{long_form}|-[HOQsv]*{letter})(.*)", option) for option in _extra_options(resources)]
+    return next((match[1].strip() for match in reversed(matches) if match), "")
 
 
 def _ranges(numbers: list[int]) -> str:

@@ -3,15 +3,26 @@
 from pathlib import Path
 from typing import Any
 
-from msbtm.batch import slurm
+from msbtm.batch.slurm import clusters_of
+from msbtm.batch.slurm_queue import logs_of, queued
+from msbtm.settings.schema import resolve
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.sweep_index import Sweep
 
 
+def queue_of(folder: Folder) -> dict[int, str]:
+    if not logs_of(folder).exists():
+        return {}
+    if folder.is_run:
+        return queued(folder, clusters_of(folder.settings().slurm))
+    resources = {name: value for name, value in Sweep.kept_in(folder).given(0).items() if name.startswith("slurm.")}
+    return queued(folder, clusters_of(resolve(resources).slurm))
+
+
 def task_statuses(folder: Folder, queue: dict[int, str]) -> list[dict[str, Any]]:
-    """One entry for each task of a sweep, or one in all for a run. `queue` is from `slurm.queued`."""
-    logs = slurm.logs_of(folder)
+    """One entry for each task of a sweep, or one in all for a run. `queue` is from `queue_of`."""
+    logs = logs_of(folder)
     if folder.is_run:
         return [_status(folder, folder.settings().time.end, queue.get(0), logs / "0")]
     sweep = Sweep.kept_in(folder)

@@ -2,8 +2,10 @@
 
 import jax
 
-from msbtm.batch import slurm
 from msbtm.batch.planning import plan_run, plan_sweep, settings_of
+from msbtm.batch.slurm import Submission, clusters_of
+from msbtm.batch.slurm_queue import queued
+from msbtm.batch.slurm_sending import Receipt, send, submitting
 from msbtm.settings.reading import Study
 from msbtm.storage.folder import Folder
 
@@ -13,27 +15,27 @@ def stay_off_accelerators() -> None:
     jax.config.update("jax_platforms", "cpu")
 
 
-def submit_study(study: Study, folder: Folder, dry_run: bool) -> tuple[slurm.Submission, int, str | None]:
-    """Returns what was sent, the number of tasks in all, and the job's number."""
+def submit_study(study: Study, folder: Folder, dry_run: bool) -> tuple[Submission, int, Receipt]:
+    """Returns the tasks that needed a job, the number of tasks in all, and what Slurm took."""
     stay_off_accelerators()
     resources = settings_of({**study.given, **{name: values[0] for name, values in study.sweep.items()}}).slurm
     arguments = ["resume", str(folder.path)]
-    slurm.Submission(folder, resources, [0], arguments).command()  # Refuses bad options before anything is written.
+    Submission(folder, resources, [0], arguments).command()  # Refuses bad options before anything is written.
     if study.sweep:
         runs = [(folder.task(task), end) for task, end in enumerate(plan_sweep(study, folder, not dry_run).ends)]
     else:
         runs = [(folder, plan_run(study, folder, not dry_run).time.end)]
 
-    def unsent() -> slurm.Submission:
+    def unsent() -> Submission:
         # The queue is read first, so a task that ends in between is seen as finished.
-        queue = slurm.queued(folder)
+        queue = queued(folder, clusters_of(resources))
         tasks = [
             task for task, (run, end) in enumerate(runs) if not (task in queue or run.has_writer() or run.reached(end))
         ]
-        return slurm.Submission(folder, resources, tasks, arguments, is_sweep=bool(study.sweep))
+        return Submission(folder, resources, tasks, arguments, is_sweep=bool(study.sweep))
 
     if dry_run:
-        return unsent(), len(runs), None
-    with slurm.submitting(folder):
+        return unsent(), len(runs), Receipt()
+    with submitting(folder):
         submission = unsent()
-        return submission, len(runs), submission.send() if submission.tasks else None
+        return submission, len(runs), send(submission)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from msbtm.cli import options
-from msbtm.errors import RunError
+from msbtm.errors import InputError, RunError
 
 
 @click.command()
@@ -20,27 +20,37 @@ def submit(source: str, out: str, assignments: tuple[str, ...], dry_run: bool) -
     """Send a run or sweep to Slurm, with the resources of its [slurm] table.
 
     The same command again sends only the tasks that are neither finished nor queued.
+    If the queue has room for only some, it sends those.
     """
-    from msbtm.batch import slurm
+    from msbtm.batch.slurm_client import require_slurm
+    from msbtm.batch.slurm_queue import logs_of
     from msbtm.settings.reading import read_study
     from msbtm.storage.folder import Folder
 
     study, folder = read_study(source, assignments), Folder.at(out)
     if not dry_run:
-        slurm.require_slurm()
+        require_slurm()
     from msbtm.batch.submit import submit_study
 
-    submission, total, job = submit_study(study, folder, dry_run)
+    submission, total, receipt = submit_study(study, folder, dry_run)
     if not submission.tasks:
         click.echo("Nothing to submit: every task is finished, running or queued.")
-    elif dry_run:
-        click.echo(
-            f"# Would submit {len(submission.tasks)} of {total} tasks:\n# {shlex.join(submission.command())} job.sh"
-        )
-        click.echo(submission.script())
-    else:
-        click.echo(f"Submitted {len(submission.tasks)} of {total} tasks as job {job}. Logs: {slurm.logs_of(folder)}")
-        click.echo(f"Follow them with: msbtm status {shlex.quote(out)}")
+        return
+    if dry_run:
+        divided = ", in several arrays if the site's limits need it" * (total > 1)
+        click.echo(f"# Would submit {len(submission.tasks)} of {total} tasks{divided}:")
+        click.echo(f"# {shlex.join(submission.command())} job.sh\n{submission.script()}")
+        return
+    left = (
+        f"The queue is full ({receipt.full}). Not submitted: {len(submission.tasks) - receipt.tasks} of {total} tasks. "
+        "When some jobs have ended, the same command sends more."
+    )
+    if not receipt.jobs:
+        raise RunError(left)
+    click.echo(f"Submitted {receipt.tasks} of {total} tasks as {receipt.named_jobs}. Logs: {logs_of(folder)}")
+    click.echo(f"Follow them with: msbtm status {shlex.quote(out)}")
+    if receipt.full:
+        click.echo(left)
 
 
 @click.command()
@@ -48,14 +58,13 @@ def submit(source: str, out: str, assignments: tuple[str, ...], dry_run: bool) -
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 def status(folder: str, as_json: bool) -> None:
     """Show how a run or each task of a sweep stands."""
-    from msbtm.batch import slurm
-    from msbtm.batch.status import overall_state, task_statuses
+    from msbtm.batch.status import overall_state, queue_of, task_statuses
     from msbtm.storage.folder import Folder
 
     kept = Folder.existing(folder)
     try:
-        queue = slurm.queued(kept)
-    except RunError as error:
+        queue = queue_of(kept)
+    except (InputError, RunError) as error:
         click.echo(f"Warning: queued tasks are not shown. {error}", err=True)
         queue = {}
     statuses = task_statuses(kept, queue)

@@ -40,7 +40,8 @@ def scale(
     assignments: tuple[str, ...],
 ) -> None:
     """Measure a problem's time a step, efficiency and peak memory as it grows."""
-    from msbtm.batch import slurm
+    from msbtm.batch.slurm_client import require_slurm
+    from msbtm.batch.slurm_queue import logs_of
     from msbtm.settings.reading import read_study
     from msbtm.storage.folder import require_only
 
@@ -51,7 +52,7 @@ def scale(
     sizes = _counts("--particles", particles) if particles else None
     require_only(Path(out), r"point-\d+x\d+", r"scaling\..*")
     if on_slurm:
-        slurm.require_slurm()
+        require_slurm()
     from msbtm.batch.planning import plan_run, settings_of
     from msbtm.batch.scaling import points_of
     from msbtm.batch.submit import stay_off_accelerators
@@ -66,9 +67,14 @@ def scale(
         if not on_slurm:
             click.echo(f"Timing {point.particles:,} particles on {point.devices} device{'s' * (point.devices > 1)}.")
             point.measure_here()
-        elif not slurm.queued(point.folder) and not point.result.exists():
-            job = point.submission(settings.slurm).send()
-            click.echo(f"Submitted {point.folder.path.name} as job {job}. Log: {slurm.logs_of(point.folder)}")
+        elif (receipt := point.submit(settings.slurm)).jobs:
+            click.echo(f"Submitted {point.folder.path.name} as {receipt.named_jobs}. Log: {logs_of(point.folder)}")
+        elif receipt.full:
+            click.echo(
+                f"The queue is full ({receipt.full}). Not submitted: {point.folder.path.name} and the points after it. "
+                "When some jobs have ended, the same command sends more."
+            )
+            break
     _show(kind, points, Path(out))
 
 
@@ -92,6 +98,7 @@ def time_steps(folder: str, steps: int, cores: tuple[int, ...], devices: int | N
     from msbtm.storage.folder import Folder
 
     team.join(launch := Launch.of(os.environ, devices))
+    click.get_current_context().meta["in_a_team"] = launch.processes > 1
     kept = Folder.existing(folder)
     with shared_cache(launch.processes):
         result = step_timing.time_steps(Job.kept_in(kept), devices, steps)

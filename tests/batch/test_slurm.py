@@ -1,50 +1,24 @@
 """Against a real one-node Slurm."""
 
 import json
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-from validation.commands import SLOW, assert_close, assert_identical, msbtm, sets, summary_of, under_way, wait_for
+from validation.commands import SLOW, assert_close, assert_identical, sets, summary_of, under_way
 
 ROOT = Path(__file__).parents[2]
 AWKWARD = 'it\'s a "run" $HOME 100%a'
 SWEEP = 'problem = "swimmer"\nparticles = 1003\nbaselines = ["sde"]\ntime.end = 0.8\n'
-
-
-class Cluster:
-    def __init__(self, holder):
-        self.environment = {**os.environ, "SLURM_CONF": holder.stdout.readline().strip()}
-        assert self.environment["SLURM_CONF"], "Slurm did not start."
-        self.environment["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-        network = f"/proc/{holder.pid}/ns/net"
-        self.prefix = ["nsenter", f"--net={network}"] * (os.readlink(network) != os.readlink("/proc/self/ns/net"))
-
-    def __call__(self, *command, **options):
-        command = [*self.prefix, *map(str, command)]
-        return subprocess.run(
-            command, env=self.environment, check=True, capture_output=True, text=True, **options
-        ).stdout
-
-    def msbtm(self, *arguments, **options):
-        return msbtm(*arguments, prefix=self.prefix, env=self.environment, **options)
-
-    def drain(self):
-        wait_for(lambda: not self("bash", "-c", "sleep 0.5; squeue --noheader"), 400)
+# A step of a job that is larger than those sent from it, so that its CPUs and its memory do not suit them.
+INTERACTIVE = ["salloc", "--ntasks=1", "--cpus-per-task=2", "--mem=100", "srun", "--cpus-per-task=2", "--mpi=pmi2"]
 
 
 @pytest.fixture(scope="module")
-def cluster():
-    installed = all(shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin") for name in ("slurmctld", "munged"))
-    if not (installed and os.geteuid() == 0) and not os.environ.get("MSBTM_REQUIRE_SLURM"):
-        pytest.skip("These need root, and the packages slurm-wlm and munge.")
-    command = [ROOT / "slurm/local_cluster.sh", "bash", "-c", 'echo "$SLURM_CONF"; read -r']
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as holder:
-        yield Cluster(holder)
+def cluster(start_cluster):
+    with start_cluster() as started:
+        yield started
 
 
 def test_a_signalled_task_of_an_array_requeues_alone_and_ends_identical(cluster, unbroken, tmp_path):
@@ -87,7 +61,7 @@ def test_requeues_are_bounded_and_a_failed_job_shows_its_cause(cluster, tmp_path
 
 
 def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken, tmp_path):
-    script = ("--nodes=1", "--ntasks-per-node=2", ROOT / "slurm/multi_node.sh")
+    script = ("--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1", ROOT / "slurm/multi_node.sh")
     job = cluster("sbatch", "--parsable", *script, *SLOW, "--devices=2", "--out", AWKWARD, cwd=tmp_path).strip()
     under_way(tmp_path / AWKWARD)
     cluster("scancel", "--signal=USR1", job)
@@ -100,7 +74,9 @@ def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken,
 def test_the_single_node_and_array_scripts(cluster, unbroken, tmp_path):
     (tmp_path / "study.toml").write_text(f"{SWEEP}[sweep]\nseed = [0, 1]\n")
     job = cluster("sbatch", "--parsable", ROOT / "slurm/single_node.sh", *SLOW, "--out", "one", cwd=tmp_path).strip()
-    cluster("sbatch", "--array=0-1", ROOT / "slurm/array.sh", "study.toml", "--out", "many", cwd=tmp_path)
+    array = ("sbatch", "--array=0", ROOT / "slurm/array.sh", "study.toml", "--out", "many")
+    cluster(*array, cwd=tmp_path)
+    cluster("srun", "--cpus-per-task=2", "env", "FIRST_TASK=1", *array, cwd=tmp_path)
     under_way(tmp_path / "one")
     cluster("scancel", "--signal=USR1", "--batch", job)
     cluster.drain()
@@ -114,8 +90,27 @@ def test_the_single_node_and_array_scripts(cluster, unbroken, tmp_path):
 def test_a_scaling_study_through_slurm(cluster, tmp_path):
     small = sets(baselines="sde", time__end=0.8)
     command = ("scale", "swimmer", *small, "--study=size", "--particles=1003", "--slurm", "--out", tmp_path)
-    assert "Submitted" in cluster.msbtm(*command)
+    assert "Submitted" in cluster.msbtm(*command, under=INTERACTIVE)
     cluster.drain()
     assert "Submitted" not in cluster.msbtm(*command)
     [point] = json.loads((tmp_path / "scaling.json").read_text())["points"]
     assert (point["devices"], point["particles"]) == (1, 1003)
+
+
+def test_a_job_sent_from_a_job_inherits_only_what_was_set_on_purpose(cluster, tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text(f"{SWEEP}[slurm]\nsetup = ['env -0 >\"$SEEN\"', 'srun true', 'exit 0']\n")
+    chosen = {"SBATCH_ACCOUNT": "physics", "SLURM_TIME_FORMAT": "relative", "PMI_TIME": "900", "OTHER": "a b"}
+    of_the_job = ["bash", "-c", 'TMPDIR=$0/$SLURM_JOB_ID CUDA_VISIBLE_DEVICES=3 SRUN_CPUS_PER_TASK=2 "$@"', tmp_path]
+
+    def seen(name, under=(), **variables):
+        variables |= chosen | {"SEEN": str(tmp_path / f"{name}.seen")}
+        cluster.msbtm("submit", study, "--out", tmp_path / name, under=under, variables=variables)
+        cluster.drain()
+        assert (tmp_path / name / "slurm/0.exit").read_text() == "0\n", (tmp_path / name / "slurm/0.log").read_text()
+        return dict(each.split("=", 1) for each in Path(variables["SEEN"]).read_text().split("\0") if each)
+
+    outside, inside = seen("outside", SLURM_CPU_BIND="none"), seen("inside", [*INTERACTIVE, *of_the_job])
+    assert outside.pop("SLURM_CPU_BIND") == "none"
+    assert set(inside) == set(outside) and inside["TMPDIR"] == outside["TMPDIR"]
+    assert chosen.items() <= inside.items() and inside["SLURM_JOB_ACCOUNT"] == "physics"

@@ -1,0 +1,86 @@
+"""Find a folder's tasks in Slurm's queues."""
+
+import hashlib
+import re
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from msbtm.batch.slurm_client import ask, refusal_of
+from msbtm.errors import RunError
+from msbtm.storage.files import read_json, write_json
+from msbtm.storage.folder import Folder
+
+
+@dataclass(frozen=True, order=True)
+class ArrayJob:
+    number: str
+    cluster: str  # Empty unless --clusters chose it
+
+
+@dataclass(frozen=True)
+class QueuedTask:
+    task: int
+    state: str
+    job: ArrayJob
+
+
+def logs_of(folder: Folder) -> Path:
+    return folder.path / "slurm"
+
+
+def job_name(folder: Folder, offset: int = 0) -> str:
+    """The name finds a folder's jobs and tells their tasks, so no record of their numbers can be lost."""
+    digest = hashlib.sha256(bytes(folder.path.resolve())).hexdigest()
+    return f"msbtm-{digest[:12]}" + (f"+{offset}" if offset else "")
+
+
+def queued(folder: Folder, clusters: str) -> dict[int, str]:
+    """Slurm's state of each task that it still holds: here, on `clusters`, or wherever some were sent before."""
+    places = sorted({"", clusters, *_clusters_used(folder)})
+    return {each.task: each.state for place in places for each in queued_on(folder, place)}
+
+
+def queued_on(folder: Folder, clusters: str) -> list[QueuedTask]:
+    """`clusters` is as --clusters takes it, or empty for this one."""
+    if not logs_of(folder).exists() or not shutil.which("squeue"):
+        return []
+    columns = "--Format=ArrayJobID:|,Cluster:|,ArrayTaskID:|,State:|,Name:|"
+    # Not --array: Slurm 22.05 then leaves out the last of evenly spaced indices.
+    command = ["squeue", "--noheader", "--all", columns, *[f"--clusters={clusters}"] * bool(clusters)]
+    answer = ask(command, SLURM_BITSTR_LEN="0")  # Else a long list of indices is cut short.
+    if answer.returncode:
+        remedy = "Try again when Slurm answers"
+        if clusters in _clusters_used(folder):
+            remedy += f", or take {clusters} out of {_record(folder)} if that cluster is gone"
+        elif clusters:
+            remedy += f", or correct --clusters={clusters}"
+        raise RunError(f"{refusal_of(answer)} {remedy}.")
+    rows = re.findall(
+        rf"^(\d+)\|(.*?)\|(\d[\d,:%-]*)\|(\w+)\|{job_name(folder)}(\+\d+)?\|", answer.stdout, re.MULTILINE
+    )
+    return [
+        QueuedTask(int(offset or 0) + index, state, ArrayJob(number, cluster if clusters else ""))
+        for number, cluster, indices, state, offset in rows
+        for index in _expanded(indices)
+    ]
+
+
+def note_cluster(folder: Folder, cluster: str) -> None:
+    """A later command may have other options or another environment, and must look there still."""
+    write_json(_record(folder), {"clusters": sorted({cluster, *_clusters_used(folder)})})
+
+
+def _expanded(indices: str) -> Iterator[int]:
+    """As in 0,3-5 or 1-99:2%4."""
+    for first, last, step in re.findall(r"(\d+)(?:-(\d+))?(?::(\d+))?", indices.partition("%")[0]):
+        yield from range(int(first), int(last or first) + 1, int(step or 1))
+
+
+def _clusters_used(folder: Folder) -> list[str]:
+    return read_json(_record(folder)).get("clusters", [])
+
+
+def _record(folder: Folder) -> Path:
+    return logs_of(folder) / "clusters.json"

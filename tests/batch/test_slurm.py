@@ -8,6 +8,8 @@ import pytest
 
 from validation.commands import SLOW, assert_close, assert_identical, sets, summary_of, under_way
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 AWKWARD = 'it\'s a "run" $HOME 100%a'
 SWEEP = 'problem = "swimmer"\nparticles = 1003\nbaselines = ["sde"]\ntime.end = 0.8\n'

@@ -9,6 +9,8 @@ import pytest
 from msbtm.storage.folder import Folder
 from validation.commands import sets, summary_of, wait_for
 
+pytestmark = pytest.mark.slow
+
 TINY = 'problem = "harmonic"\nparticles = 64\ntime.end = 0.02\noutput.history = false\n'
 AWKWARD = 'it\'s a "run" $HOME 100%a'
 
@@ -49,7 +51,6 @@ def site(small_site):
     small_site.drain("--clusters=all")
 
 
-@pytest.mark.slow
 def test_1002_tasks_go_whole_and_10000_as_far_as_the_default_queue_has_room(start_cluster, tmp_path):
     out = tmp_path / "sweep"
     with start_cluster() as cluster:
@@ -78,7 +79,6 @@ def test_10000_tasks_go_whole_to_a_queue_with_room_and_so_do_scattered_ones(star
         assert states(cluster, out) == ["finished" if task in finished else "queued" for task in range(10_000)]
 
 
-@pytest.mark.slow
 def test_the_throttle_spans_arrays_and_submissions_and_a_late_task_requeues_alone(site, tmp_path):
     out, events = tmp_path / AWKWARD, tmp_path / "events"
     setup = [

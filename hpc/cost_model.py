@@ -5,7 +5,8 @@ import numpy as np
 
 import msbtm
 from msbtm.solver.clock import Interval
-from msbtm.solver.program import Program, mesh_of
+from msbtm.solver.compiling import mesh_of
+from msbtm.solver.program import Program
 from validation.lowering import collectives_for_gpus
 from validation.parts import assembly_of
 

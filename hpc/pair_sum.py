@@ -11,7 +11,8 @@ import numpy as np
 import msbtm
 from hpc.common import best_time, show
 from msbtm.runner.team import usable_cores
-from msbtm.solver.program import REPLICATED, SHARDED, mapped, mesh_of
+from msbtm.solver.compiling import Use, mapped, mesh_of
+from msbtm.solver.program import REPLICATED, SHARDED
 from validation.parts import assembly_of
 
 COUNT = 16_384
@@ -26,7 +27,7 @@ def by_msbtm(x):
         sources = field.summarise(layout, x, spread)
         return layout.map(lambda block: jax.numpy.hstack(field.at(sources, block)), x)
 
-    compiled = mapped(evaluate, mesh_of(jax.devices()), (SHARDED, REPLICATED), SHARDED, "cpu")
+    compiled = mapped(evaluate, mesh_of(jax.devices()), (SHARDED, REPLICATED), SHARDED, "cpu", Use.MOST)
     padded = np.pad(x, ((0, layout.rows * layout.devices - COUNT), (0, 0)))
     return lambda: np.asarray(compiled(padded, x.std(axis=0)))[:COUNT]
 

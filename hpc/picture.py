@@ -16,5 +16,5 @@ if __name__ == "__main__":
         left.scatter(*frames.position.sel(time=2.5).values.T, s=2, color=style.BLUE, linewidths=0)
         figure.colorbar(right.pcolormesh(x, v, density.reshape(240, 240), vmin=0), label="density")
         left.set(title="5000 particles", xlabel="x", ylabel="v", xlim=x[[0, -1]], ylim=v[[0, -1]])
-        right.set(title="their density, by the backward flow", xlabel="x")
+        right.set(title="their density", xlabel="x")
         figure.savefig(path, dpi=130)

@@ -10,6 +10,8 @@ from hypothesis import settings
 from validation.commands import msbtm
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Most tests would spend far longer compiling than stepping.
+os.environ["MSBTM_COMPILE"] = "quick"
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -23,6 +25,12 @@ def compile_cache(tmp_path_factory):
     os.environ.setdefault("MSBTM_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
     with CompileCache():
         yield
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Compile as users do, for a long run or where the compiler's choices are under test."""
+    monkeypatch.delenv("MSBTM_COMPILE")
 
 
 @pytest.fixture(scope="session")

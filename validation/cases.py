@@ -1,20 +1,46 @@
-"""Equations in several dimensions, with what is known of their solutions."""
+"""Equations in several dimensions, with the true distributions of some observables at their end times."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import quad_vec
 from scipy.linalg import expm
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr
+from scipy.stats import ortho_group
 
 import msbtm
+from validation import references
+from validation.equations import Case
+
+
+class Judged:
+    """A subclass has `problem()`, `end`, `observed(x) -> (n, k)`, and a `(values, cumulative)` for each in `truths`."""
+
+    combine = staticmethod(np.mean)
+
+    def solve(self, particles, **arguments):
+        return msbtm.solve(self.problem(), particles=particles, end=self.end, **{"every": self.end / 5, **arguments})
+
+    def error_ratios(self, x):
+        """Each observable's Wasserstein-1 error, over the mean one of as many exact, independent samples."""
+        ratios = []
+        for column, (values, cumulative) in zip(self.observed(np.asarray(x, float)).T, self.truths, strict=True):
+            gap = np.searchsorted(np.sort(column), values) / len(column) - cumulative
+            chance = np.sqrt(2 / np.pi * np.abs(cumulative * (1 - cumulative)) / len(column))
+            ratios.append(np.trapezoid(np.abs(gap), values) / np.trapezoid(chance, values))
+        return np.array(ratios)
+
+    def error_ratio(self, frames):
+        return float(self.combine(self.error_ratios(frames.position[-1])))
 
 
 @dataclass
-class Mixture:
-    """Five Gaussians in a linear flow that turns and contracts. They stay a mixture."""
+class Mixture(Judged):
+    """Five Gaussians in a linear flow that turns and contracts, seen along the lines between their centres."""
 
     dim: int
     seed: int = 0
@@ -35,13 +61,72 @@ class Mixture:
     def at(self, t):
         """The centres, and the variance that all share in every direction."""
         centres, matrix = self._parts
-        gained = quad_vec(lambda age: 2 * self.diffusion * np.exp(-0.6 * age), 0, t)[0]
-        return centres @ expm(t * matrix).T, self.variance * np.exp(-0.6 * t) + gained
+        return centres @ expm(t * matrix).T, self.variance * np.exp(-0.6 * t) - self.diffusion / 0.3 * np.expm1(
+            -0.6 * t
+        )
 
     def log_density(self, t, x):
         centres, variance = self.at(t)
         exponents = [-np.sum((x - centre) ** 2, axis=1) / (2 * variance) for centre in centres]
         return logsumexp(exponents, axis=0) - np.log(5) - self.dim / 2 * np.log(2 * np.pi * variance)
+
+    def observed(self, x):
+        lines = np.array([one - other for one, other in itertools.combinations(self.at(self.end)[0], 2)])
+        return x @ lines.T / np.linalg.norm(lines, axis=1)
+
+    @cached_property
+    def truths(self):
+        (centres, variance), values = self.at(self.end), np.linspace(-8, 8, 16_001)
+        return [(values, ndtr((values[:, None] - at) / variance**0.5).mean(axis=1)) for at in self.observed(centres).T]
+
+
+_WELL = Case(lambda m, t, x: x - x**3, None, 0.2, (0.2,), 0.4, (-2.8, 2.8), 3)
+
+
+@dataclass
+class Wells(Judged):
+    """A double well along each of some randomly turned axes, seen along those."""
+
+    dim: int
+    seed: int = 0
+    end = 3.0
+
+    @cached_property
+    def _axes(self):
+        return ortho_group.rvs(self.dim, random_state=self.seed) if self.dim > 1 else np.eye(1)
+
+    def problem(self):
+        def drift(t, x):
+            y = x @ self._axes
+            return self._axes @ (y - y**3)
+
+        return msbtm.Problem(drift=drift, diffusion=0.2, initial=msbtm.Gaussian(0.2 * self._axes.sum(axis=1), 0.16))
+
+    def observed(self, x):
+        return x @ self._axes
+
+    def log_density(self, t, x):
+        return _WELL.grid.log_density(t, self.observed(x)).sum(axis=1)
+
+    @cached_property
+    def truths(self):
+        return [_WELL.grid.cumulative(self.end)] * self.dim
+
+
+@dataclass
+class Simulated(Judged):
+    """Judged on its worst observable, against many SDE paths of `validation.references`."""
+
+    name: str
+    problem: Callable
+    end: float
+    step: float
+    observed: Callable = np.asarray
+    combine = staticmethod(np.max)
+
+    @cached_property
+    def truths(self):
+        return references.distributions(self.name)
 
 
 def fitzhugh_nagumo():
@@ -51,3 +136,40 @@ def fitzhugh_nagumo():
         diffusion=[0, 0.02],
         initial=msbtm.Gaussian([-1, -0.6], 0.01),
     )
+
+
+def lorenz():
+    def drift(t, x):
+        return jnp.stack([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+    return msbtm.Problem(drift=drift, diffusion=2, initial=msbtm.Gaussian([1, 1, 20], 1))
+
+
+def closest_pair(x):
+    """Of five bodies in the plane."""
+    bodies, (first, second) = x.reshape(5, 2), np.triu_indices(5, 1)
+    return jnp.sqrt(jnp.sum((bodies[first] - bodies[second]) ** 2, axis=1).min())
+
+
+def soft_spheres():
+    """Five repelling bodies in a moving trap, with the constants of Boffi and Vanden-Eijnden."""
+
+    def drift(t, x):
+        bodies = x.reshape(5, 2)
+        offsets, gaps = bodies - 3 * jnp.stack([jnp.cos(jnp.pi * t), jnp.sin(jnp.pi * t)]), bodies[:, None] - bodies
+        pushes = jnp.sum(gaps * jnp.exp(-2 * jnp.sum(gaps**2, axis=-1, keepdims=True)), axis=1)
+        return (1.6 * pushes - 0.16 * jnp.sum(offsets**2, axis=1, keepdims=True) * offsets).ravel()
+
+    return msbtm.Problem(drift=drift, diffusion=0.25, initial=msbtm.Gaussian([3, 0] * 5, 0.25))
+
+
+SIMULATED = {
+    case.name: case
+    for case in (
+        Simulated("FitzHugh-Nagumo", fitzhugh_nagumo, 10, 4e-3),
+        Simulated("Lorenz", lorenz, 3, 2e-3),
+        Simulated(
+            "soft spheres", soft_spheres, 5, 1e-2, lambda x: np.column_stack([x[:, 0], jax.vmap(closest_pair)(x)])
+        ),
+    )
+}

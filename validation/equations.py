@@ -104,3 +104,17 @@ RATCHET = Case(
     2,
     periodic=True,
 )
+
+_KNOTS = np.linspace(-4, 4, 2001)
+_SLOPES = np.diff(_KNOTS**4 / 4 - _KNOTS**2 / 2) / np.diff(_KNOTS)
+# The force of a tabulated potential is constant between knots, so differentiation finds no divergence in it.
+TABLE = Case(
+    lambda m, t, x: -m.asarray(_SLOPES)[m.clip(m.floor((x + 4) * 250), 0, 1999).astype(int)],
+    None,
+    0.3,
+    (0.3,),
+    0.5,
+    (-3.5, 3.5),
+    2,
+    frames=20,
+)

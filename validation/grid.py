@@ -26,14 +26,14 @@ class GridSolution:
         self.masses = solution.y.T
 
     def wasserstein(self, t, samples):
-        x, cumulative = self._cumulative(t)
+        x, cumulative = self.cumulative(t)
         gap = np.searchsorted(np.sort(np.ravel(samples)), x) / np.size(samples) - cumulative
         # On a circle mass may go either way round, which frees the cumulative's constant.
         return np.trapezoid(np.abs(gap - self.periodic * np.median(gap)), x)
 
     def sampling_error(self, t, count, repeats=40):
         """The mean Wasserstein-1 error of `count` exact, independent samples."""
-        x, cumulative = self._cumulative(t)
+        x, cumulative = self.cumulative(t)
         uniforms = np.random.default_rng(0).random((repeats, count))
         return np.mean([self.wasserstein(t, np.interp(row, cumulative, x)) for row in uniforms])
 
@@ -41,6 +41,9 @@ class GridSolution:
         density = self.masses[self.times.index(t)] / np.diff(self.edges)
         return np.interp(x, self.centres, np.log(np.maximum(density, 1e-300)))
 
-    def _cumulative(self, t):
+    def entropy(self, t):
+        return -self.masses[self.times.index(t)] @ self.log_density(t, self.centres)
+
+    def cumulative(self, t):
         x = np.linspace(self.edges[0], self.edges[-1], 20_001)
         return x, np.interp(x, self.edges, np.append(0, np.cumsum(np.maximum(self.masses[self.times.index(t)], 0))))

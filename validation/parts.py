@@ -6,8 +6,9 @@ import numpy as np
 from msbtm.model.equation import equation_of
 from msbtm.runner.admission import assemble
 from msbtm.settings.schema import resolve
+from msbtm.solver.compiling import Use, mapped, mesh_of
 from msbtm.solver.layout import Layout
-from msbtm.solver.program import REPLICATED, SHARDED, mapped, mesh_of
+from msbtm.solver.program import REPLICATED, SHARDED
 
 
 def assembly_of(problem, **settings):
@@ -23,7 +24,7 @@ def field_on_particles(field, x, devices=3):
         summary = field.summarise(layout, x, spread)
         return layout.map(lambda block: field.at(summary, block), x)
 
-    compiled = mapped(evaluate, mesh_of(jax.devices()[:devices]), (SHARDED, REPLICATED), SHARDED, "cpu")
+    compiled = mapped(evaluate, mesh_of(jax.devices()[:devices]), (SHARDED, REPLICATED), SHARDED, "cpu", Use.SOME)
     padded = np.pad(x, ((0, layout.rows * devices - len(x)), (0, 0)))
     return [np.asarray(part)[: len(x)] for part in compiled(padded, x.std(axis=0))]
 

@@ -3,6 +3,7 @@
 The tests check most of them on one seed; hpc/accuracy.py prints the worst of several.
 """
 
+import dataclasses
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -10,12 +11,14 @@ from pathlib import Path
 import numpy as np
 
 import msbtm
+from msbtm.analysis.fields import interpolant_of
 from msbtm.model import answers
 from msbtm.model.builtin import default_parameters, harmonic
 from msbtm.runner.in_folder import Context, execute
 from msbtm.runner.job import Job
 from msbtm.storage.folder import Folder
-from validation.equations import CASES, DOUBLE_WELL
+from validation import steady
+from validation.equations import CASES, DOUBLE_WELL, TABLE
 
 solve = partial(msbtm.solve, devices=1)
 HERE = Path(__file__).parent
@@ -180,11 +183,62 @@ def swarm_density_at_the_particles(seed, method="direct"):
         last = msbtm.open_run(folder).isel(time=-1).load()
         found = msbtm.density(folder, 1, last.position)
     return {
-        "largest gap to the carried log-density": (
+        "largest gap to the particles' log-density": (
             np.abs(found.log_density.values - last.log_density.values).max(),
             0.01,
         )
     }
+
+
+def _settled(case, seed):
+    """The settled frames, and the worst errors of their density."""
+    frames = solve(case.problem, particles=case.particles, end=case.end, seed=seed).sel(time=slice(case.settled, None))
+    pairs = zip(frames.log_density.values, frames.position.values, strict=True)
+    on_particles = max(np.abs(values - case.log_density(x)).mean() for values, x in pairs)
+    points = case.samples(2000)
+    values, trusted = interpolant_of(frames, -1, None)[0](points)
+    assert trusted.mean() > 0.98
+    return frames, {
+        "entropy error": (abs(frames.entropy - case.entropy).max(), 0.02),
+        "entropy rate": (abs(frames.entropy_rate).max(), 0.01),
+        "mean log-density error on the particles": (on_particles, 0.08),
+        "mean log-density error between them": (np.abs(values - case.log_density(points))[trusted].mean(), 0.08),
+    }
+
+
+def settled_underdamped(seed):
+    return _settled(steady.underdamped(), seed)[1]
+
+
+def settled_hopf(seed):
+    frames, figures = _settled(case := steady.hopf(), seed)
+    exact = case.mean(lambda x: (squares := np.sum(x**2, axis=1)) * (1 + squares) ** 2) / 0.05
+    return {
+        **figures,
+        "relative error of the entropy production": (abs(frames.entropy_production / exact - 1).max(), 0.02),
+    }
+
+
+def settled_chain(seed):
+    error, limit = _settled(steady.stirred_chain(), seed)[1]["entropy error"]
+    return {"entropy error a dimension": (error / 5, limit)}
+
+
+def _entropy_error(case, frames, since=0.0):
+    return max(abs(float(frames.entropy.sel(time=t)) - case.grid.entropy(t)) for t in case.times if t >= since)
+
+
+def tabulated_potential(seed):
+    return {"entropy error": (_entropy_error(TABLE, TABLE.solve(seed=seed, devices=1)), 0.02)}
+
+
+def start_from_a_file(seed):
+    case = dataclasses.replace(DOUBLE_WELL, end=5, frames=20)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(file := Path(folder, "start.csv"), np.random.default_rng(seed).normal(0.3, 0.5, 4096))
+        problem = dataclasses.replace(msbtm.builtin("double_well"), initial=msbtm.Particles(file))
+        frames = solve(problem, end=5, every=0.25, seed=seed)
+    return {"entropy error from t = 0.5": (_entropy_error(case, frames, 0.5), 0.03)}
 
 
 TARGETS = {
@@ -204,5 +258,10 @@ TARGETS = {
         harmonic_density,
         swimmer_density,
         swarm_density_at_the_particles,
+        settled_underdamped,
+        settled_hopf,
+        settled_chain,
+        tabulated_potential,
+        start_from_a_file,
     )
 } | {f"1-D: {name}": partial(against_grid, name) for name in CASES}

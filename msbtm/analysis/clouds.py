@@ -1,5 +1,6 @@
 """Figures of the particles and of the density. Beyond two dimensions they show the first two."""
 
+import contextlib
 import io
 from collections.abc import Sequence
 from typing import Any
@@ -9,16 +10,14 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from msbtm.analysis.comparison import Comparison
-from msbtm.analysis.fields import fields_of
+from msbtm.analysis.fields import interpolant_of
 from msbtm.analysis.opening import spread_over
 from msbtm.analysis.style import BLUE, EXACT, SKY, SYSTEMS, panels, plain
-from msbtm.storage.files import read_json
+from msbtm.errors import InputError
 
 _DOTS = 5000
 _GRID = 96
 _ANIMATED_FRAMES = 60
-# The backward flow is drawn if it needs no more evaluations of a point than this: about 20 s on a CPU core.
-_AFFORDABLE = 2e8
 
 
 def snapshots(run: Comparison, frames: Sequence[int]) -> Figure:
@@ -40,39 +39,30 @@ def density_map(run: Comparison) -> tuple[Figure, str]:
     """The last frame's density, and a caption that says how it was found."""
     frame, dim = run.frames.sizes["time"] - 1, run.frames.sizes["dim"]
     cloud, t = run.sample("position", frame, 20_000), float(run.frames.time[frame])
-    known = dim <= 2 and run.frames.attrs["start_density"] == "known"
     figure, [[axes]] = panels(1, 1, width=5.2, height=4 if dim > 1 else 3.2)
     limits = _limits(cloud)
-    points: np.ndarray | None
-    values: np.ndarray | None
-    if known and _backward_flow_is_affordable(run):
-        lines = [np.linspace(*ends, _GRID if dim > 1 else 400) for ends in limits]
-        points = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, dim)
-        values = fields_of(run.replay, frame, points).density.values
-        caption = "The density by the backward flow. It is blank where the particles give no evidence."
-    elif known:
-        points, values = cloud, np.exp(run.sample("log_density", frame, 20_000))
-        caption = "The density that the particles carry. The command “msbtm density” gives it between them."
-    else:
-        points = values = None
-        reason = "this is a marginal" if dim > 2 else "the start's density is unknown"
-        caption = f"A histogram of the particles, since {reason}."
+    lines = [np.linspace(*ends, _GRID if dim > 1 else 400) for ends in limits]
+    points, values = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines)), None
+    caption = "A histogram of the particles" + (", since this is a marginal." if dim > 2 else ".")
+    if dim <= 2:
+        with contextlib.suppress(InputError):  # A cloud that has collapsed
+            between, error = interpolant_of(run.frames, frame, None)
+            log_density, trusted = between(points)
+            values = np.exp(np.where(trusted, log_density, np.nan))
+            caption = (
+                f"Blank where the particles give no evidence. The logarithm's mean error is at most about {error:.1g}."
+            )
     if dim == 1:
         axes.hist(cloud[:, 0], 60, limits[0], density=True, color=SKY, alpha=0.6, label="particles")
-        if points is not None and values is not None:
-            order = points[:, 0].argsort()
-            axes.plot(points[order, 0], values[order], color=BLUE, label="density")
-            if run.exact:
-                axes.plot(points[order, 0], np.exp(run.exact.log_density(t, points[order])), **EXACT)
+        if values is not None:
+            axes.plot(lines[0], values, color=BLUE, label="density")
+        if run.exact:
+            axes.plot(lines[0], np.exp(run.exact.log_density(t, points)), **EXACT)
         axes.legend()
+    elif values is None:
+        figure.colorbar(axes.hist2d(*cloud[:, :2].T, 40, limits, density=True, rasterized=True)[3], label="density")
     else:
-        if points is None or values is None:
-            image = axes.hist2d(*cloud[:, :2].T, 40, limits, density=True, rasterized=True)[3]
-        elif points is cloud:
-            image = axes.scatter(*cloud.T, c=values, s=4, linewidths=0, vmin=0, rasterized=True)
-        else:
-            image = axes.pcolormesh(*lines, values.reshape(_GRID, _GRID), vmin=0, rasterized=True)
-        figure.colorbar(image, label="density")
+        figure.colorbar(axes.pcolormesh(*lines, values.reshape(_GRID, _GRID), vmin=0, rasterized=True), label="density")
     _label(axes, run, limits)
     axes.set_title(f"t = {t:.4g}")
     return figure, caption
@@ -95,15 +85,6 @@ def animation(run: Comparison) -> bytes:
         images.append(Image.open(picture).convert("RGB"))
     images[0].save(movie := io.BytesIO(), "GIF", save_all=True, append_images=images[1:], duration=80, loop=0)
     return movie.getvalue()
-
-
-def _backward_flow_is_affordable(run: Comparison) -> bool:
-    settings, total = run.settings, run.frames.sizes["particle"]
-    points = _GRID**2 if run.frames.sizes["dim"] > 1 else 400
-    field = read_json(run.folder.summary).get("mean_field", "direct")
-    work = {"mesh": 2 * (points + total), "direct": (points + total) * (1 + total / 30)}.get(field, points)
-    evaluations = {"euler": 2, "heun": 8, "rk4": 16}[settings.time.integrator] * int(run.frames.steps[-1])
-    return settings.output.history and evaluations * (work * settings.network.depth**2 + 1000) < _AFFORDABLE
 
 
 def _limits(cloud: np.ndarray) -> list[tuple[float, float]]:

@@ -8,6 +8,7 @@ import xarray
 from matplotlib.figure import Figure
 
 from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, panels, plain
+from msbtm.runner.verdict import DOUBTFUL_RATIO
 
 _MOST_COORDINATES = 6
 _MOST_LABELS = 12
@@ -60,12 +61,30 @@ def moments(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
     return figure
 
 
-def entropy(series: xarray.Dataset) -> Figure:
-    known = bool(np.isfinite(series.entropy).any())
-    figure, [row] = panels(1, 1 + known, width=4.2)
+def entropy(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
+    known, produces = (
+        bool(name in frames and np.isfinite(frames[name]).any()) for name in ("entropy", "entropy_production")
+    )
+    figure, [row] = panels(1, 1 + known + produces, width=3.3 if known and produces else 4.2)
     if known:
         _draw_systems(row[0], series, "entropy", "entropy")
-    draw_entropy_rate(row[-1], series)
+    draw_entropy_rate(row[int(known)], series)
+    if produces:
+        _draw_systems(row[-1], frames, "entropy_production", "entropy production")
+    return figure
+
+
+def check(frames: xarray.Dataset) -> Figure | None:
+    if "check_gap" not in frames:
+        return None
+    figure, [[gap, ratio]] = panels(1, 2, width=4.2, height=2.6)
+    gap.plot(frames.time, frames.check_gap, label="gap", **_dots(frames))
+    gap.plot(frames.time, frames.check_resolution, **{**EXACT, "label": "resolution"})
+    ratio.plot(frames.time, frames.check_ratio, color=RED, **_dots(frames))
+    ratio.axhline(DOUBTFUL_RATIO, **{**EXACT, "label": "doubt"})
+    for axes, label in ((gap, "distance / spread"), (ratio, "error / sampling error")):
+        axes.set_ylim(-0.03 * axes.get_ylim()[1], None)
+        _finish(axes, label)
     return figure
 
 

@@ -1,29 +1,31 @@
 """The density, score, velocity and probability current at any points, after a run."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray
-from scipy.spatial import KDTree
 
-from msbtm.analysis.opening import RunLike, blocks_of, run_folder, sample_of
-from msbtm.analysis.replay import Replay
-from msbtm.errors import InputError
+from msbtm.analysis.opening import RunLike, blocks_of, plain_frames, rows_of, run_folder
+from msbtm.analysis.replay import Replay, record_at
+from msbtm.errors import AccuracyWarning, InputError
+from msbtm.estimation.audit import Sample, audit, stated_accuracy
+from msbtm.estimation.interpolation import Interpolant
 from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.point_sources import is_data_frame, table_of
-from msbtm.storage.frames import coordinates_of, dimensions_of
+from msbtm.solver.record import Record
+from msbtm.solver.score.network import directions_of
 
 MAX_VALUES = 10**8
 
-# How far below the outermost particle's log-density a point may lie.
-_MARGIN = 0.5
-_LARGEST_SHORTFALL = 0.1
-_NEIGHBOURS = 20_000
+# Particles that a query draws on. Finding neighbours among more is slow beyond a few dimensions.
+_MOST_PARTICLES, _MOST_PARTICLES_IN_MANY_DIMENSIONS = 32_768, 16_384
+_FEW_DIMENSIONS = 6
 
 
 def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
-    """Evaluate a run's solution at the time of one of its frames, with no retraining.
+    """Evaluate a run's solution at the time of one of its frames.
 
     Args:
         run: a run's folder, or what `open_run` returned for it.
@@ -31,43 +33,89 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
 
     Returns:
         `log_density`, `density`, `score`, `velocity`, `current` and `trusted` along the dimension `point`.
-        Where a point's path leaves the region that the particles cover, `trusted` is False and the rest NaN.
-        If the start's density is unknown, only the score and velocity are known.
+        Where the particles give no evidence, `trusted` is False and the rest NaN. Without a score history there is
+        no score, velocity or current. The attribute `density_error` estimates the log-density's mean error.
+
+    Warns:
+        AccuracyWarning: if that error is beyond the stated accuracy. The attribute `warnings` then says so too.
     """
-    replay = Replay(run_folder(run))
-    return fields_of(replay, replay.frame_at(time), points)
-
-
-def fields_of(replay: Replay, frame: int, points: Any) -> xarray.Dataset:
-    equation = replay.equation
-    given = _table(points, equation.names)
-    x = wrap(given, equation.periods)
+    folder = run_folder(run)
+    frames = plain_frames(folder)
+    names, frame = tuple(frames.dim.values.tolist()), _frame_at(frames, time)
+    given, t = _table(points, names), frames.time.values[frame]
+    x, record = wrap(given, np.array(frames.attrs["periods"])), record_at(folder, t)
+    between, error = interpolant_of(frames, frame, record)
     with np.errstate(all="ignore"):
-        motion = replay.motion(frame, x)
-        if equation.log_density is None:
-            log_density, trusted = np.full(len(x), np.nan), _among_particles(replay, frame, x)
-        else:
-            at_start, paths = replay.trace_back(frame, x)
-            log_density = at_start - paths.expansion
-            # The flow carries the region that the particles cover along, so its two ends decide.
-            trusted = (at_start >= _lowest(replay, 0) - _MARGIN) & (log_density >= _lowest(replay, frame) - _MARGIN)
-            trusted &= np.isfinite(log_density) & (paths.shortfall < _LARGEST_SHORTFALL)
-        trusted &= np.isfinite(motion.velocity).all(axis=1)
-        value = np.exp(log_density.astype(np.float64))
-        variables = {
-            "log_density": ("point", log_density),
-            "density": ("point", value),
-            "score": (
-                ("point", dimensions_of("score", len(equation.diffusing) == equation.dim)[-1]),
-                motion.score,
-            ),
-            "velocity": (("point", "dim"), motion.velocity),
-            "current": (("point", "dim"), value[:, None] * motion.velocity),
-        }
-    labels = coordinates_of(equation.names, equation.diffusing.tolist())
-    fields = xarray.Dataset(variables, {"time": replay.frames.time.values[frame], **labels}).drop_vars("dim2")
+        log_density, trusted = between(x)
+        value = np.exp(log_density)
+        variables: dict[str, Any] = {"log_density": ("point", log_density), "density": ("point", value)}
+        if record:
+            motion = Replay(folder).motion(frame, x)
+            variables |= {
+                "score": (("point", frames.score.dims[-1]), motion.score),
+                "velocity": (("point", "dim"), motion.velocity),
+                "current": (("point", "dim"), value[:, None] * motion.velocity),
+            }
+            trusted &= np.isfinite(motion.velocity).all(axis=1)
+    doubts = []
+    if error > (limit := stated_accuracy(len(names))):
+        doubts = [f"At t = {t:.6g} the log-density is confirmed only to a mean error of {error:.2g}, not {limit:.2g}."]
+        warnings.warn(doubts[0], AccuracyWarning, stacklevel=2)
+    labels = {name: frames[name].values for name in ("dim", frames.score.dims[-1])}
     known = xarray.DataArray(trusted, dims="point")
-    return fields.where(known).assign(trusted=known).assign_coords(position=(("point", "dim"), given))
+    fields = xarray.Dataset(variables, {"time": t, **labels}).where(known).assign(trusted=known)
+    return fields.assign_coords(position=(("point", "dim"), given)).assign_attrs(density_error=error, warnings=doubts)
+
+
+def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) -> tuple[Interpolant, float]:
+    """The log-density of a frame as a function, and its mean error."""
+    periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]
+    sample = _sample(frames, frame)
+    hints = directions_of(record.model, dim) if record else np.zeros((dim, 0))
+    error = float(frames.density_error[frame]) if "density_error" in frames else np.nan
+    try:
+        if np.isnan(error):  # Format version 1 had no audits, and nothing for a start of bare particles.
+            diffusing = np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
+            found = audit(
+                sample.first(_MOST_PARTICLES // 2), periods, diffusing, hints, np.inf, float(frames.overfit[frame])
+            )
+            error = found.fit_error if found.strain > 1 else found.carried_error
+            if found.strain > 1:
+                sample = sample._replace(log_density=found.fitted.log_density(sample.position))
+        between = Interpolant(sample.position, sample.log_density, periods, hints)
+    except (np.linalg.LinAlgError, ValueError) as failure:
+        if isinstance(failure, InputError):
+            raise
+        raise InputError(
+            f"At t = {float(frames.time[frame]):g} the particles have no density. Ask for an earlier frame."
+        ) from None
+    return between, float(np.hypot(error, between.error))
+
+
+def _sample(frames: xarray.Dataset, frame: int) -> Sample:
+    """Random particles, and after them those furthest out, where a random sample would be thin."""
+    total, tails = frames.sizes["particle"], []
+    most = _MOST_PARTICLES if frames.sizes["dim"] <= _FEW_DIMENSIONS else _MOST_PARTICLES_IN_MANY_DIMENSIONS
+    rows = np.random.default_rng(0).choice(total, min(most, total), replace=False)
+    if total > most:
+        for block in blocks_of(frames):
+            values = frames.log_density[frame, block].values
+            lowest = np.argsort(values)[: most // 4]
+            tails.append((values[lowest], lowest + block.start))
+        values, outermost = (np.concatenate(part) for part in zip(*tails, strict=True))
+        rows = np.append(rows, np.setdiff1d(outermost[np.argsort(values)[: most // 4]], rows))
+    return Sample(*(rows_of(frames, name, frame, rows) for name in Sample._fields)).first(len(rows))
+
+
+def _frame_at(frames: xarray.Dataset, time: float) -> int:
+    times = frames.time.values
+    frame = int(np.abs(times - time).argmin())
+    if not abs(times[frame] - time) <= 1e-6 * (np.diff(times).max() if len(times) > 1 else 1):
+        raise InputError(
+            f"No frame is stored at t = {time:g}. The nearest is t = {times[frame]:.12g}; "
+            f"they run from {times[0]:g} to {times[-1]:g}."
+        )
+    return frame
 
 
 def _table(points: Any, names: Sequence[str]) -> np.ndarray:
@@ -82,16 +130,3 @@ def _table(points: Any, names: Sequence[str]) -> np.ndarray:
     if table.ndim != 2 or table.shape[1] != dim or not len(table):
         raise InputError(f"The points have shape {table.shape}. Give (n, {dim}): a point a row, a coordinate a column.")
     return table
-
-
-def _lowest(replay: Replay, frame: int) -> float:
-    return min(float(replay.frames.log_density[frame, block].min()) for block in blocks_of(replay.frames))
-
-
-def _among_particles(replay: Replay, frame: int, x: np.ndarray) -> np.ndarray:
-    """With no density to go by, trust a point that is as near a particle as the loneliest ones are."""
-    particles = sample_of(replay.frames, "position", frame, _NEIGHBOURS, shuffled=False)
-    spread = particles.std(axis=0)
-    tree = KDTree(particles / spread)
-    reach = np.quantile(tree.query(particles / spread, k=[2])[0], 0.999)
-    return tree.query(x / spread, distance_upper_bound=reach * 1.001)[0] <= reach

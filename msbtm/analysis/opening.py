@@ -95,13 +95,16 @@ def sample_of(frames: xarray.Dataset, name: str, frame: int, most: int, shuffled
     total = frames.sizes["particle"]
     if shuffled or total <= most:
         return frames[name][frame, :most].values
-    rows = np.sort(np.random.default_rng(0).choice(total, most, replace=False))
-    return np.concatenate(
-        [
-            frames[name][frame, block].values[rows[(rows >= block.start) & (rows < block.stop)] - block.start]
-            for block in blocks_of(frames)
-        ]
-    )
+    return rows_of(frames, name, frame, np.sort(np.random.default_rng(0).choice(total, most, replace=False)))
+
+
+def rows_of(frames: xarray.Dataset, name: str, frame: int, rows: np.ndarray) -> np.ndarray:
+    """Some particles of a frame, in the given order, without holding all of it."""
+    chosen = np.empty((len(rows), *frames[name].shape[2:]), frames[name].dtype)
+    for block in blocks_of(frames):
+        here = (rows >= block.start) & (rows < block.stop)
+        chosen[here] = frames[name][frame, block].values[rows[here] - block.start]
+    return chosen
 
 
 def spread_over(count: int, most: int) -> np.ndarray:

@@ -28,6 +28,7 @@ class Page:
     title: str
     figures_folder: Path
     facts: dict[str, Any] = field(default_factory=dict)
+    verdict: str = ""
     warnings: list[str] = field(default_factory=list)
     tables: list[dict[str, Any]] = field(default_factory=list)
     pictures: list[dict[str, str]] = field(default_factory=list)
@@ -64,7 +65,7 @@ def _describe_run(page: Page, folder: Folder, animate: bool) -> None:
         "state": status["state"],
         "particles": f"{settings.particles:,}",
     }
-    page.warnings = list(status["warnings"])
+    page.warnings, page.verdict = list(status["warnings"]), (status["check"] or {}).get("text", "")
     if status["state"] != "finished":
         page.warnings.insert(
             0, f"This run has not reached its end, t = {settings.time.end:g}. {status['reason'] or ''}"
@@ -94,18 +95,13 @@ def _describe_run(page: Page, folder: Folder, animate: bool) -> None:
     page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
     page.add("density", "Density", *clouds.density_map(run))
     page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
-    unknown = " The start's density is unknown, and so is the entropy itself." * (
-        frames.attrs["start_density"] != "known"
-    )
-    page.add(
-        "entropy",
-        "Entropy",
-        curves.entropy(series),
-        f"The rate is the mean divergence of the velocity.{unknown}",
-    )
+    caption = "The production is mean(v·D⁻¹v), and is known where D is invertible. It vanishes in equilibrium."
+    page.add("entropy", "Entropy", curves.entropy(frames, series), caption)
+    caption = "A gap below the resolution may be chance. The ratio counts only what is not, and above 1.5 means doubt."
+    page.add("check", "The check against the SDE", curves.check(frames), caption)
     caption = f"The flow against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
     page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
-    caption = "A held-out loss far above the training loss, or a growing misfit, means that the score is in doubt."
+    caption = "A held-out loss far above the training loss means too few particles, and a growing misfit too few units."
     page.add("health", "Training health", curves.health(frames), caption)
     if animate:
         write_whole(page.figures_folder / "animation.gif", movie := clouds.animation(run))
@@ -127,10 +123,13 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
             status["state"],
             f"{status['progress']:.0%}",
             status["steps"],
+            (status["check"] or {}).get("state", ""),
         ]
         for status in statuses
     ]
-    page.tables.append({"title": "Tasks", "head": ["task", *sweep.axes, "state", "progress", "steps"], "rows": rows})
+    page.tables.append(
+        {"title": "Tasks", "head": ["task", *sweep.axes, "state", "progress", "steps", "check"], "rows": rows}
+    )
     started = [task for task in range(len(statuses)) if published_length(folder.task(task).store)]
     if not started:
         return

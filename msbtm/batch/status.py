@@ -74,6 +74,7 @@ def _status(folder: Folder, end: float, in_slurm: str | None, log: Path) -> dict
         "frames": summary.get("frames", 0),
         "steps_per_second": 1 / per_step if per_step else None,
         "warnings": summary.get("warnings", []),
+        "check": summary.get("check"),
     }
 
 

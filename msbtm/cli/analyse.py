@@ -1,10 +1,11 @@
 """`msbtm report` and `msbtm density`."""
 
+import warnings
 from pathlib import Path
 
 import click
 
-from msbtm.errors import InputError
+from msbtm.errors import AccuracyWarning, InputError
 
 
 @click.command()
@@ -46,7 +47,7 @@ def report(folder: str, animate: bool) -> None:
 def density(folder: str, time: float, points: Path, columns: str | None, out: Path, quantity: str) -> None:
     """Evaluate the density, or a related field, at any points.
 
-    A point whose backward path leaves the region that the particles cover gets NaN.
+    A point outside the region that the particles cover gets NaN.
     """
     if out.suffix.lower() not in (".npy", ".csv"):
         raise InputError(f"--out must end in .npy or .csv, not '{out.name}'.")
@@ -64,19 +65,19 @@ def density(folder: str, time: float, points: Path, columns: str | None, out: Pa
     chosen = None if columns is None else table.chosen(columns.split(","))
     remedy = "List the coordinates' columns in order with --columns, by name or number."
     positions = table.take(table.coordinates(frames.dim.values.tolist(), chosen, remedy))
-    if quantity not in ("score", "velocity") and frames.attrs["start_density"] != "known":
-        raise InputError(
-            f"The run's start has no known density, so its {quantity} is unknown. "
-            "Ask for the score or velocity, or give the start a log_density."
-        )
-    with CompileCache():
+    with CompileCache(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
         result = fields.density(folder, time, positions)
+    if quantity not in result:
+        raise InputError(f"{folder} has no score history at t = {time:g}. Run it with output.history = true.")
+    for warning in result.warnings if quantity not in ("score", "velocity") else []:
+        click.echo(f"Warning: {warning}", err=True)
     with replacing(out) as file:
         values = result[quantity].values
         np.save(file, values) if out.suffix.lower() == ".npy" else np.savetxt(file, values, delimiter=",")
     click.echo(f"Wrote the {quantity} at {len(values):,} points to {out}.")
     if flagged := int((~result.trusted).sum()):
         click.echo(
-            f"Warning: {flagged:,} of them lie outside the region where the score is known, and are NaN.",
+            f"Warning: {flagged:,} of them lie outside the region that the particles cover, and are NaN.",
             err=True,
         )

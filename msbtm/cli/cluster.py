@@ -86,15 +86,18 @@ def _print_statuses(statuses: list[dict[str, Any]], is_sweep: bool) -> None:
             f"{each['progress']:.0%}",
             f"{each['steps']:,}",
             f"{each['steps_per_second']:.4g}" if each["steps_per_second"] else "",
+            each["check"]["state"] if each["check"] else "",
         ]
         for each in statuses
     ]
     swept = ["task", *statuses[0]["values"]] if is_sweep else []
-    print_table([*swept, "state", "time", "progress", "steps", "steps/s"], rows)
+    print_table([*swept, "state", "time", "progress", "steps", "steps/s", "check"], rows)
     for each in statuses:
         prefix = f"Task {each['task']}: " if is_sweep else ""
         if each["reason"]:
             click.echo(f"{prefix}{each['state']}: {each['reason']}")
+        if not is_sweep and each["check"] and each["check"]["text"] not in each["warnings"]:
+            click.echo(each["check"]["text"])
         for warning in each["warnings"]:
             click.echo(f"{prefix}warning: {warning}")
     if is_sweep:

@@ -101,7 +101,9 @@ class Driver:
             checks = checks_of(Comparison(folder, MOST_PARTICLES, use_history=False))
             for check in checks:
                 log(f"  {check.name:<{max(len(each.name) for each in checks)}}  {check.text}")
+        if summary["check"]["text"] not in summary["warnings"]:
+            log(summary["check"]["text"])
         if count := len(summary["warnings"]):
-            log(f"Do not trust this run without a check. It raised {count} warning{'s' * (count > 1)}:")
+            log(f"This run raised {count} warning{'s' * (count > 1)}:")
             log("\n".join(f"  {warning}" for warning in summary["warnings"]))
         log(f"Frames: {folder.store}")

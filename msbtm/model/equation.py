@@ -1,6 +1,6 @@
 """A `Problem`, checked and put in the one form that the solver reads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -18,6 +18,7 @@ from msbtm.model.starts import LogDensity, Particles, Start
 from msbtm.model.user_code import checked_function, located
 
 MAX_DIMENSION = 256
+MAX_OBSERVABLES = 32
 
 Field = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -35,6 +36,7 @@ class Equation:
     full_diffusion: bool
     diffusing: np.ndarray  # The coordinates along which the flow needs the score
     log_density: LogDensity | None
+    observables: dict[str, Callable[[jax.Array], jax.Array]]
 
     @property
     def dim(self) -> int:
@@ -76,6 +78,7 @@ def equation_of(problem: Problem) -> Equation:
         full_diffusion=full,
         diffusing=diffusing,
         log_density=problem.initial._log_density(periods),
+        observables=_observables(problem, dim),
     )
 
 
@@ -103,6 +106,18 @@ def _given_names(problem: Problem) -> tuple[str, ...] | None:
     if not names or not all(isinstance(name, str) for name in names) or len(set(names)) != len(names):
         raise InputError(f"`names` must be different strings, one a coordinate, not {problem.names!r:.80}.")
     return names
+
+
+def _observables(problem: Problem, dim: int) -> dict[str, Callable[[jax.Array], jax.Array]]:
+    given = {} if problem.observables is None else problem.observables
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError('`observables` must give functions by name, as in {"energy": lambda x: x @ x / 2}.')
+    if len(given) > MAX_OBSERVABLES:
+        raise InputError(f"There are {len(given)} observables, and the limit is {MAX_OBSERVABLES}. Remove some.")
+    return {
+        name: checked_function(f"The observable '{name}'", function, {"x": (dim,)}, [()])[0]
+        for name, function in given.items()
+    }
 
 
 def _kernel(problem: Problem, dim: int) -> Field | None:

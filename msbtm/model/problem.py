@@ -1,6 +1,6 @@
 """The equation as a user writes it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ class Problem:
         period: one period for all coordinates, or one for each with None where there is none.
             Periodic coordinates are reported in [−period/2, period/2).
         names: a name for each coordinate, used in the store, in figures and to find a table's columns.
+        observables: functions `x -> ()` by name, on which the run's check also compares the flow with the SDE.
     """
 
     diffusion: Any
@@ -29,3 +30,4 @@ class Problem:
     kernel: Callable[..., Any] | None = None
     period: float | Sequence[float | None] | None = None
     names: Sequence[str] | None = None
+    observables: Mapping[str, Callable[..., Any]] | None = None

@@ -204,7 +204,7 @@ class Particles(Start):
 
     Columns that have the Problem's `names` are its coordinates; otherwise all count by place, except an index.
     `columns` chooses them instead, in the coordinates' order, by name or by number from 0.
-    Without `log_density(x) -> ()` the run's log-density and entropy are unknown, and stored as NaN.
+    Without `log_density(x) -> ()` the run fits one to the points.
     """
 
     def __init__(

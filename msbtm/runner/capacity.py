@@ -15,7 +15,6 @@ from msbtm.runner.ranks import slurm_number, tasks_on_this_node
 from msbtm.settings.schema import Settings
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import Options
-from msbtm.solver.step import STAGES
 
 _INTERPRETER_BYTES = 700 * 2**20
 # A step holds the state, a trial state and the stages' sums. Measured by hpc/large.py.
@@ -38,12 +37,11 @@ def state_bytes(equation: Equation, options: Options) -> int:
 
 
 def disk_bytes(equation: Equation, settings: Settings, frames_held: int = 0, checkpoints_held: int = 0) -> float:
-    """What a run has still to write. With an adaptive step, the history counts as one step a frame."""
-    time, network, dim = settings.time, settings.network, equation.dim
-    steps_a_frame = 1 if time.step == "auto" else max(settings.every / time.step, 1)
+    """What a run has still to write."""
+    network, dim = settings.network, equation.dim
     weights = network.width * (2 * dim + 1 + (network.depth - 1) * network.width) + 2 * dim**2
-    record = len(STAGES[time.integrator]) * weights * np.dtype(settings.precision).itemsize * settings.output.history
-    frames = max(settings.frames - frames_held, 0) * (frame_bytes(equation, settings) + steps_a_frame * record)
+    record = weights * np.dtype(settings.precision).itemsize * settings.output.history
+    frames = max(settings.frames - frames_held, 0) * (frame_bytes(equation, settings) + record)
     return frames + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(equation, settings)
 
 

@@ -11,7 +11,8 @@ from jax.sharding import NamedSharding
 from msbtm.model.sampling import Draws
 from msbtm.runner import team
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.program import REPLICATED, SHARDED, Program, mapped, mesh_of
+from msbtm.solver.compiling import Use, mapped, mesh_of
+from msbtm.solver.program import REPLICATED, SHARDED, Program
 from msbtm.solver.score import first_fit
 from msbtm.solver.score.geometry import Shape
 from msbtm.solver.score.network import Model
@@ -56,7 +57,7 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
         return model, shape  # The linear terms hold a Gaussian's score exactly.
     if jax.process_index() == 0:
         improve = functools.partial(first_fit.improve, learner, log_density)
-        improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform)
+        improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform, Use.SOME)
         fit = jax.device_get(jax.jit(learner.begin)(model, shape))
         sample = np.pad(sample, ((0, learner.layout.rows - draws.total), (0, 0)))
         limit = first_fit.update_limit(learner, log_density)

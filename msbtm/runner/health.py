@@ -1,13 +1,11 @@
 """Decide when an answer should not be trusted, and say why and what to try."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from msbtm.solver import clock
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.diagnostics import MISFIT_PARTICLES
 from msbtm.solver.field.direct import softened_share
 from msbtm.solver.options import Options
 
@@ -47,19 +45,6 @@ def step_warnings(options: Options, t: float, now: Any) -> dict[str, str]:
 def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]:
     options, at = assembly.options, f"At t = {values['time']:.6g}"
     warnings = {}
-    # Independent samples of the right density reach about 3 / √N on the worst wave.
-    if not values["score_misfit"] < 0.02 + 4 / math.sqrt(min(options.particles, MISFIT_PARTICLES)):
-        warnings["misfit"] = (
-            f"{at} the score no longer describes the particles (misfit {values['score_misfit']:.2g}). The density "
-            "has detail that the network misses. Raise network.width and network.weight_cap, and compare."
-        )
-    # Before the first step the ridge has not been chosen yet.
-    if values["steps"] and values["overfit"] > 5:
-        warnings["overfit"] = (
-            f"{at} the held-out loss ({values['held_out_loss']:.3g}) is far from the training loss "
-            f"({values['loss']:.3g}). The score follows single particles. "
-            "Use more particles or a larger training.ridge."
-        )
     if options.time.step != "auto" and values["step_error"] > 0.1:
         warnings["fixed_step"] = (
             f"{at} a step's estimated error was {values['step_error']:.2g} standard deviations. "
@@ -77,15 +62,15 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
             f"{at} the cloud is so narrow for its distance from 0 that {spread.dtype} blurs it. "
             'Set precision = "float64", or use coordinates that move with the cloud.'
         )
+    if assembly.traits.drift_jumps:
+        warnings["jump"] = (
+            "The drift jumps, which a smooth score cannot balance. The error near the jump may be too local for "
+            "the check to see. Write tanh(x / 0.03) for sign(x)."
+        )
     if assembly.traits.singular and (share := softened_share(options.interaction.softening, options.particles)) > 0.02:
         warnings["softening"] = (
             f"The singular kernel is softened for {share:.0%} of all pairs, which may bias the mean field as much. "
             "Use more particles or a smaller interaction.softening."
-        )
-    if assembly.traits.drift_jumps:
-        warnings["jump"] = (
-            "The drift jumps, and a smooth score cannot balance a jump: particles may pile up there. "
-            "Smooth it, as in tanh(x / 0.03) for sign(x)."
         )
     return warnings
 

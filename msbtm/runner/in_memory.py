@@ -85,7 +85,7 @@ def _collect(simulation: Simulation, count: int) -> xarray.Dataset:
     simulation.begin()
     try:
         while not simulation.finished:
-            if frame := simulation.cycle().frame:
+            if frame := simulation.cycle():
                 keep(frame)
     except RunError as error:
         error.frames = _dataset(simulation, arrays) if arrays else None
@@ -103,6 +103,6 @@ def _dataset(simulation: Simulation, arrays: dict[str, np.ndarray]) -> xarray.Da
         name: (dimensions_of(name, all_diffuse), array[: progress.frames], {"long_name": VARIABLES[name][1]})
         for name, array in arrays.items()
     }
-    attributes = {**store_attributes(equation), "warnings": list(progress.warnings.values())}
+    attributes = {**store_attributes(equation), **simulation.attributes}
     attributes |= {f"{phase}_seconds": seconds for phase, seconds in simulation.seconds.items()}
     return xarray.Dataset(variables, coordinates_of(equation.names, equation.diffusing.tolist()), attributes)

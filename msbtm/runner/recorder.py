@@ -12,9 +12,8 @@ import numpy as np
 from msbtm.errors import RunError
 from msbtm.runner import team
 from msbtm.runner.admission import store_attributes
-from msbtm.runner.simulation import Cycle, Simulation
-from msbtm.solver.step import record_of
-from msbtm.storage import store
+from msbtm.runner.simulation import Simulation
+from msbtm.storage import history, store
 from msbtm.storage.files import write_failure
 from msbtm.storage.folder import Folder
 from msbtm.storage.frames import VARIABLES, Frame, coordinates_of, dimensions_of
@@ -24,7 +23,7 @@ from msbtm.storage.store import Column, GrowingStore
 # Publishing costs the same for one frame as for several, so they are held a while.
 _HELD_BYTES = 64 * 2**20
 _HELD_SECONDS = 10.0
-_HELD_CYCLES = 500
+_HELD_FRAMES = 500
 # A small cloud packs several frames into a chunk. A large one has a file for each frame and million
 # particles, with chunks inside it small enough that one particle's path is quick to read.
 _PACKED_PARTICLES = 2**17
@@ -35,12 +34,12 @@ _SHARD_PARTICLES = 2**20
 class Recorder:
     """Every process makes the same calls, and writes its own particles. The first writes the rest."""
 
-    def __init__(self, folder: Folder, simulation: Simulation, history: bool) -> None:
+    def __init__(self, folder: Folder, simulation: Simulation, keeps_history: bool) -> None:
         """Keeps the frames and history that the simulation has counted, and rewinds past the rest."""
         self._folder, self._simulation, self._lead = folder, simulation, jax.process_index() == 0
         self._frames, self._records = simulation.progress.frames, simulation.progress.records
-        self._keeps_history = history
-        self._held: list[Cycle] = []
+        self._keeps_history = keeps_history
+        self._held: list[Frame] = []
         self._held_bytes = 0
         self._flushed = time.monotonic()
         self._writer = ThreadPoolExecutor(1, "msbtm-writer")
@@ -54,12 +53,12 @@ class Recorder:
     @property
     def due(self) -> bool:
         waited = time.monotonic() - self._flushed
-        return len(self._held) >= _HELD_CYCLES or self._held_bytes >= _HELD_BYTES or waited >= _HELD_SECONDS
+        return len(self._held) >= _HELD_FRAMES or self._held_bytes >= _HELD_BYTES or waited >= _HELD_SECONDS
 
-    def add(self, cycle: Cycle) -> None:
-        self._held.append(cycle)
-        particles = cycle.frame.particles.values() if cycle.frame else ()
-        self._held_bytes += sum(array.nbytes for array in (cycle.records, *particles))
+    def add(self, frame: Frame | None) -> None:
+        if frame:
+            self._held.append(frame)
+            self._held_bytes += sum(array.nbytes for array in (*frame.record.values(), *frame.particles.values()))
         if self._writing and self._writing.done():
             self.wait()
 
@@ -68,8 +67,7 @@ class Recorder:
         self.wait()
         self._flushed = time.monotonic()
         if self._held:
-            warnings = list(self._simulation.progress.warnings.values())
-            self._writing, self._held = self._writer.submit(self._write, self._held, warnings), []
+            self._writing, self._held = self._writer.submit(self._write, self._held, self._simulation.attributes), []
             self._held_bytes = 0
 
     def wait(self) -> None:
@@ -85,18 +83,19 @@ class Recorder:
     def close(self) -> None:
         self._writer.shutdown(wait=jax.process_count() == 1)
 
-    def _write(self, cycles: list[Cycle], warnings: list[str]) -> None:
-        frames = [cycle.frame for cycle in cycles if cycle.frame]
+    def _write(self, frames: list[Frame], attributes: dict[str, Any]) -> None:
         if self._lead and not self._stores:
             self._open(frames)
         # The history goes first, so that it always reaches the last published frame.
-        if self._lead and self._keeps_history and len(times := np.concatenate([cycle.times for cycle in cycles])):
-            self._stores[1].write("time", self._records, times)
-            self._stores[1].write("record", self._records, np.concatenate([cycle.records for cycle in cycles]))
-            self._records += len(times)
-            self._stores[1].publish(self._records)
-        if not frames:
-            return
+        if self._lead and self._keeps_history:
+            scores = self._stores[1]
+            fields, length = scores.attributes["fields"], scores.file_shape("record")[1]
+            scores.write("time", self._records, np.array([frame.time for frame in frames]))
+            scores.write(
+                "record", self._records, np.stack([history.row_of(each.record, fields, length) for each in frames])
+            )
+            self._records += len(frames)
+            scores.publish(self._records)
         if not self._has_every_variable:
             self._add_new_variables(frames[0])
         trajectory = self._stores[0]
@@ -104,7 +103,7 @@ class Recorder:
         if self._lead:
             for name in frames[0].values:
                 trajectory.write(name, self._frames, np.stack([frame.values[name] for frame in frames]))
-            trajectory.publish(self._frames + len(frames), warnings=warnings)
+            trajectory.publish(self._frames + len(frames), **attributes)
         self._frames += len(frames)
         gc.collect(0)  # A frame that a reference cycle holds must not wait for the next collection.
 
@@ -136,7 +135,7 @@ class Recorder:
             labels = coordinates_of(equation.names, equation.diffusing.tolist())
             store.create(folder.store, self._frame_columns(frames[0]), labels, store_attributes(equation))
         if self._keeps_history and not folder.history.exists():
-            self._create_history()
+            self._create_history(frames[0])
         self._stores = [GrowingStore(path) for path in folder.stores(self._keeps_history)]
         for each, length in zip(self._stores, (self._frames, self._records), strict=False):
             each.rewind(length)
@@ -172,18 +171,17 @@ class Recorder:
             columns[name] = Column(dimensions, shape, array.dtype, chunks, shards, VARIABLES[name][1])
         return columns
 
-    def _create_history(self) -> None:
-        leaves = jax.tree.leaves_with_path(record_of(self._simulation.state))
-        size = self._simulation.program.stepper.stages * sum(leaf.size for _, leaf in leaves)
+    def _create_history(self, frame: Frame) -> None:
+        fields = [[name, array.shape] for name, array in frame.record.items()]
+        size = sum(int(np.prod(shape)) for _, shape in fields)
         columns = {
-            "time": Column(("step",), (), np.float64, (4096,), meaning="time at the end of the step"),
+            "time": Column(("step",), (), np.float64, (4096,), meaning="time of the frame"),
             "record": Column(
                 ("step", "value"),
                 (size,),
                 self._simulation.assembly.dtype,
                 (max(1, 2**17 // size), size),
-                meaning="for each stage of the step, the arrays named in the attribute `fields`, flattened",
+                meaning="the arrays named in the attribute `fields`, flattened",
             ),
         }
-        fields = [[jax.tree_util.keystr(path, simple=True, separator="."), leaf.shape] for path, leaf in leaves]
         store.create(self._folder.history, columns, {}, {"fields": fields})

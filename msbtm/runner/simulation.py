@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,39 +11,35 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.errors import RunError
-from msbtm.runner import health
+from msbtm.runner import health, team
+from msbtm.runner.density_keeper import DensityKeeper
 from msbtm.runner.first_state import first_state
+from msbtm.runner.verdict import compare, verdict_of
 from msbtm.settings.frame_times import next_frame_time
 from msbtm.solver import clock
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.clock import Interval
-from msbtm.solver.program import REPLICATED, Program, mesh_of
-from msbtm.solver.step import MAX_BUDGET, State
+from msbtm.solver.compiling import mesh_of
+from msbtm.solver.program import REPLICATED, Program
+from msbtm.solver.record import Record
+from msbtm.solver.step import State
 from msbtm.storage.frames import Frame
 from msbtm.storage.progress import Progress
 
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
+_MOST_STEPS_A_CYCLE = 1024
 
 
 class Diverged(RunError):
     """The solver cannot go on. Every process raises this at the same step."""
 
 
-@dataclass(frozen=True)
-class Cycle:
-    """What one call of the compiled loop produced."""
-
-    times: np.ndarray
-    records: np.ndarray
-    frame: Frame | None
-
-
 class Simulation:
     def __init__(self, assembly: Assembly, devices: Sequence[Any], every: float, log: Callable[[str], None]) -> None:
         self.assembly, self.every, self._log = assembly, every, log
         self._mesh, self._time = mesh_of(devices), assembly.options.time
-        self.seconds = {"compile": 0.0, "stepping": 0.0, "output": 0.0}
+        self.seconds = {"compile": 0.0, "stepping": 0.0, "checks": 0.0, "output": 0.0}
         self.progress = Progress(self._time.start, self._time.start, assembly.first_cells())
         self.program = Program(assembly, self._mesh, self.progress.cells)
         self.state: State
@@ -58,6 +53,15 @@ class Simulation:
         return self.progress.frames > 0 and self.progress.frame_time >= self._time.end
 
     @property
+    def verdict(self) -> dict[str, Any]:
+        return verdict_of(self.assembly, self.progress.check)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """Those of the frames' attributes that change during a run."""
+        return {"warnings": list(self.progress.warnings.values()), "check": self.verdict["text"]}
+
+    @property
     def standing(self) -> dict[str, Any]:
         """What the summary tells of a run that has a frame."""
         if not self.progress.frames:
@@ -67,6 +71,8 @@ class Simulation:
             "steps": self.steps,
             "frames": self.progress.frames,
             "warnings": list(self.progress.warnings.values()),
+            "check": self.verdict,
+            "density": {"error": self.progress.density.error, "fitted": self.progress.density.anchored},
             "mean_field": self.program.stepper.flow.field.name,
             "mesh_cells": self.progress.cells,
         }
@@ -79,21 +85,24 @@ class Simulation:
         self.state, self.progress, self.steps = state, progress, int(state.clock.steps)
         if progress.cells != self.program.cells:
             self._use_cells(progress.cells)
+        if self.program.stepper.check and not progress.check.resolution:  # The run has had no check so far.
+            paths = self.program.first_paths(state.cloud.position)
+            self.state = state._replace(cloud=state.cloud._replace(paths=paths))
         self.time = self._interval().time(int(state.clock.tick))
 
-    def cycle(self, budget: int | None = None) -> Cycle:
-        """Take at most `budget` steps towards the next frame. Every process must give the same budget."""
+    def cycle(self, budget: int | None = None) -> Frame | None:
+        """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
         advance, _ = self.compile()
         progress, budget = self.progress, budget or self.budget
         if progress.frames and progress.target_time == progress.frame_time:
             progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
         interval, began = self._interval(), time.perf_counter()
         with self.timed("stepping"):
-            self.state, history = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
-            now, history = jax.device_get((self.state.clock, history))
+            self.state = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
+            now = jax.device_get(self.state.clock)
         if progress.frames:
-            step_seconds = (time.perf_counter() - began) / max(int(history.filled), 1)
-            self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, MAX_BUDGET))
+            step_seconds = (time.perf_counter() - began) / max(int(now.steps) - self.steps, 1)
+            self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, _MOST_STEPS_A_CYCLE))
         arrived = now.tick == interval.ticks
         self.time, self.steps = (
             progress.target_time if arrived else interval.time(int(now.tick)),
@@ -102,13 +111,7 @@ class Simulation:
         if now.status != clock.RUNNING:
             raise Diverged(health.failure(self.assembly.options, self.time, now))
         self._warn(health.step_warnings(self.assembly.options, self.time, now))
-        ticks = history.ticks[: history.filled]
-        times = np.where(ticks == interval.ticks, progress.target_time, interval.time(ticks))
-        frame = self._frame(now) if arrived else None
-        if arrived and frame is None:
-            return self.cycle(budget)
-        progress.records += len(times)
-        return Cycle(times, history.records[: history.filled], frame)
+        return (self._frame(now) or self.cycle(budget)) if arrived else None
 
     def compile(self) -> tuple[Any, Any]:
         if self._compiled is None:
@@ -116,7 +119,8 @@ class Simulation:
                 interval = self._interval().as_arrays(self.assembly.dtype)
                 with ThreadPoolExecutor(1) as background:  # XLA compiles without Python's lock.
                     advance = background.submit(self.program.advance.lower(self.state, interval, np.int32(1)).compile)
-                    observe = self.program.observe.lower(self.state).compile()
+                    observe = self.program.observe.lower(self.state, interval.start).compile()
+                    jax.block_until_ready(self.program.sample(self.state))
                     self.while_compiling()
                     self._compiled = advance.result(), observe
                 self.once_compiled()
@@ -139,7 +143,8 @@ class Simulation:
         """Close the interval. Returns None if the start must be evaluated again on a finer mesh."""
         progress, options = self.progress, self.assembly.options
         with self.timed("output"):
-            values = jax.device_get(self.compile()[1](self.state))
+            t = self.assembly.dtype.type(progress.target_time)
+            values, compared = jax.device_get(self.compile()[1](self.state, t))
             values["time"] = np.float64(progress.target_time)
             zeros = jax.device_put(
                 (np.zeros_like(now.tick), np.zeros_like(now.error)), NamedSharding(self._mesh, REPLICATED)
@@ -151,9 +156,14 @@ class Simulation:
                 self._use_cells(cells)
                 if not progress.frames:
                     return None
+        with self.timed("checks"):
+            self._check(values, compared)
+        with self.timed("output"):
             self._warn(health.frame_warnings(self.assembly, values))
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
-            cloud = self.state.cloud
+            progress.records += 1
+            cloud, fit = self.state.cloud, self.state.fit
+            record = jax.tree.map(np.array, Record(fit.model, fit.shape.spread, self.state.summary).named())
             arrays = {
                 "position": cloud.position,
                 "score": cloud.motion.score,
@@ -162,7 +172,18 @@ class Simulation:
             arrays.update({f"{name}_position": x for name, x in cloud.baselines.items()})
             own = {name: self._own_rows(array) for name, array in arrays.items()}
             self._warn(health.baseline_warnings(progress.frame_time, {name: rows for name, (_, rows) in own.items()}))
-            return Frame(own["position"][0], {name: rows for name, (_, rows) in own.items()}, values)
+            return Frame(own["position"][0], {name: rows for name, (_, rows) in own.items()}, values, record)
+
+    def _check(self, values: dict[str, Any], compared: tuple[np.ndarray, ...]) -> None:
+        """Audit a frame's density and compare it with the SDE. Both add to its values."""
+        keeper = DensityKeeper(self.program, self.progress.density, lambda own: team.gathered(own)[0])
+        self.state = keeper.settle(self.state, values)
+        self._warn(keeper.warnings())
+        if check := self.program.stepper.check:
+            values |= compare(self.assembly, self.progress.check, check.names, float(values["time"]), *compared)
+            if (verdict := self.verdict)["state"] != "agrees":
+                self._warn({"check": verdict["text"]})
+                self.progress.warnings["check"] = verdict["text"]  # It names the worst frame so far.
 
     def _own_rows(self, array: jax.Array) -> tuple[int, np.ndarray]:
         """A copy of this process's particles, since the next step reuses the device's memory."""

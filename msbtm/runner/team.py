@@ -19,8 +19,9 @@ from jax.sharding import NamedSharding
 from msbtm.errors import InputError, RunError
 from msbtm.runner.ranks import MAX_CPU_DEVICES, Launch, slurm_number
 from msbtm.solver.assembly import Assembly
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.layout import AXIS
-from msbtm.solver.program import REPLICATED, mapped, mesh_of
+from msbtm.solver.program import REPLICATED
 
 _START_SECONDS = 900  # Cold file systems can take minutes to import JAX on every node.
 _HEARTBEAT_SECONDS = 30

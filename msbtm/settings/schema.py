@@ -13,6 +13,7 @@ from msbtm.settings.frame_times import MAX_FRAMES, default_every, frame_count
 from msbtm.solver.options import RECIPES, Auto, Options, Positive, Section
 
 MAX_FIXED_STEPS = 10**9
+_FEWEST_PATHS = 256
 
 Flat = dict[str, Any]  # Settings by their dotted names
 
@@ -189,6 +190,8 @@ def _require_consistent(settings: Settings) -> None:
                 f"{name} must be at least {length / MAX_FIXED_STEPS:.3g}, not {step:g}: "
                 f"a run has at most {MAX_FIXED_STEPS:,} steps."
             )
+    if settings.check.paths != "auto" and 0 < settings.check.paths < _FEWEST_PATHS:
+        raise InputError(f"check.paths must be at least {_FEWEST_PATHS}, or 0 to turn the check off.")
     if settings.slurm.gpus % settings.slurm.tasks_per_node:
         raise InputError(f"slurm.tasks_per_node must divide slurm.gpus ({settings.slurm.gpus}).")
     if settings.training.output_layer == "trained" and settings.training.max_updates == 0:

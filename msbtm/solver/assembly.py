@@ -10,6 +10,7 @@ from msbtm.model.equation import Equation
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.probes import Traits
 from msbtm.model.starts import Gaussian, Particles, Sampler
+from msbtm.solver.check import Check
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.mean_field import MeanField, NoField
 from msbtm.solver.field.mesh import FIRST_CELLS, MOST_CELLS, MeshField
@@ -25,6 +26,7 @@ from msbtm.solver.step import Stepper
 # What the mesh costs, in evaluations of a pair: for each point of its FFTs, and each node of each particle.
 _PAIRS_AN_FFT_POINT = 40
 _PAIRS_A_NODE = 6
+_FEWEST_PATHS, _MOST_PATHS = 4096, 65_536
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,27 @@ class Assembly:
     @property
     def starts_gaussian(self) -> bool:
         return isinstance(self.equation.problem.initial, Gaussian) and not self.equation.periods.any()
+
+    @property
+    def evenly_spread(self) -> bool:
+        """Whether any run of consecutive particles is a fair sample."""
+        return self.options.sampling == "sobol" and not isinstance(self.equation.problem.initial, Particles | Sampler)
+
+    @property
+    def paths(self) -> int:
+        """The check's. By default it sees an error of a few times that of exact samples, at a fifth of the cost."""
+        wanted, particles = self.options.check.paths, self.options.particles
+        if wanted != "auto":
+            return wanted
+        halving = 2 if self.field(self.first_cells()).name == "direct" else 1  # There a path costs most of a particle.
+        return min(max(particles // 4, _FEWEST_PATHS), _MOST_PATHS) // halving
+
+    def chosen(self, count: int) -> np.ndarray:
+        """The indices of a fair sample of at most `count` particles, whose first ones are a fair sample too."""
+        total = self.options.particles
+        if self.evenly_spread:
+            return np.arange(min(count, total))
+        return np.random.default_rng(0).choice(total, min(count, total), replace=False)
 
     def first_cells(self) -> int:
         interaction, axes = self.options.interaction, len(self.traits.reads)
@@ -74,13 +97,14 @@ class Assembly:
         network = ScoreNetwork(options.network, Geometry(equation.periods), equation.diffusing)
         field = self.field(cells)
         layout = Layout.of(particles or options.particles, devices, particles or self._block())
-        evenly_spread = options.sampling == "sobol" and not isinstance(equation.problem.initial, Particles | Sampler)
         stays_gaussian = self.starts_gaussian and self.traits.affine
-        learner = Learner(options.training, network, layout, 1 if evenly_spread else layout.total, stays_gaussian)
+        learner = Learner(options.training, network, layout, 1 if self.evenly_spread else layout.total, stays_gaussian)
         # The guide's weight comes from the exact solve, and its slope must be the whole of its derivative.
         smooth = not (self.traits.singular or self.traits.drift_jumps or equation.full_diffusion)
         guided = options.network.drift_feature and learner.solved and smooth
-        return Stepper(options, Flow(equation, field, network, guided), learner)
+        flow = Flow(equation, field, network, guided)
+        check = Check(flow, layout, Layout.of(self.paths, devices, self._block())) if self.paths else None
+        return Stepper(options, flow, learner, check)
 
     def field(self, cells: int) -> MeanField:
         kernel = self.equation.kernel

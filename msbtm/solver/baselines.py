@@ -1,12 +1,15 @@
 """Particle systems to compare with: the matching SDE, and the same without noise. Each has its own mean field."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from msbtm.model.arrays import wrap
 from msbtm.solver.flow import Flow
-from msbtm.solver.layout import AXIS, Layout, column_sums, keep, normal_draws
+from msbtm.solver.layout import AXIS, Layout, column_sums, keep
+from msbtm.solver.noise import kicks
 from msbtm.solver.options import Time
 
 # Euler's bias is about half the share of the cloud's relaxation time that a substep takes.
@@ -14,18 +17,18 @@ _SHARE_OF_RELAXATION = 0.01
 _MOST_SUBSTEPS = 1000
 
 
-def advance(
-    flow: Flow,
-    layout: Layout,
-    options: Time,
-    noisy: bool,
-    x: Array,
-    t: Array,
-    size: Array,
-    spread: Array,
-    key: Array,
-) -> Array:
+class Span(NamedTuple):
+    """One step of the flow, as the particles beside it need it."""
+
+    t: Array
+    size: Array  # 0 for a step that was rejected
+    spread: Array
+    key: Array
+
+
+def advance(flow: Flow, layout: Layout, options: Time, x: Array, span: Span, *, noisy: bool) -> Array:
     """Cover one step of the flow in Euler-Maruyama substeps, since their order is lower than the flow's."""
+    t, size, spread, key = span
     equation = flow.equation
     longest = size if options.step != "auto" else size / 4
 
@@ -50,8 +53,8 @@ def advance(
         x += length * drift
         if noisy:
             draw_key = jax.random.fold_in(key, turn)
-            kicks = layout.map(lambda x, at: _noise(flow, now, x, draw_key, at), carry[0], layout.indices())
-            x += jnp.sqrt(2 * length) * kicks
+            noise = layout.map(lambda x, at: kicks(flow, now, x, draw_key, at), carry[0], layout.indices())
+            x += jnp.sqrt(2 * length) * noise
         return wrap(x, equation.periods), jnp.where(count > 1, remaining - length, 0), turn + 1
 
     return lax.while_loop(lambda carry: carry[1] > 0, substep, (x, size, jnp.zeros((), jnp.int32)))[0]
@@ -65,26 +68,3 @@ def _relaxation_rate(layout: Layout, drift: Array, diffusion: Array) -> Array:
     # Far out in a steep trap one particle can be much stiffer than the rest.
     fastest = lax.pmax(jnp.abs(keep(layout.real(), drift - mean)).max(), AXIS)
     return jnp.maximum(jnp.sqrt(jnp.abs(square - mean**2).max()) + spreading.max(), fastest / 50)
-
-
-def _noise(flow: Flow, t: Array, x: Array, key: Array, indices: Array) -> Array:
-    """σξ, with σσᵀ = D."""
-    equation = flow.equation
-    draws = normal_draws(key, indices, len(equation.diffusing), x.dtype)
-    diffusion, _ = flow.diffusion(t, x)
-    if not equation.full_diffusion:
-        return flow.in_all_coordinates(jnp.sqrt(diffusion) * draws)
-    root = _semidefinite_root(diffusion if callable(equation.problem.diffusion) else diffusion[:1])
-    return flow.in_all_coordinates(jnp.sum(root * draws[:, None, :], axis=-1))
-
-
-def _semidefinite_root(matrices: Array) -> Array:
-    """Cholesky's method, with a zero column for each direction that has no noise, where LAPACK's would fail."""
-    negligible = 1e-6 * jnp.diagonal(matrices, axis1=1, axis2=2)
-
-    def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
-        pivot = rest[:, axis, axis]
-        column = rest[:, :, axis] * jnp.where(pivot > negligible[:, axis], lax.rsqrt(pivot), 0)[:, None]
-        return rest - column[:, :, None] * column[:, None, :], column
-
-    return jnp.moveaxis(lax.scan(eliminate, matrices, jnp.arange(matrices.shape[1]))[1], 0, 2)

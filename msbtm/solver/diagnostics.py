@@ -9,18 +9,20 @@ from msbtm.model.arrays import wrap
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.mesh import MeshField
 from msbtm.solver.layout import AXIS, column_sums, keep
+from msbtm.solver.noise import inverse_form
 from msbtm.solver.score import output_layer
 from msbtm.solver.step import State, Stepper
 
-MISFIT_PARTICLES = 8192
+_MISFIT_PARTICLES = 8192
 _WAVES = 24
 _CHECKED_PARTICLES = 16
 
 
-def observe(stepper: Stepper, direct: DirectField | None, state: State) -> dict[str, Array]:
+def observe(stepper: Stepper, direct: DirectField | None, state: State, t: Array) -> dict[str, Array]:
     """`direct` is the exact sum against which a mesh is checked."""
     cloud, fit, now = state.cloud, state.fit, state.clock
     values = {**_moments(stepper, state), **_losses(stepper, state), "score_misfit": _misfit(stepper, state)}
+    values |= _rates(stepper, state, t)
     values["mesh_error"] = (
         _mesh_error(stepper, direct, cloud.position, fit.shape.spread, now.steps)
         if direct
@@ -48,6 +50,29 @@ def _moments(stepper: Stepper, state: State) -> dict[str, Array]:
     )
     covariance = second - jnp.outer(mean, mean)
     return {"mean": near + mean, "covariance": covariance, "entropy": -log_density, "entropy_rate": rate}
+
+
+def _rates(stepper: Stepper, state: State, t: Array) -> dict[str, Array]:
+    """The total current, the entropy production mean(v·D⁻¹v), and the rate mean(s·Ds) at which diffusion acts."""
+    flow, cloud = stepper.flow, state.cloud
+    equation = flow.equation
+
+    def sums(real: Array, x: Array, velocity: Array, score: Array) -> tuple[Array, ...]:
+        diffusion = flow.diffusion(t, x)[0]
+        if equation.full_diffusion:
+            acting = jnp.einsum("nk,nkl,nl->n", score, diffusion, score)
+        else:
+            acting = jnp.sum(diffusion * score**2, axis=1)
+        if len(equation.diffusing) < equation.dim:
+            produced = jnp.full_like(acting, jnp.nan)
+        elif equation.full_diffusion:
+            produced = inverse_form(diffusion, velocity)
+        else:
+            produced = jnp.sum(jnp.where(diffusion > 0, velocity**2 / diffusion, jnp.nan), axis=1)
+        return column_sums(velocity), *(keep(real, part).sum() for part in (produced, acting))
+
+    means = stepper.layout.mean(sums, cloud.position, cloud.motion.velocity, cloud.motion.score)
+    return dict(zip(("total_current", "entropy_production", "diffusion_rate"), means, strict=True))
 
 
 def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
@@ -96,7 +121,7 @@ def _misfit(stepper: Stepper, state: State) -> Array:
         both = jnp.hstack([score, tangents]).T
         return both @ jnp.cos(phase), both @ jnp.sin(phase), column_sums(score**2), column_sums(tangents**2)
 
-    batch = stepper.layout.batch(MISFIT_PARTICLES, 0, stepper.learner.stride)
+    batch = stepper.layout.batch(_MISFIT_PARTICLES, 0, stepper.learner.stride)
     cosines, sines, fisher, tangent_squares = batch.mean(sums, *batch.take((cloud.position, cloud.motion.score)))
     scores = len(diffusing)
     real_part = cosines[:scores] - belongs.T @ (per_input * sines[scores:])

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 AXIS = "particles"
@@ -57,6 +58,16 @@ class Layout:
     def mean(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """The mean over all particles, given `function(real, *blocks)` that sums a block's real rows."""
         return self.everyone().mean(function, *arrays)
+
+    def gathered(self, indices: np.ndarray, arrays: Any) -> Any:
+        """These particles' rows, on every device."""
+        rows = jnp.asarray(indices, jnp.int32) - lax.axis_index(AXIS) * self.rows
+        here = (rows >= 0) & (rows < self.rows)
+        return lax.psum(keep(here, jax.tree.map(lambda array: array[jnp.where(here, rows, 0)], arrays)), AXIS)
+
+    def own_share(self, whole: Array) -> Array:
+        """This device's rows of an array that every device holds."""
+        return keep(self.real(), whole[jnp.minimum(self.indices(), self.total - 1)])
 
     def everyone(self) -> "Batch":
         return Batch(self.total, self.block, self.indices(), self.real(), None)

@@ -59,8 +59,12 @@ class Interaction(Section):
     softening: Annotated[float, Field(ge=0, le=100)] = 1.0
 
 
+class Check(Section):
+    paths: Annotated[int, Field(ge=0, le=2**22)] | Auto = "auto"
+
+
 class Options(Section):
-    """Everything that decides where the particles go."""
+    """Everything that decides what the solver computes."""
 
     particles: Annotated[int, Field(ge=16, le=10**9)] = 2048
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
@@ -71,6 +75,7 @@ class Options(Section):
     network: Network = Network()
     training: Training = Training()
     interaction: Interaction = Interaction()
+    check: Check = Check()
 
 
 RECIPES: dict[str, dict[str, object]] = {

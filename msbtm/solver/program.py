@@ -1,45 +1,28 @@
 """The solver mapped over a mesh of devices and compiled."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from msbtm.solver import diagnostics
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.clock import Clock
+from msbtm.solver.compiling import Use, mapped
 from msbtm.solver.flow import Motion
-from msbtm.solver.layout import AXIS, keep
+from msbtm.solver.layout import AXIS, Layout, keep
 from msbtm.solver.score.geometry import Shape
 from msbtm.solver.score.network import Model
 from msbtm.solver.step import Cloud, State
 
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
-STATE: Any = State(SHARDED, REPLICATED, REPLICATED, REPLICATED, REPLICATED)  # type: ignore[arg-type]
-
-
-def mesh_of(devices: Sequence[Any]) -> Mesh:
-    return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
-
-
-def mapped(function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any, platform: str, **options: Any) -> Any:
-    """Compile a function of one device's share."""
-
-    def precise(*arguments: Any) -> Any:
-        # Recent GPUs round float32 products to a few digits unless told otherwise.
-        with jax.default_matmul_precision("highest"):
-            return function(*arguments)
-
-    # LLVM leaves the widest vectors unused by default. A processor without them ignores the wish.
-    # A CPU device is one core: threads within a block's operations cost more than they gain.
-    tuning = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False} if platform == "cpu" else None
-    spread = jax.shard_map(precise, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
-    return jax.jit(spread, compiler_options=tuning, **options)
+STATE: Any = State._make([SHARDED, *[REPLICATED] * (len(State._fields) - 1)])
+_AUDIT_SAMPLE = (16_384, 65_536)
 
 
 class Program:
@@ -54,11 +37,14 @@ class Program:
         self.advance = compiled(
             self.stepper.advance,
             inputs=(STATE, REPLICATED, REPLICATED),
-            outputs=(STATE, REPLICATED),
+            outputs=STATE,
+            use=Use.MOST,
             donate_argnums=0,
         )
-        observe = functools.partial(diagnostics.observe, self.stepper, assembly.direct_field() if cells else None)
-        self.observe = compiled(observe, inputs=(STATE,), outputs=REPLICATED)
+        self.observe = compiled(self._observe, inputs=(STATE, REPLICATED), outputs=REPLICATED)
+        self.sample = compiled(self._sample, inputs=(STATE,), outputs=REPLICATED)
+        self.first_paths = compiled(self._first_paths, inputs=(SHARDED,), outputs=SHARDED)
+        self.evaluate = compiled(self._evaluate, inputs=(SHARDED, REPLICATED), outputs=(SHARDED, REPLICATED))
 
     def abstract_state(self) -> State:
         """The state's shapes, types and shardings, with no values."""
@@ -82,7 +68,37 @@ class Program:
             log_density = self.layout.map(jax.vmap(equation.log_density), x)
         scores = jnp.zeros((len(x), len(equation.diffusing)), x.dtype)
         motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), scores)
-        cloud = Cloud(x, log_density, motion, dict.fromkeys(self.assembly.options.baselines, x))
+        cloud = Cloud(x, log_density, motion, dict.fromkeys(self.assembly.options.baselines, x), self._first_paths(x))
         summary = field.summarise(self.layout, x, shape.spread) if field.compact else jnp.zeros(0, x.dtype)
         fit = self.stepper.learner.measured(self.stepper.learner.begin(model, shape), x, None)
-        return State(cloud, fit, summary, Clock.at_start(x.dtype), key)
+        return State(cloud, fit, summary, Clock.at_start(x.dtype), key, jnp.zeros((), x.dtype))
+
+    def _first_paths(self, x: Array) -> Array:
+        """The check's paths start on particles, so they share whatever error the start has."""
+        if not (check := self.stepper.check):
+            return x[:0]
+        starts = np.resize(self.assembly.chosen(check.layout.total), check.layout.total)
+        return check.layout.own_share(self.layout.gathered(starts, x))
+
+    def _observe(self, state: State, t: Array) -> tuple[dict[str, Array], list[Array]]:
+        """A frame's values, and the check's observables, a row each, on some of the particles and on the paths."""
+        values = diagnostics.observe(self.stepper, self.assembly.direct_field() if self.cells else None, state, t)
+        if not (check := self.stepper.check):
+            return values, []
+        chosen = self.assembly.chosen(2 * check.layout.total)
+        layout = Layout.of(len(chosen), self.layout.devices, max(self.layout.block, check.layout.block))
+        x = layout.own_share(self.layout.gathered(chosen, state.cloud.position))
+        tables = check.observables(t, state.fit.shape, (layout, x), (check.layout, state.cloud.paths))
+        tables = lax.all_gather(tables, AXIS, tiled=True)
+        return values, [tables[0][: layout.total].T, tables[1][: check.layout.total].T]
+
+    def _evaluate(self, x: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Each particle's value of a function of blocks that is also a tree of arrays, and the entropy."""
+        values = self.layout.map(log_density, x)
+        return values, -self.layout.mean(lambda real, values: values.sum(), values)
+
+    def _sample(self, state: State) -> tuple[Array, ...]:
+        """What an audit of the density needs. A larger cloud can afford a larger sample."""
+        cloud, count = state.cloud, np.clip(self.layout.total // 4, *_AUDIT_SAMPLE)
+        arrays = cloud.position, cloud.log_density, cloud.motion.score, cloud.motion.velocity, cloud.motion.divergence
+        return self.layout.gathered(self.assembly.chosen(count), arrays)

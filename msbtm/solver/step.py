@@ -6,20 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from msbtm.model.arrays import wrap
 from msbtm.solver import baselines, clock
+from msbtm.solver.baselines import Span
+from msbtm.solver.check import Check
 from msbtm.solver.clock import Clock, Interval
 from msbtm.solver.control import Controller, ErrorEstimate, Verdict
 from msbtm.solver.flow import Flow, Motion
 from msbtm.solver.layout import AXIS
 from msbtm.solver.options import Options
-from msbtm.solver.score.network import Model
 from msbtm.solver.score.training import Fit, Learner
 
-# The most steps in one call, and so the length of the score history that a call returns.
-MAX_BUDGET = 64
 # The change of shape in one step, in standard deviations, from which the features train at the full rate.
 _FULL_PACE = 0.01
 
@@ -39,6 +37,7 @@ class Cloud(NamedTuple):
     log_density: Array
     motion: Motion
     baselines: dict[str, Array]
+    paths: Array  # The check's, which have a layout of their own
 
 
 class State(NamedTuple):
@@ -47,14 +46,7 @@ class State(NamedTuple):
     summary: Array  # The mean field's, where it is compact
     clock: Clock
     key: Array
-
-
-class History(NamedTuple):
-    """The score after each accepted step of one call. The first `filled` rows hold one."""
-
-    filled: Array
-    ticks: Array
-    records: Array
+    substep: Array  # The next that the check's paths will try
 
 
 class _Stage(NamedTuple):
@@ -68,87 +60,62 @@ class _Stage(NamedTuple):
     broke_down: Array
 
 
-class Record(NamedTuple):
-    model: Model
-    spread: Array
-    summary: Array
-
-
-def record_of(state: State | _Stage) -> Record:
-    """What the backward flow needs of a state, or of a stage. A step's record joins those of its stages."""
-    return Record(state.fit.model, state.fit.shape.spread, state.summary)
-
-
 class Stepper:
-    def __init__(self, options: Options, flow: Flow, learner: Learner) -> None:
+    def __init__(self, options: Options, flow: Flow, learner: Learner, check: Check | None) -> None:
         self.options, self.flow, self.learner, self.layout = options, flow, learner, learner.layout
+        self.check = check
         self.controller, self.estimate = Controller(options.time), ErrorEstimate(options.time.tolerance)
-        self.stages = len(STAGES[options.time.integrator])
 
-    def advance(self, state: State, interval: Interval, budget: Array) -> tuple[State, History]:
+    def advance(self, state: State, interval: Interval, budget: Array) -> State:
         """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""
 
-        def unfinished(carry: tuple[State, History, Array]) -> Array:
+        def unfinished(carry: tuple[State, Array]) -> Array:
             now = carry[0].clock
-            return (now.tick < interval.ticks) & (now.status == clock.RUNNING) & (carry[2] < budget)
+            return (now.tick < interval.ticks) & (now.status == clock.RUNNING) & (carry[1] > 0)
 
-        def attempt(carry: tuple[State, History, Array]) -> tuple[State, History, Array]:
-            before, history, attempts = carry
-            state, record = self.step(before, interval)
-            history = History(
-                history.filled + (state.clock.tick > before.clock.tick),
-                history.ticks.at[history.filled].set(state.clock.tick),
-                history.records.at[history.filled].set(record),
-            )
-            return state, history, attempts + 1
+        return lax.while_loop(unfinished, lambda carry: (self.step(carry[0], interval), carry[1] - 1), (state, budget))[
+            0
+        ]
 
-        zero, width = (
-            jnp.zeros((), jnp.int32),
-            self.stages * sum(leaf.size for leaf in jax.tree.leaves(record_of(state))),
-        )
-        empty = History(zero, jnp.zeros(MAX_BUDGET, jnp.int32), jnp.zeros((MAX_BUDGET, width), state.summary.dtype))
-        return lax.while_loop(unfinished, attempt, (state, empty, zero))[:2]
-
-    def step(self, state: State, interval: Interval) -> tuple[State, Array]:
-        """One attempt at a step, and its record. If it is rejected, only the clock changes."""
+    def step(self, state: State, interval: Interval) -> State:
+        """One attempt at a step. If it is rejected, only the clock changes."""
         options, cloud = self.options.time, state.cloud
         ticks, size = self.controller.plan(state.clock, interval)
         t = interval.start + state.clock.tick.astype(size.dtype) * interval.unit
-        end, records = self._stages(state, t, size)
+        end = self._stages(state, t, size)
         flawed = ~(jnp.isfinite(end.motion.velocity).all() & jnp.isfinite(end.motion.divergence).all())
         finite = lax.psum(flawed.astype(jnp.int32), AXIS) == 0
         missed = self.estimate.hidden_drive(self.flow.equation, state.fit.shape, t, size)
         verdict = end.verdict._replace(error=jnp.maximum(end.verdict.error, missed))
         fault = jnp.where(finite, clock.RUNNING, jnp.where(end.broke_down, clock.UNSOLVED, clock.NOT_FINITE))
         new_clock, accepted = self.controller.after(state.clock, ticks, size, verdict, fault)
-        key = jax.random.fold_in(jax.random.fold_in(jax.random.wrap_key_data(state.key), 1), state.clock.steps)
+
+        def span(stream: int) -> Span:
+            key = jax.random.fold_in(jax.random.wrap_key_data(state.key), stream)
+            return Span(t, accepted * size, state.fit.shape.spread, jax.random.fold_in(key, state.clock.steps))
+
         others = {
-            name: baselines.advance(
-                self.flow,
-                self.layout,
-                options,
-                name == "sde",
-                x,
-                t,
-                accepted * size,
-                state.fit.shape.spread,
-                key,
-            )
+            name: baselines.advance(self.flow, self.layout, options, x, span(1), noisy=name == "sde")
             for name, x in cloud.baselines.items()
         }
+        paths, substep = cloud.paths, state.substep
+        if self.check:
+            midway = wrap(cloud.position + size / 2 * end.velocity_sum, self.flow.equation.periods)
+            paths, substep = self.check.advance(paths, substep, midway, span(2))
         new = (end.position, cloud.log_density - size * end.divergence_sum, end.motion), end.fit, end.summary
         (x, log_density, motion), fit, summary = lax.cond(
             accepted, lambda: new, lambda: (cloud[:3], state.fit, state.summary)
         )
-        return State(Cloud(x, log_density, motion, others), fit, summary, new_clock, state.key), records.ravel()
+        cloud = Cloud(x, log_density, motion, others, paths)
+        return State(cloud, fit, summary, new_clock, state.key, substep)
 
-    def _stages(self, state: State, t: Array, size: Array) -> tuple[_Stage, Array]:
+    def _stages(self, state: State, t: Array, size: Array) -> _Stage:
         """Run the integrator's stages in a loop, so that the refit is compiled once."""
         flow, learner, layout, cloud = self.flow, self.learner, self.layout, state.cloud
         table = np.array(STAGES[self.options.time.integrator], size.dtype)
         key, steps = jax.random.fold_in(jax.random.wrap_key_data(state.key), 0), state.clock.steps
 
-        def stage(before: _Stage, row: Any) -> tuple[_Stage, Array]:
+        def stage(before: _Stage, row: Any) -> tuple[_Stage, None]:
             number, (weight, reach) = row
             velocity_sum = before.velocity_sum + weight * before.motion.velocity
             divergence_sum = before.divergence_sum + weight * before.motion.divergence
@@ -171,10 +138,9 @@ class Stepper:
             # New features first serve at the step's end, so a step's own stages all share the old ones.
             fit, verdict = lax.cond(number == max(len(table) - 2, 0), judge_and_adapt, lambda: (fit, before.verdict))
             summary = summary if flow.field.compact else before.summary
-            after = _Stage(x, motion, velocity_sum, divergence_sum, fit, summary, verdict, broke_down)
-            return after, ravel_pytree(record_of(after))[0]
+            return _Stage(x, motion, velocity_sum, divergence_sum, fit, summary, verdict, broke_down), None
 
         sums = jnp.zeros_like(cloud.position), jnp.zeros_like(cloud.log_density)
         unjudged = Verdict(size, size, size), jnp.zeros((), bool)
         first = _Stage(cloud.position, cloud.motion, *sums, state.fit, state.summary, *unjudged)
-        return lax.scan(stage, first, (np.arange(len(table)), table))
+        return lax.scan(stage, first, (np.arange(len(table)), table))[0]

@@ -25,8 +25,8 @@ from msbtm.storage.litter import is_litter
 from msbtm.storage.progress import Progress
 
 _KEPT = 2
-# Version 1 summed the units as they were.
-_ZERO_IF_MISSING = ("fit-folds-trend",)
+# Version 1 summed the units as they were, and had no check.
+_ZERO_IF_MISSING = ("fit-folds-trend", "cloud-paths", "substep")
 
 
 class Checkpoints:
@@ -69,7 +69,7 @@ class Checkpoints:
         return None
 
     def progress(self, step: int) -> Progress:
-        return Progress(**read_json(self.path / f"{step}/progress.json"))
+        return Progress.of(read_json(self.path / f"{step}/progress.json"))
 
     def restore(self, step: int, target: State) -> State:
         """`target` has the wanted shapes and shardings. Only the rows of padding depend on the device count."""
@@ -87,7 +87,7 @@ class Checkpoints:
         def filled(path: Any, leaf: Any) -> Any:
             if _name(path) in wanted:
                 return arrays[_name(path)]
-            return jax.make_array_from_callback(leaf.shape, leaf.sharding, lambda _: np.zeros(leaf.shape, leaf.dtype))
+            return jax.make_array_from_callback(leaf.shape, leaf.sharding, np.zeros(leaf.shape, leaf.dtype).__getitem__)
 
         return jax.tree.map_with_path(filled, target)
 

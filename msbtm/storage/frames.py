@@ -10,13 +10,19 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "time": (("time",), "time"),
     "position": ((*_PARTICLES, "dim"), "position"),
     "score": ((*_PARTICLES, "dim"), "gradient of the log-density"),
-    "log_density": (_PARTICLES, "log-density carried along the path; NaN if the start's is unknown"),
+    "log_density": (_PARTICLES, "logarithm of the density"),
     "sde_position": ((*_PARTICLES, "dim"), "position under the matching SDE"),
     "noise_free_position": ((*_PARTICLES, "dim"), "position without diffusion"),
     "mean": (("time", "dim"), "mean position"),
     "covariance": (("time", "dim", "dim2"), "covariance of the positions"),
-    "entropy": (("time",), "entropy; NaN if the start's density is unknown"),
+    "entropy": (("time",), "entropy"),
     "entropy_rate": (("time",), "rate of change of the entropy"),
+    "entropy_production": (("time",), "total rate of entropy production; NaN unless D is invertible"),
+    "total_current": (("time", "dim"), "probability current integrated over space, which is the mean velocity"),
+    "density_error": (("time",), "estimated mean error of the log-density, at its last audit"),
+    "check_gap": (("time",), "distance from the SDE in the worst observable, in its standard deviations"),
+    "check_ratio": (("time",), "the part of that which is not chance, over the error of as many exact samples"),
+    "check_resolution": (("time",), "smallest shift that the check would see, in standard deviations"),
     "loss": (("time",), "score-matching loss"),
     "held_out_loss": (("time",), "loss on one half of the particles of a fit to the other"),
     "overfit": (("time",), "held-out loss of the better half less the loss, relative to the loss"),
@@ -41,6 +47,7 @@ class Frame:
     first: int
     particles: dict[str, np.ndarray]
     values: dict[str, np.ndarray]
+    record: dict[str, np.ndarray]  # For the score history
 
     @property
     def time(self) -> float:

@@ -1,15 +1,56 @@
-"""Where a run stands among its frames."""
+"""The host's share of a run's state, kept in checkpoints as JSON."""
 
 from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class DensityRecord:
+    """What the audits of the log-density remember."""
+
+    time: float = 0.0  # Of the last frame
+    diffusion_rate: float = 0.0  # mean(s·Ds) there
+    exposure: float = 0.0  # Its integral since the start or the last anchoring
+    next_audit: int = 0  # A step
+    error: float = 0.0
+    anchored: bool = False
+    anchor_step: int = 0
+    anchor_time: float = 0.0
+    # At the last anchoring: the entropy rate, and by how much the carried rate exceeded it and the fit's own
+    rate: float = 0.0
+    rate_excess: float = 0.0
+    fit_excess: float = 0.0
+    # The fit's rate less the true one, integrated over a span of time
+    bias_sum: float = 0.0
+    bias_span: float = 0.0
+
+
+@dataclass
+class CheckRecord:
+    """The worst that the comparison with the SDE has found."""
+
+    gap: float = 0.0
+    ratio: float = 0.0
+    observable: str = ""
+    time: float = 0.0
+    resolution: float = 0.0
+    doubt_from: float | None = None
+    lost_from: float | None = None
 
 
 @dataclass
 class Progress:
-    """The host's share of the state, kept in checkpoints as JSON."""
-
     frame_time: float  # Of the last frame
     target_time: float  # Of the next one
     cells: int
     frames: int = 0
     records: int = 0  # Rows of score history
     warnings: dict[str, str] = field(default_factory=dict)
+    density: DensityRecord = field(default_factory=DensityRecord)
+    check: CheckRecord = field(default_factory=CheckRecord)
+
+    @classmethod
+    def of(cls, saved: dict[str, Any]) -> "Progress":
+        # Version 1 made no audits, so its log-density may have drifted by any amount.
+        density = DensityRecord(**saved.get("density", {"time": saved["frame_time"], "exposure": 1e30}))
+        return cls(**{**saved, "density": density, "check": CheckRecord(**saved.get("check", {}))})

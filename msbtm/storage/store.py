@@ -89,6 +89,10 @@ class GrowingStore:
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
 
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self._inventory.root["attributes"]
+
     def file_shape(self, name: str) -> tuple[int, ...]:
         """How much of each dimension one file holds."""
         return self._inventory.arrays[name].file_shape

@@ -38,12 +38,12 @@ def test_metrics_against_the_exact_density_and_the_baselines(harmonic):
     assert float(found.sde_total_variation[-1]) == pytest.approx(np.abs(cells[0] - cells[1]).sum() / 300)
 
 
-def test_the_backward_flow_works_on_the_mesh():
+def test_a_mesh_run_gives_its_particles_own_density():
     [(gap, limit)] = swarm_density_at_the_particles(0, "mesh").values()
     assert gap <= limit
 
 
-def test_points_whose_path_escapes_are_flagged(unbroken, tmp_path):
+def test_points_beyond_the_particles_are_flagged(unbroken, tmp_path):
     (tmp_path / "points.csv").write_text(";speed;note;place\n7;0,2;near;0,1\n2;0;;2,5\n4;9;far;0\n")
     output = command(
         "density",

@@ -117,17 +117,9 @@ def test_a_run_keeps_its_own_model_and_refuses_a_changed_one(tmp_path):
     shutil.rmtree(source)
     msbtm("resume", run, *sets(time__end=0.2))
     assert dict(stored(run).position.sizes) == {"time": 3, "particle": 256, "dim": 1}
-    refusal = msbtm(
-        "density",
-        run,
-        "--time=0.1",
-        "--points",
-        run / "model/start.csv",
-        "--out",
-        tmp_path / "a.npy",
-        status=2,
-    )
-    assert "no known density" in refusal
+    np.save(points := tmp_path / "points.npy", [[0.0], [1.0]])
+    msbtm("density", run, "--time=0.1", "--points", points, "--out", tmp_path / "a.npy")
+    np.testing.assert_allclose(np.exp(np.load(tmp_path / "a.npy")), [0.399, 0.242], atol=0.06)
 
 
 def test_divergence_keeps_the_good_frames_and_checkpoint(tmp_path):

@@ -7,13 +7,21 @@ SPARED = {
     "harmonic in 32 dimensions",
     "harmonic small",
     "harmonic density",
+    "settled underdamped",
+    "settled chain",
     "swimmer by the papers recipe",
     *(name for name in TARGETS if name.startswith("1-D") and name[5:] not in ("length 1e-3", "tilted ring", "driven")),
 }
+LONG = {"settled hopf", "double well", "keller segel", "vortex"}
 
 
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
-@pytest.mark.parametrize("name", [name for name in TARGETS if name not in SPARED])
-def test_default_settings_meet_the_target(name):
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in TARGETS if name not in SPARED],
+)
+def test_default_settings_meet_the_target(name, request):
+    if name in LONG:
+        request.getfixturevalue("optimised")
     for figure, (value, limit) in TARGETS[name](0).items():
         assert value <= limit, figure

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 import msbtm
 from msbtm.runner.simulation import Simulation
-from msbtm.solver.program import REPLICATED, SHARDED, mapped, mesh_of
+from msbtm.solver.compiling import Use, mapped, mesh_of
+from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.score import output_layer
 from validation.cases import Mixture, fitzhugh_nagumo
 from validation.equations import RATCHET
@@ -53,7 +54,7 @@ def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, 
         moments = output_layer.pooled(fit.folds)
         return moments, output_layer.solve(moments, 0.0), z, output_layer.less_trend(units, moments.trend, z)
 
-    compiled = mapped(moments_of, mesh_of(jax.devices()[:1]), (REPLICATED, SHARDED), REPLICATED, "cpu")
+    compiled = mapped(moments_of, mesh_of(jax.devices()[:1]), (REPLICATED, SHARDED), REPLICATED, "cpu", Use.MOST)
 
     @settings(max_examples=3 if width * particles > 10**7 else 10)
     @given(st.sampled_from(list(CLOUDS)[::-1]), st.integers(0, 99), st.sampled_from([1, 4]))
@@ -84,7 +85,7 @@ def test_a_wide_network_starts_with_the_gpus_blocks():
     simulation = Simulation(dataclasses.replace(assembly, platform="gpu"), jax.devices()[:1], 1.0, print)
     simulation.begin()
     while not simulation.finished:
-        frame = simulation.cycle().frame
+        frame = simulation.cycle()
     assert simulation.program.layout.blocks == 1
     exact = mixture.log_density(0.01, frame.particles["position"])
     assert np.abs(frame.particles["log_density"] - exact).mean() < 0.01

@@ -49,7 +49,7 @@ def test_a_matrix_that_varies_in_space_and_time_keeps_its_equilibrium():
     np.testing.assert_allclose(np.cov(frames.sde_position[-1].T), np.eye(2), atol=0.06)
 
 
-def test_sorted_particles_with_no_density_are_solved_and_marked():
+def test_sorted_particles_with_no_density_are_solved_and_get_one():
     case = CASES["two peaks"]
     x, cumulative = case.grid.edges, np.append(0, np.cumsum(case.grid.first))
     problem = dataclasses.replace(
@@ -57,7 +57,10 @@ def test_sorted_particles_with_no_density_are_solved_and_marked():
     )
     frames = solve(problem, end=case.end, every=case.times[0])
     assert frames.sizes["particle"] == 3000 and case.error_ratio(frames) < 0.5
-    assert frames.log_density.isnull().all() and frames.entropy.isnull().all()
+    for t in case.times:
+        frame = frames.sel(time=t)
+        assert float(frame.entropy) == pytest.approx(case.grid.entropy(t), abs=0.03)
+        assert abs(frame.log_density - case.grid.log_density(t, frame.position[:, 0])).mean() < 0.08
     assert frames.entropy_rate.notnull().all() and frames.start_density == "unknown"
 
 
@@ -83,13 +86,12 @@ def test_a_uniform_start_on_a_ring_relaxes_to_the_boltzmann_density():
 def test_a_jump_that_the_score_cannot_balance_is_reported():
     with pytest.warns(msbtm.AccuracyWarning) as raised:
         Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.5, (-6, 6), 4).solve(devices=1)
-    assert all(any(words in str(each.message) for each in raised) for words in ("drift jumps", "no longer describes"))
+    assert any("drift jumps" in str(each.message) for each in raised)
 
 
-def test_an_overfitted_score_is_reported():
-    with pytest.warns(msbtm.AccuracyWarning) as raised:
-        solve(msbtm.builtin("swimmer"), particles=48, end=0.1, settings={"training.ridge": 1e-5})
-    assert any("held-out loss" in str(each.message) for each in raised)
+def test_an_overfitted_score_shows_in_the_held_out_loss():
+    frames = solve(msbtm.builtin("swimmer"), particles=48, end=0.1, settings={"training.ridge": 1e-5})
+    assert frames.overfit.max() > 1
 
 
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
@@ -99,3 +101,15 @@ def test_a_blow_up_stops_at_its_time_and_keeps_the_frames():
     with pytest.raises(msbtm.RunError, match=r"after t = 0\.[89]") as failure:
         solve(problem, particles=128, end=2, every=0.1)
     assert failure.value.frames.sizes["time"] >= 9 and np.isfinite(failure.value.frames.position).all()
+
+
+def test_a_turning_gaussian_produces_entropy_at_the_known_rate():
+    pull, noise = np.array([[-1, -2], [2, -1]]), np.array([[0.5, 0.2], [0.2, 0.3]])
+    steady = solve_continuous_lyapunov(pull, -2 * noise)
+    problem = msbtm.Problem(
+        drift=lambda t, x: pull @ (x - 3 * t) + 3, diffusion=noise, initial=msbtm.Gaussian([0, 0], steady)
+    )
+    last, turning = solve(problem, end=0.5, every=0.5).isel(time=-1), pull + noise @ np.linalg.inv(steady)
+    exact = np.trace(np.linalg.solve(noise, turning @ steady @ turning.T + 9))
+    assert float(last.entropy_production) == pytest.approx(exact, rel=0.01)
+    np.testing.assert_allclose(last.total_current, 3, atol=0.01)

@@ -18,6 +18,7 @@ def test_no_collective_grows_with_the_particles(name, settings):
     assert {kind for kind, _ in small} == {"all_reduce"}
 
 
-def test_the_direct_sum_gathers_the_positions_once():
-    found = collectives_for_gpus(assembly_of(msbtm.builtin("vortex"), particles=2**16), 8)
-    assert [size for kind, size in found if kind == "all_gather"] == [2**16 * 2 * 4]
+@pytest.mark.parametrize(("paths", "gathers"), [(0, 1), ("auto", 2)])
+def test_the_direct_sum_gathers_the_positions_once_a_stage_and_once_for_the_check(paths, gathers):
+    found = collectives_for_gpus(assembly_of(msbtm.builtin("vortex"), particles=2**16, check__paths=paths), 8)
+    assert [size for kind, size in found if kind == "all_gather"] == [2**16 * 2 * 4] * gathers

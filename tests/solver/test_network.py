@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.layout import Layout, column_sums
 from msbtm.solver.options import Network
-from msbtm.solver.program import REPLICATED, SHARDED, mapped, mesh_of
+from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.score.geometry import Geometry, Shape
 from msbtm.solver.score.network import ScoreNetwork
 

@@ -23,10 +23,10 @@ def test_the_same_function_under_pmap_gives_the_same_result():
     simulation.cycle()
     state = jax.device_get(simulation.state)
     state = state._replace(cloud=jax.tree.map(lambda leaf: leaf.reshape(8, -1, *leaf.shape[1:]), state.cloud))
-    axes = type(state)(0, None, None, None, None)
+    axes = type(state)(0, *[None] * (len(state) - 1))
     advance = jax.pmap(simulation.program.stepper.advance, AXIS, in_axes=(axes, None, None))
-    by_pmap, _ = advance(state, Interval.between(0, 0.1, "auto").as_arrays(np.dtype("f")), np.int32(64))
-    frame = simulation.cycle(64).frame
+    by_pmap = advance(state, Interval.between(0, 0.1, "auto").as_arrays(np.dtype("f")), np.int32(64))
+    frame = simulation.cycle(64)
     assert by_pmap.clock.steps[0] == frame.values["steps"] > 1
     np.testing.assert_allclose(
         np.reshape(by_pmap.cloud.position, (-1, 2))[:300], frame.particles["position"], atol=2e-4
@@ -70,11 +70,11 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
         )
         simulation = simulation_of(assembly)
         simulation.program.stepper.flow.__class__ = ExactFlow
-        start = simulation.cycle().frame.particles["position"]
+        start = simulation.cycle().particles["position"]
         errors = []
         for steps in (16, 32, 64):
             interval = Interval.between(0, 1, 1 / steps).as_arrays(assembly.dtype)
-            end, _ = simulation.compile()[0](jax.tree.map(jnp.copy, simulation.state), interval, np.int32(64))
+            end = simulation.compile()[0](jax.tree.map(jnp.copy, simulation.state), interval, np.int32(64))
             errors.append(np.abs(end.cloud.position - exact.path(1, start)).mean())
     assert np.log2(errors[0] / errors[-1]) / 2 == pytest.approx(order, abs=0.1)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from msbtm.model.arrays import wrap
 from msbtm.model.equation import Equation
 from msbtm.model.probes import Traits
-from msbtm.solver.field.mean_field import MeanField
+from msbtm.solver.field.mean_field import MeanField, Others
 from msbtm.solver.field.scalarise import on_components
 from msbtm.solver.layout import AXIS, Layout
 
@@ -40,7 +40,7 @@ class DirectField(MeanField):
         if self._apart:
             self._pair = on_components(self._pair_with_slopes, [equation.dim] * 3, dtype)
 
-    def summarise(self, layout: Layout, x: Array, spread: Array) -> Sources:
+    def summarise(self, layout: Layout, x: Array, spread: Array, also: Others = None) -> Sources:
         positions = lax.all_gather(x, AXIS, tiled=True)[: layout.total]
         # The length is set as if the cloud were Gaussian, and follows its spread.
         reads = len(self._traits.reads)

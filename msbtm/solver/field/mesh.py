@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from msbtm.model.equation import Equation
-from msbtm.solver.field.mean_field import MeanField
+from msbtm.solver.field.mean_field import MeanField, Others
 from msbtm.solver.layout import AXIS, Layout, keep
 
 # Cells along each axis, by the number of coordinates that the kernel reads.
@@ -41,10 +41,13 @@ class MeshField(MeanField):
         self._strides = (cells + 3) ** np.arange(len(axes))[::-1]
         self._corners = list(itertools.product(range(4), repeat=len(axes)))
 
-    def summarise(self, layout: Layout, x: Array, spread: Array) -> Grid:
-        real, periods = layout.real(), self._periods.astype(x.dtype)
-        ends = [jnp.where(real, side * x[:, axis], -jnp.inf).max() for side in (-1, 1) for axis in self._axes]
-        below, above = lax.pmax(jnp.stack(ends), AXIS).reshape(2, -1)
+    def summarise(self, layout: Layout, x: Array, spread: Array, also: Others = None) -> Grid:
+        def ends(real: Array, x: Array) -> Array:
+            signed = (side * x[:, axis] for side in (-1, 1) for axis in self._axes)
+            return jnp.stack([jnp.where(real & jnp.isfinite(each), each, -jnp.inf).max() for each in signed])
+
+        periods, furthest = self._periods.astype(x.dtype), ends(layout.real(), x)
+        below, above = lax.pmax(jnp.maximum(furthest, ends(*also)) if also else furthest, AXIS).reshape(2, -1)
         width = jnp.maximum(above + below, spread[np.array(self._axes)]) * (1 + 1e-5)
         origin = jnp.where(periods > 0, -periods / 2, -below)
         spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - _MARGIN))
@@ -71,6 +74,12 @@ class MeshField(MeanField):
                 slopes.append(jnp.zeros_like(x[:, 0]))
         # The particles are always inside. Any other point outside has no field, rather than a wrong one.
         return jnp.where(inside[:, None], jnp.stack(values, axis=1), jnp.nan), jnp.stack(slopes, axis=1)
+
+    def nearest(self, summary: Grid, x: Array) -> Array:
+        axes = np.array(self._axes)
+        covered = summary.spacing * np.where(self._periods > 0, self.cells, self.cells - _MARGIN + 1)
+        inside = jnp.clip(x[:, axes], summary.origin - summary.spacing / 2, summary.origin + covered)
+        return self.at(summary, x.at[:, axes].set(inside))[0]
 
     def _locate(self, origin: Array, spacing: Array, x: Array) -> tuple[Array, list[Array], Array]:
         """Each point's first node, and its place within the cell."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from msbtm.model.kernels import LinearKernel, SeparableKernel
-from msbtm.solver.field.mean_field import MeanField, with_diagonal_slopes
+from msbtm.solver.field.mean_field import MeanField, Others, with_diagonal_slopes
 from msbtm.solver.layout import Layout, column_sums, keep
 
 
@@ -15,7 +15,7 @@ class LinearField(MeanField):
     def __init__(self, kernel: LinearKernel) -> None:
         self.kernel = kernel
 
-    def summarise(self, layout: Layout, x: Array, spread: Array) -> Array:
+    def summarise(self, layout: Layout, x: Array, spread: Array, also: Others = None) -> Array:
         return layout.mean(lambda real, x: column_sums(x), x)
 
     def at(self, summary: Array, x: Array) -> tuple[Array, Array]:
@@ -28,7 +28,7 @@ class SeparableField(MeanField):
     def __init__(self, kernel: SeparableKernel) -> None:
         self.kernel = kernel
 
-    def summarise(self, layout: Layout, x: Array, spread: Array) -> Array:
+    def summarise(self, layout: Layout, x: Array, spread: Array, also: Others = None) -> Array:
         return layout.mean(lambda real, x: column_sums(keep(real, jax.vmap(self.kernel.source)(x))), x)
 
     def at(self, summary: Array, x: Array) -> tuple[Array, Array]:

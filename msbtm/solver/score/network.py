@@ -37,6 +37,12 @@ class Guide(NamedTuple):
     slope: Array  # (n, scores): each component's derivative along its own coordinate
 
 
+def directions_of(model: Model, dim: int) -> np.ndarray:
+    """The covectors along which the first layer's units vary, as columns. For a model on the host."""
+    directions = (np.asarray(model.shape.whitening) @ model.hidden["layer_0"]["kernel"])[:dim]
+    return directions[:, directions.any(axis=0)]
+
+
 class HiddenLayers(nn.Module):
     """Dense layers, up to but without the last activation."""
 

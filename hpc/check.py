@@ -1,0 +1,72 @@
+"""Whether the run's check catches wrong answers, and what it costs: python -m hpc.check [alarms] [cost] [density]"""
+
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+
+import msbtm
+from hpc.common import show
+from msbtm.storage.compile_cache import CompileCache
+from validation.cases import Mixture, Wells
+from validation.commands import msbtm as command
+from validation.commands import sets, summary_of
+
+# Each is too narrow a network for its case.
+NARROW = [
+    (Wells(1), 65_536, 1),
+    (Wells(2), 8192, 2),
+    (Wells(4), 4096, 4),
+    (Wells(8), 4096, 8),
+    (Wells(16), 4096, 16),
+    (Wells(32), 4096, 16),
+    (Mixture(1), 16_384, 1),
+    (Mixture(2), 8192, 3),
+    (Mixture(4), 16_384, 4),
+    (Mixture(10), 16_384, 8),
+]
+
+
+def alarms():
+    wrong = missed = 0
+    for case, particles, width in NARROW:
+        for seed in range(3):
+            with warnings.catch_warnings(action="ignore"):
+                settings = {"network.width": width, "network.drift_feature": False}
+                frames = case.solve(particles, seed=seed, settings=settings)
+            ratio, warned = case.error_ratio(frames), "in doubt" in frames.check
+            wrong, missed = wrong + (ratio > 3), missed + (ratio > 3 and not warned)
+            show(f"{case}, N = {particles}, width {width}, seed {seed}: error ratio", ratio, "warned" * warned)
+    show("runs with a ratio above 3", wrong, "at least 20")
+    show("of those, runs that did not warn", missed, "0")
+
+
+def cost():
+    for problem in ("swimmer", "double_well", "harmonic", "swarm"):
+        spent = {}
+        for paths in ("auto", 0, "auto"):  # The first run compiles.
+            with tempfile.TemporaryDirectory() as folder:
+                command("run", problem, "--out", folder, "--devices=2", *sets(particles=65_536, check__paths=paths))
+                spent[paths] = summary_of(folder)["seconds"]
+        bare = spent[0]["stepping"] + spent[0]["output"]
+        added = sum(spent["auto"][phase] for phase in ("stepping", "output", "checks")) / bare - 1
+        show(f"{problem}, N = 65,536: time added by the check and the audits", added, "at most 0.35")
+
+
+def density():
+    points = np.random.default_rng(0).uniform(-1, 1, (10_000, 2))
+    with tempfile.TemporaryDirectory() as folder:
+        command("run", "swarm", "--out", folder, *sets(particles=10**6, time__end=0.2, output__every=0.1))
+        msbtm.density(folder, 0.1, points)
+        began = time.perf_counter()
+        msbtm.density(folder, 0.2, points)
+        show("swarm, N = 1e6: seconds for the density at 10,000 points", time.perf_counter() - began, "under 5")
+
+
+if __name__ == "__main__":
+    with CompileCache():
+        for benchmark in (alarms, cost, density):
+            if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                benchmark()

@@ -1,0 +1,112 @@
+"""Keep a run's log-density right: audit it at frames, and anchor it to a fit once it has drifted."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from msbtm.estimation.audit import Audit, Sample, audit, stated_accuracy
+from msbtm.model.starts import Particles, Sampler
+from msbtm.solver.program import Program
+from msbtm.solver.score.network import directions_of
+from msbtm.solver.step import State
+from msbtm.storage.progress import DensityRecord
+
+_AUDITED = 4096
+# Steps between audits. They lengthen for as long as the disagreement, taken to grow steadily, leaves room.
+_FIRST_WAIT, _LONGEST_WAIT, _MOST_GROWTH, _ROOM = 4, 64, 4, 0.8
+_MEMORY = 0.7  # Of the rate's bias, from one anchoring to the next
+_LEAST_GAIN = 0.4
+
+
+class DensityKeeper:
+    """Every process computes the same from the same sample, and the first one's decisions hold for all."""
+
+    def __init__(self, program: Program, record: DensityRecord, agreed: Callable[[list[int]], Any]) -> None:
+        self._program, self._equation, self._record, self._agreed = program, program.assembly.equation, record, agreed
+
+    def settle(self, state: State, values: dict[str, Any]) -> State:
+        """Correct a frame's state and, in place, its values."""
+        record, t, steps = self._record, float(values["time"]), int(values["steps"])
+        diffusing = float(values.pop("diffusion_rate"))
+        record.exposure += (record.diffusion_rate + diffusing) / 2 * (t - record.time) if steps else 0
+        record.time, record.diffusion_rate = t, diffusing
+        # A start that the user describes may have no log-density, or a wrong one.
+        first = 0 if isinstance(self._equation.problem.initial, Particles | Sampler) else _FIRST_WAIT
+        if steps >= max(record.next_audit, first):
+            state = self._audit(state, values, steps)
+        values["entropy_rate"] = values["entropy_rate"] - state.summary.dtype.type(record.rate_excess)
+        values["density_error"] = state.summary.dtype.type(record.error)
+        return state
+
+    def warnings(self) -> dict[str, str]:
+        record = self._record
+        if record.error <= (limit := stated_accuracy(self._equation.dim)):
+            return {}
+        return {
+            "density": f"At t = {record.time:.6g} the log-density is confirmed only to a mean error of "
+            f"{record.error:.2g}, not {limit:.2g}, and the entropy may be off too. This does not affect the positions. "
+            "See `density_error`; more particles help, except in many dimensions."
+        }
+
+    def _audit(self, state: State, values: dict[str, Any], steps: int) -> State:
+        record, equation = self._record, self._equation
+        *parts, velocity, divergence = jax.device_get(self._program.sample(state))
+        sample, hints = Sample(*parts), directions_of(jax.device_get(state.fit.model), self._equation.dim)
+
+        def audited(count: int) -> Audit | None:
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                found = audit(
+                    sample.first(count), equation.periods, equation.diffusing, hints, exposure, values["overfit"]
+                )
+                return found if np.isfinite(found.fit_error) else None
+            return None
+
+        exposure, whole = record.exposure, len(sample.position)
+        found = audited(whole if record.anchored or np.isnan(sample.log_density[0]) else _AUDITED)
+        if found and 1 < found.strain < np.inf and not record.anchored and whole > _AUDITED:
+            found = audited(whole)
+        age = steps - record.anchor_step
+        if found is None:
+            anchors, wait, record.error = False, age, min(record.error + exposure, 1e30)
+        else:
+            # A fit that has replaced the carried one is renewed, unless the cloud has outgrown it.
+            anchors = found.strain > 1 or (record.anchored and found.fit_error < 2 * record.error)
+            lifetime = _ROOM * age / max(found.strain, 1e-9) if age else _FIRST_WAIT
+            wait = int(min(lifetime if anchors else max(lifetime - age, age / 2), _MOST_GROWTH * max(age, 1)))
+            record.error = found.fit_error if anchors else max(found.carried_error, record.anchored * record.error)
+        anchors, wait = self._agreed([anchors, min(max(wait, 1), _LONGEST_WAIT)])
+        record.next_audit = steps + int(wait)
+        if not anchors:
+            return state
+        assert found is not None
+        fitted = jax.tree.map(lambda part: np.asarray(part, velocity.dtype), found.fitted.log_density)
+        log_density, entropy = self._program.evaluate(state.cloud.position, fitted)
+        growths = -np.sum(velocity * found.fitted.log_density.score(sample.position.astype(float)), axis=1)
+        excess = float(divergence.mean(dtype=float) - growths.mean())
+        self._estimate_rate(values, float(values["entropy"] - entropy), excess, growths, found)
+        values["entropy"] = np.asarray(entropy)
+        record.anchored, record.anchor_step, record.anchor_time, record.exposure = True, steps, record.time, 0.0
+        return state._replace(cloud=state.cloud._replace(log_density=log_density))
+
+    def _estimate_rate(
+        self, values: dict[str, Any], drift: float, excess: float, growths: np.ndarray, found: Audit
+    ) -> None:
+        """The fit's rate is −mean(v·∇log ρ), which is `excess` below the carried rate. It has a bias and noise.
+
+        The bias shows in the `drift` of the carried entropy since the last anchoring, which is its excess, integrated.
+        """
+        record, carried = self._record, float(values["entropy_rate"])
+        noise, rate = float(growths.std() / len(growths) ** 0.5) + 1e-30, carried - excess
+        if record.anchored:
+            span = record.time - record.anchor_time
+            record.bias_sum = _MEMORY * record.bias_sum + drift - span * (excess + record.fit_excess) / 2
+            record.bias_span = _MEMORY * record.bias_span + span
+            # Over a short span the drift is mostly the noise of the two fits.
+            shortest = found.fitted.mass_error / noise
+            rate -= record.bias_sum * record.bias_span / (record.bias_span**2 + 10 * shortest**2 + 1e-300)
+            # A change within the sample's noise is followed only in part.
+            rate = record.rate + (rate - record.rate) * min(max(abs(rate - record.rate) / noise, _LEAST_GAIN), 1)
+        record.rate, record.fit_excess, record.rate_excess = rate, excess, carried - rate

@@ -1,0 +1,103 @@
+"""The run's check: SDE paths in the flow's mean field, and the observables on which the two are compared."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msbtm.model.arrays import wrap
+from msbtm.solver.baselines import Span
+from msbtm.solver.field.mean_field import with_diagonal_slopes
+from msbtm.solver.flow import Flow
+from msbtm.solver.layout import AXIS, Layout, column_sums
+from msbtm.solver.noise import kicks
+from msbtm.solver.score.geometry import Shape
+
+_MOST_SUBSTEPS = 1000
+_MOST_COORDINATES = 32
+_PRINCIPAL_AXES = 4
+
+
+class Check:
+    """The paths take stochastic Heun steps. Those are of weak order 2, or of order 1 in a diffusion that varies."""
+
+    def __init__(self, flow: Flow, particles: Layout, paths: Layout) -> None:
+        self._flow, self._particles, self.layout = flow, particles, paths
+        # A substep's bias is under half of (rate × length)ᵒʳᵈᵉʳ, and the paths' own noise is 1/√count.
+        self._noise = paths.total**-0.5
+
+    def advance(self, paths: Array, substep: Array, midway: Array, span: Span) -> tuple[Array, Array]:
+        """The paths after one step of the flow, and the substep to try next. `midway` are the flow's particles."""
+        flow, layout, periods = self._flow, self.layout, self._flow.equation.periods
+        summary = flow.field.summarise(self._particles, midway, span.spread, (layout.real(), paths))
+
+        def forces(t: Array, x: Array) -> tuple[Array, Array]:
+            diffusion, divergence = flow.diffusion(t, x)
+            drift = jax.vmap(flow.equation.drift, (None, 0))(t, x) - flow.field.nearest(summary, x)
+            return drift + flow.in_all_coordinates(divergence), diffusion.reshape(len(x), -1)
+
+        def heun(x: Array, indices: Array, t: Array, length: Array, key: Array) -> tuple[Array, Array]:
+            noise = jnp.sqrt(2 * length) * kicks(flow, t + length / 2, x, key, indices)
+            first, diffusion = forces(t, x)
+            move = length * first + noise
+            last, later_diffusion = forces(t + length, wrap(x + move, periods))
+            parts = (last - first) / span.spread, move / span.spread, later_diffusion - diffusion, diffusion
+            squares = jnp.stack([jnp.sum(part**2, axis=1) for part in parts], axis=1)
+            return wrap(x + move + length / 2 * (last - first), periods), jnp.nan_to_num(squares, posinf=0)
+
+        def once(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, wanted, remaining, turn = carry
+            count = jnp.maximum(jnp.ceil(remaining / jnp.maximum(wanted, span.size / _MOST_SUBSTEPS) - 0.1), 1)
+            length, t, key = remaining / count, span.t + (span.size - remaining), jax.random.fold_in(span.key, turn)
+            x, squares = layout.map(lambda x, indices: heun(x, indices, t, length, key), x, layout.indices())
+            wanted = jnp.minimum(self._longest(squares, length), 2 * jnp.maximum(wanted, length))
+            return x, wanted, jnp.where(count > 1, remaining - length, 0), turn + 1
+
+        first: Any = paths, jnp.where(substep > 0, substep, span.size / 16), span.size, jnp.zeros((), jnp.int32)
+        return lax.while_loop(lambda carry: carry[2] > 0, once, first)[:2]
+
+    def _longest(self, squares: Array, length: Array) -> Array:
+        """From the squared changes of drift, position and diffusion over a substep, and the squared diffusion."""
+        # The higher moment lets a few stiff paths far out in a trap shorten the step.
+        stiffness = squares[:, 0] / (squares[:, 1] + squares[:, 1].dtype.type(1e-12))
+        sums = column_sums(jnp.column_stack([squares, jnp.minimum(stiffness * length**2, 100) ** 4]))
+        drift, move, change, diffusion, stiffest = lax.psum(sums, AXIS) + jnp.finfo(length.dtype).tiny
+        return jnp.minimum(
+            jnp.minimum(self._noise**0.5 * jnp.sqrt(move / drift), length / stiffest**0.125),
+            self._noise * length * diffusion / change,
+        )
+
+    @property
+    def names(self) -> list[str]:
+        equation = self._flow.equation
+        return [
+            *equation.names[:_MOST_COORDINATES],
+            *(f"principal axis {number + 1}" for number in range(self._axes)),
+            "the distance from the centre",
+            "the drift's divergence",
+            "the drift's size",
+            *equation.observables,
+        ]
+
+    @property
+    def _axes(self) -> int:
+        return min(_PRINCIPAL_AXES, self._flow.equation.dim - 1)
+
+    def observables(self, t: Array, shape: Shape, *clouds: tuple[Layout, Array]) -> list[Array]:
+        """For each cloud, a column for each of `names`. Random directions would be nearly blind in many dimensions."""
+        equation, geometry = self._flow.equation, self._flow.network.geometry
+        # The directions of the strongest correlations, as seen from the whitened inputs
+        scaled = shape.whitening * shape.spread[geometry.owner][:, None]
+        axes = jnp.linalg.eigh(scaled.T @ scaled)[1][:, : self._axes]
+
+        def on_block(x: Array) -> Any:
+            z = geometry.whiten(shape, x)
+            drift, slopes = with_diagonal_slopes(lambda point: equation.drift(t, point), x)
+            own = [jax.vmap(function)(x) for function in equation.observables.values()]
+            sizes = jnp.linalg.norm(z, axis=1), slopes.sum(axis=1), jnp.linalg.norm(drift / shape.spread, axis=1)
+            return jnp.column_stack([x[:, :_MOST_COORDINATES] - near, z @ axes, *sizes, *own])
+
+        near = jnp.where(np.asarray(equation.periods > 0), 0, shape.centre[: equation.dim])[:_MOST_COORDINATES]
+        return [layout.map(on_block, x) for layout, x in clouds]

@@ -1,0 +1,85 @@
+"""The comparison with the SDE that every run makes."""
+
+import dataclasses
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msbtm
+from msbtm.estimation.two_samples import distances, least_shift
+from validation.cases import Mixture
+from validation.commands import msbtm as command
+from validation.commands import summary_of
+from validation.targets import solve
+
+
+def test_the_check_changes_no_particle():
+    checked, unchecked = (
+        solve(msbtm.builtin("swimmer"), particles=1003, end=0.5, every=0.05, settings={"check.paths": paths})
+        for paths in ("auto", 0)
+    )
+    np.testing.assert_array_equal(checked.position, unchecked.position)
+    assert "agrees with 4,096 SDE paths" in checked.check and "is off" in unchecked.check
+
+
+def test_a_narrow_network_is_caught_from_the_time_that_it_errs():
+    case = Mixture(2)
+    with pytest.warns(msbtm.AccuracyWarning) as raised:
+        frames = case.solve(8192, devices=1, settings={"network.width": 3})
+    doubted = frames.time[frames.check_ratio > 1.5]
+    assert case.error_ratio(frames) > 3 and frames.check in [str(each.message) for each in raised]
+    assert f"in doubt from t = {float(doubted[0]):g}." in frames.check and frames.check in frames.warnings
+
+
+def test_an_observable_of_the_users_sees_what_the_others_miss():
+    # Without tanh units the ripples in the density are lost, though the coordinate's distribution is nearly right.
+    problem = msbtm.Problem(
+        drift=lambda t, x: -x + 3 * jnp.sin(40 * x) * (t > 0.45),
+        diffusion=1,
+        initial=msbtm.Gaussian([0], 1),
+        observables={"ripple": lambda x: jnp.cos(40 * x[0])},
+    )
+    with pytest.warns(msbtm.AccuracyWarning):
+        frames = solve(problem, end=0.5, every=0.25, settings={"network.width": 1, "network.drift_feature": False})
+    assert "in doubt from t = 0.5" in frames.check and frames.check_ratio[:2].max() == 0
+
+
+@pytest.mark.parametrize(
+    ("observables", "message"), [([jnp.sum], "functions by name"), ({"both": lambda x: x}, "observable 'both'")]
+)
+def test_bad_observables_are_refused(observables, message):
+    with pytest.raises(msbtm.InputError, match=message):
+        solve(dataclasses.replace(msbtm.builtin("swimmer"), observables=observables))
+
+
+@pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
+def test_a_sampled_gaussian_that_is_solved_well_raises_no_alarm():
+    start = msbtm.Sampler(lambda key, count: jax.random.normal(key, (count, 1)))
+    frames = solve(
+        msbtm.Problem(drift=lambda t, x: -2 * x, kernel=lambda x, y: x - y, diffusion=1, initial=start), end=2
+    )
+    assert float(frames.covariance[-1, 0, 0]) == pytest.approx(1 / 3, rel=0.01) and not frames.warnings
+    assert float(frames.entropy[-1]) == pytest.approx(np.log(2 * np.pi * np.e / 3) / 2, abs=0.02)
+
+
+def test_the_summary_and_the_status_give_the_verdict(unbroken):
+    verdict = summary_of(unbroken)["check"]
+    assert verdict["state"] == "agrees" and verdict["doubt_from"] is None and 0 < verdict["resolution"] < 0.3
+    assert json.loads(command("status", unbroken, "--json"))["check"] == verdict
+    assert verdict["text"] in command("status", unbroken)
+
+
+@pytest.mark.parametrize("draw", ["normal", "standard_cauchy", "poisson"])
+def test_chance_is_not_taken_for_a_difference(draw):
+    ours, theirs = getattr(np.random.default_rng(0), draw)(size=(2, 300, 2048)).astype(np.float32)
+    assert max(each.certain for each in distances(ours, theirs)) == 0
+
+
+def test_a_shift_of_the_stated_size_is_mostly_seen_and_measured():
+    ours, theirs = np.random.default_rng(0).normal(size=(2, 100, 4096))
+    shift = 1.3 * least_shift((4096, 4096))
+    found = np.array([each.certain for each in distances(ours + shift, theirs)])
+    assert (found > 0).mean() > 0.8 and np.median(found) == pytest.approx(shift, rel=0.25)

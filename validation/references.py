@@ -1,0 +1,56 @@
+"""Distributions from many SDE paths, by a plain scheme that shares nothing with the solver.
+
+They take minutes, so their quantiles are kept in a file. To write it again: python -m validation.references [NAME...]
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr
+
+PATHS = 2**19
+_FILE = Path(__file__).with_suffix(".json")
+_LEVELS = ndtr(np.linspace(-4, 4, 201))
+
+
+def distributions(name):
+    """For each observable, a fine grid of values and the cumulative there."""
+    grids = [(np.linspace(each[0], each[-1], 20_001), each) for each in json.loads(_FILE.read_text())[name]]
+    return [(values, np.interp(values, quantiles, _LEVELS)) for values, quantiles in grids]
+
+
+def simulate(problem, end, step, paths=PATHS):
+    """Stochastic Heun, for a Gaussian start, a constant diagonal D and a linear or separable kernel."""
+    start, kernel, steps = problem.initial, problem.kernel, round(end / step)
+    x = np.random.default_rng(0).multivariate_normal(start.mean, start.cov, paths).astype(np.float32)
+    noise = np.sqrt(2 * step * np.asarray(problem.diffusion, np.float32))
+
+    def drift(t, x):
+        own = jax.vmap(problem.drift, (None, 0), 1)(t, x.T)
+        if kernel is None:
+            return own
+        if hasattr(kernel, "matrix"):
+            return own - jax.vmap(kernel, (1, None), 1)(x, x.mean(axis=1))
+        sources = jax.vmap(kernel.source, 1, 1)(x).mean(axis=1)
+        return own - jax.vmap(lambda point: kernel.target(point) @ sources, 1, 1)(x)
+
+    def once(number, x):
+        kick = noise.reshape(-1, 1) * jax.random.normal(jax.random.fold_in(jax.random.key(1), number), x.shape)
+        first = drift(number * step, x)
+        return x + step / 2 * (first + drift((number + 1) * step, x + step * first + kick)) + kick
+
+    return np.asarray(jax.jit(lambda x: jax.lax.fori_loop(0, steps, once, x))(jnp.asarray(x.T))).T
+
+
+if __name__ == "__main__":
+    from validation.cases import SIMULATED
+
+    for name in sys.argv[1:] or SIMULATED:
+        case = SIMULATED[name]
+        quantiles = np.quantile(case.observed(simulate(case.problem(), case.end, case.step)), _LEVELS, axis=0)
+        known = json.loads(_FILE.read_text()) if _FILE.exists() else {}
+        _FILE.write_text(json.dumps({**known, name: quantiles.T.astype(float).round(5).tolist()}) + "\n")

@@ -34,7 +34,7 @@ def alarms():
     for case, particles, width in NARROW:
         for seed in range(3):
             with warnings.catch_warnings(action="ignore"):
-                settings = {"network.width": width, "network.drift_feature": False}
+                settings = {"network.width": width, "network.clusters": 0, "network.drift_feature": False}
                 frames = case.solve(particles, seed=seed, settings=settings)
             ratio, warned = case.error_ratio(frames), "in doubt" in frames.check
             wrong, missed = wrong + (ratio > 3), missed + (ratio > 3 and not warned)
@@ -44,11 +44,11 @@ def alarms():
 
 
 def cost():
-    for problem in ("swimmer", "double_well", "harmonic", "swarm"):
+    for problem in ("harmonic", "double_well", "swarm", "swimmer"):
         spent = {}
-        for paths in ("auto", 0, "auto"):  # The first run compiles.
+        for paths, settings in (("auto", {"time__end": 0.1}), (0, {}), ("auto", {})):  # The first run compiles.
             with tempfile.TemporaryDirectory() as folder:
-                command("run", problem, "--out", folder, "--devices=2", *sets(particles=65_536, check__paths=paths))
+                command("run", problem, "--out", folder, *sets(particles=65_536, check__paths=paths, **settings))
                 spent[paths] = summary_of(folder)["seconds"]
         bare = spent[0]["stepping"] + spent[0]["output"]
         added = sum(spent["auto"][phase] for phase in ("stepping", "output", "checks")) / bare - 1

@@ -163,11 +163,58 @@ def soft_spheres():
     return msbtm.Problem(drift=drift, diffusion=0.25, initial=msbtm.Gaussian([3, 0] * 5, 0.25))
 
 
+def lorenz_96():
+    """Six sites, each also pulled towards the cloud's mean."""
+    return msbtm.Problem(
+        drift=lambda t, x: (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 3,
+        kernel=msbtm.LinearKernel(0.3),
+        diffusion=0.5,
+        initial=msbtm.Gaussian([2, 0, 1, -1, 0.5, 1], 0.3),
+    )
+
+
+def rate_network():
+    """Twenty neurons with random couplings, which also hear the population's mean rates."""
+    own, shared = np.random.default_rng(0).normal(size=(2, 20, 20)) / 20**0.5
+    return msbtm.Problem(
+        drift=lambda t, x: 1.2 * own @ jnp.tanh(2 * x) - x,
+        kernel=msbtm.SeparableKernel(lambda x: -0.5 * jnp.asarray(shared), jnp.tanh),
+        diffusion=0.3,
+        initial=msbtm.Gaussian(np.linspace(-1, 1, 20), 0.2),
+    )
+
+
+def flock():
+    """Self-propelled velocities in space, which align with their mean, and turn."""
+    return msbtm.Problem(
+        drift=lambda t, v: 2 * (1 - v @ v) * v + jnp.stack([-v[1], v[0], 0 * v[2]]),
+        kernel=msbtm.LinearKernel(0.6),
+        diffusion=0.2,
+        initial=msbtm.Gaussian([0.3, 0, 0.2], [0.1, 0.3, 0.2]),
+    )
+
+
+def duffing_chain():
+    """Four damped double wells on springs, with noise on the momenta alone."""
+
+    def drift(t, x):
+        q, p = x[:4], x[4:]
+        return jnp.concatenate([p, q - q**3 + 0.4 * jnp.diff(jnp.pad(jnp.diff(q), 1)) - p])
+
+    pull = np.kron([[0, 0], [0.3, 0]], np.eye(4))
+    start = msbtm.Gaussian([0.4, -0.2, 0.1, 0.3] + [0] * 4, 0.2)
+    return msbtm.Problem(drift=drift, kernel=msbtm.LinearKernel(pull), diffusion=[0] * 4 + [0.3] * 4, initial=start)
+
+
 SIMULATED = {
     case.name: case
     for case in (
         Simulated("FitzHugh-Nagumo", fitzhugh_nagumo, 10, 4e-3),
         Simulated("Lorenz", lorenz, 3, 2e-3),
+        Simulated("flock", flock, 2, 0.02),
+        Simulated("Lorenz 96", lorenz_96, 1.5, 0.015),
+        Simulated("Duffing chain", duffing_chain, 3, 0.025),
+        Simulated("rate network", rate_network, 2, 0.04),
         Simulated(
             "soft spheres", soft_spheres, 5, 1e-2, lambda x: np.column_stack([x[:, 0], jax.vmap(closest_pair)(x)])
         ),

@@ -1,5 +1,6 @@
 """Rebuild a run's flow at a frame from its score history."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -41,6 +42,8 @@ class Replay:
         self._x64 = job.settings.precision == "float64"
         with jax.enable_x64(self._x64):
             assembly = assemble(job.equation, job.settings)
+            # The history holds every network at the widest, with idle units added.
+            assembly = dataclasses.replace(assembly, grown_width=assembly.widest)
             stepper = assembly.stepper(1, read_json(folder.summary).get("mesh_cells", assembly.first_cells()))
         self._flow, self._layout, self._dtype = stepper.flow, stepper.layout, assembly.dtype
         self._motion = mapped(

@@ -12,10 +12,11 @@ from msbtm.batch.slurm_queue import queued
 from msbtm.batch.slurm_sending import Receipt, send, submitting
 from msbtm.errors import InputError, RunError
 from msbtm.settings.reading import Study
-from msbtm.settings.schema import Slurm
+from msbtm.settings.schema import Flat, Slurm
 from msbtm.storage.folder import Folder
 
 MAX_POINTS = 32
+BY_SIZE = ("size", "accuracy")
 
 
 @dataclass(frozen=True)
@@ -23,22 +24,26 @@ class Point:
     folder: Folder
     devices: int
     particles: int
-    steps: int
+    steps: int  # To time, or 0 for a whole run
 
     @property
     def result(self) -> Path:
         return self.folder.path / "timing.json"
 
-    def study(self, study: Study) -> Study:
-        return dataclasses.replace(study, given={**study.given, "particles": self.particles})
+    @property
+    def measured(self) -> bool:
+        return self.result.exists() if self.steps else self.folder.reached(self.folder.settings().time.end)
+
+    def study(self, study: Study, changes: Flat | None = None) -> Study:
+        return dataclasses.replace(study, given={**study.given, **(changes or {}), "particles": self.particles})
 
     def measure_here(self) -> None:
         # Pinning makes a CPU device mean one core. Otherwise a single device would borrow the idle ones.
         cores = sorted(os.sched_getaffinity(0))[: self.devices] if hasattr(os, "sched_getaffinity") else []
-        arguments = [*self._arguments(self.devices), *(f"--cpu-core={core}" for core in cores)]
+        arguments = [*self._arguments(self.devices), *(f"--cpu-core={core}" for core in cores if self.steps)]
         alone = {**os.environ, "SLURM_STEP_NUM_TASKS": "1"}  # This shell may be one task of several.
         ended = subprocess.run(
-            [sys.executable, "-P", "-m", "msbtm", *arguments], env=alone, stderr=subprocess.PIPE, text=True, check=False
+            [sys.executable, "-P", "-m", "msbtm", *arguments], env=alone, capture_output=True, text=True, check=False
         )
         if ended.returncode:
             cause = (ended.stderr.strip().splitlines() or ["It was killed, perhaps for lack of memory."])[-1]
@@ -52,7 +57,7 @@ class Point:
         submission = self.submission(resources)
         with submitting(self.folder):
             # The queue is read first, so a job that ends in between is seen by its result.
-            if queued(self.folder, clusters_of(resources)) or self.result.exists():
+            if queued(self.folder, clusters_of(resources)) or self.measured:
                 return Receipt()
             return send(submission)
 
@@ -64,20 +69,28 @@ class Point:
         tasks = per_node if resources.tasks_per_node > 1 else 1
         changes = {"gpus": per_node} if resources.gpus else {"cpus": per_node // tasks}
         wanted = resources.model_copy(
-            update={**changes, "nodes": self.devices // per_node, "tasks_per_node": tasks, "max_requeues": 0}
+            update={
+                **changes,
+                "nodes": self.devices // per_node,
+                "tasks_per_node": tasks,
+                "max_requeues": 0 if self.steps else resources.max_requeues,
+            }
         )
         return Submission(self.folder, wanted, [0], self._arguments(per_node // tasks))
 
     def _arguments(self, devices: int) -> list[str]:
+        if not self.steps:
+            return ["resume", str(self.folder.path), f"--devices={devices}"]
         return ["time-steps", str(self.folder.path), f"--steps={self.steps}", f"--devices={devices}"]
 
 
 def points_of(kind: str, devices: list[int], particles: list[int], steps: int, out: Path) -> list[Point]:
     """`particles` are totals, except in a weak study, where they are for each device."""
-    if len(devices if kind == "size" else particles) > 1:
-        single = "--devices" if kind == "size" else "--particles"
-        raise InputError(f"A {kind} study takes one value for {single}.")
+    if len(devices if kind in BY_SIZE else particles) > 1:
+        single = "--devices" if kind in BY_SIZE else "--particles"
+        raise InputError(f"The {kind} study takes one value for {single}.")
     pairs = sorted({(count, size * count if kind == "weak" else size) for count in devices for size in particles})
     if len(pairs) > MAX_POINTS:
         raise InputError(f"A study has at most {MAX_POINTS} points, not {len(pairs)}.")
+    steps = 0 if kind == "accuracy" else steps
     return [Point(Folder.at(out / f"point-{count}x{size}"), count, size, steps) for count, size in pairs]

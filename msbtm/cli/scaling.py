@@ -11,6 +11,7 @@ from msbtm.errors import InputError
 
 if TYPE_CHECKING:
     from msbtm.batch.scaling import Point
+    from msbtm.settings.schema import Flat, Settings
 
 
 @click.command()
@@ -19,12 +20,12 @@ if TYPE_CHECKING:
 @click.option(
     "--study",
     "kind",
-    type=click.Choice(["strong", "weak", "size"]),
+    type=click.Choice(["strong", "weak", "size", "accuracy"]),
     default="strong",
     show_default=True,
-    help="More devices for the same particles, more of both, or more particles.",
+    help="More devices for the same particles, more of both, more particles, or the error with more particles.",
 )
-@click.option("--devices", metavar="1,2,4", help="Device counts. Default: 1,2, or 1 in a size study.")
+@click.option("--devices", metavar="1,2,4", help="Device counts. Default: 1,2, or 1 in a size or accuracy study.")
 @click.option("--particles", metavar="1e4,1e5", help="Particle counts; for each device in a weak study.")
 @click.option("--steps", type=click.IntRange(1, 320), default=10, show_default=True, help="Steps to time.")
 @click.option("--slurm", "on_slurm", is_flag=True, help="Send a job for each point. Run again to collect them.")
@@ -39,7 +40,7 @@ def scale(
     on_slurm: bool,
     assignments: tuple[str, ...],
 ) -> None:
-    """Measure a problem's time a step, efficiency and peak memory as it grows."""
+    """Measure a problem's time a step, efficiency and peak memory as it grows, or its error."""
     from msbtm.batch.slurm_client import require_slurm
     from msbtm.batch.slurm_queue import logs_of
     from msbtm.settings.reading import read_study
@@ -48,22 +49,23 @@ def scale(
     study = read_study(source, assignments)
     if study.sweep:
         raise InputError("A scaling study takes one run, not a [sweep]. Fix each swept setting with --set.")
-    counts = _counts("--devices", devices or ("1" if kind == "size" else "1,2"))
+    counts = _counts("--devices", devices or ("1,2" if kind in ("strong", "weak") else "1"))
     sizes = _counts("--particles", particles) if particles else None
     require_only(Path(out), r"point-\d+x\d+", r"scaling\..*")
     if on_slurm:
         require_slurm()
     from msbtm.batch.planning import plan_run, settings_of
-    from msbtm.batch.scaling import points_of
+    from msbtm.batch.scaling import BY_SIZE, points_of
     from msbtm.batch.submit import stay_off_accelerators
 
     stay_off_accelerators()
     settings = settings_of(study.given)
-    sizes = sizes or [settings.particles * factor for factor in ((1, 4, 16) if kind == "size" else (1,))]
+    sizes = sizes or [settings.particles * factor for factor in ((1, 4, 16) if kind in BY_SIZE else (1,))]
     points = points_of(kind, counts, sizes, steps, Path(out))
     for point in points:
-        plan_run(point.study(study), point.folder, write=True)
-    for point in (point for point in points if not point.result.exists()):
+        changes = _for_accuracy(settings, point is points[-1]) if kind == "accuracy" else {}
+        plan_run(point.study(study, changes), point.folder, write=True)
+    for point in (point for point in points if not point.measured):
         if not on_slurm:
             click.echo(f"Timing {point.particles:,} particles on {point.devices} device{'s' * (point.devices > 1)}.")
             point.measure_here()
@@ -75,7 +77,13 @@ def scale(
                 "When some jobs have ended, the same command sends more."
             )
             break
-    _show(kind, points, Path(out))
+    waiting = sum(not point.measured for point in points)
+    if kind != "accuracy":
+        _show(kind, points, Path(out))
+    elif not waiting:
+        _show_errors(points, Path(out))
+    if waiting:
+        click.echo(f"{waiting} of {len(points)} points are still to come. Run the same command again to collect them.")
 
 
 @click.command("time-steps", hidden=True)
@@ -116,6 +124,26 @@ def _counts(option: str, text: str) -> list[int]:
     raise InputError(f"{option} must be whole numbers above 0 with commas between them, not '{text}'.")
 
 
+def _for_accuracy(settings: "Settings", largest: bool) -> "Flat":
+    """Only the end is judged, and only the largest run needs an SDE beside it."""
+    return {"output.every": (settings.time.end - settings.time.start) / 4, "baselines": ["sde"] * largest}
+
+
+def _show_errors(points: list["Point"], out: Path) -> None:
+    from msbtm.analysis.accuracy import JUDGES, errors_of, write_results
+    from msbtm.cli.tables import print_table
+
+    write_results(out, found := errors_of([point.folder for point in points]))
+    judges = {f"error_{judge}": f"error to {name}" for judge, name in JUDGES.items() if f"error_{judge}" in found[0]}
+    columns = {"seconds": "seconds", **judges, "sampling_error": "of exact samples"}
+    rows = [
+        [f"{each['particles']:,}", *(f"{each[key]:.2g}" if each[key] else "" for key in columns), each["check"]]
+        for each in found
+    ]
+    print_table(["particles", *columns.values(), "check"], rows)
+    click.echo(f"Results: {out / 'scaling.json'}, with plots in scaling.png and scaling.pdf.")
+
+
 def _show(kind: str, points: list["Point"], out: Path) -> None:
     from msbtm.analysis.scaling import with_efficiency, write_results
     from msbtm.cli.tables import print_table
@@ -136,5 +164,3 @@ def _show(kind: str, points: list["Point"], out: Path) -> None:
         ]
         print_table(["devices", "particles", "mean field", "seconds a step", "efficiency", "peak GiB"], rows)
         click.echo(f"Results: {out / 'scaling.json'}, with plots in scaling.png and scaling.pdf.")
-    if waiting := len(points) - len(measured):
-        click.echo(f"{waiting} of {len(points)} points are still to come. Run the same command again to collect them.")

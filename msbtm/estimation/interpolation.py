@@ -4,6 +4,7 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.linalg import solve
 from scipy.spatial import KDTree
+from scipy.special import gammaln
 
 from msbtm.estimation.ridges import Chart, Ridges
 
@@ -12,7 +13,8 @@ _HELD_OUT = 256
 _NEIGHBOURS, _CLOSEST = 24, 6
 # How far a trusted point's log-density may be below every particle's.
 _MARGIN = 0.5
-_SHARE_TRUSTED = 0.996  # Of the particles, were each left out in turn
+_SHARE = 0.2  # Of one particle's mass
+_SHARE_TRUSTED = 0.993  # Of the particles, were each left out in turn
 # How much being beyond an edge adds to a point's surprise, and how thin a direction of its neighbours still counts.
 _LOPSIDED, _SHARPNESS = 8, 10
 _TRAINING_UPDATES, _TRAINING_BATCH, _LEARNING_RATE = 80, 2048, 0.06
@@ -32,12 +34,16 @@ class Interpolant:
         self._ridges = Ridges.through(self._chart, u[fitted], min(64 * (x.shape[1] + 1), 320, len(x) // 6), hints)
         if x.shape[1] > 2:
             self._ridges = _trained(self._ridges, u[fitted], log_density[fitted])
-        self._weights = _regressed(self._ridges.values(u[fitted]), log_density[fitted], 1e-8)
+        self._weights = _robustly_regressed(self._ridges.values(u[fitted]), log_density[fitted])
         z, residuals = self._chart.inputs(u), log_density - self._trend(u)
         misses = _local(z[held:], residuals[held:])(z[:held]) - residuals[:held]
         self.error = float(np.abs(misses).mean())  # At particles that it was not shown
+        dim, self._roughness = x.shape[1], max(4 * self.error, _MARGIN / 2)
+        ball = dim / 2 * np.log(np.pi) - gammaln(dim / 2 + 1) - self._chart.log_volume
+        self._log_share, self._residuals = np.log(_SHARE / len(x)) - ball, residuals
         self._residual, self._tree, self._values = _local(z, residuals), KDTree(z), log_density
-        self._most_surprise = np.quantile(self._surprise(z[:_AT_ONCE], log_density[:_AT_ONCE], 1), _SHARE_TRUSTED)
+        smooth = log_density - np.maximum(residuals - self._roughness, 0)
+        self._most_surprise = np.quantile(self._surprise(z[:_AT_ONCE], smooth[:_AT_ONCE], 1), _SHARE_TRUSTED)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-density, and whether the particles give evidence for it."""
@@ -47,12 +53,16 @@ class Interpolant:
     def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         u = self._chart.standard(np.clip(points, -1e100, 1e100))
         z, values = self._chart.inputs(u), self._trend(u)
-        gaps, nearest = self._tree.query(z)
+        gaps, neighbours = self._tree.query(z, k=_CLOSEST)
+        gaps, nearest = gaps[:, 0], neighbours[:, 0]
         # A regression says nothing beyond the particles' own spacing.
         spacing = self._tree.query(self._tree.data[nearest], k=[_CLOSEST])[0][:, 0]
         near = np.isfinite(values) & (gaps <= 1.5 * spacing)
         if near.any():
-            values[near] += self._residual(z[near])
+            # A particle in a filament too thin to see has a high density, but only over its own share of the mass.
+            own_share = self._log_share - len(self._chart.lengths) * np.log(gaps + 1e-300)
+            highest = np.maximum(own_share, values + self._residuals[neighbours].min(axis=1) + self._roughness)
+            values[near] = np.minimum(values[near] + self._residual(z[near]), highest[near])
             near[near] = self._surprise(z[near], values[near], 0) <= self._most_surprise
         return values, near & (values >= self._values.min() - _MARGIN)
 
@@ -85,6 +95,15 @@ def _regressed(features: np.ndarray, values: np.ndarray, ridge: float) -> np.nda
     scale = gram.diagonal() ** -0.5
     weights = scale * solve(gram * np.outer(scale, scale), scale * (values @ centred) / len(values), assume_a="pos")
     return np.append(values.mean() - mean @ weights, weights)
+
+
+def _robustly_regressed(features: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Values far above the rest are drawn in, so that a thin filament does not lift its surroundings."""
+    weights = _regressed(features, values, 1e-8)
+    for _ in range(4):
+        misses = values - features @ weights[1:] - weights[0]
+        weights = _regressed(features, values - np.maximum(misses - 3 * np.median(np.abs(misses)), 0), 1e-8)
+    return weights
 
 
 def _trained(ridges: Ridges, u: np.ndarray, values: np.ndarray) -> Ridges:

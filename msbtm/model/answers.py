@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import i0e, i1e, logsumexp, softmax
+from scipy.special import i0e, i1e, logsumexp, ndtr, softmax
 
 PAPER_EDGES = np.linspace(-3, 3, 13)
 
@@ -57,6 +57,15 @@ class Harmonic:
 
     def entropy_rate(self, t: float) -> float:
         return (self.entropy(t + 1e-5) - self.entropy(t - 1e-5)) / 2e-5
+
+    def quantiles(self, t: float, levels: np.ndarray) -> list[np.ndarray]:
+        """Of each coordinate."""
+        offsets = np.sqrt(self.component_variance(t)) * np.linspace(-6, 6, 4001)
+        grids = [(np.unique(np.add.outer(centres, offsets)), centres) for centres in self._centres(t).T]
+        return [
+            np.interp(levels, ndtr((x[:, None] - centres) / np.sqrt(self.component_variance(t))).mean(axis=1), x)
+            for x, centres in grids
+        ]
 
     def path(self, t: float, x: np.ndarray) -> np.ndarray:
         """Where the flow takes points from the start, if that is one Gaussian."""

@@ -16,6 +16,7 @@ from msbtm.model.sampling import Draws
 from msbtm.model.user_code import full_precision, located
 
 _POINTS = 512
+_MOST_BODIES = 32
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Traits:
     reads: tuple[int, ...] = ()  # The coordinates on which the kernel depends
     drift_jumps: bool = False
     affine: bool = False  # The drift and kernel are, and the diffusion is the same everywhere.
+    bodies: tuple[tuple[int, ...], ...] = ()  # The coordinates of each, if the drift is that of identical bodies
 
 
 def probe(equation: Equation, start: float, end: float) -> Traits:
@@ -56,6 +58,7 @@ def probe(equation: Equation, start: float, end: float) -> Traits:
         what = located("The start's log_density", given)
         _require_sound(equation, what, _with_slopes(equation.log_density, 0), x)
     traits = _kernel_traits(equation, x, spread)
+    traits["bodies"] = _bodies(lambda x: drift(times, x)[0], x)
     traits["affine"] = affine and traits.get("affine", True)
     return Traits(**traits, drift_jumps=_jumps(lambda x: drift(times, x)[0], x))
 
@@ -140,6 +143,31 @@ def _kernel_traits(equation: Equation, x: np.ndarray, spread: np.ndarray) -> dic
         "reads": tuple(reads or [0]),
         "affine": _straight(lambda x: kernel(x, y)[0], x),
     }
+
+
+def _bodies(drift: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> tuple[tuple[int, ...], ...]:
+    """The most bodies that the drift treats alike and couples nonlinearly, listed body by body or axis by axis."""
+    dim, values = x.shape[1], drift(x)
+
+    def exchangeable(bodies: np.ndarray) -> bool:
+        for reordered in (np.roll(bodies, 1, axis=0), bodies[[1, 0, *range(2, len(bodies))]]):
+            order = np.empty(dim, int)
+            order[bodies] = reordered
+            if not _alike(drift(x[:, order]), values[:, order], 1e-3):
+                return False
+        return True
+
+    def coupled(bodies: np.ndarray) -> bool:
+        moved = 3 * (np.roll(x, 1, axis=0) - x) * np.isin(np.arange(dim), bodies[0])
+        return not _alike(((drift(x + moved) + drift(x - moved)) / 2)[:, bodies[1]], values[:, bodies[1]], 1e-4)
+
+    counts = [count for count in range(min(dim, _MOST_BODIES), 1, -1) if dim > 2 and dim % count == 0]
+    for count in counts:
+        for bodies in (np.arange(dim).reshape(count, -1), np.arange(dim).reshape(-1, count).T):
+            with np.errstate(invalid="ignore"):
+                if exchangeable(bodies) and coupled(bodies):
+                    return tuple(map(tuple, bodies.tolist()))
+    return ()
 
 
 def _jumps(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> bool:

@@ -15,6 +15,7 @@ from msbtm.runner.ranks import slurm_number, tasks_on_this_node
 from msbtm.settings.schema import Settings
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import Options
+from msbtm.solver.sizing import MOST_WIDTH
 
 _INTERPRETER_BYTES = 700 * 2**20
 # A step holds the state, a trial state and the stages' sums. Measured by hpc/large.py.
@@ -39,7 +40,8 @@ def state_bytes(equation: Equation, options: Options) -> int:
 def disk_bytes(equation: Equation, settings: Settings, frames_held: int = 0, checkpoints_held: int = 0) -> float:
     """What a run has still to write."""
     network, dim = settings.network, equation.dim
-    weights = network.width * (2 * dim + 1 + (network.depth - 1) * network.width) + 2 * dim**2
+    width = MOST_WIDTH if network.width == "auto" else network.width
+    weights = width * (2 * dim + 1 + (network.depth - 1) * width) + 2 * dim**2
     record = weights * np.dtype(settings.precision).itemsize * settings.output.history
     frames = max(settings.frames - frames_held, 0) * (frame_bytes(equation, settings) + record)
     return frames + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(equation, settings)

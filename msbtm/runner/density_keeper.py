@@ -18,7 +18,7 @@ _AUDITED = 4096
 # Steps between audits. They lengthen for as long as the disagreement, taken to grow steadily, leaves room.
 _FIRST_WAIT, _LONGEST_WAIT, _MOST_GROWTH, _ROOM = 4, 64, 4, 0.8
 _MEMORY = 0.7  # Of the rate's bias, from one anchoring to the next
-_LEAST_GAIN = 0.4
+_LEAST_GAIN = 0.25
 
 
 class DensityKeeper:
@@ -74,7 +74,8 @@ class DensityKeeper:
         else:
             # A fit that has replaced the carried one is renewed, unless the cloud has outgrown it.
             anchors = found.strain > 1 or (record.anchored and found.fit_error < 2 * record.error)
-            lifetime = _ROOM * age / max(found.strain, 1e-9) if age else _FIRST_WAIT
+            # One that has overshot was growing faster than steadily.
+            lifetime = _ROOM * age / max(found.strain, found.strain**2, 1e-9) if age else _FIRST_WAIT
             wait = int(min(lifetime if anchors else max(lifetime - age, age / 2), _MOST_GROWTH * max(age, 1)))
             record.error = found.fit_error if anchors else max(found.carried_error, record.anchored * record.error)
         anchors, wait = self._agreed([anchors, min(max(wait, 1), _LONGEST_WAIT)])

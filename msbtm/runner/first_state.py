@@ -16,9 +16,10 @@ from msbtm.solver.program import REPLICATED, SHARDED, Program
 from msbtm.solver.score import first_fit
 from msbtm.solver.score.geometry import Shape
 from msbtm.solver.score.network import Model
+from msbtm.solver.score.placement import STEEPNESS, Placer
 from msbtm.solver.step import State
 
-_SAMPLE = 4096
+_SAMPLE = (4096, 16_384)
 _UPDATES_BETWEEN_STOP_CHECKS = 300
 _DRAWN_AT_ONCE = 2**20
 
@@ -37,7 +38,8 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
             x[low - first : high - first] = equation.draw(draws, low, high)
         return x
 
-    model, shape = _first_fit(assembly, Draws(min(draws.total, _SAMPLE), draws.seed, draws.sobol), stop_requested)
+    count = min(draws.total, int(np.clip(draws.total // 64, *_SAMPLE)))
+    model, shape = _first_fit(assembly, Draws(count, draws.seed, draws.sobol), stop_requested)
     size = (layout.rows * layout.devices, equation.dim)
     x = jax.make_array_from_callback(size, NamedSharding(program.mesh, SHARDED), rows)
     return program.begin(x, model, shape, np.array([0, options.seed], np.uint32))
@@ -45,7 +47,7 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
 
 def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bool]) -> tuple[Model, Shape]:
     """On one device, so that the result is the same to the bit on any number of them."""
-    options, log_density = assembly.options, assembly.equation.log_density
+    options, equation, log_density = assembly.options, assembly.equation, assembly.equation.log_density
     learner = assembly.stepper(1, 0, draws.total).learner
     geometry = learner.network.geometry
     sample = assembly.equation.draw(draws).astype(assembly.dtype)
@@ -53,9 +55,19 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
     model = learner.network.initial(
         options.seed, shape if options.network.whiten else geometry.plain(assembly.dtype), learner.solved
     )
-    if assembly.starts_gaussian and learner.solved and options.network.linear_terms:
-        return model, shape  # The linear terms hold a Gaussian's score exactly.
-    if jax.process_index() == 0:
+    if geometry.dim > 2 and learner.solved and options.network.whiten:
+        layer = model.hidden["layer_0"]
+        placed = Placer(geometry, shape, sample, [options.seed, 2]).extended(
+            {name: part[..., :0] for name, part in layer.items()},
+            assembly.width,
+            equation,
+            options.time.start,
+            STEEPNESS,
+        )
+        model = model._replace(hidden={**model.hidden, "layer_0": placed})
+    # The linear terms hold a Gaussian's score exactly.
+    fitted = not (assembly.starts_gaussian and learner.solved and options.network.linear_terms)
+    if fitted and jax.process_index() == 0:
         improve = functools.partial(first_fit.improve, learner, log_density)
         improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform, Use.SOME)
         fit = jax.device_get(jax.jit(learner.begin)(model, shape))

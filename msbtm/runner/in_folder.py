@@ -1,6 +1,7 @@
 """A run's life in its folder: start or resume, step, write, checkpoint, and stop."""
 
 import contextlib
+import functools
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -102,9 +103,8 @@ class _Run:
             simulation.begin(lambda: stop.signal is not None)
         elif not reason:
             with simulation.timed("output"):
-                state = self.checkpoints.restore(self.saved_step or 0, simulation.program.abstract_state())
-                simulation.resume(state, self.checkpoints.progress(self.saved_step or 0))
-            del state
+                step = self.saved_step or 0
+                simulation.resume(self.checkpoints.progress(step), functools.partial(self.checkpoints.restore, step))
             self.summary.first_step = simulation.steps
             self.log(f"Resuming from t = {simulation.time:.6g}, step {simulation.steps}.")
         reason = reason or self._signalled() or self._step_until_done()

@@ -11,7 +11,7 @@ from msbtm.errors import InputError, suggest
 from msbtm.model.builtin import BUILTINS, build_problem, default_parameters
 from msbtm.model.equation import Equation, equation_of
 from msbtm.runner.admission import with_given_particles
-from msbtm.settings.changes import refuse_changes, setting_changes
+from msbtm.settings.changes import FIRST_DEFAULTS, refuse_changes, setting_changes
 from msbtm.settings.schema import Flat, Settings, resolve
 from msbtm.storage.folder import Folder
 from msbtm.storage.model_file import COPY, ModelFile
@@ -83,8 +83,15 @@ def problem_defaults(problem: str) -> tuple[Flat, Flat]:
 
 
 def inherited_from(folder: Folder) -> Flat:
-    """The gap between frames follows the end time by default, but must not when a run is extended."""
-    return {"output.every": folder.settings().every} if folder.is_run else {}
+    """The gap between frames follows the end time by default, but must not when a run is extended.
+
+    Nor may a default that has changed since the run began.
+    """
+    if not folder.is_run:
+        return {}
+    kept = folder.settings().flat()
+    outdated = {name: value for name, value in FIRST_DEFAULTS.items() if kept[name] == value}
+    return {"output.every": kept["output.every"], **outdated}
 
 
 def _plain(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """A run in memory: the compiled program, its state, and where it stands among the frames. No files."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.errors import RunError
-from msbtm.runner import health, team
+from msbtm.runner import growth, health, team
 from msbtm.runner.density_keeper import DensityKeeper
 from msbtm.runner.first_state import first_state
 from msbtm.runner.verdict import compare, verdict_of
@@ -29,6 +30,10 @@ from msbtm.storage.progress import Progress
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
 _MOST_STEPS_A_CYCLE = 1024
+_CHOICES = (
+    "Network: {width} units, {clusters} clusters, {bodies} identical bodies, cap {weight_cap}. "
+    "Updates a step: {max_updates}, batch {batch}. Step tolerance: {tolerance}."
+)
 
 
 class Diverged(RunError):
@@ -57,6 +62,17 @@ class Simulation:
         return verdict_of(self.assembly, self.progress.check)
 
     @property
+    def choices(self) -> dict[str, Any]:
+        """The values of the settings that may follow the run's size."""
+        sized, network = self.assembly.sized, self.program.stepper.flow.network
+        return {
+            **sized.network.model_dump(include={"width", "clusters", "weight_cap"}),
+            "bodies": len(self.assembly.traits.bodies) if network.pairs else 0,
+            **sized.training.model_dump(include={"max_updates", "batch"}),
+            "tolerance": sized.time.tolerance,
+        }
+
+    @property
     def attributes(self) -> dict[str, Any]:
         """Those of the frames' attributes that change during a run."""
         return {"warnings": list(self.progress.warnings.values()), "check": self.verdict["text"]}
@@ -73,6 +89,7 @@ class Simulation:
             "warnings": list(self.progress.warnings.values()),
             "check": self.verdict,
             "density": {"error": self.progress.density.error, "fitted": self.progress.density.anchored},
+            "chosen": self.choices,
             "mean_field": self.program.stepper.flow.field.name,
             "mesh_cells": self.progress.cells,
         }
@@ -81,10 +98,12 @@ class Simulation:
         with self.timed("compile"):
             self.state = first_state(self.program, stop_requested)
 
-    def resume(self, state: State, progress: Progress) -> None:
-        self.state, self.progress, self.steps = state, progress, int(state.clock.steps)
-        if progress.cells != self.program.cells:
-            self._use_cells(progress.cells)
+    def resume(self, progress: Progress, restore: Callable[[State], State]) -> None:
+        """`restore` fills a state of the shapes that the run had reached."""
+        self.progress = progress
+        self._rebuild()
+        self.state = state = restore(self.program.abstract_state())
+        self.steps = int(state.clock.steps)
         if self.program.stepper.check and not progress.check.resolution:  # The run has had no check so far.
             paths = self.program.first_paths(state.cloud.position)
             self.state = state._replace(cloud=state.cloud._replace(paths=paths))
@@ -92,8 +111,12 @@ class Simulation:
 
     def cycle(self, budget: int | None = None) -> Frame | None:
         """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
-        advance, _ = self.compile()
         progress, budget = self.progress, budget or self.budget
+        if self.assembly.width < self.assembly.widest:
+            if self.steps >= growth.next_review(progress.last_review):
+                self._review()
+            budget = min(budget, growth.next_review(progress.last_review) - self.steps)
+        advance, _ = self.compile()
         if progress.frames and progress.target_time == progress.frame_time:
             progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
         interval, began = self._interval(), time.perf_counter()
@@ -121,11 +144,14 @@ class Simulation:
                     advance = background.submit(self.program.advance.lower(self.state, interval, np.int32(1)).compile)
                     observe = self.program.observe.lower(self.state, interval.start).compile()
                     jax.block_until_ready(self.program.sample(self.state))
+                    if self.assembly.width < self.assembly.widest:
+                        growth.prepare(self.program, self.state)
                     self.while_compiling()
                     self._compiled = advance.result(), observe
                 self.once_compiled()
             cells = f" of {self.program.cells} cells a side" if self.program.cells else ""
             self._log(f"Mean field: {self.program.stepper.flow.field.name}{cells}.")
+            self._log(_CHOICES.format(**self.choices))
         return self._compiled
 
     @contextmanager
@@ -153,7 +179,8 @@ class Simulation:
             # Refining early leaves room for the cloud to change before the next check.
             excess = float(np.nan_to_num(values["mesh_error"] / (options.interaction.tolerance / 3), nan=np.inf))
             if excess > 1 and (cells := self.assembly.finer(progress.cells, 2 * excess)) != progress.cells:
-                self._use_cells(cells)
+                progress.cells = cells
+                self._rebuild()
                 if not progress.frames:
                     return None
         with self.timed("checks"):
@@ -191,9 +218,25 @@ class Simulation:
         first = min(shards[0].index[0].start or 0, self.program.layout.total)
         return first, np.concatenate([shard.data for shard in shards])[: self.program.layout.total - first]
 
-    def _use_cells(self, cells: int) -> None:
-        self.progress.cells, self._compiled = cells, None
-        self.program = Program(self.assembly, self._mesh, cells)
+    def _review(self) -> None:
+        """Double the network's width if the particles have outgrown it."""
+        progress, narrow = self.progress, self.program
+        with self.timed("stepping"):
+            found = growth.residual(narrow, self.state)
+        progress.strain = growth.strained(self.assembly, progress.strain, found, self.steps - progress.last_review)
+        progress.last_review = self.steps
+        if progress.strain < growth.MOST_STRAIN:
+            return
+        self._log(f"At t = {self.time:.6g} the score's misfit is {found:.2g} times chance, so the network grows.")
+        progress.width, progress.strain = min(2 * self.assembly.width, self.assembly.widest), 0.0
+        self._rebuild()
+        with self.timed("compile"):
+            self.state = growth.widened(self.state, narrow, self.program, self.time)
+        self.state = growth.refreshed(self.state, self.compile()[0], self.program, self.time)
+
+    def _rebuild(self) -> None:
+        self.assembly = dataclasses.replace(self.assembly, grown_width=self.progress.width)
+        self.program, self._compiled = Program(self.assembly, self._mesh, self.progress.cells), None
 
     def _warn(self, warnings: dict[str, str]) -> None:
         for kind, message in warnings.items():

@@ -49,7 +49,8 @@ def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:
         state, text = (
             "in doubt",
             f"The answer is in doubt from t = {record.doubt_from:.6g}. The flow and {assembly.paths:,} SDE paths were "
-            f"{apart}: {record.ratio:.2g} times the error of exact samples. {seen} Raise network.width, and compare.",
+            f"{apart}: {record.ratio:.2g} times the error of exact samples. {seen} "
+            f"Set network.width above {assembly.width}, and compare.",
         )
     numbers = {name: getattr(record, name) for name in ("gap", "ratio", "observable", "resolution", "doubt_from")}
     return {"state": state, "text": text, "paths": assembly.paths, **numbers}

@@ -5,6 +5,17 @@ from pathlib import Path
 from msbtm.errors import InputError
 from msbtm.settings.schema import Flat
 
+# The defaults of format version 1 that have since come to follow the run. Its folders keep them.
+FIRST_DEFAULTS: Flat = {
+    "time.tolerance": 3e-3,
+    "network.width": 64,
+    "network.clusters": 0,
+    "network.pair_features": False,
+    "network.weight_cap": 8.0,
+    "training.max_updates": 1,
+    "training.batch": 1024,
+}
+
 
 def setting_changes(old: Flat, new: Flat) -> list[str]:
     """The differences that would make another run of it. A later end and a run's logistics do not."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from msbtm.model.equation import Equation
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.probes import Traits
 from msbtm.model.starts import Gaussian, Particles, Sampler
+from msbtm.solver import sizing
 from msbtm.solver.check import Check
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.mean_field import MeanField, NoField
@@ -20,12 +22,15 @@ from msbtm.solver.layout import Layout
 from msbtm.solver.options import Options
 from msbtm.solver.score.geometry import Geometry
 from msbtm.solver.score.network import ScoreNetwork
+from msbtm.solver.score.pairs import Pairs
 from msbtm.solver.score.training import Learner
 from msbtm.solver.step import Stepper
 
 # What the mesh costs, in evaluations of a pair: for each point of its FFTs, and each node of each particle.
 _PAIRS_AN_FFT_POINT = 40
 _PAIRS_A_NODE = 6
+# Consecutive Sobol points are evenly spread, so a batch takes them in runs. Other neighbours may be alike.
+_SOBOL_RUN = 256
 _FEWEST_PATHS, _MOST_PATHS = 4096, 65_536
 
 
@@ -37,6 +42,19 @@ class Assembly:
     traits: Traits
     options: Options
     platform: str
+    grown_width: int = 0
+
+    @cached_property
+    def sized(self) -> Options:
+        return sizing.sized(self.options, self.equation, self.traits, self.grown_width)
+
+    @property
+    def width(self) -> int:
+        return int(self.sized.network.width)
+
+    @property
+    def widest(self) -> int:
+        return sizing.widest(self.options, self.equation, self.traits)
 
     @property
     def dtype(self) -> np.dtype:
@@ -93,15 +111,17 @@ class Assembly:
 
     def stepper(self, devices: int, cells: int, particles: int | None = None) -> Stepper:
         """`particles` gives the solver for a sample of that size, held in one block."""
-        options, equation = self.options, self.equation
-        network = ScoreNetwork(options.network, Geometry(equation.periods), equation.diffusing)
-        field = self.field(cells)
+        options, equation, traits = self.sized, self.equation, self.traits
+        # These features' weights come from the exact solve, and their slopes must be the whole of their derivatives.
+        exact = options.training.output_layer == "solved" and not equation.full_diffusion
+        guided = options.network.drift_feature and exact and not (traits.singular or traits.drift_jumps)
+        paired = options.network.pair_features and exact and traits.bodies and options.training.loss == "exact"
+        pairs = Pairs(np.array(traits.bodies), equation.periods) if paired else None
+        geometry = Geometry(equation.periods, int(options.network.clusters))
+        network, field = ScoreNetwork(options.network, geometry, equation.diffusing, pairs), self.field(cells)
         layout = Layout.of(particles or options.particles, devices, particles or self._block())
-        stays_gaussian = self.starts_gaussian and self.traits.affine
-        learner = Learner(options.training, network, layout, 1 if self.evenly_spread else layout.total, stays_gaussian)
-        # The guide's weight comes from the exact solve, and its slope must be the whole of its derivative.
-        smooth = not (self.traits.singular or self.traits.drift_jumps or equation.full_diffusion)
-        guided = options.network.drift_feature and learner.solved and smooth
+        run = _SOBOL_RUN if self.evenly_spread else 2
+        learner = Learner(options.training, network, layout, run, sizing.stays_gaussian(equation, traits))
         flow = Flow(equation, field, network, guided)
         check = Check(flow, layout, Layout.of(self.paths, devices, self._block())) if self.paths else None
         return Stepper(options, flow, learner, check)
@@ -124,9 +144,10 @@ class Assembly:
 
     def _block(self) -> int:
         """A CPU wants a block's arrays in its cache. A GPU wants them as large as is safe."""
-        network, dim = self.options.network, self.equation.dim
+        # The first network's, because the particles' arrays keep their layout as it grows.
+        network, dim = sizing.sized(self.options, self.equation, self.traits).network, self.equation.dim
         directions = dim if network.depth > 1 or self.equation.full_diffusion else 1
-        per_particle = network.width * directions + dim**2
+        per_particle = int(network.width) * directions + dim**2
         values = 2**18 if self.platform == "cpu" else 2**26
         return max(256, min(2 ** int(math.log2(values / per_particle) + 0.5), values // 64))
 

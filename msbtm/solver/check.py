@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from msbtm.model.arrays import wrap
 from msbtm.solver.baselines import Span
-from msbtm.solver.field.mean_field import with_diagonal_slopes
+from msbtm.solver.drift_slopes import drift_with_slopes
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import AXIS, Layout, column_sums
 from msbtm.solver.noise import kicks
@@ -94,7 +94,7 @@ class Check:
 
         def on_block(x: Array) -> Any:
             z = geometry.whiten(shape, x)
-            drift, slopes = with_diagonal_slopes(lambda point: equation.drift(t, point), x)
+            drift, slopes = drift_with_slopes(equation, x.dtype)(t, x)
             own = [jax.vmap(function)(x) for function in equation.observables.values()]
             sizes = jnp.linalg.norm(z, axis=1), slopes.sum(axis=1), jnp.linalg.norm(drift / shape.spread, axis=1)
             return jnp.column_stack([x[:, :_MOST_COORDINATES] - near, z @ axes, *sizes, *own])

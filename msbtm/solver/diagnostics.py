@@ -8,7 +8,7 @@ from jax import Array, lax
 from msbtm.model.arrays import wrap
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.mesh import MeshField
-from msbtm.solver.layout import AXIS, column_sums, keep
+from msbtm.solver.layout import column_sums, keep
 from msbtm.solver.noise import inverse_form
 from msbtm.solver.score import output_layer
 from msbtm.solver.step import State, Stepper
@@ -33,7 +33,8 @@ def observe(stepper: Stepper, direct: DirectField | None, state: State, t: Array
         **values,
         **counts,
         "step_size": now.last,
-        "step_error": now.error * stepper.options.time.tolerance,
+        "step_error": now.error * stepper.estimate.tolerance,
+        "width": jnp.full_like(now.last, stepper.flow.network.width),
     }
 
 
@@ -90,16 +91,16 @@ def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
             "overfit": unknown,
             "ridge": unknown,
         }
-    ridge = stepper.learner.ridge(fit)
+    prior = stepper.learner.prior(fit)
     whole = output_layer.pooled(fit.folds)
-    seen = output_layer.losses(whole, whole, ridge)
-    unseen = output_layer.held_out_losses(fit.folds, ridge)
+    seen = output_layer.losses(whole, whole, prior)
+    unseen = output_layer.held_out_losses(fit.folds, prior)
     return {
         "loss": jnp.sum(seen / unit**2),
         "held_out_loss": jnp.sum(unseen.mean(axis=0) / unit**2),
         # One stray particle can spoil the half that it is in. Overfitting spoils both.
         "overfit": jnp.mean((unseen.min(axis=0) - seen) / jnp.maximum(jnp.abs(seen), 1)),
-        "ridge": ridge,
+        "ridge": prior.ridge,
     }
 
 
@@ -121,7 +122,7 @@ def _misfit(stepper: Stepper, state: State) -> Array:
         both = jnp.hstack([score, tangents]).T
         return both @ jnp.cos(phase), both @ jnp.sin(phase), column_sums(score**2), column_sums(tangents**2)
 
-    batch = stepper.layout.batch(_MISFIT_PARTICLES, 0, stepper.learner.stride)
+    batch = stepper.layout.batch(_MISFIT_PARTICLES, 0, stepper.learner.run)
     cosines, sines, fisher, tangent_squares = batch.mean(sums, *batch.take((cloud.position, cloud.motion.score)))
     scores = len(diffusing)
     real_part = cosines[:scores] - belongs.T @ (per_input * sines[scores:])
@@ -130,13 +131,36 @@ def _misfit(stepper: Stepper, state: State) -> Array:
     return jnp.sqrt(jnp.max((real_part**2 + imaginary_part**2) / size))
 
 
+def residuals(stepper: Stepper, state: State, layer: dict[str, Array]) -> Array:
+    """For each trial unit ψ, mean(ψs + ∇ψ) along its direction, over what N independent samples would give by chance.
+
+    That is about the error ratio that the score will cause in the particles' distribution along that direction.
+    """
+    geometry, shape, cloud = stepper.flow.network.geometry, state.fit.shape, state.cloud
+    diffusing, weights = stepper.flow.equation.diffusing, shape.whitening @ layer["kernel"]
+    belongs = geometry.membership[:, diffusing].astype(weights.dtype)
+    directions = belongs.T @ weights * shape.spread[diffusing, None] ** 2
+    # Nearly the unit's mean. Left in, it would add only noise that the constant term has removed.
+    middle = jnp.tanh(layer["bias"] / jnp.sqrt(1 + jnp.sum(layer["kernel"] ** 2, axis=0)))
+
+    def sums(real: Array, x: Array, score: Array) -> tuple[Array, Array]:
+        units = jnp.tanh(geometry.whiten(shape, x) @ layer["kernel"] + layer["bias"])
+        slopes = (1 - units**2) * (geometry.tangents(x) @ (weights * (belongs @ directions)))
+        terms = keep(real, (units - middle) * (score @ directions) + slopes)
+        return column_sums(terms), column_sums(terms**2)
+
+    mean, square = stepper.layout.mean(sums, cloud.position, cloud.motion.score)
+    return mean * jnp.sqrt(stepper.layout.total / (square + 1e-20))
+
+
 def _mesh_error(stepper: Stepper, direct: DirectField, x: Array, spread: Array, turn: Array) -> Array:
     """The mesh's error on a few particles, relative to the field's size."""
     layout, mesh, dim = stepper.layout, stepper.flow.field, x.shape[1]
     assert isinstance(mesh, MeshField)
-    batch = layout.batch(_CHECKED_PARTICLES, turn, stepper.learner.stride)
-    targets = keep(batch.real, batch.take(x))
-    targets = lax.psum(targets, AXIS) if batch.rows is not None else lax.all_gather(x, AXIS, tiled=True)[: batch.size]
+    count = min(_CHECKED_PARTICLES, layout.total)
+    spacing = layout.total // count
+    # An odd stride, because Sobol points a power of two apart are alike.
+    targets = layout.gathered(turn % spacing + np.arange(count) * (spacing - 1 + spacing % 2), x)
 
     def sums(real: Array, sources: Array) -> tuple[Array, Array]:
         def one(target: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from msbtm.model.equation import Equation
+from msbtm.solver.drift_slopes import drift_with_slopes
 from msbtm.solver.field.mean_field import MeanField, with_diagonal_slopes
 from msbtm.solver.score.network import Guide, Model, ScoreNetwork
 
@@ -32,7 +33,7 @@ class Flow:
         self._everywhere = len(equation.diffusing) == equation.dim
 
     def drift(self, summary: Any, t: Array, x: Array) -> Drift:
-        own, own_slopes = with_diagonal_slopes(lambda point: self.equation.drift(t, point), x)
+        own, own_slopes = drift_with_slopes(self.equation, x.dtype)(t, x)
         field, field_slopes = self.field.at(summary, x)
         value, slopes = own - field, own_slopes - field_slopes
         guide = None

@@ -59,7 +59,7 @@ class Layout:
         """The mean over all particles, given `function(real, *blocks)` that sums a block's real rows."""
         return self.everyone().mean(function, *arrays)
 
-    def gathered(self, indices: np.ndarray, arrays: Any) -> Any:
+    def gathered(self, indices: np.ndarray | Array, arrays: Any) -> Any:
         """These particles' rows, on every device."""
         rows = jnp.asarray(indices, jnp.int32) - lax.axis_index(AXIS) * self.rows
         here = (rows >= 0) & (rows < self.rows)
@@ -72,17 +72,22 @@ class Layout:
     def everyone(self) -> "Batch":
         return Batch(self.total, self.block, self.indices(), self.real(), None)
 
-    def batch(self, size: int, turn: Array | int, stride: int = 1) -> "Batch":
-        """`size` particles, `stride` apart, that move on with each turn and ignore the device count."""
-        if size >= self.total:
+    def batch(self, size: int, turn: Array | int, run: int) -> "Batch":
+        """About `size` particles, in evenly spaced runs of even length that move on with each turn.
+
+        The members ignore the device count, and each device works on its own share of them.
+        """
+        if 2 * size > self.total:
             return self.everyone()
-        stride = min(stride, self.total // size)
-        first = turn % stride + turn % (self.total // (size * stride)) * size * stride
-        blocks = -(-size // max(self.block, 1024))
-        block = _block_for(size, blocks)
-        members = jnp.arange(blocks * block, dtype=jnp.int32)
-        indices = first + stride * members
-        rows = indices - lax.axis_index(AXIS) * self.rows
+        run = min(run, size // 2 * 2)
+        size = size // run * run
+        spacing, offset = self.total // size * run, lax.axis_index(AXIS) * self.rows
+        most = min(size, (self.rows // spacing + 2) * run)
+        blocks = -(-most // max(self.block, 1024))
+        block = _block_for(most, blocks)
+        members = offset // spacing * run + jnp.arange(blocks * block, dtype=jnp.int32)
+        indices = members // run * spacing + turn % (spacing // run) * run + members % run
+        rows = indices - offset
         here = (rows >= 0) & (rows < self.rows) & (members < size)
         # Rows held elsewhere stand in as this device's first, so that every value is a finite one.
         return Batch(size, block, indices, here, jnp.where(here, rows, 0))

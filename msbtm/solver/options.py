@@ -16,19 +16,21 @@ class Time(Section):
     start: float = 0.0
     end: float = 1.0
     step: Positive | Auto = "auto"
-    tolerance: Annotated[float, Field(ge=1e-7, le=0.1)] = 3e-3
+    tolerance: Annotated[float, Field(ge=1e-7, le=0.1)] | Auto = "auto"
     integrator: Literal["euler", "heun", "rk4"] = "heun"
     baseline_step: Positive | Auto = "auto"
 
 
 class Network(Section):
-    width: Annotated[int, Field(ge=1, le=1024)] = 64
+    width: Annotated[int, Field(ge=1, le=1024)] | Auto = "auto"
+    clusters: Annotated[int, Field(ge=0, le=256)] | Auto = "auto"
     depth: Annotated[int, Field(ge=1, le=8)] = 1
     activation: Literal["tanh", "swish", "gelu", "softplus"] = "tanh"
     whiten: bool = True
     linear_terms: bool = True
     drift_feature: bool = True
-    weight_cap: Positive | Literal["none"] = 8.0
+    pair_features: bool = True
+    weight_cap: Positive | Literal["none", "auto"] = "auto"
 
 
 # Pairs of (first step, tolerance from that step on).
@@ -44,9 +46,9 @@ class Training(Section):
     learning_rate: Positive = 0.05
     loss: Literal["exact", "hutchinson", "denoising"] = "exact"
     noise_scale: Positive = 1e-4
-    max_updates: Annotated[int, Field(ge=0, le=10_000)] = 1
+    max_updates: Annotated[int, Field(ge=0, le=10_000)] | Auto = "auto"
     gradient_tolerance: Annotated[float, Field(ge=0)] | Schedule = 0.0
-    batch: Annotated[int, Field(ge=16, le=2**20)] | Literal["all"] = 1024
+    batch: Annotated[int, Field(ge=16, le=2**20)] | Literal["all", "auto"] = "auto"
     ridge: Positive | Auto = "auto"
     first_fit_tolerance: Positive = 1e-4
     first_fit_updates: Annotated[int, Field(ge=0, le=10**6)] = 300
@@ -85,11 +87,13 @@ RECIPES: dict[str, dict[str, object]] = {
         "time.step": 5e-4,
         "time.integrator": "euler",
         "network.width": 32,
+        "network.clusters": 0,
         "network.depth": 2,
         "network.activation": "swish",
         "network.whiten": False,
         "network.linear_terms": False,
         "network.drift_feature": False,
+        "network.pair_features": False,
         "network.weight_cap": "none",
         "training.output_layer": "trained",
         "training.learning_rate": 1e-4,

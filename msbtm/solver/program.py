@@ -44,6 +44,7 @@ class Program:
         self.observe = compiled(self._observe, inputs=(STATE, REPLICATED), outputs=REPLICATED)
         self.sample = compiled(self._sample, inputs=(STATE,), outputs=REPLICATED)
         self.first_paths = compiled(self._first_paths, inputs=(SHARDED,), outputs=SHARDED)
+        self.residuals = compiled(self._residuals, inputs=(STATE, REPLICATED), outputs=REPLICATED, use=Use.SOME)
         self.evaluate = compiled(self._evaluate, inputs=(SHARDED, REPLICATED), outputs=(SHARDED, REPLICATED))
 
     def abstract_state(self) -> State:
@@ -91,6 +92,9 @@ class Program:
         tables = check.observables(t, state.fit.shape, (layout, x), (check.layout, state.cloud.paths))
         tables = lax.all_gather(tables, AXIS, tiled=True)
         return values, [tables[0][: layout.total].T, tables[1][: check.layout.total].T]
+
+    def _residuals(self, state: State, layer: dict[str, Array]) -> Array:
+        return diagnostics.residuals(self.stepper, state, layer)
 
     def _evaluate(self, x: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Each particle's value of a function of blocks that is also a tree of arrays, and the entropy."""

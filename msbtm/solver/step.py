@@ -64,7 +64,7 @@ class Stepper:
     def __init__(self, options: Options, flow: Flow, learner: Learner, check: Check | None) -> None:
         self.options, self.flow, self.learner, self.layout = options, flow, learner, learner.layout
         self.check = check
-        self.controller, self.estimate = Controller(options.time), ErrorEstimate(options.time.tolerance)
+        self.controller, self.estimate = Controller(options.time), ErrorEstimate(float(options.time.tolerance))
 
     def advance(self, state: State, interval: Interval, budget: Array) -> State:
         """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""

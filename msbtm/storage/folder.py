@@ -10,6 +10,7 @@ from pathlib import Path
 import tomli_w
 
 from msbtm.errors import InputError
+from msbtm.settings.changes import FIRST_DEFAULTS
 from msbtm.settings.reading import read_toml
 from msbtm.settings.schema import Settings, flatten, nest, resolve
 from msbtm.storage.files import read_json, write_whole
@@ -77,7 +78,7 @@ class Folder:
         return Folder(self.path / f"task-{number:04d}")
 
     def settings(self) -> Settings:
-        return resolve(flatten(read_toml(self.config)))
+        return resolve(flatten(read_toml(self.config)), FIRST_DEFAULTS)
 
     def write_settings(self, settings: Settings) -> None:
         write_whole(self.config, _HEADER + tomli_w.dumps(nest(settings.flat())))

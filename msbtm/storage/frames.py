@@ -27,6 +27,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "held_out_loss": (("time",), "loss on one half of the particles of a fit to the other"),
     "overfit": (("time",), "held-out loss of the better half less the loss, relative to the loss"),
     "score_misfit": (("time",), "mismatch of score and particles on waves unseen in training"),
+    "width": (("time",), "hidden units of the network"),
     "ridge": (("time",), "ridge of the output layer's solve"),
     "mesh_error": (("time",), "relative error of the mesh on a few particles; 0 without a mesh"),
     "step_size": (("time",), "last step before the frame"),

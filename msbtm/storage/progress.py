@@ -45,6 +45,9 @@ class Progress:
     cells: int
     frames: int = 0
     records: int = 0  # Rows of score history
+    width: int = 0  # To which the network has grown, if it has
+    last_review: int = 0  # The step at which that was last considered
+    strain: float = 0.0  # The evidence for more growth
     warnings: dict[str, str] = field(default_factory=dict)
     density: DensityRecord = field(default_factory=DensityRecord)
     check: CheckRecord = field(default_factory=CheckRecord)

@@ -81,3 +81,14 @@ def test_scale_gives_a_table_json_and_plots(tmp_path):
     assert [point["devices"] for point in points] == [1, 3] and points[0]["efficiency"] == 1
     assert all(point["seconds_per_step"] > 0 and point["peak_memory_bytes"] > 0 for point in points)
     assert "1,003" in table and (tmp_path / "scaling.pdf").exists()
+
+
+@pytest.mark.slow
+def test_an_accuracy_study_shows_the_error_falling(tmp_path):
+    table = msbtm(
+        "scale", "swimmer", "--study=accuracy", "--particles=256,4096", "--set=time.end=0.8", "--out", tmp_path
+    )
+    small, large = json.loads((tmp_path / "scaling.json").read_text())["points"]
+    assert large["error_largest"] is None and small["error_largest"] < small["sampling_error"]
+    assert large["error_sde"] < 2.5 * large["sampling_error"] == pytest.approx(2.5 * 1.27 / 64, rel=0.2)
+    assert "largest run's SDE" in " ".join(table.split()) and (tmp_path / "scaling.png").exists()

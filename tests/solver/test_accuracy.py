@@ -12,14 +12,19 @@ SPARED = {
     "swimmer by the papers recipe",
     *(name for name in TARGETS if name.startswith("1-D") and name[5:] not in ("length 1e-3", "tilted ring", "driven")),
 }
-LONG = {"settled hopf", "double well", "keller segel", "vortex"}
+LONG = {"settled hopf", "double well"}
+QUICK = {"swimmer", "swimmer density", "1-D: length 1e-3", "tabulated potential"}
+CHECKED = {"swimmer", "1-D: length 1e-3"}
+
+
+def marked(name):
+    return pytest.param(
+        name, marks=[pytest.mark.slow] * (name not in QUICK) + [pytest.mark.checked] * (name in CHECKED)
+    )
 
 
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in TARGETS if name not in SPARED],
-)
+@pytest.mark.parametrize("name", [marked(name) for name in TARGETS if name not in SPARED])
 def test_default_settings_meet_the_target(name, request):
     if name in LONG:
         request.getfixturevalue("optimised")

@@ -43,7 +43,7 @@ CLOUDS = {
 )
 def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, particles):
     problem = msbtm.Problem(diffusion=1, initial=msbtm.Gaussian([0] * dim, 1), period=period)
-    assembly = assembly_of(problem, particles=particles, network__width=width)
+    assembly = assembly_of(problem, particles=particles, network__width=width, network__clusters=0)
     learner = dataclasses.replace(assembly, platform=platform).stepper(1, 0).learner
     network, plain = learner.network, 1 + learner.network.linear_terms
 
@@ -52,7 +52,12 @@ def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, 
         fit = learner.measured(learner.measured(fit, x, None), x, None)
         z, units = (part.T for part in network.features(fit.model, x))
         moments = output_layer.pooled(fit.folds)
-        return moments, output_layer.solve(moments, 0.0), z, output_layer.less_trend(units, moments.trend, z)
+        return (
+            moments,
+            output_layer.solve(moments, output_layer.Prior.untied(0.0)),
+            z,
+            output_layer.less_trend(units, moments.trend, z),
+        )
 
     compiled = mapped(moments_of, mesh_of(jax.devices()[:1]), (REPLICATED, SHARDED), REPLICATED, "cpu", Use.MOST)
 
@@ -94,7 +99,9 @@ def test_a_wide_network_starts_with_the_gpus_blocks():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
 def test_fitzhugh_nagumo_finishes():
-    assert np.isfinite(solve(fitzhugh_nagumo(), particles=4096, end=10, every=1).position[10]).all()
+    assert np.isfinite(
+        solve(fitzhugh_nagumo(), particles=4096, end=10, every=1, settings={"network.width": 64}).position[10]
+    ).all()
 
 
 @pytest.mark.slow

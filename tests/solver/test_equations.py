@@ -36,6 +36,8 @@ def test_full_degenerate_diffusion_in_mixed_units_follows_the_lyapunov_equation(
     assert frames.diffusing_dim.values.tolist() == ["a", "b"]
 
 
+@pytest.mark.checked
+@pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
 def test_a_matrix_that_varies_in_space_and_time_keeps_its_equilibrium():
     def diffusion(t, x):
         return (1 + 0.5 * jnp.sin(t)) * (0.3 * jnp.eye(2) + jnp.outer(x, x) / (1 + x @ x))
@@ -85,7 +87,7 @@ def test_a_uniform_start_on_a_ring_relaxes_to_the_boltzmann_density():
 
 def test_a_jump_that_the_score_cannot_balance_is_reported():
     with pytest.warns(msbtm.AccuracyWarning) as raised:
-        Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.5, (-6, 6), 4).solve(devices=1)
+        Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.5, (-6, 6), 0.2).solve(devices=1)
     assert any("drift jumps" in str(each.message) for each in raised)
 
 

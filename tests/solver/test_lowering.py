@@ -4,14 +4,16 @@ import msbtm
 from validation.lowering import collectives_for_gpus
 from validation.parts import assembly_of
 
+pytestmark = pytest.mark.checked
+
 
 @pytest.mark.parametrize(
     ("name", "settings"),
     [("swimmer", {"baselines": ["sde"]}), ("kuramoto", {}), ("harmonic", {"recipe": "paper"}), ("swarm", {})],
 )
-def test_no_collective_grows_with_the_particles(name, settings):
+def test_no_collective_grows_with_the_particles_for_a_given_network(name, settings):
     small, large = (
-        collectives_for_gpus(assembly_of(msbtm.builtin(name), particles=count, **settings), 8)
+        collectives_for_gpus(assembly_of(msbtm.builtin(name), particles=count, network__width=64, **settings), 8)
         for count in (10**5, 10**7)
     )
     assert small == large

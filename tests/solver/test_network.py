@@ -11,12 +11,14 @@ from msbtm.solver.options import Network
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.score.geometry import Geometry, Shape
 from msbtm.solver.score.network import ScoreNetwork
+from msbtm.solver.score.output_layer import Moments, Prior, solve
+from msbtm.solver.score.pairs import BUMPS, Pairs
 
 
-@pytest.mark.parametrize(("depth", "activation"), [(1, "tanh"), (1, "swish"), (2, "gelu")])
+@pytest.mark.parametrize(("depth", "activation", "clusters"), [(1, "tanh", 4), (1, "swish", 0), (2, "gelu", 3)])
 @pytest.mark.parametrize(("periods", "diffusing"), [([0, 0, 0], [0, 2]), ([3, 0, 5], [1, 2])])
-def test_derivatives_equal_plain_autodiff(depth, activation, periods, diffusing):
-    random, geometry = np.random.default_rng(0), Geometry(np.array(periods, float))
+def test_derivatives_equal_plain_autodiff(depth, activation, clusters, periods, diffusing):
+    random, geometry = np.random.default_rng(0), Geometry(np.array(periods, float), clusters)
     network = ScoreNetwork(Network(width=7, depth=depth, activation=activation), geometry, np.array(diffusing))
     model = network.initial(0, Shape(*geometry.plain(np.dtype("float32"))), True)
     model = jax.tree.map(lambda leaf: (leaf + 0.2 * random.normal(size=leaf.shape)).astype("f"), model)
@@ -33,6 +35,65 @@ def test_derivatives_equal_plain_autodiff(depth, activation, periods, diffusing)
 
     for found, expected in both_ways():
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("period", [0, 5])
+def test_pair_features_are_gradients_with_the_right_slopes(period):
+    pairs, random = Pairs(np.arange(6).reshape(3, 2), np.tile([period, 0.0], 3)), np.random.default_rng(0)
+    x, spread, weights = (jnp.asarray(random.uniform(0.5, 1.5, size), "f") for size in ((4, 6), 6, BUMPS))
+
+    @jax.jit
+    def both_ways():
+        jacobians = jax.vmap(jax.jacfwd(lambda point: pairs.fields(spread, point[None], weights)[0][:, 0]))(x)
+        return jacobians, jnp.tensordot(weights, pairs.fields(spread, x)[1], 1).T
+
+    jacobians, slopes = both_ways()
+    np.testing.assert_allclose(jacobians, jacobians.swapaxes(1, 2), atol=1e-4)
+    np.testing.assert_allclose(slopes, jnp.diagonal(jacobians, axis1=1, axis2=2), atol=1e-4)
+
+
+def test_the_solve_with_ties_and_fields_equals_a_dense_one():
+    random, (points, plain, units, scores, fields) = np.random.default_rng(0), (200, 2, 5, 3, 3)
+    features = np.column_stack([np.ones(points), random.normal(size=(points, plain + units - 1))])
+    values, ties = random.normal(size=(points, fields, scores)), random.normal(size=(units, scores))
+    target = 0.7 * values[:, 0] + features[:, plain:] @ ties + random.normal(size=(points, scores))
+    sums = (
+        features.T @ features,
+        -features.T @ target,
+        features.T @ values.reshape(points, -1),
+        np.einsum("nks,nls->kls", values, values).ravel(),
+        -np.einsum("nks,ns->ks", values, target).ravel(),
+    )
+    moments = Moments(*(jnp.asarray(part / points) for part in sums), jnp.zeros((plain, units)))
+    found = jax.jit(solve)(moments, Prior(0.5, jnp.asarray(ties), 0.01))
+
+    free = np.kron(features, np.eye(scores))
+    design = np.hstack(
+        [free, (features[:, None, plain:] * ties.T).reshape(-1, units), values.swapaxes(1, 2).reshape(-1, fields)]
+    )
+    sizes = np.maximum(np.mean(features[:, plain:] ** 2, axis=0), 1)
+    penalty = np.concatenate([np.zeros(plain * scores), 0.5 * np.repeat(sizes, scores), 0.01 * sizes, [0.01] * fields])
+    dense = np.linalg.solve(design.T @ design / points + np.diag(penalty), design.T @ target.ravel() / points)
+    weights, tied, amounts = np.split(dense, [free.shape[1], free.shape[1] + units])
+    np.testing.assert_allclose(found.units, weights.reshape(-1, scores)[plain:] + tied[:, None] * ties, atol=1e-3)
+    np.testing.assert_allclose(np.append(found.guide, found.pairs), amounts, atol=1e-3)
+
+
+@pytest.mark.parametrize(("total", "size", "run"), [(100_003, 8192, 256), (5000, 1024, 2)])
+def test_a_batch_is_the_same_on_any_devices_and_is_shared_among_them(total, size, run):
+    def members(devices):
+        layout = Layout.of(total, devices, 4096)
+
+        def own(turn):
+            batch = layout.batch(size, turn, run)
+            return jnp.where(batch.real, batch.indices, -1)
+
+        return np.asarray(mapped(own, mesh_of(jax.devices()[:devices]), REPLICATED, SHARDED, "cpu")(np.int32(7)))
+
+    alone, shared = members(1), members(8)
+    assert len(set(alone[alone >= 0])) == size and alone.max() < total
+    np.testing.assert_array_equal(shared[shared >= 0], alone[alone >= 0])
+    assert len(shared) <= 1.6 * size
 
 
 @given(st.integers(16, 10**7), st.integers(1, 64), st.sampled_from([256, 4096, 2**20]))

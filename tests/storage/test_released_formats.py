@@ -56,6 +56,15 @@ def test_format_version_1_opens_and_resumes(tmp_path):
     assert [checkpoints.format_version(step) for step in checkpoints.steps()] == [2, 1]
 
 
+def test_the_command_that_began_a_version_1_run_still_continues_it(tmp_path):
+    from msbtm.runner.job import Job, inherited_from
+
+    old = Folder.at(copy_of("version_1", tmp_path))
+    given = {name: value for name, value in old.settings().flat().items() if not name.startswith("training")}
+    del given["time.tolerance"], given["network.clusters"], given["network.pair_features"]
+    assert Job.of(given, old.path, inherited_from(old)).settled_in(old).training.batch == 1024
+
+
 def test_a_mesh_run_that_stopped_between_frames_resumes(tmp_path):
     old = copy_of("version_1_mesh", tmp_path)
     density_at_the_last_frame(old)
@@ -70,6 +79,7 @@ def test_a_paper_run_extends(tmp_path):
     assert_continues(old, "version_1_paper", [0, 0.002, 0.004, 0.006])
 
 
+@pytest.mark.slow
 def test_a_sweep_extends_its_finished_task_and_starts_the_other(tmp_path):
     old = copy_of("version_1_sweep", tmp_path)
     sweep = library.open_sweep(old).load()

@@ -63,6 +63,20 @@ def on_components(function: Callable[..., Any], sizes: Sequence[int], dtype: Any
     return apart
 
 
+def largest_array(function: Callable[..., Any], *arguments: Any) -> int:
+    """The most elements that any step of the function computes."""
+
+    def within(jaxpr: Any) -> int:
+        sizes = [0]
+        for equation in jaxpr.eqns:
+            sizes += [name.aval.size for name in equation.outvars]
+            if equation.primitive.name in _CALLS:
+                sizes.append(within(equation.params[_CALLS[equation.primitive.name]].jaxpr))
+        return max(sizes)
+
+    return within(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+
 def _boxed(scalars: Any, shape: tuple[int, ...]) -> np.ndarray:
     """An array of objects, each a numpy constant or a traced scalar."""
     box = np.empty(int(np.prod(shape)), object)

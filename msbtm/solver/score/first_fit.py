@@ -15,11 +15,15 @@ from msbtm.solver.score.training import Fit, Learner
 _TRAINED_RATE = 1e-2
 # Score matching has no error to stop at, and left to run it fits the sample's noise.
 _MATCHING_UPDATES = 1000
+# Units that were placed by the drift have more to lose than to gain.
+_AIMED_UPDATES = 8
 
 
 def update_limit(learner: Learner, log_density: LogDensity | None) -> int:
     limit = learner.options.first_fit_updates
-    return limit if log_density else min(limit, _MATCHING_UPDATES)
+    if log_density:
+        return limit
+    return min(limit, _MATCHING_UPDATES if learner.network.geometry.dim <= 2 or not learner.solved else _AIMED_UPDATES)
 
 
 def improve(learner: Learner, log_density: LogDensity | None, fit: Fit, x: Array, stop: Array) -> tuple[Fit, Array]:
@@ -41,7 +45,8 @@ def improve(learner: Learner, log_density: LogDensity | None, fit: Fit, x: Array
             z, units = (part.T for part in network.features(fit.model, x))
             features = jnp.vstack([jnp.ones_like(x.T[:1]), z, output_layer.less_trend(units, moments.trend, z)])
             moments = moments._replace(slopes=-features @ target / learner.layout.total)
-        return fit.model._replace(readout=output_layer.solve(moments, learner.ridge(fit)))
+            moments = moments._replace(cross=0 * moments.cross, guide_slope=0 * moments.guide_slope)
+        return fit.model._replace(readout=output_layer.solve(moments, learner.prior(fit)))
 
     def loss(weights: dict[str, Any], model: Model) -> Array:
         model = model._replace(**weights)
@@ -52,7 +57,7 @@ def improve(learner: Learner, log_density: LogDensity | None, fit: Fit, x: Array
         return jnp.sum(misfit**2) / jnp.maximum(jnp.sum(target**2), 1e-2 * learner.layout.total)
 
     def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
-        fit = learner.measured(carry[0], x, None)
+        fit = learner.measured(learner.reshaped(carry[0], x) if network.geometry.clusters else carry[0], x, None)
         value, gradient = jax.value_and_grad(loss)(fit.weights, with_best_readout(fit) if learner.solved else fit.model)
         value = jnp.full_like(value, jnp.inf) if target is None else value
         rate = learner.options.learning_rate if learner.solved else _TRAINED_RATE

@@ -8,19 +8,23 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from msbtm.solver.layout import Layout, column_sums, keep
+from msbtm.solver.score import clusters
 
 
 class Shape(NamedTuple):
     centre: Array  # (inputs,)
     whitening: Array  # (inputs, inputs), which multiplies from the right
     spread: Array  # (dim,): the standard deviation, or on a periodic coordinate that of the circle's points
+    # The logits of the cloud's `clusters`, as functions of the whitened inputs
+    cluster_kernel: Array  # (inputs, clusters)
+    cluster_bias: Array  # (clusters,)
 
 
 class Geometry:
     """Embeds a point as inputs: an open coordinate as itself, a periodic one as a point on a circle."""
 
-    def __init__(self, periods: np.ndarray) -> None:
-        self.dim = len(periods)
+    def __init__(self, periods: np.ndarray, cluster_count: int = 0) -> None:
+        self.dim, self.clusters = len(periods), cluster_count
         self._circles = np.flatnonzero(periods)
         self._radii = periods[self._circles] / (2 * np.pi)
         self.owner = np.concatenate([np.arange(self.dim), self._circles])  # The coordinate behind each input
@@ -53,26 +57,43 @@ class Geometry:
     def plain(self, dtype: np.dtype) -> Shape:
         """The shape that leaves the inputs as they are."""
         parts: Any = np.zeros(self.inputs, dtype), np.eye(self.inputs, dtype=dtype), np.ones(self.dim, dtype)
-        return Shape(*parts)
+        return Shape(*parts, *self._undivided(dtype))
 
-    def rough(self, x: np.ndarray) -> Shape:
-        """A shape of the right size for a sample on the host, from which `measure` can start."""
+    def _undivided(self, dtype: np.dtype) -> Any:
+        return np.zeros((self.inputs, self.clusters), dtype), np.zeros(self.clusters, dtype)
+
+    def shares(self, shape: Shape, z: Array) -> Array:
+        """Of whitened points in each cluster. Both have a column a point."""
+        return clusters.shares(shape.cluster_kernel, shape.cluster_bias, z)
+
+    def embed_on_host(self, x: np.ndarray) -> np.ndarray:
         inputs, angles = x.astype(np.float64), x[:, self._circles] / self._radii
         inputs[:, self._circles] = self._radii * np.sin(angles)
-        inputs = np.hstack([inputs, self._radii * np.cos(angles)])
+        return np.hstack([inputs, self._radii * np.cos(angles)])
+
+    def rough(self, x: np.ndarray) -> Shape:
+        """The shape of a sample on the host, from which `measure` can start."""
+        inputs = self.embed_on_host(x)
         centre, spread = inputs.mean(axis=0), np.sqrt(inputs.var(axis=0) @ self.membership)
-        parts: Any = [part.astype(x.dtype) for part in (centre, np.diag(1 / spread[self.owner]), spread)]
+        standard = (inputs - centre) / spread[self.owner]
+        root = np.linalg.cholesky(standard.T @ standard / len(x) + self._jitter(x.dtype))
+        whitening = np.linalg.solve(root, np.diag(1 / spread[self.owner])).T
+        division = clusters.first(standard, root, self.clusters) if self.clusters else self._undivided(x.dtype)
+        parts: Any = [part.astype(x.dtype) for part in (centre, whitening, spread, *division)]
         return Shape(*parts)
 
     def measure(self, layout: Layout, near: Shape, x: Array) -> Shape:
         """The cloud's shape. Moments are taken about a nearby shape, so that rounding cancels nothing."""
         unit = near.spread[self.owner]
 
-        def sums(real: Array, x: Array) -> tuple[Array, Array]:
+        def sums(real: Array, x: Array) -> tuple[Array, ...]:
             offsets = keep(real, (self.embed(x) - near.centre) / unit)
-            return column_sums(offsets), offsets.T @ offsets
+            if not self.clusters:
+                return column_sums(offsets), offsets.T @ offsets
+            shares = self.shares(near, (near.whitening.T * unit) @ offsets.T)
+            return column_sums(offsets), offsets.T @ offsets, shares @ real.astype(x.dtype), shares @ offsets
 
-        mean, second = layout.mean(sums, x)
+        mean, second, *by_cluster = layout.mean(sums, x)
         centre, covariance = near.centre + mean * unit, second - jnp.outer(mean, mean)
         membership = self.membership.astype(x.dtype)
         # A coordinate without noise may contract for ever; its spread stops at what the numbers resolve.
@@ -80,7 +101,14 @@ class Geometry:
         resolved = jnp.maximum(64 * limits.eps * jnp.abs(centre) @ membership, limits.tiny**0.5)
         spread = jnp.maximum(near.spread * jnp.sqrt(jnp.abs(jnp.diag(covariance) @ membership)), resolved)
         growth = (spread / near.spread)[self.owner]
-        # A narrow arc is almost a line, and whitening its thickness in full would only amplify rounding.
-        jitter = np.diag(np.where(self.periodic, 1e-3, 16 * self.inputs * limits.eps)).astype(x.dtype)
-        root = jnp.linalg.cholesky(covariance / jnp.outer(growth, growth) + jitter)
-        return Shape(centre, solve_triangular(root, jnp.diag(1 / spread[self.owner]), lower=True).T, spread)
+        root = jnp.linalg.cholesky(covariance / jnp.outer(growth, growth) + self._jitter(x.dtype))
+        whitening = solve_triangular(root, jnp.diag(1 / spread[self.owner]), lower=True).T
+        if not self.clusters:
+            return near._replace(centre=centre, whitening=whitening, spread=spread)
+        masses, offsets = by_cluster
+        moments = (offsets - masses[:, None] * mean) * unit @ whitening
+        return Shape(centre, whitening, spread, *clusters.refitted(masses, moments, layout.total))
+
+    def _jitter(self, dtype: np.dtype) -> np.ndarray:
+        """A narrow arc is almost a line, and whitening its thickness in full would only amplify rounding."""
+        return np.diag(np.where(self.periodic, 1e-3, 16 * self.inputs * np.finfo(dtype).eps)).astype(dtype)

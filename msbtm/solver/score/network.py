@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from msbtm.solver.options import Network
+from msbtm.solver.score import placement
 from msbtm.solver.score.geometry import Geometry, Shape
+from msbtm.solver.score.pairs import BUMPS, Pairs
 
 
 class Readout(NamedTuple):
@@ -18,8 +21,9 @@ class Readout(NamedTuple):
 
     constant: Array  # (scores,)
     linear: Array  # (inputs, scores), or no rows without linear terms
-    units: Array  # (width, scores)
+    units: Array  # (clusters + width, scores)
     guide: Array  # ()
+    pairs: Array  # (bumps,), or empty unless the coordinates are those of identical bodies
 
 
 class Model(NamedTuple):
@@ -60,10 +64,13 @@ class HiddenLayers(nn.Module):
 class ScoreNetwork:
     """The score's components along the diffusing coordinates. Methods take a block of points (n, dim)."""
 
-    def __init__(self, options: Network, geometry: Geometry, diffusing: np.ndarray) -> None:
+    def __init__(self, options: Network, geometry: Geometry, diffusing: np.ndarray, pairs: Pairs | None = None) -> None:
         self.options, self.geometry, self.diffusing = options, geometry, diffusing
+        self.pairs, self.bumps = pairs, BUMPS if pairs else 0
         self.linear_terms = geometry.inputs if options.linear_terms else 0
-        self._layers = HiddenLayers(options.width, options.depth, options.activation)
+        self.width = int(options.width)
+        self.units = geometry.clusters + self.width
+        self._layers = HiddenLayers(self.width, options.depth, options.activation)
         self._activate = getattr(nn, options.activation)
         # The inputs that move with a diffusing coordinate, and which score each belongs to.
         self._moving = np.flatnonzero(np.isin(geometry.owner, diffusing))
@@ -72,7 +79,7 @@ class ScoreNetwork:
     def initial(self, seed: int, shape: Shape, spread_out: bool) -> Model:
         """Random weights. `spread_out` makes the first layer a good basis as it stands, before training."""
         random = np.random.default_rng([seed, 1])
-        width, scores = self.options.width, len(self.diffusing)
+        width, scores = self.width, len(self.diffusing)
         hidden = {}
         for layer in range(self.options.depth):
             fan_in = width if layer else self.geometry.inputs
@@ -82,15 +89,15 @@ class ScoreNetwork:
                 kernel *= steepness / np.linalg.norm(kernel, axis=0)
                 bias = 1.3 * steepness * np.sign(kernel[0]) * ndtri((np.arange(width) + 0.5) / width)
             hidden[f"layer_{layer}"] = {"kernel": kernel, "bias": bias}
-        units = random.normal(size=(width, scores)) / width**0.5
-        readout = (np.zeros(scores), np.zeros((self.linear_terms, scores)), units, np.zeros(()))
+        units = random.normal(size=(self.units, scores)) / width**0.5
+        readout = (np.zeros(scores), np.zeros((self.linear_terms, scores)), units, np.zeros(()), np.zeros(self.bumps))
         hidden, readout = jax.tree.map(lambda part: part.astype(shape.spread.dtype), (hidden, readout))
         return Model(shape, hidden, Readout(*readout))
 
     def capped(self, hidden: Any) -> Any:
         """Limit each unit's steepness, keeping its place. Unlimited units end up fitting single particles."""
         cap = self.options.weight_cap
-        if cap == "none":
+        if isinstance(cap, str):
             return hidden
 
         def limited(layer: dict[str, Array]) -> dict[str, Array]:
@@ -99,17 +106,34 @@ class ScoreNetwork:
 
         return {name: limited(layer) for name, layer in hidden.items()}
 
+    def redirected(self, hidden: Any, old: Shape, new: Shape) -> Any:
+        """Keep the first layer's aimed units along their directions in space, as the whitening turns."""
+        if not (aimed := placement.aimed(self.width, self.geometry.dim)).any():
+            return hidden
+        layer = hidden["layer_0"]
+        turned = solve_triangular(new.whitening, old.whitening @ layer["kernel"])
+        turned *= jnp.linalg.norm(layer["kernel"], axis=0) / (jnp.linalg.norm(turned, axis=0) + 1e-30)
+        return {**hidden, "layer_0": {**layer, "kernel": jnp.where(aimed, turned, layer["kernel"])}}
+
     def unit(self, model: Model) -> Array:
         """The lengths that make the score's components dimensionless."""
         return model.shape.spread[self.diffusing]
 
+    def unit_directions(self, model: Model) -> Array:
+        """The gradient of each unit's argument, along the open coordinates, as a row of the readout."""
+        gradients = (model.shape.whitening @ self._first_kernel(model))[self.diffusing].T
+        return jnp.where(self.geometry.periodic[self.diffusing], 0, gradients * self.unit(model))
+
     def features(self, model: Model, x: Array) -> tuple[Array, Array]:
-        """The linear terms and the last hidden layer."""
+        """The linear terms, and the units: the shares in the clusters, then the last hidden layer."""
         z, before = self._before_activation(model, x)
-        return z, self._activate(before)
+        units = self._activate(before)
+        if self.geometry.clusters:
+            units = jnp.hstack([self.geometry.shares(model.shape, z.T).T, units])
+        return z[:, : self.linear_terms], units
 
     def score(self, model: Model, x: Array) -> Array:
-        """The score without the guide's part."""
+        """The score without the parts of the guide and the pairs."""
         return self._read(model, *self.features(model, x))
 
     def jacobian(self, model: Model, x: Array) -> tuple[Array, Array]:
@@ -122,15 +146,10 @@ class ScoreNetwork:
             score, jacobian = self.jacobian(model, x)
             slopes = jnp.diagonal(jacobian, axis1=0, axis2=2)
         else:
-            z, before = self._before_activation(model, x)
-            units, rates = self._with_rates(before)
-            score, belongs = self._read(model, z, units), self._belongs.astype(x.dtype)
-            to_linear, to_units = self._input_weights(model)
-            readout, unit = model.readout, self.unit(model)
-            slopes = rates @ (to_units.T * ((readout.units / unit) @ belongs.T))
-            slopes += jnp.sum(to_linear.T * ((readout.linear / unit) @ belongs.T), axis=0)
-            if self.geometry.periodic.any():
-                slopes = (slopes * self.geometry.tangents(x)[:, self._moving]) @ belongs
+            score, slopes = self._shallow_with_slopes(model, x)
+        if self.pairs:
+            value, slope = self.pairs.fields(model.shape.spread, x, model.readout.pairs)
+            score, slopes = score + value[self.diffusing].T, slopes + slope[self.diffusing].T
         if guide is None:
             return score, slopes
         return score + model.readout.guide * guide.value, slopes + model.readout.guide * guide.slope
@@ -148,24 +167,57 @@ class ScoreNetwork:
         # Computed in this order from the start, the Gram matrix takes half the time on a CPU.
         z, layer = self.geometry.whiten(model.shape, x).T, model.hidden["layer_0"]
         units, rates = self._with_rates(layer["kernel"].T @ z + layer["bias"][:, None])
-        to_linear, to_units = self._input_weights(model)
+        to_linear, to_units, to_clusters = self._input_weights(model)
         tangents = weights[:, None]
         if self.geometry.periodic.any():
             tangents *= self.geometry.tangents(x)[:, self._moving]
         summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * (rates @ tangents)])
+        if self.geometry.clusters:
+            shares = self.geometry.shares(model.shape, z)
+            own = to_clusters.T * (shares @ tangents) - shares @ ((to_clusters @ shares).T * tangents)
+            units, summed = (
+                jnp.concatenate([shares, units]),
+                jnp.concatenate([summed[: self.linear_terms], own, summed[self.linear_terms :]]),
+            )
         return z[: self.linear_terms], units, summed @ self._belongs.astype(x.dtype)
+
+    def _shallow_with_slopes(self, model: Model, x: Array) -> tuple[Array, Array]:
+        z, before = self._before_activation(model, x)
+        units, rates = self._with_rates(before)
+        readout, unit, belongs = model.readout, self.unit(model), self._belongs.astype(x.dtype)
+        of_clusters, of_units = jnp.split(readout.units / unit, [self.geometry.clusters])
+        to_linear, to_units, to_clusters = self._input_weights(model)
+        score = (readout.constant + z[:, : self.linear_terms] @ readout.linear) / unit + units @ of_units
+        slopes = rates @ (to_units.T * (of_units @ belongs.T))
+        slopes += jnp.sum(to_linear.T * ((readout.linear / unit) @ belongs.T), axis=0)
+        if self.geometry.clusters:
+            shares = self.geometry.shares(model.shape, z.T).T
+            score += (own := shares @ of_clusters)
+            slopes += shares @ (to_clusters.T * (of_clusters @ belongs.T)) - (shares @ to_clusters.T) * (
+                own @ belongs.T
+            )
+        if self.geometry.periodic.any():
+            slopes = (slopes * self.geometry.tangents(x)[:, self._moving]) @ belongs
+        return score, slopes
 
     def _before_activation(self, model: Model, x: Array) -> tuple[Array, Any]:
         z = self.geometry.whiten(model.shape, x)
-        return z[:, : self.linear_terms], self._layers.apply({"params": model.hidden}, z)
+        return z, self._layers.apply({"params": model.hidden}, z)
 
     def _with_rates(self, before: Array) -> tuple[Array, Array]:
         """With one layer, all derivatives follow from the activation's at no cost a dimension."""
         return jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
 
-    def _input_weights(self, model: Model) -> tuple[Array, Array]:
+    def _first_kernel(self, model: Model) -> Array:
+        return jnp.hstack([model.shape.cluster_kernel, model.hidden["layer_0"]["kernel"]])
+
+    def _input_weights(self, model: Model) -> tuple[Array, Array, Array]:
         whitening = model.shape.whitening[self._moving]
-        return whitening[:, : self.linear_terms], whitening @ model.hidden["layer_0"]["kernel"]
+        return (
+            whitening[:, : self.linear_terms],
+            whitening @ model.hidden["layer_0"]["kernel"],
+            whitening @ model.shape.cluster_kernel,
+        )
 
     def _read(self, model: Model, z: Array, units: Array) -> Array:
         readout = model.readout

@@ -31,17 +31,38 @@ class Moments(NamedTuple):
 
     gram: Array  # (features, features)
     slopes: Array  # (features, scores): the features' derivatives
-    cross: Array  # (features, scores): the features times the guide
-    guide_square: Array  # (scores,)
-    guide_slope: Array  # (scores,)
+    # Fields have one weight for all their components. The first is the guide, and any others are those of pairs.
+    cross: Array  # (features, fields × scores): the features times the fields
+    guide_square: Array  # (fields × fields × scores,)
+    guide_slope: Array  # (fields × scores,)
     trend: Array  # (plain features, units)
 
     @classmethod
     def blank_folds(cls, network: ScoreNetwork, dtype: Any) -> "Moments":
-        plain, width, scores = 1 + network.linear_terms, network.options.width, len(network.diffusing)
-        size = plain + width
-        shapes = [(size, size), (size, scores), (size, scores), (scores,), (scores,), (plain, width)]
+        plain, width, scores = 1 + network.linear_terms, network.units, len(network.diffusing)
+        size, fields = plain + width, 1 + network.bumps
+        shapes = [
+            (size, size),
+            (size, scores),
+            (size, fields * scores),
+            (fields**2 * scores,),
+            (fields * scores,),
+            (plain, width),
+        ]
         return cls(*(jnp.zeros((2, *shape), dtype) for shape in shapes))
+
+
+class Prior(NamedTuple):
+    """What the solve expects of the units' weights."""
+
+    ridge: Array
+    # A score is a gradient, so a unit should add to it mostly along its own direction. That part has its own ridge.
+    ties: Array | None  # (units, scores): those directions, of length 1
+    tied_ridge: Array
+
+    @classmethod
+    def untied(cls, ridge: Array) -> "Prior":
+        return cls(ridge, None, ridge)
 
 
 def fold_moments(
@@ -58,20 +79,25 @@ def fold_moments(
         weights = real.astype(x.dtype)
         z, units, slopes = network.with_summed_slopes(model, x, weights)
         value, slope = (guide.value * unit, guide.slope * unit**2) if guide else jnp.zeros((2, len(x), len(unit)))
-        narrow = jnp.concatenate([weights[None], z, value.T, slope.T], dtype=x.dtype)
+        value, slope = value.T[None].astype(x.dtype), slope.T[None].astype(x.dtype)
+        if network.pairs:
+            more = (part[:, network.diffusing] * weights for part in network.pairs.fields(model.shape.spread, x))
+            value = jnp.concatenate([value, next(more) * unit[:, None]])
+            slope = jnp.concatenate([slope, next(more) * unit[:, None] ** 2])
+        narrow = jnp.concatenate([weights[None], z, value.reshape(-1, len(x))])
         units = less_trend(units, trend, z)
         if layout.rows * layout.devices > layout.total:
             narrow, units = narrow * weights, units * weights
         # The many units and the few other rows stay apart, because joining them costs as much as the product.
         small, mixed = narrow @ narrow.T, (units @ narrow.T).T
-        guides = slice(plain, plain + len(unit))
+        guides = slice(plain, None)
         slopes = jnp.pad(slopes * unit, ((1, 0), (0, 0)))
         return (
             jnp.block([[small[:plain, :plain], mixed[:plain]], [mixed[:plain].T, units @ units.T]]),
             slopes.at[plain:].add(-trend.T @ slopes[:plain]),
             jnp.concatenate([small[:plain, guides], mixed[guides].T]),
-            jnp.diag(small)[guides],
-            small[0, guides.stop :],
+            jnp.diagonal(small[guides, guides].reshape(2 * value.shape[:2]), axis1=1, axis2=3).ravel(),
+            slope.reshape(-1, len(x)) @ weights,
         )
 
     halves = layout.mean(by_parity(fold), x, guide)
@@ -97,40 +123,74 @@ def pooled(folds: Moments) -> Moments:
     return jax.tree.map(lambda part: (part[0] + part[1]) / 2, folds)
 
 
-def solve(moments: Moments, ridge: Array) -> Readout:
+def solve(moments: Moments, prior: Prior) -> Readout:
     """The minimiser. The constant and linear terms have no ridge, so the mean and covariance move exactly."""
-    (weights, guide), plain = _minimiser(moments, ridge), len(moments.trend)
+    (weights, amounts), plain = _minimiser(moments, prior), len(moments.trend)
     first = weights[:plain] - moments.trend @ weights[plain:]
-    return Readout(first[0], first[1:], weights[plain:], guide)
+    return Readout(first[0], first[1:], weights[plain:], amounts[0], amounts[1:])
 
 
-def losses(fitted: Moments, judged: Moments, ridge: Array) -> Array:
+def losses(fitted: Moments, judged: Moments, prior: Prior) -> Array:
     """Each component's loss on one set of particles, of the minimiser on another."""
-    weights, guide = _minimiser(fitted, ridge)
-    linear = judged.gram @ weights + 2 * (judged.slopes + guide * judged.cross)
-    return jnp.sum(weights * linear, axis=0) + guide * (guide * judged.guide_square + 2 * judged.guide_slope)
+    weights, amounts = _minimiser(fitted, prior)
+    cross, squares, slopes = _by_field(judged)
+    linear = judged.gram @ weights + 2 * (judged.slopes + amounts @ cross)
+    return jnp.sum(weights * linear, axis=0) + amounts @ (amounts @ squares + 2 * slopes)
 
 
-def _minimiser(moments: Moments, ridge: Array) -> tuple[Array, Array]:
-    plain, squares = len(moments.trend), jnp.diag(moments.gram)
+def _by_field(moments: Moments) -> tuple[Array, Array, Array]:
+    size, scores = moments.slopes.shape
+    slopes = moments.guide_slope.reshape(-1, scores)
+    return moments.cross.reshape(size, -1, scores), moments.guide_square.reshape(len(slopes), -1, scores), slopes
+
+
+def _minimiser(moments: Moments, prior: Prior) -> tuple[Array, Array]:
+    plain, squares, scores = len(moments.trend), jnp.diag(moments.gram), moments.slopes.shape[1]
     rounding = _ROUNDINGS * jnp.finfo(squares.dtype).eps * squares[plain:].sum()
-    penalty = jnp.where(np.arange(len(squares)) < plain, 0, jnp.maximum(ridge * jnp.maximum(squares, 1), rounding))
+    penalty, tied_penalty = (
+        jnp.maximum(ridge * jnp.maximum(squares[plain:], 1), rounding) for ridge in (prior.ridge, prior.tied_ridge)
+    )
     # An input can be constant to rounding, where the cloud has no thickness.
-    penalty += jnp.where((np.arange(len(squares)) < plain) & (squares < 1e-2), 1e-6, 0)
-    factor = cho_factor(moments.gram + jnp.diag(penalty), lower=True)
-    alone, guide_fit = jnp.split(cho_solve(factor, jnp.hstack([-moments.slopes, moments.cross])), 2, axis=1)
-    # One weight for the part of the guide that the other features miss.
-    gain = -jnp.sum(moments.guide_slope) - jnp.sum(moments.cross * alone)
-    missed = jnp.sum(moments.guide_square) * (1 + 1e-5) - jnp.sum(moments.cross * guide_fit) + ridge
-    guide = jnp.clip(jnp.nan_to_num(gain / missed), 0, _LARGEST_GUIDE)
-    return alone - guide * guide_fit, guide
+    thin = jnp.where(squares[:plain] < 1e-2, 1e-6, 0)
+    factor = cho_factor(moments.gram + jnp.diag(jnp.append(thin, penalty)), lower=True)
+    both = cho_solve(factor, jnp.hstack([-moments.slopes, moments.cross]))
+    if prior.ties is not None:
+        # With the free weights eliminated, the tied ones solve a system of their own.
+        shrunk = cho_solve(factor, moments.gram[:, plain:])
+        left = penalty[:, None] * shrunk[plain:]
+        system = (left + left.T) / 2 * (prior.ties @ prior.ties.T) + jnp.diag(tied_penalty)
+        pulls = jnp.einsum("uks,us->uk", both[plain:].reshape(len(penalty), -1, scores), prior.ties) * penalty[:, None]
+        amounts = cho_solve(cho_factor(system, lower=True), pulls)
+        tied = (amounts[:, :, None] * prior.ties[:, None]).reshape(len(penalty), -1)
+        both = (both - shrunk @ tied).at[plain:].add(tied)
+    both, (cross, products, slopes) = both.reshape(len(both), -1, scores), _by_field(moments)
+    alone, imitations = both[:, 0], both[:, 1:]
+    # The fields get weights for the parts of them that the features miss.
+    gains = -slopes.sum(axis=-1) - jnp.einsum("fks,fs->k", cross, alone)
+    missed = products.sum(axis=-1) - jnp.einsum("fks,fls->kl", cross, imitations)
+    amounts = _field_weights(
+        missed
+        + jnp.diag(1e-5 * jnp.diag(products.sum(axis=-1)) + (prior.ridge if prior.ties is None else prior.tied_ridge)),
+        gains,
+    )
+    return alone - amounts @ imitations, amounts
 
 
-def held_out_losses(folds: Moments, ridge: Array) -> Array:
+def _field_weights(system: Array, gains: Array) -> Array:
+    """The guide's is bounded, and the others are the best given it."""
+    free, tied = jnp.zeros((2, 0), gains.dtype)
+    if len(gains) > 1:
+        free, tied = cho_solve(cho_factor(system[1:, 1:], lower=True), jnp.stack([gains[1:], system[1:, 0]], 1)).T
+    guide = (gains[0] - system[0, 1:] @ free) / (system[0, 0] - system[0, 1:] @ tied)
+    guide = jnp.clip(jnp.nan_to_num(guide), 0, _LARGEST_GUIDE)
+    return jnp.append(guide, free - guide * tied)
+
+
+def held_out_losses(folds: Moments, prior: Prior) -> Array:
     """Each component's loss on each half of the particles, when solved on the other."""
     swapped = jax.tree.map(lambda part: part[::-1], folds)
     # In a loop, because a batch of factorisations can deadlock the threads that CPU devices share.
-    return lax.map(lambda pair: losses(pair[0], pair[1], ridge), (folds, swapped))
+    return lax.map(lambda pair: losses(pair[0], pair[1], prior), (folds, swapped))
 
 
 def first_penalty(stays_gaussian: bool) -> float:
@@ -138,16 +198,26 @@ def first_penalty(stays_gaussian: bool) -> float:
     return _UNITS_OFF if stays_gaussian else 0.1
 
 
-def tuned_penalty(folds: Moments, penalty: Array, pace: Array) -> Array:
+def tuned_penalty(folds: Moments, prior: Prior, penalty: Array, pace: Array) -> Array:
     """One move of the cross-validated penalty towards a lower held-out loss."""
     trials = penalty * np.array([0.4, 2.5], penalty.dtype)
-    smaller, larger = lax.map(lambda trial: held_out_losses(folds, trial).mean(), trials)
+    smaller, larger = lax.map(lambda trial: held_out_losses(folds, prior._replace(ridge=trial)).mean(), trials)
     # A smooth choice, so that rounding cannot send two runs different ways.
     move = jnp.nan_to_num((smaller - larger) / (jnp.abs(smaller - larger) + 1e-4 / (1 + penalty)))
     # Too much smoothing is a lasting bias, too little only noise, so the penalty falls faster than it rises.
     moved = penalty * jnp.exp(pace * move * jnp.where(move < 0, 1.0, 0.3))
     # Once the units have found something they stay on, or a weak feature would come and go.
     return jnp.clip(moved, 1e-3, jnp.where(penalty > _LARGEST_PENALTY, _UNITS_OFF, _LARGEST_PENALTY))
+
+
+def prior_of(network: ScoreNetwork, model: Model, penalty: Array, particles: int) -> Prior:
+    ridge, scores = ridge_of(network, penalty, particles), len(network.diffusing)
+    if scores <= 2 or network.options.depth > 1 or network.geometry.periodic[network.diffusing].all():
+        return Prior.untied(ridge)
+    ties = network.unit_directions(model)
+    ties /= jnp.sqrt(jnp.sum(ties**2, axis=1, keepdims=True) + 1e-30)
+    # The more dimensions, the less the flow evens out its particles across a unit's direction.
+    return Prior(jnp.maximum(ridge, penalty * min(scores / 32, 1) ** 2), ties, ridge)
 
 
 def ridge_of(network: ScoreNetwork, penalty: Array, particles: int) -> Array:
@@ -162,4 +232,4 @@ def ridge_of(network: ScoreNetwork, penalty: Array, particles: int) -> Array:
 
 def _smallest_ridge(network: ScoreNetwork) -> float:
     """Finer detail than this allows is mostly noise, and shortens the step. More units share the weight."""
-    return 2e-5 * max(1, network.options.width / 64)
+    return 2e-5 * max(1, network.width / 64)

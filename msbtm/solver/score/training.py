@@ -28,15 +28,17 @@ class Fit(NamedTuple):
 
 class Learner:
     def __init__(
-        self, options: Training, network: ScoreNetwork, layout: Layout, stride: int, stays_gaussian: bool
+        self, options: Training, network: ScoreNetwork, layout: Layout, run: int, stays_gaussian: bool
     ) -> None:
-        """`stride` separates a batch's members: 1 for Sobol points, more where neighbours may be alike.
+        """`run` is the number of consecutive particles that a batch takes.
 
         `stays_gaussian` is a guess, which the particles can overrule.
         """
-        self.options, self.network, self.layout, self.stride = options, network, layout, stride
+        self.options, self.network, self.layout, self.run = options, network, layout, run
         self.solved = options.output_layer == "solved"
         self.first_penalty = output_layer.first_penalty(stays_gaussian and network.options.linear_terms)
+        # Beyond the plane, even slow training on noise undoes the directions that the units were given.
+        self._least_rate = 0.2 if network.geometry.dim <= 2 else 0.0
         # With a solved output layer the gradient can be pure rounding, which Adam must not blow up.
         adam = optax.scale_by_adam(b2=0.99, eps=1e-6) if self.solved else optax.scale_by_adam()
         optimisers = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}
@@ -61,16 +63,20 @@ class Learner:
             jnp.zeros((), jnp.int32),
         )
 
-    def ridge(self, fit: Fit) -> Array:
+    def prior(self, fit: Fit) -> output_layer.Prior:
         if self.options.ridge == "auto":
-            return output_layer.ridge_of(self.network, fit.penalty, self.layout.total)
-        return jnp.full_like(fit.penalty, self.options.ridge)
+            return output_layer.prior_of(self.network, fit.model, fit.penalty, self.layout.total)
+        return output_layer.Prior.untied(jnp.full_like(fit.penalty, self.options.ridge))
 
     def reshaped(self, fit: Fit, x: Array) -> Fit:
-        """Follow the cloud's mean and covariance."""
+        """Follow the cloud's mean, covariance and clusters."""
         shape = self.network.geometry.measure(self.layout, fit.shape, x)
-        model = fit.model._replace(shape=shape) if self.network.options.whiten else fit.model
-        return fit._replace(shape=shape, model=model)
+        if not self.network.options.whiten:
+            return fit._replace(shape=shape)
+        weights = fit.weights
+        if self.solved:
+            weights = {"hidden": self.network.redirected(weights["hidden"], fit.model.shape, shape)}
+        return fit._replace(shape=shape, model=fit.model._replace(shape=shape), weights=weights)
 
     def refit(self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, moved: Array) -> Fit:
         """The score for the particles at one stage of a step."""
@@ -78,7 +84,7 @@ class Learner:
             fit = self._descend(fit, x, guide, key, step, 1.0, moved)
             return fit._replace(model=fit.model._replace(**fit.weights))
         fit = self.measured(fit, x, guide)
-        solved = output_layer.solve(output_layer.pooled(fit.folds), self.ridge(fit))
+        solved = output_layer.solve(output_layer.pooled(fit.folds), self.prior(fit))
         return fit._replace(model=fit.model._replace(readout=solved))
 
     def measured(self, fit: Fit, x: Array, guide: Guide | None) -> Fit:
@@ -102,7 +108,7 @@ class Learner:
         if fit.folds is None:
             return fit
         if self.options.ridge == "auto":
-            fit = fit._replace(penalty=output_layer.tuned_penalty(fit.folds, fit.penalty, pace))
+            fit = fit._replace(penalty=output_layer.tuned_penalty(fit.folds, self.prior(fit), fit.penalty, pace))
         return self._descend(fit, x, guide, key, step, pace, pace > 0)
 
     def update(self, fit: Fit, gradient: Any, rate: Array | float) -> Fit:
@@ -116,13 +122,13 @@ class Learner:
     ) -> Fit:
         """Update until the gradient's root mean square is under the tolerance, and at most `max_updates` times."""
         options = self.options
-        size = self.layout.total if options.batch == "all" else options.batch
+        size = self.layout.total if isinstance(options.batch, str) else options.batch
         count = sum(leaf.size for leaf in jax.tree.leaves(fit.weights))
-        stop = fit.updates + options.max_updates
+        stop = fit.updates + int(options.max_updates)
 
         def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
             fit = carry[0]
-            batch = self.layout.batch(size, fit.updates, self.stride)
+            batch = self.layout.batch(size, fit.updates, self.run)
             draw_key = jax.random.fold_in(key, fit.updates)
 
             def block_gradient(real: Array, indices: Array, x: Array, guide: Guide | None) -> Any:
@@ -139,7 +145,7 @@ class Learner:
                 gradient = jax.tree.map(lambda pair: pair[0] + pair[1], halves)
                 # A gradient on which the two halves disagree is mostly noise, and following it fast overfits.
                 fit = fit._replace(agreement=0.7 * fit.agreement + 0.3 * _cosine(halves))
-                rate *= jnp.clip(2 * fit.agreement, 0.2, 1)
+                rate *= jnp.clip(2 * fit.agreement, self._least_rate, 1)
             else:
                 gradient = batch.mean(block_gradient, *members)
             unmet = optax.tree.norm(gradient) >= self._tolerance(step) * count**0.5

@@ -1,0 +1,85 @@
+"""An accuracy study: the errors of runs of one problem with more and more particles."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import ndtr
+
+from msbtm.analysis import style
+from msbtm.analysis.comparison import exact_density
+from msbtm.analysis.opening import plain_frames
+from msbtm.runner.job import Job
+from msbtm.storage.files import read_json, write_json
+from msbtm.storage.folder import Folder
+
+_MOST_COORDINATES = 32
+_LEVELS = ndtr(np.linspace(-3.5, 3.5, 513))
+JUDGES = {"exact": "the exact answer", "sde": "the largest run's SDE", "largest": "the largest run"}
+
+
+def errors_of(folders: list[Folder]) -> list[dict[str, Any]]:
+    """For finished runs in order of size, of which the last has the `sde` baseline unless the answer is known.
+
+    An error is the worst Wasserstein-1 distance of a coordinate or observable at the end, in its standard deviations.
+    """
+    largest = folders[-1]
+    job = Job.kept_in(largest)
+
+    def observed(folder: Folder, name: str = "position") -> list[np.ndarray]:
+        x = plain_frames(folder)[name][-1].values
+        with jax.enable_x64(job.settings.precision == "float64"):
+            own = [
+                np.asarray(jax.vmap(function)(jax.numpy.asarray(x))) for function in job.equation.observables.values()
+            ]
+        return [np.sort(column) for column in (*x.T[:_MOST_COORDINATES], *own)]
+
+    if exact := exact_density(job.settings):
+        judges = {"exact": exact.quantiles(job.settings.time.end, _LEVELS)[:_MOST_COORDINATES]}
+    else:
+        names = {"sde": "sde_position", "largest": "position"}
+        judges = {
+            judge: [np.quantile(each, _LEVELS) for each in observed(largest, name)] for judge, name in names.items()
+        }
+    points = []
+    for folder in folders:
+        columns, summary = observed(folder), read_json(folder.summary)
+        count, seconds = len(columns[0]), summary["seconds"]
+        point = {
+            "particles": count,
+            "seconds": seconds["stepping"] + seconds["checks"],
+            "check": summary["check"]["state"],
+        }
+        for judge, quantiles in judges.items():
+            found = [_distances(*pair) for pair in zip(columns, quantiles, strict=True)]
+            point[f"error_{judge}"] = None if (judge, folder) == ("largest", largest) else max(gap for gap, _ in found)
+            point["sampling_error"] = max(chance for _, chance in found) / count**0.5
+        points.append(point)
+    return points
+
+
+def _distances(ordered: np.ndarray, quantiles: np.ndarray) -> tuple[float, float]:
+    """The sample's distance, and the mean one of a single exact sample."""
+    middle = np.trapezoid(quantiles, _LEVELS)
+    spread = np.sqrt(np.trapezoid((quantiles - middle) ** 2, _LEVELS)) + 1e-300
+    gaps = np.searchsorted(ordered, quantiles) / len(ordered) - _LEVELS
+    parts = np.abs(gaps), np.sqrt(2 / np.pi * _LEVELS * (1 - _LEVELS))
+    gap, chance = (float(np.trapezoid(part, quantiles) / spread) for part in parts)
+    return gap, chance
+
+
+def write_results(out: Path, points: list[dict[str, Any]]) -> None:
+    write_json(out / "scaling.json", {"study": "accuracy", "points": points})
+    with style.styled():
+        figure, [panels] = style.panels(1, 2, height=3.1, sharey=True)
+        for axes, along in zip(panels, ("particles", "seconds"), strict=True):
+            for judge, name in JUDGES.items():
+                if known := [(point[along], error) for point in points if (error := point.get(f"error_{judge}"))]:
+                    axes.loglog(*zip(*known, strict=True), "o-", label=f"against {name}")
+            axes.set(xlabel=along if along == "particles" else "seconds, without compiling")
+        samples = [point["particles"] for point in points], [point["sampling_error"] for point in points]
+        panels[0].loglog(*samples, **{**style.EXACT, "label": "exact, independent samples"})
+        panels[0].set(ylabel="error (standard deviations)")
+        panels[0].legend()
+        style.save(figure, out, "scaling")

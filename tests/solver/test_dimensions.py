@@ -1,0 +1,83 @@
+"""Accuracy beyond the plane, and a network that follows the run."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msbtm
+from msbtm.solver.drift_slopes import drift_with_slopes
+from validation.cases import SIMULATED, Mixture, Wells, soft_spheres
+from validation.commands import assert_identical, sets, stored, summary_of
+from validation.commands import msbtm as command
+from validation.parts import assembly_of
+
+WASHBOARD = """
+import jax.numpy as jnp, msbtm
+def build():
+    return msbtm.Problem(drift=lambda t, x: 3 * jnp.sin(7 * x) + 2 * jnp.stack([-x[1], x[0]]), diffusion=[0.1, 0.2],
+                         initial=msbtm.Gaussian([0, 0], 1))
+"""
+
+
+@pytest.mark.parametrize(("case", "limit"), [(Wells(8), 0.8), (Mixture(10), 1)], ids=str)
+@pytest.mark.checked
+def test_every_observable_beats_exact_samples(case, limit):
+    frames = case.solve(4096, devices=1)
+    assert case.error_ratios(frames.position[-1]).max() < limit and "agrees" in frames.check
+
+
+@pytest.mark.slow
+def test_the_closest_pair_of_soft_spheres_is_right():
+    case = SIMULATED["soft spheres"]
+    frames = case.solve(2048, devices=1, settings={"network.width": 32, "time.tolerance": 0.01})
+    assert case.error_ratios(frames.position[-1])[1] < 1.5
+
+
+def test_identical_bodies_are_found_in_either_order_and_only_if_they_interact():
+    def bodies(problem):
+        return assembly_of(problem).traits.bodies
+
+    spheres, order = soft_spheres(), np.arange(10).reshape(2, 5).T.ravel()
+    by_axis = dataclasses.replace(spheres, drift=lambda t, x: spheres.drift(t, x[order])[np.argsort(order)])
+    assert bodies(spheres) == ((0, 1), (2, 3), (4, 5), (6, 7), (8, 9))
+    assert bodies(by_axis) == ((0, 5), (1, 6), (2, 7), (3, 8), (4, 9))
+    assert not bodies(dataclasses.replace(spheres, drift=lambda t, x: x - x**3)) and not bodies(Wells(4).problem())
+
+
+def test_a_drift_taken_apart_keeps_its_slopes():
+    equation = assembly_of(soft_spheres()).equation
+    x, t = jnp.asarray(np.random.default_rng(0).normal(size=(8, 10)), "f"), jnp.float32(0.3)
+    values, slopes = drift_with_slopes(equation, x.dtype)(t, x)
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(equation.drift, 1), (None, 0)))(t, x)
+    np.testing.assert_allclose(values, jax.jit(jax.vmap(equation.drift, (None, 0)))(t, x), atol=1e-4)
+    np.testing.assert_allclose(slopes, jnp.diagonal(jacobians, axis1=1, axis2=2), atol=1e-4)
+
+
+def test_effort_follows_the_size_unless_it_is_set():
+    def chosen(dim, particles, **settings):
+        assembly = assembly_of(Wells(dim).problem(), particles=particles, **settings)
+        sized = assembly.sized
+        return np.array([assembly.width, assembly.widest, sized.training.batch, 1 / sized.time.tolerance])
+
+    assert (chosen(2, 2**20) > chosen(2, 2**11)).all() and chosen(16, 2**14)[0] > chosen(2, 2**14)[0]
+    given = chosen(16, 2**20, network__width=24, training__batch=100, time__tolerance=0.01)
+    assert given.tolist() == [24, 24, 100, 100]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
+def test_a_network_that_grows_resumes_to_the_same_bits_and_gives_its_old_scores(tmp_path):
+    (tmp_path / "model.py").write_text(WASHBOARD)
+    run = ["run", f"{tmp_path}/model.py:build", "--devices=1", *sets(particles=3000, output__every=0.1, check__paths=0)]
+    assert "the network grows" in command(*run, "--out", tmp_path / "a", *sets(time__end=1.2))
+    frames = stored(tmp_path / "a")
+    assert frames.width[0] == 64 and frames.width[-3] == summary_of(tmp_path / "a")["chosen"]["width"] > 64
+    for end in (0.1, 1.0, 1.2):
+        command(*run, "--out", tmp_path / "b", *sets(time__end=end))
+    assert_identical(tmp_path / "b", tmp_path / "a")
+    for frame in (frames.isel(time=1), frames.isel(time=-1)):
+        found = msbtm.density(tmp_path / "a", float(frame.time), frame.position)
+        assert abs(found.score.values - frame.score.values)[found.trusted].mean() < 1e-3 * abs(frame.score).mean()

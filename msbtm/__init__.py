@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from msbtm.model.builtin import builtin
     from msbtm.model.kernels import LinearKernel, SeparableKernel
     from msbtm.model.problem import Problem
-    from msbtm.model.starts import Gaussian, Mixture, Particles, Sampler, Uniform
+    from msbtm.model.starts import Gaussian, Mixture, Particles, Point, Sampler, Uniform
     from msbtm.runner.in_memory import solve
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "LinearKernel",
     "Mixture",
     "Particles",
+    "Point",
     "Problem",
     "RunError",
     "Sampler",
@@ -48,7 +49,7 @@ _MODULES = {
     "model.builtin": ("builtin",),
     "model.kernels": ("LinearKernel", "SeparableKernel"),
     "model.problem": ("Problem",),
-    "model.starts": ("Gaussian", "Mixture", "Particles", "Sampler", "Uniform"),
+    "model.starts": ("Gaussian", "Mixture", "Particles", "Point", "Sampler", "Uniform"),
     "runner.in_memory": ("solve",),
 }
 

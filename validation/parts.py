@@ -16,13 +16,14 @@ def assembly_of(problem, **settings):
     return assemble(equation_of(problem), resolve({name.replace("__", "."): value for name, value in settings.items()}))
 
 
-def field_on_particles(field, x, devices=3):
+def field_on_particles(field, x, devices=3, t=0.0):
     """The mean field and its slopes, with the particles sharded and in several blocks."""
     layout = Layout.of(len(x), devices, 64)
+    given = jax.numpy.asarray([t], x.dtype)
 
     def evaluate(x, spread):
-        summary = field.summarise(layout, x, spread)
-        return layout.map(lambda block: field.at(summary, block), x)
+        summary = field.summarise(layout, given, x, spread)
+        return layout.map(lambda block: field.at(summary, given, block), x)
 
     compiled = mapped(evaluate, mesh_of(jax.devices()[:devices]), (SHARDED, REPLICATED), SHARDED, "cpu", Use.SOME)
     padded = np.pad(x, ((0, layout.rows * devices - len(x)), (0, 0)))

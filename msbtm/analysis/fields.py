@@ -11,9 +11,11 @@ from msbtm.analysis.opening import RunLike, blocks_of, plain_frames, rows_of, ru
 from msbtm.analysis.replay import Replay, record_at
 from msbtm.errors import AccuracyWarning, InputError
 from msbtm.estimation.audit import Sample, audit, stated_accuracy
-from msbtm.estimation.interpolation import Interpolant
+from msbtm.estimation.interpolation import Between
 from msbtm.model.arrays import finite_array, wrap
+from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.point_sources import is_data_frame, table_of
+from msbtm.model.warp import Warp
 from msbtm.solver.record import Record
 from msbtm.solver.score.network import directions_of
 
@@ -56,7 +58,10 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
                 "velocity": (("point", "dim"), motion.velocity),
                 "current": (("point", "dim"), value[:, None] * motion.velocity),
             }
-            trusted &= np.isfinite(motion.velocity).all(axis=1)
+            trusted &= np.isfinite(motion.velocity).all(axis=1) | (value == 0)
+            for name in ("score", "velocity"):  # Beyond the bounds the density is 0, and these have no meaning.
+                variables[name] = variables[name][0], np.where(value[:, None] == 0, np.nan, variables[name][1])
+            variables["current"][1][value == 0] = 0
     doubts = []
     if error > (limit := stated_accuracy(len(names))):
         doubts = [f"At t = {t:.6g} the log-density is confirmed only to a mean error of {error:.2g}, not {limit:.2g}."]
@@ -67,7 +72,7 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
     return fields.assign_coords(position=(("point", "dim"), given)).assign_attrs(density_error=error, warnings=doubts)
 
 
-def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) -> tuple[Interpolant, float]:
+def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) -> tuple[Between, float]:
     """The log-density of a frame as a function, and its mean error."""
     periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]
     sample = _sample(frames, frame)
@@ -82,7 +87,8 @@ def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) ->
             error = found.fit_error if found.strain > 1 else found.carried_error
             if found.strain > 1:
                 sample = sample._replace(log_density=found.fitted.log_density(sample.position))
-        between = Interpolant(sample.position, sample.log_density, periods, hints)
+        bounds = Bounds.of(read_pairs(frames.attrs.get("bounds")), dim)
+        between = Between(sample, periods, hints, bounds, Warp.of(frames.attrs.get("warp", ())))
     except (np.linalg.LinAlgError, ValueError) as failure:
         if isinstance(failure, InputError):
             raise

@@ -11,7 +11,7 @@ from msbtm.errors import InputError
 from msbtm.runner.admission import assemble
 from msbtm.runner.job import Job
 from msbtm.solver.compiling import Use, mapped, mesh_of
-from msbtm.solver.flow import Motion
+from msbtm.solver.flow import Motion, Scene
 from msbtm.solver.program import REPLICATED
 from msbtm.solver.record import Record
 from msbtm.storage.checked_reading import open_checked
@@ -58,7 +58,7 @@ class Replay:
                 f"{self._folder.path} has no score history at t = {t:g}. Run it with output.history = true."
             )
         sources = None
-        if not self._flow.field.compact:
+        if not self._flow.field.compact or self._flow.collisions:
             sources = np.pad(self._frames.position[frame].values, ((0, self._layout.rows - self._layout.total), (0, 0)))
         # Equal parts, so that one compiled program serves them all.
         size = -(-min(len(points), _POINTS_AT_ONCE) // _BLOCK) * _BLOCK
@@ -72,7 +72,12 @@ class Replay:
 
     def _evaluate(self, record: Record, t: jax.Array, sources: Any, points: jax.Array) -> Motion:
         flow = self._flow
-        summary = record.summary if sources is None else flow.field.summarise(self._layout, sources, record.spread)
+        spread = flow.network.geometry.in_space(record.model.shape._replace(spread=record.spread))[1]
+        scene = Scene(flow.given(t, record.summary), record.summary[flow.equation.mean_count :], spread)
+        if sources is not None:
+            scene = flow.scored(
+                flow.scene(self._layout, scene.given, sources, spread), self._layout, record.model, sources
+            )
         blocks = points.reshape(-1, _BLOCK, points.shape[1])
-        motions = jax.lax.map(lambda x: flow.motion(record.model, t, x, flow.drift(summary, t, x)), blocks)
+        motions = jax.lax.map(lambda x: flow.motion(record.model, scene, x, flow.drift(scene, record.model, x)), blocks)
         return jax.tree.map(lambda part: part.reshape(len(points), *part.shape[2:]), motions)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msbtm.estimation.density_fit import Fitted, fit_density, scatter
+from msbtm.estimation.opened import Opening
 
 # Disagreements that count for nothing, in the entropy and from point to point.
 _ENTROPY_SLACK = 0.008
@@ -25,6 +26,11 @@ class Sample(NamedTuple):
 
     def first(self, count: int) -> "Sample":
         return Sample(*(np.asarray(part[:count], np.float64) for part in self))
+
+    def opened(self, opening: Opening, diffusing: np.ndarray) -> "Sample":
+        (position, slopes), bends = opening(self.position), opening.bends(self.position)
+        score = (self.score - bends[:, diffusing]) / slopes[:, diffusing]
+        return Sample(position, self.log_density - np.log(slopes).sum(axis=1), score)
 
 
 class Audit(NamedTuple):

@@ -6,7 +6,10 @@ from scipy.linalg import solve
 from scipy.spatial import KDTree
 from scipy.special import gammaln
 
+from msbtm.estimation.audit import Sample
 from msbtm.estimation.ridges import Chart, Ridges
+from msbtm.model.bounds import Bounds
+from msbtm.model.warp import Warp
 
 _REGRESSED = 16_384
 _HELD_OUT = 256
@@ -19,6 +22,24 @@ _SHARE_TRUSTED = 0.993  # Of the particles, were each left out in turn
 _LOPSIDED, _SHARPNESS = 8, 10
 _TRAINING_UPDATES, _TRAINING_BATCH, _LEARNING_RATE = 80, 2048, 0.06
 _AT_ONCE = 4096
+
+
+class Between:
+    """An `Interpolant` in the warped coordinates. Beyond the bounds the density is 0."""
+
+    def __init__(self, sample: Sample, periods: np.ndarray, hints: np.ndarray, bounds: Bounds, warp: Warp) -> None:
+        self._bounds, self._warp = bounds, warp
+        self._inner = Interpolant(
+            warp(sample.position), sample.log_density - self._gain(sample.position), periods, hints
+        )
+        self.error = self._inner.error
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (values, trusted), inside = self._inner(self._warp(points)), self._bounds.contains(points)
+        return np.where(inside, values + self._gain(points), -np.inf), trusted | ~inside
+
+    def _gain(self, x: np.ndarray) -> np.ndarray:
+        return np.log(self._warp.slopes(x)).sum(axis=1)
 
 
 class Interpolant:

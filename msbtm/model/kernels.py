@@ -12,7 +12,7 @@ from msbtm.model.arrays import square_matrix
 
 @dataclass(frozen=True)
 class LinearKernel:
-    """K(x, y) = matrix · (x − y). The matrix may be given as a number or a diagonal."""
+    """K(x, y) = matrix · (x − y). The matrix may be a number or a diagonal, or a function of t that gives one."""
 
     matrix: Any
 
@@ -23,7 +23,10 @@ class LinearKernel:
 
 @dataclass(frozen=True)
 class SeparableKernel:
-    """K(x, y) = target(x) · source(y), with `target: x -> (d, m)` and `source: y -> (m,)`."""
+    """K(x, y) = target(x) · source(y), with `target: x -> (d, m)` and `source: y -> (m,)`.
+
+    Either may take the time as a first argument.
+    """
 
     target: Callable[..., Any]
     source: Callable[..., Any]

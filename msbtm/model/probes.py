@@ -1,19 +1,21 @@
 """Evaluate an equation on a sample of its start, to catch bad values and learn its kernel's nature."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model.arrays import require_semidefinite
+from msbtm.model.cut_start import uncut
+from msbtm.model.edge_probes import Edge, sticky_edges, tail_warp
 from msbtm.model.equation import Equation
-from msbtm.model.kernels import LinearKernel, SeparableKernel
+from msbtm.model.evaluation import Evaluation
 from msbtm.model.sampling import Draws
-from msbtm.model.user_code import full_precision, located
+from msbtm.model.terms import Linear, Separable
+from msbtm.model.user_code import located
+from msbtm.model.warp import Warp
 
 _POINTS = 512
 _MOST_BODIES = 32
@@ -27,54 +29,62 @@ class Traits:
     translation_invariant: bool = False
     reads: tuple[int, ...] = ()  # The coordinates on which the kernel depends
     drift_jumps: bool = False
-    affine: bool = False  # The drift and kernel are, and the diffusion is the same everywhere.
+    affine: bool = False  # The drift and kernel are, the diffusion is the same everywhere, and there is nothing else.
     bodies: tuple[tuple[int, ...], ...] = ()  # The coordinates of each, if the drift is that of identical bodies
+    singular_collisions: bool = False
+    sticky_edges: tuple[Edge, ...] = ()
+    warp: Warp = field(default_factory=Warp)
 
 
-def probe(equation: Equation, start: float, end: float) -> Traits:
-    x = equation.draw(Draws(_POINTS, sobol=False))
+def probe(equation: Equation, start: float, end: float, wider: Equation | None = None) -> Traits:
+    """`wider` is the same equation with a start to probe on, where its own is too narrow to show anything."""
+    first, x = (each.draw(Draws(_POINTS, sobol=False)) for each in (equation, wider or equation))
     spread = x.std(axis=0)
     if (flat := spread <= 1e-12 * np.abs(x).max(axis=0)).any():
         raise InputError(
             f"Every particle starts at the same {equation.names[flat.argmax()]}, so there is no density. "
-            "Give the start some spread."
+            "Give the start some spread, or use msbtm.Point."
         )
-    problem = equation.problem
-    times = np.full(_POINTS, start)
-    drift = _with_slopes(equation.drift, 1)
-    _require_sound(equation, located("The drift", problem.drift), lambda x: drift(times, x), x)
-    throughout = np.linspace(start, end, _POINTS)
-    affine = _straight(lambda x: drift(throughout, x)[0], x)
-    if callable(problem.diffusion):
-        what = located("The diffusion", problem.diffusion)
-        diffusion = _with_slopes(equation.diffusion, 1)
-        values = _require_sound(equation, what, lambda x: diffusion(times, x), x)
+    if equation.bounds:  # Leaves room for small steps in any direction
+        x += 0.01 * (x.mean(axis=0) - x)
+    problem, terms, throughout = equation.problem, Evaluation(equation, start, x), np.linspace(start, end, _POINTS)
+
+    def sound(what: str, function: Any, term: Any) -> np.ndarray:
+        return _require_sound(equation, located(what, function), lambda x: terms.with_slopes(term, start, x), x)
+
+    if equation.statistics:
+        sound("`statistics`", problem.statistics, equation.statistics)
+    affine = not equation.bounds and not equation.collisions
+    if equation.varying_diffusion:
+        what, function = ("The diffusion", problem.diffusion) if problem.noise is None else ("The noise", problem.noise)
+        values, (later, slopes) = (
+            sound(what, function, equation.diffusion),
+            terms.with_slopes(equation.diffusion, throughout, x),
+        )
+        affine &= not slopes.any()
         # Later on the cloud is elsewhere, so only the symmetry and sign of finite values are judged.
-        later = np.nan_to_num(diffusion(throughout, x)[0], posinf=0, neginf=0)
-        affine &= not diffusion(throughout, x)[1].any()
-        for sample in (values, later):
-            require_semidefinite(sample if equation.full_diffusion else sample[..., None, None], what)
-    if equation.log_density is not None and (given := getattr(problem.initial, "log_density", None)):
-        what = located("The start's log_density", given)
-        _require_sound(equation, what, _with_slopes(equation.log_density, 0), x)
-    traits = _kernel_traits(equation, x, spread)
-    traits["bodies"] = _bodies(lambda x: drift(times, x)[0], x)
+        for sample in (values, np.nan_to_num(later, posinf=0, neginf=0)):
+            require_semidefinite(
+                sample if equation.full_diffusion else sample[..., None, None], located(what, function)
+            )
+    sound("The drift", problem.drift, equation.drift)
+    affine &= _straight(lambda x: terms.values(equation.drift, throughout, x), x)
+    if equation.log_density and (given := getattr(uncut(equation.start), "log_density", None)):
+        sound("The start's log_density", given, equation.log_density)
+    traits = _kernel_traits(terms, throughout, x)
     traits["affine"] = affine and traits.get("affine", True)
-    return Traits(**traits, drift_jumps=_jumps(lambda x: drift(times, x)[0], x))
 
+    def drift(x: np.ndarray) -> np.ndarray:
+        return terms.values(equation.drift, start, x)
 
-def _with_slopes(function: Callable[..., jax.Array], argument: int) -> Callable[..., tuple[np.ndarray, ...]]:
-    """A numpy function of many points: the values, and their slopes along one argument's diagonal."""
-
-    def one(*values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def varied(point: jax.Array) -> jax.Array:
-            return function(*values[:argument], point, *values[argument + 1 :])
-
-        with full_precision():
-            return jax.jvp(varied, (values[argument],), (jnp.ones_like(values[argument]),))
-
-    compiled = jax.jit(jax.vmap(one))
-    return lambda *values: tuple(np.asarray(part, np.float64) for part in compiled(*values))
+    return Traits(
+        **traits,
+        drift_jumps=_jumps(drift, x),
+        bodies=() if equation.bounds else _bodies(drift, x),
+        singular_collisions=_collisions_are_singular(terms, throughout, x),
+        sticky_edges=sticky_edges(terms, throughout, x),
+        warp=tail_warp(terms, start, x, first),
+    )
 
 
 def _require_sound(equation: Equation, what: str, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
@@ -85,7 +95,7 @@ def _require_sound(equation: Equation, what: str, function: Callable[..., Any], 
             point = np.array2string(x[finite.argmin()], precision=4, threshold=8)
             raise InputError(
                 f"{what} {name} not finite at x = {point}, where the start puts particles. "
-                "Make it smooth there, or move the start."
+                "Make it smooth there, move the start, or keep particles away with `bounds`."
             )
     for axis in np.flatnonzero(equation.periods):
         if not _alike(function(x + np.eye(equation.dim)[axis] * equation.periods[axis])[0], values, 1e-2):
@@ -109,40 +119,71 @@ def _straight(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> bo
         return _alike((function(x + reach) + function(x - reach)) / 2, function(x), 1e-4)
 
 
-def _kernel_traits(equation: Equation, x: np.ndarray, spread: np.ndarray) -> dict[str, Any]:
-    if equation.kernel is None:
+def _partners(x: np.ndarray) -> np.ndarray:
+    """Near ones as well as far ones, because a short-ranged kernel is zero for most pairs."""
+    closeness = np.random.default_rng(0).permutation(np.geomspace(1, 1e-2, len(x)))[:, None]
+    return x + closeness * (np.roll(x, 1, axis=0) - x + 1e-2 * x.std(axis=0))
+
+
+def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> dict[str, Any]:
+    equation, spread = terms.equation, x.std(axis=0)
+    if (term := equation.kernel) is None:
         return {}
-    if isinstance(equation.kernel, LinearKernel):
-        if equation.kernel.matrix[:, equation.periods > 0].any():
+    what, y = located("The kernel", equation.problem.kernel), _partners(x)
+
+    def kernel(x: np.ndarray, y: np.ndarray) -> Any:
+        return terms.with_slopes(term, times, x, y)
+
+    if isinstance(term, Linear):
+        if kernel(x + equation.periods, x)[0].any():
             raise InputError("A LinearKernel is not periodic. Use a SeparableKernel of sines and cosines.")
+        _require_sound(equation, what, lambda x: kernel(x, y), x)
         return {"translation_invariant": True, "reads": tuple(range(equation.dim))}
-    what = located("The kernel", equation.problem.kernel)
-    kernel = _with_slopes(equation.kernel, 0)
-    # Near partners as well as far ones, because a short-ranged kernel is zero for most pairs.
-    closeness = np.geomspace(1, 1e-2, len(x))[:, None]
-    y = x + closeness * (np.roll(x, 1, axis=0) - x + 1e-2 * spread)
     values = _require_sound(equation, what, lambda x: kernel(x, y), x)
     _require_sound(equation, what, lambda y: kernel(x, y), y)
-    nudges = np.diag(0.37 * spread)
     reads = [
         axis
-        for axis, nudge in enumerate(nudges)
+        for axis, nudge in enumerate(np.diag(0.37 * spread))
         if (kernel(x, y + nudge)[0] != values).any() or (kernel(x + nudge, y)[0] != values).any()
     ]
     shift = 3 * spread * np.random.default_rng(0).normal(size=x.shape)
-    # A smooth kernel follows its tangent away from a self-pair; a singular one does not.
-    at_self, slope = kernel(x, x)
-    gap = 1e-3 * spread[reads or [0]].min()
-    with np.errstate(invalid="ignore"):
-        departure = np.abs(kernel(x + gap, x)[0] - at_self - gap * slope)
-        smooth = (departure <= 0.2 * np.abs(gap * slope) + 1e-2 * np.abs(values).max(axis=0)).all()
-    finite = np.isfinite(at_self).all() and np.isfinite(slope).all()
+    shift = np.clip(shift, equation.bounds.low - np.minimum(x, y), equation.bounds.high - np.maximum(x, y))
     return {
-        "singular": not (finite and smooth) and not isinstance(equation.kernel, SeparableKernel),
+        "singular": _singular(kernel, x, spread[reads or [0]].min(), values) and not isinstance(term, Separable),
         "translation_invariant": _alike(kernel(x + shift, y + shift)[0], values, 1e-3),
         "reads": tuple(reads or [0]),
         "affine": _straight(lambda x: kernel(x, y)[0], x),
     }
+
+
+def _singular(kernel: Callable[..., Any], x: np.ndarray, spread: float, values: np.ndarray) -> bool:
+    """A smooth kernel follows its tangent away from a self-pair, on both sides. A singular one does not."""
+    at_self, slope = kernel(x, x)
+    with np.errstate(invalid="ignore"):
+        for gap in (1e-3 * spread, -1e-3 * spread):
+            departure = np.abs(kernel(x + gap, x)[0] - at_self - gap * slope)
+            if not (departure <= 0.2 * np.abs(gap * slope) + 1e-2 * np.abs(values).max(axis=0)).all():
+                return True
+    return not (np.isfinite(at_self).all() and np.isfinite(slope).all())
+
+
+def _collisions_are_singular(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> bool:
+    if (term := terms.equation.collisions) is None:
+        return False
+    what, y = located("`collisions`", terms.equation.problem.collisions), _partners(x)
+
+    def matrix(x: np.ndarray, y: np.ndarray) -> Any:
+        return terms.with_slopes(term, times, x, y)
+
+    values = _require_sound(terms.equation, what, lambda x: matrix(x, y), x)
+    # A projection's small entries are differences of large ones, so the largest sets the rounding.
+    rounding = 1e-4 * np.abs(values).max(axis=(1, 2), keepdims=True) * np.eye(x.shape[1])
+    require_semidefinite(values + rounding, what)
+    if not _alike(matrix(y, x)[0], values, 1e-3):
+        raise InputError(
+            f"{what} changes when v and w are exchanged, so momentum would not be conserved. Make it even."
+        )
+    return _singular(matrix, x, x.std(axis=0).min(), values)
 
 
 def _bodies(drift: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> tuple[tuple[int, ...], ...]:

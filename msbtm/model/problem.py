@@ -11,23 +11,36 @@ from msbtm.model.starts import Start
 class Problem:
     """The equation ∂ρ/∂t = −∇·(bρ − D∇ρ), with b(t, x) = f(t, x) − ∫K(x, y) ρ(y) dy.
 
+    Given `noise` in place of `diffusion`, it is that of the SDE dx = b dt + σ dW.
     Functions take one point of shape (d,) and must be written with `jax.numpy`.
 
     Attributes:
-        drift: f, as `(t, x) -> (d,)`. None means zero.
-        kernel: K, as `(x, y) -> (d,)`, a `LinearKernel` or a `SeparableKernel`. None means zero.
-        diffusion: D, as a number, a diagonal (d,), a matrix (d, d), or `(t, x) ->` any of these.
         initial: the density at the start. It sets the dimension d.
+        drift: f, as `(t, x) -> (d,)`. None means zero.
+        kernel: K, as `(x, y) -> (d,)` or `(t, x, y) -> (d,)`, a `LinearKernel` or a `SeparableKernel`.
+        diffusion: D, as a number, a diagonal (d,), a matrix (d, d), or `(t, x) ->` any of these.
+        noise: σ, as a number, a diagonal (d,), a matrix (d, m), or `(t, x) ->` any of these.
+        calculus: how to read `noise`, "ito" or "stratonovich".
+        statistics: `x ->` an array, whose mean over the cloud `drift`, `diffusion` and `noise` may take
+            as a third argument.
+        collisions: Landau's matrix A, as `(v, w) -> (d, d)`. It adds −∫A(v, w)(∇log ρ(v) − ∇log ρ(w)) ρ(w) dw
+            to the velocity.
+        bounds: for each coordinate None or (low, high), where either end may be None. Nothing crosses them.
         period: one period for all coordinates, or one for each with None where there is none.
             Periodic coordinates are reported in [−period/2, period/2).
         names: a name for each coordinate, used in the store, in figures and to find a table's columns.
         observables: functions `x -> ()` by name, on which the run's check also compares the flow with the SDE.
     """
 
-    diffusion: Any
     initial: Start
     drift: Callable[..., Any] | None = None
     kernel: Callable[..., Any] | None = None
+    diffusion: Any = None
+    noise: Any = None
+    calculus: str = "ito"
+    statistics: Callable[..., Any] | None = None
+    collisions: Callable[..., Any] | None = None
+    bounds: Sequence[Any] | None = None
     period: float | Sequence[float | None] | None = None
     names: Sequence[str] | None = None
     observables: Mapping[str, Callable[..., Any]] | None = None

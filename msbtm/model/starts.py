@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix, wrap
+from msbtm.model.bounds import Bounds
 from msbtm.model.point_sources import table_of
 from msbtm.model.sampling import Draws, by_blocks
 from msbtm.model.user_code import blamed_on, checked_function
@@ -30,8 +31,8 @@ class Start(ABC):
     """What the solver needs of a start. Its members are internal; use the subclasses' constructors."""
 
     @abstractmethod
-    def _dimension(self, periodic: int) -> int:
-        """The number of coordinates, in a problem that names `periodic` periodic ones."""
+    def _dimension(self, finite: int) -> int:
+        """The number of coordinates, in a problem that has so many with a period or two bounds."""
 
     @abstractmethod
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
@@ -51,7 +52,7 @@ class _CubeStart(Start):
     @abstractmethod
     def _from_cube(self, uniforms: np.ndarray) -> np.ndarray: ...
 
-    def _dimension(self, periodic: int) -> int:
+    def _dimension(self, finite: int) -> int:
         return len(self.mean)
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
@@ -139,36 +140,66 @@ class Mixture(_CubeStart):
 
 
 class Uniform(Start):
-    """Uniform on the periodic coordinates. `others` is a Gaussian or Mixture for the rest, if any."""
+    """Uniform on the coordinates that have a period or two bounds. `others` is a Gaussian or Mixture for the rest."""
 
     def __init__(self, others: Gaussian | Mixture | None = None) -> None:
         if others is not None and not isinstance(others, _CubeStart):
             raise InputError(
-                "Uniform takes its extent from the Problem's period. "
-                "Its only argument is a Gaussian or Mixture for the coordinates that have no period."
+                "Uniform takes its extent from the Problem's period or bounds. "
+                "Its only argument is a Gaussian or Mixture for the coordinates that have neither."
             )
         self.others = others
+        self._low = self._widths = np.zeros(0)
 
-    def _dimension(self, periodic: int) -> int:
-        if not periodic:
-            raise InputError("A Uniform start needs periodic coordinates. Give the Problem a period.")
-        return periodic + (len(self.others.mean) if self.others else 0)
+    def _filling(self, bounds: Bounds, periods: np.ndarray) -> "Uniform":
+        filled = copy.copy(self)
+        filled._low = np.where(bounds.closed, bounds.low, -periods / 2)
+        filled._widths = np.where(bounds.closed, bounds.high - bounds.low, periods)
+        return filled
+
+    def _dimension(self, finite: int) -> int:
+        if not finite:
+            raise InputError(
+                "A Uniform start needs periodic coordinates or a box. Give the Problem a period or bounds."
+            )
+        return finite + (len(self.others.mean) if self.others else 0)
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
         uniforms = draws.uniforms(first, stop, len(periods))
-        points = (uniforms - 0.5) * periods
+        points = self._low + uniforms * self._widths
         if self.others:
-            points[:, periods == 0] = self.others._from_cube(uniforms[:, periods == 0])
+            points[:, self._widths == 0] = self.others._from_cube(uniforms[:, self._widths == 0])
         return points
 
     def _log_density(self, periods: np.ndarray) -> LogDensity:
-        constant = -float(np.log(periods[periods > 0]).sum())
+        constant = -float(np.log(self._widths[self._widths > 0]).sum())
         if self.others is None:
             return lambda x: jnp.full((), constant, x.dtype)
-        rest = np.flatnonzero(periods == 0)
+        rest = np.flatnonzero(self._widths == 0)
         others = self.others._log_density(periods[rest])
         assert others is not None
         return lambda x: constant + others(x[rest])
+
+
+class Point(Start):
+    """All the mass at one point, for a transition density.
+
+    The first frame shows a Gaussian about it, far narrower than the cloud at the next frame.
+    """
+
+    def __init__(self, position: Any) -> None:
+        self.position = np.atleast_1d(finite_array(position, "The Point's position"))
+        if self.position.ndim != 1 or not self.position.size:
+            raise InputError(f"The Point's position has shape {self.position.shape}. Give one number a coordinate.")
+
+    def _dimension(self, finite: int) -> int:
+        return len(self.position)
+
+    def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        return np.tile(self.position, (stop - first, 1))
+
+    def _log_density(self, periods: np.ndarray) -> None:
+        return None
 
 
 class Sampler(Start):
@@ -189,7 +220,7 @@ class Sampler(Start):
         # A run may use only part of a block, and the sampler may have ordered it.
         return np.random.default_rng([seed, number]).permutation(points.reshape(size, -1))
 
-    def _dimension(self, periodic: int) -> int:
+    def _dimension(self, finite: int) -> int:
         return by_blocks(lambda number, size: self._block(0, number, size), 0, 1).shape[1]
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
@@ -226,7 +257,7 @@ class Particles(Start):
             named.points = self._table.take(places)
         return named
 
-    def _dimension(self, periodic: int) -> int:
+    def _dimension(self, finite: int) -> int:
         return self.points.shape[1]
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:

@@ -91,7 +91,7 @@ def checked_function(
     examples = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in arguments.values()]
     with blamed_on(what, function):
         shape = jax.eval_shape(lambda *values: jax.jvp(as_array, values, values)[0], *examples).shape
-    _require_indices_in_range(what, function, jax.make_jaxpr(as_array)(*examples).jaxpr)
+    _require_indices_in_range(what, function, list(arguments), jax.make_jaxpr(as_array)(*examples).jaxpr)
     if allowed is None or shape in allowed:
         return as_array, shape
     if shape in ((), (1,)) and allowed[0] in ((), (1,)):
@@ -102,7 +102,7 @@ def checked_function(
     )
 
 
-def _require_indices_in_range(what: str, function: Any, jaxpr: Any) -> None:
+def _require_indices_in_range(what: str, function: Any, names: list[str], jaxpr: Any) -> None:
     """JAX clamps `x[2]` of a pair to `x[1]` in silence, which would solve another equation."""
     written = {}  # The index as the user wrote it, before JAX's handling of negative ones
     for equation in jaxpr.eqns:
@@ -112,7 +112,10 @@ def _require_indices_in_range(what: str, function: Any, jaxpr: Any) -> None:
             length, start = equation.invars[0].aval.shape[0], equation.invars[1]
             index = start.val if hasattr(start, "val") else written.get(start, 0)
             if not -length <= index < length:
-                raise InputError(
-                    f"{located(what, function)} reads coordinate {int(index)}, but the start has "
-                    f"dimension {length}. Coordinates count from 0."
+                is_means = names[jaxpr.invars.index(equation.invars[0])] == "m"
+                fault = (
+                    f"m[{int(index)}], but `statistics` returns {length}. Entries"
+                    if is_means
+                    else f"coordinate {int(index)}, but the start has dimension {length}. Coordinates"
                 )
+                raise InputError(f"{located(what, function)} reads {fault} count from 0.")

@@ -7,19 +7,22 @@ import numpy as np
 
 from msbtm import __version__
 from msbtm.errors import InputError
+from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
+from msbtm.model.point_start import stand_ins
 from msbtm.model.probes import probe
 from msbtm.model.sampling import Draws
-from msbtm.model.starts import Particles
+from msbtm.model.starts import Particles, Point
 from msbtm.settings.schema import Flat, Settings
 from msbtm.solver.assembly import Assembly
 
 _FEWEST_PARTICLES = 16
+_NEGLIGIBLE_MASS = 1e-4
 
 
 def with_given_particles(equation: Equation, given: Flat) -> Flat:
     """The default that a start of given particles implies."""
-    start = equation.problem.initial
+    start = uncut(equation.start)
     if not isinstance(start, Particles):
         return {}
     count = len(start.points)
@@ -35,15 +38,30 @@ def with_given_particles(equation: Equation, given: Flat) -> Flat:
 def assemble(equation: Equation, settings: Settings) -> Assembly:
     if settings.particles <= 4 * equation.dim:
         raise InputError(f"In {equation.dim} dimensions particles must be above {4 * equation.dim}.")
-    traits = probe(equation, settings.time.start, settings.time.end)
-    assembly = Assembly(equation, traits, settings, jax.default_backend())
+    wider, doubt = None, ""
+    if isinstance(equation.start, Point):
+        equation, wider, doubt = stand_ins(equation, settings.time.start, settings.every, np.dtype(settings.precision))
+    elif equation.lost_mass > _NEGLIGIBLE_MASS:
+        doubt = (
+            f"{equation.lost_mass:.2%} of the start lay outside the bounds. It was cut off and the rest renormalised."
+        )
+    traits = probe(equation, settings.time.start, settings.time.end, wider)
+    assembly = Assembly(equation, traits, settings, jax.default_backend(), doubts=(doubt,) * bool(doubt))
+    if equation.bounds and not assembly.can_be_windowed:
+        raise InputError(
+            'The published training knows no walls. With `bounds`, use recipe = "fast" with the default '
+            "training.output_layer, training.loss and network.whiten."
+        )
     _require_resolved(assembly)
     assembly.first_cells()  # Refuses a mesh that cannot be used.
     return assembly
 
 
-def store_attributes(equation: Equation) -> dict[str, Any]:
+def store_attributes(assembly: Assembly) -> dict[str, Any]:
+    equation = assembly.equation
     return {
+        **({"bounds": equation.bounds.as_lists()} if equation.bounds else {}),
+        **({"warp": [list(pair) for pair in assembly.warp.pairs]} if assembly.warp else {}),
         "msbtm_version": __version__,
         "periods": equation.periods.tolist(),
         "start_density": "unknown" if equation.log_density is None else "known",

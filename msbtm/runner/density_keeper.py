@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from msbtm.estimation.audit import Audit, Sample, audit, stated_accuracy
+from msbtm.estimation.opened import Opened, Opening
+from msbtm.model.cut_start import uncut
 from msbtm.model.starts import Particles, Sampler
 from msbtm.solver.program import Program
 from msbtm.solver.score.network import directions_of
@@ -34,7 +36,7 @@ class DensityKeeper:
         record.exposure += (record.diffusion_rate + diffusing) / 2 * (t - record.time) if steps else 0
         record.time, record.diffusion_rate = t, diffusing
         # A start that the user describes may have no log-density, or a wrong one.
-        first = 0 if isinstance(self._equation.problem.initial, Particles | Sampler) else _FIRST_WAIT
+        first = 0 if isinstance(uncut(self._equation.start), Particles | Sampler) else _FIRST_WAIT
         if steps >= max(record.next_audit, first):
             state = self._audit(state, values, steps)
         values["entropy_rate"] = values["entropy_rate"] - state.summary.dtype.type(record.rate_excess)
@@ -55,12 +57,12 @@ class DensityKeeper:
         record, equation = self._record, self._equation
         *parts, velocity, divergence = jax.device_get(self._program.sample(state))
         sample, hints = Sample(*parts), directions_of(jax.device_get(state.fit.model), self._equation.dim)
+        opening = Opening.around(sample.position.astype(float), equation.bounds, self._program.assembly.warp)
 
         def audited(count: int) -> Audit | None:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                found = audit(
-                    sample.first(count), equation.periods, equation.diffusing, hints, exposure, values["overfit"]
-                )
+                part = sample.first(count).opened(opening, equation.diffusing)
+                found = audit(part, equation.periods, equation.diffusing, hints, exposure, values["overfit"])
                 return found if np.isfinite(found.fit_error) else None
             return None
 
@@ -83,9 +85,10 @@ class DensityKeeper:
         if not anchors:
             return state
         assert found is not None
-        fitted = jax.tree.map(lambda part: np.asarray(part, velocity.dtype), found.fitted.log_density)
-        log_density, entropy = self._program.evaluate(state.cloud.position, fitted)
-        growths = -np.sum(velocity * found.fitted.log_density.score(sample.position.astype(float)), axis=1)
+        fitted = Opened(opening, found.fitted.log_density)
+        rounded = jax.tree.map(lambda part: np.asarray(part, velocity.dtype), fitted)
+        log_density, entropy = self._program.evaluate(state.cloud.position, rounded)
+        growths = -np.sum(velocity * fitted.score(sample.position.astype(float)), axis=1)
         excess = float(divergence.mean(dtype=float) - growths.mean())
         self._estimate_rate(values, float(values["entropy"] - entropy), excess, growths, found)
         values["entropy"] = np.asarray(entropy)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
+from msbtm.model.evaluation import Evaluation
 from msbtm.model.sampling import Draws
 from msbtm.runner import team
 from msbtm.solver.assembly import Assembly
@@ -35,7 +36,7 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
         x = np.zeros((stop - first, equation.dim), assembly.dtype)
         for low in range(first, min(stop, layout.total), _DRAWN_AT_ONCE):
             high = min(low + _DRAWN_AT_ONCE, stop, layout.total)
-            x[low - first : high - first] = equation.draw(draws, low, high)
+            x[low - first : high - first] = equation.bounds.inside(equation.draw(draws, low, high), assembly.dtype)
         return x
 
     count = min(draws.total, int(np.clip(draws.total // 64, *_SAMPLE)))
@@ -50,7 +51,7 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
     options, equation, log_density = assembly.options, assembly.equation, assembly.equation.log_density
     learner = assembly.stepper(1, 0, draws.total).learner
     geometry = learner.network.geometry
-    sample = assembly.equation.draw(draws).astype(assembly.dtype)
+    sample = equation.bounds.inside(equation.draw(draws).astype(assembly.dtype))
     shape = geometry.rough(sample)
     model = learner.network.initial(
         options.seed, shape if options.network.whiten else geometry.plain(assembly.dtype), learner.solved
@@ -67,15 +68,18 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
         model = model._replace(hidden={**model.hidden, "layer_0": placed})
     # The linear terms hold a Gaussian's score exactly.
     fitted = not (assembly.starts_gaussian and learner.solved and options.network.linear_terms)
+    # At a wall, matching scores needs the windows, which come with the flow.
+    fitted &= not (assembly.warp or (equation.bounds and log_density is None))
     if fitted and jax.process_index() == 0:
         improve = functools.partial(first_fit.improve, learner, log_density)
         improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform, Use.SOME)
         fit = jax.device_get(jax.jit(learner.begin)(model, shape))
         sample = np.pad(sample, ((0, learner.layout.rows - draws.total), (0, 0)))
+        given = Evaluation(equation, 0, sample).given(0.0).astype(assembly.dtype)
         limit = first_fit.update_limit(learner, log_density)
         while True:
             stop = min(limit, int(fit.updates) + _UPDATES_BETWEEN_STOP_CHECKS)
-            fit, loss = jax.device_get(improve(fit, sample, np.int32(stop)))
+            fit, loss = jax.device_get(improve(given, fit, sample, np.int32(stop)))
             if stop == limit or not loss > options.training.first_fit_tolerance or stop_requested():
                 break
         model, shape = fit.model, fit.shape

@@ -4,13 +4,31 @@ from typing import Any
 
 import numpy as np
 
+from msbtm.model.edge_probes import Edge
 from msbtm.solver import clock
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.field.direct import softened_share
+from msbtm.solver.field.pair_sums import softened_share
 from msbtm.solver.options import Options
 
+# In standard deviations: the distance at which particles count as having reached an edge.
+_AT_THE_EDGE = 0.01
 
-def failure(options: Options, t: float, now: Any) -> str:
+
+def failure(assembly: Assembly, t: float, now: Any) -> str:
+    edges = assembly.traits.sticky_edges
+    return _cause(assembly.options, t, now) + (f" {_collects(assembly, edges[0])}" if edges else "")
+
+
+def _collects(assembly: Assembly, edge: Edge) -> str:
+    (axis, inwards), equation = edge, assembly.equation
+    place = (equation.bounds.low if inwards > 0 else equation.bounds.high)[axis]
+    return (
+        f"Mass collects on the edge {equation.names[axis]} = {place:g}, where the noise vanishes and the drift does not "
+        "point inwards, so the solution has no density once it gets there. End earlier, or add an inward drift."
+    )
+
+
+def _cause(options: Options, t: float, now: Any) -> str:
     if now.status == clock.UNSOLVED:
         return (
             f"The score's linear solve broke down after t = {t:.6g}, although the drift and the particles were finite. "
@@ -29,7 +47,7 @@ def failure(options: Options, t: float, now: Any) -> str:
     cause = "turned non-finite" if now.status == clock.NOT_FINITE else "collapsed to a vanishing step"
     return (
         f"The run {cause} after t = {t:.6g}, step {now.steps}. The solution may blow up there, or leave the "
-        'region where the equation is defined. If it should not, try more particles or precision = "float64".'
+        'region where the equation is defined, which `bounds` prevents. Otherwise try more particles or precision = "float64".'
     )
 
 
@@ -44,7 +62,11 @@ def step_warnings(options: Options, t: float, now: Any) -> dict[str, str]:
 
 def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]:
     options, at = assembly.options, f"At t = {values['time']:.6g}"
-    warnings = {}
+    warnings = {f"start {number}": doubt for number, doubt in enumerate(assembly.doubts)}
+    if (gaps := values.pop("edge_gaps", np.ones(1))).min() < _AT_THE_EDGE:
+        warnings["edge"] = (
+            f"{at} the answer is wrong. {_collects(assembly, assembly.traits.sticky_edges[gaps.argmin()])}"
+        )
     if options.time.step != "auto" and values["step_error"] > 0.1:
         warnings["fixed_step"] = (
             f"{at} a step's estimated error was {values['step_error']:.2g} standard deviations. "

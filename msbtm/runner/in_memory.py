@@ -103,6 +103,6 @@ def _dataset(simulation: Simulation, arrays: dict[str, np.ndarray]) -> xarray.Da
         name: (dimensions_of(name, all_diffuse), array[: progress.frames], {"long_name": VARIABLES[name][1]})
         for name, array in arrays.items()
     }
-    attributes = {**store_attributes(equation), **simulation.attributes}
+    attributes = {**store_attributes(simulation.assembly), **simulation.attributes}
     attributes |= {f"{phase}_seconds": seconds for phase, seconds in simulation.seconds.items()}
     return xarray.Dataset(variables, coordinates_of(equation.names, equation.diffusing.tolist()), attributes)

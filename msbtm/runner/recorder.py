@@ -134,7 +134,9 @@ class Recorder:
         folder, equation = self._folder, self._simulation.assembly.equation
         if not folder.store.exists():
             labels = coordinates_of(equation.names, equation.diffusing.tolist())
-            store.create(folder.store, self._frame_columns(frames[0]), labels, store_attributes(equation))
+            store.create(
+                folder.store, self._frame_columns(frames[0]), labels, store_attributes(self._simulation.assembly)
+            )
         if self._keeps_history and not folder.history.exists():
             self._create_history(frames[0])
         self._stores = [GrowingStore(path) for path in folder.stores(self._keeps_history)]

@@ -132,7 +132,7 @@ class Simulation:
             int(now.steps),
         )
         if now.status != clock.RUNNING:
-            raise Diverged(health.failure(self.assembly.options, self.time, now))
+            raise Diverged(health.failure(self.assembly, self.time, now))
         self._warn(health.step_warnings(self.assembly.options, self.time, now))
         return (self._frame(now) or self.cycle(budget)) if arrived else None
 

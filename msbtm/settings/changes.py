@@ -11,6 +11,7 @@ FIRST_DEFAULTS: Flat = {
     "network.width": 64,
     "network.clusters": 0,
     "network.pair_features": False,
+    "network.warp": False,
     "network.weight_cap": 8.0,
     "training.max_updates": 1,
     "training.batch": 1024,

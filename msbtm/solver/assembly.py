@@ -7,12 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
-from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.probes import Traits
 from msbtm.model.starts import Gaussian, Particles, Sampler
+from msbtm.model.terms import Linear, Separable
+from msbtm.model.warp import Warp
 from msbtm.solver import sizing
 from msbtm.solver.check import Check
+from msbtm.solver.field.collisions import Collisions
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.mean_field import MeanField, NoField
 from msbtm.solver.field.mesh import FIRST_CELLS, MOST_CELLS, MeshField
@@ -25,6 +28,7 @@ from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.score.pairs import Pairs
 from msbtm.solver.score.training import Learner
 from msbtm.solver.step import Stepper
+from msbtm.solver.windowed_flow import WindowedFlow
 
 # What the mesh costs, in evaluations of a pair: for each point of its FFTs, and each node of each particle.
 _PAIRS_AN_FFT_POINT = 40
@@ -43,6 +47,7 @@ class Assembly:
     options: Options
     platform: str
     grown_width: int = 0
+    doubts: tuple[str, ...] = ()  # About the start
 
     @cached_property
     def sized(self) -> Options:
@@ -61,13 +66,22 @@ class Assembly:
         return np.dtype(self.options.precision)
 
     @property
+    def warp(self) -> Warp:
+        return self.traits.warp if self.options.network.warp and self.can_be_windowed else Warp()
+
+    @property
+    def can_be_windowed(self) -> bool:
+        training = self.options.training
+        return training.output_layer == "solved" and training.loss == "exact" and self.options.network.whiten
+
+    @property
     def starts_gaussian(self) -> bool:
-        return isinstance(self.equation.problem.initial, Gaussian) and not self.equation.periods.any()
+        return isinstance(uncut(self.equation.start), Gaussian) and not self.equation.periods.any()
 
     @property
     def evenly_spread(self) -> bool:
         """Whether any run of consecutive particles is a fair sample."""
-        return self.options.sampling == "sobol" and not isinstance(self.equation.problem.initial, Particles | Sampler)
+        return self.options.sampling == "sobol" and not isinstance(uncut(self.equation.start), Particles | Sampler)
 
     @property
     def paths(self) -> int:
@@ -75,8 +89,12 @@ class Assembly:
         wanted, particles = self.options.check.paths, self.options.particles
         if wanted != "auto":
             return wanted
-        halving = 2 if self.field(self.first_cells()).name == "direct" else 1  # There a path costs most of a particle.
+        halving = 2 if self.sums_pairs else 1  # There a path costs most of a particle.
         return min(max(particles // 4, _FEWEST_PATHS), _MOST_PATHS) // halving
+
+    @property
+    def sums_pairs(self) -> bool:
+        return self.equation.collisions is not None or self.field(self.first_cells()).name == "direct"
 
     def chosen(self, count: int) -> np.ndarray:
         """The indices of a fair sample of at most `count` particles, whose first ones are a fair sample too."""
@@ -96,7 +114,7 @@ class Assembly:
         cells = FIRST_CELLS[axes] if interaction.cells == "auto" else interaction.cells
         if cells > MOST_CELLS[axes]:
             raise InputError(f"interaction.cells must be from 8 to {MOST_CELLS[axes]} in {axes} dimensions.")
-        structured = isinstance(self.equation.kernel, LinearKernel | SeparableKernel)
+        structured = isinstance(self.equation.kernel, Linear | Separable)
         return cells if interaction.method == "mesh" or (not structured and self._mesh_pays(cells)) else 0
 
     def finer(self, cells: int, excess: float) -> int:
@@ -110,19 +128,23 @@ class Assembly:
         return finer if interaction.method == "mesh" or self._mesh_pays(finer) else 0
 
     def stepper(self, devices: int, cells: int, particles: int | None = None) -> Stepper:
-        """`particles` gives the solver for a sample of that size, held in one block."""
+        """`particles` gives the solver for a sample of that size, held in one block, to fit a known score to."""
         options, equation, traits = self.sized, self.equation, self.traits
         # These features' weights come from the exact solve, and their slopes must be the whole of their derivatives.
         exact = options.training.output_layer == "solved" and not equation.full_diffusion
         guided = options.network.drift_feature and exact and not (traits.singular or traits.drift_jumps)
         paired = options.network.pair_features and exact and traits.bodies and options.training.loss == "exact"
-        pairs = Pairs(np.array(traits.bodies), equation.periods) if paired else None
-        geometry = Geometry(equation.periods, int(options.network.clusters))
+        geometry = Geometry(equation.periods, int(options.network.clusters), equation.bounds, self.warp)
+        pairs = Pairs(np.array(traits.bodies), equation.periods) if paired and not geometry.windowed else None
+        geometry.windowed &= particles is None
         network, field = ScoreNetwork(options.network, geometry, equation.diffusing, pairs), self.field(cells)
         layout = Layout.of(particles or options.particles, devices, particles or self._block())
         run = _SOBOL_RUN if self.evenly_spread else 2
         learner = Learner(options.training, network, layout, run, sizing.stays_gaussian(equation, traits))
-        flow = Flow(equation, field, network, guided)
+        collisions = None
+        if equation.collisions:
+            collisions = Collisions(equation, traits.singular_collisions, options.interaction.softening, self.platform)
+        flow = (WindowedFlow if geometry.windowed else Flow)(equation, field, collisions, network, guided)
         check = Check(flow, layout, Layout.of(self.paths, devices, self._block())) if self.paths else None
         return Stepper(options, flow, learner, check)
 
@@ -133,20 +155,22 @@ class Assembly:
         if cells:
             return MeshField(self.equation, self.traits.reads, cells)
         if self.options.interaction.method != "direct":
-            if isinstance(kernel, LinearKernel):
+            if isinstance(kernel, Linear):
                 return LinearField(kernel)
-            if isinstance(kernel, SeparableKernel):
+            if isinstance(kernel, Separable):
                 return SeparableField(kernel)
         return self.direct_field()
 
     def direct_field(self) -> DirectField:
-        return DirectField(self.equation, self.traits, self.options.interaction.softening, self.dtype, self.platform)
+        return DirectField(self.equation, self.traits, self.options.interaction.softening, self.platform)
 
     def _block(self) -> int:
         """A CPU wants a block's arrays in its cache. A GPU wants them as large as is safe."""
         # The first network's, because the particles' arrays keep their layout as it grows.
         network, dim = sizing.sized(self.options, self.equation, self.traits).network, self.equation.dim
-        directions = dim if network.depth > 1 or self.equation.full_diffusion else 1
+        directions = (
+            dim if network.depth > 1 or self.equation.full_diffusion or self.equation.bounds or self.warp else 1
+        )
         per_particle = int(network.width) * directions + dim**2
         values = 2**18 if self.platform == "cpu" else 2**26
         return max(256, min(2 ** int(math.log2(values / per_particle) + 0.5), values // 64))

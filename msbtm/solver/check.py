@@ -4,20 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from msbtm.model.arrays import wrap
 from msbtm.solver.baselines import Span
 from msbtm.solver.drift_slopes import drift_with_slopes
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import AXIS, Layout, column_sums
-from msbtm.solver.noise import kicks
+from msbtm.solver.noise import kicked, kicks
 from msbtm.solver.score.geometry import Shape
 
 _MOST_SUBSTEPS = 1000
 _MOST_COORDINATES = 32
 _PRINCIPAL_AXES = 4
+_SQUARED_MOVE_AT_WALLS = 0.2
 
 
 class Check:
@@ -30,27 +29,28 @@ class Check:
 
     def advance(self, paths: Array, substep: Array, midway: Array, span: Span) -> tuple[Array, Array]:
         """The paths after one step of the flow, and the substep to try next. `midway` are the flow's particles."""
-        flow, layout, periods = self._flow, self.layout, self._flow.equation.periods
-        summary = flow.field.summarise(self._particles, midway, span.spread, (layout.real(), paths))
+        flow, layout, began = self._flow, self.layout, span.given[0]
+        scene = flow.scene(
+            self._particles, span.given.at[0].add(span.size / 2), midway, span.spread, (layout.real(), paths)
+        )
 
-        def forces(t: Array, x: Array) -> tuple[Array, Array]:
-            diffusion, divergence = flow.diffusion(t, x)
-            drift = jax.vmap(flow.equation.drift, (None, 0))(t, x) - flow.field.nearest(summary, x)
-            return drift + flow.in_all_coordinates(divergence), diffusion.reshape(len(x), -1)
+        def forces(t: Array, middle: Array, x: Array) -> tuple[Array, Array]:
+            added, diffusion = flow.noise_terms(scene.at(middle), x)
+            return flow.plain_drift(scene.at(t), x) + added, diffusion
 
         def heun(x: Array, indices: Array, t: Array, length: Array, key: Array) -> tuple[Array, Array]:
-            noise = jnp.sqrt(2 * length) * kicks(flow, t + length / 2, x, key, indices)
-            first, diffusion = forces(t, x)
-            move = length * first + noise
-            last, later_diffusion = forces(t + length, wrap(x + move, periods))
+            first, diffusion = forces(t, t + length / 2, x)
+            kick = kicks(flow, diffusion, length, key, indices)
+            last, later_diffusion = forces(t + length, t + length / 2, kicked(flow, x, length * first, kick))
+            move = length * first + kick.move
             parts = (last - first) / span.spread, move / span.spread, later_diffusion - diffusion, diffusion
-            squares = jnp.stack([jnp.sum(part**2, axis=1) for part in parts], axis=1)
-            return wrap(x + move + length / 2 * (last - first), periods), jnp.nan_to_num(squares, posinf=0)
+            squares = jnp.stack([jnp.sum(part.reshape(len(x), -1) ** 2, axis=1) for part in parts], axis=1)
+            return kicked(flow, x, length / 2 * (first + last), kick), jnp.nan_to_num(squares, posinf=0)
 
         def once(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, wanted, remaining, turn = carry
             count = jnp.maximum(jnp.ceil(remaining / jnp.maximum(wanted, span.size / _MOST_SUBSTEPS) - 0.1), 1)
-            length, t, key = remaining / count, span.t + (span.size - remaining), jax.random.fold_in(span.key, turn)
+            length, t, key = remaining / count, began + (span.size - remaining), jax.random.fold_in(span.key, turn)
             x, squares = layout.map(lambda x, indices: heun(x, indices, t, length, key), x, layout.indices())
             wanted = jnp.minimum(self._longest(squares, length), 2 * jnp.maximum(wanted, length))
             return x, wanted, jnp.where(count > 1, remaining - length, 0), turn + 1
@@ -64,10 +64,14 @@ class Check:
         stiffness = squares[:, 0] / (squares[:, 1] + squares[:, 1].dtype.type(1e-12))
         sums = column_sums(jnp.column_stack([squares, jnp.minimum(stiffness * length**2, 100) ** 4]))
         drift, move, change, diffusion, stiffest = lax.psum(sums, AXIS) + jnp.finfo(length.dtype).tiny
-        return jnp.minimum(
-            jnp.minimum(self._noise**0.5 * jnp.sqrt(move / drift), length / stiffest**0.125),
+        limits = [
+            self._noise**0.5 * jnp.sqrt(move / drift),
+            length / stiffest**0.125,
             self._noise * length * diffusion / change,
-        )
+        ]
+        if self._flow.equation.bounds:  # No path may meet two opposite walls in one substep.
+            limits.append(_SQUARED_MOVE_AT_WALLS * length * self.layout.total / move)
+        return jnp.min(jnp.stack(limits))
 
     @property
     def names(self) -> list[str]:
@@ -85,7 +89,7 @@ class Check:
     def _axes(self) -> int:
         return min(_PRINCIPAL_AXES, self._flow.equation.dim - 1)
 
-    def observables(self, t: Array, shape: Shape, *clouds: tuple[Layout, Array]) -> list[Array]:
+    def observables(self, given: Array, shape: Shape, *clouds: tuple[Layout, Array]) -> list[Array]:
         """For each cloud, a column for each of `names`. Random directions would be nearly blind in many dimensions."""
         equation, geometry = self._flow.equation, self._flow.network.geometry
         # The directions of the strongest correlations, as seen from the whitened inputs
@@ -94,10 +98,11 @@ class Check:
 
         def on_block(x: Array) -> Any:
             z = geometry.whiten(shape, x)
-            drift, slopes = drift_with_slopes(equation, x.dtype)(t, x)
-            own = [jax.vmap(function)(x) for function in equation.observables.values()]
-            sizes = jnp.linalg.norm(z, axis=1), slopes.sum(axis=1), jnp.linalg.norm(drift / shape.spread, axis=1)
+            drift, slopes = drift_with_slopes(equation, x.dtype)(given, x)
+            own = [jax.vmap(function, (None, 0))(given, x) for function in equation.observables.values()]
+            sizes = jnp.linalg.norm(z, axis=1), slopes.sum(axis=1), jnp.linalg.norm(drift / spread, axis=1)
             return jnp.column_stack([x[:, :_MOST_COORDINATES] - near, z @ axes, *sizes, *own])
 
-        near = jnp.where(np.asarray(equation.periods > 0), 0, shape.centre[: equation.dim])[:_MOST_COORDINATES]
+        centre, spread = geometry.in_space(shape)
+        near = centre[:_MOST_COORDINATES]
         return [layout.map(on_block, x) for layout, x in clouds]

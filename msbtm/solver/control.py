@@ -77,19 +77,21 @@ class ErrorEstimate:
         ]
         return Verdict(jnp.max(jnp.stack(errors)), speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))
 
-    def hidden_drive(self, equation: Equation, shape: Shape, t: Array, size: Array) -> Array:
+    def hidden_drive(self, equation: Equation, centre: Array, spread: Array, given: Array, size: Array) -> Array:
         """The error, as a multiple of the tolerance, from a change in time that the step's two ends miss.
 
         A step as long as a drive's period sees no drive at all. So look once inside it.
         """
-        point, inside = shape.centre[: equation.dim] + self.probe_offset * shape.spread, self.probe_time
-        lengths = shape.spread[equation.diffusing]
+        point, inside = centre + self.probe_offset * spread, self.probe_time
+        lengths = spread[equation.diffusing]
         areas = jnp.outer(lengths, lengths) if equation.full_diffusion else lengths**2
 
         def rates(t: Array) -> Array:
-            return jnp.append(equation.drift(t, point) / shape.spread, equation.diffusion(t, point) / areas)
+            now = given.at[0].set(t)
+            pull = equation.kernel(now, point, centre) if equation.kernel else 0
+            return jnp.append((equation.drift(now, point) - pull) / spread, equation.diffusion(now, point) / areas)
 
-        first, middle, last = jax.vmap(rates)(t + size * np.array([0, inside, 1], size.dtype))
+        first, middle, last = jax.vmap(rates)(given[0] + size * np.array([0, inside, 1], size.dtype))
         bulge = jnp.nan_to_num(middle - first - inside * (last - first), posinf=0, neginf=0)
         return size * jnp.abs(bulge).max() / self.tolerance
 

@@ -6,10 +6,12 @@ import numpy as np
 from jax import Array, lax
 
 from msbtm.model.arrays import wrap
+from msbtm.model.edge_probes import Edge
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.mesh import MeshField
-from msbtm.solver.layout import column_sums, keep
-from msbtm.solver.noise import inverse_form
+from msbtm.solver.flow import Scene
+from msbtm.solver.layout import AXIS, column_sums, keep
+from msbtm.solver.matrices import inverse_form
 from msbtm.solver.score import output_layer
 from msbtm.solver.step import State, Stepper
 
@@ -18,13 +20,15 @@ _WAVES = 24
 _CHECKED_PARTICLES = 16
 
 
-def observe(stepper: Stepper, direct: DirectField | None, state: State, t: Array) -> dict[str, Array]:
+def observe(stepper: Stepper, direct: DirectField | None, state: State, given: Array) -> dict[str, Array]:
     """`direct` is the exact sum against which a mesh is checked."""
     cloud, fit, now = state.cloud, state.fit, state.clock
     values = {**_moments(stepper, state), **_losses(stepper, state), "score_misfit": _misfit(stepper, state)}
-    values |= _rates(stepper, state, t)
+    values |= _rates(stepper, state, given)
     values["mesh_error"] = (
-        _mesh_error(stepper, direct, cloud.position, fit.shape.spread, now.steps)
+        _mesh_error(
+            stepper, direct, given, cloud.position, stepper.flow.network.geometry.in_space(fit.shape)[1], now.steps
+        )
         if direct
         else jnp.zeros_like(now.last)
     )
@@ -38,9 +42,19 @@ def observe(stepper: Stepper, direct: DirectField | None, state: State, t: Array
     }
 
 
+def edge_gaps(stepper: Stepper, state: State, edges: tuple[Edge, ...]) -> Array:
+    """How near the particles have come to each edge, in standard deviations."""
+    bounds, x = stepper.flow.equation.bounds, state.cloud.position
+    spread = stepper.flow.network.geometry.in_space(state.fit.shape)[1]
+    gaps = [
+        side * (x[:, axis] - float((bounds.low if side > 0 else bounds.high)[axis])) / spread[axis]
+        for axis, side in edges
+    ]
+    return lax.pmin(jnp.where(stepper.layout.real(), jnp.stack(gaps), jnp.inf).min(axis=1), AXIS)
+
+
 def _moments(stepper: Stepper, state: State) -> dict[str, Array]:
-    cloud, shape, equation = state.cloud, state.fit.shape, stepper.flow.equation
-    near = jnp.where(equation.periods > 0, 0, shape.centre[: equation.dim])
+    cloud, near = state.cloud, stepper.flow.network.geometry.in_space(state.fit.shape)[0]
 
     def sums(real: Array, x: Array, log_density: Array, divergence: Array) -> tuple[Array, ...]:
         offsets = keep(real, x - near)
@@ -53,18 +67,22 @@ def _moments(stepper: Stepper, state: State) -> dict[str, Array]:
     return {"mean": near + mean, "covariance": covariance, "entropy": -log_density, "entropy_rate": rate}
 
 
-def _rates(stepper: Stepper, state: State, t: Array) -> dict[str, Array]:
+def _rates(stepper: Stepper, state: State, given: Array) -> dict[str, Array]:
     """The total current, the entropy production mean(v·D⁻¹v), and the rate mean(s·Ds) at which diffusion acts."""
     flow, cloud = stepper.flow, state.cloud
-    equation = flow.equation
+    equation, spread = flow.equation, flow.network.geometry.in_space(state.fit.shape)[1]
+    scene = Scene(given, None, spread)
+    if flow.collisions:  # The last rate is only a yardstick, so a few partners do.
+        partners = flow.collisions.partners(stepper.layout, cloud.position, spread)
+        scene = scene._replace(partners=partners._replace(rows=partners.rows[:_CHECKED_PARTICLES]))
 
     def sums(real: Array, x: Array, velocity: Array, score: Array) -> tuple[Array, ...]:
-        diffusion = flow.diffusion(t, x)[0]
+        diffusion = flow.noise_terms(scene, x)[1]
         if equation.full_diffusion:
             acting = jnp.einsum("nk,nkl,nl->n", score, diffusion, score)
         else:
             acting = jnp.sum(diffusion * score**2, axis=1)
-        if len(equation.diffusing) < equation.dim:
+        if len(equation.diffusing) < equation.dim or flow.collisions:
             produced = jnp.full_like(acting, jnp.nan)
         elif equation.full_diffusion:
             produced = inverse_form(diffusion, velocity)
@@ -118,7 +136,7 @@ def _misfit(stepper: Stepper, state: State) -> Array:
 
     def sums(real: Array, x: Array, score: Array) -> tuple[Array, ...]:
         phase = geometry.whiten(shape, x) @ waves
-        tangents, score = keep(real, (geometry.tangents(x), score))
+        score, tangents = keep(real, geometry.tested(shape, x, score, diffusing))
         both = jnp.hstack([score, tangents]).T
         return both @ jnp.cos(phase), both @ jnp.sin(phase), column_sums(score**2), column_sums(tangents**2)
 
@@ -145,7 +163,8 @@ def residuals(stepper: Stepper, state: State, layer: dict[str, Array]) -> Array:
 
     def sums(real: Array, x: Array, score: Array) -> tuple[Array, Array]:
         units = jnp.tanh(geometry.whiten(shape, x) @ layer["kernel"] + layer["bias"])
-        slopes = (1 - units**2) * (geometry.tangents(x) @ (weights * (belongs @ directions)))
+        score, tangents = geometry.tested(shape, x, score, diffusing)
+        slopes = (1 - units**2) * (tangents @ (weights * (belongs @ directions)))
         terms = keep(real, (units - middle) * (score @ directions) + slopes)
         return column_sums(terms), column_sums(terms**2)
 
@@ -153,9 +172,9 @@ def residuals(stepper: Stepper, state: State, layer: dict[str, Array]) -> Array:
     return mean * jnp.sqrt(stepper.layout.total / (square + 1e-20))
 
 
-def _mesh_error(stepper: Stepper, direct: DirectField, x: Array, spread: Array, turn: Array) -> Array:
+def _mesh_error(stepper: Stepper, direct: DirectField, given: Array, x: Array, spread: Array, turn: Array) -> Array:
     """The mesh's error on a few particles, relative to the field's size."""
-    layout, mesh, dim = stepper.layout, stepper.flow.field, x.shape[1]
+    layout, mesh = stepper.layout, stepper.flow.field
     assert isinstance(mesh, MeshField)
     count = min(_CHECKED_PARTICLES, layout.total)
     spacing = layout.total // count
@@ -164,14 +183,14 @@ def _mesh_error(stepper: Stepper, direct: DirectField, x: Array, spread: Array, 
 
     def sums(real: Array, sources: Array) -> tuple[Array, Array]:
         def one(target: Array) -> tuple[Array, Array]:
-            parts = jax.vmap(lambda *source: direct.pair(target, source, spread))(*sources.T)
-            terms = keep(real, jnp.stack(parts[:dim], axis=1))
+            terms = keep(real, jax.vmap(lambda source: direct.pair(given, target, source, sharpness))(sources))
             return column_sums(terms), column_sums(jnp.abs(terms))
 
         return lax.map(one, targets)
 
+    sharpness = direct.softening.sharpness(layout.total, spread)
     exact, magnitude = layout.mean(sums, x)
-    meshed, _ = mesh.at(mesh.summarise(layout, x, spread), wrap(targets, stepper.flow.equation.periods))
+    meshed, _ = mesh.at(mesh.summarise(layout, given, x, spread), given, wrap(targets, stepper.flow.equation.periods))
     # Where the pairs' forces cancel, as in a uniform state, the field itself is no yardstick.
     size = jnp.maximum(jnp.linalg.norm(exact / spread), 0.1 * jnp.linalg.norm(magnitude / spread))
     return jnp.linalg.norm((meshed - exact) / spread) / jnp.maximum(size, jnp.finfo(x.dtype).tiny)

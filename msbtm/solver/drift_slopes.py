@@ -21,23 +21,23 @@ def drift_with_slopes(equation: Equation, dtype: np.dtype) -> Callable[[Array, A
     """A drift that builds a table, as of all pairs of bodies, would build it again for each direction, in loops too
     short to vectorise. Taken apart into components, the zeros of each direction drop out.
     """
-    dim = equation.dim
+    dim, count = equation.dim, 1 + equation.mean_count
 
-    def whole(t: Array, x: Array) -> tuple[Array, Array]:
-        return with_diagonal_slopes(lambda point: equation.drift(t, point), x)
+    def whole(given: Array, x: Array) -> tuple[Array, Array]:
+        return with_diagonal_slopes(lambda point: equation.drift(given, point), x)
 
-    def one(t: Array, point: Array) -> tuple[Array, Array]:
-        value, push = jax.linearize(functools.partial(equation.drift, t[0]), point)
+    def one(given: Array, point: Array) -> tuple[Array, Array]:
+        value, push = jax.linearize(functools.partial(equation.drift, given), point)
         return value, jnp.stack([push(direction)[axis] for axis, direction in enumerate(np.eye(dim, dtype=dtype))])
 
-    shapes = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((dim,), dtype)
+    shapes = jax.ShapeDtypeStruct((count,), dtype), jax.ShapeDtypeStruct((dim,), dtype)
     if not _FEW_DIMENSIONS < dim <= _MOST_DIMENSIONS or largest_array(equation.drift, *shapes) <= dim:
         return whole
-    components: Any = on_components(one, [1, dim], dtype)
+    components: Any = on_components(one, [count, dim], dtype)
 
     @jax.jit  # Traced once for each size of block
-    def apart(t: Array, x: Array) -> tuple[Array, Array]:
-        rows = jnp.stack(jax.vmap(components, (None, 0))([t], list(x.T)))
+    def apart(given: Array, x: Array) -> tuple[Array, Array]:
+        rows = jnp.stack(jax.vmap(components, (None, 0))(list(given), list(x.T)))
         return rows[:dim].T, rows[dim:].T
 
     return apart

@@ -1,41 +1,42 @@
-"""The matching SDE's noise, and the factors of D that it needs."""
+"""The matching SDE's noise over one substep, and its reflection by walls."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from msbtm.model.arrays import wrap
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import normal_draws
+from msbtm.solver.matrices import semidefinite_root
 
 
-def kicks(flow: Flow, t: Array, x: Array, key: Array, indices: Array) -> Array:
-    """σξ, with σσᵀ = D."""
-    equation = flow.equation
-    draws = normal_draws(key, indices, len(equation.diffusing), x.dtype)
-    diffusion, _ = flow.diffusion(t, x)
-    if not equation.full_diffusion:
-        return flow.in_all_coordinates(jnp.sqrt(diffusion) * draws)
-    root = _semidefinite_root(diffusion if callable(equation.problem.diffusion) else diffusion[:1])
-    return flow.in_all_coordinates(jnp.sum(root * draws[:, None, :], axis=-1))
+class Kick(NamedTuple):
+    move: Array  # (n, dim)
+    excursion: Array | None  # Sets how far the path strays between the substep's two ends. None without bounds.
 
 
-def inverse_form(matrices: Array, vectors: Array) -> Array:
-    """v·D⁻¹v for each row, or NaN where D is singular."""
-    roots = _semidefinite_root(matrices)
+def kicks(flow: Flow, diffusion: Array, length: Array, key: Array, indices: Array) -> Kick:
+    equation, dtype = flow.equation, diffusion.dtype
+    draws, variances = normal_draws(key, indices, diffusion.shape[1], dtype), 2 * length * flow.diagonal(diffusion)
+    if equation.full_diffusion:
+        root = semidefinite_root(diffusion if equation.varying_diffusion or flow.collisions else diffusion[:1])
+        move = jnp.sqrt(2 * length) * jnp.sum(root * draws[:, None, :], axis=-1)
+    else:
+        move = jnp.sqrt(variances) * draws
+    if not equation.bounds:
+        return Kick(flow.in_all_coordinates(move), None)
+    # The sum of two squared normals is twice an exponential.
+    squares = normal_draws(jax.random.fold_in(key, 2**31), indices, 2 * diffusion.shape[1], dtype) ** 2
+    return Kick(*map(flow.in_all_coordinates, (move, variances * (squares[:, ::2] + squares[:, 1::2]))))
 
-    def substitute(rest: Array, axis: Array) -> tuple[Array, Array]:
-        part = jnp.where(roots[:, axis, axis] > 0, rest[:, axis] / roots[:, axis, axis], jnp.nan)
-        return rest - part[:, None] * roots[:, :, axis], part**2
 
-    return lax.scan(substitute, vectors, jnp.arange(vectors.shape[1]))[1].sum(axis=0)
-
-
-def _semidefinite_root(matrices: Array) -> Array:
-    """Cholesky's method, with a zero column for each direction that has no noise, where LAPACK's would fail."""
-    negligible = 1e-6 * jnp.diagonal(matrices, axis1=1, axis2=2)
-
-    def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
-        pivot = rest[:, axis, axis]
-        column = rest[:, :, axis] * jnp.where(pivot > negligible[:, axis], lax.rsqrt(pivot), 0)[:, None]
-        return rest - column[:, :, None] * column[:, None, :], column
-
-    return jnp.moveaxis(lax.scan(eliminate, matrices, jnp.arange(matrices.shape[1]))[1], 0, 2)
+def kicked(flow: Flow, x: Array, drifted: Array, kick: Kick) -> Array:
+    """A wall pushes a path back by as much as it would have gone beyond. This is Lépingle's scheme."""
+    equation, move = flow.equation, drifted + kick.move
+    if kick.excursion is not None:
+        low, high = (end.astype(x.dtype) for end in (equation.bounds.low, equation.bounds.high))
+        reach = jnp.sqrt(move**2 + kick.excursion)
+        move += jnp.maximum(low - x - (move - reach) / 2, 0) - jnp.maximum(x + (move + reach) / 2 - high, 0)
+    return equation.bounds.inside(wrap(x + move, equation.periods))

@@ -30,6 +30,7 @@ class Network(Section):
     linear_terms: bool = True
     drift_feature: bool = True
     pair_features: bool = True
+    warp: bool = True
     weight_cap: Positive | Literal["none", "auto"] = "auto"
 
 
@@ -94,6 +95,7 @@ RECIPES: dict[str, dict[str, object]] = {
         "network.linear_terms": False,
         "network.drift_feature": False,
         "network.pair_features": False,
+        "network.warp": False,
         "network.weight_cap": "none",
         "training.output_layer": "trained",
         "training.learning_rate": 1e-4,

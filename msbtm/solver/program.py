@@ -62,15 +62,16 @@ class Program:
 
     def _begin(self, x: Array, model: Model, shape: Shape, key: Array) -> State:
         """The state before the flow is known, which a step of no length then completes."""
-        equation, field = self.assembly.equation, self.stepper.flow.field
+        equation, flow = self.assembly.equation, self.stepper.flow
+        given = flow.given(jnp.zeros((), x.dtype), jnp.zeros(equation.mean_count, x.dtype))
         if equation.log_density is None:
             log_density = keep(self.layout.real(), jnp.full(len(x), jnp.nan, x.dtype))
         else:
-            log_density = self.layout.map(jax.vmap(equation.log_density), x)
+            log_density = self.layout.map(jax.vmap(functools.partial(equation.log_density, given)), x)
         scores = jnp.zeros((len(x), len(equation.diffusing)), x.dtype)
         motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), scores)
         cloud = Cloud(x, log_density, motion, dict.fromkeys(self.assembly.options.baselines, x), self._first_paths(x))
-        summary = field.summarise(self.layout, x, shape.spread) if field.compact else jnp.zeros(0, x.dtype)
+        summary = flow.packed(flow.scene(self.layout, given, x, shape.spread))
         fit = self.stepper.learner.measured(self.stepper.learner.begin(model, shape), x, None)
         return State(cloud, fit, summary, Clock.at_start(x.dtype), key, jnp.zeros((), x.dtype))
 
@@ -83,13 +84,16 @@ class Program:
 
     def _observe(self, state: State, t: Array) -> tuple[dict[str, Array], list[Array]]:
         """A frame's values, and the check's observables, a row each, on some of the particles and on the paths."""
-        values = diagnostics.observe(self.stepper, self.assembly.direct_field() if self.cells else None, state, t)
+        given, direct = self.stepper.flow.given(t, state.summary), self.assembly.direct_field() if self.cells else None
+        values = diagnostics.observe(self.stepper, direct, state, given)
+        if edges := self.assembly.traits.sticky_edges:
+            values["edge_gaps"] = diagnostics.edge_gaps(self.stepper, state, edges)
         if not (check := self.stepper.check):
             return values, []
         chosen = self.assembly.chosen(2 * check.layout.total)
         layout = Layout.of(len(chosen), self.layout.devices, max(self.layout.block, check.layout.block))
         x = layout.own_share(self.layout.gathered(chosen, state.cloud.position))
-        tables = check.observables(t, state.fit.shape, (layout, x), (check.layout, state.cloud.paths))
+        tables = check.observables(given, state.fit.shape, (layout, x), (check.layout, state.cloud.paths))
         tables = lax.all_gather(tables, AXIS, tiled=True)
         return values, [tables[0][: layout.total].T, tables[1][: check.layout.total].T]
 

@@ -5,9 +5,10 @@ The particles' own error falls as 1/√N at least, so every other error must fol
 
 from typing import Any
 
+from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.probes import Traits
-from msbtm.model.starts import Gaussian, Mixture
+from msbtm.model.starts import Gaussian, Mixture, Uniform
 from msbtm.solver.options import Options
 from msbtm.solver.score.placement import FEW_DIMENSIONS
 
@@ -21,7 +22,7 @@ _PARTICLES_A_UNIT = 16
 
 def stays_gaussian(equation: Equation, traits: Traits) -> bool:
     """A guess, which the particles can overrule."""
-    return isinstance(equation.problem.initial, Gaussian) and not equation.periods.any() and traits.affine
+    return isinstance(equation.start, Gaussian) and not equation.periods.any() and traits.affine
 
 
 def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) -> Options:
@@ -31,9 +32,9 @@ def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) 
     # A linear drift makes no new structure, and among identical bodies the pairs' features hold most of it.
     shaping = 0 if traits.affine or dim <= 2 else dim / 3 if traits.bodies and options.network.pair_features else dim
     units = _LEAST_WIDTH + _UNITS_A_DIMENSION * shaping
-    start = equation.problem.initial
+    start = uncut(equation.start)
     # On a line, or in the plane from a single peak, tanh units are enough for a small cloud.
-    peaked = not isinstance(start, Gaussian)
+    peaked = not isinstance(start, Gaussian) and not (isinstance(start, Uniform) and equation.bounds)
     fewest = 1024 if dim > 2 or (dim == 2 and peaked) else 2 * _SMALL_CLOUD
     # In many dimensions a division of one peak finds only the sample's flaws, and the flow would act on them.
     divided = _is_adaptable(options) and not plain and particles >= fewest and (peaked or dim <= FEW_DIMENSIONS)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msbtm.model.arrays import wrap
 from msbtm.solver import baselines, clock
 from msbtm.solver.baselines import Span
 from msbtm.solver.check import Check
@@ -43,7 +42,7 @@ class Cloud(NamedTuple):
 class State(NamedTuple):
     cloud: Cloud
     fit: Fit
-    summary: Array  # The mean field's, where it is compact
+    summary: Array  # What `Flow.packed` keeps
     clock: Clock
     key: Array
     substep: Array  # The next that the check's paths will try
@@ -82,17 +81,21 @@ class Stepper:
         options, cloud = self.options.time, state.cloud
         ticks, size = self.controller.plan(state.clock, interval)
         t = interval.start + state.clock.tick.astype(size.dtype) * interval.unit
-        end = self._stages(state, t, size)
+        given, (centre, spread) = (
+            self.flow.given(t, state.summary),
+            self.flow.network.geometry.in_space(state.fit.shape),
+        )
+        end = self._stages(state, given, size)
         flawed = ~(jnp.isfinite(end.motion.velocity).all() & jnp.isfinite(end.motion.divergence).all())
         finite = lax.psum(flawed.astype(jnp.int32), AXIS) == 0
-        missed = self.estimate.hidden_drive(self.flow.equation, state.fit.shape, t, size)
+        missed = self.estimate.hidden_drive(self.flow.equation, centre, spread, given, size)
         verdict = end.verdict._replace(error=jnp.maximum(end.verdict.error, missed))
         fault = jnp.where(finite, clock.RUNNING, jnp.where(end.broke_down, clock.UNSOLVED, clock.NOT_FINITE))
         new_clock, accepted = self.controller.after(state.clock, ticks, size, verdict, fault)
 
         def span(stream: int) -> Span:
             key = jax.random.fold_in(jax.random.wrap_key_data(state.key), stream)
-            return Span(t, accepted * size, state.fit.shape.spread, jax.random.fold_in(key, state.clock.steps))
+            return Span(given, accepted * size, spread, jax.random.fold_in(key, state.clock.steps))
 
         others = {
             name: baselines.advance(self.flow, self.layout, options, x, span(1), noisy=name == "sde")
@@ -100,7 +103,7 @@ class Stepper:
         }
         paths, substep = cloud.paths, state.substep
         if self.check:
-            midway = wrap(cloud.position + size / 2 * end.velocity_sum, self.flow.equation.periods)
+            midway = self.flow.equation.moved(cloud.position, size / 2 * end.velocity_sum)
             paths, substep = self.check.advance(paths, substep, midway, span(2))
         new = (end.position, cloud.log_density - size * end.divergence_sum, end.motion), end.fit, end.summary
         (x, log_density, motion), fit, summary = lax.cond(
@@ -109,7 +112,7 @@ class Stepper:
         cloud = Cloud(x, log_density, motion, others, paths)
         return State(cloud, fit, summary, new_clock, state.key, substep)
 
-    def _stages(self, state: State, t: Array, size: Array) -> _Stage:
+    def _stages(self, state: State, given: Array, size: Array) -> _Stage:
         """Run the integrator's stages in a loop, so that the refit is compiled once."""
         flow, learner, layout, cloud = self.flow, self.learner, self.layout, state.cloud
         table = np.array(STAGES[self.options.time.integrator], size.dtype)
@@ -120,14 +123,15 @@ class Stepper:
             velocity_sum = before.velocity_sum + weight * before.motion.velocity
             divergence_sum = before.divergence_sum + weight * before.motion.divergence
             heading = jnp.where(number == len(table) - 1, velocity_sum, reach * before.motion.velocity)
-            x, now = wrap(cloud.position + size * heading, flow.equation.periods), t + reach * size
+            x = flow.equation.moved(cloud.position, size * heading)
 
             fit = learner.reshaped(before.fit, x)
-            summary = flow.field.summarise(layout, x, fit.shape.spread)
-            drift = layout.map(lambda x: flow.drift(summary, now, x), x)
+            scene = flow.scene(layout, given.at[0].add(reach * size), x, flow.network.geometry.in_space(fit.shape)[1])
+            drift = layout.map(lambda x: flow.drift(scene, fit.model, x), x)
             fit = learner.refit(fit, x, drift.guide, key, steps, size > 0)
             broke_down = before.broke_down | learner.broke_down(fit)
-            motion = layout.map(lambda x, drift: flow.motion(fit.model, now, x, drift), x, drift)
+            scene = flow.scored(scene, layout, fit.model, x)
+            motion = layout.map(lambda x, drift: flow.motion(fit.model, scene, x, drift), x, drift)
 
             def judge_and_adapt() -> tuple[Fit, Verdict]:
                 ends = cloud.motion, motion
@@ -137,8 +141,7 @@ class Stepper:
 
             # New features first serve at the step's end, so a step's own stages all share the old ones.
             fit, verdict = lax.cond(number == max(len(table) - 2, 0), judge_and_adapt, lambda: (fit, before.verdict))
-            summary = summary if flow.field.compact else before.summary
-            return _Stage(x, motion, velocity_sum, divergence_sum, fit, summary, verdict, broke_down), None
+            return _Stage(x, motion, velocity_sum, divergence_sum, fit, flow.packed(scene), verdict, broke_down), None
 
         sums = jnp.zeros_like(cloud.position), jnp.zeros_like(cloud.log_density)
         unjudged = Verdict(size, size, size), jnp.zeros((), bool)

@@ -18,19 +18,19 @@ class MeanField(ABC):
     compact = False  # Whether the summary is a few numbers, which the score history can keep
 
     @abstractmethod
-    def summarise(self, layout: Layout, x: Array, spread: Array, also: Others = None) -> Any:
+    def summarise(self, layout: Layout, given: Array, x: Array, spread: Array, also: Others = None) -> Any:
         """What every device needs to know of all particles. This is where devices communicate.
 
         `also` are further points, with a mask of the real ones, at which the field will be asked for.
         """
 
     @abstractmethod
-    def at(self, summary: Any, x: Array) -> tuple[Array, Array]:
+    def at(self, summary: Any, given: Array, x: Array) -> tuple[Array, Array]:
         """The field on a block, and each component's slope along its coordinate with the sources fixed."""
 
-    def nearest(self, summary: Any, x: Array) -> Array:
+    def nearest(self, summary: Any, given: Array, x: Array) -> Array:
         """The field alone. A point beyond the summary's reach gets the nearest that is known."""
-        return self.at(summary, x)[0]
+        return self.at(summary, given, x)[0]
 
 
 def with_diagonal_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -49,8 +49,8 @@ def with_diagonal_slopes(function: Callable[[Array], Array], x: Array) -> tuple[
 class NoField(MeanField):
     name, compact = "none", True
 
-    def summarise(self, layout: Layout, x: Array, spread: Array, also: Others = None) -> Array:
+    def summarise(self, layout: Layout, given: Array, x: Array, spread: Array, also: Others = None) -> Array:
         return jnp.zeros(0, x.dtype)
 
-    def at(self, summary: Array, x: Array) -> tuple[Array, Array]:
+    def at(self, summary: Array, given: Array, x: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(x), jnp.zeros_like(x)

@@ -41,7 +41,7 @@ class MeshField(MeanField):
         self._strides = (cells + 3) ** np.arange(len(axes))[::-1]
         self._corners = list(itertools.product(range(4), repeat=len(axes)))
 
-    def summarise(self, layout: Layout, x: Array, spread: Array, also: Others = None) -> Grid:
+    def summarise(self, layout: Layout, given: Array, x: Array, spread: Array, also: Others = None) -> Grid:
         def ends(real: Array, x: Array) -> Array:
             signed = (side * x[:, axis] for side in (-1, 1) for axis in self._axes)
             return jnp.stack([jnp.where(real & jnp.isfinite(each), each, -jnp.inf).max() for each in signed])
@@ -52,12 +52,12 @@ class MeshField(MeanField):
         origin = jnp.where(periods > 0, -periods / 2, -below)
         spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - _MARGIN))
         density = lax.psum(self._deposit(layout, origin, spacing, x), AXIS) / layout.total
-        table = self._convolve(density, spacing)
+        table = self._convolve(given, density, spacing)
         for axis in range(len(self._axes)):
             table = jnp.stack([jnp.roll(table, -at, axis) for at in range(4)], axis=-1)
         return Grid(origin, spacing, table.reshape(np.prod(self._nodes), -1))
 
-    def at(self, summary: Grid, x: Array) -> tuple[Array, Array]:
+    def at(self, summary: Grid, given: Array, x: Array) -> tuple[Array, Array]:
         node, fractions, inside = self._locate(summary.origin, summary.spacing, x)
         weights = [_spline(fraction) for fraction in fractions]
         # One read of a whole row a particle. Fused into what follows, it would become one a node.
@@ -75,11 +75,11 @@ class MeshField(MeanField):
         # The particles are always inside. Any other point outside has no field, rather than a wrong one.
         return jnp.where(inside[:, None], jnp.stack(values, axis=1), jnp.nan), jnp.stack(slopes, axis=1)
 
-    def nearest(self, summary: Grid, x: Array) -> Array:
+    def nearest(self, summary: Grid, given: Array, x: Array) -> Array:
         axes = np.array(self._axes)
         covered = summary.spacing * np.where(self._periods > 0, self.cells, self.cells - _MARGIN + 1)
         inside = jnp.clip(x[:, axes], summary.origin - summary.spacing / 2, summary.origin + covered)
-        return self.at(summary, x.at[:, axes].set(inside))[0]
+        return self.at(summary, given, x.at[:, axes].set(inside))[0]
 
     def _locate(self, origin: Array, spacing: Array, x: Array) -> tuple[Array, list[Array], Array]:
         """Each point's first node, and its place within the cell."""
@@ -114,7 +114,7 @@ class MeshField(MeanField):
             table = functools.reduce(jnp.add, (jnp.roll(table[..., at], at, axis) for at in range(4)))
         return table
 
-    def _convolve(self, density: Array, spacing: Array) -> Array:
+    def _convolve(self, given: Array, density: Array, spacing: Array) -> Array:
         kernel, cells, dim = self._equation.kernel, self.cells, self._equation.dim
         assert kernel is not None
         axes = tuple(range(len(self._axes)))
@@ -126,7 +126,7 @@ class MeshField(MeanField):
         gaps = [jnp.zeros(sizes, density.dtype)] * dim
         for number, axis in enumerate(self._axes):
             gaps[axis] = steps[number].astype(density.dtype) * spacing[number]
-        samples = jax.vmap(kernel, (1, None), 1)(jnp.stack(gaps).reshape(dim, -1), jnp.zeros(dim, density.dtype))
+        samples = jax.vmap(kernel, (None, 1, 1), 1)(given, *self._pairs_at(jnp.stack(gaps).reshape(dim, -1)))
         spectrum = jnp.fft.rfftn(density, sizes, axes)
         # Undo the smoothing by the two splines, so that each interpolates.
         for axis, size in enumerate(sizes):
@@ -137,6 +137,14 @@ class MeshField(MeanField):
         for axis, size in zip(later, sizes, strict=True):
             field = jnp.take(field, np.arange(cells + 3) % size, axis)
         return jnp.moveaxis(field, 0, -1)
+
+    def _pairs_at(self, gaps: Array) -> tuple[Array, Array]:
+        """Two points within the bounds for each gap, as far as there is room. All have a column a point."""
+        bounds = self._equation.bounds
+        low, high = (end.astype(gaps.dtype)[:, None] for end in (bounds.low, bounds.high))
+        sources = jnp.where(np.isfinite(high), high - jnp.maximum(gaps, 0), 0)
+        sources = jnp.where(np.isfinite(low), low - jnp.minimum(gaps, 0), sources)
+        return sources + gaps, sources
 
 
 def _spline(f: Array) -> list[Array]:

@@ -108,7 +108,7 @@ def _evaluate(closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         return _constant(name.val, dtype) if isinstance(name, Literal) else values[name]
 
     for equation in jaxpr.eqns:
-        if any(name.aval.size > _LARGEST for name in equation.outvars):
+        if equation.primitive.name != "slice" and any(name.aval.size > _LARGEST for name in equation.outvars):
             raise _Unsupported
         values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True))
     return list(map(read, jaxpr.outvars))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msbtm.model.starts import LogDensity
+from msbtm.model.terms import Term
 from msbtm.solver.layout import keep
 from msbtm.solver.score import output_layer
 from msbtm.solver.score.network import Model
@@ -19,14 +19,16 @@ _MATCHING_UPDATES = 1000
 _AIMED_UPDATES = 8
 
 
-def update_limit(learner: Learner, log_density: LogDensity | None) -> int:
+def update_limit(learner: Learner, log_density: Term | None) -> int:
     limit = learner.options.first_fit_updates
     if log_density:
         return limit
     return min(limit, _MATCHING_UPDATES if learner.network.geometry.dim <= 2 or not learner.solved else _AIMED_UPDATES)
 
 
-def improve(learner: Learner, log_density: LogDensity | None, fit: Fit, x: Array, stop: Array) -> tuple[Fit, Array]:
+def improve(
+    learner: Learner, log_density: Term | None, given: Array, fit: Fit, x: Array, stop: Array
+) -> tuple[Fit, Array]:
     """Update until the relative loss meets its tolerance, or `fit.updates` is `stop`. Returns that loss too.
 
     `x` is a sample that fills one block of one device.
@@ -36,7 +38,7 @@ def improve(learner: Learner, log_density: LogDensity | None, fit: Fit, x: Array
     unit = network.unit(fit.model)
     target = None
     if log_density is not None:
-        target = keep(real, jax.vmap(jax.grad(log_density))(x)[:, network.diffusing] * unit)
+        target = keep(real, jax.vmap(jax.grad(log_density, 1), (None, 0))(given, x)[:, network.diffusing] * unit)
 
     def with_best_readout(fit: Fit) -> Model:
         moments = output_layer.pooled(fit.folds)

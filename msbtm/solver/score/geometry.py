@@ -2,13 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from msbtm.model.bounds import Bounds
+from msbtm.model.warp import Warp
 from msbtm.solver.layout import Layout, column_sums, keep
 from msbtm.solver.score import clusters
+
+_WINDOW = 0.5  # Its width at a wall, in standard deviations
 
 
 class Shape(NamedTuple):
@@ -21,9 +26,14 @@ class Shape(NamedTuple):
 
 
 class Geometry:
-    """Embeds a point as inputs: an open coordinate as itself, a periodic one as a point on a circle."""
+    """Embeds a point as inputs: an open coordinate as itself, a periodic one as a point on a circle.
 
-    def __init__(self, periods: np.ndarray, cluster_count: int = 0) -> None:
+    Where a coordinate is warped, the inputs and the cloud's shape are in the warped one.
+    """
+
+    def __init__(
+        self, periods: np.ndarray, cluster_count: int = 0, bounds: Bounds | None = None, warp: Warp | None = None
+    ) -> None:
         self.dim, self.clusters = len(periods), cluster_count
         self._circles = np.flatnonzero(periods)
         self._radii = periods[self._circles] / (2 * np.pi)
@@ -31,8 +41,11 @@ class Geometry:
         self.inputs = len(self.owner)
         self.periodic = periods[self.owner] > 0
         self.membership = np.eye(self.dim)[self.owner]
+        self.bounds, self.warp = bounds, warp or Warp()
+        self.curved, self.windowed = bool(self._circles.size or warp), bool(bounds or warp)
 
     def embed(self, x: Array) -> Array:
+        x = self.warp(x)
         if not self._circles.size:
             return x
         radii = self._radii.astype(x.dtype)
@@ -42,17 +55,38 @@ class Geometry:
     def tangents(self, x: Array) -> Array:
         """The slope of each input along its own coordinate."""
         if not self._circles.size:
-            return jnp.ones_like(x)
+            return self.warp.slopes(x)
         angles = x[:, self._circles] / self._radii.astype(x.dtype)
-        return jnp.concatenate([jnp.ones_like(x).at[:, self._circles].set(jnp.cos(angles)), -jnp.sin(angles)], 1)
+        return jnp.concatenate([self.warp.slopes(x).at[:, self._circles].set(jnp.cos(angles)), -jnp.sin(angles)], 1)
 
     def whiten(self, shape: Shape, x: Array) -> Array:
         return (self.embed(x) - shape.centre) @ shape.whitening
 
     def whiten_change(self, shape: Shape, x: Array, change: Array) -> Array:
-        if self._circles.size:
+        if self.curved:
             change = change[:, self.owner] * self.tangents(x)
         return change @ shape.whitening
+
+    def in_space(self, shape: Shape) -> tuple[Array, Array]:
+        """The cloud's centre and spread in the user's coordinates. A periodic one has its centre at 0."""
+        centre = self.warp.undone(jnp.where(self.periodic[: self.dim], 0, shape.centre[: self.dim]))
+        return centre, shape.spread / self.warp.slopes(centre)
+
+    def windows(self, shape: Shape, x: Array) -> tuple[Array, Array]:
+        """For each coordinate a factor that falls from 1 to 0 at its bounds, and a move that leaves them behind."""
+        windows, inwards, width = jnp.ones_like(x), jnp.zeros_like(x), _WINDOW * shape.spread
+        for side, ends in ((1, self.bounds.low), (-1, self.bounds.high)) if self.bounds else ():
+            gaps = side * (self.warp(x) - self.warp(np.nan_to_num(ends, posinf=0, neginf=0)).astype(x.dtype))
+            factor = jnp.where(np.isfinite(ends), jnp.tanh(gaps / width), 1)
+            windows, inwards = windows * factor, inwards + side * width * (1 - factor) ** 2 / 2
+        return windows, inwards / self.warp.slopes(x)
+
+    def tested(self, shape: Shape, x: Array, score: Array, diffusing: np.ndarray) -> tuple[Array, Array]:
+        """Weights for a test function ψ and for its slopes along the inputs. Their sum has mean 0 for the true score."""
+        if not self.windowed:
+            return score, self.tangents(x)
+        weight, slope = jax.jvp(lambda x: self.windows(shape, x)[0] / self.warp.slopes(x), (x,), (jnp.ones_like(x),))
+        return score * weight[:, diffusing] + slope[:, diffusing], self.tangents(x) * weight[:, self.owner]
 
     def plain(self, dtype: np.dtype) -> Shape:
         """The shape that leaves the inputs as they are."""
@@ -67,7 +101,7 @@ class Geometry:
         return clusters.shares(shape.cluster_kernel, shape.cluster_bias, z)
 
     def embed_on_host(self, x: np.ndarray) -> np.ndarray:
-        inputs, angles = x.astype(np.float64), x[:, self._circles] / self._radii
+        inputs, angles = self.warp(x.astype(np.float64)), x[:, self._circles] / self._radii
         inputs[:, self._circles] = self._radii * np.sin(angles)
         return np.hstack([inputs, self._radii * np.cos(angles)])
 

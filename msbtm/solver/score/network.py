@@ -22,7 +22,7 @@ class Readout(NamedTuple):
     constant: Array  # (scores,)
     linear: Array  # (inputs, scores), or no rows without linear terms
     units: Array  # (clusters + width, scores)
-    guide: Array  # ()
+    guide: Array  # (), or (scores,) where the flow is windowed
     pairs: Array  # (bumps,), or empty unless the coordinates are those of identical bodies
 
 
@@ -34,11 +34,20 @@ class Model(NamedTuple):
     readout: Readout
 
 
+class Weighting(NamedTuple):
+    """A windowed flow's loss for each component n of the output: (window·n)² + 2 pull·n + 2 direction·∇n."""
+
+    window: Array  # (n, scores)
+    pull: Array
+    direction: Array  # Along the component's own coordinate, or (n, scores, scores) for a full diffusion
+
+
 class Guide(NamedTuple):
     """The drift over the diffusion, which is the score at equilibrium and a useful feature before it."""
 
     value: Array  # (n, scores)
     slope: Array  # (n, scores): each component's derivative along its own coordinate
+    weighting: Weighting | None = None
 
 
 def directions_of(model: Model, dim: int) -> np.ndarray:
@@ -157,7 +166,15 @@ class ScoreNetwork:
     def matching_losses(self, model: Model, x: Array, guide: Guide | None) -> Array:
         """s² + 2∂s for each point and component, in the cloud's units."""
         score, slopes = self.with_slopes(model, x, guide)
-        return (score**2 + 2 * slopes) * self.unit(model) ** 2
+        if guide is None or guide.weighting is None:
+            return (score**2 + 2 * slopes) * self.unit(model) ** 2
+        window, pull, direction = guide.weighting
+        slopes = (
+            direction * slopes
+            if direction.ndim == 2
+            else jnp.einsum("nkl,lnk->nk", direction, self.jacobian(model, x)[1])
+        )
+        return ((window * score) ** 2 + 2 * (pull * score + slopes)) * self.unit(model) ** 2
 
     def with_summed_slopes(self, model: Model, x: Array, weights: Array) -> tuple[Array, Array, Array]:
         """`features` with a row a feature, and their derivatives' weighted sum as (features, scores)."""
@@ -169,7 +186,7 @@ class ScoreNetwork:
         units, rates = self._with_rates(layer["kernel"].T @ z + layer["bias"][:, None])
         to_linear, to_units, to_clusters = self._input_weights(model)
         tangents = weights[:, None]
-        if self.geometry.periodic.any():
+        if self.geometry.curved:
             tangents *= self.geometry.tangents(x)[:, self._moving]
         summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * (rates @ tangents)])
         if self.geometry.clusters:
@@ -196,7 +213,7 @@ class ScoreNetwork:
             slopes += shares @ (to_clusters.T * (of_clusters @ belongs.T)) - (shares @ to_clusters.T) * (
                 own @ belongs.T
             )
-        if self.geometry.periodic.any():
+        if self.geometry.curved:
             slopes = (slopes * self.geometry.tangents(x)[:, self._moving]) @ belongs
         return score, slopes
 

@@ -41,6 +41,7 @@ class Moments(NamedTuple):
     def blank_folds(cls, network: ScoreNetwork, dtype: Any) -> "Moments":
         plain, width, scores = 1 + network.linear_terms, network.units, len(network.diffusing)
         size, fields = plain + width, 1 + network.bumps
+        systems, scores = ((scores,), 1) if network.geometry.windowed else ((), scores)
         shapes = [
             (size, size),
             (size, scores),
@@ -49,7 +50,7 @@ class Moments(NamedTuple):
             (fields * scores,),
             (plain, width),
         ]
-        return cls(*(jnp.zeros((2, *shape), dtype) for shape in shapes))
+        return cls(*(jnp.zeros((2, *systems, *shape), dtype) for shape in shapes))
 
 
 class Prior(NamedTuple):
@@ -72,7 +73,7 @@ def fold_moments(
 
     `before` are the folds of a like cloud and network, from which the trend is taken.
     """
-    unit, trend = network.unit(model), _improved_trend(pooled(before))
+    unit, trend = network.unit(model), improved_trend(pooled(before))
     plain = len(trend)
 
     def fold(real: Array, x: Array, guide: Guide | None) -> tuple[Array, ...]:
@@ -112,7 +113,7 @@ def less_trend(units: Array, trend: Array, z: Array) -> Array:
     return units - sum((slope[:, None] * row for slope, row in zip(trend[1:], z, strict=True)), trend[0][:, None])
 
 
-def _improved_trend(moments: Moments) -> Array:
+def improved_trend(moments: Moments) -> Array:
     """A Jacobi step towards the units' regression on the plain features. For whitened inputs it is exact."""
     plain = len(moments.trend)
     scale = jnp.maximum(jnp.abs(moments.gram[:plain, :plain]).sum(axis=1), 1)
@@ -125,6 +126,9 @@ def pooled(folds: Moments) -> Moments:
 
 def solve(moments: Moments, prior: Prior) -> Readout:
     """The minimiser. The constant and linear terms have no ridge, so the mean and covariance move exactly."""
+    if moments.gram.ndim > 2:  # A system for each component
+        each = lax.map(lambda own: solve(own, prior), moments)
+        return Readout(each.constant[:, 0], each.linear[..., 0].T, each.units[..., 0].T, each.guide, each.pairs[0])
     (weights, amounts), plain = _minimiser(moments, prior), len(moments.trend)
     first = weights[:plain] - moments.trend @ weights[plain:]
     return Readout(first[0], first[1:], weights[plain:], amounts[0], amounts[1:])
@@ -132,6 +136,8 @@ def solve(moments: Moments, prior: Prior) -> Readout:
 
 def losses(fitted: Moments, judged: Moments, prior: Prior) -> Array:
     """Each component's loss on one set of particles, of the minimiser on another."""
+    if fitted.gram.ndim > 2:
+        return lax.map(lambda own: losses(own[0], own[1], prior), (fitted, judged))[:, 0]
     weights, amounts = _minimiser(fitted, prior)
     cross, squares, slopes = _by_field(judged)
     linear = judged.gram @ weights + 2 * (judged.slopes + amounts @ cross)
@@ -212,7 +218,8 @@ def tuned_penalty(folds: Moments, prior: Prior, penalty: Array, pace: Array) -> 
 
 def prior_of(network: ScoreNetwork, model: Model, penalty: Array, particles: int) -> Prior:
     ridge, scores = ridge_of(network, penalty, particles), len(network.diffusing)
-    if scores <= 2 or network.options.depth > 1 or network.geometry.periodic[network.diffusing].all():
+    geometry = network.geometry
+    if scores <= 2 or network.options.depth > 1 or geometry.windowed or geometry.periodic[network.diffusing].all():
         return Prior.untied(ridge)
     ties = network.unit_directions(model)
     ties /= jnp.sqrt(jnp.sum(ties**2, axis=1, keepdims=True) + 1e-30)

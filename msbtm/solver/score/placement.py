@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from msbtm.model.equation import Equation
+from msbtm.model.evaluation import Evaluation
 from msbtm.model.user_code import full_precision
 from msbtm.solver.score.geometry import Geometry, Shape
 
@@ -51,6 +52,7 @@ class Placer:
         offered = np.tile(wanted, _CANDIDATES_A_UNIT)
         directions = self.directions(offered)
         if (offered == _DRIFT).any() and (hints := _drift_directions(equation, t, self._x)).size:
+            hints /= self._geometry.warp.slopes(np.median(self._x, axis=0))
             drawn = hints[self._random.integers(len(hints), size=np.sum(offered == _DRIFT))]
             directions[:, offered == _DRIFT] = self._of_covectors(drawn)
         new = self.along(directions, steepness)
@@ -117,10 +119,15 @@ def _most_distinct(overlaps: np.ndarray, kept: int, offered: np.ndarray, wanted:
 
 def _drift_directions(equation: Equation, t: float, x: np.ndarray) -> np.ndarray:
     """For each point, the covector along which the drift departs most from its mean linear part."""
+    given = jnp.asarray(Evaluation(equation, t, x).given(t), x.dtype)
 
     def drift(point: jax.Array, partners: jax.Array) -> jax.Array:
-        own = equation.drift(jnp.asarray(t, x.dtype), point)
-        return own - jax.vmap(equation.kernel, (None, 0))(point, partners).mean(axis=0) if equation.kernel else own
+        own = equation.drift(given, point)
+        return (
+            own - jax.vmap(equation.kernel, (None, None, 0))(given, point, partners).mean(axis=0)
+            if equation.kernel
+            else own
+        )
 
     points, spread = (
         x[_PARTNERS:][: max(min(_JACOBIAN_VALUES // equation.dim**2, 1024), 64)],

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from msbtm.solver.layout import Layout, by_parity, keep, normal_draws
 from msbtm.solver.options import Training
-from msbtm.solver.score import output_layer
+from msbtm.solver.score import output_layer, windowed_layer
 from msbtm.solver.score.geometry import Shape
 from msbtm.solver.score.network import Guide, Model, ScoreNetwork
 
@@ -52,6 +52,8 @@ class Learner:
         dtype, weights = shape.spread.dtype, self.weights_of(model)
         folds = output_layer.Moments.blank_folds(self.network, dtype) if self.solved else None
         optimiser = self.optimiser.init(weights)
+        if self.network.geometry.windowed:
+            model = model._replace(readout=model.readout._replace(guide=jnp.zeros_like(model.readout.constant)))
         return Fit(
             shape,
             model,
@@ -92,7 +94,8 @@ class Learner:
         model = fit.model._replace(**fit.weights)
         if fit.folds is None:
             return fit._replace(model=model)
-        folds = output_layer.fold_moments(self.network, self.layout, model, x, guide, fit.folds)
+        layer = windowed_layer if self.network.geometry.windowed else output_layer
+        folds = layer.fold_moments(self.network, self.layout, model, x, guide, fit.folds)
         return fit._replace(model=model, folds=folds)
 
     def broke_down(self, fit: Fit) -> Array:

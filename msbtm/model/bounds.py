@@ -1,0 +1,94 @@
+"""The walls and edges of a problem's space. Methods take numpy's arrays or JAX's, with coordinates last."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from msbtm.errors import InputError
+
+# Next to 0, rounding sets no margin. At this one a square root still has two finite derivatives in float32.
+_LEAST_MARGIN = 1e-20
+_FORM = "Give None or (low, high) for each coordinate, as in bounds=[(0, None), None]."
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    low: np.ndarray  # Infinite where there is none
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, pairs: Any, dim: int) -> "Bounds":
+        """From a row for each coordinate, or one for all."""
+        return cls(*np.broadcast_to(np.array(pairs, float), (dim, 2)).T)
+
+    def __bool__(self) -> bool:
+        return bool(self.bounded.any())
+
+    @property
+    def bounded(self) -> np.ndarray:
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
+    @property
+    def closed(self) -> np.ndarray:
+        return np.isfinite(self.low) & np.isfinite(self.high)
+
+    def as_lists(self) -> list[list[float | None]]:
+        """For JSON, which has no infinity. `read_pairs` takes them back."""
+        return [
+            [float(end) if np.isfinite(end) else None for end in pair] for pair in zip(self.low, self.high, strict=True)
+        ]
+
+    def contains(self, x: np.ndarray) -> np.ndarray:
+        return np.all((x >= self.low) & (x <= self.high), axis=-1)
+
+    def inside(self, x: Any, dtype: Any = None) -> Any:
+        """The nearest point that is strictly inside, even when rounded to `dtype`."""
+        if not self:
+            return x
+        xp, (low, high) = x.__array_namespace__(), self._just_inside(dtype or x.dtype)
+        return xp.where(x < low, low, xp.where(x > high, high, x))
+
+    def short_of_edges(self, new: Any, old: Any) -> Any:
+        """A move that would cross an edge covers nine tenths of the way, so that particles keep their order."""
+        if not self:
+            return new
+        xp, (low, high) = new.__array_namespace__(), self._just_inside(new.dtype)
+        nearest, furthest = (xp.where(np.isfinite(end), end + (old - end) / 10, end) for end in (low, high))
+        return self.inside(xp.minimum(xp.maximum(new, nearest), furthest))
+
+    def _just_inside(self, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+        low, high = (
+            (
+                end
+                + side * np.maximum(np.finfo(dtype).eps * np.abs(np.nan_to_num(end, posinf=0, neginf=0)), _LEAST_MARGIN)
+            )
+            for end, side in ((self.low, 1), (self.high, -1))
+        )
+        return low.astype(dtype), high.astype(dtype)
+
+
+def read_pairs(bounds: Any) -> np.ndarray:
+    """A user's bounds as a row for each coordinate, or as one pair for all."""
+    if bounds is None:
+        return np.array([-np.inf, np.inf])
+    if isinstance(bounds, str) or not np.iterable(bounds) or not len(entries := list(bounds)):
+        raise InputError(f"`bounds` cannot be {bounds!r:.60}. {_FORM}")
+    if any(_is_number(entry) for entry in entries):
+        return _pair(entries)
+    return np.array([_pair((None, None) if entry is None else entry) for entry in entries])
+
+
+def _pair(entry: Any) -> np.ndarray:
+    ends = list(entry) if np.iterable(entry) else []
+    if len(ends) != 2 or not all(end is None or _is_number(end) for end in ends):
+        raise InputError(f"`bounds` cannot hold {entry!r:.60}. {_FORM}")
+    low, high = (side * np.inf if end is None else float(end) for end, side in zip(ends, (-1, 1), strict=True))
+    if not low < high:
+        raise InputError(f"A lower bound must be below its upper bound, which ({low:g}, {high:g}) is not.")
+    return np.array([low, high])
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) or getattr(value, "ndim", None) == 0

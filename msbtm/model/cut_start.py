@@ -1,0 +1,75 @@
+"""A start within bounds: what lies outside is cut off, and the rest renormalised."""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from msbtm.errors import InputError
+from msbtm.model.bounds import Bounds
+from msbtm.model.sampling import Draws
+from msbtm.model.starts import LogDensity, Particles, Start, Uniform
+
+_LEAST_MASS = 0.01
+_WEIGHED_POINTS, _WEIGHED_VALUES = 2**18, 2**22
+_SCANNED_AT_ONCE = 2**18
+
+
+def cut_to(bounds: Bounds, periods: np.ndarray, start: Start) -> tuple[Start, float]:
+    """Also returns the mass that was lost."""
+    if isinstance(start, Uniform):
+        start = start._filling(bounds, periods)
+    if not bounds:
+        return start, 0.0
+    count = min(_WEIGHED_POINTS, _WEIGHED_VALUES // len(periods))
+    points = start.points if isinstance(start, Particles) else start._draw(Draws(count), 0, count, periods)
+    inside = bounds.contains(points)
+    if (mass := float(inside.mean())) < _LEAST_MASS:
+        raise InputError(f"Over {1 - _LEAST_MASS:.0%} of the start lies outside the bounds. Move it inside them.")
+    if isinstance(start, Particles) and mass < 1:
+        start = copy.copy(start)
+        start.points = points[inside]
+    return (start if mass == 1 else Cut(start, bounds, mass)), 1 - mass
+
+
+class Cut(Start):
+    """Those points of a larger cloud that are inside, in their order. So Sobol points stay evenly spread."""
+
+    def __init__(self, whole: Start, bounds: Bounds, mass: float) -> None:
+        self.whole, self._bounds, self._mass = whole, bounds, mass
+        self._counts: dict[tuple[Draws, int], list[int]] = {}  # Of the even and the odd points that each scan keeps
+
+    def _dimension(self, finite: int) -> int:
+        return self.whole._dimension(finite)
+
+    def _log_density(self, periods: np.ndarray) -> LogDensity | None:
+        whole = self.whole._log_density(periods)
+        return (lambda x: whole(x) - math.log(self._mass)) if whole else None
+
+    def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        if isinstance(self.whole, Particles):
+            return self.whole._draw(draws, first, stop, periods)
+        larger = replace(draws, total=2 * math.ceil((0.6 * draws.total + 256) / self._mass))
+        points, wanted = np.empty((stop - first, len(periods))), np.arange(first, stop)
+        passed = np.zeros(2, int)
+        for low in range(0, larger.total, _SCANNED_AT_ONCE):
+            if (2 * passed >= stop).all():
+                break
+            if (larger, low) not in self._counts or (2 * (passed + self._counts[larger, low]) + 1 >= first).any():
+                drawn = self.whole._draw(larger, low, min(low + _SCANNED_AT_ONCE, larger.total), periods)
+                # Even and odd particles come from their own stretches of the sequence.
+                halves = [half[self._bounds.contains(half)] for half in (drawn[::2], drawn[1::2])]
+                self._counts[larger, low] = [len(half) for half in halves]
+                for parity, half in enumerate(halves):
+                    rows = wanted // 2 - passed[parity]
+                    here = (wanted % 2 == parity) & (rows >= 0) & (rows < len(half))
+                    points[here] = half[rows[here]]
+            passed += self._counts[larger, low]
+        if (2 * passed + [0, 1] < stop).any():
+            raise InputError("The start puts a varying share of its points outside the bounds. Draw them inside.")
+        return points
+
+
+def uncut(start: Start) -> Start:
+    return start.whole if isinstance(start, Cut) else start

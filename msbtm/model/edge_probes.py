@@ -1,0 +1,82 @@
+"""How an equation behaves at its bounds, and far out."""
+
+import numpy as np
+
+from msbtm.errors import InputError
+from msbtm.model.evaluation import Evaluation
+from msbtm.model.warp import Warp
+
+Edge = tuple[int, int]  # A coordinate, and the direction along it that leads inwards
+
+# Near an edge the density goes as a power of the distance. At −1 its mass is infinite.
+_LEAST_POWER = -0.98
+_LEAST_GROWTH = 1.5  # The power of a coordinate from which D makes heavy tails
+
+
+def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[Edge, ...]:
+    """Those on which mass would collect. Refuses an edge at which no flux is not enough to state the problem."""
+    equation, sticky = terms.equation, []
+    for inwards, ends in ((1, equation.bounds.low), (-1, equation.bounds.high)):
+        for axis in np.flatnonzero(np.isfinite(ends)).tolist():
+            gap = max(1e-4 * x[:, axis].std(), 2e-5 * abs(ends[axis]))
+            near, further = (
+                np.where(np.arange(equation.dim) == axis, ends[axis] + inwards * at, x) for at in (gap, 10 * gap)
+            )
+            speed, later_speed = (inwards * terms.whole_drift(times, each)[:, axis] for each in (near, further))
+            diffusion = terms.diffusion_diagonals(times, near)[:, axis]
+            # A drift that fades towards the edge never gets anything there.
+            arrives = (gap * speed < _LEAST_POWER * diffusion) & (np.abs(speed) > np.abs(later_speed) / 2)
+            edge = f"{equation.names[axis]} = {ends[axis]:g}"
+            if arrives.any() and axis not in equation.diffusing:
+                raise InputError(
+                    f"The drift runs into the bound {edge}, and that coordinate has no noise, so mass would collect "
+                    "there and have no density. Use a steep confining force in place of the bound."
+                )
+            if equation.full_diffusion:
+                across, typical = (np.delete(terms.diffusion_matrices(times, at)[:, axis], axis, 1) for at in (near, x))
+                if np.abs(across).mean() > 0.05 * np.abs(typical).mean():
+                    raise InputError(
+                        f"At the bound {edge} the noise across it is correlated with that along it, which reflects "
+                        "obliquely. That is not supported: use coordinates in which the two are independent there."
+                    )
+            sticky += [(axis, inwards)] * bool(arrives.mean() > 0.05)
+    return tuple(sticky)
+
+
+def tail_warp(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray) -> Warp:
+    """`x` is the sample to probe on, and `start` one of the true start."""
+    if not terms.equation.varying_diffusion or terms.equation.collisions:
+        return Warp()
+    with np.errstate(all="ignore"):
+        warp = Warp.of(_warp_along(terms, t, x, start[:, axis], axis) for axis in range(x.shape[1]))
+    return warp if warp else Warp()
+
+
+def _warp_along(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray, axis: int) -> tuple[float, float]:
+    middle, bounds = np.median(x, axis=0), terms.equation.bounds
+    scale = _rounded(abs(middle[axis]) + x[:, axis].std())
+
+    def line(places: np.ndarray) -> np.ndarray:
+        """As many points as `x` has, so that nothing is compiled again."""
+        return np.where(np.arange(x.shape[1]) == axis, np.resize(places, len(x))[:, None], middle)
+
+    def diffusion(places: np.ndarray) -> np.ndarray:
+        return terms.diffusion_diagonals(t, line(places))[: len(places), axis]
+
+    far = diffusion(scale * np.array([1e2, 1e3, -1e2, -1e3]))
+    growths = np.nan_to_num(np.log10(far[1::2] / far[::2]), posinf=0)
+    if terms.equation.periods[axis] or growths.max() < _LEAST_GROWTH:
+        return 0.0, 0.0
+    places = np.clip(np.append(0, scale * np.linspace(-8, 8, 321)), bounds.low[axis], bounds.high[axis])
+    centre = places[np.argmin(np.nan_to_num(diffusion(places), nan=np.inf))]
+    # Within this length of the centre D is nearly constant, or else the drift outruns it.
+    side, lengths = np.sign(middle[axis] - centre) or 1, scale * np.geomspace(1e-8, 1e3, 45)
+    speed = abs(terms.whole_drift(t, line(np.array([centre])))[0, axis])
+    beyond = diffusion(centre + side * lengths) >= np.maximum(2 * diffusion(np.array([centre])), 0.1 * lengths * speed)
+    straddled = start.min() < centre < start.max()
+    least = max(0.05 * start.std() * straddled, 1e-5 * abs(centre))
+    return (float(centre), _rounded(max(lengths[beyond.argmax()], least))) if beyond.any() else (0.0, 0.0)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")

@@ -1,0 +1,67 @@
+"""An equation's terms as numpy functions of many points, for what is decided before a run."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msbtm.model.equation import Equation
+from msbtm.model.terms import Term
+from msbtm.model.user_code import full_precision
+
+_PARTNERS = 16
+
+
+class Evaluation:
+    """The means are those of `cloud`. A time is one number, or one for each point."""
+
+    def __init__(self, equation: Equation, t: float, cloud: np.ndarray) -> None:
+        self.equation, self._cloud, self._means = equation, cloud, np.zeros(equation.mean_count)
+        if equation.statistics:
+            self._means = self.values(equation.statistics, t, cloud).mean(axis=0)
+
+    def given(self, t: Any) -> np.ndarray:
+        return np.concatenate(
+            [np.asarray(t)[..., None], np.broadcast_to(self._means, (*np.shape(t), len(self._means)))], -1
+        )
+
+    def with_slopes(self, term: Term, t: Any, x: np.ndarray, *partners: np.ndarray, along: Any = 1.0) -> Any:
+        """The values, and their slopes as the first point moves along a direction."""
+        given, along = self.given(np.broadcast_to(t, len(x))), np.broadcast_to(along, x.shape)
+        return tuple(np.asarray(part, np.float64) for part in _compiled(term)(given, along, x, *partners))
+
+    def values(self, term: Term, t: Any, *points: np.ndarray) -> np.ndarray:
+        return self.with_slopes(term, t, *points)[0]
+
+    def whole_drift(self, t: Any, x: np.ndarray) -> np.ndarray:
+        """With the mean field of a few partners, less what is singular."""
+        drift = self.values(self.equation.drift, t, x)
+        for partner in self._cloud[:_PARTNERS] if self.equation.kernel else []:
+            assert self.equation.kernel
+            pull = self.values(self.equation.kernel, t, x, np.broadcast_to(partner, x.shape))
+            drift -= np.nan_to_num(pull, posinf=0, neginf=0) / _PARTNERS
+        return drift
+
+    def diffusion_matrices(self, t: Any, x: np.ndarray) -> np.ndarray:
+        """Among all the coordinates."""
+        equation, own = self.equation, self.values(self.equation.diffusion, t, x)
+        matrices, rows = np.zeros((len(x), equation.dim, equation.dim)), equation.diffusing
+        matrices[:, rows[:, None] if equation.full_diffusion else rows, rows] = own
+        return matrices
+
+    def diffusion_diagonals(self, t: Any, x: np.ndarray) -> np.ndarray:
+        equation, own, diagonals = self.equation, self.values(self.equation.diffusion, t, x), np.zeros(x.shape)
+        diagonals[:, equation.diffusing] = np.diagonal(own, axis1=1, axis2=2) if equation.full_diffusion else own
+        return diagonals
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(term: Term) -> Callable[..., Any]:
+    def one(given: jax.Array, along: jax.Array, x: jax.Array, *partners: jax.Array) -> Any:
+        with full_precision():
+            return jax.jvp(lambda x: term(given, x, *partners), (x,), (jnp.asarray(along, x.dtype),))
+
+    return jax.jit(jax.vmap(one))

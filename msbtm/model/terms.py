@@ -1,0 +1,197 @@
+"""The terms of an equation, each checked and put in the one form that the solver reads.
+
+Every term takes `given` first: a vector of the time, and last the cloud's means of the problem's statistics.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msbtm.errors import InputError
+from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix
+from msbtm.model.bounds import Bounds
+from msbtm.model.kernels import LinearKernel, SeparableKernel
+from msbtm.model.problem import Problem
+from msbtm.model.user_code import Shape, checked_function, located
+
+MAX_STATISTICS = 2**17
+
+Term = Callable[..., jax.Array]
+
+
+@dataclass(frozen=True)
+class Linear:
+    matrix: Term
+
+    def __call__(self, given: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+        return (x - y) @ self.matrix(given).T
+
+
+@dataclass(frozen=True)
+class Separable:
+    target: Term
+    source: Term
+
+    def __call__(self, given: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+        return self.target(given, x) @ self.source(given, y)
+
+
+class Diffusion(NamedTuple):
+    at: Term  # Among the diffusing coordinates: a matrix if `full`, else a diagonal
+    full: bool
+    varies: bool
+    coordinates: np.ndarray
+    correction: Term | None = None  # What an SDE's drift loses when it is put in flux form
+
+
+class TermReader:
+    def __init__(self, problem: Problem, dim: int, bounds: Bounds) -> None:
+        self._problem, self._dim, self._bounds = problem, dim, bounds
+        self._means: Shape | None = None
+        self.statistics, self.mean_count = None, 0
+        if problem.statistics is not None:
+            statistics, self._means = self.checked("`statistics`", problem.statistics, ["x"], None)
+            self.statistics, self.mean_count = (lambda *both: statistics(*both).ravel()), int(np.prod(self._means))
+            if not 0 < self.mean_count <= MAX_STATISTICS:
+                raise InputError(f"`statistics` must return 1 to {MAX_STATISTICS:,} numbers, not {self.mean_count:,}.")
+            if not any(_required(term) == 3 for term in (problem.drift, problem.diffusion, problem.noise)):
+                raise InputError("No term takes the means of `statistics`. Write the drift or noise as (t, x, m).")
+
+    def checked(
+        self, what: str, function: Any, names: Sequence[str], allowed: Sequence[Shape] | None
+    ) -> tuple[Term, Shape]:
+        """A function of the named arguments, as one of `given` and its points, which it never sees out of bounds."""
+        shapes = {name: {"t": (), "m": self._means or ()}.get(name, (self._dim,)) for name in names}
+        plain, shape = checked_function(what, function, shapes, allowed)
+
+        def term(given: jax.Array, *points: jax.Array) -> jax.Array:
+            time = [given[0]] if "t" in names else []
+            means = [given[len(given) - self.mean_count :].reshape(shapes["m"])] if "m" in names else []
+            return plain(*time, *map(self._bounds.inside, points), *means)
+
+        return term, shape
+
+    def drift(self, diffusion: Diffusion) -> Term:
+        own: Term = lambda given, x: jnp.zeros_like(x)  # noqa: E731
+        if self._problem.drift is not None:
+            own = self._coefficient("The drift", self._problem.drift, [(self._dim,)])[0]
+        if (correction := diffusion.correction) is None:
+            return own
+        return lambda given, x: own(given, x) - correction(given, x)
+
+    def diffusion(self) -> Diffusion:
+        problem, dim = self._problem, self._dim
+        if problem.calculus not in ("ito", "stratonovich"):
+            raise InputError(f'`calculus` must be "ito" or "stratonovich", not {problem.calculus!r:.40}.')
+        if problem.noise is not None and problem.diffusion is not None:
+            raise InputError("Give `noise` or `diffusion`, not both. For constant noise σ, D is σσᵀ/2.")
+        if problem.noise is None and problem.calculus != "ito":
+            raise InputError("`calculus` says how to read `noise`. Give `noise` in place of `diffusion`, or remove it.")
+        if problem.noise is None and problem.diffusion is None and problem.collisions is None:
+            raise InputError("The Problem needs `diffusion`, `noise` or `collisions`. For none, give diffusion=0.")
+        if callable(problem.noise):
+            found = self._varying_noise()
+        elif callable(problem.diffusion):
+            function, shape = self._coefficient("The diffusion", problem.diffusion, [(), (dim,), (dim, dim)])
+            full = len(shape) == 2 and dim > 1
+            # A function may switch a coordinate's diffusion on at any time, so all of them get a score.
+            found = Diffusion(function if full else self._as_diagonal(function), full, True, np.arange(dim))
+        else:
+            found = self._constant_diffusion()
+        if problem.collisions is None or found.full:
+            return found
+        return found._replace(at=lambda given, x: jnp.diag(found.at(given, x)), full=True)
+
+    def kernel(self) -> Term | None:
+        kernel, dim = self._problem.kernel, self._dim
+        if kernel is None:
+            return None
+        if isinstance(kernel, LinearKernel):
+            if not callable(kernel.matrix):
+                matrix = square_matrix(kernel.matrix, dim, "The LinearKernel's matrix")
+                return Linear(lambda given: jnp.asarray(matrix, given.dtype))
+            at, shape = self.checked("The LinearKernel's matrix", kernel.matrix, ["t"], [(), (dim,), (dim, dim)])
+            return Linear(at if len(shape) == 2 else lambda given: jnp.diag(self._as_diagonal(at)(given)))
+        if isinstance(kernel, SeparableKernel):
+            source, terms = self._timed("The kernel's source", kernel.source, ["y"], None)
+            if len(terms) != 1:
+                raise InputError(f"{located('The source', kernel.source)} returned shape {terms}, not (m,).")
+            shapes = [(dim, *terms), terms] if dim == 1 else [(dim, *terms)]
+            target, _ = self._timed("The kernel's target", kernel.target, ["x"], shapes)
+            return Separable(lambda given, x: target(given, x).reshape(dim, -1), source)
+        return self._timed("The kernel", kernel, ["x", "y"], [(dim,)])[0]
+
+    def collisions(self) -> Term | None:
+        if self._problem.collisions is None:
+            return None
+        if self._bounds:
+            raise InputError("`collisions` cannot have `bounds`, since a wall would take momentum. Remove the bounds.")
+        return self._timed("`collisions`", self._problem.collisions, ["v", "w"], [(self._dim, self._dim)])[0]
+
+    def _timed(self, what: str, function: Any, points: list[str], allowed: list[Shape] | None) -> tuple[Term, Shape]:
+        return self.checked(what, function, ["t"] * (_required(function) == len(points) + 1) + points, allowed)
+
+    def _coefficient(self, what: str, function: Any, allowed: list[Shape] | None) -> tuple[Term, Shape]:
+        takes_means = self._means is not None and _required(function) == 3
+        return self.checked(what, function, ["t", "x", *["m"] * takes_means], allowed)
+
+    def _as_diagonal(self, function: Term) -> Term:
+        return lambda *arguments: jnp.broadcast_to(function(*arguments).reshape(-1), self._dim)
+
+    def _constant_diffusion(self) -> Diffusion:
+        problem, dim = self._problem, self._dim
+        if problem.noise is None:
+            matrix = square_matrix(0 if problem.diffusion is None else problem.diffusion, dim, "The diffusion")
+            require_semidefinite(matrix, "The diffusion")
+        else:
+            noise = finite_array(problem.noise, "The noise")
+            self._require_noise_shape("The noise", noise.shape)
+            matrix = noise @ noise.T / 2 if noise.ndim == 2 else np.eye(dim) * noise**2 / 2
+        some = matrix.any() and problem.collisions is None
+        diffusing = np.flatnonzero(np.diag(matrix)) if some else np.arange(dim)
+        matrix = matrix[np.ix_(diffusing, diffusing)]
+        full = bool((matrix != np.diag(np.diag(matrix))).any())
+        constant = matrix if full else np.diag(matrix)
+        return Diffusion(lambda given, x: jnp.asarray(constant, x.dtype), full, False, diffusing)
+
+    def _varying_noise(self) -> Diffusion:
+        function, shape = self._coefficient("The noise", self._problem.noise, None)
+        self._require_noise_shape(located("The noise", self._problem.noise), shape)
+        ito, dim = self._problem.calculus == "ito", self._dim
+        full, diagonal = len(shape) == 2 and dim > 1, self._as_diagonal(function)
+
+        def diffusion(given: jax.Array, x: jax.Array) -> jax.Array:
+            if len(shape) < 2:
+                return diagonal(given, x) ** 2 / 2
+            noise = function(given, x)
+            return noise @ noise.T / 2 if full else jnp.sum(noise**2, axis=1) / 2
+
+        def correction(given: jax.Array, x: jax.Array) -> jax.Array:
+            """∇·D in Itô's calculus, and σ(∇·σ)/2 in Stratonovich's. For a diagonal σ the second is half the first."""
+            if full and not ito:
+                return function(given, x) @ jnp.einsum("kmk->m", jax.jacfwd(function, 1)(given, x)) / 2
+            slopes = jax.jacfwd(diffusion, 1)(given, x)
+            return jnp.einsum("kll->k", slopes) if full else jnp.diagonal(slopes) / (1 if ito else 2)
+
+        return Diffusion(diffusion, full, True, np.arange(dim), correction)
+
+    def _require_noise_shape(self, what: str, shape: Shape) -> None:
+        if shape[:1] not in ((), (self._dim,)) or len(shape) > 2 or 0 in shape:
+            raise InputError(
+                f"{what} has shape {shape}. Give a number, a diagonal of shape ({self._dim},), "
+                f"or a matrix of shape ({self._dim}, m) for m Brownian motions."
+            )
+
+
+def _required(function: Any) -> int:
+    """How many arguments a function must be given. One with a default is never taken for the time or the means."""
+    try:
+        declared = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    return sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in declared)

@@ -1,0 +1,89 @@
+"""Means over all pairs: gather the sources, then sum over them a tile at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msbtm.model.arrays import wrap
+from msbtm.solver.field.scalarise import on_components
+
+# XLA's CPU back end fuses additions written out, and reduces badly. A GPU wants few, wide reductions.
+_CPU_SOURCES = 8
+_GPU_TILE = 2**24
+_MOST_COMPONENTS, _MOST_SHARED = 8, 256
+
+
+def softened_share(softening: float, particles: int) -> float:
+    """The share of all pairs that lie within the softening length. Each particle has √N/4 such neighbours."""
+    return softening / (4 * math.sqrt(particles))
+
+
+class Softening:
+    """Damps the close pairs of a singular kernel, which would set the step for all."""
+
+    def __init__(self, amount: float, reads: Sequence[int], periods: np.ndarray) -> None:
+        self._amount, self._reads, self._periods = amount, reads, periods
+
+    def sharpness(self, particles: int, spread: Array) -> Array:
+        """One over the length, which is set as if the cloud were Gaussian and follows its spread."""
+        reads = len(self._reads)
+        length = 2 * (softened_share(self._amount, particles) * math.gamma(reads / 2 + 1)) ** (1 / reads) or 1.0
+        return 1 / (length * spread)
+
+    def __call__(self, value: Array, gap: Array, sharpness: Array) -> Array:
+        gap = wrap(gap, self._periods) * sharpness
+        squared = sum(gap[axis] ** 2 for axis in self._reads)
+        if self._amount:
+            value *= 1 - jnp.exp(-(squared**2))  # This is 1 to rounding beyond two lengths.
+        # In forward mode `where` drops the NaN of a self-pair from the derivative too.
+        return jnp.where(squared > (1e-4 if self._amount else 0), value, 0)
+
+
+class PairSum:
+    """Of `function(target, source, shared) -> vectors`, whose three arguments are vectors too."""
+
+    def __init__(self, function: Callable[..., Any], dim: int, platform: str) -> None:
+        self._function, self._dim, self._platform = function, dim, platform
+        self._taken_apart: dict[Any, Callable[..., list[Array]]] = {}
+
+    def mean(self, targets: Array, sources: Array, shared: Array) -> Array:
+        """A row for each target, with all the function's components."""
+        apart = self._dim <= _MOST_COMPONENTS and len(shared) <= _MOST_SHARED
+        unrolled, width = self._platform == "cpu" and apart, sources.shape[1]
+        values = _GPU_TILE if self._platform != "cpu" else 2**18
+        size = min(_CPU_SOURCES if unrolled else max(8, values // targets.size // self._dim), len(sources))
+        pair, own, common = self._whole, targets, shared
+        if apart:
+            pair, own, common = (
+                self._apart((targets.shape[1], width, len(shared)), targets.dtype),
+                list(targets.T),
+                list(shared),
+            )  # type: ignore[assignment]
+        column = jax.jit(jax.vmap(lambda x, y: pair(x, list(y) if apart else y, common), (0, None)))
+
+        def add_tile(sums: list[Array], tile: Array) -> tuple[list[Array], None]:
+            if not unrolled:
+                terms = jax.vmap(column, (None, 0))(own, tile)
+                return [total + term.sum(axis=0) for total, term in zip(sums, terms, strict=True)], None
+            for source in tile:
+                sums = [total + term for total, term in zip(sums, column(own, source), strict=True)]
+            return sums, None
+
+        # The last tile is filled up with copies of the first source, whose part is taken off beforehand.
+        extra = -len(sources) % size
+        tiles = jnp.concatenate([sources, jnp.broadcast_to(sources[0], (extra, width))]).reshape(-1, size, width)
+        first = [-extra * term if extra else jnp.zeros_like(term) for term in column(own, sources[0])]
+        return jnp.column_stack(lax.scan(add_tile, first, tiles)[0]) / len(sources)
+
+    def _whole(self, *vectors: Any) -> list[Array]:
+        return list(self._function(*vectors))
+
+    def _apart(self, sizes: tuple[int, ...], dtype: Any) -> Callable[..., list[Array]]:
+        if sizes not in self._taken_apart:
+            self._taken_apart[sizes] = on_components(self._function, sizes, dtype)
+        return self._taken_apart[sizes]

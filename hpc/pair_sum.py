@@ -24,8 +24,9 @@ def by_msbtm(x):
     field, layout = stepper.flow.field, stepper.layout
 
     def evaluate(x, spread):
-        sources = field.summarise(layout, x, spread)
-        return layout.map(lambda block: jax.numpy.hstack(field.at(sources, block)), x)
+        given = jax.numpy.zeros(1)
+        sources = field.summarise(layout, given, x, spread)
+        return layout.map(lambda block: jax.numpy.hstack(field.at(sources, given, block)), x)
 
     compiled = mapped(evaluate, mesh_of(jax.devices()), (SHARDED, REPLICATED), SHARDED, "cpu", Use.MOST)
     padded = np.pad(x, ((0, layout.rows * layout.devices - COUNT), (0, 0)))

@@ -17,7 +17,7 @@ from msbtm.model.builtin import default_parameters, harmonic
 from msbtm.runner.in_folder import Context, execute
 from msbtm.runner.job import Job
 from msbtm.storage.folder import Folder
-from validation import steady
+from validation import steady, terms
 from validation.equations import CASES, DOUBLE_WELL, TABLE
 
 solve = partial(msbtm.solve, devices=1)
@@ -264,4 +264,4 @@ TARGETS = {
         tabulated_potential,
         start_from_a_file,
     )
-} | {f"1-D: {name}": partial(against_grid, name) for name in CASES}
+} | {f"1-D: {name}": partial(against_grid, name) for name in CASES} | terms.TARGETS

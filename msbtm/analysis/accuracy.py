@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from msbtm.analysis import style
 from msbtm.analysis.comparison import exact_density
 from msbtm.analysis.opening import plain_frames
+from msbtm.model.evaluation import Evaluation
 from msbtm.runner.job import Job
 from msbtm.storage.files import read_json, write_json
 from msbtm.storage.folder import Folder
@@ -30,9 +31,8 @@ def errors_of(folders: list[Folder]) -> list[dict[str, Any]]:
     def observed(folder: Folder, name: str = "position") -> list[np.ndarray]:
         x = plain_frames(folder)[name][-1].values
         with jax.enable_x64(job.settings.precision == "float64"):
-            own = [
-                np.asarray(jax.vmap(function)(jax.numpy.asarray(x))) for function in job.equation.observables.values()
-            ]
+            terms = Evaluation(job.equation, job.settings.time.end, x[:1])
+            own = [terms.values(function, job.settings.time.end, x) for function in job.equation.observables.values()]
         return [np.sort(column) for column in (*x.T[:_MOST_COORDINATES], *own)]
 
     if exact := exact_density(job.settings):

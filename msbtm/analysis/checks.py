@@ -52,6 +52,24 @@ def checks_of(comparison: Comparison, series: xarray.Dataset | None = None) -> l
         checks.append(Check("slope of the second moment", float(np.polyfit(frames.time, moments, 1)[0]), exact))
     if problem == "vortex":
         checks.append(_turning(comparison))
+    if problem == "settling" and given["diffusion"] > 0:
+        mean, exact = float(frames["mean"][-1, 0]), answers.settled_height(**given)
+        checks.append(Check("final mean, against the stationary one", mean, exact))
+    if problem == "landau":
+        checks += _collisions(comparison)
+    return checks
+
+
+def _collisions(comparison: Comparison) -> list[Check]:
+    frames, given = comparison.frames, comparison.settings.parameters
+    energy = np.trace(frames.covariance.values, axis1=1, axis2=2)
+    checks = [Check("relative change of the energy", float(np.abs(energy / energy[0] - 1).max()))]
+    if given["gamma"] == 0:
+        v, found = comparison.sample("position", -1), np.exp(comparison.sample("log_density", -1))
+        exact = answers.bkw_density(v, float(frames.time[-1] - frames.time[0]), given["strength"], given["hollow"])
+        # A mean over particles is an integral weighted by their density.
+        error = np.sqrt(np.mean((found - exact) ** 2 / found) / np.mean(exact**2 / found))
+        checks.append(Check("relative L² error of the final density", float(error)))
     return checks
 
 

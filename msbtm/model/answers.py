@@ -114,3 +114,17 @@ def keller_segel_slope(chi: float, diffusion: float) -> float:
 def vortex_turn(nu: float, t0: float, age: float, radius: np.ndarray) -> np.ndarray:
     """The angle through which a particle that starts at this radius has turned, `age` after the start."""
     return -t0 * np.expm1(-(radius**2) / (4 * nu * t0)) * np.log1p(age / t0) / (2 * np.pi * radius**2)
+
+
+def settled_height(speed: float, diffusion: float) -> float:
+    rate = speed / diffusion
+    return 0.5 if abs(rate) < 1e-6 else 1 / rate - 1 / np.expm1(min(rate, 700))
+
+
+def bkw_density(v: np.ndarray, age: float, strength: float, hollow: float) -> np.ndarray:
+    """The solution of `landau` for gamma = 0."""
+    dim = v.shape[1]
+    variance = 1 - 2 * hollow / (dim + 2) * np.exp(-2 * strength * (dim - 1) * age)
+    energy = np.sum(v**2, axis=1) / (2 * variance)
+    factor = ((dim + 2) * variance - dim + 2 * (1 - variance) * energy) / (2 * variance)
+    return factor * np.exp(-energy) / (2 * np.pi * variance) ** (dim / 2)

@@ -13,7 +13,7 @@ import numpy as np
 from msbtm.errors import InputError, suggest
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.problem import Problem
-from msbtm.model.starts import Gaussian, Mixture
+from msbtm.model.starts import Gaussian, Mixture, Sampler
 from msbtm.model.user_code import blamed_on
 
 
@@ -111,6 +111,51 @@ def swarm(strength: float = 4.0, reach: float = 0.5, diffusion: float = 0.1) -> 
     )
 
 
+def settling(speed: float = 1.0, diffusion: float = 0.1) -> Problem:
+    """Grains that sink between a floor at 0 and a lid at 1."""
+    return Problem(
+        drift=lambda t, x: jnp.full_like(x, -speed),
+        diffusion=diffusion,
+        bounds=[(0, 1)],
+        initial=Gaussian(mean=[0.6], cov=0.08**2),
+        names=["height"],
+    )
+
+
+def landau(strength: float = 1 / 16, gamma: float = 0.0, dim: int = 2, hollow: float = 1.0) -> Problem:
+    """Collisions in a plasma, from the solution of Bobylev, Krook and Wu. Coulomb's force has gamma = −3.
+
+    The start has no density at the centre if `hollow` is 1, and is the equilibrium if it is 0.
+    """
+    if dim not in (2, 3) or not 0 <= hollow <= 1:
+        raise InputError(f"parameters.dim must be 2 or 3 and parameters.hollow from 0 to 1, not {dim} and {hollow}.")
+    variance = 1 - 2 * hollow / (dim + 2)
+
+    def collisions(v: jax.Array, w: jax.Array) -> jax.Array:
+        square = jnp.sum((v - w) ** 2)
+        projection = strength * (square * jnp.eye(dim) - jnp.outer(v - w, v - w))
+        return square ** (gamma / 2) * projection if gamma else projection
+
+    def log_density(v: jax.Array) -> jax.Array:
+        energy = v @ v / (2 * variance)
+        factor = (dim * (1 - hollow) / (dim + 2) + (1 - variance) * energy) / variance
+        return jnp.log(factor) - energy - dim / 2 * jnp.log(2 * jnp.pi * variance)
+
+    def sample(key: jax.Array, count: int) -> jax.Array:
+        # A shifted lattice is spread more evenly than random points.
+        steps = np.array([1 / count, 0.618033988750, 0.414213562373])
+        levels, turns, heights = ((np.arange(count)[:, None] * steps + np.array(jax.random.uniform(key, (3,)))) % 1).T
+        edges = np.linspace(0, 7, 2001)
+        middles = (edges[1:] + edges[:-1]) / 2
+        shells = middles ** (dim - 1) * np.exp(jax.vmap(log_density)(np.outer(middles, np.eye(dim)[0])))
+        radii = np.interp(levels, np.append(0, np.cumsum(shells) / shells.sum()), edges)
+        height = (2 * heights - 1) * (dim == 3)
+        across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turns)
+        return jnp.asarray(radii * np.stack([across.real, across.imag, height])[:dim]).T
+
+    return Problem(collisions=collisions, initial=Sampler(sample, log_density), names=["vx", "vy", "vz"][:dim])
+
+
 @dataclass(frozen=True)
 class Builtin:
     build: Callable[..., Problem]
@@ -136,6 +181,8 @@ BUILTINS = {
     "keller_segel": Builtin(keller_segel, "the slope of the second moment", _size(2048, 1.0, 0.05)),
     "vortex": Builtin(vortex, "each particle's radius and turning angle", _size(2048, 3.0, 0.05, start=1.0)),
     "swarm": Builtin(swarm, "no exact answer: compare with the sde baseline", _size(4096, 2.0, 0.05)),
+    "settling": Builtin(settling, "the stationary mean", _size(2048, 3.0, 0.05)),
+    "landau": Builtin(landau, "the exact density if gamma is 0, and the energy", _size(4096, 5.0, 0.25)),
 }
 
 

@@ -133,7 +133,7 @@ class TermReader:
             raise InputError("`collisions` cannot have `bounds`, since a wall would take momentum. Remove the bounds.")
         return self._timed("`collisions`", self._problem.collisions, ["v", "w"], [(self._dim, self._dim)])[0]
 
-    def _timed(self, what: str, function: Any, points: list[str], allowed: list[Shape] | None) -> tuple[Term, Shape]:
+    def _timed(self, what: str, function: Any, points: list[str], allowed: Sequence[Shape] | None) -> tuple[Term, Shape]:
         return self.checked(what, function, ["t"] * (_required(function) == len(points) + 1) + points, allowed)
 
     def _coefficient(self, what: str, function: Any, allowed: list[Shape] | None) -> tuple[Term, Shape]:

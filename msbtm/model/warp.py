@@ -1,6 +1,6 @@
 """Coordinates in which heavy tails are light. Methods take numpy's arrays or JAX's, with coordinates last.
 
-Where D grows as the square of a coordinate, the density spreads over decades. In asinh((x − centre)/length) it does not.
+Where D grows as a coordinate's square, the density spreads over decades. In asinh((x − centre)/length) it does not.
 """
 
 from dataclasses import dataclass

@@ -23,8 +23,8 @@ def _collects(assembly: Assembly, edge: Edge) -> str:
     (axis, inwards), equation = edge, assembly.equation
     place = (equation.bounds.low if inwards > 0 else equation.bounds.high)[axis]
     return (
-        f"Mass collects on the edge {equation.names[axis]} = {place:g}, where the noise vanishes and the drift does not "
-        "point inwards, so the solution has no density once it gets there. End earlier, or add an inward drift."
+        f"Mass collects on the edge {equation.names[axis]} = {place:g}, where the noise vanishes and the drift does "
+        "not point inwards, so the solution has no density once it gets there. End earlier, or add such a drift."
     )
 
 
@@ -47,7 +47,8 @@ def _cause(options: Options, t: float, now: Any) -> str:
     cause = "turned non-finite" if now.status == clock.NOT_FINITE else "collapsed to a vanishing step"
     return (
         f"The run {cause} after t = {t:.6g}, step {now.steps}. The solution may blow up there, or leave the "
-        'region where the equation is defined, which `bounds` prevents. Otherwise try more particles or precision = "float64".'
+        'region where the equation is defined, which `bounds` prevents. Otherwise try more particles or '
+        'precision = "float64".'
     )
 
 

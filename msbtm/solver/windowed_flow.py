@@ -2,7 +2,7 @@
 
 Each component is v = w(b − mn), for the network's output n. The window w falls to 0 at that coordinate's bounds, so
 nothing crosses them, and integrating by parts leaves no boundary term. The mobility m is the diffusion a little
-further in, so it does not vanish on an edge, times the warp's slope. Far from any wall and with no warp, n is the score.
+further in, so it does not vanish on an edge, times the warp's slope. Away from walls and warps, n is the score.
 """
 
 from typing import Any, NamedTuple
@@ -38,7 +38,7 @@ class WindowedFlow(Flow):
         return WindowedDrift(
             value - self.in_all_coordinates(withheld),
             row_sums(slopes) + row_sums(window_slopes * own - (1 - window) * own_slopes),
-            Guide(*guide, Weighting(window, window * withheld * inverse + spreading, directions)),
+            Guide(guide[0], guide[1], Weighting(window, window * withheld * inverse + spreading, directions)),
             withheld,
             window * mobility,
             window_slopes * mobility + window * mobility_slopes,

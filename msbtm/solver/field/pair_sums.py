@@ -57,13 +57,10 @@ class PairSum:
         unrolled, width = self._platform == "cpu" and apart, sources.shape[1]
         values = _GPU_TILE if self._platform != "cpu" else 2**18
         size = min(_CPU_SOURCES if unrolled else max(8, values // targets.size // self._dim), len(sources))
-        pair, own, common = self._whole, targets, shared
+        pair: Any = self._whole
+        own, common = (list(targets.T), list(shared)) if apart else (targets, shared)
         if apart:
-            pair, own, common = (
-                self._apart((targets.shape[1], width, len(shared)), targets.dtype),
-                list(targets.T),
-                list(shared),
-            )  # type: ignore[assignment]
+            pair = self._apart((targets.shape[1], width, len(shared)), targets.dtype)
         column = jax.jit(jax.vmap(lambda x, y: pair(x, list(y) if apart else y, common), (0, None)))
 
         def add_tile(sums: list[Array], tile: Array) -> tuple[list[Array], None]:

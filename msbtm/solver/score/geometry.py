@@ -82,7 +82,7 @@ class Geometry:
         return windows, inwards / self.warp.slopes(x)
 
     def tested(self, shape: Shape, x: Array, score: Array, diffusing: np.ndarray) -> tuple[Array, Array]:
-        """Weights for a test function ψ and for its slopes along the inputs. Their sum has mean 0 for the true score."""
+        """Weights for a test function and its slopes along the inputs. The sum has mean 0 for the true score."""
         if not self.windowed:
             return score, self.tangents(x)
         weight, slope = jax.jvp(lambda x: self.windows(shape, x)[0] / self.warp.slopes(x), (x,), (jnp.ones_like(x),))

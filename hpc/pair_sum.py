@@ -24,7 +24,7 @@ def by_msbtm(x):
     field, layout = stepper.flow.field, stepper.layout
 
     def evaluate(x, spread):
-        given = jax.numpy.zeros(1)
+        given = jax.numpy.asarray([0, *stepper.flow.equation.numbers], x.dtype)
         sources = field.summarise(layout, given, x, spread)
         return layout.map(lambda block: jax.numpy.hstack(field.at(sources, given, block)), x)
 

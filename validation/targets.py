@@ -241,27 +241,31 @@ def start_from_a_file(seed):
     return {"entropy error from t = 0.5": (_entropy_error(case, frames, 0.5), 0.03)}
 
 
-TARGETS = {
-    each.__name__.replace("_", " "): each
-    for each in (
-        harmonic_small,
-        harmonic_from_two_gaussians,
-        harmonic_in_32_dimensions,
-        swimmer,
-        swimmer_by_the_papers_recipe,
-        double_well,
-        kuramoto,
-        keller_segel,
-        vortex,
-        device_counts,
-        sde_with_varying_diffusion,
-        harmonic_density,
-        swimmer_density,
-        swarm_density_at_the_particles,
-        settled_underdamped,
-        settled_hopf,
-        settled_chain,
-        tabulated_potential,
-        start_from_a_file,
-    )
-} | {f"1-D: {name}": partial(against_grid, name) for name in CASES} | terms.TARGETS
+TARGETS = (
+    {
+        each.__name__.replace("_", " "): each
+        for each in (
+            harmonic_small,
+            harmonic_from_two_gaussians,
+            harmonic_in_32_dimensions,
+            swimmer,
+            swimmer_by_the_papers_recipe,
+            double_well,
+            kuramoto,
+            keller_segel,
+            vortex,
+            device_counts,
+            sde_with_varying_diffusion,
+            harmonic_density,
+            swimmer_density,
+            swarm_density_at_the_particles,
+            settled_underdamped,
+            settled_hopf,
+            settled_chain,
+            tabulated_potential,
+            start_from_a_file,
+        )
+    }
+    | {f"1-D: {name}": partial(against_grid, name) for name in CASES}
+    | terms.TARGETS
+)

@@ -49,7 +49,9 @@ def three_forms(seed):
     ]
     settings = {"precision": "float64", "check.paths": 0}
     ito, *others = (
-        solve(msbtm.Problem(initial=msbtm.Gaussian([1, 0], 0.3), **form), end=0.3, every=0.3, seed=seed, settings=settings)
+        solve(
+            msbtm.Problem(initial=msbtm.Gaussian([1, 0], 0.3), **form), end=0.3, every=0.3, seed=seed, settings=settings
+        )
         for form in forms
     )
     return {"largest gap between particles": (max(abs(each.position - ito.position).max() for each in others), 1e-8)}
@@ -113,7 +115,12 @@ def bkw(dim, particles, end, limit, seed):
 
 def _anisotropic(end, seed, **parameters):
     start = msbtm.Gaussian([0.5, 0, 0], [1.8, 0.2, 1])
-    return solve(dataclasses.replace(msbtm.builtin("landau", dim=3, **parameters), initial=start), end=end, every=end / 20, seed=seed)
+    return solve(
+        dataclasses.replace(msbtm.builtin("landau", dim=3, **parameters), initial=start),
+        end=end,
+        every=end / 20,
+        seed=seed,
+    )
 
 
 def anisotropic_plasma(seed):

@@ -46,6 +46,7 @@ class Replay:
             assembly = dataclasses.replace(assembly, grown_width=assembly.widest)
             stepper = assembly.stepper(1, read_json(folder.summary).get("mesh_cells", assembly.first_cells()))
         self._flow, self._layout, self._dtype = stepper.flow, stepper.layout, assembly.dtype
+        self._numbers = assembly.equation.numbers.astype(self._dtype)
         self._motion = mapped(
             self._evaluate, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform, Use.SOME
         )
@@ -73,7 +74,7 @@ class Replay:
     def _evaluate(self, record: Record, t: jax.Array, sources: Any, points: jax.Array) -> Motion:
         flow = self._flow
         spread = flow.network.geometry.in_space(record.model.shape._replace(spread=record.spread))[1]
-        scene = Scene(flow.given(t, record.summary), record.summary[flow.equation.mean_count :], spread)
+        scene = Scene(flow.given(t, jax.numpy.asarray(self._numbers), record.summary), record.summary[flow.equation.mean_count :], spread)
         if sources is not None:
             scene = flow.scored(
                 flow.scene(self._layout, scene.given, sources, spread), self._layout, record.model, sources

@@ -69,7 +69,7 @@ def _status(folder: Folder, end: float, in_slurm: str | None, log: Path) -> dict
         "reason": reason,
         "time": time,
         "end": end,
-        "progress": 0.0 if time is None else min((time - start) / (end - start), 1.0),
+        "progress": 0.0 if time is None else 1.0 if state == "finished" else min((time - start) / (end - start), 1.0),
         "steps": summary.get("steps", 0),
         "frames": summary.get("frames", 0),
         "steps_per_second": 1 / per_step if per_step else None,

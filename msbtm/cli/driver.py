@@ -73,7 +73,9 @@ class Driver:
         finally:
             self._watcher.close()
         if outcome == "unchanged":
-            self._watcher.log(f"{folder.path} is finished already. Extend it with --set time.end=T.")
+            steady = "steady_from" in read_json(folder.summary)
+            remark = "Its density is steady." if steady else "Extend it with --set time.end=T."
+            self._watcher.log(f"{folder.path} is finished already. {remark}")
         elif self._launch.process_id == 0:
             self._summarise(job, folder, outcome, sweep or folder)
         team.barrier()  # JAX gives a process that lags at exit only a minute.
@@ -93,6 +95,8 @@ class Driver:
             f"Finished at t = {summary['time']:g}: {job.settings.particles:,} particles, {summary['steps']:,} steps, "
             f"{summary['frames']:,} frames, on {devices['count']} × {devices['kind']}."
         )
+        if "steady_from" in summary:
+            log(f"The density is steady from t = {summary['steady_from']:g}.")
         log("Seconds: " + ", ".join(f"{name.replace('_', '-')} {value:.2f}" for name, value in seconds.items()) + ".")
         if job.model is None:
             from msbtm.analysis.checks import MOST_PARTICLES, checks_of

@@ -23,6 +23,12 @@ class Bounds:
         """From a row for each coordinate, or one for all."""
         return cls(*np.broadcast_to(np.array(pairs, float), (dim, 2)).T)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Bounds) and self.as_lists() == other.as_lists()
+
+    def __hash__(self) -> int:
+        return hash((*self.low, *self.high))
+
     def __bool__(self) -> bool:
         return bool(self.bounded.any())
 

@@ -147,7 +147,7 @@ def landau(strength: float = 1 / 16, gamma: float = 0.0, dim: int = 2, hollow: f
         levels, turns, heights = ((np.arange(count)[:, None] * steps + np.array(jax.random.uniform(key, (3,)))) % 1).T
         edges = np.linspace(0, 7, 2001)
         middles = (edges[1:] + edges[:-1]) / 2
-        shells = middles ** (dim - 1) * np.exp(jax.vmap(log_density)(np.outer(middles, np.eye(dim)[0])))
+        shells = middles ** (dim - 1) * np.exp(jax.vmap(log_density)(jnp.outer(middles, np.eye(dim)[0])))
         radii = np.interp(levels, np.append(0, np.cumsum(shells) / shells.sum()), edges)
         height = (2 * heights - 1) * (dim == 3)
         across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turns)

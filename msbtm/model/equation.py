@@ -5,20 +5,24 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.cut_start import cut_to
+from msbtm.model.lifting import lifted
 from msbtm.model.point_table import default_names
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
 from msbtm.model.starts import Particles, Start, Uniform
-from msbtm.model.terms import Term, TermReader
+from msbtm.model.terms import Lifter, Term, TermReader
 
 MAX_DIMENSION = 256
 MAX_OBSERVABLES = 32
+_START_NUMBERS = 2**20, 2**16  # In all, and in one array
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +44,16 @@ class Equation:
     collisions: Term | None
     statistics: Term | None
     mean_count: int
-    log_density: Term | None
     observables: dict[str, Term]
+    numbers: np.ndarray  # Those that the terms read from `given`
+    log_density: Term | None  # The start's, of a point alone. It is also a tree of arrays, which holds its numbers.
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """All that a compiled step knows of the equation."""
+        terms = self.drift, self.kernel, self.diffusion, self.collisions, self.statistics, *self.observables.items()
+        forms = self.full_diffusion, self.varying_diffusion, self.mean_count, len(self.numbers)
+        return *terms, *forms, self.names, self.bounds, tuple(self.periods), tuple(self.diffusing)
 
     @property
     def dim(self) -> int:
@@ -56,8 +68,10 @@ class Equation:
 
     def starting_from(self, start: Start) -> "Equation":
         start, lost_mass = cut_to(self.bounds, self.periods, start)
-        known = start._log_density(self.periods)
-        log_density = (lambda given, x: known(self.bounds.inside(x))) if known else None
+        log_density = None
+        if known := start._log_density(self.periods):
+            function, numbers = lifted(lambda x: known(self.bounds.inside(x)), [(self.dim,)], 0, *_START_NUMBERS)
+            log_density = jax.tree_util.Partial(function, numbers.astype(jnp.result_type(float)))
         return replace(self, start=start, lost_mass=lost_mass, log_density=log_density)
 
 
@@ -83,7 +97,7 @@ def equation_of(problem: Problem) -> Equation:
     if (both := bounds.bounded & (periods > 0)).any():
         raise InputError(f"{names[both.argmax()]} has both a period and bounds. Write None for one of them.")
     terms = TermReader(problem, dim, bounds)
-    diffusion = terms.diffusion()
+    diffusion, lift = terms.diffusion(), Lifter(dim)
     return Equation(
         problem=problem,
         names=names,
@@ -91,17 +105,18 @@ def equation_of(problem: Problem) -> Equation:
         bounds=bounds,
         start=problem.initial,
         lost_mass=0.0,
-        drift=terms.drift(diffusion),
-        kernel=terms.kernel(),
-        diffusion=diffusion.at,
+        drift=lift(terms.drift(diffusion), 1, terms.mean_count),
+        kernel=lift(terms.kernel(), 2),
+        diffusion=lift(diffusion.at, 1, terms.mean_count),
         full_diffusion=diffusion.full,
         varying_diffusion=diffusion.varies,
         diffusing=diffusion.coordinates,
-        collisions=terms.collisions(),
-        statistics=terms.statistics,
+        collisions=lift(terms.collisions(), 2),
+        statistics=lift(terms.statistics),
         mean_count=terms.mean_count,
+        observables={name: lift(term) for name, term in _observables(problem, terms).items()},
+        numbers=lift.numbers,
         log_density=None,
-        observables=_observables(problem, terms),
     ).starting_from(problem.initial)
 
 

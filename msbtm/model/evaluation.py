@@ -24,9 +24,8 @@ class Evaluation:
             self._means = self.values(equation.statistics, t, cloud).mean(axis=0)
 
     def given(self, t: Any) -> np.ndarray:
-        return np.concatenate(
-            [np.asarray(t)[..., None], np.broadcast_to(self._means, (*np.shape(t), len(self._means)))], -1
-        )
+        rest = np.append(self.equation.numbers, self._means)
+        return np.concatenate([np.asarray(t)[..., None], np.broadcast_to(rest, (*np.shape(t), len(rest)))], -1)
 
     def with_slopes(self, term: Term, t: Any, x: np.ndarray, *partners: np.ndarray, along: Any = 1.0) -> Any:
         """The values, and their slopes as the first point moves along a direction."""
@@ -56,6 +55,12 @@ class Evaluation:
         equation, own, diagonals = self.equation, self.values(self.equation.diffusion, t, x), np.zeros(x.shape)
         diagonals[:, equation.diffusing] = np.diagonal(own, axis1=1, axis2=2) if equation.full_diffusion else own
         return diagonals
+
+
+@jax.jit
+def with_summed_slopes(function: Term, x: Any) -> tuple[jax.Array, jax.Array]:
+    """For a function of a point that is also a tree of arrays."""
+    return jax.jvp(jax.vmap(function), (x,), (jnp.ones_like(x),))
 
 
 @functools.lru_cache(maxsize=32)

@@ -1,5 +1,6 @@
 """Evaluate an equation on a sample of its start, to catch bad values and learn its kernel's nature."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,7 @@ from msbtm.model.arrays import require_semidefinite
 from msbtm.model.cut_start import uncut
 from msbtm.model.edge_probes import Edge, sticky_edges, tail_warp
 from msbtm.model.equation import Equation
-from msbtm.model.evaluation import Evaluation
+from msbtm.model.evaluation import Evaluation, with_summed_slopes
 from msbtm.model.sampling import Draws
 from msbtm.model.terms import Linear, Separable
 from msbtm.model.user_code import located
@@ -70,7 +71,8 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
     sound("The drift", problem.drift, equation.drift)
     affine &= _straight(lambda x: terms.values(equation.drift, throughout, x), x)
     if equation.log_density and (given := getattr(uncut(equation.start), "log_density", None)):
-        sound("The start's log_density", given, equation.log_density)
+        start_density = functools.partial(with_summed_slopes, equation.log_density)
+        _require_sound(equation, located("The start's log_density", given), start_density, x)
     traits = _kernel_traits(terms, throughout, x)
     traits["affine"] = affine and traits.get("affine", True)
 
@@ -89,7 +91,7 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
 
 def _require_sound(equation: Equation, what: str, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
     """Refuse values that are not finite or not periodic. Returns the values."""
-    values, slopes = function(x)
+    values, slopes = map(np.asarray, function(x))
     for part, name in ((values, "is"), (slopes, "has a derivative that is")):
         if not (finite := np.isfinite(part.reshape(len(x), -1)).all(axis=1)).all():
             point = np.array2string(x[finite.argmin()], precision=4, threshold=8)

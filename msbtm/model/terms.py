@@ -1,6 +1,6 @@
 """The terms of an equation, each checked and put in the one form that the solver reads.
 
-Every term takes `given` first: a vector of the time, and last the cloud's means of the problem's statistics.
+Every term takes `given` first: a vector of the time, the equation's numbers, and the cloud's means of its statistics.
 """
 
 import inspect
@@ -16,10 +16,13 @@ from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix
 from msbtm.model.bounds import Bounds
 from msbtm.model.kernels import LinearKernel, SeparableKernel
+from msbtm.model.lifting import lifted
 from msbtm.model.problem import Problem
 from msbtm.model.user_code import Shape, checked_function, located
 
 MAX_STATISTICS = 2**17
+# With more, a pair sum could not take `given` apart.
+_MOST_NUMBERS, _LARGEST_LIFTED = 200, 64
 
 Term = Callable[..., jax.Array]
 
@@ -39,6 +42,37 @@ class Separable:
 
     def __call__(self, given: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
         return self.target(given, x) @ self.source(given, y)
+
+
+@dataclass(frozen=True)
+class Lifted:
+    """A term that reads its numbers from `given`. Those of one structure are equal."""
+
+    function: Term
+    mean_count: int
+
+    def __call__(self, given: jax.Array, *points: jax.Array) -> jax.Array:
+        own = jnp.append(given[:1], given[-self.mean_count :]) if self.mean_count else given[:1]
+        return self.function(given, own, *points)
+
+
+class Lifter:
+    """Collects the numbers of one equation's terms."""
+
+    def __init__(self, dim: int) -> None:
+        self._dim, self.numbers = dim, np.zeros(0)
+
+    def __call__(self, term: Any, points: int = 1, mean_count: int = 0) -> Any:
+        if term is None:
+            return None
+        if isinstance(term, Linear):
+            return Linear(self(term.matrix, 0))
+        if isinstance(term, Separable):
+            return Separable(self(term.target), self(term.source))
+        shapes, held = [(1 + mean_count,), *[(self._dim,)] * points], len(self.numbers)
+        function, numbers = lifted(term, shapes, 1 + held, _MOST_NUMBERS - held, _LARGEST_LIFTED)
+        self.numbers = np.append(self.numbers, numbers)
+        return Lifted(function, mean_count)
 
 
 class Diffusion(NamedTuple):
@@ -133,7 +167,9 @@ class TermReader:
             raise InputError("`collisions` cannot have `bounds`, since a wall would take momentum. Remove the bounds.")
         return self._timed("`collisions`", self._problem.collisions, ["v", "w"], [(self._dim, self._dim)])[0]
 
-    def _timed(self, what: str, function: Any, points: list[str], allowed: Sequence[Shape] | None) -> tuple[Term, Shape]:
+    def _timed(
+        self, what: str, function: Any, points: list[str], allowed: Sequence[Shape] | None
+    ) -> tuple[Term, Shape]:
         return self.checked(what, function, ["t"] * (_required(function) == len(points) + 1) + points, allowed)
 
     def _coefficient(self, what: str, function: Any, allowed: list[Shape] | None) -> tuple[Term, Shape]:

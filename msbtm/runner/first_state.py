@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
-from msbtm.model.evaluation import Evaluation
 from msbtm.model.sampling import Draws
 from msbtm.runner import team
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.compiling import Use, mapped, mesh_of
+from msbtm.solver.compiling import Use, mapped, mesh_of, shared
 from msbtm.solver.program import REPLICATED, SHARDED, Program
 from msbtm.solver.score import first_fit
 from msbtm.solver.score.geometry import Shape
 from msbtm.solver.score.network import Model
 from msbtm.solver.score.placement import STEEPNESS, Placer
+from msbtm.solver.score.training import Learner
 from msbtm.solver.step import State
 
 _SAMPLE = (4096, 16_384)
@@ -71,16 +71,19 @@ def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bo
     # At a wall, matching scores needs the windows, which come with the flow.
     fitted &= not (assembly.warp or (equation.bounds and log_density is None))
     if fitted and jax.process_index() == 0:
-        improve = functools.partial(first_fit.improve, learner, log_density)
-        improve = mapped(improve, mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform, Use.SOME)
-        fit = jax.device_get(jax.jit(learner.begin)(model, shape))
+        begin, improve = shared(("first fit", assembly.structure), lambda: _fitting(learner, assembly.platform))
+        fit = jax.device_get(begin(model, shape))
         sample = np.pad(sample, ((0, learner.layout.rows - draws.total), (0, 0)))
-        given = Evaluation(equation, 0, sample).given(0.0).astype(assembly.dtype)
         limit = first_fit.update_limit(learner, log_density)
         while True:
             stop = min(limit, int(fit.updates) + _UPDATES_BETWEEN_STOP_CHECKS)
-            fit, loss = jax.device_get(improve(given, fit, sample, np.int32(stop)))
+            fit, loss = jax.device_get(improve(log_density, fit, sample, np.int32(stop)))
             if stop == limit or not loss > options.training.first_fit_tolerance or stop_requested():
                 break
         model, shape = fit.model, fit.shape
     return team.from_first((model, shape))
+
+
+def _fitting(learner: Learner, platform: str) -> tuple[Any, Any]:
+    improve, mesh = functools.partial(first_fit.improve, learner), mesh_of(jax.local_devices()[:1])
+    return jax.jit(learner.begin), mapped(improve, mesh, REPLICATED, REPLICATED, platform, Use.SOME)

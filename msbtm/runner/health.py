@@ -47,7 +47,7 @@ def _cause(options: Options, t: float, now: Any) -> str:
     cause = "turned non-finite" if now.status == clock.NOT_FINITE else "collapsed to a vanishing step"
     return (
         f"The run {cause} after t = {t:.6g}, step {now.steps}. The solution may blow up there, or leave the "
-        'region where the equation is defined, which `bounds` prevents. Otherwise try more particles or '
+        "region where the equation is defined, which `bounds` prevents. Otherwise try more particles or "
         'precision = "float64".'
     )
 

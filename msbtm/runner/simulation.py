@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.errors import RunError
-from msbtm.runner import growth, health, team
+from msbtm.runner import growth, health, steadiness, team
 from msbtm.runner.density_keeper import DensityKeeper
 from msbtm.runner.first_state import first_state
 from msbtm.runner.verdict import compare, verdict_of
@@ -46,16 +46,17 @@ class Simulation:
         self._mesh, self._time = mesh_of(devices), assembly.options.time
         self.seconds = {"compile": 0.0, "stepping": 0.0, "checks": 0.0, "output": 0.0}
         self.progress = Progress(self._time.start, self._time.start, assembly.first_cells())
-        self.program = Program(assembly, self._mesh, self.progress.cells)
+        self.program = Program.of(assembly, self._mesh, self.progress.cells)
         self.state: State
         self.time, self.steps, self.budget = self._time.start, 0, 1
         self.while_compiling: Callable[[], Any] = lambda: None
         self.once_compiled: Callable[[], Any] = lambda: None
-        self._compiled: tuple[Any, Any] | None = None
+        self._announced = False
 
     @property
     def finished(self) -> bool:
-        return self.progress.frames > 0 and self.progress.frame_time >= self._time.end
+        progress = self.progress
+        return progress.frames > 0 and (progress.frame_time >= self._time.end or progress.rest.steady)
 
     @property
     def verdict(self) -> dict[str, Any]:
@@ -75,7 +76,8 @@ class Simulation:
     @property
     def attributes(self) -> dict[str, Any]:
         """Those of the frames' attributes that change during a run."""
-        return {"warnings": list(self.progress.warnings.values()), "check": self.verdict["text"]}
+        steady = {"steady_from": self.progress.rest.time} if self.progress.rest.steady else {}
+        return {"warnings": list(self.progress.warnings.values()), "check": self.verdict["text"], **steady}
 
     @property
     def standing(self) -> dict[str, Any]:
@@ -86,7 +88,7 @@ class Simulation:
             "time": self.time,
             "steps": self.steps,
             "frames": self.progress.frames,
-            "warnings": list(self.progress.warnings.values()),
+            **self.attributes,
             "check": self.verdict,
             "density": {"error": self.progress.density.error, "fitted": self.progress.density.anchored},
             "chosen": self.choices,
@@ -102,7 +104,8 @@ class Simulation:
         """`restore` fills a state of the shapes that the run had reached."""
         self.progress = progress
         self._rebuild()
-        self.state = state = restore(self.program.abstract_state())
+        numbers = jax.device_put(self.program.numbers, NamedSharding(self._mesh, REPLICATED))
+        self.state = state = restore(self.program.abstract_state())._replace(numbers=numbers)
         self.steps = int(state.clock.steps)
         if self.program.stepper.check and not progress.check.resolution:  # The run has had no check so far.
             paths = self.program.first_paths(state.cloud.position)
@@ -137,22 +140,24 @@ class Simulation:
         return (self._frame(now) or self.cycle(budget)) if arrived else None
 
     def compile(self) -> tuple[Any, Any]:
-        if self._compiled is None:
+        program, ready = self.program, self.program.executables
+        if not ready:
             with self.timed("compile"):
                 interval = self._interval().as_arrays(self.assembly.dtype)
                 with ThreadPoolExecutor(1) as background:  # XLA compiles without Python's lock.
-                    advance = background.submit(self.program.advance.lower(self.state, interval, np.int32(1)).compile)
-                    observe = self.program.observe.lower(self.state, interval.start).compile()
-                    jax.block_until_ready(self.program.sample(self.state))
+                    advance = background.submit(program.advance.lower(self.state, interval, np.int32(1)).compile)
+                    observe = program.observe.lower(self.state, interval.start).compile()
+                    jax.block_until_ready(program.sample(self.state))
                     if self.assembly.width < self.assembly.widest:
-                        growth.prepare(self.program, self.state)
+                        growth.prepare(program, self.state)
                     self.while_compiling()
-                    self._compiled = advance.result(), observe
+                    ready.update(advance=advance.result(), observe=observe)
                 self.once_compiled()
-            cells = f" of {self.program.cells} cells a side" if self.program.cells else ""
-            self._log(f"Mean field: {self.program.stepper.flow.field.name}{cells}.")
+        if not self._announced:
+            self._announced, cells = True, f" of {program.cells} cells a side" if program.cells else ""
+            self._log(f"Mean field: {program.stepper.flow.field.name}{cells}.")
             self._log(_CHOICES.format(**self.choices))
-        return self._compiled
+        return ready["advance"], ready["observe"]
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -211,6 +216,9 @@ class Simulation:
             if (verdict := self.verdict)["state"] != "agrees":
                 self._warn({"check": verdict["text"]})
                 self.progress.warnings["check"] = verdict["text"]  # It names the worst frame so far.
+        if self._time.steady:
+            self.progress.warnings.pop("steady", None)  # The run may have been extended.
+            self._warn(steadiness.watch(self.program, self.state, self.progress.rest, float(values["time"])))
 
     def _own_rows(self, array: jax.Array) -> tuple[int, np.ndarray]:
         """A copy of this process's particles, since the next step reuses the device's memory."""
@@ -236,7 +244,7 @@ class Simulation:
 
     def _rebuild(self) -> None:
         self.assembly = dataclasses.replace(self.assembly, grown_width=self.progress.width)
-        self.program, self._compiled = Program(self.assembly, self._mesh, self.progress.cells), None
+        self.program, self._announced = Program.of(self.assembly, self._mesh, self.progress.cells), False
 
     def _warn(self, warnings: dict[str, str]) -> None:
         for kind, message in warnings.items():

@@ -81,10 +81,10 @@ def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
             f"--devices must be from 1 to {available}, the {assembly.platform} devices here, not {wanted}."
         )
     if wanted is None and assembly.platform == "cpu":
-        pairs = assembly.field(assembly.first_cells()).name == "direct"
         wanted = max(
             1,
-            assembly.options.particles // (_PARTICLES_A_DEVICE_IN_A_PAIR_SUM if pairs else _PARTICLES_A_DEVICE),
+            assembly.options.particles
+            // (_PARTICLES_A_DEVICE_IN_A_PAIR_SUM if assembly.sums_pairs else _PARTICLES_A_DEVICE),
         )
     devices = [device for rank in range(jax.process_count()) for device in jax.local_devices(rank)[:wanted]]
     if jax.process_count() > 1:

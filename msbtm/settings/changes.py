@@ -8,6 +8,7 @@ from msbtm.settings.schema import Flat
 # The defaults of format version 1 that have since come to follow the run. Its folders keep them.
 FIRST_DEFAULTS: Flat = {
     "time.tolerance": 3e-3,
+    "time.integrator": "heun",
     "network.width": 64,
     "network.clusters": 0,
     "network.pair_features": False,

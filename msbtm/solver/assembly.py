@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from msbtm.model.starts import Gaussian, Particles, Sampler
 from msbtm.model.terms import Linear, Separable
 from msbtm.model.warp import Warp
 from msbtm.solver import sizing
+from msbtm.solver.branching import Branching
 from msbtm.solver.check import Check
 from msbtm.solver.field.collisions import Collisions
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.mean_field import MeanField, NoField
-from msbtm.solver.field.mesh import FIRST_CELLS, MOST_CELLS, MeshField
+from msbtm.solver.field.mesh import CELLS_A_SOFTENING, FIRST_CELLS, MOST_CELLS, MeshField
+from msbtm.solver.field.pair_sums import Softening
 from msbtm.solver.field.separable import LinearField, SeparableField
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import Layout
@@ -33,6 +36,8 @@ from msbtm.solver.windowed_flow import WindowedFlow
 # What the mesh costs, in evaluations of a pair: for each point of its FFTs, and each node of each particle.
 _PAIRS_AN_FFT_POINT = 40
 _PAIRS_A_NODE = 6
+_CLOUD_WIDTH = 8  # In standard deviations
+_HOPELESS = 6  # The excess at which the mesh misses its tolerance itself, and not just the margin
 # Consecutive Sobol points are evenly spread, so a batch takes them in runs. Other neighbours may be alike.
 _SOBOL_RUN = 256
 _FEWEST_PATHS, _MOST_PATHS = 4096, 65_536
@@ -52,6 +57,14 @@ class Assembly:
     @cached_property
     def sized(self) -> Options:
         return sizing.sized(self.options, self.equation, self.traits, self.grown_width)
+
+    @cached_property
+    def structure(self) -> tuple[Any, ...]:
+        """All that a compiled program knows of this. Runs that share it share their programs."""
+        unread: Any = {"seed": True, "time": {"start", "end", "steady"}}
+        options = self.sized.model_dump_json(include=set(Options.model_fields), exclude=unread)
+        derived = self.evenly_spread, sizing.stays_gaussian(self.equation, self.traits), self._block()
+        return self.equation.structure, self.traits, self.platform, options, *derived
 
     @property
     def width(self) -> int:
@@ -111,7 +124,11 @@ class Assembly:
             if interaction.method == "mesh":
                 raise InputError(f'The mesh cannot be used, because {obstacle}. Set interaction.method = "auto".')
             return 0
-        cells = FIRST_CELLS[axes] if interaction.cells == "auto" else interaction.cells
+        cells = FIRST_CELLS[axes]
+        if self._softening:
+            resolved = _CLOUD_WIDTH * CELLS_A_SOFTENING / self._softening.length(self.options.particles)
+            cells = _quick_size(max(cells, resolved), MOST_CELLS[axes])
+        cells = cells if interaction.cells == "auto" else interaction.cells
         if cells > MOST_CELLS[axes]:
             raise InputError(f"interaction.cells must be from 8 to {MOST_CELLS[axes]} in {axes} dimensions.")
         structured = isinstance(self.equation.kernel, Linear | Separable)
@@ -122,10 +139,10 @@ class Assembly:
         interaction, most = self.options.interaction, MOST_CELLS[len(self.traits.reads)]
         if interaction.cells != "auto":
             return cells
-        # Sizes of the form 2ⁿ or 3·2ⁿ have quick FFTs.
-        sizes = sorted(size for power in range(3, 17) for size in (2**power, 3 * 2**power) if cells < size <= most)
-        finer = next((size for size in sizes if size >= cells * min(excess, 256) ** 0.25), most)
-        return finer if interaction.method == "mesh" or self._mesh_pays(finer) else 0
+        finer = _quick_size(cells * min(excess, 256) ** 0.25, most)
+        # On the finest mesh a singular kernel's error is a bias that the direct sum does not have.
+        spent = self.traits.singular and cells == most and excess > _HOPELESS
+        return finer if interaction.method == "mesh" or (self._mesh_pays(finer) and not spent) else 0
 
     def stepper(self, devices: int, cells: int, particles: int | None = None) -> Stepper:
         """`particles` gives the solver for a sample of that size, held in one block, to fit a known score to."""
@@ -139,13 +156,13 @@ class Assembly:
         geometry.windowed &= particles is None
         network, field = ScoreNetwork(options.network, geometry, equation.diffusing, pairs), self.field(cells)
         layout = Layout.of(particles or options.particles, devices, particles or self._block())
-        run = _SOBOL_RUN if self.evenly_spread else 2
-        learner = Learner(options.training, network, layout, run, sizing.stays_gaussian(equation, traits))
+        run, branching = _SOBOL_RUN if self.evenly_spread else 2, Branching(straight=self.platform != "cpu")
+        learner = Learner(options.training, network, layout, run, sizing.stays_gaussian(equation, traits), branching)
         collisions = None
         if equation.collisions:
             collisions = Collisions(equation, traits.singular_collisions, options.interaction.softening, self.platform)
         flow = (WindowedFlow if geometry.windowed else Flow)(equation, field, collisions, network, guided)
-        check = Check(flow, layout, Layout.of(self.paths, devices, self._block())) if self.paths else None
+        check = Check(flow, layout, Layout.of(self.paths, devices, self._block()), branching) if self.paths else None
         return Stepper(options, flow, learner, check)
 
     def field(self, cells: int) -> MeanField:
@@ -153,7 +170,7 @@ class Assembly:
         if kernel is None:
             return NoField()
         if cells:
-            return MeshField(self.equation, self.traits.reads, cells)
+            return MeshField(self.equation, self.traits.reads, cells, self._softening)
         if self.options.interaction.method != "direct":
             if isinstance(kernel, Linear):
                 return LinearField(kernel)
@@ -163,6 +180,11 @@ class Assembly:
 
     def direct_field(self) -> DirectField:
         return DirectField(self.equation, self.traits, self.options.interaction.softening, self.platform)
+
+    @property
+    def _softening(self) -> Softening | None:
+        amount = self.options.interaction.softening
+        return Softening(amount, self.traits.reads, self.equation.periods) if self.traits.singular else None
 
     def _block(self) -> int:
         """A CPU wants a block's arrays in its cache. A GPU wants them as large as is safe."""
@@ -176,8 +198,8 @@ class Assembly:
         return max(256, min(2 ** int(math.log2(values / per_particle) + 0.5), values // 64))
 
     def _mesh_obstacle(self) -> str | None:
-        if self.traits.singular:
-            return "the kernel is not smooth where two particles meet"
+        if self.traits.singular and not self.options.interaction.softening:
+            return "the kernel is not smooth where two particles meet, and interaction.softening is 0"
         if not self.traits.translation_invariant:
             return "the kernel is not a function of x − y"
         if len(self.traits.reads) > 3:
@@ -187,3 +209,8 @@ class Assembly:
     def _mesh_pays(self, cells: int) -> bool:
         axes, particles = len(self.traits.reads), self.options.particles
         return _PAIRS_AN_FFT_POINT * axes * (2 * cells) ** axes + _PAIRS_A_NODE * 4**axes * particles < particles**2 / 2
+
+
+def _quick_size(least: float, most: int) -> int:
+    """Sizes of the form 2ⁿ or 3·2ⁿ have quick FFTs."""
+    return min([most, *(size for power in range(3, 17) for size in (2**power, 3 * 2**power) if size >= least)])

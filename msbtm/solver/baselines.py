@@ -13,7 +13,6 @@ from msbtm.solver.options import Time
 
 # Euler's bias is about half the share of the cloud's relaxation time that a substep takes.
 _SHARE_OF_RELAXATION = 0.01
-_MOST_SUBSTEPS = 1000
 
 
 class Span(NamedTuple):
@@ -21,13 +20,14 @@ class Span(NamedTuple):
 
     given: Array  # At its beginning
     size: Array  # 0 for a step that was rejected
+    shortest: Array  # Of a substep. It bounds the work on paths that blow up.
     spread: Array
     key: Array
 
 
 def advance(flow: Flow, layout: Layout, options: Time, x: Array, span: Span, *, noisy: bool) -> Array:
     """Cover one step of the flow in Euler-Maruyama substeps, since their order is lower than the flow's."""
-    given, size, spread, key = span
+    given, size, shortest, spread, key = span
     equation = flow.equation
     longest = size if options.step != "auto" else size / 4
 
@@ -41,7 +41,7 @@ def advance(flow: Flow, layout: Layout, options: Time, x: Array, span: Span, *, 
         drift, diffusion = layout.map(lambda x: forces(scene, x), x)
         if options.baseline_step == "auto":
             rate = _relaxation_rate(layout, drift / spread, flow.diagonal(diffusion) / spread[equation.diffusing] ** 2)
-            wanted = jnp.clip(jnp.nan_to_num(_SHARE_OF_RELAXATION / rate, nan=jnp.inf), size / _MOST_SUBSTEPS, longest)
+            wanted = jnp.clip(jnp.nan_to_num(_SHARE_OF_RELAXATION / rate, nan=jnp.inf), shortest, longest)
         else:
             wanted = jnp.asarray(options.baseline_step, x.dtype)
         count = jnp.maximum(jnp.ceil(remaining / wanted - 1e-3), 1)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msbtm.solver.baselines import Span
+from msbtm.solver.branching import Branching
 from msbtm.solver.drift_slopes import drift_with_slopes
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import AXIS, Layout, column_sums
 from msbtm.solver.noise import kicked, kicks
 from msbtm.solver.score.geometry import Shape
 
-_MOST_SUBSTEPS = 1000
 _MOST_COORDINATES = 32
 _PRINCIPAL_AXES = 4
 _SQUARED_MOVE_AT_WALLS = 0.2
@@ -22,8 +22,8 @@ _SQUARED_MOVE_AT_WALLS = 0.2
 class Check:
     """The paths take stochastic Heun steps. Those are of weak order 2, or of order 1 in a diffusion that varies."""
 
-    def __init__(self, flow: Flow, particles: Layout, paths: Layout) -> None:
-        self._flow, self._particles, self.layout = flow, particles, paths
+    def __init__(self, flow: Flow, particles: Layout, paths: Layout, branching: Branching) -> None:
+        self._flow, self._particles, self.layout, self._branching = flow, particles, paths, branching
         # A substep's bias is under half of (rate × length)ᵒʳᵈᵉʳ, and the paths' own noise is 1/√count.
         self._noise = paths.total**-0.5
 
@@ -49,14 +49,14 @@ class Check:
 
         def once(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, wanted, remaining, turn = carry
-            count = jnp.maximum(jnp.ceil(remaining / jnp.maximum(wanted, span.size / _MOST_SUBSTEPS) - 0.1), 1)
+            count = jnp.maximum(jnp.ceil(remaining / jnp.maximum(wanted, span.shortest) - 0.1), 1)
             length, t, key = remaining / count, began + (span.size - remaining), jax.random.fold_in(span.key, turn)
             x, squares = layout.map(lambda x, indices: heun(x, indices, t, length, key), x, layout.indices())
             wanted = jnp.minimum(self._longest(squares, length), 2 * jnp.maximum(wanted, length))
             return x, wanted, jnp.where(count > 1, remaining - length, 0), turn + 1
 
         first: Any = paths, jnp.where(substep > 0, substep, span.size / 16), span.size, jnp.zeros((), jnp.int32)
-        return lax.while_loop(lambda carry: carry[2] > 0, once, first)[:2]
+        return self._branching.repeat(lambda carry: carry[2] > 0, once, first)[:2]
 
     def _longest(self, squares: Array, length: Array) -> Array:
         """From the squared changes of drift, position and diffusion over a substep, and the squared diffusion."""

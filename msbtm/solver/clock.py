@@ -47,7 +47,9 @@ class Clock(NamedTuple):
     longest: Array
     recent: Array  # The last accepted step's error estimate, had it not been cut to fit
     error: Array  # The largest error estimate since the last frame, as a multiple of its tolerance
+    stiffness: Array  # The fastest rate of decay that the next step must be stable for
+    deformation: Array  # The last accepted step's speed, less that of the cloud as a whole
 
     @classmethod
     def at_start(cls, dtype: np.dtype) -> "Clock":
-        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in range(5)))
+        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in range(7)))

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from enum import Enum
 from typing import Any
 
@@ -16,6 +16,8 @@ from msbtm.solver.layout import AXIS
 # LLVM leaves the widest vectors unused by default. A processor without them ignores the wish.
 # A CPU device is one core: threads within a block's operations cost more than they gain.
 _CPU_TUNING = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
+_KEPT_PROGRAMS = 8
+_built: dict[Hashable, Any] = {}
 
 
 class Use(Enum):
@@ -44,6 +46,15 @@ def mapped(
 
     spread = jax.shard_map(precise, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
     return jax.jit(spread, compiler_options=_cpu_options(use) if platform == "cpu" else None, **options)
+
+
+def shared(key: Hashable, build: Callable[[], Any]) -> Any:
+    """What was last built for this key. A sweep, or a loop over `solve`, then neither traces nor compiles again."""
+    key = key, os.environ.get("MSBTM_COMPILE"), jax.dtypes.canonicalize_dtype(float)
+    _built[key] = _built.pop(key) if key in _built else build()
+    if len(_built) > _KEPT_PROGRAMS:
+        del _built[next(iter(_built))]
+    return _built[key]
 
 
 def _cpu_options(use: Use) -> dict[str, Any]:

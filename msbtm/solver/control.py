@@ -6,14 +6,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from msbtm.model.equation import Equation
 from msbtm.solver.clock import COLLAPSED, MAX_TICKS, RUNNING, Clock, Interval
-from msbtm.solver.flow import Motion
-from msbtm.solver.layout import AXIS, Layout, column_sums
+from msbtm.solver.integrators import Scheme
+from msbtm.solver.layout import Layout, column_sums
 from msbtm.solver.options import Time
 from msbtm.solver.score.geometry import Geometry, Shape
+
+
+class Rates(NamedTuple):
+    """Of each particle: the position's, and minus the log-density's."""
+
+    velocity: Array
+    divergence: Array
+
+
+class Trace(NamedTuple):
+    """What a step leaves to judge it by. Its marked stage lies off the chord between its ends."""
+
+    mean: Rates  # Over the step
+    offset: Rates  # The marked stage's from the chord, over the step's size
+    response: Rates  # The same offset in the rates. In a linear flow it is the Jacobian times that one.
 
 
 class Verdict(NamedTuple):
@@ -22,11 +37,13 @@ class Verdict(NamedTuple):
     error: Array  # As a multiple of the tolerance
     speed: Array  # The root mean square velocity
     deformation: Array  # The same about the mean velocity
+    stiffness: Array  # The rate of the modes that make up the error
+    finite: Array
 
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """Heun's step less Euler's. Lengths are in standard deviations, and allowances are multiples of `tolerance`."""
+    """The path's bend, h²y″/2. Lengths are in standard deviations, and allowances are multiples of `tolerance`."""
 
     tolerance: float
     # One particle may err this much more than the mean, since the tails move fastest and matter least.
@@ -44,38 +61,38 @@ class ErrorEstimate:
     probe_time: float = 0.382
 
     def judge(
-        self, geometry: Geometry, layout: Layout, shape: Shape, x: Array, ends: tuple[Motion, Motion], size: Array
+        self, geometry: Geometry, layout: Layout, shape: Shape, x: Array, trace: Trace, size: Array, bending: Array
     ) -> Verdict:
-        """From the motion at the step's two ends."""
         inputs, ones = geometry.inputs, jnp.ones(geometry.inputs, x.dtype)
 
-        def squared_error(x: Array, first: Array, last: Array) -> Array:
-            return geometry.whiten_change(shape, x, size / 2 * (last - first)) ** 2 @ ones / inputs
+        def squared(x: Array, velocity: Array) -> Array:
+            return geometry.whiten_change(shape, x, velocity) ** 2 @ ones / inputs
 
-        def sums(real: Array, x: Array, velocity: Array, errors: Array, first: Array, last: Array) -> Any:
-            velocity = geometry.whiten_change(shape, x, velocity)
-            rows = jnp.stack([velocity**2 @ ones / inputs, errors, last**2, (last - first) ** 2])
-            return column_sums(velocity), rows @ jnp.ones(len(x), x.dtype)
+        def sums(real: Array, x: Array, trace: Trace, offsets: Array) -> Any:
+            rows = [squared(x, trace.mean.velocity), offsets, squared(x, trace.response.velocity)]
+            rows += [part.divergence**2 for part in trace]
+            moving = column_sums(geometry.whiten_change(shape, x, trace.mean.velocity))
+            return moving, jnp.stack(rows) @ jnp.ones(len(x), x.dtype)
 
-        first, last = ends
-        squared_errors = layout.map(squared_error, x, first.velocity, last.velocity)
-        mean, squares = layout.mean(sums, x, last.velocity, squared_errors, first.divergence, last.divergence)
-        speed, position_error, compression, compression_change = jnp.sqrt(squares)
-        worst = jnp.sqrt(lax.pmax(squared_errors.max(), AXIS))
+        offsets = layout.map(squared, x, trace.offset.velocity)
+        (mean, squares), worst = layout.mean_and_largest(sums, offsets, x, trace, offsets)
+        (speed, *of_positions), (compression, *of_density) = jnp.sqrt(squares).reshape(2, 3)
 
         tolerance = self.tolerance
         share = max(self.least_share_of_compression, self.share_of_compression * tolerance**0.5)
         for_position = jnp.minimum(tolerance, self.position_at_rest * tolerance + self.share_of_motion * size * speed)
-        for_density = jnp.minimum(
+        for_density = inputs**0.5 * jnp.minimum(
             self.log_density * tolerance, self.log_density_at_rest * tolerance + share * size * compression
         )
-        errors = [
-            position_error / for_position,
-            worst / (self.worst_particle * tolerance),
-            # The log-density shows the short waves that turn unstable first, however fast the cloud travels.
-            size / 2 * compression_change / inputs**0.5 / for_density,
-        ]
-        return Verdict(jnp.max(jnp.stack(errors)), speed, jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)))
+        # The log-density shows the short waves that turn unstable first, however fast the cloud travels.
+        offset, response = jnp.maximum(jnp.stack(of_positions) / for_position, jnp.stack(of_density) / for_density)
+        return Verdict(
+            size * bending * jnp.maximum(offset, jnp.sqrt(worst) / (self.worst_particle * tolerance)),
+            speed,
+            jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)),
+            jnp.nan_to_num(response / (size * offset)),
+            jnp.isfinite(squares).all(),
+        )
 
     def hidden_drive(self, equation: Equation, centre: Array, spread: Array, given: Array, size: Array) -> Array:
         """The error, as a multiple of the tolerance, from a change in time that the step's two ends miss.
@@ -101,6 +118,7 @@ class Controller:
     """A proportional-integral controller. Errors are multiples of the tolerance."""
 
     options: Time
+    schemes: Scheme
     # Above 1, because a rejection costs a whole step and the estimate is of Euler's error, not Heun's.
     accepted_error: float = 1.5
     safety: float = 0.9
@@ -122,6 +140,17 @@ class Controller:
     first_move: float = 0.01
     # A step this much shorter than the run's longest will not recover.
     collapse: float = 1e-6
+    # The stiffness shows only once its modes begin to grow. So it is taken with a margin, and slowly forgotten.
+    stiffness_margin: float = 1.3
+    stiffness_memory: float = 0.98
+    most_stiffening: float = 2.0
+
+    def scheme(self, clock: Clock, size: Array) -> Scheme:
+        """The cheapest that is stable."""
+        chosen = jnp.sum(self.schemes.stable[:-1] < size * clock.stiffness)
+        return Scheme(
+            *(jnp.asarray(part, size.dtype if part.dtype == float else jnp.int32)[chosen] for part in self.schemes)
+        )
 
     def plan(self, clock: Clock, interval: Interval) -> tuple[Array, Array]:
         """The next step, in ticks and in time. Adaptive steps divide what remains evenly."""
@@ -147,6 +176,9 @@ class Controller:
         uninformative = accepted & (clock.proposal > reach) & (error < self.uninformative_error)
         proposal = jnp.where(uninformative, jnp.maximum(proposal, clock.proposal), proposal)
         proposal = jnp.where(moved, proposal, self.first_move / jnp.maximum(verdict.speed, 1e-30))
+        stiffness = jnp.where(moved, self._stiffness(clock, size, verdict, accepted), clock.stiffness)
+        if len(self.schemes.stages) > 1:
+            proposal = jnp.minimum(proposal, (1 - self.stretch) * float(self.schemes.stable[-1]) / stiffness)
         stuck = ~accepted & ((ticks == 1) | (proposal < self.collapse * clock.longest))
         clock = Clock(
             tick=clock.tick + accepted * ticks,
@@ -158,5 +190,15 @@ class Controller:
             longest=jnp.where(accepted, jnp.maximum(size, clock.longest), clock.longest),
             recent=jnp.where(accepted, expected, clock.recent),
             error=jnp.where(accepted, jnp.maximum(error, clock.error), clock.error),
+            stiffness=stiffness,
+            deformation=jnp.where(accepted, verdict.deformation, clock.deformation),
         )
         return clock, accepted
+
+    def _stiffness(self, clock: Clock, size: Array, verdict: Verdict, accepted: Array) -> Array:
+        scheme = self.scheme(clock, size)
+        covered = scheme.stable / size
+        seen = jnp.where(verdict.error > self.quiet_error, self.stiffness_margin * verdict.stiffness, 0)
+        # An instability that has run its course no longer shows its rate.
+        seen = jnp.where(accepted | (scheme.stages == 2), seen, jnp.maximum(seen, self.stiffness_margin * covered))
+        return jnp.maximum(self.stiffness_memory * clock.stiffness, jnp.minimum(seen, self.most_stiffening * covered))

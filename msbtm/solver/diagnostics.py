@@ -112,7 +112,7 @@ def _losses(stepper: Stepper, state: State) -> dict[str, Array]:
     prior = stepper.learner.prior(fit)
     whole = output_layer.pooled(fit.folds)
     seen = output_layer.losses(whole, whole, prior)
-    unseen = output_layer.held_out_losses(fit.folds, prior)
+    unseen = output_layer.held_out_losses(fit.folds, prior, stepper.branching)
     return {
         "loss": jnp.sum(seen / unit**2),
         "held_out_loss": jnp.sum(unseen.mean(axis=0) / unit**2),

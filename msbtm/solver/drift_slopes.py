@@ -21,7 +21,7 @@ def drift_with_slopes(equation: Equation, dtype: np.dtype) -> Callable[[Array, A
     """A drift that builds a table, as of all pairs of bodies, would build it again for each direction, in loops too
     short to vectorise. Taken apart into components, the zeros of each direction drop out.
     """
-    dim, count = equation.dim, 1 + equation.mean_count
+    dim, count = equation.dim, 1 + len(equation.numbers) + equation.mean_count
 
     def whole(given: Array, x: Array) -> tuple[Array, Array]:
         return with_diagonal_slopes(lambda point: equation.drift(given, point), x)

@@ -70,8 +70,8 @@ class Flow:
         means = scene.given[len(scene.given) - self.equation.mean_count :]
         return jnp.append(means, scene.field) if self.field.compact else means
 
-    def given(self, t: Array, packed: Array) -> Array:
-        return jnp.append(t, packed[: self.equation.mean_count])
+    def given(self, t: Array, numbers: Array, packed: Array) -> Array:
+        return jnp.hstack([t, numbers, packed[: self.equation.mean_count]])
 
     def drift(self, scene: Scene, model: Model, x: Array) -> Drift:
         value, slopes = self._drift_with_slopes(scene, x)

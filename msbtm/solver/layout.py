@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 AXIS = "particles"
 # The most rows in one running sum. Its rounding error grows with their number, and a GPU's block has a million.
@@ -59,6 +60,12 @@ class Layout:
         """The mean over all particles, given `function(real, *blocks)` that sums a block's real rows."""
         return self.everyone().mean(function, *arrays)
 
+    def mean_and_largest(self, function: Callable[..., Any], values: Array, *arrays: Any) -> tuple[Any, Array]:
+        """`mean`, and the largest of some values, in one reduction. Each device has a slot of its own for that."""
+        slots = jnp.where(np.arange(self.devices) == lax.axis_index(AXIS), values.max(), 0)
+        sums, slots = _over_devices((self.everyone().own_sum(function, *arrays), slots))
+        return jax.tree.map(lambda part: part / self.total, sums), slots.max()
+
     def gathered(self, indices: np.ndarray | Array, arrays: Any) -> Any:
         """These particles' rows, on every device."""
         rows = jnp.asarray(indices, jnp.int32) - lax.axis_index(AXIS) * self.rows
@@ -108,6 +115,9 @@ class Batch:
 
     def mean(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """As `Layout.mean`, for arrays with a row for each of `indices`."""
+        return jax.tree.map(lambda part: part / self.size, _over_devices(self.own_sum(function, *arrays)))
+
+    def own_sum(self, function: Callable[..., Any], *arrays: Any) -> Any:
         pieces = -(-self.block // _PIECE)
 
         def in_pieces(block: tuple[Any, ...]) -> Any:
@@ -116,8 +126,7 @@ class Batch:
             parts = jax.vmap(function)(*_in_blocks(block, self.block // pieces))
             return jax.tree.map(_pairwise_sum, parts)
 
-        sums = _block_sum(in_pieces, (self.real, *arrays), self.block)
-        return jax.tree.map(lambda part: part / self.size, lax.psum(sums, AXIS))
+        return _block_sum(in_pieces, (self.real, *arrays), self.block)
 
 
 def keep(real: Array, arrays: Any) -> Any:
@@ -143,6 +152,14 @@ def column_sums(array: Array) -> Array:
 def normal_draws(key: Array, indices: Array, columns: int, dtype: Any) -> Array:
     """Standard normals that depend on a particle's index, and not on the device that holds it."""
     return jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), (columns,), dtype))(indices)
+
+
+def _over_devices(sums: Any) -> Any:
+    """Packed, since each array would be a reduction of its own."""
+    if lax.axis_size(AXIS) == 1:
+        return sums
+    packed, unpacked = ravel_pytree(sums)
+    return unpacked(lax.psum(packed, AXIS))
 
 
 def _block_for(rows: int, blocks: int) -> int:

@@ -1,7 +1,25 @@
-"""Factors of a diffusion matrix at each point, which may be singular."""
+"""Factors of small matrices: a covariance, and a diffusion at each point, which may be singular."""
+
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+_MOST_WRITTEN_OUT = 3
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The inverse of Cholesky's lower factor. For a few rows, calling a library costs more than the arithmetic."""
+    axes = np.eye(len(matrix), dtype=matrix.dtype)
+    if len(matrix) > _MOST_WRITTEN_OUT:
+        return solve_triangular(jnp.linalg.cholesky(matrix), axes, lower=True)
+    rows: list[Any] = []
+    for axis, column in zip(axes, matrix, strict=True):
+        rest = axis - sum(jnp.sum(row * column) * row for row in rows)
+        rows.append(rest * lax.rsqrt(jnp.sum(rest * column)))
+    return jnp.stack(rows)
 
 
 def semidefinite_root(matrices: Array) -> Array:

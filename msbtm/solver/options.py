@@ -17,8 +17,9 @@ class Time(Section):
     end: float = 1.0
     step: Positive | Auto = "auto"
     tolerance: Annotated[float, Field(ge=1e-7, le=0.1)] | Auto = "auto"
-    integrator: Literal["euler", "heun", "rk4"] = "heun"
+    integrator: Literal["auto", "euler", "heun", "rk4"] = "auto"
     baseline_step: Positive | Auto = "auto"
+    steady: bool | Annotated[float, Field(gt=0, le=1)] = False
 
 
 class Network(Section):

@@ -1,5 +1,6 @@
 """The solver mapped over a mesh of devices and compiled."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from msbtm.model.terms import Term
 from msbtm.solver import diagnostics
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.clock import Clock
-from msbtm.solver.compiling import Use, mapped
+from msbtm.solver.compiling import Use, mapped, shared
 from msbtm.solver.flow import Motion
 from msbtm.solver.layout import AXIS, Layout, keep
 from msbtm.solver.score.geometry import Shape
@@ -33,7 +35,7 @@ class Program:
         self.stepper = assembly.stepper(mesh.size, cells)
         self.layout = self.stepper.layout
         compiled = functools.partial(mapped, mesh=mesh, platform=assembly.platform)
-        self.begin = compiled(self._begin, inputs=(SHARDED, REPLICATED, REPLICATED, REPLICATED), outputs=STATE)
+        self._begun = compiled(self._begin, inputs=(SHARDED, *[REPLICATED] * 5), outputs=STATE)
         self.advance = compiled(
             self.stepper.advance,
             inputs=(STATE, REPLICATED, REPLICATED),
@@ -45,7 +47,23 @@ class Program:
         self.sample = compiled(self._sample, inputs=(STATE,), outputs=REPLICATED)
         self.first_paths = compiled(self._first_paths, inputs=(SHARDED,), outputs=SHARDED)
         self.residuals = compiled(self._residuals, inputs=(STATE, REPLICATED), outputs=REPLICATED, use=Use.SOME)
+        self.executables: dict[str, Any] = {}  # Filled by whoever compiles ahead of time
         self.evaluate = compiled(self._evaluate, inputs=(SHARDED, REPLICATED), outputs=(SHARDED, REPLICATED))
+
+    @classmethod
+    def of(cls, assembly: Assembly, mesh: Any, cells: int) -> "Program":
+        """With the compiled functions of any earlier run of the same structure."""
+        program = copy.copy(shared((assembly.structure, mesh, cells), lambda: cls(assembly, mesh, cells)))
+        program.assembly = assembly
+        return program
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.assembly.equation.numbers.astype(self.assembly.dtype)
+
+    def begin(self, x: Array, model: Model, shape: Shape, key: Any) -> State:
+        """The state before the flow is known, which a step of no length then completes."""
+        return self._begun(x, model, shape, key, self.numbers, self.assembly.equation.log_density)
 
     def abstract_state(self) -> State:
         """The state's shapes, types and shardings, with no values."""
@@ -60,20 +78,19 @@ class Program:
 
         return State(*map(placed, STATE, state))
 
-    def _begin(self, x: Array, model: Model, shape: Shape, key: Array) -> State:
-        """The state before the flow is known, which a step of no length then completes."""
+    def _begin(self, x: Array, model: Model, shape: Shape, key: Array, numbers: Array, start: Term | None) -> State:
         equation, flow = self.assembly.equation, self.stepper.flow
-        given = flow.given(jnp.zeros((), x.dtype), jnp.zeros(equation.mean_count, x.dtype))
-        if equation.log_density is None:
+        given = flow.given(jnp.zeros((), x.dtype), numbers, jnp.zeros(equation.mean_count, x.dtype))
+        if start is None:
             log_density = keep(self.layout.real(), jnp.full(len(x), jnp.nan, x.dtype))
         else:
-            log_density = self.layout.map(jax.vmap(functools.partial(equation.log_density, given)), x)
+            log_density = self.layout.map(jax.vmap(start), x)
         scores = jnp.zeros((len(x), len(equation.diffusing)), x.dtype)
         motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), scores)
         cloud = Cloud(x, log_density, motion, dict.fromkeys(self.assembly.options.baselines, x), self._first_paths(x))
         summary = flow.packed(flow.scene(self.layout, given, x, shape.spread))
         fit = self.stepper.learner.measured(self.stepper.learner.begin(model, shape), x, None)
-        return State(cloud, fit, summary, Clock.at_start(x.dtype), key, jnp.zeros((), x.dtype))
+        return State(cloud, fit, summary, Clock.at_start(x.dtype), key, jnp.zeros((), x.dtype), numbers)
 
     def _first_paths(self, x: Array) -> Array:
         """The check's paths start on particles, so they share whatever error the start has."""
@@ -84,7 +101,10 @@ class Program:
 
     def _observe(self, state: State, t: Array) -> tuple[dict[str, Array], list[Array]]:
         """A frame's values, and the check's observables, a row each, on some of the particles and on the paths."""
-        given, direct = self.stepper.flow.given(t, state.summary), self.assembly.direct_field() if self.cells else None
+        given, direct = (
+            self.stepper.flow.given(t, state.numbers, state.summary),
+            self.assembly.direct_field() if self.cells else None,
+        )
         values = diagnostics.observe(self.stepper, direct, state, given)
         if edges := self.assembly.traits.sticky_edges:
             values["edge_gaps"] = diagnostics.edge_gaps(self.stepper, state, edges)

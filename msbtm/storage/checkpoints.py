@@ -25,8 +25,8 @@ from msbtm.storage.litter import is_litter
 from msbtm.storage.progress import Progress
 
 _KEPT = 2
-# Version 1 summed the units as they were, and had no check.
-_ZERO_IF_MISSING = ("fit-folds-trend", "cloud-paths", "substep")
+# Version 1 summed the units as they were, and had no check and no stabilised step. The numbers come from the model.
+_ZERO_IF_MISSING = ("fit-folds-trend", "cloud-paths", "substep", "clock-stiffness", "clock-deformation", "numbers")
 
 
 class Checkpoints:
@@ -91,12 +91,12 @@ class Checkpoints:
 
         return jax.tree.map_with_path(filled, target)
 
-    def save(self, step: int, state: State, progress: Progress) -> None:
+    def save(self, step: int, state: Any, progress: Progress) -> None:
         ocp, draft = load_orbax(), self.path / f"{step}{PARTIAL}"
         try:
             draft.mkdir(parents=True, exist_ok=True)
             with _checkpointer() as checkpointer:
-                checkpointer.save(draft / "state", ocp.args.PyTreeSave(_named(state)))
+                checkpointer.save(draft / "state", ocp.args.PyTreeSave(_named(state._replace(numbers=None))))
             if jax.process_index() == 0:
                 self._seal(draft, step, progress)
         except (OSError, ValueError) as error:  # tensorstore raises ValueError for the system's errors.

@@ -129,7 +129,7 @@ class Folder:
 
     def once_reached(self, end: float) -> bool:
         summary = read_json(self.summary)
-        return summary.get("state") == "finished" and summary["time"] >= end
+        return summary.get("state") == "finished" and (summary["time"] >= end or "steady_from" in summary)
 
 
 def require_only(path: Path, runs: str, results: str) -> None:

@@ -39,6 +39,17 @@ class CheckRecord:
 
 
 @dataclass
+class RestRecord:
+    """The frame since which the density has not moved."""
+
+    time: float = 0.0
+    spread: list[float] = field(default_factory=list)
+    quantiles: list[list[float]] = field(default_factory=list)
+    frames: int = 0  # Since then
+    steady: bool = False
+
+
+@dataclass
 class Progress:
     frame_time: float  # Of the last frame
     target_time: float  # Of the next one
@@ -51,9 +62,11 @@ class Progress:
     warnings: dict[str, str] = field(default_factory=dict)
     density: DensityRecord = field(default_factory=DensityRecord)
     check: CheckRecord = field(default_factory=CheckRecord)
+    rest: RestRecord = field(default_factory=RestRecord)
 
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
         # Version 1 made no audits, so its log-density may have drifted by any amount.
         density = DensityRecord(**saved.get("density", {"time": saved["frame_time"], "exposure": 1e30}))
-        return cls(**{**saved, "density": density, "check": CheckRecord(**saved.get("check", {}))})
+        check, rest = CheckRecord(**saved.get("check", {})), RestRecord(**saved.get("rest", {}))
+        return cls(**{**saved, "density": density, "check": check, "rest": rest})

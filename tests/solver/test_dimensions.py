@@ -49,7 +49,7 @@ def test_identical_bodies_are_found_in_either_order_and_only_if_they_interact():
 
 def test_a_drift_taken_apart_keeps_its_slopes():
     equation = assembly_of(soft_spheres()).equation
-    x, t = jnp.asarray(np.random.default_rng(0).normal(size=(8, 10)), "f"), jnp.array([0.3], "f")
+    x, t = jnp.asarray(np.random.default_rng(0).normal(size=(8, 10)), "f"), jnp.array([0.3, *equation.numbers], "f")
     values, slopes = drift_with_slopes(equation, x.dtype)(t, x)
     jacobians = jax.jit(jax.vmap(jax.jacfwd(equation.drift, 1), (None, 0)))(t, x)
     np.testing.assert_allclose(values, jax.jit(jax.vmap(equation.drift, (None, 0)))(t, x), atol=1e-4)

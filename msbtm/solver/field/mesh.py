@@ -1,7 +1,8 @@
-"""The mean field of a smooth, translation-invariant kernel, on a mesh that follows the cloud.
+"""The mean field of a translation-invariant kernel, on a mesh that follows the cloud.
 
 Particles are deposited with cubic B-splines, convolved with the kernel by FFT and read back with the
-same splines. The error falls as the fourth power of the spacing.
+same splines. The error falls as the fourth power of the spacing. A singular kernel is softened as in the direct sum,
+and over at least a few cells.
 """
 
 import functools
@@ -15,13 +16,16 @@ from jax import Array, lax
 
 from msbtm.model.equation import Equation
 from msbtm.solver.field.mean_field import MeanField, Others
+from msbtm.solver.field.pair_sums import Softening
 from msbtm.solver.layout import AXIS, Layout, keep
 
 # Cells along each axis, by the number of coordinates that the kernel reads.
 FIRST_CELLS = {1: 256, 2: 48, 3: 24}
-MOST_CELLS = {1: 65_536, 2: 512, 3: 64}
+MOST_CELLS = {1: 65_536, 2: 1024, 3: 64}
 # Spare cells on an open axis: three for the spline, the rest to keep the FFT's seam away from the cloud.
 _MARGIN = 5
+# In a softening length. With fewer, a particle would feel its own charge in the field's slope.
+CELLS_A_SOFTENING = 2.0
 
 
 class Grid(NamedTuple):
@@ -33,8 +37,10 @@ class Grid(NamedTuple):
 class MeshField(MeanField):
     name = "mesh"
 
-    def __init__(self, equation: Equation, axes: tuple[int, ...], cells: int) -> None:
-        self._equation, self._axes, self.cells = equation, list(axes), cells
+    def __init__(
+        self, equation: Equation, axes: tuple[int, ...], cells: int, softening: Softening | None = None
+    ) -> None:
+        self._equation, self._axes, self.cells, self._softening = equation, list(axes), cells, softening
         self._periods = equation.periods[self._axes]
         # Every axis has three more nodes than cells, so a particle's 4 × 4 × 4 nodes never wrap.
         self._nodes = (cells + 3,) * len(axes)
@@ -52,7 +58,11 @@ class MeshField(MeanField):
         origin = jnp.where(periods > 0, -periods / 2, -below)
         spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - _MARGIN))
         density = lax.psum(self._deposit(layout, origin, spacing, x), AXIS) / layout.total
-        table = self._convolve(given, density, spacing)
+        sharpness = None
+        if self._softening:
+            sharpness = self._softening.sharpness(layout.total, spread)
+            sharpness = sharpness.at[np.array(self._axes)].min(1 / (CELLS_A_SOFTENING * spacing))
+        table = self._convolve(given, density, spacing, sharpness)
         for axis in range(len(self._axes)):
             table = jnp.stack([jnp.roll(table, -at, axis) for at in range(4)], axis=-1)
         return Grid(origin, spacing, table.reshape(np.prod(self._nodes), -1))
@@ -114,7 +124,7 @@ class MeshField(MeanField):
             table = functools.reduce(jnp.add, (jnp.roll(table[..., at], at, axis) for at in range(4)))
         return table
 
-    def _convolve(self, given: Array, density: Array, spacing: Array) -> Array:
+    def _convolve(self, given: Array, density: Array, spacing: Array, sharpness: Array | None) -> Array:
         kernel, cells, dim = self._equation.kernel, self.cells, self._equation.dim
         assert kernel is not None
         axes = tuple(range(len(self._axes)))
@@ -126,7 +136,12 @@ class MeshField(MeanField):
         gaps = [jnp.zeros(sizes, density.dtype)] * dim
         for number, axis in enumerate(self._axes):
             gaps[axis] = steps[number].astype(density.dtype) * spacing[number]
-        samples = jax.vmap(kernel, (None, 1, 1), 1)(given, *self._pairs_at(jnp.stack(gaps).reshape(dim, -1)))
+
+        def sample(x: Array, y: Array) -> Array:
+            value = kernel(given, x, y)
+            return value if self._softening is None or sharpness is None else self._softening(value, x - y, sharpness)
+
+        samples = jax.vmap(sample, 1, 1)(*self._pairs_at(jnp.stack(gaps).reshape(dim, -1)))
         spectrum = jnp.fft.rfftn(density, sizes, axes)
         # Undo the smoothing by the two splines, so that each interpolates.
         for axis, size in enumerate(sizes):

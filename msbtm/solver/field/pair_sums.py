@@ -14,7 +14,8 @@ from msbtm.solver.field.scalarise import on_components
 
 # XLA's CPU back end fuses additions written out, and reduces badly. A GPU wants few, wide reductions.
 _CPU_SOURCES = 8
-_GPU_TILE = 2**24
+# The values of a tile: on a CPU, on a GPU, and there for a kernel taken apart, whose table is fused into its sum
+_CPU_TILE, _GPU_TILE, _GPU_PAIRS = 2**18, 2**26, 2**28
 _MOST_COMPONENTS, _MOST_SHARED = 8, 256
 
 
@@ -30,10 +31,13 @@ class Softening:
         self._amount, self._reads, self._periods = amount, reads, periods
 
     def sharpness(self, particles: int, spread: Array) -> Array:
-        """One over the length, which is set as if the cloud were Gaussian and follows its spread."""
+        """One over the length, which follows the cloud's spread."""
+        return 1 / ((self.length(particles) or 1.0) * spread)
+
+    def length(self, particles: int) -> float:
+        """In standard deviations. It is set as if the cloud were Gaussian."""
         reads = len(self._reads)
-        length = 2 * (softened_share(self._amount, particles) * math.gamma(reads / 2 + 1)) ** (1 / reads) or 1.0
-        return 1 / (length * spread)
+        return 2 * (softened_share(self._amount, particles) * math.gamma(reads / 2 + 1)) ** (1 / reads)
 
     def __call__(self, value: Array, gap: Array, sharpness: Array) -> Array:
         gap = wrap(gap, self._periods) * sharpness
@@ -55,8 +59,10 @@ class PairSum:
         """A row for each target, with all the function's components."""
         apart = self._dim <= _MOST_COMPONENTS and len(shared) <= _MOST_SHARED
         unrolled, width = self._platform == "cpu" and apart, sources.shape[1]
-        values = _GPU_TILE if self._platform != "cpu" else 2**18
-        size = min(_CPU_SOURCES if unrolled else max(8, values // targets.size // self._dim), len(sources))
+        size = (_CPU_TILE if self._platform == "cpu" else _GPU_TILE) // (targets.size * self._dim)
+        if apart:
+            size = _CPU_SOURCES if unrolled else _GPU_PAIRS // len(targets)
+        size = min(max(size, 8), len(sources))
         pair: Any = self._whole
         own, common = (list(targets.T), list(shared)) if apart else (targets, shared)
         if apart:

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
+
+from msbtm.solver.matrices import inverse_root
 
 # Added to the clusters' variance, as a share of the cloud's. It limits how steep a border gets.
 _BLUR = 0.003
@@ -27,7 +28,8 @@ def refitted(masses: Array, moments: Array, particles: int) -> tuple[Array, Arra
     masses += 2 / particles  # An empty cluster returns to the centre, and starts again.
     centres = moments / masses[:, None]
     within = (1 + _BLUR) * jnp.eye(moments.shape[1], dtype=moments.dtype) - centres.T @ moments
-    kernel = cho_solve(cho_factor(within, lower=True), centres.T)
+    inverse = inverse_root(within)
+    kernel = inverse.T @ (inverse @ centres.T)
     return kernel, jnp.log(masses) - jnp.sum(kernel * centres.T, axis=0) / 2
 
 

@@ -26,9 +26,7 @@ def update_limit(learner: Learner, log_density: Term | None) -> int:
     return min(limit, _MATCHING_UPDATES if learner.network.geometry.dim <= 2 or not learner.solved else _AIMED_UPDATES)
 
 
-def improve(
-    learner: Learner, log_density: Term | None, given: Array, fit: Fit, x: Array, stop: Array
-) -> tuple[Fit, Array]:
+def improve(learner: Learner, log_density: Term | None, fit: Fit, x: Array, stop: Array) -> tuple[Fit, Array]:
     """Update until the relative loss meets its tolerance, or `fit.updates` is `stop`. Returns that loss too.
 
     `x` is a sample that fills one block of one device.
@@ -38,7 +36,7 @@ def improve(
     unit = network.unit(fit.model)
     target = None
     if log_density is not None:
-        target = keep(real, jax.vmap(jax.grad(log_density, 1), (None, 0))(given, x)[:, network.diffusing] * unit)
+        target = keep(real, jax.vmap(jax.grad(log_density))(x)[:, network.diffusing] * unit)
 
     def with_best_readout(fit: Fit) -> Model:
         moments = output_layer.pooled(fit.folds)

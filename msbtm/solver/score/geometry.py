@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from msbtm.model.bounds import Bounds
 from msbtm.model.warp import Warp
 from msbtm.solver.layout import Layout, column_sums, keep
+from msbtm.solver.matrices import inverse_root
 from msbtm.solver.score import clusters
 
 _WINDOW = 0.5  # Its width at a wall, in standard deviations
@@ -135,8 +135,8 @@ class Geometry:
         resolved = jnp.maximum(64 * limits.eps * jnp.abs(centre) @ membership, limits.tiny**0.5)
         spread = jnp.maximum(near.spread * jnp.sqrt(jnp.abs(jnp.diag(covariance) @ membership)), resolved)
         growth = (spread / near.spread)[self.owner]
-        root = jnp.linalg.cholesky(covariance / jnp.outer(growth, growth) + self._jitter(x.dtype))
-        whitening = solve_triangular(root, jnp.diag(1 / spread[self.owner]), lower=True).T
+        correlation = covariance / jnp.outer(growth, growth) + self._jitter(x.dtype)
+        whitening = (inverse_root(correlation) / spread[self.owner]).T
         if not self.clusters:
             return near._replace(centre=centre, whitening=whitening, spread=spread)
         masses, offsets = by_cluster

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from msbtm.solver.branching import Branching
 from msbtm.solver.layout import Layout, by_parity
 from msbtm.solver.score.network import Guide, Model, Readout, ScoreNetwork
 
@@ -192,11 +193,10 @@ def _field_weights(system: Array, gains: Array) -> Array:
     return jnp.append(guide, free - guide * tied)
 
 
-def held_out_losses(folds: Moments, prior: Prior) -> Array:
+def held_out_losses(folds: Moments, prior: Prior, branching: Branching) -> Array:
     """Each component's loss on each half of the particles, when solved on the other."""
     swapped = jax.tree.map(lambda part: part[::-1], folds)
-    # In a loop, because a batch of factorisations can deadlock the threads that CPU devices share.
-    return lax.map(lambda pair: losses(pair[0], pair[1], prior), (folds, swapped))
+    return branching.each(lambda pair: losses(pair[0], pair[1], prior), (folds, swapped))
 
 
 def first_penalty(stays_gaussian: bool) -> float:
@@ -204,10 +204,12 @@ def first_penalty(stays_gaussian: bool) -> float:
     return _UNITS_OFF if stays_gaussian else 0.1
 
 
-def tuned_penalty(folds: Moments, prior: Prior, penalty: Array, pace: Array) -> Array:
+def tuned_penalty(folds: Moments, prior: Prior, penalty: Array, pace: Array, branching: Branching) -> Array:
     """One move of the cross-validated penalty towards a lower held-out loss."""
     trials = penalty * np.array([0.4, 2.5], penalty.dtype)
-    smaller, larger = lax.map(lambda trial: held_out_losses(folds, prior._replace(ridge=trial)).mean(), trials)
+    smaller, larger = branching.each(
+        lambda trial: held_out_losses(folds, prior._replace(ridge=trial), branching).mean(), trials
+    )
     # A smooth choice, so that rounding cannot send two runs different ways.
     move = jnp.nan_to_num((smaller - larger) / (jnp.abs(smaller - larger) + 1e-4 / (1 + penalty)))
     # Too much smoothing is a lasting bias, too little only noise, so the penalty falls faster than it rises.

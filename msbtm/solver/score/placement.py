@@ -4,12 +4,14 @@ Beyond the plane a random direction seldom meets the density's own, and a noisy 
 drift makes the structure, and its Jacobian shows the directions without noise.
 """
 
+import functools
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
+from msbtm.model.terms import Term
 from msbtm.model.user_code import full_precision
 from msbtm.solver.score.geometry import Geometry, Shape
 
@@ -117,24 +119,21 @@ def _most_distinct(overlaps: np.ndarray, kept: int, offered: np.ndarray, wanted:
     return chosen
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _jacobians(own: Term, kernel: Term | None, given: jax.Array, points: jax.Array, partners: jax.Array) -> jax.Array:
+    def drift(point: jax.Array) -> jax.Array:
+        pull = jax.vmap(kernel, (None, None, 0))(given, point, partners).mean(axis=0) if kernel else 0
+        return own(given, point) - pull
+
+    with full_precision():
+        return jax.vmap(jax.jacfwd(drift))(points)
+
+
 def _drift_directions(equation: Equation, t: float, x: np.ndarray) -> np.ndarray:
     """For each point, the covector along which the drift departs most from its mean linear part."""
-    given = jnp.asarray(Evaluation(equation, t, x).given(t), x.dtype)
-
-    def drift(point: jax.Array, partners: jax.Array) -> jax.Array:
-        own = equation.drift(given, point)
-        return (
-            own - jax.vmap(equation.kernel, (None, None, 0))(given, point, partners).mean(axis=0)
-            if equation.kernel
-            else own
-        )
-
-    points, spread = (
-        x[_PARTNERS:][: max(min(_JACOBIAN_VALUES // equation.dim**2, 1024), 64)],
-        x.std(axis=0, dtype=float),
-    )
-    with full_precision():
-        jacobians = np.asarray(jax.jit(jax.vmap(jax.jacfwd(drift), (0, None)))(points, x[:_PARTNERS]), float)
+    given, spread = Evaluation(equation, t, x).given(t).astype(x.dtype), x.std(axis=0, dtype=float)
+    points = x[_PARTNERS:][: max(min(_JACOBIAN_VALUES // equation.dim**2, 1024), 64)]
+    jacobians = np.asarray(_jacobians(equation.drift, equation.kernel, given, points, x[:_PARTNERS]), float)
     if not len(jacobians := jacobians[np.isfinite(jacobians).all(axis=(1, 2))]):
         return np.zeros((0, equation.dim))
     root = spread[:, None] * np.linalg.cholesky(np.corrcoef(x.T) + 1e-6 * np.eye(equation.dim))

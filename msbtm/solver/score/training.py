@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
+from msbtm.solver.branching import Branching
 from msbtm.solver.layout import Layout, by_parity, keep, normal_draws
 from msbtm.solver.options import Training
 from msbtm.solver.score import output_layer, windowed_layer
@@ -28,14 +29,20 @@ class Fit(NamedTuple):
 
 class Learner:
     def __init__(
-        self, options: Training, network: ScoreNetwork, layout: Layout, run: int, stays_gaussian: bool
+        self,
+        options: Training,
+        network: ScoreNetwork,
+        layout: Layout,
+        run: int,
+        stays_gaussian: bool,
+        branching: Branching,
     ) -> None:
         """`run` is the number of consecutive particles that a batch takes.
 
         `stays_gaussian` is a guess, which the particles can overrule.
         """
         self.options, self.network, self.layout, self.run = options, network, layout, run
-        self.solved = options.output_layer == "solved"
+        self.solved, self.branching = options.output_layer == "solved", branching
         self.first_penalty = output_layer.first_penalty(stays_gaussian and network.options.linear_terms)
         # Beyond the plane, even slow training on noise undoes the directions that the units were given.
         self._least_rate = 0.2 if network.geometry.dim <= 2 else 0.0
@@ -111,7 +118,9 @@ class Learner:
         if fit.folds is None:
             return fit
         if self.options.ridge == "auto":
-            fit = fit._replace(penalty=output_layer.tuned_penalty(fit.folds, self.prior(fit), fit.penalty, pace))
+            fit = fit._replace(
+                penalty=output_layer.tuned_penalty(fit.folds, self.prior(fit), fit.penalty, pace, self.branching)
+            )
         return self._descend(fit, x, guide, key, step, pace, pace > 0)
 
     def update(self, fit: Fit, gradient: Any, rate: Array | float) -> Fit:
@@ -154,7 +163,10 @@ class Learner:
             unmet = optax.tree.norm(gradient) >= self._tolerance(step) * count**0.5
             return self.update(fit, gradient, rate), unmet
 
-        return lax.while_loop(lambda carry: carry[1] & (carry[0].updates < stop), once, (fit, wanted))[0]
+        def unfinished(carry: tuple[Fit, Array]) -> Array:
+            return carry[1] & (carry[0].updates < stop)
+
+        return self.branching.repeat(unfinished, once, (fit, wanted), once=int(options.max_updates) <= 1)[0]
 
     def _tolerance(self, step: Array) -> Array | float:
         schedule = self.options.gradient_tolerance

@@ -1,0 +1,108 @@
+"""Take the numbers out of traced functions, so that one compiled program serves every value of a parameter.
+
+What remains is a function's structure. Functions of one structure become one object, so JAX's caches know them.
+"""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, Var
+
+from msbtm.model.user_code import Shape, full_precision
+
+_KEPT_STRUCTURES = 64
+_known: OrderedDict[str, Callable[..., jax.Array]] = OrderedDict()
+
+
+def lifted(
+    function: Callable[..., jax.Array], shapes: Sequence[Shape], first: int, room: int, largest: int
+) -> tuple[Callable[..., jax.Array], np.ndarray]:
+    """The function with a vector of numbers before its arguments, and the numbers that it reads from `first` on.
+
+    They are at most `room`, from arrays of at most `largest`. Others stay in the structure, which is equally right.
+    """
+    dtype = jnp.result_type(float)
+    examples = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    with full_precision():
+        traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+    numbers: list[float] = []
+
+    def place(value: Any, aval: Any) -> slice | None:
+        if aval.dtype != dtype or aval.size > min(largest, room - len(numbers)):
+            return None
+        # The compiler drops the work on zeros, and on the ones of a matrix that only selects.
+        if np.isin(value, (0, 1, -1) if aval.shape else (0,)).all():
+            return None
+        numbers.extend(np.asarray(value, dtype).ravel().tolist())
+        return slice(first + len(numbers) - aval.size, first + len(numbers))
+
+    names, equations = list(traced.jaxpr.constvars), []
+    sources = [place(value, name.aval) or value for name, value in zip(names, traced.consts, strict=True)]
+    for equation in traced.jaxpr.eqns:
+        operands = list(equation.invars)
+        for at, operand in enumerate(operands):
+            if not isinstance(operand, Literal) or _is_simple_power(equation, at):
+                continue
+            if where := place(operand.val, operand.aval):
+                operands[at] = Var(operand.aval)
+                names.append(operands[at])
+                sources.append(where)
+        equations.append(equation.replace(invars=operands))
+    # Unlike its constants, a jaxpr's arguments can be added to in every version of JAX.
+    fixed = len(traced.consts)
+    jaxpr = traced.jaxpr.replace(
+        invars=[*names[fixed:], *traced.jaxpr.invars],
+        eqns=equations,
+        debug_info=traced.jaxpr.debug_info.with_unknown_names(),
+    )
+
+    def with_numbers(numbers: jax.Array, *arguments: jax.Array) -> jax.Array:
+        values = [
+            numbers[source].reshape(name.aval.shape) if isinstance(source, slice) else source
+            for name, source in zip(names, sources, strict=True)
+        ]
+        return jax.core.eval_jaxpr(jaxpr, values[:fixed], *values[fixed:], *arguments)[0]
+
+    return _canonical(with_numbers, jax.ShapeDtypeStruct((first + len(numbers),), dtype), examples), np.array(numbers)
+
+
+def _is_simple_power(equation: Any, operand: int) -> bool:
+    return (
+        equation.primitive.name == "pow"
+        and operand == 1
+        and bool(np.all(2 * np.asarray(equation.invars[1].val) % 1 == 0))
+    )
+
+
+def _canonical(function: Callable[..., jax.Array], numbers: Any, examples: Sequence[Any]) -> Callable[..., jax.Array]:
+    def with_slopes(numbers: jax.Array, *arguments: jax.Array) -> Any:
+        """A custom derivative may hold numbers of its own."""
+        return jax.jvp(lambda *arguments: function(numbers, *arguments), arguments, arguments)
+
+    traced = jax.make_jaxpr(with_slopes)(numbers, *examples)
+    digest = hashlib.sha256(str(traced).encode())
+    for constant in _constants(traced):
+        keyed = jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if keyed else constant).tobytes())
+    function = _known[digest.hexdigest()] = _known.pop(digest.hexdigest(), function)
+    if len(_known) > _KEPT_STRUCTURES:
+        _known.popitem(last=False)
+    return function
+
+
+def _constants(part: Any) -> Iterator[Any]:
+    """All that a jaxpr holds, at any depth. Its text leaves out arrays."""
+    if isinstance(part, tuple | list):
+        for each in part:
+            yield from _constants(each)
+    elif isinstance(part, Literal):
+        yield part.val
+    elif hasattr(part, "eqns"):
+        yield from getattr(part, "consts", ())
+        jaxpr = getattr(part, "jaxpr", part)
+        yield from _constants([jaxpr.outvars, *([each.invars, [*each.params.values()]] for each in jaxpr.eqns)])

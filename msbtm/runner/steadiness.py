@@ -1,0 +1,45 @@
+"""Decide when the density has stopped changing. The particles may still circulate, so their speed cannot tell."""
+
+import jax
+import numpy as np
+
+from msbtm.runner import team
+from msbtm.solver.program import Program
+from msbtm.solver.step import State
+from msbtm.storage.progress import RestRecord
+
+_LEVELS = (np.arange(32) + 0.5) / 32
+_MOST_COORDINATES, _OBLIQUE = 32, 8
+# With fewer, a cycle could pass for rest.
+_FEWEST_FRAMES = 4
+
+
+def watch(program: Program, state: State, record: RestRecord, t: float) -> dict[str, str]:
+    """Steady means within the tolerance of one frame, for as long again as it took to reach that frame.
+
+    Updates the record, and returns a warning if the run ends unsteady.
+    """
+    time, x = program.assembly.options.time, np.asarray(jax.device_get(program.sample(state)[0]), float)
+    tolerance = len(x) ** -0.5 if time.steady is True else time.steady
+    change = np.inf
+    if record.quantiles:
+        quantiles = np.array(record.quantiles)
+        change = np.max(np.abs(_quantiles(x, record.spread) - quantiles).mean(axis=0) / quantiles.std(axis=0))
+    if team.gathered([not change <= tolerance])[0, 0]:
+        record.time, record.frames, record.spread = t, 0, x.std(axis=0).tolist()
+        record.quantiles = _quantiles(x, record.spread).tolist()
+    else:
+        record.frames += 1
+        record.steady = record.frames >= _FEWEST_FRAMES and t - record.time >= record.time - time.start
+    if record.steady or t < time.end:
+        return {}
+    return {
+        "steady": f"At its end, t = {t:.6g}, the density was not confirmed steady: it last moved by over "
+        f"{tolerance:.2g} standard deviations at t = {record.time:.6g}. Raise time.end, unless it is periodic."
+    }
+
+
+def _quantiles(x: np.ndarray, spread: list[float]) -> np.ndarray:
+    """Oblique directions show correlations."""
+    oblique = x / spread @ np.random.default_rng(0).normal(size=(x.shape[1], _OBLIQUE))
+    return np.quantile(np.hstack([x[:, :_MOST_COORDINATES], oblique]), _LEVELS, axis=0)

@@ -1,0 +1,68 @@
+"""The integrators, as rows of one recurrence.
+
+Stage j stands at y + h·dⱼ, where dⱼ = μ dⱼ₋₁ + ν dⱼ₋₂ + γ Fⱼ₋₁ + δ F₀ and Fⱼ is the velocity there. The last stage is
+the step's end. The stabilised schemes are the Runge-Kutta-Chebyshev ones of Sommeijer, Shampine and Verwer: of
+second order like Heun's, but with s stages they take a step about s²/3 times as long.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+# Rounding grows as the square of this.
+MOST_STAGES = 40
+# The usual 2/13 would leave stiff modes ringing, and little room for rotation.
+_DAMPING = 1.0
+# Their error is smaller than Heun's, so they may take a more bent path in one step.
+_ERROR_OVER_HEUNS = 0.6
+
+
+class Scheme(NamedTuple):
+    stages: Any
+    rows: Any  # For each stage μ, ν, γ and δ, and how far into the step it lies
+    stable: Any  # The largest product of the step and a rate of decay
+    # This stage leaves the chord between the step's ends, at that share of it, by h²y″/2 over `bending`.
+    marked: Any
+    share: Any
+    bending: Any
+
+
+def _scheme(rows: list[tuple[float, ...]], stable: float, marked: int, bending: float) -> Scheme:
+    return Scheme(len(rows), np.array(rows, float), stable, marked, rows[marked][-1], bending)
+
+
+_FIXED = {
+    "euler": _scheme([(0, 0, 1, 0, 1)], 2, 0, 1),
+    "heun": _scheme([(0, 0, 1, 0, 1), (1 / 2, 0, 1 / 2, 0, 1)], 2, 0, 1),
+    "rk4": _scheme(
+        [(0, 0, 1 / 2, 0, 1 / 2), (0, 0, 1 / 2, 0, 1 / 2), (0, 0, 1, 0, 1), (1 / 3, 2 / 3, 1 / 6, 1 / 6, 1)], 2.8, 0, 2
+    ),
+}
+
+
+@functools.cache
+def schemes(integrator: str, adaptive: bool) -> Scheme:
+    """Those among which a run chooses, stacked, with the cheapest first."""
+    each = [_FIXED["heun" if integrator == "auto" else integrator]]
+    if integrator == "auto" and adaptive:
+        each += [_chebyshev(stages) for stages in range(3, MOST_STAGES + 1)]
+    padded = [one._replace(rows=np.pad(one.rows, ((0, each[-1].stages - one.stages), (0, 0)))) for one in each]
+    return Scheme(*map(np.array, zip(*padded, strict=True)))
+
+
+def _chebyshev(stages: int) -> Scheme:
+    shift = 1 + _DAMPING / stages**2
+    value, slope, bend = (
+        np.array([Chebyshev.basis(degree).deriv(order)(shift) for degree in range(stages + 1)]) for order in range(3)
+    )
+    scale, weights = slope[-1] / bend[-1], bend[2:] / slope[2:] ** 2
+    weights = np.append([weights[0]] * 2, weights)
+    rows: list[tuple[float, ...]] = [(0, 0, weights[1] * scale, 0, weights[1] * scale)]
+    for j in range(2, stages + 1):
+        ratio = 2 * weights[j] / weights[j - 1]
+        first = -(1 - weights[j - 1] * value[j - 1]) * ratio * scale
+        rows.append((ratio * shift, -weights[j] / weights[j - 2], ratio * scale, first, scale * bend[j] / slope[j]))
+    marked = min(range(1, stages - 1), key=lambda stage: abs(rows[stage][-1] - 0.5))
+    return _scheme(rows, (1 + shift) / scale, marked, _ERROR_OVER_HEUNS / (rows[marked][-1] * (1 - rows[marked][-1])))

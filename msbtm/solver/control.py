@@ -35,6 +35,7 @@ class Verdict(NamedTuple):
     """A step seen in the cloud's own coordinates."""
 
     error: Array  # As a multiple of the tolerance
+    jitter: Array  # The same, by the allowances near rest
     speed: Array  # The root mean square velocity
     deformation: Array  # The same about the mean velocity
     stiffness: Array  # The rate of the modes that make up the error
@@ -46,6 +47,7 @@ class ErrorEstimate:
     """The path's bend, h²y″/2. Lengths are in standard deviations, and allowances are multiples of `tolerance`."""
 
     tolerance: float
+    stabilised: bool
     # One particle may err this much more than the mean, since the tails move fastest and matter least.
     worst_particle: float = 30.0
     log_density: float = 3.0
@@ -86,8 +88,12 @@ class ErrorEstimate:
         )
         # The log-density shows the short waves that turn unstable first, however fast the cloud travels.
         offset, response = jnp.maximum(jnp.stack(of_positions) / for_position, jnp.stack(of_density) / for_density)
+        error = offset
+        if self.stabilised:  # More stages then cure the jitter, and the step need not resolve the score's ripples.
+            error = jnp.maximum(of_positions[0] / for_position, of_density[0] / (inputs**0.5 * self.log_density * tolerance))
         return Verdict(
-            size * bending * jnp.maximum(offset, jnp.sqrt(worst) / (self.worst_particle * tolerance)),
+            size * bending * jnp.maximum(error, jnp.sqrt(worst) / (self.worst_particle * tolerance)),
+            size * bending * offset,
             speed,
             jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)),
             jnp.nan_to_num(response / (size * offset)),
@@ -142,8 +148,17 @@ class Controller:
     collapse: float = 1e-6
     # The stiffness shows only once its modes begin to grow. So it is taken with a margin, and slowly forgotten.
     stiffness_margin: float = 1.3
-    stiffness_memory: float = 0.98
+    stiffness_memory: float = 0.99
     most_stiffening: float = 2.0
+    # New features change the rates too, so one step in so many does without training, and measures the stiffness.
+    probing_period: int = 12
+
+    @property
+    def stabilised(self) -> bool:
+        return len(self.schemes.stages) > 1
+
+    def probes(self, clock: Clock) -> Array:
+        return self.stabilised & (clock.steps % self.probing_period == self.probing_period - 1)
 
     def scheme(self, clock: Clock, size: Array) -> Scheme:
         """The cheapest that is stable."""
@@ -177,7 +192,7 @@ class Controller:
         proposal = jnp.where(uninformative, jnp.maximum(proposal, clock.proposal), proposal)
         proposal = jnp.where(moved, proposal, self.first_move / jnp.maximum(verdict.speed, 1e-30))
         stiffness = jnp.where(moved, self._stiffness(clock, size, verdict, accepted), clock.stiffness)
-        if len(self.schemes.stages) > 1:
+        if self.stabilised:
             proposal = jnp.minimum(proposal, (1 - self.stretch) * float(self.schemes.stable[-1]) / stiffness)
         stuck = ~accepted & ((ticks == 1) | (proposal < self.collapse * clock.longest))
         clock = Clock(
@@ -198,7 +213,8 @@ class Controller:
     def _stiffness(self, clock: Clock, size: Array, verdict: Verdict, accepted: Array) -> Array:
         scheme = self.scheme(clock, size)
         covered = scheme.stable / size
-        seen = jnp.where(verdict.error > self.quiet_error, self.stiffness_margin * verdict.stiffness, 0)
+        telling = (verdict.jitter > self.quiet_error) & self.probes(clock)
+        seen = jnp.where(telling, self.stiffness_margin * verdict.stiffness, 0)
         # An instability that has run its course no longer shows its rate.
         seen = jnp.where(accepted | (scheme.stages == 2), seen, jnp.maximum(seen, self.stiffness_margin * covered))
         return jnp.maximum(self.stiffness_memory * clock.stiffness, jnp.minimum(seen, self.most_stiffening * covered))

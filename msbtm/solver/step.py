@@ -59,7 +59,7 @@ class Stepper:
         self.options, self.flow, self.learner, self.layout = options, flow, learner, learner.layout
         self.check, self.branching, time = check, learner.branching, options.time
         self.controller = Controller(time, schemes(time.integrator, time.step == "auto"))
-        self.estimate = ErrorEstimate(float(time.tolerance))
+        self.estimate = ErrorEstimate(float(time.tolerance), self.controller.stabilised)
 
     def advance(self, state: State, interval: Interval, budget: Array) -> State:
         """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""
@@ -123,6 +123,7 @@ class Stepper:
         flow, learner, layout, cloud = self.flow, self.learner, self.layout, state.cloud
         key, steps = jax.random.fold_in(jax.random.wrap_key_data(state.key), 0), state.clock.steps
         began, pace = Rates(*cloud.motion[:2]), jnp.minimum(size * state.clock.deformation / _FULL_PACE, 1)
+        pace = jnp.where(self.controller.probes(state.clock), 0, pace)
 
         def stage(number: Any, before: _Stage, adapts: Any) -> _Stage:
             *weights, reach = scheme.rows[number]

@@ -28,7 +28,7 @@ def test_the_check_changes_no_particle():
 def test_a_narrow_network_is_caught_from_the_time_that_it_errs():
     case = Mixture(2)
     with pytest.warns(msbtm.AccuracyWarning) as raised:
-        frames = case.solve(8192, devices=1, settings={"network.width": 3})
+        frames = case.solve(8192, devices=1, settings={"network.width": 3, "network.clusters": 0})
     doubted = frames.time[frames.check_ratio > 1.5]
     assert case.error_ratio(frames) > 3 and frames.check in [str(each.message) for each in raised]
     assert f"in doubt from t = {float(doubted[0]):g}." in frames.check and frames.check in frames.warnings

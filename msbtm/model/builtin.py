@@ -141,19 +141,17 @@ def landau(strength: float = 1 / 16, gamma: float = 0.0, dim: int = 2, hollow: f
         factor = (dim * (1 - hollow) / (dim + 2) + (1 - variance) * energy) / variance
         return jnp.log(factor) - energy - dim / 2 * jnp.log(2 * jnp.pi * variance)
 
-    def sample(key: jax.Array, count: int) -> jax.Array:
-        # A shifted lattice is spread more evenly than random points.
-        steps = np.array([1 / count, 0.618033988750, 0.414213562373])
-        levels, turns, heights = ((np.arange(count)[:, None] * steps + np.array(jax.random.uniform(key, (3,)))) % 1).T
+    def sample(cube: np.ndarray) -> np.ndarray:
         edges = np.linspace(0, 7, 2001)
         middles = (edges[1:] + edges[:-1]) / 2
-        shells = middles ** (dim - 1) * np.exp(jax.vmap(log_density)(jnp.outer(middles, np.eye(dim)[0])))
-        radii = np.interp(levels, np.append(0, np.cumsum(shells) / shells.sum()), edges)
-        height = (2 * heights - 1) * (dim == 3)
-        across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * turns)
-        return jnp.asarray(radii * np.stack([across.real, across.imag, height])[:dim]).T
+        shells = middles ** (dim - 1) * np.exp(np.array(jax.vmap(log_density)(jnp.outer(middles, np.eye(dim)[0]))))
+        radii = np.interp(cube[:, 0], np.append(0, np.cumsum(shells) / shells.sum()), edges)
+        height = (2 * cube[:, -1] - 1) * (dim == 3)
+        across = np.sqrt(1 - height**2) * np.exp(2j * np.pi * cube[:, 1])
+        return (radii * np.stack([across.real, across.imag, height])[:dim]).T
 
-    return Problem(collisions=collisions, initial=Sampler(sample, log_density), names=["vx", "vy", "vz"][:dim])
+    initial = Sampler(sample, log_density, uniforms=dim)
+    return Problem(collisions=collisions, initial=initial, names=["vx", "vy", "vz"][:dim])
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ LogDensity = Callable[[jax.Array], jax.Array]
 # Above this size a Sobol cloud's first two moments are already right to about 1e-4.
 _MATCH_MOMENTS_UP_TO = 65_536
 _MAX_IMAGES = 20_000
+_MOST_UNIFORMS = 1024
 _CHOOSE = "List the coordinates' columns in order, as Particles(..., columns=[names or numbers])."
 
 
@@ -205,26 +206,39 @@ class Point(Start):
 class Sampler(Start):
     """Any density, from `sample(key, count) -> (count, d)` and, if known, `log_density(x) -> ()`.
 
-    The log-density must be normalised, and on periodic coordinates periodic.
+    The log-density must be normalised, and on periodic coordinates periodic. With `uniforms=k`, `sample` instead maps
+    an array (count, k) of points of the unit cube. Those are Sobol points, which have far less noise.
     """
 
-    def __init__(self, sample: Callable[..., Any], log_density: Callable[..., Any] | None = None) -> None:
-        self.sample, self.log_density = sample, log_density
+    def __init__(
+        self, sample: Callable[..., Any], log_density: Callable[..., Any] | None = None, *, uniforms: int | None = None
+    ) -> None:
+        if uniforms is not None and (not isinstance(uniforms, int) or not 1 <= uniforms <= _MOST_UNIFORMS):
+            raise InputError(f"`uniforms` must be a whole number from 1 to {_MOST_UNIFORMS}, not {uniforms!r:.40}.")
+        self.sample, self.log_density, self.uniforms = sample, log_density, uniforms
 
-    def _block(self, seed: int, number: int, size: int) -> np.ndarray:
+    def _sampled(self, size: int, *arguments: Any) -> np.ndarray:
         with blamed_on("The sampler", self.sample):
-            drawn = self.sample(jax.random.fold_in(jax.random.key(seed), number), size)
+            drawn = self.sample(*arguments)
         points = finite_array(drawn, "What the sampler returns")
         if points.ndim not in (1, 2) or len(points) != size:
             raise InputError(f"Asked for {size} points, the sampler gave shape {points.shape}. Return (count, d).")
-        # A run may use only part of a block, and the sampler may have ordered it.
-        return np.random.default_rng([seed, number]).permutation(points.reshape(size, -1))
+        return points.reshape(size, -1)
 
     def _dimension(self, finite: int) -> int:
-        return by_blocks(lambda number, size: self._block(0, number, size), 0, 1).shape[1]
+        return self._draw(Draws(4), 0, 4, np.zeros(0)).shape[1]
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
-        return by_blocks(lambda number, size: self._block(draws.seed, number, size), first, stop)
+        if self.uniforms:
+            # In float32 a number nearer to 1 would round to it.
+            return self._sampled(stop - first, np.minimum(draws.uniforms(first, stop, self.uniforms), 1 - 2.0**-24))
+
+        def block(number: int, size: int) -> np.ndarray:
+            points = self._sampled(size, jax.random.fold_in(jax.random.key(draws.seed), number), size)
+            # A run may use only part of a block, and the sampler may have ordered it.
+            return np.random.default_rng([draws.seed, number]).permutation(points)
+
+        return by_blocks(block, first, stop)
 
     def _log_density(self, periods: np.ndarray) -> LogDensity | None:
         return _given_log_density(self.log_density, len(periods))

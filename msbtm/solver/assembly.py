@@ -94,7 +94,9 @@ class Assembly:
     @property
     def evenly_spread(self) -> bool:
         """Whether any run of consecutive particles is a fair sample."""
-        return self.options.sampling == "sobol" and not isinstance(uncut(self.equation.start), Particles | Sampler)
+        start = uncut(self.equation.start)
+        given = isinstance(start, Particles) or (isinstance(start, Sampler) and not start.uniforms)
+        return self.options.sampling == "sobol" and not given
 
     @property
     def paths(self) -> int:

@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from msbtm.analysis.comparison import metrics
     from msbtm.analysis.fields import density
     from msbtm.analysis.opening import open_run, open_sweep
+    from msbtm.analysis.plots import plot_density, plot_marginals, plot_particles, plot_series
+    from msbtm.analysis.report import report
     from msbtm.errors import AccuracyWarning, InputError, RunError
+    from msbtm.library.solving import solve
     from msbtm.model.builtin import builtin
     from msbtm.model.kernels import LinearKernel, SeparableKernel
     from msbtm.model.problem import Problem
     from msbtm.model.starts import Gaussian, Mixture, Particles, Point, Sampler, Uniform
-    from msbtm.runner.in_memory import solve
 
 __all__ = [
     "AccuracyWarning",
@@ -37,6 +39,11 @@ __all__ = [
     "metrics",
     "open_run",
     "open_sweep",
+    "plot_density",
+    "plot_marginals",
+    "plot_particles",
+    "plot_series",
+    "report",
     "solve",
 ]
 
@@ -50,7 +57,9 @@ _MODULES = {
     "model.kernels": ("LinearKernel", "SeparableKernel"),
     "model.problem": ("Problem",),
     "model.starts": ("Gaussian", "Mixture", "Particles", "Point", "Sampler", "Uniform"),
-    "runner.in_memory": ("solve",),
+    "library.solving": ("solve",),
+    "analysis.plots": ("plot_density", "plot_marginals", "plot_particles", "plot_series"),
+    "analysis.report": ("report",),
 }
 
 

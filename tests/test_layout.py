@@ -8,7 +8,21 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-ORDER = ["errors", "text", "model", "solver", "estimation", "settings", "storage", "runner", "batch", "analysis", "cli"]
+ORDER = [
+    "errors",
+    "text",
+    "model",
+    "solver",
+    "estimation",
+    "settings",
+    "storage",
+    "runner",
+    "batch",
+    "analysis",
+    "library",
+    "doctor",
+    "cli",
+]
 WITHOUT_JAX = [
     "solver.options",
     *(f"settings.{path.stem}" for path in ROOT.glob("msbtm/settings/[a-z]*.py")),

@@ -16,9 +16,9 @@ def assembly_of(problem, **settings):
     return assemble(equation_of(problem), resolve({name.replace("__", "."): value for name, value in settings.items()}))
 
 
-def field_on_particles(assembly, field, x, devices=3, t=0.0):
+def field_on_particles(assembly, x, cells=0, devices=3, t=0.0):
     """The mean field and its slopes, with the particles sharded and in several blocks."""
-    layout = Layout.of(len(x), devices, 64)
+    layout, field = Layout.of(len(x), devices, 64), assembly.field(cells)
     given = jax.numpy.asarray([t, *assembly.equation.numbers], x.dtype)
 
     def evaluate(x, spread):

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import xarray
 
-from msbtm.analysis.opening import RunLike, blocks_of, plain_frames, run_folder, sample_of, spread_over
+from msbtm.analysis.opening import RunLike, blocks_of, sample_of, spread_over
 from msbtm.analysis.replay import Replay
+from msbtm.analysis.sources import Source, source_of
 from msbtm.model import answers
 from msbtm.model.builtin import BUILTINS, default_parameters, swimmer
 from msbtm.settings.schema import Settings
-from msbtm.storage.folder import Folder
 
 
 def metrics(run: RunLike) -> xarray.Dataset:
-    """The metrics that apply to a run, along `time`. Particles are read in blocks.
+    """The metrics that apply to a run or to `solve`'s result, along `time`. Particles are read in blocks.
 
     Always `covariance_trace`, `entropy` and `entropy_rate`. With a baseline, its `*_covariance_trace` and
     `*_total_variation` from the flow. With an exact density, `exact_*`, `relative_fisher`, `kl`,
     `log_density_error` and `sde_relative_fisher`. For the default swimmer, `reference_total_variation`.
     """
-    return Comparison(run_folder(run)).series()
+    return Comparison(source_of(run)).series()
 
 
 def exact_density(settings: Settings) -> answers.Harmonic | None:
@@ -39,19 +39,19 @@ def cell_counts(x: np.ndarray, edges: Any = (answers.PAPER_EDGES,) * 2) -> np.nd
 
 
 class Comparison:
-    def __init__(self, folder: Folder, most_particles: int | None = None, use_history: bool = True) -> None:
+    def __init__(self, source: Source, most_particles: int | None = None, use_history: bool = True) -> None:
         """`most_particles` bounds the work, for a summary or a figure."""
-        self.folder, self.settings, self.frames = folder, folder.settings(), plain_frames(folder)
+        self.source, self.settings, self.frames = source, source.settings, source.frames
         self.exact, self._most = exact_density(self.settings), most_particles
         self.count = min(self.frames.sizes["particle"], most_particles or 2**62)
         self.builtin = self.settings.problem in BUILTINS
-        self._use_history = use_history and self.settings.output.history
+        self._use_history = use_history and self.settings.output.history and not source.lacks_model
         is_reference = self.settings.problem == "swimmer" and self.settings.parameters == default_parameters(swimmer)
         self._references = answers.swimmer_cells() if is_reference else {}
 
     @cached_property
     def replay(self) -> Replay:
-        return Replay(self.folder)
+        return Replay(self.source)
 
     def sample(self, name: str, frame: int, most: int | None = None) -> np.ndarray:
         return sample_of(self.frames, name, frame, most or self.count, shuffled=self.builtin)

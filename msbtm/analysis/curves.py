@@ -57,6 +57,10 @@ def moments(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
         for axis, name in enumerate(names):
             axes.plot(frames.time, values[:, axis], label=plain(name), **_dots(frames))
         _finish(axes, label)
+    # A mean that stays put must not look as if it swung.
+    (low, high), least = means.get_ylim(), 0.1 * np.nanmedian(deviations)
+    if high - low < 2 * least:
+        means.set_ylim((low + high) / 2 - least, (low + high) / 2 + least)
     draw_trace(trace, series)
     return figure
 
@@ -167,9 +171,15 @@ def _dots(frames: xarray.Dataset) -> dict[str, str]:
 
 def _finish(axes: Any, label: str) -> None:
     axes.set(xlabel="time", ylabel=label)
+    if axes.get_yscale() == "linear":  # Ticks are written in full, since the legend would cover a multiplier.
+        axes.yaxis.set_major_formatter(lambda value, _: _tick(value, np.ptp(axes.get_ylim())))
     if labels := axes.get_legend_handles_labels()[1]:
         # Above the axes, where it can hide no curve.
         columns = (
             len(labels) if sum(map(len, labels)) < 20 and len(labels) < 4 else 2 if max(map(len, labels)) < 19 else 1
         )
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.1, columnspacing=1)
+
+
+def _tick(value: float, span: float) -> str:
+    return f"{value if abs(value) > 1e-9 * span else 0:.8g}".replace("e-0", "e-").replace("-", "−")

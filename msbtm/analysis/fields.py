@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray
 
-from msbtm.analysis.opening import RunLike, blocks_of, plain_frames, rows_of, run_folder
-from msbtm.analysis.replay import Replay, record_at
+from msbtm.analysis.opening import RunLike, blocks_of, rows_of
+from msbtm.analysis.replay import Replay
+from msbtm.analysis.sources import source_of
 from msbtm.errors import AccuracyWarning, InputError
 from msbtm.estimation.audit import Sample, audit, stated_accuracy
 from msbtm.estimation.interpolation import Between
@@ -30,29 +31,29 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
     """Evaluate a run's solution at the time of one of its frames.
 
     Args:
-        run: a run's folder, or what `open_run` returned for it.
+        run: a run's folder, or what `solve` or `open_run` returned.
         points: an array (n, d), or a pandas DataFrame, whose columns are matched to the coordinates' names.
 
     Returns:
         `log_density`, `density`, `score`, `velocity`, `current` and `trusted` along the dimension `point`.
-        Where the particles give no evidence, `trusted` is False and the rest NaN. Without a score history there is
-        no score, velocity or current. The attribute `density_error` estimates the log-density's mean error.
+        Where the particles give no evidence, `trusted` is False and the rest NaN. Without a score history or a
+        model there is no score, velocity or current. The attribute `density_error` estimates the log-density's error.
 
     Warns:
         AccuracyWarning: if that error is beyond the stated accuracy. The attribute `warnings` then says so too.
     """
-    folder = run_folder(run)
-    frames = plain_frames(folder)
-    names, frame = tuple(frames.dim.values.tolist()), _frame_at(frames, time)
+    source = source_of(run)
+    frames = source.frames
+    names, frame = tuple(frames.dim.values.tolist()), source.frame_at(time)
     given, t = _table(points, names), frames.time.values[frame]
-    x, record = wrap(given, np.array(frames.attrs["periods"])), record_at(folder, t)
+    x, record = wrap(given, np.array(frames.attrs["periods"])), source.record(frame)
     between, error = interpolant_of(frames, frame, record)
     with np.errstate(all="ignore"):
         log_density, trusted = between(x)
         value = np.exp(log_density)
         variables: dict[str, Any] = {"log_density": ("point", log_density), "density": ("point", value)}
-        if record:
-            motion = Replay(folder).motion(frame, x)
+        if record and not source.lacks_model:
+            motion = Replay(source).motion(frame, x)
             variables |= {
                 "score": (("point", frames.score.dims[-1]), motion.score),
                 "velocity": (("point", "dim"), motion.velocity),
@@ -111,17 +112,6 @@ def _sample(frames: xarray.Dataset, frame: int) -> Sample:
         values, outermost = (np.concatenate(part) for part in zip(*tails, strict=True))
         rows = np.append(rows, np.setdiff1d(outermost[np.argsort(values)[: most // 4]], rows))
     return Sample(*(rows_of(frames, name, frame, rows) for name in Sample._fields)).first(len(rows))
-
-
-def _frame_at(frames: xarray.Dataset, time: float) -> int:
-    times = frames.time.values
-    frame = int(np.abs(times - time).argmin())
-    if not abs(times[frame] - time) <= 1e-6 * (np.diff(times).max() if len(times) > 1 else 1):
-        raise InputError(
-            f"No frame is stored at t = {time:g}. The nearest is t = {times[frame]:.12g}; "
-            f"they run from {times[0]:g} to {times[-1]:g}."
-        )
-    return frame
 
 
 def _table(points: Any, names: Sequence[str]) -> np.ndarray:

@@ -26,7 +26,9 @@ def open_run(folder: str | os.PathLike[str]) -> xarray.Dataset:
     # A task for each file rather than each chunk keeps dask's graph small.
     packed = frames.position.encoding.get("shards") or frames.position.encoding["chunks"]
     frames = frames.chunk({"time": packed[0], "particle": packed[1]})
-    frames = frames.assign({name: each.chunk(-1) for name, each in frames.items() if "particle" not in each.dims})
+    frames = frames.assign(
+        {name: each.chunk(-1) for name, each in frames.items() if not {"particle", "path"} & {*each.dims}}
+    )
     return frames.assign_attrs(folder=str(run.path), settings=json.dumps(run.settings().flat(), default=str))
 
 
@@ -37,8 +39,11 @@ def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
         raise InputError(f"{folder} is a single run. Open it with msbtm.open_run.")
     sweep = Sweep.kept_in(root)
     runs = {task: open_run(root.task(task).path) for task in started_tasks(root, sweep)}
-    if len({run.sizes["particle"] for run in runs.values()}) > 1:
-        runs = {task: run.assign_coords(particle=np.arange(run.sizes["particle"])) for task, run in runs.items()}
+    if not all("check_position" in run for run in runs.values()):
+        runs = {task: run.drop_vars("check_position", errors="ignore") for task, run in runs.items()}
+    for name in ("particle", "path"):
+        if len({run.sizes.get(name) for run in runs.values()}) > 1:
+            runs = {task: run.assign_coords({name: np.arange(run.sizes[name])}) for task, run in runs.items()}
     missing = next(iter(runs.values())).where(False)
     axes = sweep.axes
 
@@ -67,10 +72,10 @@ def started_tasks(root: Folder, sweep: Sweep) -> list[int]:
 def run_folder(run: RunLike) -> Folder:
     if isinstance(run, xarray.Dataset):
         if "folder" not in run.attrs:
-            raise InputError(
-                "This needs a run's folder, or what msbtm.open_run returns. `solve` keeps no score history."
-            )
+            raise InputError("This dataset is no run. Give a run's folder, or what `solve` or `open_run` returned.")
         run = run.attrs["folder"]
+    if not isinstance(run, str | os.PathLike):
+        raise InputError(f"Give a run's folder, or what `solve` or `open_run` returned, not {type(run).__name__}.")
     folder = Folder.existing(run)  # type: ignore[arg-type]
     if folder.is_sweep:
         raise InputError(f"{run} is a sweep. Name one of its runs, such as {folder.task(0).path}, or use open_sweep.")

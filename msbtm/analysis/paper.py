@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from msbtm.analysis import clouds, curves, style
 from msbtm.analysis.checks import checks_of
 from msbtm.analysis.comparison import Comparison
-from msbtm.analysis.report import Page
+from msbtm.analysis.page import Page
+from msbtm.analysis.sources import InFolder
 from msbtm.settings.schema import Flat
-from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 
 RECIPES = ("fast", "paper")
@@ -45,10 +45,10 @@ def write_figures(out: Path) -> Path:
     results: dict[str, list[str]] = {}
     with style.styled():
         for recipe in RECIPES:
-            runs = {name: Comparison(_folder(out, name, recipe)) for name in ("harmonic", "swimmer")}
+            runs = {name: Comparison(InFolder(_folder(out, name, recipe))) for name in ("harmonic", "swimmer")}
             series = {name: run.series() for name, run in runs.items()}
             for name, run in runs.items():
-                summary = read_json(run.folder.summary)
+                summary = run.source.summary
                 page.warnings += [f"{name}, {recipe}: {warning}" for warning in summary["warnings"]]
                 for check in checks_of(run, series[name]):
                     results.setdefault(f"{name}: {check.name}", []).append(check.text)

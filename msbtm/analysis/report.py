@@ -1,21 +1,18 @@
-"""One self-contained page about a run or a sweep, with its figures beside it as PNG and PDF."""
+"""The report on a run or a sweep."""
 
-import base64
-from dataclasses import dataclass, field
+import os
 from pathlib import Path
-from typing import Any
 
-import jinja2
-from matplotlib.figure import Figure
+import xarray
 
-from msbtm import __version__
-from msbtm.analysis import clouds, curves, style
+from msbtm.analysis import clouds, curves, marginals, style
 from msbtm.analysis.checks import MOST_FRAMES, MOST_PARTICLES, checks_of
 from msbtm.analysis.comparison import Comparison
-from msbtm.analysis.opening import plain_frames, spread_over
+from msbtm.analysis.opening import RunLike, plain_frames, spread_over
+from msbtm.analysis.page import Page
+from msbtm.analysis.sources import InFolder, Source, source_of
 from msbtm.batch.status import task_statuses
 from msbtm.errors import InputError
-from msbtm.storage.files import read_json, write_whole
 from msbtm.storage.folder import Folder
 from msbtm.storage.store import published_length
 from msbtm.storage.sweep_index import Sweep, label
@@ -23,59 +20,56 @@ from msbtm.storage.sweep_index import Sweep, label
 _MOST_TASKS_DRAWN = 64
 
 
-@dataclass
-class Page:
-    title: str
-    figures_folder: Path
-    facts: dict[str, Any] = field(default_factory=dict)
-    verdict: str = ""
-    warnings: list[str] = field(default_factory=list)
-    tables: list[dict[str, Any]] = field(default_factory=list)
-    pictures: list[dict[str, str]] = field(default_factory=list)
-    settings: dict[str, Any] = field(default_factory=dict)
+def report(run: RunLike, path: str | os.PathLike[str] | None = None, *, animate: bool = False) -> Page:
+    """One self-contained page about a run or a sweep. As the last line of a notebook's cell, it shows inline.
 
-    def add(self, name: str, title: str, figure: Figure | None, caption: str) -> None:
-        if figure is not None:
-            self.embed(title, "png", style.save(figure, self.figures_folder, name), caption)
-
-    def embed(self, title: str, kind: str, content: bytes, caption: str) -> None:
-        source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-        self.pictures.append({"title": title, "source": source, "caption": caption})
-
-    def write(self, path: Path) -> Path:
-        pages = jinja2.Environment(loader=jinja2.PackageLoader("msbtm.analysis", "."), autoescape=True)
-        write_whole(path, pages.get_template("report.html").render(page=self, version=__version__))
-        return path
+    Args:
+        run: a folder, or what `solve`, `open_run` or `open_sweep` returned.
+        path: the HTML file to write. By default none is written.
+        animate: add an animation of the particles.
+    """
+    file = None if path is None else Path(path).expanduser().absolute()
+    if file and (file.suffix.lower() not in (".html", ".htm") or file.is_dir()):
+        raise InputError(f"A report is a file whose name ends in .html, which {path} is not.")
+    place = run.attrs.get("folder") if isinstance(run, xarray.Dataset) else run
+    is_sweep = isinstance(place, str | os.PathLike) and Folder.at(place).is_sweep
+    page = _page(Folder.at(str(place)) if is_sweep else source_of(run), None, animate)
+    if file:
+        page.write(file)
+    return page
 
 
 def write_report(folder: Folder, animate: bool = False) -> Path:
-    page = Page(folder.path.name, folder.path / "figures")
-    if animate and folder.is_sweep:
-        raise InputError(f"An animation shows one run. Name a task's folder, such as {folder.task(0).path}.")
-    with style.styled():
-        _describe_sweep(page, folder) if folder.is_sweep else _describe_run(page, folder, animate)
+    """Into the folder, with the figures beside it as PNG and PDF."""
+    page = _page(folder if folder.is_sweep else InFolder(folder), folder.path / "figures", animate)
     return page.write(folder.path / "report.html")
 
 
-def _describe_run(page: Page, folder: Folder, animate: bool) -> None:
-    [status], summary, settings = task_statuses(folder, {}), read_json(folder.summary), folder.settings()
+def _page(subject: Folder | Source, figures: Path | None, animate: bool) -> Page:
+    if animate and isinstance(subject, Folder):
+        raise InputError(f"An animation shows one run. Name a task's folder, such as {subject.task(0).path}.")
+    page = Page(subject.path.name if isinstance(subject, Folder) else subject.name, figures)
+    with style.styled():
+        _describe_sweep(page, subject) if isinstance(subject, Folder) else _describe_run(page, subject, animate)
+    return page
+
+
+def _describe_run(page: Page, source: Source, animate: bool) -> None:
+    summary, settings = source.summary, source.settings
     page.settings = settings.flat()
-    page.facts = {
-        "problem": settings.problem,
-        "state": status["state"],
-        "particles": f"{settings.particles:,}",
-    }
-    page.warnings, page.verdict = list(status["warnings"]), (status["check"] or {}).get("text", "")
-    if status["state"] != "finished":
+    page.facts = {"problem": settings.problem, "state": summary["state"], "particles": f"{settings.particles:,}"}
+    page.warnings, page.verdict = list(summary["warnings"]), summary.get("check") or {}
+    if summary["state"] != "finished":
         page.warnings.insert(
-            0, f"This run has not reached its end, t = {settings.time.end:g}. {status['reason'] or ''}"
+            0, f"This run has not reached its end, t = {settings.time.end:g}. {summary.get('reason') or ''}"
         )
-    if not published_length(folder.store):
+    if isinstance(source, InFolder) and not published_length(source.folder.store):
         return
-    run = Comparison(folder, MOST_PARTICLES)
+    run = Comparison(source, MOST_PARTICLES)
     frames, series = run.frames, run.series(MOST_FRAMES)
     page.facts |= {
         "time": f"{float(frames.time[0]):g} to {float(frames.time[-1]):g}",
+        **({"steady from": f"{frames.steady_from:g}"} if "steady_from" in frames.attrs else {}),
         "steps": f"{int(frames.steps[-1]):,}",
     }
     if "mean_field" in summary:
@@ -90,8 +84,17 @@ def _describe_run(page: Page, folder: Folder, animate: bool) -> None:
         page.tables.append(
             {"title": "Against the known answer", "head": ["check", "value"], "rows": rows, "note": sampled}
         )
-    shown = spread_over(frames.sizes["time"], 4).tolist()
-    first_two = " The first two coordinates are shown." * (frames.sizes["dim"] > 2)
+    _add_figures(page, run, series, sampled)
+    if animate:
+        page.add_animation(clouds.animation(run))
+
+
+def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: str) -> None:
+    frames, many = run.frames, run.frames.sizes["dim"] > 2
+    if many:
+        page.add("marginals", "Marginals", *marginals.singles(run))
+        page.add("pairs", "Pairs", *marginals.pairs(run))
+    shown, first_two = spread_over(frames.sizes["time"], 4).tolist(), " The first two coordinates are shown." * many
     page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
     page.add("density", "Density", *clouds.density_map(run))
     page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
@@ -103,9 +106,6 @@ def _describe_run(page: Page, folder: Folder, animate: bool) -> None:
     page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
     caption = "A held-out loss far above the training loss means too few particles, and a growing misfit too few units."
     page.add("health", "Training health", curves.health(frames), caption)
-    if animate:
-        write_whole(page.figures_folder / "animation.gif", movie := clouds.animation(run))
-        page.embed("Animation", "gif", movie, "The flow's particles.")
 
 
 def _describe_sweep(page: Page, folder: Folder) -> None:
@@ -142,7 +142,7 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
     page.add("tasks", "Moments and entropy", curves.overlay(runs), caption)
     checked = {}
     for task in drawn:
-        run = Comparison(folder.task(task), MOST_PARTICLES, use_history=False)
+        run = Comparison(InFolder(folder.task(task)), MOST_PARTICLES, use_history=False)
         if run.builtin:
             checked[task] = {check.name: check.text for check in checks_of(run, run.series(11))}
     if names := list({name: None for checks in checked.values() for name in checks}):

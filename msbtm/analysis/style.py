@@ -58,10 +58,12 @@ def plain(text: object, longest: int = 32) -> str:
     return (" " if words.startswith("_") else "") + words.replace("$", r"\$")
 
 
-def save(figure: Figure, folder: Path, name: str) -> bytes:
-    """Write a PNG and a PDF. Returns the PNG."""
-    for kind in ("pdf", "png"):
-        content = io.BytesIO()
-        figure.savefig(content, format=kind)
-        write_whole(folder / f"{name}.{kind}", content.getvalue())
-    return content.getvalue()
+def save(figure: Figure, folder: Path | None, name: str) -> bytes:
+    """Returns a PNG. Given a folder, writes that and a PDF."""
+    figure.savefig(png := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
+    if folder:
+        figure.set_layout_engine(None)  # Finding the layout takes longer than drawing.
+        figure.savefig(pdf := io.BytesIO(), format="pdf")
+        write_whole(folder / f"{name}.png", png.getvalue())
+        write_whole(folder / f"{name}.pdf", pdf.getvalue())
+    return png.getvalue()

@@ -1,6 +1,6 @@
 #!/bin/bash
-# Written by `msbtm submit`, which gives sbatch the resources, and this script the task of index 0.
-export MSBTM_TASK=$((${1:-0} + SLURM_ARRAY_TASK_ID))
+# Written by `msbtm submit`, which gives sbatch the resources, and this script the job of index 0.
+export MSBTM_TASK=$(((${1:-0} + SLURM_ARRAY_TASK_ID) * ${2:-1})) # The first of this job
 set -- # A file that `setup` sources would take the argument for its own.
 msbtm_logs=@logs@
 msbtm_max_requeues=@max_requeues@

@@ -21,22 +21,32 @@ _CPUS_A_GPU = 2  # Many sites give a job one CPU unless asked, however many GPUs
 
 @dataclass(frozen=True)
 class Submission:
-    """A job array with an element for each task. A single run is an array of one."""
+    """A job array with an element for each group of `pack` consecutive tasks. A single run is an array of one."""
 
     folder: Folder
     resources: Slurm
-    tasks: list[int]
+    tasks: list[int]  # Those that need a job
     arguments: list[str]  # For msbtm
     is_sweep: bool = False
-    offset: int = 0  # A task's number less its index in the array, which sites cap
+    offset: int = 0  # A group's number less its index in the array, which sites cap
     after: list[ArrayJob] = field(default_factory=list)
 
     @property
     def script_path(self) -> Path:
         return logs_of(self.folder) / "job.sh"
 
+    @property
+    def pack(self) -> int:
+        return self.resources.runs_per_job if self.is_sweep else 1
+
+    @property
+    def groups(self) -> list[int]:
+        return sorted({task // self.pack for task in self.tasks})
+
     def first(self, count: int) -> "Submission":
-        return replace(self, tasks=self.tasks[:count])
+        """So many of its groups."""
+        chosen = set(self.groups[:count])
+        return replace(self, tasks=[task for task in self.tasks if task // self.pack in chosen])
 
     def script(self) -> str:
         command = [sys.executable, "-P", "-m", "msbtm", *self.arguments]
@@ -44,21 +54,23 @@ class Submission:
             "logs": shlex.quote(str(logs_of(self.folder))),
             "max_requeues": str(self.resources.max_requeues),
             "setup": "\n".join(self.resources.setup) or ":",
-            "command": shlex.join(command) + (' --task "$MSBTM_TASK"' if self.is_sweep else ""),
+            "command": shlex.join(command)
+            + ' --task "$MSBTM_TASK"' * self.is_sweep
+            + f" --count {self.pack}" * (self.pack > 1),
         }
         # One pass, so that nothing in a user's text is taken for a placeholder.
         template = files("msbtm.batch").joinpath("job.sh").read_text()
         return re.sub(r"@(\w+)@", lambda match: values[match[1]], template)
 
     def script_arguments(self) -> list[str]:
-        return [str(self.script_path), str(self.offset)]
+        return [str(self.script_path), str(self.offset), str(self.pack)]
 
     def command(self) -> list[str]:
         """Options go to sbatch as arguments, where nothing is parsed a second time."""
         wanted, logs = self.resources, str(self._logs_by_index())
         options = {
-            "job-name": job_name(self.folder, self.offset),
-            "array": _ranges([task - self.offset for task in self.tasks])
+            "job-name": job_name(self.folder, self.offset, self.pack),
+            "array": _ranges([group - self.offset for group in self.groups])
             + (f"%{wanted.throttle}" if wanted.throttle else ""),
             # Slurm cannot name a path with a backslash. The script sends its own output to the log anyway.
             "output": "/dev/null" if "\\" in logs else logs.replace("%", "%%") + "/%a.log",
@@ -86,14 +98,15 @@ class Submission:
 
     def link_logs(self) -> None:
         """Slurm names a log by index, and writes to it too, as when it kills a job. Lead that to the task's log."""
-        if self.offset:
+        if self.offset or self.pack > 1:
             (links := self._logs_by_index()).mkdir(exist_ok=True)
-            for task in self.tasks:
+            for group in self.groups:
                 with contextlib.suppress(FileExistsError):
-                    (links / f"{task - self.offset}.log").symlink_to(f"../{task}.log")
+                    (links / f"{group - self.offset}.log").symlink_to(f"../{group * self.pack}.log")
 
     def _logs_by_index(self) -> Path:
-        return logs_of(self.folder) / (f"from-{self.offset}" if self.offset else "")
+        name = f"from-{self.offset}" + f"-by-{self.pack}" * (self.pack > 1)
+        return logs_of(self.folder) / (name if self.offset or self.pack > 1 else "")
 
     def _placement(self) -> dict[str, str]:
         if not self.after:

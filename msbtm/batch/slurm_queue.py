@@ -30,10 +30,10 @@ def logs_of(folder: Folder) -> Path:
     return folder.path / "slurm"
 
 
-def job_name(folder: Folder, offset: int = 0) -> str:
+def job_name(folder: Folder, offset: int = 0, pack: int = 1) -> str:
     """The name finds a folder's jobs and tells their tasks, so no record of their numbers can be lost."""
     digest = hashlib.sha256(bytes(folder.path.resolve())).hexdigest()
-    return f"msbtm-{digest[:12]}" + (f"+{offset}" if offset else "")
+    return f"msbtm-{digest[:12]}" + f"+{offset}" * bool(offset) + f"x{pack}" * (pack > 1)
 
 
 def queued(folder: Folder, clusters: str) -> dict[int, str]:
@@ -58,12 +58,15 @@ def queued_on(folder: Folder, clusters: str) -> list[QueuedTask]:
             remedy += f", or correct --clusters={clusters}"
         raise RunError(f"{refusal_of(answer)} {remedy}.")
     rows = re.findall(
-        rf"^(\d+)\|(.*?)\|(\d[\d,:%-]*)\|(\w+)\|{job_name(folder)}(\+\d+)?\|", answer.stdout, re.MULTILINE
+        rf"^(\d+)\|(.*?)\|(\d[\d,:%-]*)\|(\w+)\|{job_name(folder)}(\+\d+)?(?:x(\d+))?\|", answer.stdout, re.MULTILINE
     )
     return [
-        QueuedTask(int(offset or 0) + index, state, ArrayJob(number, cluster if clusters else ""))
-        for number, cluster, indices, state, offset in rows
+        QueuedTask(
+            (int(offset or 0) + index) * int(pack or 1) + member, state, ArrayJob(number, cluster if clusters else "")
+        )
+        for number, cluster, indices, state, offset, pack in rows
         for index in _expanded(indices)
+        for member in range(int(pack or 1))
     ]
 
 

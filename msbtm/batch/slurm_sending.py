@@ -62,7 +62,7 @@ def send(whole: Submission) -> Receipt:
             array, limit = _largest_array(rest, likely=size)
             if array.tasks:
                 receipt.jobs.append(_send_array(array))
-                receipt.tasks += (size := len(array.tasks))
+                receipt.tasks, size = receipt.tasks + len(array.tasks), len(array.groups)
             receipt.full = "" if limit == _ARRAY_LIMIT else limit
     except (InputError, RunError) as error:
         if receipt.jobs:
@@ -73,11 +73,11 @@ def send(whole: Submission) -> Receipt:
 
 def _largest_array(rest: Submission, likely: int) -> tuple[Submission, str]:
     """As many of the first tasks as Slurm would take now, and the limit that refuses one more."""
-    if rest.tasks[0] and _limit_against(rest.first(1)) == _ARRAY_LIMIT:
-        rest = dataclasses.replace(rest, offset=rest.tasks[0])
-    taken, refused, limit = 0, len(rest.tasks) + 1, ""
+    if rest.groups[0] and _limit_against(rest.first(1)) == _ARRAY_LIMIT:
+        rest = dataclasses.replace(rest, offset=rest.groups[0])
+    taken, refused, limit = 0, len(rest.groups) + 1, ""
     while refused - taken > 1:
-        guesses = (len(rest.tasks), likely, likely + 1, (taken + refused) // 2)
+        guesses = (len(rest.groups), likely, likely + 1, (taken + refused) // 2)
         count = next(guess for guess in guesses if taken < guess < refused)
         if against := _limit_against(rest.first(count)):
             refused, limit = count, against

@@ -5,7 +5,7 @@ from typing import Any
 
 from msbtm.batch.slurm import clusters_of
 from msbtm.batch.slurm_queue import logs_of, queued
-from msbtm.settings.schema import resolve
+from msbtm.settings.schema import Slurm, resolve
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.sweep_index import Sweep
@@ -14,10 +14,14 @@ from msbtm.storage.sweep_index import Sweep
 def queue_of(folder: Folder) -> dict[int, str]:
     if not logs_of(folder).exists():
         return {}
+    return queued(folder, clusters_of(_resources(folder)))
+
+
+def _resources(folder: Folder) -> Slurm:
     if folder.is_run:
-        return queued(folder, clusters_of(folder.settings().slurm))
+        return folder.settings().slurm
     resources = {name: value for name, value in Sweep.kept_in(folder).given(0).items() if name.startswith("slurm.")}
-    return queued(folder, clusters_of(resolve(resources).slurm))
+    return resolve(resources).slurm
 
 
 def task_statuses(folder: Folder, queue: dict[int, str]) -> list[dict[str, Any]]:
@@ -25,12 +29,12 @@ def task_statuses(folder: Folder, queue: dict[int, str]) -> list[dict[str, Any]]
     logs = logs_of(folder)
     if folder.is_run:
         return [_status(folder, folder.settings().time.end, queue.get(0), logs / "0")]
-    sweep = Sweep.kept_in(folder)
+    sweep, pack = Sweep.kept_in(folder), _resources(folder).runs_per_job
     return [
         {
             "task": task,
             "values": values,
-            **_status(folder.task(task), sweep.ends[task], queue.get(task), logs / str(task)),
+            **_status(folder.task(task), sweep.ends[task], queue.get(task), logs / str(task - task % pack)),
         }
         for task, values in enumerate(sweep.tasks)
     ]

@@ -56,15 +56,17 @@ def density(folder: str, time: float, points: Path, columns: str | None, out: Pa
     import numpy as np
 
     from msbtm.analysis import fields
-    from msbtm.analysis.opening import plain_frames, run_folder
+    from msbtm.analysis.sources import source_of
     from msbtm.model.point_sources import table_of
     from msbtm.storage.compile_cache import CompileCache
     from msbtm.storage.files import replacing
 
-    frames, table = plain_frames(run_folder(folder)), table_of(points, "The points")
+    source, table = source_of(folder), table_of(points, "The points")
+    if source.lacks_model and quantity not in ("log_density", "density"):
+        raise InputError(f"The {quantity} needs the equation. {source.lacks_model}")
     chosen = None if columns is None else table.chosen(columns.split(","))
     remedy = "List the coordinates' columns in order with --columns, by name or number."
-    positions = table.take(table.coordinates(frames.dim.values.tolist(), chosen, remedy))
+    positions = table.take(table.coordinates(source.frames.dim.values.tolist(), chosen, remedy))
     with CompileCache(), warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         result = fields.density(folder, time, positions)

@@ -39,7 +39,7 @@ def submit(source: str, out: str, assignments: tuple[str, ...], dry_run: bool) -
     if dry_run:
         divided = ", in several arrays if the site's limits need it" * (total > 1)
         click.echo(f"# Would submit {len(submission.tasks)} of {total} tasks{divided}:")
-        click.echo(f"# {shlex.join(submission.command())} job.sh\n{submission.script()}")
+        click.echo(f"# {shlex.join(submission.command())} job.sh 0 {submission.pack}\n{submission.script()}")
         return
     left = (
         f"The queue is full ({receipt.full}). Not submitted: {len(submission.tasks) - receipt.tasks} of {total} tasks. "

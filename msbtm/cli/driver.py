@@ -5,7 +5,6 @@ import shlex
 import click
 
 from msbtm.batch.planning import extend_sweep, plan_sweep, settings_of
-from msbtm.cli.progress import watcher_for
 from msbtm.errors import InputError, RunError
 from msbtm.runner import team
 from msbtm.runner.in_folder import Context, execute
@@ -13,6 +12,7 @@ from msbtm.runner.job import Job, inherited_from
 from msbtm.runner.ranks import Launch
 from msbtm.runner.simulation import Diverged
 from msbtm.runner.stopping import STOPPED, Stop
+from msbtm.runner.watchers import watcher_for
 from msbtm.settings.reading import Study
 from msbtm.settings.schema import Flat
 from msbtm.storage.compile_cache import shared_cache
@@ -33,23 +33,23 @@ class Driver:
         self._context = Context(stop, self._watcher, launch.devices, cache, profile, began)
         self.stop_listening = stop.stop_listening
 
-    def run(self, study: Study, folder: Folder, task: int | None) -> None:
+    def run(self, study: Study, folder: Folder, tasks: range | None) -> None:
         if study.sweep:
-            self._sweep(plan_sweep(study, folder), folder, task)
+            self._sweep(plan_sweep(study, folder), folder, tasks)
         else:
             self._one(Job.of(study.given, study.base, inherited_from(folder)), folder)
 
-    def resume(self, folder: Folder, changes: Flat, task: int | None) -> None:
+    def resume(self, folder: Folder, changes: Flat, tasks: range | None) -> None:
         if folder.is_sweep:
-            self._sweep(extend_sweep(folder, changes) if changes else Sweep.kept_in(folder), folder, task)
+            self._sweep(extend_sweep(folder, changes) if changes else Sweep.kept_in(folder), folder, tasks)
         else:
             self._one(Job.kept_in(folder, changes), folder)
 
-    def _sweep(self, sweep: Sweep, root: Folder, only: int | None) -> None:
+    def _sweep(self, sweep: Sweep, root: Folder, only: range | None) -> None:
         if only is not None:
-            sweep.require_task(only)
+            sweep.require_task(only.start)
         failed = []
-        for task in range(len(sweep.tasks)) if only is None else [only]:
+        for task in range(len(sweep.tasks))[slice(only.start, only.stop) if only else slice(None)]:
             folder, given = root.task(task), sweep.given(task)
             self._watcher.log(f"Task {task}: {label(sweep.tasks[task])}")
             if team.gathered([folder.reached(settings_of(given).time.end, thorough=True)])[0, 0]:
@@ -60,7 +60,7 @@ class Driver:
                 job.require_model_of(root)
                 self._one(job, folder, root)
             except (InputError, RunError) as error:
-                if only is not None or (self._launch.processes > 1 and not isinstance(error, Diverged)):
+                if (only and len(only) == 1) or (self._launch.processes > 1 and not isinstance(error, Diverged)):
                     raise
                 self._watcher.log(f"Error: {error}")
                 failed.append(task)
@@ -101,8 +101,9 @@ class Driver:
         if job.model is None:
             from msbtm.analysis.checks import MOST_PARTICLES, checks_of
             from msbtm.analysis.comparison import Comparison
+            from msbtm.analysis.sources import InFolder
 
-            checks = checks_of(Comparison(folder, MOST_PARTICLES, use_history=False))
+            checks = checks_of(Comparison(InFolder(folder), MOST_PARTICLES, use_history=False))
             for check in checks:
                 log(f"  {check.name:<{max(len(each.name) for each in checks)}}  {check.text}")
         if summary["check"]["text"] not in summary["warnings"]:

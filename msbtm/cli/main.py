@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from msbtm import __version__
-from msbtm.cli import analyse, cluster, explore, running, scaling
+from msbtm.cli import analyse, cluster, doctor, explore, running, scaling
 from msbtm.errors import InputError, RunError
 
 
@@ -61,6 +61,7 @@ for _command in (
     analyse.density,
     explore.problems,
     explore.init,
+    doctor.doctor,
     scaling.scale,
     scaling.time_steps,
 ):

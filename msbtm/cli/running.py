@@ -32,11 +32,15 @@ class _Start:
         return Driver(self._launch, self._stop, self._profile, self._began)
 
 
+def _chosen(task: int | None, count: int) -> range | None:
+    return None if task is None else range(task, task + count)
+
+
 @click.command()
 @click.argument("source")
 @options.out("The folder of the run or sweep.")
 @options.running
-def run(source: str, out: str, assignments: tuple[str, ...], task: int | None, **how: Any) -> None:
+def run(source: str, out: str, assignments: tuple[str, ...], task: int | None, count: int, **how: Any) -> None:
     """Run a built-in problem, a TOML file or FILE.py:FUNCTION.
 
     The same command again resumes an unfinished run, and does nothing to a finished one.
@@ -48,13 +52,13 @@ def run(source: str, out: str, assignments: tuple[str, ...], task: int | None, *
     study = read_study(source, assignments)
     if task is not None and not study.sweep:
         raise InputError(f"--task needs a [sweep] table, and {source} has none.")
-    start.driver().run(study, Folder.at(out), task)
+    start.driver().run(study, Folder.at(out), _chosen(task, count))
 
 
 @click.command()
 @click.argument("folder")
 @options.running
-def resume(folder: str, assignments: tuple[str, ...], task: int | None, **how: Any) -> None:
+def resume(folder: str, assignments: tuple[str, ...], task: int | None, count: int, **how: Any) -> None:
     """Continue a run or sweep, from its own copy of the model.
 
     Extend it with --set time.end=T. The number of devices and processes may differ from before.
@@ -68,7 +72,7 @@ def resume(folder: str, assignments: tuple[str, ...], task: int | None, **how: A
         raise InputError(f"--task needs a sweep, and {folder} is a single run.")
     if "problem" in changes:
         raise InputError("A run cannot change its problem. Start another with `msbtm run`.")
-    start.driver().resume(kept, changes, task)
+    start.driver().resume(kept, changes, _chosen(task, count))
 
 
 @click.command()

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -183,12 +184,25 @@ BUILTINS = {
     "landau": Builtin(landau, "the exact density if gamma is 0, and the energy", _size(4096, 5.0, 0.25)),
 }
 
+_origins: dict[int, dict[str, Any]] = {}
+
 
 def builtin(name: str, /, **parameters: Any) -> Problem:
     """The built-in problem of that name. `msbtm problems` lists them with their parameters."""
     if name not in BUILTINS:
         raise InputError(f"There is no built-in problem '{name}'. {suggest(name, BUILTINS)}")
-    return build_problem(BUILTINS[name].build, parameters)
+    problem = build_problem(BUILTINS[name].build, parameters)
+    if all(isinstance(value, int | float | np.number) for value in parameters.values()):
+        plain = {key: np.asarray(value).item() for key, value in parameters.items()}
+        values = {**default_parameters(BUILTINS[name].build), **plain}
+        _origins[id(problem)] = {"problem": name, **{f"parameters.{key}": value for key, value in values.items()}}
+        weakref.finalize(problem, _origins.pop, id(problem))
+    return problem
+
+
+def origin_of(problem: Problem) -> dict[str, Any]:
+    """The settings that name a problem, if it is just as `builtin` returned it."""
+    return _origins.get(id(problem), {})
 
 
 def default_parameters(build: Callable[..., Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from msbtm.runner.ranks import slurm_number, tasks_on_this_node
 from msbtm.settings.schema import Settings
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import Options
+from msbtm.solver.program import shown_paths
 from msbtm.solver.sizing import MOST_WIDTH
 
 _INTERPRETER_BYTES = 700 * 2**20
@@ -28,7 +29,8 @@ _CHECKPOINTS_ON_DISK = 3
 
 def frame_bytes(equation: Equation, options: Options) -> int:
     columns = equation.dim * (1 + len(options.baselines)) + len(equation.diffusing) + 1
-    return options.particles * columns * np.dtype(options.precision).itemsize
+    paths = shown_paths(equation.dim, options.particles) * equation.dim * (options.check.paths != 0)
+    return (options.particles * columns + paths) * np.dtype(options.precision).itemsize
 
 
 def state_bytes(equation: Equation, options: Options) -> int:

@@ -16,6 +16,7 @@ from msbtm.runner.job import Job
 from msbtm.runner.recorder import Recorder
 from msbtm.runner.simulation import Diverged, Simulation
 from msbtm.runner.stopping import Stop
+from msbtm.runner.watchers import Watcher
 from msbtm.storage.checkpoints import Checkpoints, load_orbax
 from msbtm.storage.compile_cache import CompileCache
 from msbtm.storage.files import read_json, remove_partial, write_failure
@@ -28,22 +29,6 @@ from msbtm.storage.summary import Summary
 _SUMMARY_SECONDS = 2.0
 _PROFILED_CYCLES = 3
 _REASONS = ("", "the wall-time budget", "SIGTERM", "SIGUSR1", "SIGINT")
-
-
-class Watcher:
-    """Told how a run goes. This one ignores it."""
-
-    def log(self, message: str) -> None:
-        pass
-
-    def preparing(self) -> None:
-        pass
-
-    def advanced(self, start: float, now: float, end: float, steps: int) -> None:
-        pass
-
-    def close(self) -> None:
-        pass
 
 
 @dataclass

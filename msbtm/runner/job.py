@@ -10,11 +10,17 @@ import jax
 from msbtm.errors import InputError, suggest
 from msbtm.model.builtin import BUILTINS, build_problem, default_parameters
 from msbtm.model.equation import Equation, equation_of
+from msbtm.model.fingerprint import differences, fingerprint_of
 from msbtm.runner.admission import with_given_particles
 from msbtm.settings.changes import FIRST_DEFAULTS, refuse_changes, setting_changes
 from msbtm.settings.schema import Flat, Settings, resolve
+from msbtm.storage.files import read_json, write_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.model_file import COPY, ModelFile
+
+# The `problem` setting of a run that `solve` was handed, and all that its folder keeps of the equation
+FROM_PYTHON = "(given in Python)"
+_FINGERPRINT = Path(COPY, "fingerprint.json")
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ class Job:
     @classmethod
     def kept_in(cls, folder: Folder, changes: Flat | None = None) -> "Job":
         """The job of a run's folder, from its own copy of the model."""
+        if folder.settings().problem == FROM_PYTHON:
+            raise InputError(no_model(folder.path))
         job = cls.of({**folder.settings().flat(), **(changes or {})}, folder.path)
         job.require_model_of(folder)
         return replace(job, model_matches=folder)
@@ -57,24 +65,43 @@ class Job:
         """Start the folder, or check that it holds this run. Returns the settings as the folder names them."""
         if not folder.is_run:
             folder.require_free()
+            if self.settings.problem == FROM_PYTHON:
+                (folder.path / COPY).mkdir(exist_ok=True)
+                span = [self.settings.time.start, self.settings.time.end]
+                write_json(folder.path / _FINGERPRINT, fingerprint_of(self.equation, span))
             problem = self.model.copy_to(folder.path) if self.model else self.settings.problem
             folder.write_settings(settings := self.settings.model_copy(update={"problem": problem}))
             return settings
         kept = folder.settings()
         lines = [] if folder == self.model_matches else self.model_changes(folder, kept.problem)
-        refuse_changes(folder.path, lines + setting_changes(kept.flat(), self.settings.flat()))
+        refuse_changes(
+            folder.path, lines + setting_changes(kept.flat(), self.settings.flat()), kept.problem == FROM_PYTHON
+        )
         return self.settings.model_copy(update={"problem": kept.problem})
 
     def model_changes(self, folder: Folder, problem: str) -> list[str]:
         if self.model:
             return self.model.changes_from(folder.path, problem)
+        if problem == self.settings.problem == FROM_PYTHON:
+            if not (kept := read_json(folder.path / _FINGERPRINT)):
+                return [f"{_FINGERPRINT} is missing, so the equation cannot be recognised"]
+            return [f"the equation differs in: {part}" for part in differences(kept, self.equation)]
         return [] if problem == self.settings.problem else [f"problem: {problem} -> {self.settings.problem}"]
+
+
+def no_model(path: Path) -> str:
+    return (
+        f"{path} was written by msbtm.solve, so it holds no model. "
+        "Call msbtm.solve again with the same Problem and `out`, and use what it returns."
+    )
 
 
 def problem_defaults(problem: str) -> tuple[Flat, Flat]:
     """A built-in's size, and its changes to the paper's recipe."""
     if problem in BUILTINS:
         return dict(BUILTINS[problem].size), BUILTINS[problem].paper
+    if problem == FROM_PYTHON:
+        raise InputError("These are the settings of a run of msbtm.solve. Set problem to FILE.py:FUNCTION.")
     if ":" not in problem:
         raise InputError(
             f"'{problem}' is neither a built-in problem, a TOML file nor FILE.py:FUNCTION. {suggest(problem, BUILTINS)}"

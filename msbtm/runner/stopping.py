@@ -2,7 +2,10 @@
 
 import re
 import signal
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 from msbtm.errors import InputError
@@ -19,6 +22,26 @@ class Stop:
     def listen(self) -> None:
         for number in SIGNALS:
             signal.signal(number, self._note)
+
+    @contextmanager
+    def borrowing_signals(self) -> Iterator[None]:
+        """For a library call. It leaves alone the signals that the program handles itself."""
+        usual = signal.SIG_DFL, signal.default_int_handler
+        in_main = threading.current_thread() is threading.main_thread()
+        before = {number: handler for number in SIGNALS if in_main and (handler := signal.getsignal(number)) in usual}
+
+        def note(number: int, frame: FrameType | None) -> None:
+            self.signal = signal.Signals(number).name
+            if number == signal.SIGINT:
+                signal.signal(number, before[signal.SIGINT])
+
+        for number in before:
+            signal.signal(number, note)
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
 
     def stop_listening(self) -> None:
         for number in SIGNALS:

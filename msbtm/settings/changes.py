@@ -30,10 +30,11 @@ def setting_changes(old: Flat, new: Flat) -> list[str]:
     return lines
 
 
-def refuse_changes(folder: Path, lines: list[str]) -> None:
+def refuse_changes(folder: Path, lines: list[str], from_python: bool = False) -> None:
     if lines:
         listed = "".join(f"  {line}\n" for line in lines)
+        remedy = "`out` folder, or the first call" if from_python else "--out folder, or `msbtm resume`"
         raise InputError(
             f"{folder} was started with other settings or another model:\n{listed}"
-            "Use a new --out folder, or `msbtm resume` to continue as it was. Only time.end may grow."
+            f"Use a new {remedy} to continue as it was. Only time.end may grow."
         )

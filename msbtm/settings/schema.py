@@ -36,6 +36,7 @@ class Slurm(Section):
     cpus: Annotated[int, Field(ge=0, le=4096)] = 0
     memory: str = ""
     time: str | Annotated[int, Field(ge=1)] = ""
+    runs_per_job: Annotated[int, Field(ge=1, le=10_000)] = 1
     throttle: Annotated[int, Field(ge=0)] = 0
     grace: Annotated[int, Field(ge=1, le=65_535)] = 120
     max_requeues: Annotated[int, Field(ge=0, le=10_000)] = 20

@@ -90,7 +90,9 @@ class ErrorEstimate:
         offset, response = jnp.maximum(jnp.stack(of_positions) / for_position, jnp.stack(of_density) / for_density)
         error = offset
         if self.stabilised:  # More stages then cure the jitter, and the step need not resolve the score's ripples.
-            error = jnp.maximum(of_positions[0] / for_position, of_density[0] / (inputs**0.5 * self.log_density * tolerance))
+            error = jnp.maximum(
+                of_positions[0] / for_position, of_density[0] / (inputs**0.5 * self.log_density * tolerance)
+            )
         return Verdict(
             size * bending * jnp.maximum(error, jnp.sqrt(worst) / (self.worst_particle * tolerance)),
             size * bending * offset,

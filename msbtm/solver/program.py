@@ -25,6 +25,12 @@ from msbtm.solver.step import Cloud, State
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
 STATE: Any = State._make([SHARDED, *[REPLICATED] * (len(State._fields) - 1)])
 _AUDIT_SAMPLE = (16_384, 65_536)
+_SHOWN_PATHS = 2048
+
+
+def shown_paths(dim: int, most: int) -> int:
+    """Beyond the plane no picture shows the density, so frames keep some of the check's paths to compare with."""
+    return min(_SHOWN_PATHS, most) * (dim > 2)
 
 
 class Program:
@@ -110,6 +116,8 @@ class Program:
             values["edge_gaps"] = diagnostics.edge_gaps(self.stepper, state, edges)
         if not (check := self.stepper.check):
             return values, []
+        if shown := shown_paths(self.assembly.equation.dim, min(self.layout.total, check.layout.total)):
+            values["check_position"] = check.layout.gathered(np.arange(shown), state.cloud.paths)
         chosen = self.assembly.chosen(2 * check.layout.total)
         layout = Layout.of(len(chosen), self.layout.devices, max(self.layout.block, check.layout.block))
         x = layout.own_share(self.layout.gathered(chosen, state.cloud.position))

@@ -13,6 +13,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "log_density": (_PARTICLES, "logarithm of the density"),
     "sde_position": ((*_PARTICLES, "dim"), "position under the matching SDE"),
     "noise_free_position": ((*_PARTICLES, "dim"), "position without diffusion"),
+    "check_position": (("time", "path", "dim"), "position of some of the check's SDE paths"),
     "mean": (("time", "dim"), "mean position"),
     "covariance": (("time", "dim", "dim2"), "covariance of the positions"),
     "entropy": (("time",), "entropy"),

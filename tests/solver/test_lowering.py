@@ -22,5 +22,7 @@ def test_no_collective_grows_with_the_particles_for_a_given_network(name, settin
 
 @pytest.mark.parametrize(("paths", "gathers"), [(0, 1), ("auto", 2)])
 def test_the_direct_sum_gathers_the_positions_once_a_stage_and_once_for_the_check(paths, gathers):
-    found = collectives_for_gpus(assembly_of(msbtm.builtin("vortex"), particles=2**16, check__paths=paths), 8)
+    found = collectives_for_gpus(
+        assembly_of(msbtm.builtin("vortex"), particles=2**16, check__paths=paths, interaction__method="direct"), 8
+    )
     assert [size for kind, size in found if kind == "all_gather"] == [2**16 * 2 * 4] * gathers

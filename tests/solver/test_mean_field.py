@@ -42,20 +42,20 @@ KERNELS = {
 @pytest.mark.parametrize(("name", "platform"), [*((name, "cpu") for name in KERNELS), ("sum", "gpu")])
 def test_field_and_slopes_equal_the_dense_sum(name, platform):
     kernel, dim = KERNELS[name]
-    field = dataclasses.replace(assembly_of(problem_with(kernel, dim)), platform=platform).field(0)
-    assert field.name == (name if name in ("linear", "separable") else "direct")
+    assembly = dataclasses.replace(assembly_of(problem_with(kernel, dim)), platform=platform)
+    assert assembly.field(0).name == (name if name in ("linear", "separable") else "direct")
     np.testing.assert_allclose(
-        field_on_particles(field, cloud(dim)), dense_sum(kernel, cloud(dim)), atol=5e-6, rtol=1e-6
+        field_on_particles(assembly, cloud(dim)), dense_sum(kernel, cloud(dim)), atol=5e-6, rtol=1e-6
     )
 
 
 def test_singular_kernel_skips_self_pairs_and_softens_only_close_ones():
     problem, x = msbtm.builtin("keller_segel"), cloud(2)
     exact = dense_sum(problem.kernel, x, self_pairs=False)
-    bare = field_on_particles(assembly_of(problem, interaction__softening=0).field(0), x)
+    bare = field_on_particles(assembly_of(problem, interaction__softening=0), x)
     np.testing.assert_allclose(bare, exact, rtol=1e-3, atol=1e-4)
     x[1] = x[0]
-    soft = field_on_particles(assembly_of(problem).field(0), x)
+    soft = field_on_particles(assembly_of(problem), x)
     assert np.isfinite(soft).all()
     assert np.median(np.abs(soft[0] - exact[0])) < 0.05
 
@@ -78,8 +78,8 @@ def test_singular_kernel_skips_self_pairs_and_softens_only_close_ones():
 )
 def test_mesh_equals_the_dense_sum(kernel, dim, period, cells):
     x = np.clip(cloud(dim), -3.1, 3.1) + (0 if period else 40)
-    field = assembly_of(problem_with(kernel, dim, period)).field(cells)
-    for found, exact, tolerance in zip(field_on_particles(field, x), dense_sum(kernel, x), (3e-4, 3e-3), strict=True):
+    on_mesh = field_on_particles(assembly_of(problem_with(kernel, dim, period)), x, cells)
+    for found, exact, tolerance in zip(on_mesh, dense_sum(kernel, x), (3e-4, 3e-3), strict=True):
         assert np.linalg.norm(found - exact) <= tolerance * np.linalg.norm(exact)
 
 
@@ -88,7 +88,8 @@ def test_mesh_equals_the_dense_sum(kernel, dim, period, cells):
     [
         (msbtm.builtin("swarm"), 200, "direct"),
         (msbtm.builtin("swarm"), 10**5, "mesh"),
-        (msbtm.builtin("vortex"), 10**5, "direct"),
+        (msbtm.builtin("vortex"), 2048, "direct"),
+        (msbtm.builtin("vortex"), 10**5, "mesh"),
         (msbtm.builtin("kuramoto"), 10**5, "separable"),
         (problem_with(lambda x, y: jnp.tanh(x - 0.9 * y), 1), 10**5, "direct"),
         (problem_with(bump, 4), 10**5, "direct"),
@@ -99,9 +100,17 @@ def test_auto_takes_the_cheapest_valid_path(problem, particles, name):
     assert assembly.field(assembly.first_cells()).name == name
 
 
+@pytest.mark.parametrize("name", ["keller_segel", "vortex"])
+def test_a_singular_kernel_on_the_mesh_equals_its_direct_sum(name):
+    assembly, x = assembly_of(msbtm.builtin(name), particles=2048, interaction__method="mesh"), cloud(2, 2048)
+    on_mesh, direct = (field_on_particles(assembly, x, cells) for cells in (assembly.first_cells(), 0))
+    for found, exact, tolerance in zip(on_mesh, direct, (1e-3, 0.02), strict=True):
+        assert np.linalg.norm(found - exact) <= tolerance * np.linalg.norm(exact)
+
+
 def test_mesh_is_refused_where_it_would_be_wrong():
     with pytest.raises(msbtm.InputError, match="not smooth"):
-        assembly_of(msbtm.builtin("vortex"), interaction__method="mesh")
+        assembly_of(msbtm.builtin("vortex"), interaction__method="mesh", interaction__softening=0)
 
 
 def test_mesh_refines_itself_or_warns():

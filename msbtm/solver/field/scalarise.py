@@ -178,7 +178,9 @@ def _scalar(name: str, operation: Callable[..., Any], operands: Sequence[Any]) -
             return np.asarray(operation(*operands))[()]
     if len(operands) == 2 and any(known):
         constant, other = operands if known[0] else operands[::-1]
-        if name == "pow" and known[1] and 2 * constant % 1 == 0:  # A general power costs a logarithm and an exponential.
+        if (
+            name == "pow" and known[1] and 2 * constant % 1 == 0
+        ):  # A general power costs a logarithm and an exponential.
             return other ** int(constant) if constant % 1 == 0 else jnp.sqrt(other) ** int(2 * constant)
         if constant == 0 and (name == "mul" or (name == "div" and known[0])):
             return constant

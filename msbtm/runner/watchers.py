@@ -1,22 +1,50 @@
-"""Show a run's progress: a bar on a terminal, and plain lines in a log."""
+"""Show a run's progress: a bar on a terminal or in a notebook, and plain lines in a log."""
 
 import contextlib
 import datetime
+import logging
 import sys
 import time
 from typing import Any
 
 import click
 
-from msbtm.runner.in_folder import Watcher
+_LINE_SECONDS, _CELL_SECONDS = 15.0, 0.25
 
-_LINE_SECONDS = 15.0
+
+class Watcher:
+    """Told how a run goes. This one ignores it."""
+
+    def log(self, message: str) -> None:
+        pass
+
+    def preparing(self) -> None:
+        pass
+
+    def advanced(self, start: float, now: float, end: float, steps: int) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
 
 
 def watcher_for(process_id: int) -> Watcher:
     if process_id:
         return Watcher()
     return _Bar() if sys.stdout.isatty() else _Lines()
+
+
+def library_watcher(wanted: bool) -> Watcher:
+    """For `solve`, whose messages go to `logging`."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    if wanted and hasattr(shell, "kernel"):
+        return _Cell()
+    return _QuietBar() if wanted and sys.stderr is not None and sys.stderr.isatty() else _Logged()
+
+
+class _Logged(Watcher):
+    def log(self, message: str) -> None:
+        logging.getLogger("msbtm").info(message)
 
 
 class _Lines(Watcher):
@@ -50,6 +78,7 @@ class _Lines(Watcher):
 
 class _Bar(_Lines):
     _bar: Any = None
+    _on_stderr = False
 
     def log(self, message: str) -> None:
         if self._bar:
@@ -58,10 +87,17 @@ class _Bar(_Lines):
             super().log(message)
 
     def preparing(self) -> None:
+        from rich.console import Console
         from rich.progress import BarColumn, Progress, TaskProgressColumn
 
         self._bar = Progress(
-            "{task.description}", BarColumn(), TaskProgressColumn(), "{task.fields[left]}", transient=True
+            "{task.description}",
+            BarColumn(),
+            TaskProgressColumn(),
+            "{task.fields[left]}",
+            transient=True,
+            console=Console(stderr=self._on_stderr),
+            redirect_stdout=not self._on_stderr,
         )
         self._task = self._bar.add_task("compiling", total=None, left="")
         self._bar.start()
@@ -80,4 +116,30 @@ class _Bar(_Lines):
         if self._bar:
             self._bar.stop()
         self._bar = None
+        super().close()
+
+
+class _QuietBar(_Logged, _Bar):
+    _on_stderr = True
+
+
+class _Cell(_Logged, _Lines):
+    """Plain HTML, which needs no widget extension."""
+
+    _handle: Any = None
+
+    def preparing(self) -> None:
+        from IPython.display import display
+
+        self._handle = display({"text/html": "<progress></progress> compiling"}, raw=True, display_id=True)
+
+    def advanced(self, start: float, now: float, end: float, steps: int) -> None:
+        left = self._time_left(now, end)
+        if time.monotonic() - self._shown >= _CELL_SECONDS:
+            self._shown, bar = time.monotonic(), f'<progress value="{(now - start) / (end - start):.3f}"></progress>'
+            self._handle.update({"text/html": f"{bar} t = {now:.4g}, step {steps:,} {left}"}, raw=True)
+
+    def close(self) -> None:
+        if self._handle:
+            self._handle.update({"text/html": ""}, raw=True)
         super().close()

@@ -1,0 +1,91 @@
+"""Plots of a run, each on one matplotlib axis, which it returns. Without `ax` they make a new figure.
+
+`run` is a folder, or what `solve` or `open_run` returned. `time` is a frame's, the last by default. `dims` are
+coordinates, by name or number.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from msbtm.analysis import clouds
+from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.marginals import HISTOGRAM_POINTS, draw_histogram
+from msbtm.analysis.opening import RunLike
+from msbtm.analysis.sources import source_of
+from msbtm.analysis.style import BLUE, plain
+from msbtm.errors import InputError, suggest
+
+Dims = str | int | Sequence[str | int] | None
+_MOST_LINES = 8
+
+
+def plot_particles(run: RunLike, ax: Axes | None = None, *, time: float | None = None, dims: Dims = None) -> Axes:
+    """Up to 5,000 particles in two coordinates, the first by default, or their histogram in one."""
+    found, frame, shown = _chosen(run, time, dims, 2)
+    cloud, ax = found.sample("position", frame, clouds.DOTS)[:, shown], _axis(ax)
+    clouds.draw_cloud(ax, found, cloud, clouds.limits_of(cloud), BLUE, shown)
+    ax.set_title(f"t = {float(found.frames.time[frame]):.4g}")
+    return ax
+
+
+def plot_density(run: RunLike, ax: Axes | None = None, *, time: float | None = None, dims: Dims = None) -> Axes:
+    """The density on a line or in the plane. Where there are more coordinates, a histogram of one or two."""
+    found, frame, shown = _chosen(run, time, dims, 2)
+    clouds.draw_density(ax := _axis(ax), found, frame, shown)
+    return ax
+
+
+def plot_marginals(run: RunLike, ax: Axes | None = None, *, time: float | None = None, dims: Dims = None) -> Axes:
+    """A histogram of each of up to 8 coordinates, the first by default."""
+    found, frame, shown = _chosen(run, time, dims, _MOST_LINES)
+    x, ax = found.sample("position", frame, HISTOGRAM_POINTS), _axis(ax)
+    for axis in shown:
+        draw_histogram(ax, x[:, axis], *clouds.limits_of(x[:, [axis]]), label=plain(found.frames.dim.values[axis]))
+    ax.set(xlabel="position", ylabel="density", title=f"t = {float(found.frames.time[frame]):.4g}")
+    ax.legend()
+    return ax
+
+
+def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **look: Any) -> Axes:
+    """A variable of the frames against time, with a line for each of up to 8 coordinates if it has them.
+
+    Of `covariance` it shows the diagonal. Other keywords go to matplotlib's `plot`.
+    """
+    frames = source_of(run).frames
+    known = [str(each) for each in frames if set(frames[each].dims) <= {"time", "dim", "dim2"}]
+    if not isinstance(name, str) or name not in known:
+        raise InputError(f"There is no series {name!r:.40}. {suggest(str(name), known)}")
+    values, ax = frames[name].values, _axis(ax)
+    if values.ndim == 1:
+        ax.plot(frames.time, values, **look)
+    else:
+        columns = (values.diagonal(axis1=1, axis2=2) if values.ndim == 3 else values)[:, :_MOST_LINES]
+        ax.plot(frames.time, columns, **{"label": list(map(plain, frames.dim.values[:_MOST_LINES])), **look})
+        ax.legend()
+    ax.set(xlabel="time", ylabel="variance" if name == "covariance" else name.replace("_", " "))
+    return ax
+
+
+def _axis(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # It chooses a back end, which a report does without.
+
+        return pyplot.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise InputError(f"`ax` must be a matplotlib axis, not {ax!r:.40}. Give the time as time=….")
+    return ax
+
+
+def _chosen(run: RunLike, time: float | None, dims: Dims, most: int) -> tuple[Comparison, int, list[int]]:
+    source = source_of(run)
+    names = source.frames.dim.values.tolist()
+    wanted = names[:most] if dims is None else [dims] if isinstance(dims, str | int) else list(dims)
+    for each in wanted:
+        if each not in names and each not in range(len(names)):
+            raise InputError(f"There is no coordinate {each!r:.40}. {suggest(str(each), names)}")
+    shown = [names.index(each) if each in names else int(each) for each in wanted]
+    if not 1 <= len(set(shown)) == len(shown) <= most:
+        raise InputError(f"`dims` must be 1 to {most} different coordinates.")
+    return Comparison(source), source.frame_at(time), shown

@@ -1,0 +1,63 @@
+"""Each path of the mean field, on an equation whose answer is known."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msbtm.errors import RunError
+from msbtm.model import answers
+from msbtm.model.builtin import default_parameters, harmonic
+from msbtm.model.equation import equation_of
+from msbtm.model.kernels import SeparableKernel
+from msbtm.runner import team
+from msbtm.runner.admission import assemble
+from msbtm.runner.simulation import Simulation
+from msbtm.settings.schema import resolve
+
+PATHS = ("linear", "separable", "direct", "mesh")
+_END, _PULL = 0.5, 2.0
+# A mean field that is wrong by a hundredth exceeds this.
+_LIMIT = 3e-3
+
+
+def particles_for(path: str) -> int:
+    """Enough to keep a device busy for a moment."""
+    on_cpu = jax.default_backend() == "cpu"
+    return (2048 if on_cpu else 2**15) * (1 if path == "direct" else 4 if on_cpu else 32)
+
+
+def try_path(path: str, devices: int) -> str:
+    problem = harmonic(alpha=_PULL)
+    if path == "separable":
+        kernel = SeparableKernel(lambda x: _PULL * jnp.column_stack([x, -jnp.eye(2)]), lambda y: jnp.append(1, y))
+        problem = dataclasses.replace(problem, kernel=kernel)
+    given = {"particles": particles_for(path), "time.end": _END, "time.tolerance": 1e-3, "network.width": 64}
+    settings = resolve({**given, "check.paths": 0, "interaction.method": path if path in PATHS[2:] else "auto"})
+    assembly = assemble(equation_of(problem), settings)
+    simulation = Simulation(assembly, team.choose_devices(assembly, devices), _END, lambda _: None)
+    simulation.begin()
+    while not simulation.finished:
+        frame = simulation.cycle(64)
+    assert frame is not None
+    if (taken := simulation.program.stepper.flow.field.name) != path:
+        raise RunError(f"The run took the {taken} path instead.")
+    error = judged(frame.values, _LIMIT, alpha=_PULL)
+    speed = settings.particles * simulation.steps / simulation.seconds["stepping"]
+    compiling = simulation.seconds["compile"]
+    return f"{error}; N = {settings.particles:,}, {speed:.2g} particle steps/s, {compiling:.0f} s compiling"
+
+
+def judged(values: Any, limit: float, **parameters: float) -> str:
+    """A frame of `harmonic`. Its moments test the field, and its entropy the field's slopes."""
+    exact, t = answers.Harmonic(**{**default_parameters(harmonic), **parameters}), float(values["time"])
+    errors = [
+        abs(np.trace(values["covariance"]) / exact.trace(t) - 1),
+        np.abs(values["mean"] - exact.mean(t)).max(),
+        abs(values["entropy"] - exact.entropy(t)),
+    ]
+    if not (error := np.max(errors)) <= limit:
+        raise RunError(f"The error against the exact answer is {error:.2g}, and the limit is {limit:g}.")
+    return f"error {error:.1g}"

@@ -1,0 +1,151 @@
+"""`msbtm.solve`: in memory, or in a folder as the command does."""
+
+import contextlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import xarray
+
+from msbtm.analysis.opening import open_run
+from msbtm.analysis.sources import InFolder, InMemory, attached
+from msbtm.errors import AccuracyWarning, InputError, RunError
+from msbtm.model.builtin import origin_of
+from msbtm.model.equation import equation_of
+from msbtm.model.problem import Problem
+from msbtm.runner import capacity
+from msbtm.runner.admission import assemble, with_given_particles
+from msbtm.runner.in_folder import Context, execute
+from msbtm.runner.in_memory import Collector
+from msbtm.runner.job import FROM_PYTHON, Job, inherited_from
+from msbtm.runner.simulation import Simulation
+from msbtm.runner.watchers import Watcher, library_watcher
+from msbtm.settings.schema import Flat, flatten, resolve
+from msbtm.storage.folder import Folder
+from msbtm.storage.store import published_length
+
+# The frames, if there are any, and what ended the run early
+Outcome = tuple[xarray.Dataset | None, BaseException | None]
+
+
+def solve(
+    problem: Problem,
+    *,
+    end: float | None = None,
+    particles: int | None = None,
+    start: float | None = None,
+    step: float | None = None,
+    every: float | None = None,
+    steady: bool | float | None = None,
+    seed: int | None = None,
+    recipe: str | None = None,
+    baselines: Sequence[str] | None = None,
+    devices: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> xarray.Dataset:
+    """Solve a problem and return its frames. They stand wherever a run's folder does.
+
+    Args:
+        end, start, step: `time.end` (1), `time.start` (0) and `time.step` (adaptive).
+        particles: 2048 by default, or as many as a `Particles` start holds.
+        every: `output.every`, the time between frames. The default gives at most 101 of them.
+        steady: `time.steady`. Stop before `end` once the density no longer changes.
+        seed, recipe, baselines: the settings of those names.
+        devices: how many of JAX's devices to use. The default is all of this process's.
+        settings: any other settings, as in `{"network.width": 128}`.
+        out: a folder for the frames and checkpoints. The frames are then lazy, and the same call resumes the run,
+            or extends it to a later `end`. By default no file is written.
+        progress: show a bar, on a terminal or in Jupyter.
+
+    Raises:
+        InputError: before compiling, if the problem or a setting is unusable, or `out` holds another run.
+        RunError: if the run diverges. Its attribute `frames` holds the frames until then, if any.
+        KeyboardInterrupt: with that attribute too. In a notebook or at a prompt, the frames are returned instead.
+
+    Warns:
+        AccuracyWarning: if the answer should not be trusted.
+    """
+    named: Flat = {"time.end": end, "particles": particles, "time.start": start, "time.step": step}
+    named |= {"output.every": every, "time.steady": steady, "seed": seed, "recipe": recipe, "baselines": baselines}
+    given, chosen = _given(named, settings), _devices(devices)
+    if not isinstance(out, str | os.PathLike | None) or out == "":
+        raise InputError(f"`out` must be the path of a folder, not {out!r:.60}.")
+    folder, watcher = None if out is None else Folder.at(out), library_watcher(progress)
+    with jax.enable_x64(resolve(given).precision == "float64"), contextlib.closing(watcher):
+        equation = equation_of(problem)
+        defaults = with_given_particles(equation, given) | (origin_of(problem) or {"problem": FROM_PYTHON})
+        job = Job(resolve(given, defaults | (inherited_from(folder) if folder else {})), equation, None)
+        frames, failure = _in_folder(job, folder, len(chosen), watcher) if folder else _in_memory(job, chosen, watcher)
+    interrupted = isinstance(failure, KeyboardInterrupt)
+    if frames is not None:
+        if interrupted:
+            note = f"The run was interrupted after t = {float(frames.time[-1]):.6g}, before its end."
+            frames.attrs["warnings"].append(note)
+        for message in frames.attrs["warnings"]:
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        # At a prompt an exception would lose the assignment. In a script a loop must not go on with half a run.
+        if failure is None or (interrupted and hasattr(sys, "ps1")):
+            return frames
+    assert failure is not None
+    failure.frames = frames  # type: ignore[attr-defined]
+    raise failure
+
+
+def _given(named: Flat, settings: Mapping[str, Any] | None) -> Flat:
+    given = flatten(settings or {})
+    for name, value in named.items():
+        if value is not None and given.setdefault(name, value) is not value:
+            raise InputError(f"{name} is given both as an argument and in `settings`. Remove one.")
+    if unused := [name for name in given if name.partition(".")[0] in ("problem", "parameters")]:
+        raise InputError(f"`solve` takes a finished Problem, so '{unused[0]}' would have no effect. Remove it.")
+    return given
+
+
+def _devices(count: int | None) -> list[Any]:
+    available = jax.local_devices()
+    if count is not None and (not isinstance(count, int) or not 1 <= count <= len(available)):
+        raise InputError(
+            f"devices must be from 1 to {len(available)}, not {count!r}. "
+            "For more CPU devices, set JAX_NUM_CPU_DEVICES before importing JAX."
+        )
+    return available[:count]
+
+
+def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
+    assembly, failure = assemble(job.equation, job.settings), None
+    capacity.require_memory(assembly, devices, kept_frames=job.settings.frames)
+    simulation = Simulation(assembly, devices, job.settings.every, watcher.log)
+    collector = Collector(simulation, job.settings)
+    try:
+        collector.run(watcher)
+    except (RunError, KeyboardInterrupt) as error:
+        failure = error
+    if not collector.records:
+        return None, failure
+    frames = collector.frames()
+    state = "failed" if isinstance(failure, RunError) else "stopped" if failure else "finished"
+    summary = {**simulation.standing, "state": state, "reason": str(failure or ""), "seconds": simulation.seconds}
+    summary["devices"] = {"count": len(devices), "kind": devices[0].device_kind}
+    return attached(frames, InMemory(frames, summary, assembly, collector.records)), failure
+
+
+def _in_folder(job: Job, folder: Folder, devices: int, watcher: Watcher) -> Outcome:
+    context = Context(watcher=watcher, devices=devices)
+    failure: BaseException | None = None
+    try:
+        with context.stop.borrowing_signals():
+            if execute(job, folder, context) == "stopped":
+                failure = KeyboardInterrupt()
+    except RunError as error:
+        failure = error
+    if context.stop.signal not in (None, "SIGINT"):
+        signal.raise_signal(signal.Signals[str(context.stop.signal)])  # It was only put off for the checkpoint.
+    if failure and not published_length(folder.store):
+        return None, failure
+    return attached(open_run(folder.path), InFolder(folder, job)), failure

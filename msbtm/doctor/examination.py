@@ -18,9 +18,7 @@ def examine(folder: Path, devices: int | None, say: Callable[[str], None]) -> bo
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "orbax-checkpoint", "zarr"))
     device, failed = jax.local_devices()[0], []
     say(f"msbtm {__version__}, Python {platform.python_version()}, {libraries}")
-    say(
-        f"{platform.platform()}; processes: {jax.process_count()}; devices: {devices * jax.process_count()} × {device.device_kind}"
-    )
+    say(f"{platform.platform()}; processes: {jax.process_count()}; devices of each: {devices} × {device.device_kind}")
     if device.platform == "cpu":
         say("JAX found no GPU. If there is one, install msbtm with its `cuda` or `cuda13` extra.")
     with files.scratch_in(folder) as scratch:

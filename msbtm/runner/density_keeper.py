@@ -19,6 +19,7 @@ from msbtm.storage.progress import DensityRecord
 _AUDITED = 4096
 # Steps between audits. They lengthen for as long as the disagreement, taken to grow steadily, leaves room.
 _FIRST_WAIT, _LONGEST_WAIT, _MOST_GROWTH, _ROOM = 4, 64, 4, 0.8
+_ROOM_ONCE_ANCHORED = 0.25  # A new fit is then the better one long before the carried one would be given up.
 _MEMORY = 0.7  # Of the rate's bias, from one anchoring to the next
 _LEAST_GAIN = 0.25
 
@@ -77,7 +78,8 @@ class DensityKeeper:
             # A fit that has replaced the carried one is renewed, unless the cloud has outgrown it.
             anchors = found.strain > 1 or (record.anchored and found.fit_error < 2 * record.error)
             # One that has overshot was growing faster than steadily.
-            lifetime = _ROOM * age / max(found.strain, found.strain**2, 1e-9) if age else _FIRST_WAIT
+            room = _ROOM_ONCE_ANCHORED if record.anchored else _ROOM
+            lifetime = room * age / max(found.strain, found.strain**2, 1e-9) if age else _FIRST_WAIT
             wait = int(min(lifetime if anchors else max(lifetime - age, age / 2), _MOST_GROWTH * max(age, 1)))
             record.error = found.fit_error if anchors else max(found.carried_error, record.anchored * record.error)
         anchors, wait = self._agreed([anchors, min(max(wait, 1), _LONGEST_WAIT)])
@@ -90,7 +92,8 @@ class DensityKeeper:
         log_density, entropy = self._program.evaluate(state.cloud.position, rounded)
         growths = -np.sum(velocity * fitted.score(sample.position.astype(float)), axis=1)
         excess = float(divergence.mean(dtype=float) - growths.mean())
-        self._estimate_rate(values, float(values["entropy"] - entropy), excess, growths, found)
+        surplus, record.surplus = float(state.clock.surplus) - record.surplus, float(state.clock.surplus)
+        self._estimate_rate(values, float(values["entropy"] - entropy) - surplus, excess, growths, found)
         values["entropy"] = np.asarray(entropy)
         record.anchored, record.anchor_step, record.anchor_time, record.exposure = True, steps, record.time, 0.0
         return state._replace(cloud=state.cloud._replace(log_density=log_density))

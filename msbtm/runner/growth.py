@@ -19,6 +19,8 @@ _UNCAPPED = 16.0  # Stands in for the weights' cap where there is none
 _TOLERATED_RESIDUAL = 2.0
 # Growing means compiling again, so it waits until the excess, summed over particles and steps, is this large.
 MOST_STRAIN = 5e5
+# In a small cloud one stray particle can spoil a review, so several must agree.
+_MOST_FROM_A_REVIEW = 64
 
 
 def next_review(steps: int) -> int:
@@ -49,7 +51,7 @@ def strained(assembly: Assembly, strain: float, found: float, steps: int) -> flo
     """The strain after so many more steps with that residual. A second doubling costs more, and needs more cause."""
     tolerated = _TOLERATED_RESIDUAL * (3 if assembly.grown_width else 1)
     excess = float(np.nan_to_num(found**2 - tolerated**2)) / (2 * tolerated)
-    return max(strain + excess * steps * assembly.options.particles, 0.0)
+    return max(strain + min(excess * steps, _MOST_FROM_A_REVIEW) * assembly.options.particles, 0.0)
 
 
 def widened(state: State, old: Program, new: Program, t: float) -> State:

@@ -49,7 +49,8 @@ class Clock(NamedTuple):
     error: Array  # The largest error estimate since the last frame, as a multiple of its tolerance
     stiffness: Array  # The fastest rate of decay that the next step must be stable for
     deformation: Array  # The last accepted step's speed, less that of the cloud as a whole
+    surplus: Array  # Of the carried entropy so far, over the integral of its rate at the steps' ends
 
     @classmethod
     def at_start(cls, dtype: np.dtype) -> "Clock":
-        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in range(7)))
+        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in range(8)))

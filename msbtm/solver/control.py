@@ -29,6 +29,7 @@ class Trace(NamedTuple):
     mean: Rates  # Over the step
     offset: Rates  # The marked stage's from the chord, over the step's size
     response: Rates  # The same offset in the rates. In a linear flow it is the Jacobian times that one.
+    surplus: Array  # The mean divergence, less that by the trapezoid rule on the two ends
 
 
 class Verdict(NamedTuple):
@@ -40,6 +41,7 @@ class Verdict(NamedTuple):
     deformation: Array  # The same about the mean velocity
     stiffness: Array  # The rate of the modes that make up the error
     finite: Array
+    surplus: Array
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,12 @@ class ErrorEstimate:
 
         def sums(real: Array, x: Array, trace: Trace, offsets: Array) -> Any:
             rows = [squared(x, trace.mean.velocity), offsets, squared(x, trace.response.velocity)]
-            rows += [part.divergence**2 for part in trace]
+            rows += [part.divergence**2 for part in trace[:3]]
             moving = column_sums(geometry.whiten_change(shape, x, trace.mean.velocity))
-            return moving, jnp.stack(rows) @ jnp.ones(len(x), x.dtype)
+            return moving, jnp.stack(rows) @ jnp.ones(len(x), x.dtype), column_sums(trace.surplus)
 
         offsets = layout.map(squared, x, trace.offset.velocity)
-        (mean, squares), worst = layout.mean_and_largest(sums, offsets, x, trace, offsets)
+        (mean, squares, surplus), worst = layout.mean_and_largest(sums, offsets, x, trace, offsets)
         (speed, *of_positions), (compression, *of_density) = jnp.sqrt(squares).reshape(2, 3)
 
         tolerance = self.tolerance
@@ -100,6 +102,7 @@ class ErrorEstimate:
             jnp.sqrt(jnp.maximum(speed**2 - mean @ mean / inputs, 0)),
             jnp.nan_to_num(response / (size * offset)),
             jnp.isfinite(squares).all(),
+            surplus,
         )
 
     def hidden_drive(self, equation: Equation, centre: Array, spread: Array, given: Array, size: Array) -> Array:
@@ -209,6 +212,7 @@ class Controller:
             error=jnp.where(accepted, jnp.maximum(error, clock.error), clock.error),
             stiffness=stiffness,
             deformation=jnp.where(accepted, verdict.deformation, clock.deformation),
+            surplus=clock.surplus + jnp.where(accepted, size * verdict.surplus, 0),
         )
         return clock, accepted
 

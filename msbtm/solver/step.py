@@ -113,11 +113,12 @@ class Stepper:
         began, ended, (heading, rates) = Rates(*first[:2]), Rates(*end.motion[:2]), end.marked
         # A step of no length only finds the rates.
         mean = jax.tree.map(lambda over, last: jnp.where(size > 0, over, last), end.heading, ended)
+        surplus = end.heading.divergence - (began.divergence + ended.divergence) / 2
         if self.options.time.integrator == "euler":
             change = _combined((0.5, ended), (-0.5, began))
-            return Trace(mean, change, change)
+            return Trace(mean, change, change, surplus)
         offset = _combined((1, heading), (-scheme.share, end.heading))
-        return Trace(mean, offset, _combined((1, rates), (scheme.share - 1, began), (-scheme.share, ended)))
+        return Trace(mean, offset, _combined((1, rates), (scheme.share - 1, began), (-scheme.share, ended)), surplus)
 
     def _stages(self, state: State, scheme: Scheme, given: Array, size: Array) -> _Stage:
         flow, learner, layout, cloud = self.flow, self.learner, self.layout, state.cloud

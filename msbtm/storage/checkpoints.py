@@ -26,7 +26,15 @@ from msbtm.storage.progress import Progress
 
 _KEPT = 2
 # Version 1 summed the units as they were, and had no check and no stabilised step. The numbers come from the model.
-_ZERO_IF_MISSING = ("fit-folds-trend", "cloud-paths", "substep", "clock-stiffness", "clock-deformation", "numbers")
+_ZERO_IF_MISSING = (
+    "fit-folds-trend",
+    "cloud-paths",
+    "substep",
+    "clock-stiffness",
+    "clock-deformation",
+    "clock-surplus",
+    "numbers",
+)
 
 
 class Checkpoints:

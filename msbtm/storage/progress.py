@@ -20,6 +20,7 @@ class DensityRecord:
     rate: float = 0.0
     rate_excess: float = 0.0
     fit_excess: float = 0.0
+    surplus: float = 0.0  # The clock's
     # The fit's rate less the true one, integrated over a span of time
     bias_sum: float = 0.0
     bias_span: float = 0.0

@@ -118,3 +118,9 @@ TABLE = Case(
     2,
     frames=20,
 )
+
+# They come to rest, or nearly, long before they end.
+SETTLING_DOWN = {
+    "stiff": Case(lambda m, t, x: -100 * x**3, None, 1, (0,), 0.5, (-2.6, 2.6), 10),
+    "barrier": Case(lambda m, t, x: x - x**3, None, 0.1, (1,), 0.2, (-2.2, 2.2), 30),
+}

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+from collections import Counter
 
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType
@@ -12,7 +13,7 @@ from msbtm.solver.layout import AXIS
 from msbtm.solver.program import Program
 
 
-def lowered_for_gpus(assembly, devices):
+def _traced_for_gpus(assembly, devices):
     assembly = dataclasses.replace(assembly, platform="gpu")
     program = Program(assembly, AbstractMesh((devices,), (AXIS,), axis_types=(AxisType.Auto,)), assembly.first_cells())
     arguments = (
@@ -20,7 +21,34 @@ def lowered_for_gpus(assembly, devices):
         Interval.between(0, 1, "auto").as_arrays(assembly.dtype),
         np.int32(1),
     )
-    return program.advance.trace(*arguments).lower(lowering_platforms=("cuda",))
+    return program.advance.trace(*arguments)
+
+
+def lowered_for_gpus(assembly, devices):
+    return _traced_for_gpus(assembly, devices).lower(lowering_platforms=("cuda",))
+
+
+def counts_for_gpus(assembly, devices):
+    """In a step of two stages, one update and one substep of the check, whose loops then take no further turn.
+
+    The host is waited for at each test of a loop's end or of a choice. A batch of factorisations is one call.
+    """
+    counts = Counter()
+
+    def walk(part, times, in_step):
+        for equation in getattr(part, "jaxpr", part).eqns:
+            name, inner = equation.primitive.name, equation.params
+            counts["waits"] += times * (name in ("while", "cond"))
+            counts["all-reduces"] += times * len(equation.invars) * name.startswith(("psum", "pmax", "pmin"))
+            counts["factorisations"] += times * (name in ("cholesky", "lu", "eigh"))
+            counts["longest loop"] = max(counts["longest loop"], inner["length"] if name == "scan" else 0)
+            if name != "while" or not in_step:
+                for each in (*inner.values(), *inner.get("branches", ())):
+                    if hasattr(each, "eqns"):
+                        walk(each, times * (inner["length"] if name == "scan" else 1), in_step or name == "while")
+
+    walk(_traced_for_gpus(assembly, devices).jaxpr, 1, False)
+    return counts
 
 
 def collectives_for_gpus(assembly, devices):

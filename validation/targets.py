@@ -18,7 +18,7 @@ from msbtm.runner.in_folder import Context, execute
 from msbtm.runner.job import Job
 from msbtm.storage.folder import Folder
 from validation import steady, terms
-from validation.equations import CASES, DOUBLE_WELL, TABLE
+from validation.equations import CASES, DOUBLE_WELL, SETTLING_DOWN, TABLE
 
 solve = partial(msbtm.solve, devices=1)
 HERE = Path(__file__).parent
@@ -200,6 +200,7 @@ def _settled(case, seed):
     assert trusted.mean() > 0.98
     return frames, {
         "entropy error": (abs(frames.entropy - case.entropy).max(), 0.02),
+        "steps": (frames.steps[-1], 3000),
         "entropy rate": (abs(frames.entropy_rate).max(), 0.01),
         "mean log-density error on the particles": (on_particles, 0.08),
         "mean log-density error between them": (np.abs(values - case.log_density(points))[trusted].mean(), 0.08),
@@ -222,6 +223,19 @@ def settled_hopf(seed):
 def settled_chain(seed):
     error, limit = _settled(steady.stirred_chain(), seed)[1]["entropy error"]
     return {"entropy error a dimension": (error / 5, limit)}
+
+
+def _settling_down(case, most_steps, seed):
+    frames = case.solve(seed=seed, devices=1)
+    return {"error ratio": (case.error_ratio(frames), 0.2), "steps": (frames.steps[-1], most_steps)}
+
+
+def stiff(seed):
+    return _settling_down(SETTLING_DOWN["stiff"], 300, seed)
+
+
+def barrier(seed):
+    return _settling_down(SETTLING_DOWN["barrier"], 150, seed)
 
 
 def _entropy_error(case, frames, since=0.0):
@@ -264,6 +278,8 @@ TARGETS = (
             settled_chain,
             tabulated_potential,
             start_from_a_file,
+            stiff,
+            barrier,
         )
     }
     | {f"1-D: {name}": partial(against_grid, name) for name in CASES}

@@ -116,3 +116,19 @@ def test_a_job_sent_from_a_job_inherits_only_what_was_set_on_purpose(cluster, tm
     assert outside.pop("SLURM_CPU_BIND") == "none"
     assert set(inside) == set(outside) and inside["TMPDIR"] == outside["TMPDIR"]
     assert chosen.items() <= inside.items() and inside["SLURM_JOB_ACCOUNT"] == "physics"
+
+
+def test_one_job_works_through_several_tasks(cluster, unbroken, tmp_path):
+    study, out = tmp_path / "study.toml", tmp_path / "out"
+    study.write_text(f"{SWEEP}slurm.runs_per_job = 3\n[sweep]\nseed = [1, 2, 0, 3]\n")
+    assert "Submitted 4 of 4" in cluster.msbtm("submit", study, "--out", out)
+    assert len(cluster("squeue", "--noheader", "--array").splitlines()) == 2
+    assert "Nothing to submit" in cluster.msbtm("submit", study, "--out", out)
+    cluster.drain()
+    assert [(out / f"slurm/{task}.log").read_text().count("Finished at") for task in (0, 3)] == [3, 1]
+    assert_identical(out / "task-0002", unbroken)
+
+
+def test_the_doctor_passes_under_srun(cluster, tmp_path):
+    said = cluster.msbtm("doctor", tmp_path, under=["srun", "--ntasks=2"])
+    assert "processes: 2" in said and said.count("msbtm works here.") == 1

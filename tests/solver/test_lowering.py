@@ -1,7 +1,7 @@
 import pytest
 
 import msbtm
-from validation.lowering import collectives_for_gpus
+from validation.lowering import collectives_for_gpus, counts_for_gpus
 from validation.parts import assembly_of
 
 pytestmark = pytest.mark.checked
@@ -20,9 +20,21 @@ def test_no_collective_grows_with_the_particles_for_a_given_network(name, settin
     assert {kind for kind, _ in small} == {"all_reduce"}
 
 
-@pytest.mark.parametrize(("paths", "gathers"), [(0, 1), ("auto", 2)])
+@pytest.mark.parametrize(("paths", "gathers"), [(0, 3), ("auto", 4)])
 def test_the_direct_sum_gathers_the_positions_once_a_stage_and_once_for_the_check(paths, gathers):
+    # The program holds the last two stages, and a loop for any before them.
     found = collectives_for_gpus(
         assembly_of(msbtm.builtin("vortex"), particles=2**16, check__paths=paths, interaction__method="direct"), 8
     )
     assert [size for kind, size in found if kind == "all_gather"] == [2**16 * 2 * 4] * gathers
+
+
+@pytest.mark.parametrize(("name", "particles"), [("swimmer", 16_384), ("harmonic", 10**6)])
+def test_a_step_seldom_waits(name, particles):
+    counts = counts_for_gpus(assembly_of(msbtm.builtin(name), particles=particles), 8)
+    assert 0 < counts["all-reduces"] <= 10 and 0 < counts["factorisations"] <= 4 and 0 < counts["waits"] <= 3
+
+
+def test_a_direct_sum_takes_few_wide_tiles():
+    assembly = assembly_of(msbtm.builtin("swarm"), particles=10**6, interaction__method="direct")
+    assert 100 < counts_for_gpus(assembly, 8)["longest loop"] <= 500

@@ -7,7 +7,9 @@ import msbtm
 from msbtm.runner.simulation import Simulation
 from msbtm.solver.clock import Interval
 from msbtm.solver.flow import Flow
+from msbtm.solver.integrators import Scheme, schemes
 from msbtm.solver.layout import AXIS
+from msbtm.solver.program import Program
 from validation.parts import assembly_of
 from validation.targets import exact_harmonic, solve
 
@@ -69,6 +71,7 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
             time__integrator=integrator,
         )
         simulation = simulation_of(assembly)
+        simulation.program = Program(assembly, simulation.program.mesh, 0)  # Not one that other runs share
         simulation.program.stepper.flow.__class__ = ExactFlow
         start = simulation.cycle().particles["position"]
         errors = []
@@ -77,6 +80,16 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
             end = simulation.compile()[0](jax.tree.map(jnp.copy, simulation.state), interval, np.int32(64))
             errors.append(np.abs(end.cloud.position - exact.path(1, start)).mean())
     assert np.log2(errors[0] / errors[-1]) / 2 == pytest.approx(order, abs=0.1)
+
+
+def test_every_stabilised_scheme_has_second_order_and_is_stable_as_far_as_it_claims():
+    for scheme in map(Scheme._make, zip(*schemes("auto", True), strict=True)):
+        z = np.append([-0.02, -0.01], -np.linspace(0, scheme.stable, 500))
+        heading = earlier = 0 * z
+        for mu, nu, latest, first, _ in scheme.rows[: scheme.stages]:
+            heading, earlier = mu * heading + nu * earlier + latest * (1 + z * heading) + first, heading
+        coarse, fine = (1 + z * heading - np.exp(z))[:2]
+        assert np.abs(1 + z * heading).max() <= 1 + 1e-9 and coarse / fine == pytest.approx(8, abs=0.1)
 
 
 def test_time_does_not_drift_and_frames_land_exactly():
@@ -117,6 +130,7 @@ def test_a_run_compiles_its_step_once():
             "training.optimizer": "rmsprop",
             "network.depth": 2,
             "network.width": 16,
+            "time.integrator": "heun",
         },
         {
             "training.loss": "denoising",

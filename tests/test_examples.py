@@ -1,0 +1,59 @@
+"""The gallery and the README's example. Each asserts its own check."""
+
+import functools
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import pytest
+from PIL import Image
+
+import msbtm
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")]
+
+ROOT = Path(__file__).parents[1]
+SCRIPTS = re.findall(r"\((\w+)\.py\)", (ROOT / "examples/README.md").read_text())
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # The tests have 8 devices, which a small cloud would only wait for.
+    monkeypatch.setattr("msbtm.solve", functools.partial(msbtm.solve, devices=1))
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_a_script_passes_its_check_and_draws(name, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "512"])
+    runpy.run_path(str(ROOT / f"examples/{name}.py"))
+    assert Image.open(f"{name}.png").size == Image.open(ROOT / f"examples/pictures/{name}.png").size
+
+
+def test_the_readme_ends_with_a_density_and_a_picture():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
+    assert names["found"].density.values == pytest.approx([0.43, 0.57], abs=0.02)
+    assert Image.open("density.png").width > 300
+
+
+def test_the_notebook_runs_in_a_kernel_and_an_interrupt_there_returns_the_frames(tmp_path):
+    notebook = nbformat.read(ROOT / "examples/gyrator.ipynb", 4)
+    interrupted = (
+        "import os, signal, threading\n"
+        "threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT)).start()\n"
+        "part = msbtm.solve(problem, end=1e4, every=1)\n"
+        "assert 0 < part.time[-1] < 1e4 and 'interrupted' in part.warnings[-1]"
+    )
+    notebook.cells.append(nbformat.v4.new_code_cell(interrupted))
+    client, shown = nbclient.NotebookClient(notebook, timeout=400), []
+    process = client.process_message
+    client.process_message = lambda message, *rest: (shown.append(str(message["content"])), process(message, *rest))[1]
+    client.execute()
+    assert all(any(part in each for each in shown) for part in ("<progress value", "image/png", "Verdict"))

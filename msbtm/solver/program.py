@@ -76,7 +76,8 @@ class Program:
         dtype, dim, network = self.assembly.dtype, self.assembly.equation.dim, self.stepper.flow.network
         shape = network.geometry.plain(dtype)
         x = jax.ShapeDtypeStruct((self.layout.rows * self.layout.devices, dim), dtype)
-        state = jax.eval_shape(self.begin, x, network.initial(0, shape, False), shape, np.zeros(2, np.uint32))
+        model, key = network.initial(0, shape, False), np.zeros(2, np.uint32)
+        state = jax.eval_shape(self._begun, x, model, shape, key, self.numbers, self.assembly.equation.log_density)
 
         def placed(spec: PartitionSpec, part: Any) -> Any:
             sharding = NamedSharding(self.mesh, spec)

@@ -1,11 +1,14 @@
-"""Error against stepping time for the flow and for Euler-Maruyama, on one core: python -m hpc.versus_sde OUT"""
+"""Error against stepping time for the flow and for Euler-Maruyama, on one core: python -m hpc.versus_sde OUT
 
-import functools
-import itertools
+The flow has its default settings, and only N varies. The SDE gets the best of a range of N and steps.
+"""
+
 import json
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import jax
@@ -13,157 +16,129 @@ import jax.numpy as jnp
 import numpy as np
 
 import msbtm
+from hpc import plain_sdes
 from hpc.common import show, use_one_core
 from msbtm.analysis import style
 from msbtm.analysis.comparison import cell_counts
-from msbtm.model import answers
 from msbtm.model.equation import equation_of
 from msbtm.model.sampling import Draws
 from msbtm.storage.compile_cache import CompileCache
+from validation import references
+from validation.cases import Wells
 
-SEEDS = range(4)
-ENDS, GOALS = {"swimmer": 2.5, "swarm": 2.0}, {"swimmer": 0.02, "swarm": 0.04}
-# Particles and steps for the SDE. Particles, step tolerance and other settings for the flow.
-SDE = {
-    "swimmer": itertools.product((8192, 24_576, 32_768, 49_152, 65_536, 131_072), (60, 90, 140, 250)),
-    "swarm": itertools.product((1024, 4096, 8192, 12_288), (20, 40)),
-}
-FLOW = {
-    "swimmer": itertools.product((2048, 4096, 5120), (3e-2,), ("default", "lean")),
-    "swarm": itertools.product((256, 512, 1024, 2048), (1e-2,), ("default",)),
-}
-# Long steps need a higher learning rate. The rest is work that a short run can do without.
-LEAN = {"training.learning_rate": 0.2, "training.batch": 512, "training.ridge": 2e-5, "network.drift_feature": False}
-tuned = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512}, static_argnames="generator")
+SEEDS = range(3)
+COLOURS = {"flow": style.BLUE, "flow, unchecked": style.SKY, "SDE": style.ORANGE}
 
 
-@tuned
-def swimmer_sde(x, v, seed, steps, generator):
-    h, key = ENDS["swimmer"] / steps, jax.random.key(seed, impl=generator)
+@dataclass
+class Race:
+    problem: msbtm.Problem
+    end: float
+    simulate: Callable
+    measure: str
+    error: Callable
+    goals: tuple
+    flows: list  # Particles
+    sdes: list  # Particles and steps
+    settings: dict = field(default_factory=dict)
 
-    def step(number, state):
-        x, v = state
-        kick = jnp.sqrt(0.2 * h) * jax.random.normal(jax.random.fold_in(key, number), x.shape)
-        return x + h * (v - x**3), v - h * (0.1 * v + 0.5 * (x - x.mean())) + kick
+    def sde_runs(self, particles, steps):
+        """From the same Sobol start as the flow, with the quicker of JAX's generators."""
+        equation = equation_of(self.problem)
+        starts = [[jnp.asarray(column, "f") for column in equation.draw(Draws(particles, seed)).T] for seed in SEEDS]
 
-    return jax.lax.fori_loop(0, steps, step, (x, v))
+        def timed(seed, steps, generator):
+            began = time.perf_counter()
+            end = jax.block_until_ready(self.simulate(starts[seed], seed, steps, generator=generator))
+            return time.perf_counter() - began, np.array(end).T
 
+        generator = min(("threefry2x32", "rbg"), key=lambda kind: min(timed(0, 4, kind)[0] for _ in range(3)))
+        return [timed(seed, steps, generator) for seed in SEEDS]
 
-@tuned
-def swarm_sde(x, y, seed, steps, generator):
-    """The pair sum is laid out like the solver's own, and needs no slopes."""
-    h, key = ENDS["swarm"] / steps, jax.random.key(seed, impl=generator)
+    def flow_runs(self, particles, paths):
+        sizes = {"particles": particles, "end": self.end, "every": self.end}
+        settings = {**self.settings, "check.paths": paths}
+        runs = [msbtm.solve(self.problem, seed=seed, settings=settings, **sizes) for seed in SEEDS]
+        return [(run.stepping_seconds, run.position[-1].values) for run in runs]
 
-    def step(number, state):
-        x, y = state
-
-        def add_sources(sums, sources):
-            for source_x, source_y in sources:
-                bump = jnp.exp(-2 * ((x - source_x) ** 2 + (y - source_y) ** 2))
-                sums = sums[0] + (x - source_x) * bump, sums[1] + (y - source_y) * bump
-            return sums, None
-
-        pushes = jax.lax.scan(add_sources, (0 * x, 0 * y), jnp.stack(state, axis=1).reshape(-1, 8, 2))[0]
-        kicks = jnp.sqrt(0.2 * h) * jax.random.normal(jax.random.fold_in(key, number), (2, len(x)))
-        return tuple(
-            own + h * (8 * push / len(x) - (x**2 + y**2) * own) + kick
-            for own, push, kick in zip(state, pushes, kicks, strict=True)
-        )
-
-    return jax.lax.fori_loop(0, steps, step, (x, y))
-
-
-def sde_runs(name, particles, steps):
-    """From the same Sobol start as the flow, with the quicker of JAX's generators."""
-    simulate, equation = {"swimmer": swimmer_sde, "swarm": swarm_sde}[name], equation_of(msbtm.builtin(name))
-
-    def timed(seed, steps, generator):
-        start = [jnp.asarray(column, "f") for column in equation.draw(Draws(particles, seed)).T]
-        began = time.perf_counter()
-        end = jax.block_until_ready(simulate(*start, seed, steps, generator=generator))
-        return time.perf_counter() - began, np.column_stack(end)
-
-    generator = min(("threefry2x32", "rbg"), key=lambda kind: min(timed(0, 4, kind)[0] for _ in range(3)))
-    return [timed(seed, steps, generator) for seed in SEEDS]
+    def points(self):
+        for method, runs_of, choices in (
+            ("flow", self.flow_runs, [(particles, "auto") for particles in self.flows]),
+            ("flow, unchecked", self.flow_runs, [(particles, 0) for particles in self.flows]),
+            ("SDE", self.sde_runs, self.sdes),
+        ):
+            for choice in choices:
+                seconds, clouds = zip(*runs_of(*choice), strict=True)
+                error = float(np.mean([self.error(cloud) for cloud in clouds]))
+                yield {"method": method, "choice": choice, "seconds": float(np.median(seconds)), "error": error}
 
 
-def flow_runs(name, particles, tolerance, others):
-    settings = {
-        **(LEAN if others == "lean" else {}),
-        "time.tolerance": tolerance,
-        "interaction.method": "direct" if name == "swarm" else "auto",
-    }
-    runs = [
-        msbtm.solve(
-            msbtm.builtin(name),
-            particles=particles,
-            end=ENDS[name],
-            every=ENDS[name],
-            seed=seed,
-            settings=settings,
-        )
-        for seed in SEEDS
-    ]
-    return [(run.stepping_seconds, run.position[-1].values) for run in runs]
+def variation_from(reference):
+    cells = cell_counts(reference) / len(reference)
+    return lambda cloud: np.abs(cell_counts(cloud) / len(cloud) - cells).sum()
 
 
-def reference(name):
-    if name == "swimmer":
-        return answers.swimmer_cells()[2.5]
+def swimmer():
+    problem = msbtm.builtin("swimmer")
+    error = variation_from(references.simulate(problem, 2.5, 0.02, 2**24))
+    sdes = [(2**power, round(share * 2 ** (power / 2))) for power in range(14, 21) for share in (0.35, 0.7)]
+    flows = [2**power for power in (11, 12, 13, 15, 16)]
+    return Race(problem, 2.5, plain_sdes.swimmer, "total variation", error, (0.02, 0.01, 0.005), flows, sdes)
+
+
+def swarm():
     # A quarter of a million SDE paths with small steps, on the mesh. The flow beside them is not used.
-    settings = {"time.baseline_step": 0.005, "network.width": 16, "time.tolerance": 0.03}
-    run = msbtm.solve(
-        msbtm.builtin(name), particles=2**18, end=ENDS[name], every=1, baselines=["sde"], settings=settings
-    )
-    return cell_counts(run.sde_position[-1].values) / 2**18
+    problem, unused = msbtm.builtin("swarm"), {"network.width": 16, "time.tolerance": 0.03, "check.paths": 0}
+    settings = {"time.baseline_step": 0.005, **unused}
+    run = msbtm.solve(problem, particles=2**18, end=2, every=1, baselines=["sde"], settings=settings)
+    sdes = [(particles, steps) for particles in (4096, 8192, 16_384) for steps in (20, 40)]
+    error, direct = variation_from(run.sde_position[-1].values), {"interaction.method": "direct"}
+    return Race(problem, 2.0, plain_sdes.swarm, "total variation", error, (0.04,), [512, 1024, 2048], sdes, direct)
 
 
-def measure(name):
-    cells = reference(name)
-    for method, runs_of, choices in (("flow", flow_runs, FLOW), ("SDE", sde_runs, SDE)):
-        for choice in choices[name]:
-            seconds, clouds = zip(*runs_of(name, *choice), strict=True)
-            error = np.mean([np.abs(cell_counts(cloud) / len(cloud) - cells).sum() for cloud in clouds])
-            yield {
-                "method": method,
-                "choice": choice,
-                "seconds": float(np.median(seconds)),
-                "error": float(error),
-            }
+def wells():
+    case = Wells(8)
+    simulate = plain_sdes.for_drift(case.problem().drift, 0.2, case.end)
+    sdes = [(2**power, round(share * 2 ** (power / 2))) for power in (14, 16, 18) for share in (0.35, 0.7)]
+
+    def error(cloud):
+        return case.error_ratios(cloud).mean() / len(cloud) ** 0.5
+
+    return Race(case.problem(), case.end, simulate, "error ratio / √N", error, (0.004,), [2048, 4096, 8192], sdes)
 
 
-def draw(axes, name, points):
-    quickest = {}
-    for method, colour in (("flow", style.BLUE), ("SDE", style.ORANGE)):
-        own = sorted((point for point in points if point["method"] == method), key=lambda point: point["seconds"])
-        seconds, errors = (np.array([point[key] for point in own]) for key in ("seconds", "error"))
+def seconds_to(goal, seconds, errors):
+    """Interpolated among the runs that no quicker one beats. NaN beyond them."""
+    best = errors <= np.minimum.accumulate(errors)
+    return np.exp(np.interp(-np.log(goal), -np.log(errors[best]), np.log(seconds[best]), np.nan, np.nan))
+
+
+def draw(axes, name, race, points):
+    needed = {}
+    for method, colour in COLOURS.items():
+        own = sorted((point["seconds"], point["error"]) for point in points if point["method"] == method)
+        seconds, errors = np.transpose(own)
         axes.loglog(seconds, errors, "o", color=colour, markersize=3.5, label=method)
-        axes.step(seconds, np.minimum.accumulate(errors), where="post", color=colour)
-        best = next(point for point in own if point["error"] <= GOALS[name])
-        quickest[method] = best["seconds"]
-        show(
-            f"{name}, {method} {best['choice']}: seconds to a total variation of {GOALS[name]}",
-            best["seconds"],
-        )
-    show(
-        f"{name}: flow over SDE",
-        quickest["flow"] / quickest["SDE"],
-        "at most 2" if name == "swimmer" else "under 1",
-    )
-    axes.axhline(GOALS[name], **{**style.EXACT, "label": "goal"})
-    axes.set(title=name, xlabel="stepping seconds", ylabel="total variation")
+        axes.plot(seconds, np.minimum.accumulate(errors), color=colour)
+        needed[method] = np.array([seconds_to(goal, seconds, errors) for goal in race.goals])
+    for method, times in needed.items():
+        for goal, seconds, ratio in zip(race.goals, times, times / needed["SDE"], strict=True):
+            show(f"{name}, {method}: seconds to {goal}", seconds, f"{ratio:.2g} times the SDE's")
+    axes.set(title=name, xlabel="stepping seconds", ylabel=race.measure)
+    axes.tick_params(which="minor", labelbottom=False)
     axes.legend()
 
 
 if __name__ == "__main__":
     use_one_core()
     warnings.simplefilter("ignore", msbtm.AccuracyWarning)  # The coarsest choices are meant to be poor.
-    with CompileCache():
-        results = {name: list(measure(name)) for name in ENDS}
     (out := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
-    (out / "versus_sde.json").write_text(json.dumps(results, indent=1))
-    with style.styled():
-        figure, [row] = style.panels(1, 2, width=4, height=3)
-        for axes, (name, points) in zip(row, results.items(), strict=True):
-            draw(axes, name, points)
+    results = {}
+    with CompileCache(), style.styled():
+        figure, [row] = style.panels(1, 3)
+        for axes, make in zip(row, (swimmer, swarm, wells), strict=True):
+            race, name = make(), make.__name__
+            results[name] = list(race.points())
+            (out / "versus_sde.json").write_text(json.dumps(results, indent=1))
+            draw(axes, name, race, results[name])
         style.save(figure, out, "versus_sde")

@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint
+.PHONY: install demo test test-slow test-long lint
 
 install: .venv/installed
 
@@ -16,14 +16,19 @@ demo: install
 	$(BIN)/msbtm run swimmer --out runs/demo --set baselines=sde,noise_free
 	@$(BIN)/msbtm report runs/demo
 
-PYTEST := $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
+PYTEST := $(BIN)/python -m pytest --dist=worksteal
 
 test: install
-	$(PYTEST) -m 'not slow' $(PYTEST_ARGS)
+	$(PYTEST) --numprocesses=2 -m 'not slow and not long' $(PYTEST_ARGS)
 
-# Long runs, and real Slurm. Those tests start a private cluster, and are skipped where Slurm is not installed.
+# Real Slurm, signals and the gallery. The first start a private cluster, and are skipped where Slurm is not installed.
+# They often wait, hence the third worker.
 test-slow: install
-	$(PYTEST) -m slow $(PYTEST_ARGS)
+	$(PYTEST) --numprocesses=3 -m 'slow and not long' $(PYTEST_ARGS)
+
+# Every accuracy target, and further cases of the above. Run it before a release.
+test-long: install
+	$(PYTEST) --numprocesses=2 -m long $(PYTEST_ARGS)
 
 lint: install
 	$(BIN)/ruff check .

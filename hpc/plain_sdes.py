@@ -44,7 +44,6 @@ def swarm(start, seed, steps, generator):
     return jax.lax.fori_loop(0, steps, step, tuple(start))
 
 
-
 def for_drift(drift, diffusion, end):
     @tuned
     def simulate(start, seed, steps, generator):

@@ -13,6 +13,7 @@ import pytest
 from PIL import Image
 
 import msbtm
+from validation.equations import Case
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")]
 
@@ -39,7 +40,8 @@ def test_a_script_passes_its_check_and_draws(name, monkeypatch):
 def test_the_readme_ends_with_a_density_and_a_picture():
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
-    assert names["found"].density.values == pytest.approx([0.43, 0.57], abs=0.02)
+    grid = Case(lambda m, t, x: x - x**3, lambda m, gap: m.tanh(gap), 0.3, (0.3,), 0.5, (-3.5, 3.5), 2).grid
+    assert names["found"].log_density.values == pytest.approx(grid.log_density(2, [0, 1]), abs=0.03)
     assert Image.open("density.png").width > 300
 
 

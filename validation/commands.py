@@ -33,7 +33,7 @@ def start(*arguments, prefix=(), **options):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
 
 
-def outcome(process, status=0, timeout=240):
+def outcome(process, status=0, timeout=600):
     try:
         output = process.communicate(timeout=timeout)[0]
     finally:

@@ -38,7 +38,8 @@ def counts_for_gpus(assembly, devices):
     def walk(part, times, in_step):
         for equation in getattr(part, "jaxpr", part).eqns:
             name, inner = equation.primitive.name, equation.params
-            counts["waits"] += times * (name in ("while", "cond"))
+            # A choice among platforms is settled by lowering.
+            counts["waits"] += times * (name in ("while", "cond") and not inner.get("branches_platforms"))
             counts["all-reduces"] += times * len(equation.invars) * name.startswith(("psum", "pmax", "pmin"))
             counts["factorisations"] += times * (name in ("cholesky", "lu", "eigh"))
             counts["longest loop"] = max(counts["longest loop"], inner["length"] if name == "scan" else 0)

@@ -129,6 +129,7 @@ def test_one_job_works_through_several_tasks(cluster, unbroken, tmp_path):
     assert_identical(out / "task-0002", unbroken)
 
 
+@pytest.mark.long
 def test_the_doctor_passes_under_srun(cluster, tmp_path):
     said = cluster.msbtm("doctor", tmp_path, under=["srun", "--ntasks=2"])
     assert "processes: 2" in said and said.count("msbtm works here.") == 1

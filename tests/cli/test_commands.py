@@ -83,7 +83,7 @@ def test_scale_gives_a_table_json_and_plots(tmp_path):
     assert "1,003" in table and (tmp_path / "scaling.pdf").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_accuracy_study_shows_the_error_falling(tmp_path):
     table = msbtm(
         "scale", "swimmer", "--study=accuracy", "--particles=256,4096", "--set=time.end=0.8", "--out", tmp_path

@@ -17,6 +17,7 @@ main(["doctor", "--devices=1"])
 """
 
 
+@pytest.mark.long
 def test_the_doctor_passes_and_leaves_nothing(tmp_path):
     said = msbtm("doctor", tmp_path, "--devices=8")
     assert said.count("\nok ") == 6 and "8 × cpu" in said and said.endswith("msbtm works here.\n")

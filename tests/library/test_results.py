@@ -120,11 +120,17 @@ def test_other_numbers_compile_nothing_and_give_their_own_answer(frames):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM], ids=lambda each: each.name)
+@pytest.mark.parametrize(
+    "stop",
+    [signal.SIGKILL, *(pytest.param(each, marks=pytest.mark.long) for each in (signal.SIGINT, signal.SIGTERM))],
+    ids=lambda each: each.name,
+)
 def test_a_run_that_is_killed_resumes_to_the_same_bits(stop, tmp_path):
-    sizes = {**SMALL, "end": 10, "devices": 1, "settings": {"checkpoint.every": 0}}
+    sizes = {**SMALL, "end": 5, "devices": 1, "settings": {"checkpoint.every": 0}}
     script = (
         f"{SOURCE}from msbtm.storage.compile_cache import CompileCache\nCompileCache()\n"
+        # A shell starts its background jobs with SIGINT ignored.
+        "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
         f"try: msbtm.solve(well(), out='cut', **{sizes})\n"
         "except KeyboardInterrupt as error: print('kept', error.frames.sizes['time'])"
     )
@@ -133,6 +139,6 @@ def test_a_run_that_is_killed_resumes_to_the_same_bits(stop, tmp_path):
     under_way(tmp_path / "cut")
     process.send_signal(stop)
     assert ("kept" in outcome(process, 0 if stop == signal.SIGINT else -stop)) == (stop == signal.SIGINT)
-    assert msbtm.open_run(tmp_path / "cut").time[-1] < 10
+    assert msbtm.open_run(tmp_path / "cut").time[-1] < 5
     msbtm.solve(well(), out=tmp_path / "cut", **sizes)
     assert_identical(tmp_path / "cut", tmp_path / "whole")

@@ -51,9 +51,9 @@ def test_a_start_is_cut_and_renormalised_and_says_so():
     assembly = assembly_of(msbtm.Problem(noise=1, bounds=(0, None), initial=msbtm.Gaussian([1], 1)))
     equation, exact = assembly.equation, stats.truncnorm(-1, np.inf, 1)
     assert "15.8" in assembly.doubts[0]
-    x = equation.draw(Draws(1000))
-    assert stats.kstest(x[:, 0], exact.cdf).statistic < 0.005
-    np.testing.assert_array_equal(equation.draw(Draws(1000), 301, 700), x[301:700])
+    x = equation.draw(Draws(4000))
+    assert stats.kstest(x[:, 0], exact.cdf).statistic < 0.0025  # Independent samples give 0.014.
+    np.testing.assert_array_equal(equation.draw(Draws(4000), 301, 700), x[301:700])
     assert equation.log_density(jnp.ones(1)) == pytest.approx(exact.logpdf(1), abs=1e-3)
 
 

@@ -14,7 +14,7 @@ import jax, msbtm
 def build(notes: str, delays: list[str]):
     def pause():
         for frame in inspect.stack(0):
-            place = f"{jax.process_index()} {frame.function}"
+            place = f"{jax.process_index()} {frame.frame.f_code.co_qualname}"
             if place in delays and not os.path.exists(note := os.path.join(notes, place)):
                 pathlib.Path(note).touch()
                 time.sleep(35)
@@ -23,12 +23,9 @@ def build(notes: str, delays: list[str]):
         pause()
         return jax.random.normal(key, (count, 1)) ** 3
 
-    def drift(t, x):
-        pause()
-        return -x
-
     pause()
-    return msbtm.Problem(drift=drift, diffusion=0.5, initial=msbtm.Sampler(sample))
+    jax.monitoring.register_event_duration_secs_listener(lambda *_, **__: pause())
+    return msbtm.Problem(drift=lambda t, x: -x, diffusion=0.5, initial=msbtm.Sampler(sample))
 """
 
 
@@ -68,9 +65,9 @@ def test_when_a_process_dies_the_other_fails_and_a_large_run_resumes(tmp_path):
     assert abs(frames.position.diff("time")).max() < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_processes_wait_for_one_that_is_late_to_start_to_fit_and_to_compile(tmp_path):
-    delays = ["0 _first_fit", "0 build", "1 compile"]
+    delays = ["0 _first_fit", "0 build", "1 Simulation.compile"]
     for rank in late_team(tmp_path, *delays):
         outcome(rank, timeout=600)
     assert sorted(path.name for path in (tmp_path / "notes").iterdir()) == delays
@@ -78,7 +75,7 @@ def test_processes_wait_for_one_that_is_late_to_start_to_fit_and_to_compile(tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rank", "place"), [(1, "build"), (0, "_first_fit")])
+@pytest.mark.parametrize(("rank", "place"), [pytest.param(1, "build", marks=pytest.mark.long), (0, "_first_fit")])
 def test_nobody_waits_for_a_late_process_that_dies(tmp_path, rank, place):
     ranks = late_team(tmp_path, f"{rank} {place}")
     wait_for((tmp_path / "notes" / f"{rank} {place}").exists)

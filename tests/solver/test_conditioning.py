@@ -78,12 +78,12 @@ def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, 
 
 
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
-@pytest.mark.parametrize("particles", [2048, pytest.param(8192, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("particles", [2048, pytest.param(8192, marks=pytest.mark.long)])
 def test_the_ratchet_is_right(particles):
     assert RATCHET.error_ratio(RATCHET.solve(particles, devices=1)) < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_wide_network_starts_with_the_gpus_blocks():
     mixture = Mixture(2)
     assembly = assembly_of(mixture.problem(), particles=65_536, network__width=256, time__end=0.01)
@@ -96,7 +96,7 @@ def test_a_wide_network_starts_with_the_gpus_blocks():
     assert np.abs(frame.particles["log_density"] - exact).mean() < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
 def test_fitzhugh_nagumo_finishes():
     assert np.isfinite(
@@ -104,7 +104,7 @@ def test_fitzhugh_nagumo_finishes():
     ).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_same_holds_without_the_widest_vectors():
     environment = {**os.environ, "XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
     chosen = [__file__, "-k", "least_ridge or (ratchet and 2048)"]

@@ -29,7 +29,7 @@ def test_every_observable_beats_exact_samples(case, limit):
     assert case.error_ratios(frames.position[-1]).max() < limit and "agrees" in frames.check
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_closest_pair_of_soft_spheres_is_right():
     case = SIMULATED["soft spheres"]
     frames = case.solve(2048, devices=1, settings={"network.width": 32, "time.tolerance": 0.01})

@@ -11,7 +11,7 @@ from validation.commands import assert_identical
 from validation.targets import solve
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.checked
 def test_walls_statistics_and_a_point_work_on_devices_with_baselines_restarts_and_densities(tmp_path):
     def drift(t, x, m):  # It is NaN outside, and so would the run be.

@@ -11,6 +11,7 @@ from validation.lowering import collectives_for_gpus
 from validation.parts import assembly_of
 
 DIM, WIDTH, STAGES, BYTES = 2, 64, 2, 4
+MODELLED = {"network__width": WIDTH, "network__clusters": 0, "training__max_updates": 1, "check__paths": 0}
 FEATURES = 1 + DIM + WIDTH
 # For one particle in one stage. A tanh is not counted.
 FIT_FLOPS = 2 * WIDTH * (WIDTH + 4 * DIM + 4)
@@ -23,13 +24,13 @@ def stage_bytes(field, particles, cells):
     return BYTES * (DIM + DIM**2 + 2 * (FEATURES**2 + 2 * FEATURES * DIM + 2 * DIM) + summary)
 
 
-def once_a_step_bytes():
+def once_a_step_bytes(gpus):
     """The two halves' gradients, and the step control."""
-    return BYTES * (2 * WIDTH * (DIM + 1) + DIM + 6)
+    return BYTES * (2 * WIDTH * (DIM + 1) + DIM + 7 + gpus)
 
 
 def compiled_flops(particles):
-    assembly = assembly_of(msbtm.builtin("harmonic"), particles=particles)
+    assembly = assembly_of(msbtm.builtin("harmonic"), particles=particles, **MODELLED)
     program = Program(assembly, mesh_of(jax.devices()[:1]), 0)
     arguments = (
         program.abstract_state(),
@@ -48,10 +49,12 @@ def check():
         ("swarm", "mesh", 2**20),
         ("vortex", "direct", 2**16),
     ):
-        assembly = assembly_of(msbtm.builtin(problem), particles=particles)
+        method = "auto" if field == "linear" else field
+        assembly = assembly_of(msbtm.builtin(problem), particles=particles, interaction__method=method, **MODELLED)
         found = collectives_for_gpus(assembly, 8)
-        model = stage_bytes(field, particles, assembly.first_cells()) + once_a_step_bytes()
-        print(f"{field}, bytes with one stage: model {model}, lowered for 8 GPUs {sum(size for _, size in found)}")
+        # The program holds the last two stages, and a loop for any before them.
+        model = 3 * stage_bytes(field, particles, assembly.first_cells()) + once_a_step_bytes(8)
+        print(f"{field}, bytes with three stages: model {model}, lowered for 8 GPUs {sum(size for _, size in found)}")
 
 
 def extrapolate(particles=10**8):
@@ -60,7 +63,7 @@ def extrapolate(particles=10**8):
     for gpus in (1, 8, 64):
         work = STAGES * (FIT_FLOPS + MOVE_FLOPS) * particles / gpus
         # A ring all-reduce sends its array twice, less this GPU's own part.
-        sent = 2 * (gpus - 1) / gpus * (STAGES * stage_bytes("linear", particles, 0) + once_a_step_bytes())
+        sent = 2 * (gpus - 1) / gpus * (STAGES * stage_bytes("linear", particles, 0) + once_a_step_bytes(gpus))
         print(f"| {gpus} | {work / 1e9:.0f} | {sent / 1e3:.0f} |")
 
 

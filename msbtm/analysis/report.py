@@ -98,7 +98,7 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
     page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
     page.add("density", "Density", *clouds.density_map(run))
     page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
-    caption = "The production is mean(v·D⁻¹v), and is known where D is invertible. It vanishes in equilibrium."
+    caption = "The production, mean(v·D⁻¹v), is drawn only if D is invertible. It vanishes in equilibrium."
     page.add("entropy", "Entropy", curves.entropy(frames, series), caption)
     caption = "A gap below the resolution may be chance. The ratio counts only what is not, and above 1.5 means doubt."
     page.add("check", "The check against the SDE", curves.check(frames), caption)

@@ -13,7 +13,7 @@ from msbtm.estimation.opened import Opening
 
 # Disagreements that count for nothing, in the entropy and from point to point.
 _ENTROPY_SLACK = 0.008
-_SHAPE_SLACK = 0.06
+_SHAPE_SLACK = 0.03
 # The fit takes over once the two differ by this many times its own error.
 _FIT_ERRORS = 2.0
 _SCATTER_TO_MEAN = (2 / np.pi) ** 0.5
@@ -46,7 +46,13 @@ def stated_accuracy(dim: int) -> float:
 
 
 def audit(
-    sample: Sample, periods: np.ndarray, diffusing: np.ndarray, hints: np.ndarray, exposure: float, overfit: float
+    sample: Sample,
+    periods: np.ndarray,
+    diffusing: np.ndarray,
+    hints: np.ndarray,
+    exposure: float,
+    overfit: float,
+    even: bool = False,
 ) -> Audit:
     """`exposure` is the integral of mean(s·Ds) since the log-density was last right. The score's errors scale with it.
     `overfit` is the share of the flow's Fisher information that cross-validation does not confirm.
@@ -54,7 +60,7 @@ def audit(
     Raises:
         numpy.linalg.LinAlgError: if the sample has no density to fit.
     """
-    fitted = fit_density(sample.position, periods, hints)
+    fitted = fit_density(sample.position, periods, hints, even)
     # What all its units miss, the fit cannot know. It shows as less Fisher information than the flow has found.
     ours = np.mean(fitted.log_density.score(sample.position[:4096])[:, diffusing] ** 2, axis=0)
     flows = np.mean(sample.score[:4096] ** 2, axis=0) * (1 - np.clip(np.nan_to_num(overfit), 0, 1))

@@ -17,6 +17,7 @@ _RIDGES = np.geomspace(1e-6, 100, 9)
 # Cross-validation judges half as many points, and takes them for independent. The flow's particles are more even.
 _SHARE_OF_RIDGE = 0.15
 _SLOW_MODES = 8
+_SHARE_OF_NOISE = 0.5  # In those modes, the most that Sobol points keep of independent ones'
 _NEWTON_STEPS = 30
 
 
@@ -36,8 +37,11 @@ def units_for(dim: int, points: int) -> int:
     return int(min(48 * (dim + 1) * max(points / 4096, 1) ** 0.3, 512, max(points // 4, 8)))
 
 
-def fit_density(x: np.ndarray, periods: np.ndarray, hints: np.ndarray) -> Fitted:
-    """The even and the odd rows must each be a fair sample, and so must the first few thousand."""
+def fit_density(x: np.ndarray, periods: np.ndarray, hints: np.ndarray, even: bool = False) -> Fitted:
+    """The even and the odd rows must each be a fair sample, and so must the first few thousand.
+
+    `even` says that the points began as Sobol's.
+    """
     chart = Chart.of(x, periods)
     u = chart.standard(x)
     ridges = Ridges.through(chart, u, units_for(x.shape[1], len(x)), hints)
@@ -61,7 +65,8 @@ def fit_density(x: np.ndarray, periods: np.ndarray, hints: np.ndarray) -> Fitted
     disagreement -= slow @ np.linalg.lstsq(slow, disagreement)[0]
     # Correlations that have no square term are fitted too, by the whitening.
     whitened = max(x.shape[1] * (x.shape[1] + 1) // 2 - ridges.squares.shape[1], 0)
-    shape_error = float(np.hypot(scatter(disagreement) / 2, ((whitened + _SLOW_MODES) / len(x)) ** 0.5))
+    slow_noise = ((whitened + _SLOW_MODES) / len(x)) ** 0.5 * (_SHARE_OF_NOISE if even else 1)
+    shape_error = float(np.hypot(scatter(disagreement) / 2, slow_noise))
     change, constant, mass_error = _weighed(ridges, u, features, weights, modes)
     log_density = LogDensity(ridges, weights + change, constant + chart.log_volume)
     return Fitted(log_density, features @ log_density.weights + log_density.constant, shape_error, mass_error)

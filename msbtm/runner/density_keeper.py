@@ -63,11 +63,11 @@ class DensityKeeper:
         def audited(count: int) -> Audit | None:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 part = sample.first(count).opened(opening, equation.diffusing)
-                found = audit(part, equation.periods, equation.diffusing, hints, exposure, values["overfit"])
+                found = audit(part, equation.periods, equation.diffusing, hints, exposure, values["overfit"], even)
                 return found if np.isfinite(found.fit_error) else None
             return None
 
-        exposure, whole = record.exposure, len(sample.position)
+        exposure, whole, even = record.exposure, len(sample.position), self._program.assembly.evenly_spread
         found = audited(whole if record.anchored or np.isnan(sample.log_density[0]) else _AUDITED)
         if found and 1 < found.strain < np.inf and not record.anchored and whole > _AUDITED:
             found = audited(whole)
@@ -78,7 +78,7 @@ class DensityKeeper:
             # A fit that has replaced the carried one is renewed, unless the cloud has outgrown it.
             anchors = found.strain > 1 or (record.anchored and found.fit_error < 2 * record.error)
             # One that has overshot was growing faster than steadily.
-            room = _ROOM_ONCE_ANCHORED if record.anchored else _ROOM
+            room = _ROOM_ONCE_ANCHORED if record.anchored or anchors else _ROOM
             lifetime = room * age / max(found.strain, found.strain**2, 1e-9) if age else _FIRST_WAIT
             wait = int(min(lifetime if anchors else max(lifetime - age, age / 2), _MOST_GROWTH * max(age, 1)))
             record.error = found.fit_error if anchors else max(found.carried_error, record.anchored * record.error)

@@ -18,6 +18,8 @@ _LEAST_WIDTH, MOST_WIDTH, _MOST_GROWTH = 64, 512, 4
 _LEAST_GROWTH = 1.5  # Less would not repay compiling again.
 _UNITS_A_DIMENSION = 14
 _PARTICLES_A_UNIT = 16
+# There the score is the whole velocity, with no drift to guide it, and the sum over pairs costs more than the network.
+_WIDTH_FOR_COLLISIONS = 192
 
 
 def stays_gaussian(equation: Equation, traits: Traits) -> bool:
@@ -31,7 +33,7 @@ def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) 
     scale = 1.0 if plain else max(particles / _SMALL_CLOUD, 1)
     # A linear drift makes no new structure, and among identical bodies the pairs' features hold most of it.
     shaping = 0 if traits.affine or dim <= 2 else dim / 3 if traits.bodies and options.network.pair_features else dim
-    units = _LEAST_WIDTH + _UNITS_A_DIMENSION * shaping
+    units = max(_LEAST_WIDTH + _UNITS_A_DIMENSION * shaping, _WIDTH_FOR_COLLISIONS if equation.collisions else 0)
     start = uncut(equation.start)
     # On a line, or in the plane from a single peak, tanh units are enough for a small cloud.
     peaked = not isinstance(start, Gaussian) and not (isinstance(start, Uniform) and equation.bounds)

@@ -49,7 +49,7 @@ def residual(program: Program, state: State) -> float:
 
 def strained(assembly: Assembly, strain: float, found: float, steps: int) -> float:
     """The strain after so many more steps with that residual. A second doubling costs more, and needs more cause."""
-    tolerated = _TOLERATED_RESIDUAL * (3 if assembly.grown_width else 1)
+    tolerated = _TOLERATED_RESIDUAL * (2 if assembly.grown_width else 1)
     excess = float(np.nan_to_num(found**2 - tolerated**2)) / (2 * tolerated)
     return max(strain + min(excess * steps, _MOST_FROM_A_REVIEW) * assembly.options.particles, 0.0)
 

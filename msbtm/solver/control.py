@@ -219,7 +219,9 @@ class Controller:
     def _stiffness(self, clock: Clock, size: Array, verdict: Verdict, accepted: Array) -> Array:
         scheme = self.scheme(clock, size)
         covered = scheme.stable / size
-        telling = (verdict.jitter > self.quiet_error) & self.probes(clock)
+        # An instability of Heun's step may not wait for the next probe. At worst a false alarm costs a third stage.
+        urgent = self.stabilised & (scheme.stages == 2) & (verdict.jitter > 1)
+        telling = urgent | ((verdict.jitter > self.quiet_error) & self.probes(clock))
         seen = jnp.where(telling, self.stiffness_margin * verdict.stiffness, 0)
         # An instability that has run its course no longer shows its rate.
         seen = jnp.where(accepted | (scheme.stages == 2), seen, jnp.maximum(seen, self.stiffness_margin * covered))

@@ -2,6 +2,8 @@
 
 import base64
 import html
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,7 @@ class Page:
 
     title: str
     figures_folder: Path | None
+    with_pdf: Callable[..., Any] = operator.call
     path: Path | None = None  # Once it is written
     facts: dict[str, Any] = field(default_factory=dict)
     verdict: dict[str, Any] = field(default_factory=dict)
@@ -30,7 +33,7 @@ class Page:
 
     def add(self, name: str, title: str, figure: Figure | None, caption: str) -> None:
         if figure is not None:
-            self._embed(title, "png", style.save(figure, self.figures_folder, name), caption)
+            self._embed(title, "png", style.save(figure, self.figures_folder, name, self.with_pdf), caption)
 
     def add_animation(self, movie: bytes) -> None:
         if self.figures_folder:

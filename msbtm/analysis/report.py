@@ -1,5 +1,7 @@
 """The report on a run or a sweep."""
 
+import contextlib
+import operator
 import os
 from pathlib import Path
 
@@ -49,7 +51,7 @@ def _page(subject: Folder | Source, figures: Path | None, animate: bool) -> Page
     if animate and isinstance(subject, Folder):
         raise InputError(f"An animation shows one run. Name a task's folder, such as {subject.task(0).path}.")
     page = Page(subject.path.name if isinstance(subject, Folder) else subject.name, figures)
-    with style.styled():
+    with style.styled(), style.pdf_writer() if figures else contextlib.nullcontext(operator.call) as page.with_pdf:
         _describe_sweep(page, subject) if isinstance(subject, Folder) else _describe_run(page, subject, animate)
     return page
 

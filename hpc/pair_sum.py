@@ -69,7 +69,7 @@ def direct_sums():
     for name, rate in rates.items():
         show(f"{name}: 1e9 pairs a second", rate)
     show("msbtm over lax.map", rates["msbtm"] / rates["lax.map"], "at least 7")
-    show("msbtm over C", rates["msbtm"] / rates["C"], "at least 0.4")
+    show("msbtm over C", rates["msbtm"] / rates["C"], "at least 0.8")
 
 
 def mesh_against_direct():

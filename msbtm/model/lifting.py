@@ -41,7 +41,8 @@ def lifted(
         numbers.extend(np.asarray(value, dtype).ravel().tolist())
         return slice(first + len(numbers) - aval.size, first + len(numbers))
 
-    names, equations = list(traced.jaxpr.constvars), []
+    names: list[Any] = list(traced.jaxpr.constvars)
+    equations = []
     sources = [place(value, name.aval) or value for name, value in zip(names, traced.consts, strict=True)]
     for equation in traced.jaxpr.eqns:
         operands = list(equation.invars)

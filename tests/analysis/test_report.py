@@ -36,7 +36,7 @@ def test_an_unfinished_run_gets_a_self_contained_page_with_its_text_escaped(tmp_
     assert Image.open(tmp_path / "<b>/figures/animation.gif").n_frames == 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_reproduce_draws_every_figure_for_both_recipes(tmp_path):
     msbtm("reproduce", "--out", tmp_path, *sets(time__end=0.1, particles=300))
     for recipe, limit in (("fast", 1e-4), ("paper", 2e-2)):

@@ -5,7 +5,7 @@ import pytest
 
 from validation.commands import msbtm, outcome
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 # The separable field comes out a twentieth too strong.
 SPOILT = """
@@ -17,7 +17,6 @@ main(["doctor", "--devices=1"])
 """
 
 
-@pytest.mark.long
 def test_the_doctor_passes_and_leaves_nothing(tmp_path):
     said = msbtm("doctor", tmp_path, "--devices=8")
     assert said.count("\nok ") == 6 and "8 × cpu" in said and said.endswith("msbtm works here.\n")

@@ -49,7 +49,7 @@ def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(
     assert abs(stored(tmp_path).sde_position[1] - stored(unbroken).sde_position[1]).mean() < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_when_a_process_dies_the_other_fails_and_a_large_run_resumes(tmp_path):
     settings = sets(particles=150_001, time__end=0.2, output__every=0.02, checkpoint__every=0)
     ranks = team(2, "run", "harmonic", *settings, "--out", tmp_path)

@@ -173,7 +173,7 @@ def test_a_deleted_chunk_is_computed_again_and_the_old_frames_are_kept(unbroken,
     xarray.testing.assert_equal(stored(finished / "damaged-0").score, stored(unbroken).score)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_finished_run_mends_a_truncated_file_from_a_checkpoint_even_if_stopped_meanwhile(finished, tmp_path):
     msbtm("resume", finished, "--devices=1", *sets(time__end=3.3))  # Into a second file of frames
     reference = shutil.copytree(finished, tmp_path / "reference")

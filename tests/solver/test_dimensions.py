@@ -22,7 +22,9 @@ def build():
 """
 
 
-@pytest.mark.parametrize(("case", "limit"), [(Wells(8), 0.8), (Mixture(10), 1)], ids=str)
+@pytest.mark.parametrize(
+    ("case", "limit"), [(Wells(8), 0.8), pytest.param(Mixture(10), 1, marks=pytest.mark.long)], ids=str
+)
 @pytest.mark.checked
 def test_every_observable_beats_exact_samples(case, limit):
     frames = case.solve(4096, devices=1)
@@ -67,7 +69,7 @@ def test_effort_follows_the_size_unless_it_is_set():
     assert given.tolist() == [24, 24, 100, 100]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
 def test_a_network_that_grows_resumes_to_the_same_bits_and_gives_its_old_scores(tmp_path):
     (tmp_path / "model.py").write_text(WASHBOARD)

@@ -37,7 +37,7 @@ def test_walls_statistics_and_a_point_work_on_devices_with_baselines_restarts_an
     assert {"Marginals", "Pairs"} <= {picture["title"] for picture in msbtm.report(frames).pictures}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_mass_that_collects_on_an_edge_is_named():
     with pytest.warns(msbtm.AccuracyWarning, match="Mass collects on the edge"):
         solve(edges.allele(0.0).problem(), particles=256, end=0.3, every=0.1)

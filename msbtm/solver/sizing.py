@@ -44,7 +44,7 @@ def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) 
     network = {
         "width": width or first_width,
         "clusters": divided * min(max(16, 2 * len(start.components) if isinstance(start, Mixture) else 0), 64),
-        "weight_cap": round(8 * min(scale**0.2 * max(width / first_width, 1), 4), 1),
+        "weight_cap": round(8 * min(scale**0.2 * max(width / first_width, 1), 4.0), 1),
     }
     least_batch = 4096 if dim > 2 and not plain else 1024
     training = {

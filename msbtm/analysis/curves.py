@@ -173,7 +173,7 @@ def _dots(frames: xarray.Dataset) -> dict[str, str]:
 def _finish(axes: Any, label: str) -> None:
     axes.set(xlabel="time", ylabel=label)
     if axes.get_yscale() == "linear":  # Ticks are written in full, since the legend would cover a multiplier.
-        axes.yaxis.set_major_formatter(functools.partial(_tick, np.ptp(axes.get_ylim())))
+        axes.yaxis.set_major_formatter(functools.partial(_tick, axes))
     if labels := axes.get_legend_handles_labels()[1]:
         # Above the axes, where it can hide no curve.
         columns = (
@@ -182,5 +182,6 @@ def _finish(axes: Any, label: str) -> None:
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.1, columnspacing=1)
 
 
-def _tick(span: float, value: float, _: Any) -> str:
+def _tick(axes: Any, value: float, _: Any) -> str:
+    span = np.ptp(axes.get_ylim())
     return f"{value if abs(value) > 1e-9 * span else 0:.8g}".replace("e-0", "e-").replace("-", "−")

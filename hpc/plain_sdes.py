@@ -9,8 +9,8 @@ tuned = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_widt
 
 
 @tuned
-def swimmer(start, seed, steps, generator):
-    h, key = 2.5 / steps, jax.random.key(seed, impl=generator)
+def swimmer(start, end, seed, steps, generator):
+    h, key = end / steps, jax.random.key(seed, impl=generator)
 
     def step(number, state):
         x, v = state
@@ -21,9 +21,9 @@ def swimmer(start, seed, steps, generator):
 
 
 @tuned
-def swarm(start, seed, steps, generator):
+def swarm(start, end, seed, steps, generator):
     """The pair sum is laid out like the solver's own, and needs no slopes."""
-    h, key = 2.0 / steps, jax.random.key(seed, impl=generator)
+    h, key = end / steps, jax.random.key(seed, impl=generator)
 
     def step(number, state):
         x, y = state
@@ -44,9 +44,9 @@ def swarm(start, seed, steps, generator):
     return jax.lax.fori_loop(0, steps, step, tuple(start))
 
 
-def for_drift(drift, diffusion, end):
+def for_drift(drift, diffusion):
     @tuned
-    def simulate(start, seed, steps, generator):
+    def simulate(start, end, seed, steps, generator):
         h, key = end / steps, jax.random.key(seed, impl=generator)
 
         def step(number, x):

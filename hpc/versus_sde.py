@@ -49,7 +49,7 @@ class Race:
 
         def timed(seed, steps, generator):
             began = time.perf_counter()
-            end = jax.block_until_ready(self.simulate(starts[seed], seed, steps, generator=generator))
+            end = jax.block_until_ready(self.simulate(starts[seed], self.end, seed, steps, generator=generator))
             return time.perf_counter() - began, np.array(end).T
 
         generator = min(("threefry2x32", "rbg"), key=lambda kind: min(timed(0, 4, kind)[0] for _ in range(3)))
@@ -98,7 +98,7 @@ def swarm():
 
 def wells():
     case = Wells(8)
-    simulate = plain_sdes.for_drift(case.problem().drift, 0.2, case.end)
+    simulate = plain_sdes.for_drift(case.problem().drift, 0.2)
     sdes = [(2**power, round(share * 2 ** (power / 2))) for power in (14, 16, 18) for share in (0.35, 0.7)]
 
     def error(cloud):

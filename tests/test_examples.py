@@ -48,8 +48,13 @@ def test_the_readme_ends_with_a_density_and_a_picture():
 def test_the_notebook_runs_in_a_kernel_and_an_interrupt_there_returns_the_frames(tmp_path):
     notebook = nbformat.read(ROOT / "examples/gyrator.ipynb", 4)
     interrupted = (
-        "import os, signal, threading\n"
-        "threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT)).start()\n"
+        "import os, re, signal\n"
+        "def interrupt_once_under_way(message):\n"
+        "    if re.search(r't = \\d{2}', str(message['content'])):\n"
+        "        get_ipython().display_pub.unregister_hook(interrupt_once_under_way)\n"
+        "        os.kill(os.getpid(), signal.SIGINT)\n"
+        "    return message\n"
+        "get_ipython().display_pub.register_hook(interrupt_once_under_way)\n"
         "part = msbtm.solve(problem, end=1e4, every=1)\n"
         "assert 0 < part.time[-1] < 1e4 and 'interrupted' in part.warnings[-1]"
     )

@@ -8,7 +8,7 @@ from msbtm.runner import team
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.clock import Interval
 from msbtm.solver.program import REPLICATED, Program
-from msbtm.solver.score.placement import Placer, sources
+from msbtm.solver.score.placement import STEEPNESS, Placer, sources
 from msbtm.solver.step import State
 
 _FIRST_REVIEW, _LONGEST_WAIT = 8, 64
@@ -21,6 +21,8 @@ _TOLERATED_RESIDUAL = 2.0
 MOST_STRAIN = 5e5
 # In a small cloud one stray particle can spoil a review, so several must agree.
 _MOST_FROM_A_REVIEW = 64
+# A run's first steps leave a misfit that training removes, and a short run would not repay a second doubling.
+_SETTLING_STEPS = 64
 
 
 def next_review(steps: int) -> int:
@@ -47,19 +49,21 @@ def residual(program: Program, state: State) -> float:
     return float(np.sqrt(np.mean(np.asarray(program.residuals(state, trial)) ** 2 / (novelty + _LEAST_NOVELTY))))
 
 
-def strained(assembly: Assembly, strain: float, found: float, steps: int) -> float:
-    """The strain after so many more steps with that residual. A second doubling costs more, and needs more cause."""
+def strained(assembly: Assembly, strain: float, found: float, since: int, now: int) -> float:
+    """The strain after that residual between two steps. A second doubling costs more, and needs more cause."""
+    steps = now - max(since, _SETTLING_STEPS if assembly.grown_width else 0)
     tolerated = _TOLERATED_RESIDUAL * (2 if assembly.grown_width else 1)
     excess = float(np.nan_to_num(found**2 - tolerated**2)) / (2 * tolerated)
-    return max(strain + min(excess * steps, _MOST_FROM_A_REVIEW) * assembly.options.particles, 0.0)
+    return max(strain + min(excess * max(steps, 0), _MOST_FROM_A_REVIEW) * assembly.options.particles, 0.0)
 
 
 def widened(state: State, old: Program, new: Program, t: float) -> State:
     """With the new units in the network, but not yet in the particles' velocities."""
     assembly, fit = new.assembly, jax.device_get(state.fit)
-    layer = _placer(old, state).extended(
-        fit.weights["hidden"]["layer_0"], assembly.width, assembly.equation, t, _steepness(assembly)
-    )
+    placer, layer = _placer(old, state), fit.weights["hidden"]["layer_0"]
+    # Steep units alone would leave ripples where the density is smooth.
+    for width, steepness in (((old.assembly.width + assembly.width) // 2, STEEPNESS), (assembly.width, _steepness(assembly))):
+        layer = placer.extended(layer, width, assembly.equation, t, steepness)
     model = new.stepper.flow.network.initial(0, fit.shape, False)._replace(hidden={"layer_0": layer})
     begun = new.begin(state.cloud.position, team.from_first(model), fit.shape, np.asarray(state.key)).fit
     return state._replace(fit=begun._replace(penalty=state.fit.penalty, updates=state.fit.updates))

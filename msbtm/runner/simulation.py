@@ -231,7 +231,7 @@ class Simulation:
         progress, narrow = self.progress, self.program
         with self.timed("stepping"):
             found = growth.residual(narrow, self.state)
-        progress.strain = growth.strained(self.assembly, progress.strain, found, self.steps - progress.last_review)
+        progress.strain = growth.strained(self.assembly, progress.strain, found, progress.last_review, self.steps)
         progress.last_review = self.steps
         if progress.strain < growth.MOST_STRAIN:
             return

@@ -62,7 +62,10 @@ def widened(state: State, old: Program, new: Program, t: float) -> State:
     assembly, fit = new.assembly, jax.device_get(state.fit)
     placer, layer = _placer(old, state), fit.weights["hidden"]["layer_0"]
     # Steep units alone would leave ripples where the density is smooth.
-    for width, steepness in (((old.assembly.width + assembly.width) // 2, STEEPNESS), (assembly.width, _steepness(assembly))):
+    for width, steepness in (
+        ((old.assembly.width + assembly.width) // 2, STEEPNESS),
+        (assembly.width, _steepness(assembly)),
+    ):
         layer = placer.extended(layer, width, assembly.equation, t, steepness)
     model = new.stepper.flow.network.initial(0, fit.shape, False)._replace(hidden={"layer_0": layer})
     begun = new.begin(state.cloud.position, team.from_first(model), fit.shape, np.asarray(state.key)).fit

@@ -181,9 +181,7 @@ class ScoreNetwork:
         if self.options.depth > 1:
             (z, units), slopes = self._along_diffusing(lambda x: self.features(model, x), x)
             return z.T, units.T, jnp.concatenate([jnp.einsum("n,knf->fk", weights, part) for part in slopes])
-        # Computed in this order from the start, the Gram matrix takes half the time on a CPU.
-        z, layer = self.geometry.whiten(model.shape, x).T, model.hidden["layer_0"]
-        units, rates = self._with_rates(layer["kernel"].T @ z + layer["bias"][:, None])
+        z, units, rates = self._first_layer(model, x)
         to_linear, to_units, to_clusters = self._input_weights(model)
         tangents = weights[:, None]
         if self.geometry.curved:
@@ -191,7 +189,7 @@ class ScoreNetwork:
         summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * (rates @ tangents)])
         if self.geometry.clusters:
             shares = self.geometry.shares(model.shape, z)
-            own = to_clusters.T * (shares @ tangents) - shares @ ((to_clusters @ shares).T * tangents)
+            own = to_clusters.T * (shares @ tangents) - shares @ (to_clusters @ shares * tangents.T).T
             units, summed = (
                 jnp.concatenate([shares, units]),
                 jnp.concatenate([summed[: self.linear_terms], own, summed[self.linear_terms :]]),
@@ -199,31 +197,34 @@ class ScoreNetwork:
         return z[: self.linear_terms], units, summed @ self._belongs.astype(x.dtype)
 
     def _shallow_with_slopes(self, model: Model, x: Array) -> tuple[Array, Array]:
-        z, before = self._before_activation(model, x)
-        units, rates = self._with_rates(before)
+        z, units, rates = self._first_layer(model, x)
         readout, unit, belongs = model.readout, self.unit(model), self._belongs.astype(x.dtype)
-        of_clusters, of_units = jnp.split(readout.units / unit, [self.geometry.clusters])
-        to_linear, to_units, to_clusters = self._input_weights(model)
-        score = (readout.constant + z[:, : self.linear_terms] @ readout.linear) / unit + units @ of_units
-        slopes = rates @ (to_units.T * (of_units @ belongs.T))
-        slopes += jnp.sum(to_linear.T * ((readout.linear / unit) @ belongs.T), axis=0)
+        of_clusters, of_units = jnp.split((readout.units / unit).T, [self.geometry.clusters], axis=1)
+        of_linear, (to_linear, to_units, to_clusters) = (readout.linear / unit).T, self._input_weights(model)
+        score = (readout.constant / unit)[:, None] + of_linear @ z[: self.linear_terms] + of_units @ units
+        slopes = (to_units * (belongs @ of_units)) @ rates
+        slopes += jnp.sum(to_linear * (belongs @ of_linear), axis=1, keepdims=True)
         if self.geometry.clusters:
-            shares = self.geometry.shares(model.shape, z.T).T
-            score += (own := shares @ of_clusters)
-            slopes += shares @ (to_clusters.T * (of_clusters @ belongs.T)) - (shares @ to_clusters.T) * (
-                own @ belongs.T
-            )
+            weights = jnp.concatenate([of_clusters, to_clusters * (belongs @ of_clusters), to_clusters])
+            read = weights @ self.geometry.shares(model.shape, z)
+            own, rising, mean_rise = jnp.split(read, [len(unit), len(unit) + len(belongs)])
+            score, slopes = score + own, slopes + rising - mean_rise * own[self._belongs.argmax(axis=1)]
         if self.geometry.curved:
-            slopes = (slopes * self.geometry.tangents(x)[:, self._moving]) @ belongs
-        return score, slopes
+            slopes = belongs.T @ (slopes * self.geometry.tangents(x).T[self._moving])
+        return score.T, slopes.T
+
+    def _first_layer(self, model: Model, x: Array) -> tuple[Array, Array, Array]:
+        """The inputs, the units and their rates, with a row each. On a CPU that order halves the time of products.
+
+        With one layer, all derivatives follow from those rates at no cost a dimension.
+        """
+        z, layer = self.geometry.whiten(model.shape, x).T, model.hidden["layer_0"]
+        before = layer["kernel"].T @ z + layer["bias"][:, None]
+        return z, *jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
 
     def _before_activation(self, model: Model, x: Array) -> tuple[Array, Any]:
         z = self.geometry.whiten(model.shape, x)
         return z, self._layers.apply({"params": model.hidden}, z)
-
-    def _with_rates(self, before: Array) -> tuple[Array, Array]:
-        """With one layer, all derivatives follow from the activation's at no cost a dimension."""
-        return jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
 
     def _first_kernel(self, model: Model) -> Array:
         return jnp.hstack([model.shape.cluster_kernel, model.hidden["layer_0"]["kernel"]])

@@ -25,6 +25,7 @@ _UNITS_OFF = 30.0
 _LARGEST_GUIDE = 1.5
 # No ridge counts for less than this many roundings of the Gram matrix's trace, which bounds its error.
 _ROUNDINGS = 8
+_HALVED_FROM = 128
 
 
 class Moments(NamedTuple):
@@ -95,7 +96,7 @@ def fold_moments(
         guides = slice(plain, None)
         slopes = jnp.pad(slopes * unit, ((1, 0), (0, 0)))
         return (
-            jnp.block([[small[:plain, :plain], mixed[:plain]], [mixed[:plain].T, units @ units.T]]),
+            jnp.block([[small[:plain, :plain], mixed[:plain]], [mixed[:plain].T, _gram(units)]]),
             slopes.at[plain:].add(-trend.T @ slopes[:plain]),
             jnp.concatenate([small[:plain, guides], mixed[guides].T]),
             jnp.diagonal(small[guides, guides].reshape(2 * value.shape[:2]), axis1=1, axis2=3).ravel(),
@@ -104,6 +105,15 @@ def fold_moments(
 
     halves = layout.mean(by_parity(fold), x, guide)
     return Moments._make([*(2 * part for part in halves), jnp.stack([trend, trend])])
+
+
+def _gram(rows: Array) -> Array:
+    """Of many rows, the quarter above the diagonal is not worth computing again."""
+    if len(rows) < _HALVED_FROM:
+        return rows @ rows.T
+    upper, lower = jnp.split(rows, [len(rows) // 32 * 16])
+    corner = lower @ upper.T
+    return jnp.block([[_gram(upper), corner.T], [corner, _gram(lower)]])
 
 
 def less_trend(units: Array, trend: Array, z: Array) -> Array:
@@ -235,10 +245,13 @@ def ridge_of(network: ScoreNetwork, penalty: Array, particles: int) -> Array:
     Cross-validation judges fresh samples, but the flow evens out its own particles, which then need far
     less smoothing.
     """
-    ridge = jnp.maximum(penalty * 2 / particles, _smallest_ridge(network))
+    ridge = jnp.maximum(penalty * 2 / particles, _smallest_ridge(network, particles))
     return jnp.where(penalty > _LARGEST_PENALTY, 100 * penalty, ridge)
 
 
-def _smallest_ridge(network: ScoreNetwork) -> float:
-    """Finer detail than this allows is mostly noise, and shortens the step. More units share the weight."""
-    return 2e-5 * max(1, network.width / 64)
+def _smallest_ridge(network: ScoreNetwork, particles: int) -> float:
+    """Finer detail than this allows is mostly noise, and shortens the step. More units share the weight.
+
+    In a large cloud its bias must fall with the particles' own error, as far as rounding allows.
+    """
+    return 2e-5 * max(1, network.width / 64) * float(np.clip((65_536 / particles) ** 0.5, 0.25, 1))

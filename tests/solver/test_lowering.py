@@ -1,7 +1,10 @@
+import re
+
 import pytest
 
 import msbtm
-from validation.lowering import collectives_for_gpus, counts_for_gpus
+from validation.cases import soft_spheres
+from validation.lowering import collectives_for_gpus, counts_for_gpus, lowered_for_gpus
 from validation.parts import assembly_of
 
 pytestmark = pytest.mark.checked
@@ -38,3 +41,9 @@ def test_a_step_seldom_waits(name, particles):
 def test_a_direct_sum_takes_few_wide_tiles():
     assembly = assembly_of(msbtm.builtin("swarm"), particles=10**6, interaction__method="direct")
     assert 100 < counts_for_gpus(assembly, 8)["longest loop"] <= 500
+
+
+def test_a_drift_that_builds_a_table_of_pairs_is_taken_apart():
+    text = lowered_for_gpus(assembly_of(soft_spheres(), particles=10_000, check__paths=0), 8).as_text()
+    # Only the step control's three probes of the drive see the table whole.
+    assert set(re.findall(r"tensor<(\w*)5x5x2xf32>", text)) <= {"", "3x"}

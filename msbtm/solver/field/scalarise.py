@@ -33,6 +33,8 @@ _REDUCING = {
     "reduce_min": jnp.minimum,
     "reduce_prod": jnp.multiply,
 }
+# Under a mesh of devices, derivatives bring these in. They change no value.
+_PLACING = ("reshard", "mesh_cast", "sharding_constraint")
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _LARGEST = 64
 
@@ -118,6 +120,8 @@ def _apply(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
     name, params, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], operands)
+    if name in _PLACING:
+        return operands
     if name in _ELEMENTWISE:
         columns = zip(*(np.broadcast_to(operand, shape).flat for operand in operands), strict=True)
         bound = functools.partial(equation.primitive.bind, **params)

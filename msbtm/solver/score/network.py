@@ -220,7 +220,8 @@ class ScoreNetwork:
         """
         z, layer = self.geometry.whiten(model.shape, x).T, model.hidden["layer_0"]
         before = layer["kernel"].T @ z + layer["bias"][:, None]
-        return z, *jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
+        units, rates = jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
+        return z, units, rates
 
     def _before_activation(self, model: Model, x: Array) -> tuple[Array, Any]:
         z = self.geometry.whiten(model.shape, x)

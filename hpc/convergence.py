@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 
 import msbtm
 from hpc.common import show
-from msbtm.analysis import style
+from msbtm.analysis import saving, style
 from msbtm.analysis.comparison import exact_density
 from msbtm.storage.folder import Folder
 from msbtm.storage.sweep_index import Sweep
@@ -61,4 +61,4 @@ if __name__ == "__main__":
         for axes, name in zip(row, ("particles", "step", "rms error of the score"), strict=True):
             axes.set(xlabel=name, ylabel="rms error of the paths")
             axes.tick_params(which="minor", labelbottom=False)
-        style.save(figure, out, "convergence")
+        saving.save(figure, out, "convergence")

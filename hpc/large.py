@@ -1,4 +1,4 @@
-"""Large clouds: python -m hpc.large [size] [mesh] [cores] [output] [report] [stop]"""
+"""Large clouds: python -m hpc.large [size] [mesh] [cores] [output] [report] [stop] [swimmer]"""
 
 import json
 import signal
@@ -8,7 +8,8 @@ import time
 from pathlib import Path
 
 from hpc.common import show, watched
-from validation.commands import msbtm, outcome, sets, start, summary_of, under_way
+from validation import references
+from validation.commands import msbtm, outcome, sets, start, stored, summary_of, under_way
 
 
 def points(folder, problem, *options):
@@ -84,8 +85,15 @@ def stop(folder):
         show(f"{problem}, 1e5: seconds from SIGTERM to exit 75", time.perf_counter() - began, "under 10")
 
 
+def swimmer(folder):
+    for seed in range(3):
+        msbtm("run", "swimmer", "--out", folder / str(seed), *sets(particles=2**18, output__every=2.5, seed=seed))
+        variation = references.swimmer_variation(stored(folder / str(seed)).position[-1])
+        show(f"swimmer, 2^18, seed {seed}: total variation at t = 2.5", variation, "at most 0.004")
+
+
 if __name__ == "__main__":
-    for benchmark in (size, mesh, cores, output, report, stop):
+    for benchmark in (size, mesh, cores, output, report, stop, swimmer):
         if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch:
                 benchmark(Path(scratch))

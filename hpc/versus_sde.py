@@ -18,7 +18,7 @@ import numpy as np
 import msbtm
 from hpc import plain_sdes
 from hpc.common import show, use_one_core
-from msbtm.analysis import style
+from msbtm.analysis import saving, style
 from msbtm.analysis.comparison import cell_counts
 from msbtm.model.equation import equation_of
 from msbtm.model.sampling import Draws
@@ -79,8 +79,7 @@ def variation_from(reference):
 
 
 def swimmer():
-    problem = msbtm.builtin("swimmer")
-    error = variation_from(references.simulate(problem, 2.5, 0.02, 2**24))
+    problem, error = msbtm.builtin("swimmer"), references.swimmer_variation
     sdes = [(2**power, round(share * 2 ** (power / 2))) for power in range(14, 21) for share in (0.35, 0.7)]
     flows = [2**power for power in (11, 12, 13, 15, 16)]
     return Race(problem, 2.5, plain_sdes.swimmer, "total variation", error, (0.02, 0.01, 0.005), flows, sdes)
@@ -141,4 +140,4 @@ if __name__ == "__main__":
             results[name] = list(race.points())
             (out / "versus_sde.json").write_text(json.dumps(results, indent=1))
             draw(axes, name, race, results[name])
-        style.save(figure, out, "versus_sde")
+        saving.save(figure, out, "versus_sde")

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
+import msbtm
+from msbtm.analysis.comparison import cell_counts
+
 PATHS = 2**19
 _FILE = Path(__file__).with_suffix(".json")
 _LEVELS = ndtr(np.linspace(-4, 4, 201))
@@ -21,6 +24,11 @@ def distributions(name):
     """For each observable, a fine grid of values and the cumulative there."""
     grids = [(np.linspace(each[0], each[-1], 20_001), each) for each in json.loads(_FILE.read_text())[name]]
     return [(values, np.interp(values, quantiles, _LEVELS)) for values, quantiles in grids]
+
+
+def swimmer_variation(x):
+    """The total variation at t = 2.5 to 2²⁴ paths, whose own is about 0.001."""
+    return np.abs(cell_counts(np.asarray(x)) / len(x) - json.loads(_FILE.read_text())["swimmer"]).sum()
 
 
 def simulate(problem, end, step, paths=PATHS):
@@ -49,8 +57,11 @@ def simulate(problem, end, step, paths=PATHS):
 if __name__ == "__main__":
     from validation.cases import SIMULATED
 
-    for name in sys.argv[1:] or SIMULATED:
-        case = SIMULATED[name]
-        quantiles = np.quantile(case.observed(simulate(case.problem(), case.end, case.step)), _LEVELS, axis=0)
+    for name in sys.argv[1:] or [*SIMULATED, "swimmer"]:
+        if case := SIMULATED.get(name):
+            found = np.quantile(case.observed(simulate(case.problem(), case.end, case.step)), _LEVELS, axis=0)
+            found = found.T.astype(float).round(5)
+        else:
+            found = (cell_counts(simulate(msbtm.builtin(name), 2.5, 0.02, 2**24)) / 2**24).round(8)
         known = json.loads(_FILE.read_text()) if _FILE.exists() else {}
-        _FILE.write_text(json.dumps({**known, name: quantiles.T.astype(float).round(5).tolist()}) + "\n")
+        _FILE.write_text(json.dumps({**known, name: found.tolist()}) + "\n")

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from msbtm.analysis import style
+from msbtm.analysis import saving, style
 from msbtm.analysis.comparison import exact_density
 from msbtm.analysis.opening import plain_frames
 from msbtm.model.evaluation import Evaluation
@@ -82,4 +82,4 @@ def write_results(out: Path, points: list[dict[str, Any]]) -> None:
         panels[0].loglog(*samples, **{**style.EXACT, "label": "exact, independent samples"})
         panels[0].set(ylabel="error (standard deviations)")
         panels[0].legend()
-        style.save(figure, out, "scaling")
+        saving.save(figure, out, "scaling")

@@ -12,7 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from msbtm import __version__
-from msbtm.analysis import style
+from msbtm.analysis import saving
 from msbtm.storage.files import write_whole
 
 
@@ -33,7 +33,7 @@ class Page:
 
     def add(self, name: str, title: str, figure: Figure | None, caption: str) -> None:
         if figure is not None:
-            self._embed(title, "png", style.save(figure, self.figures_folder, name, self.with_pdf), caption)
+            self._embed(title, "png", saving.save(figure, self.figures_folder, name, self.with_pdf), caption)
 
     def add_animation(self, movie: bytes) -> None:
         if self.figures_folder:

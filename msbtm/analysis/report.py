@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray
 
-from msbtm.analysis import clouds, curves, marginals, style
+from msbtm.analysis import clouds, curves, marginals, saving, style
 from msbtm.analysis.checks import MOST_FRAMES, MOST_PARTICLES, checks_of
 from msbtm.analysis.comparison import Comparison
 from msbtm.analysis.opening import RunLike, plain_frames, spread_over
@@ -51,7 +51,7 @@ def _page(subject: Folder | Source, figures: Path | None, animate: bool) -> Page
     if animate and isinstance(subject, Folder):
         raise InputError(f"An animation shows one run. Name a task's folder, such as {subject.task(0).path}.")
     page = Page(subject.path.name if isinstance(subject, Folder) else subject.name, figures)
-    with style.styled(), style.pdf_writer() if figures else contextlib.nullcontext(operator.call) as page.with_pdf:
+    with style.styled(), saving.pdf_writer() if figures else contextlib.nullcontext(operator.call) as page.with_pdf:
         _describe_sweep(page, subject) if isinstance(subject, Folder) else _describe_run(page, subject, animate)
     return page
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from msbtm.analysis import style
+from msbtm.analysis import saving, style
 from msbtm.storage.files import write_json
 
 _TITLES = {
@@ -49,4 +49,4 @@ def write_results(out: Path, study: str, points: list[dict[str, Any]]) -> None:
             if axes is not time:
                 axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
         figure.suptitle(f"{_TITLES[study]} ({style.plain(points[0]['device_kind'])})")
-        style.save(figure, out, "scaling")
+        saving.save(figure, out, "scaling")

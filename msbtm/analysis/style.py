@@ -1,24 +1,14 @@
-"""What all figures share: their look, their colours, and how they are saved."""
+"""What all figures share: their look and their colours."""
 
-import io
-import multiprocessing
-import operator
-import os
-import signal
-import threading
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-
-from msbtm.storage.files import write_whole
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
@@ -62,36 +52,3 @@ def plain(text: object, longest: int = 32) -> str:
     words = " ".join(str(text).split())
     words = words if len(words) <= longest else words[: longest - 1] + "…"
     return (" " if words.startswith("_") else "") + words.replace("$", r"\$")
-
-
-def save(figure: Figure, folder: Path | None, name: str, with_pdf: Callable[..., Any] = operator.call) -> bytes:
-    """Returns a PNG. Given a folder, writes that, and a PDF through `with_pdf(function, *arguments)`."""
-    figure.savefig(png := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
-    if folder:
-        figure.set_layout_engine(None)  # Finding the layout takes longer than drawing.
-        write_whole(folder / f"{name}.png", png.getvalue())
-        with_pdf(_write_pdf, figure, folder / f"{name}.pdf")
-    return png.getvalue()
-
-
-@contextmanager
-def pdf_writer() -> Iterator[Callable[..., Any]]:
-    """A second process, for `save`. A PDF takes as long as a PNG, and matplotlib cannot use threads."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent) as pool:
-        jobs: list[Any] = [pool.submit(plain, "")]  # So that it loads matplotlib meanwhile
-        yield lambda *job: jobs.append(pool.submit(*job))
-        for each in jobs:
-            each.result()
-
-
-def _follow_parent() -> None:
-    """It reports an interrupt, and its death ends this process too."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent: Any = multiprocessing.parent_process()
-    threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
-
-
-def _write_pdf(figure: Figure, path: Path) -> None:
-    with styled():
-        figure.savefig(pdf := io.BytesIO(), format="pdf")
-    write_whole(path, pdf.getvalue())

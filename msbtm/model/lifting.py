@@ -35,8 +35,7 @@ def lifted(
     def place(value: Any, aval: Any) -> slice | None:
         if aval.dtype != dtype or aval.size > min(largest, room - len(numbers)):
             return None
-        # The compiler drops the work on zeros, and on the ones of a matrix that only selects.
-        if np.isin(value, (0, 1, -1) if aval.shape else (0,)).all():
+        if not np.any(value) or _selects(np.asarray(value)):  # The compiler drops the work on these.
             return None
         numbers.extend(np.asarray(value, dtype).ravel().tolist())
         return slice(first + len(numbers) - aval.size, first + len(numbers))
@@ -70,6 +69,12 @@ def lifted(
         return jax.core.eval_jaxpr(jaxpr, values[:fixed], *values[fixed:], *arguments)[0]
 
     return _canonical(with_numbers, jax.ShapeDtypeStruct((first + len(numbers),), dtype), examples), np.array(numbers)
+
+
+def _selects(array: np.ndarray) -> bool:
+    """Ones alone, or the identity, are more likely a parameter that passes through 1."""
+    identity = array.ndim == 2 and np.array_equal(np.abs(array), np.eye(len(array)))
+    return bool(np.isin(array, (0, 1, -1)).all() and not array.all() and not identity)
 
 
 def _is_simple_power(equation: Any, operand: int) -> bool:

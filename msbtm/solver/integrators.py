@@ -9,7 +9,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import Chebyshev
 
 # Rounding grows as the square of this.
 MOST_STAGES = 40
@@ -54,9 +53,10 @@ def schemes(integrator: str, adaptive: bool) -> Scheme:
 
 def _chebyshev(stages: int) -> Scheme:
     shift = 1 + _DAMPING / stages**2
-    value, slope, bend = (
-        np.array([Chebyshev.basis(degree).deriv(order)(shift) for degree in range(stages + 1)]) for order in range(3)
-    )
+    # The polynomials and their derivatives there, by degree
+    degrees, angle = np.arange(stages + 1), np.arccosh(shift)
+    value, slope = np.cosh(degrees * angle), degrees * np.sinh(degrees * angle) / np.sinh(angle)
+    bend = (degrees**2 * value - shift * slope) / np.sinh(angle) ** 2
     scale, weights = slope[-1] / bend[-1], bend[2:] / slope[2:] ** 2
     weights = np.append([weights[0]] * 2, weights)
     rows: list[tuple[float, ...]] = [(0, 0, weights[1] * scale, 0, weights[1] * scale)]

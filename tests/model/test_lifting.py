@@ -41,3 +41,10 @@ def test_each_value_keeps_its_own_drift(name):
         exact = jax.jit(lambda x, drift=drift: jax.jvp(jax.vmap(lambda x: drift(0.3, x)), (x,), (jnp.ones_like(x),)))(X)
         np.testing.assert_allclose(Evaluation(equation, 0, X).with_slopes(equation.drift, 0.3, X), exact, rtol=1e-5)
     assert (equations[0].structure == equations[1].structure) == shares
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_parameter_that_passes_through_one_keeps_the_program(dim):
+    start = msbtm.Gaussian([0] * dim, 1)
+    problems = (msbtm.Problem(kernel=msbtm.LinearKernel(value), diffusion=value, initial=start) for value in (0.9, 1.0))
+    assert len({equation_of(problem).structure for problem in problems}) == 1

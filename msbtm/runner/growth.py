@@ -22,7 +22,7 @@ MOST_STRAIN = 5e5
 # In a small cloud one stray particle can spoil a review, so several must agree.
 _MOST_FROM_A_REVIEW = 64
 # A run's first steps leave a misfit that training removes, and a short run would not repay a second doubling.
-_SETTLING_STEPS = 64
+_SETTLING_STEPS = 128
 
 
 def next_review(steps: int) -> int:

@@ -154,6 +154,8 @@ class Controller:
     # The stiffness shows only once its modes begin to grow. So it is taken with a margin, and slowly forgotten.
     stiffness_margin: float = 1.3
     stiffness_memory: float = 0.99
+    # While the step outgrows all before it, the cloud is relaxing. The stiffness is then forgotten as this power of it.
+    relaxing: float = 0.33
     most_stiffening: float = 2.0
     # New features change the rates too, so one step in so many does without training, and measures the stiffness.
     probing_period: int = 12
@@ -225,4 +227,6 @@ class Controller:
         seen = jnp.where(telling, self.stiffness_margin * verdict.stiffness, 0)
         # An instability that has run its course no longer shows its rate.
         seen = jnp.where(accepted | (scheme.stages == 2), seen, jnp.maximum(seen, self.stiffness_margin * covered))
-        return jnp.maximum(self.stiffness_memory * clock.stiffness, jnp.minimum(seen, self.most_stiffening * covered))
+        lengthening = jnp.where(accepted & (clock.longest > 0), jnp.maximum(size / clock.longest, 1), 1)
+        memory = self.stiffness_memory * lengthening**-self.relaxing
+        return jnp.maximum(memory * clock.stiffness, jnp.minimum(seen, self.most_stiffening * covered))

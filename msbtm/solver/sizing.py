@@ -3,6 +3,7 @@
 The particles' own error falls as 1/√N at least, so every other error must follow it down.
 """
 
+import math
 from typing import Any
 
 from msbtm.model.cut_start import uncut
@@ -18,6 +19,8 @@ _LEAST_WIDTH, MOST_WIDTH, _MOST_GROWTH = 64, 512, 4
 _LEAST_GROWTH = 1.5  # Less would not repay compiling again.
 _UNITS_A_DIMENSION = 14
 _PARTICLES_A_UNIT = 16
+# An update sees a sixteenth of a large cloud, so several cost less than a stage, and gain more than further units.
+_MOST_UPDATES = 8
 # There the score is the whole velocity, with no drift to guide it, and the sum over pairs costs more than the network.
 _WIDTH_FOR_COLLISIONS = 192
 
@@ -49,7 +52,7 @@ def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) 
     least_batch = 4096 if dim > 2 and not plain else 1024
     training = {
         "batch": min(max(least_batch, int(scale * _SMALL_CLOUD) // 2**14 * 2**10), 2**17),
-        "max_updates": min(round(scale**0.33), 4),
+        "max_updates": min(1 + round(2.5 * math.log2(scale)), _MOST_UPDATES),
     }
     time = {"tolerance": float(f"{max(3e-3 * min(4 * _SMALL_CLOUD / particles, 1) ** 0.5, 2e-4):.2g}")}
     chosen: dict[str, dict[str, Any]] = {"network": network, "training": training, "time": time}

@@ -27,7 +27,7 @@ from validation import references
 from validation.cases import Wells
 
 SEEDS = range(3)
-COLOURS = {"flow": style.BLUE, "flow, unchecked": style.SKY, "SDE": style.ORANGE}
+COLOURS = {"flow": style.BLUE, "SDE": style.ORANGE}
 
 
 @dataclass
@@ -55,16 +55,14 @@ class Race:
         generator = min(("threefry2x32", "rbg"), key=lambda kind: min(timed(0, 4, kind)[0] for _ in range(3)))
         return [timed(seed, steps, generator) for seed in SEEDS]
 
-    def flow_runs(self, particles, paths):
+    def flow_runs(self, particles):
         sizes = {"particles": particles, "end": self.end, "every": self.end}
-        settings = {**self.settings, "check.paths": paths}
-        runs = [msbtm.solve(self.problem, seed=seed, settings=settings, **sizes) for seed in SEEDS]
+        runs = [msbtm.solve(self.problem, seed=seed, settings=self.settings, **sizes) for seed in SEEDS]
         return [(run.stepping_seconds, run.position[-1].values) for run in runs]
 
     def points(self):
         for method, runs_of, choices in (
-            ("flow", self.flow_runs, [(particles, "auto") for particles in self.flows]),
-            ("flow, unchecked", self.flow_runs, [(particles, 0) for particles in self.flows]),
+            ("flow", self.flow_runs, [(particles,) for particles in self.flows]),
             ("SDE", self.sde_runs, self.sdes),
         ):
             for choice in choices:
@@ -81,7 +79,7 @@ def variation_from(reference):
 def swimmer():
     problem, error = msbtm.builtin("swimmer"), references.swimmer_variation
     sdes = [(2**power, round(share * 2 ** (power / 2))) for power in range(14, 21) for share in (0.35, 0.7)]
-    flows = [2**power for power in (11, 12, 13, 15, 16)]
+    flows = [2**power for power in (11, 12, 14, 15, 16)]
     return Race(problem, 2.5, plain_sdes.swimmer, "total variation", error, (0.02, 0.01, 0.005), flows, sdes)
 
 

@@ -31,10 +31,12 @@ def settled():
     cases = {name: (case.problem(), case.end) for name, case in SETTLING_DOWN.items()}
     cases |= {case.__name__: (case().problem, case().end) for case in (steady.underdamped, steady.hopf)}
     for (name, (problem, end)), target in zip(cases.items(), (10, 2, 2, 2), strict=True):
-        chosen, explicit = (
+        # The quickest of three, taken in turn, where a run is short enough for a hiccup to matter.
+        runs = [
             msbtm.solve(problem, end=end, every=end / 5, settings={**UNCHECKED, "time.integrator": integrator})
-            for integrator in ("auto", "heun")
-        )
+            for integrator in ("auto", "heun") * (3 if name in SETTLING_DOWN else 1)
+        ]
+        chosen, explicit = (min(runs[at::2], key=lambda run: run.stepping_seconds) for at in range(2))
         show(f"{name}: steps", int(chosen.steps[-1]), f"Heun's: {int(explicit.steps[-1])}")
         show(
             f"{name}: Heun's stepping time over this",

@@ -155,7 +155,7 @@ class Controller:
     stiffness_margin: float = 1.3
     stiffness_memory: float = 0.99
     # While the step outgrows all before it, the cloud is relaxing. The stiffness is then forgotten as this power of it.
-    relaxing: float = 0.33
+    relaxing: float = 0.2
     most_stiffening: float = 2.0
     # New features change the rates too, so one step in so many does without training, and measures the stiffness.
     probing_period: int = 12

@@ -73,7 +73,7 @@ class Race:
 
 def variation_from(reference):
     cells = cell_counts(reference) / len(reference)
-    return lambda cloud: np.abs(cell_counts(cloud) / len(cloud) - cells).sum()
+    return lambda cloud: references.total_variation(cloud, cells)
 
 
 def swimmer():

@@ -26,9 +26,14 @@ def distributions(name):
     return [(values, np.interp(values, quantiles, _LEVELS)) for values, quantiles in grids]
 
 
+def total_variation(x, cells):
+    """Between points and the probabilities of the paper's cells."""
+    return np.abs(cell_counts(np.asarray(x)) / len(x) - cells).sum()
+
+
 def swimmer_variation(x):
     """The total variation at t = 2.5 to 2²⁴ paths, whose own is about 0.001."""
-    return np.abs(cell_counts(np.asarray(x)) / len(x) - json.loads(_FILE.read_text())["swimmer"]).sum()
+    return total_variation(x, json.loads(_FILE.read_text())["swimmer"])
 
 
 def simulate(problem, end, step, paths=PATHS):

@@ -17,7 +17,7 @@ from msbtm.model.builtin import default_parameters, harmonic
 from msbtm.runner.in_folder import Context, execute
 from msbtm.runner.job import Job
 from msbtm.storage.folder import Folder
-from validation import steady, terms
+from validation import references, steady, terms
 from validation.equations import CASES, DOUBLE_WELL, SETTLING_DOWN, TABLE
 
 solve = partial(msbtm.solve, devices=1)
@@ -73,8 +73,7 @@ def harmonic_in_32_dimensions(seed):
 
 
 def swimmer_variation(x, t):
-    cells = np.histogram2d(*np.asarray(x).T, [answers.PAPER_EDGES] * 2)[0] / len(x)
-    return np.abs(cells - answers.swimmer_cells()[t]).sum()
+    return references.total_variation(x, answers.swimmer_cells()[t])
 
 
 def _worst_variation(frames):

@@ -135,8 +135,8 @@ class ScoreNetwork:
 
     def features(self, model: Model, x: Array) -> tuple[Array, Array]:
         """The linear terms, and the units: the shares in the clusters, then the last hidden layer."""
-        z, before = self._before_activation(model, x)
-        units = self._activate(before)
+        z = self.geometry.whiten(model.shape, x)
+        units = self._activate(self._layers.apply({"params": model.hidden}, z))
         if self.geometry.clusters:
             units = jnp.hstack([self.geometry.shares(model.shape, z.T).T, units])
         return z[:, : self.linear_terms], units
@@ -222,10 +222,6 @@ class ScoreNetwork:
         before = layer["kernel"].T @ z + layer["bias"][:, None]
         units, rates = jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
         return z, units, rates
-
-    def _before_activation(self, model: Model, x: Array) -> tuple[Array, Any]:
-        z = self.geometry.whiten(model.shape, x)
-        return z, self._layers.apply({"params": model.hidden}, z)
 
     def _first_kernel(self, model: Model) -> Array:
         return jnp.hstack([model.shape.cluster_kernel, model.hidden["layer_0"]["kernel"]])

@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
-from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, panels, plain
+from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, full_tick, panels, plain
 from msbtm.runner.verdict import DOUBTFUL_RATIO
 
 _MOST_COORDINATES = 6
@@ -173,15 +173,10 @@ def _dots(frames: xarray.Dataset) -> dict[str, str]:
 def _finish(axes: Any, label: str) -> None:
     axes.set(xlabel="time", ylabel=label)
     if axes.get_yscale() == "linear":  # Ticks are written in full, since the legend would cover a multiplier.
-        axes.yaxis.set_major_formatter(functools.partial(_tick, axes))
+        axes.yaxis.set_major_formatter(functools.partial(full_tick, axes))
     if labels := axes.get_legend_handles_labels()[1]:
         # Above the axes, where it can hide no curve.
         columns = (
             len(labels) if sum(map(len, labels)) < 20 and len(labels) < 4 else 2 if max(map(len, labels)) < 19 else 1
         )
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.1, columnspacing=1)
-
-
-def _tick(axes: Any, value: float, _: Any) -> str:
-    span = np.ptp(axes.get_ylim())
-    return f"{value if abs(value) > 1e-9 * span else 0:.8g}".replace("e-0", "e-").replace("-", "−")

@@ -1,9 +1,9 @@
 """A page that needs no other file."""
 
 import base64
+import functools
 import html
-import operator
-from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from msbtm import __version__
 from msbtm.analysis import saving
 from msbtm.storage.files import write_whole
 
+Files = dict[str, bytes]  # The content of each kind of file
+
 
 @dataclass(repr=False)
 class Page:
@@ -22,27 +24,44 @@ class Page:
 
     title: str
     figures_folder: Path | None
-    with_pdf: Callable[..., Any] = operator.call
+    renderers: Executor | None = None
     path: Path | None = None  # Once it is written
     facts: dict[str, Any] = field(default_factory=dict)
     verdict: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     tables: list[dict[str, Any]] = field(default_factory=list)
-    pictures: list[dict[str, str]] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    _added: list[tuple[str, str, str, Future[Files] | Files]] = field(default_factory=list)
 
-    def add(self, name: str, title: str, figure: Figure | None, caption: str) -> None:
-        if figure is not None:
-            self._embed(title, "png", saving.save(figure, self.figures_folder, name, self.with_pdf), caption)
+    @property
+    def next_place(self) -> int:
+        return len(self._added)
+
+    def add(self, name: str, title: str, figure: Figure | None, caption: str, place: int | None = None) -> None:
+        """By default it stands after the others."""
+        if figure is None:
+            return
+        render = functools.partial(saving.rendered, figure, with_pdf=bool(self.figures_folder))
+        files = self.renderers.submit(render) if self.renderers else render()
+        self._added.insert(self.next_place if place is None else place, (name, title, caption, files))
 
     def add_animation(self, movie: bytes) -> None:
-        if self.figures_folder:
-            write_whole(self.figures_folder / "animation.gif", movie)
-        self._embed("Animation", "gif", movie, "The flow's particles.")
+        self._added.append(("animation", "Animation", "The flow's particles.", {"gif": movie}))
 
-    def _embed(self, title: str, kind: str, content: bytes, caption: str) -> None:
+    @functools.cached_property
+    def pictures(self) -> list[dict[str, str]]:
+        """Waits for the renderers, and writes the figures' own files."""
+        return [self._picture(*added) for added in self._added]
+
+    def _picture(self, name: str, title: str, caption: str, rendering: Future[Files] | Files) -> dict[str, str]:
+        """The first of the files is shown."""
+        files = rendering.result() if isinstance(rendering, Future) else rendering
+        if self.figures_folder:
+            for kind, content in files.items():
+                write_whole(self.figures_folder / f"{name}.{kind}", content)
+        kind, content = next(iter(files.items()))
         source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-        self.pictures.append({"title": title, "source": source, "caption": caption})
+        return {"title": title, "source": source, "caption": caption}
 
     @property
     def html(self) -> str:

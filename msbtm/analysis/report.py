@@ -1,13 +1,12 @@
 """The report on a run or a sweep."""
 
-import contextlib
-import operator
 import os
+from concurrent.futures import Executor
 from pathlib import Path
 
 import xarray
 
-from msbtm.analysis import clouds, curves, marginals, saving, style
+from msbtm.analysis import clouds, curves, marginals, style
 from msbtm.analysis.checks import MOST_FRAMES, MOST_PARTICLES, checks_of
 from msbtm.analysis.comparison import Comparison
 from msbtm.analysis.opening import RunLike, plain_frames, spread_over
@@ -41,17 +40,17 @@ def report(run: RunLike, path: str | os.PathLike[str] | None = None, *, animate:
     return page
 
 
-def write_report(folder: Folder, animate: bool = False) -> Path:
+def write_report(folder: Folder, animate: bool = False, renderers: Executor | None = None) -> Path:
     """Into the folder, with the figures beside it as PNG and PDF."""
-    page = _page(folder if folder.is_sweep else InFolder(folder), folder.path / "figures", animate)
+    page = _page(folder if folder.is_sweep else InFolder(folder), folder.path / "figures", animate, renderers)
     return page.write(folder.path / "report.html")
 
 
-def _page(subject: Folder | Source, figures: Path | None, animate: bool) -> Page:
+def _page(subject: Folder | Source, figures: Path | None, animate: bool, renderers: Executor | None = None) -> Page:
     if animate and isinstance(subject, Folder):
         raise InputError(f"An animation shows one run. Name a task's folder, such as {subject.task(0).path}.")
-    page = Page(subject.path.name if isinstance(subject, Folder) else subject.name, figures)
-    with style.styled(), saving.pdf_writer() if figures else contextlib.nullcontext(operator.call) as page.with_pdf:
+    page = Page(subject.path.name if isinstance(subject, Folder) else subject.name, figures, renderers)
+    with style.styled():
         _describe_sweep(page, subject) if isinstance(subject, Folder) else _describe_run(page, subject, animate)
     return page
 
@@ -98,7 +97,7 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
         page.add("pairs", "Pairs", *marginals.pairs(run))
     shown, first_two = spread_over(frames.sizes["time"], 4).tolist(), " The first two coordinates are shown." * many
     page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
-    page.add("density", "Density", *clouds.density_map(run))
+    place_of_density = page.next_place  # It is slow to find, so the others are rendered meanwhile.
     page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
     caption = "The production, mean(v·D⁻¹v), is drawn only if D is invertible. It vanishes in equilibrium."
     page.add("entropy", "Entropy", curves.entropy(frames, series), caption)
@@ -108,6 +107,7 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
     page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
     caption = "A held-out loss far above the training loss means too few particles, and a growing misfit too few units."
     page.add("health", "Training health", curves.health(frames), caption)
+    page.add("density", "Density", *clouds.density_map(run), place=place_of_density)
 
 
 def _describe_sweep(page: Page, folder: Folder) -> None:

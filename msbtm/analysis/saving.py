@@ -1,45 +1,66 @@
-"""Save figures as PNG and PDF."""
+"""Turn figures into PNG and PDF."""
 
+import gc
 import io
 import multiprocessing
-import operator
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-
-from msbtm.analysis.style import plain, styled
 from msbtm.storage.files import write_whole
 
+_MOST_RENDERERS = 4
 
-def save(figure: Figure, folder: Path | None, name: str, with_pdf: Callable[..., Any] = operator.call) -> bytes:
-    """Returns a PNG. Given a folder, writes that, and a PDF through `with_pdf(function, *arguments)`."""
-    if engine := figure.get_layout_engine():  # Left to itself, it would draw the figure once more for each file.
-        FigureCanvasAgg(figure)
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    figure.savefig(png := io.BytesIO(), format="png", pil_kwargs={"compress_level": 3})
-    if folder:
-        write_whole(folder / f"{name}.png", png.getvalue())
-        with_pdf(_write_pdf, figure, folder / f"{name}.pdf")
-    return png.getvalue()
+
+def save(figure: Any, folder: Path, name: str) -> None:
+    for kind, content in rendered(figure).items():
+        write_whole(folder / f"{name}.{kind}", content)
+
+
+def rendered(figure: Any, with_pdf: bool = True) -> dict[str, bytes]:
+    """The content of each kind of file."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    from msbtm.analysis.style import styled
+
+    files = {kind: io.BytesIO() for kind in ["png", *["pdf"] * with_pdf]}
+    with styled():
+        if engine := figure.get_layout_engine():  # Left to itself, it would draw the figure once more for each file.
+            FigureCanvasAgg(figure)
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(files["png"], format="png", pil_kwargs={"compress_level": 3})
+        if with_pdf:
+            figure.savefig(files["pdf"], format="pdf")
+    return {kind: file.getvalue() for kind, file in files.items()}
 
 
 @contextmanager
-def pdf_writer() -> Iterator[Callable[..., Any]]:
-    """A second process, for `save`. A PDF takes as long as a PNG, and matplotlib cannot use threads."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent) as pool:
-        jobs: list[Any] = [pool.submit(plain, "")]  # So that it loads matplotlib meanwhile
-        yield lambda *job: jobs.append(pool.submit(*job))
-        for each in jobs:
-            each.result()
+def renderers() -> Iterator[Executor]:
+    """Processes for `rendered`, since matplotlib cannot use threads. They get ready while the caller loads."""
+    count = min(len(os.sched_getaffinity(0)), _MOST_RENDERERS)
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
+    try:
+        for _ in range(count):
+            pool.submit(_warm_up)
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _warm_up() -> None:
+    """The first figure also loads the back ends, the fonts and the parser of formulae."""
+    gc.set_threshold(200_000)
+    from msbtm.analysis.style import panels
+
+    figure, [[axes]] = panels(1, 1, width=2, height=1)
+    axes.set_yscale("log")
+    rendered(figure)
 
 
 def _follow_parent() -> None:
@@ -47,9 +68,3 @@ def _follow_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent: Any = multiprocessing.parent_process()
     threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
-
-
-def _write_pdf(figure: Figure, path: Path) -> None:
-    with styled():
-        figure.savefig(pdf := io.BytesIO(), format="pdf")
-    write_whole(path, pdf.getvalue())

@@ -52,3 +52,9 @@ def plain(text: object, longest: int = 32) -> str:
     words = " ".join(str(text).split())
     words = words if len(words) <= longest else words[: longest - 1] + "…"
     return (" " if words.startswith("_") else "") + words.replace("$", r"\$")
+
+
+def full_tick(axes: Any, value: float, _: Any) -> str:
+    """A label without a multiplier. A pickled figure names this module, which is quick to load."""
+    span = np.ptp(axes.get_ylim())
+    return f"{value if abs(value) > 1e-9 * span else 0:.8g}".replace("e-0", "e-").replace("-", "−")

@@ -13,14 +13,16 @@ from msbtm.errors import AccuracyWarning, InputError
 @click.option("--animate", is_flag=True, help="Also write figures/animation.gif.")
 def report(folder: str, animate: bool) -> None:
     """Write report.html and figures/ for a run or sweep, finished or not."""
+    from msbtm.analysis.saving import renderers
     from msbtm.storage.folder import Folder
 
     kept = Folder.existing(folder)
-    from msbtm.analysis.report import write_report
-    from msbtm.storage.compile_cache import CompileCache
+    with renderers() as pool:
+        from msbtm.analysis.report import write_report
+        from msbtm.storage.compile_cache import CompileCache
 
-    with CompileCache():
-        click.echo(write_report(kept, animate))
+        with CompileCache():
+            click.echo(write_report(kept, animate, pool))
 
 
 @click.command()

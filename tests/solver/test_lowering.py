@@ -45,5 +45,5 @@ def test_a_direct_sum_takes_few_wide_tiles():
 
 def test_a_drift_that_builds_a_table_of_pairs_is_taken_apart():
     text = lowered_for_gpus(assembly_of(soft_spheres(), particles=10_000, check__paths=0), 8).as_text()
-    # Only the step control's three probes of the drive see the table whole.
+    # Only the step control's three probes of the drive see the table whole. They are broadcast from one.
     assert set(re.findall(r"tensor<(\w*)5x5x2xf32>", text)) <= {"", "1x", "3x"}

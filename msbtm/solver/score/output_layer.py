@@ -96,7 +96,7 @@ def fold_moments(
         guides = slice(plain, None)
         slopes = jnp.pad(slopes * unit, ((1, 0), (0, 0)))
         return (
-            jnp.block([[small[:plain, :plain], mixed[:plain]], [mixed[:plain].T, _gram(units)]]),
+            jnp.block([[small[:plain, :plain], mixed[:plain]], [mixed[:plain].T, gram_of(units)]]),
             slopes.at[plain:].add(-trend.T @ slopes[:plain]),
             jnp.concatenate([small[:plain, guides], mixed[guides].T]),
             jnp.diagonal(small[guides, guides].reshape(2 * value.shape[:2]), axis1=1, axis2=3).ravel(),
@@ -107,13 +107,13 @@ def fold_moments(
     return Moments._make([*(2 * part for part in halves), jnp.stack([trend, trend])])
 
 
-def _gram(rows: Array) -> Array:
+def gram_of(rows: Array) -> Array:
     """Of many rows, the quarter above the diagonal is not worth computing again."""
     if len(rows) < _HALVED_FROM:
         return rows @ rows.T
     upper, lower = jnp.split(rows, [len(rows) // 32 * 16])
     corner = lower @ upper.T
-    return jnp.block([[_gram(upper), corner.T], [corner, _gram(lower)]])
+    return jnp.block([[gram_of(upper), corner.T], [corner, gram_of(lower)]])
 
 
 def less_trend(units: Array, trend: Array, z: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from msbtm.solver.layout import Layout, by_parity, keep
 from msbtm.solver.score.network import Guide, Model, ScoreNetwork, Weighting
-from msbtm.solver.score.output_layer import Moments, improved_trend, less_trend, pooled
+from msbtm.solver.score.output_layer import Moments, gram_of, improved_trend, less_trend, pooled
 
 
 def fold_moments(
@@ -32,7 +32,7 @@ def fold_moments(
             features = jnp.vstack([jnp.ones_like(window), z.T, less_trend(units.T, trend, z.T)])
             slopes = jnp.concatenate([jnp.zeros(1, x.dtype), plain_slopes, unit_slopes - plain_slopes @ trend[1:]])
             windowed, value = features * window, value * window
-            return windowed @ windowed.T, features @ pull + slopes, windowed @ value, value @ value
+            return gram_of(windowed), features @ pull + slopes, windowed @ value, value @ value
 
         gram, slopes, cross, square = jax.vmap(component)(window.T, pull.T, headings, (value * unit).T, trends)
         slopes, guide_slopes = slopes * unit[:, None], guide_slopes.sum(axis=0) * unit**2

@@ -44,6 +44,9 @@ def join(launch: Launch) -> None:
         if launch.gpu_ids:
             jax.config.update("jax_cuda_visible_devices", ",".join(map(str, launch.gpu_ids)))
         return
+    # If one process loads a program that the others compile, all may wait for ever: GPUs as they tune their kernels
+    # together, and CPUs in a collective. On CPUs only the first would load it, which saves no time anyway.
+    jax.config.update("jax_enable_compilation_cache", False)
     # That service would take SIGTERM away from the run's own handler.
     jax.config.update("jax_enable_preemption_service", False)
     for name in [name for name in os.environ if name.lower() in ("http_proxy", "https_proxy", "grpc_proxy")]:

@@ -59,8 +59,8 @@ class CompileCache:
 
 
 def shared_cache(processes: int) -> contextlib.AbstractContextManager[CompileCache | None]:
-    # GPU processes tune their kernels together, and would wait for ever for one that found them cached.
-    return CompileCache() if processes == 1 or jax.default_backend() == "cpu" else contextlib.nullcontext()
+    """Nothing for several processes, whose programs must all be compiled afresh: see `team.join`."""
+    return CompileCache() if processes == 1 else contextlib.nullcontext()
 
 
 def _machine() -> str:

@@ -37,12 +37,18 @@ def late_team(folder, *delays):
 
 
 @pytest.mark.slow
-def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(unbroken, tmp_path):
-    ranks = team(2, "run", *SLOW, "--devices=2", "--out", tmp_path)
+def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(
+    unbroken, tmp_path, tmp_path_factory, monkeypatch
+):
+    with monkeypatch.context() as patch:
+        patch.setenv("MSBTM_CACHE", str(cache := tmp_path_factory.mktemp("cache")))
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache))
+        ranks = team(2, "run", *SLOW, "--devices=2", "--out", tmp_path)
     under_way(tmp_path)
     ranks[1].send_signal(signal.SIGTERM)
     assert "by SIGTERM" in "".join(outcome(rank, 75) for rank in ranks)
     assert summary_of(tmp_path)["devices"] == {"count": 4, "kind": "cpu", "processes": 2}
+    assert not list(cache.iterdir()), "a cached program would hang the next start"
     msbtm("resume", tmp_path, "--devices=3")
     assert_close(tmp_path, unbroken)
     # The noise follows a particle's index, not its device.

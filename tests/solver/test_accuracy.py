@@ -4,7 +4,7 @@ from validation.targets import TARGETS
 
 # Each costs a compilation of its own, so most are marked as long.
 QUICK = {"swimmer", "swimmer density", "1-D: length 1e-3", "tabulated potential", "stiff"}
-SLOW = {"device counts", "kuramoto", "settling"}
+SLOW = {"device counts", "settling"}
 MISSED = {"BKW in 3-D": "The density's error is 0.04, as docs/accuracy.md says."}
 CHECKED = {"swimmer", "1-D: length 1e-3"}
 

@@ -34,15 +34,16 @@ def size(folder):
 
 
 def mesh(folder):
-    swarm, harmonic = (
-        points(folder / name, name, "--particles=1e6", "--devices=2", "--steps=20")[0] for name in ("swarm", "harmonic")
+    """A large swarm gets a richer network than the Gaussian does. Only the same network shows what the mesh costs."""
+    lean = sets(network__width=64, network__clusters=0, training__max_updates=1, training__batch=1024)
+    harmonic, *swarms = (
+        points(folder / str(at), *run, "--particles=1e6", "--devices=2", "--steps=20")[0]
+        for at, run in enumerate((["harmonic"], ["swarm"], ["swarm", *lean]))
     )
-    assert swarm["mean_field"] == "mesh"
-    show(
-        "swarm over harmonic, 1e6: time a step",
-        swarm["seconds_per_step"] / harmonic["seconds_per_step"],
-        "at most 2",
-    )
+    for swarm, network in zip(swarms, ("its own", "harmonic's"), strict=True):
+        assert swarm["mean_field"] == "mesh"
+        ratio = swarm["seconds_per_step"] / harmonic["seconds_per_step"]
+        show(f"swarm with {network} network over harmonic, 1e6: time a step", ratio, "at most 2")
 
 
 def cores(folder):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import msbtm
+from msbtm.runner.simulation import Simulation
 from msbtm.solver.drift_slopes import drift_with_slopes
 from validation.cases import SIMULATED, Mixture, Wells, soft_spheres
 from validation.commands import assert_identical, sets, stored, summary_of
@@ -67,6 +68,19 @@ def test_effort_follows_the_size_unless_it_is_set():
     assert (chosen(2, 2**20) > chosen(2, 2**11)).all() and chosen(16, 2**14)[0] > chosen(2, 2**14)[0]
     given = chosen(16, 2**20, network__width=24, training__batch=100, time__tolerance=0.01)
     assert given.tolist() == [24, 24, 100, 100]
+
+
+@pytest.mark.long
+def test_the_host_wakes_one_step_after_the_network_grows():
+    model = {}
+    exec(WASHBOARD, model)
+    assembly = assembly_of(model["build"](), particles=3000, time__end=1.2, check__paths=0)
+    simulation = Simulation(assembly, jax.devices()[:1], 1.2, print)
+    simulation.begin()
+    while simulation.assembly.width == assembly.width and not simulation.finished:
+        before = simulation.steps
+        simulation.cycle(64)
+    assert simulation.assembly.width > assembly.width and simulation.steps - before <= 1
 
 
 @pytest.mark.long

@@ -27,7 +27,7 @@ def main(names, seeds):
                 worst = np.max([float(result[figure][0]) for result in results])
                 missed += not worst <= limit
                 print(
-                    f"| {name} | {figure} | {worst:.2g} | {limit:g} |{'' if worst <= limit else ' MISSED'}",
+                    f"| {name} | {figure} | {worst:.3g} | {limit:g} |{'' if worst <= limit else ' MISSED'}",
                     flush=True,
                 )
             for warning in raised:

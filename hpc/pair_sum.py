@@ -63,9 +63,9 @@ def direct_sums():
     x = 0.6 * np.random.default_rng(0).standard_normal((COUNT, 2), np.float32)
     sums = {"msbtm": by_msbtm(x), "lax.map": by_lax_map(x), "C": by_c(x)}
     np.testing.assert_allclose(sums["msbtm"](), sums["C"](), atol=1e-4)
-    rates = {
-        name: COUNT**2 / best_time(function, 2 if name == "lax.map" else 10) / 1e9 for name, function in sums.items()
-    }
+    # In turns, so that a drift in the machine's speed meets all three.
+    turns = [{name: best_time(function, 3) for name, function in sums.items()} for _ in range(4)]
+    rates = {name: COUNT**2 / min(turn[name] for turn in turns) / 1e9 for name in sums}
     for name, rate in rates.items():
         show(f"{name}: 1e9 pairs a second", rate)
     show("msbtm over lax.map", rates["msbtm"] / rates["lax.map"], "at least 7")

@@ -5,6 +5,7 @@ import numpy as np
 
 from msbtm.model.equation import equation_of
 from msbtm.runner.admission import assemble
+from msbtm.runner.simulation import Simulation
 from msbtm.settings.schema import resolve
 from msbtm.solver.compiling import Use, mapped, mesh_of
 from msbtm.solver.layout import Layout
@@ -14,6 +15,12 @@ from msbtm.solver.program import REPLICATED, SHARDED
 def assembly_of(problem, **settings):
     """A double underscore in a name stands for a dot."""
     return assemble(equation_of(problem), resolve({name.replace("__", "."): value for name, value in settings.items()}))
+
+
+def simulation_of(assembly, devices=1, every=1.0):
+    simulation = Simulation(assembly, jax.devices()[:devices], every, print)
+    simulation.begin()
+    return simulation
 
 
 def field_on_particles(assembly, x, cells=0, devices=3, t=0.0):

@@ -51,7 +51,7 @@ class Simulation:
         self.time, self.steps, self.budget = self._time.start, 0, 1
         self.while_compiling: Callable[[], Any] = lambda: None
         self.once_compiled: Callable[[], Any] = lambda: None
-        self._announced = False
+        self._announced = self._rebuilt = False
 
     @property
     def finished(self) -> bool:
@@ -116,9 +116,11 @@ class Simulation:
         """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
         progress, budget = self.progress, budget or self.budget
         if self.assembly.width < self.assembly.widest:
-            if self.steps >= growth.next_review(progress.last_review) and self._review():
-                budget = 1  # Compiling has kept the host from its signals, and the budget was set for cheaper steps.
+            if self.steps >= growth.next_review(progress.last_review):
+                self._review()
             budget = min(budget, growth.next_review(progress.last_review) - self.steps)
+        if self._rebuilt:  # Compiling keeps the host from its signals, and the budget was set for cheaper steps.
+            budget, self._rebuilt = 1, False
         advance, _ = self.compile()
         if progress.frames and progress.target_time == progress.frame_time:
             progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
@@ -226,26 +228,26 @@ class Simulation:
         first = min(shards[0].index[0].start or 0, self.program.layout.total)
         return first, np.concatenate([shard.data for shard in shards])[: self.program.layout.total - first]
 
-    def _review(self) -> bool:
-        """Double the network's width if the particles have outgrown it, and say whether they had."""
+    def _review(self) -> None:
+        """Double the network's width if the particles have outgrown it."""
         progress, narrow = self.progress, self.program
         with self.timed("stepping"):
             found = growth.residual(narrow, self.state)
         progress.strain = growth.strained(self.assembly, progress.strain, found, progress.last_review, self.steps)
         progress.last_review = self.steps
         if progress.strain < growth.MOST_STRAIN:
-            return False
+            return
         self._log(f"At t = {self.time:.6g} the score's misfit is {found:.2g} times chance, so the network grows.")
         progress.width, progress.strain = min(2 * self.assembly.width, self.assembly.widest), 0.0
         self._rebuild()
         with self.timed("compile"):
             self.state = growth.widened(self.state, narrow, self.program, self.time)
         self.state = growth.refreshed(self.state, self.compile()[0], self.program, self.time)
-        return True
 
     def _rebuild(self) -> None:
         self.assembly = dataclasses.replace(self.assembly, grown_width=self.progress.width)
         self.program, self._announced = Program.of(self.assembly, self._mesh, self.progress.cells), False
+        self._rebuilt = True
 
     def _warn(self, warnings: dict[str, str]) -> None:
         for kind, message in warnings.items():

@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 
 import msbtm
-from msbtm.runner.simulation import Simulation
 from msbtm.solver.drift_slopes import drift_with_slopes
 from validation.cases import SIMULATED, Mixture, Wells, soft_spheres
 from validation.commands import assert_identical, sets, stored, summary_of
 from validation.commands import msbtm as command
-from validation.parts import assembly_of
+from validation.parts import assembly_of, simulation_of
 
 WASHBOARD = """
 import jax.numpy as jnp, msbtm
@@ -75,8 +74,7 @@ def test_the_host_wakes_one_step_after_the_network_grows():
     model = {}
     exec(WASHBOARD, model)
     assembly = assembly_of(model["build"](), particles=3000, time__end=1.2, check__paths=0)
-    simulation = Simulation(assembly, jax.devices()[:1], 1.2, print)
-    simulation.begin()
+    simulation = simulation_of(assembly, every=1.2)
     while simulation.assembly.width == assembly.width and not simulation.finished:
         before = simulation.steps
         simulation.cycle(64)

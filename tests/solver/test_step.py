@@ -4,20 +4,13 @@ import numpy as np
 import pytest
 
 import msbtm
-from msbtm.runner.simulation import Simulation
 from msbtm.solver.clock import Interval
 from msbtm.solver.flow import Flow
 from msbtm.solver.integrators import Scheme, schemes
 from msbtm.solver.layout import AXIS
 from msbtm.solver.program import Program
-from validation.parts import assembly_of
+from validation.parts import assembly_of, simulation_of
 from validation.targets import exact_harmonic, solve
-
-
-def simulation_of(assembly, devices=1, every=1.0):
-    simulation = Simulation(assembly, jax.devices()[:devices], every, print)
-    simulation.begin()
-    return simulation
 
 
 def test_the_same_function_under_pmap_gives_the_same_result():

@@ -12,13 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msbtm
-from msbtm.runner.simulation import Simulation
 from msbtm.solver.compiling import Use, mapped, mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.score import output_layer
 from validation.cases import Mixture, fitzhugh_nagumo
 from validation.equations import RATCHET
-from validation.parts import assembly_of
+from validation.parts import assembly_of, simulation_of
 from validation.targets import solve
 
 CLOUDS = {
@@ -87,8 +86,7 @@ def test_the_ratchet_is_right(particles):
 def test_a_wide_network_starts_with_the_gpus_blocks():
     mixture = Mixture(2)
     assembly = assembly_of(mixture.problem(), particles=65_536, network__width=256, time__end=0.01)
-    simulation = Simulation(dataclasses.replace(assembly, platform="gpu"), jax.devices()[:1], 1.0, print)
-    simulation.begin()
+    simulation = simulation_of(dataclasses.replace(assembly, platform="gpu"))
     while not simulation.finished:
         frame = simulation.cycle()
     assert simulation.program.layout.blocks == 1

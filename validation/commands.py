@@ -1,9 +1,11 @@
 """Run the real command line in real processes."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -19,7 +21,7 @@ def sets(**settings):
 
 
 SMALL = ["swimmer", "--devices=1", *sets(particles=1003, time__end=0.8, baselines="sde")]
-# A checkpoint at every frame makes the same run last some seconds, which leaves time to interrupt it.
+# With a checkpoint at every frame, the same run can be held at any of them.
 SLOW = [*SMALL, *sets(checkpoint__every=0)]
 
 
@@ -43,19 +45,46 @@ def outcome(process, status=0, timeout=600):
     return output
 
 
-def team(count, *arguments):
+def team(count, *arguments, **options):
     """Start the processes of one run, on loopback."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         joining = [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", f"--processes={count}"]
-    return [start(*arguments, *joining, f"--process-id={rank}") for rank in range(count)]
+    return [start(*arguments, *joining, f"--process-id={rank}", **options) for rank in range(count)]
 
 
-def wait_for(condition, timeout=200):
+def wait_for(condition, *needed, timeout=200):
+    """Fails as soon as one of the `needed` has ended. Like a process, each has `poll` and `communicate`."""
     deadline = time.monotonic() + timeout
-    while not condition():
+    while True:
+        ended = [each for each in needed if each.poll() is not None]
+        if condition():
+            return
+        assert not ended, f"It ended first, and said: {ended[0].communicate(timeout=10)[0]}"
         assert time.monotonic() < deadline, "Waited too long."
         time.sleep(0.02)
+
+
+class Hold:
+    """Keeps a run waiting, once, until a signal reaches it or it is released. So it cannot finish before the test acts.
+
+    Start the run with this `environment`. It waits after the first checkpoint with at least so many `frames`.
+    """
+
+    def __init__(self, folder, frames=2):
+        self._gate = tempfile.TemporaryDirectory(prefix="msbtm-hold-")
+        self._held = Path(self._gate.name, "held")
+        wanted = {"folder": os.path.realpath(folder), "frames": frames, "tester": os.getpid()}
+        self._held.with_name("armed").write_text(json.dumps(wanted))
+        paths = filter(None, [str(Path(__file__).with_name("holding")), os.environ.get("PYTHONPATH")])
+        self.variables = {"HOLD_GATE": self._gate.name, "PYTHONPATH": os.pathsep.join(paths)}
+        self.environment = os.environ | self.variables
+
+    def wait(self, *needed):
+        wait_for(self._held.exists, *needed)
+
+    def release(self):
+        self._held.unlink()
 
 
 def summary_of(folder):
@@ -64,7 +93,9 @@ def summary_of(folder):
 
 
 def under_way(folder, frames=2):
+    """The run goes on meanwhile. To signal it, use a `Hold`."""
     wait_for(lambda: summary_of(folder).get("frames", 0) >= frames)
+    assert summary_of(folder)["state"] == "running", "The run has ended."
 
 
 def stored(folder, name="trajectory.zarr"):

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -23,17 +24,25 @@ class Cluster:
         network = f"/proc/{holder.pid}/ns/net"
         self.prefix = ["nsenter", f"--net={network}"] * (os.readlink(network) != os.readlink("/proc/self/ns/net"))
 
-    def __call__(self, *command, **options):
-        command = [*self.prefix, *map(str, command)]
-        return subprocess.run(
-            command, env=self.environment, check=True, capture_output=True, text=True, **options
-        ).stdout
+    def __call__(self, *command, variables=None, **options):
+        command, environment = [*self.prefix, *map(str, command)], self.environment | (variables or {})
+        ended = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300, **options)
+        assert ended.returncode == 0, ended.stderr
+        return ended.stdout
 
     def msbtm(self, *arguments, variables=None, under=(), **options):
         return msbtm(*arguments, prefix=[*self.prefix, *under], env=self.environment | (variables or {}), **options)
 
     def drain(self, *where):
-        wait_for(lambda: not self("bash", "-c", 'sleep 0.5; squeue --noheader "$@"', "-", *where), 400)
+        wait_for(lambda: not self("bash", "-c", 'sleep 0.5; squeue --noheader "$@"', "-", *where), timeout=400)
+
+    def poll(self):
+        """With `communicate`, this lets `wait_for` take the cluster for a process, which ends with its last job."""
+        time.sleep(0.2)
+        return None if self("squeue", "--noheader") else 0
+
+    def communicate(self, timeout):
+        return self("squeue", "--states=all", "--Format=jobid,state,exit_code,stdout:200"), None
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from validation.commands import SLOW, assert_close, assert_identical, sets, summary_of, under_way
+from validation.commands import SLOW, Hold, assert_close, assert_identical, sets, summary_of
 
 pytestmark = pytest.mark.slow
 
@@ -18,9 +18,16 @@ INTERACTIVE = ["salloc", "--ntasks=1", "--cpus-per-task=2", "--mem=100", "srun",
 
 
 @pytest.fixture(scope="module")
-def cluster(start_cluster):
+def shared_cluster(start_cluster):
     with start_cluster() as started:
         yield started
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    yield shared_cluster
+    shared_cluster("scancel", "--partition=local")
+    shared_cluster.drain()
 
 
 def test_a_signalled_task_of_an_array_requeues_alone_and_ends_identical(cluster, unbroken, tmp_path):
@@ -30,10 +37,10 @@ def test_a_signalled_task_of_an_array_requeues_alone_and_ends_identical(cluster,
         "[slurm]\ntime = 60\nthrottle = 2\nsetup = ['echo \"set up $SLURM_ARRAY_TASK_ID\"']\n"
         "options = ['--comment=a $b']\n"
     )
-    job = cluster.msbtm("submit", study, "--out", out).split("as job ")[1].split(".")[0]
+    hold = Hold(out / "task-0003")  # The last task, because its job number is also the whole array's
+    job = cluster.msbtm("submit", study, "--out", out, variables=hold.variables).split("as job ")[1].split(".")[0]
     assert "Nothing to submit" in cluster.msbtm("submit", study, "--out", out)
-    # The last task, because its job number is also the whole array's.
-    under_way(out / "task-0003")
+    hold.wait(cluster)
     cluster("scancel", "--signal=USR1", "--batch", f"{job}_3")
     cluster.drain()
     assert json.loads(cluster.msbtm("status", out, "--json"))["state"] == "finished"
@@ -55,8 +62,9 @@ def test_requeues_are_bounded_and_a_failed_job_shows_its_cause(cluster, tmp_path
     cluster.msbtm(*command, *sets(slurm__setup="no_such_module"))
     cluster.drain()
     assert "no_such_module: command not found" in cluster.msbtm("status", tmp_path)
-    job = cluster.msbtm(*command).split("as job ")[1].split(".")[0]
-    under_way(tmp_path)
+    hold = Hold(tmp_path)
+    job = cluster.msbtm(*command, variables=hold.variables).split("as job ")[1].split(".")[0]
+    hold.wait(cluster)
     cluster("scancel", "--signal=USR1", job)
     cluster.drain()
     assert summary_of(tmp_path)["state"] == "stopped" and "max_requeues" in (tmp_path / "slurm/0.log").read_text()
@@ -64,8 +72,9 @@ def test_requeues_are_bounded_and_a_failed_job_shows_its_cause(cluster, tmp_path
 
 def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken, tmp_path):
     script = ("--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1", ROOT / "slurm/multi_node.sh")
-    job = cluster("sbatch", "--parsable", *script, *SLOW, "--devices=2", "--out", AWKWARD, cwd=tmp_path).strip()
-    under_way(tmp_path / AWKWARD)
+    hold, run = Hold(tmp_path / AWKWARD), (*SLOW, "--devices=2", "--out", AWKWARD)
+    job = cluster("sbatch", "--parsable", *script, *run, cwd=tmp_path, variables=hold.variables).strip()
+    hold.wait(cluster)
     cluster("scancel", "--signal=USR1", job)
     cluster.drain()
     summary = summary_of(tmp_path / AWKWARD)
@@ -75,12 +84,13 @@ def test_two_tasks_of_the_multi_node_script_match_one_process(cluster, unbroken,
 
 def test_the_single_node_and_array_scripts(cluster, unbroken, tmp_path):
     (tmp_path / "study.toml").write_text(f"{SWEEP}[sweep]\nseed = [0, 1]\n")
-    job = cluster("sbatch", "--parsable", ROOT / "slurm/single_node.sh", *SLOW, "--out", "one", cwd=tmp_path).strip()
+    hold, single = Hold(tmp_path / "one"), (ROOT / "slurm/single_node.sh", *SLOW, "--out", "one")
+    job = cluster("sbatch", "--parsable", *single, cwd=tmp_path, variables=hold.variables).strip()
     array = ("sbatch", "--array=0", ROOT / "slurm/array.sh", "study.toml", "--out", "many")
     cluster(*array, cwd=tmp_path)
-    cluster("srun", "--cpus-per-task=2", "env", "FIRST_TASK=1", *array, cwd=tmp_path)
-    under_way(tmp_path / "one")
+    hold.wait(cluster)
     cluster("scancel", "--signal=USR1", "--batch", job)
+    cluster("srun", "--cpus-per-task=2", "env", "FIRST_TASK=1", *array, cwd=tmp_path)
     cluster.drain()
     assert [summary_of(tmp_path / name)["state"] for name in ("one", "many/task-0001")] == [
         "stopped",
@@ -120,10 +130,11 @@ def test_a_job_sent_from_a_job_inherits_only_what_was_set_on_purpose(cluster, tm
 
 def test_one_job_works_through_several_tasks(cluster, unbroken, tmp_path):
     study, out = tmp_path / "study.toml", tmp_path / "out"
-    study.write_text(f"{SWEEP}slurm.runs_per_job = 3\n[sweep]\nseed = [1, 2, 0, 3]\n")
+    study.write_text(f"{SWEEP}slurm.runs_per_job = 3\nslurm.options = ['--hold']\n[sweep]\nseed = [1, 2, 0, 3]\n")
     assert "Submitted 4 of 4" in cluster.msbtm("submit", study, "--out", out)
-    assert len(cluster("squeue", "--noheader", "--array").splitlines()) == 2
-    assert "Nothing to submit" in cluster.msbtm("submit", study, "--out", out)
+    jobs = cluster("squeue", "--noheader", "--array", "--format=%i").split()
+    assert len(jobs) == 2 and "Nothing to submit" in cluster.msbtm("submit", study, "--out", out)
+    cluster("scontrol", "release", *jobs)
     cluster.drain()
     assert [(out / f"slurm/{task}.log").read_text().count("Finished at") for task in (0, 3)] == [3, 1]
     assert_identical(out / "task-0002", unbroken)

@@ -92,7 +92,8 @@ def test_the_throttle_spans_arrays_and_submissions_and_a_late_task_requeues_alon
     slurm = {"throttle": 1, "setup": setup, "options": [f"--dependency=afterany:{gate}"]}
     assert "Submitted 6 of 6 tasks as jobs" in site.msbtm(*submit_command(out, 6, **slurm))
     assert "Submitted 1 of 7 tasks as job " in site.msbtm(*submit_command(out, 7, **slurm))
-    assert all(f"afterany:{gate}(" in line for line in site("squeue", "-h", "--format=%E").split() if line != "(null)")
+    waits = [line for line in site("squeue", "-h", "--format=%E").split() if line != "(null)"]
+    assert len(waits) == 4 and all(f"afterany:{gate}(" in line for line in waits)
     site("scancel", gate)
     site.drain()
     lines = events.read_text().splitlines()
@@ -107,8 +108,8 @@ def test_the_throttle_spans_arrays_and_submissions_and_a_late_task_requeues_alon
 
 def test_what_slurm_says_of_a_late_task_reaches_its_log(site, tmp_path):
     out = tmp_path / "sweep"
-    site.msbtm(*submit_command(out, 6, setup=['[ "$MSBTM_TASK" = 5 ] || exit 0', "echo waiting; sleep 300"]))
-    wait_for(lambda: (log := out / "slurm/5.log").exists() and "waiting" in log.read_text())
+    site.msbtm(*submit_command(out, 6, setup=['[ "$MSBTM_TASK" = 5 ] || exit 0', "echo waiting; sleep 3600"]))
+    wait_for(lambda: (log := out / "slurm/5.log").exists() and "waiting" in log.read_text(), site)
     site("scancel", dict(elements(site))[5])
     site.drain()
     assert [path.name for path in out.glob("slurm/*.log") if "CANCELLED" in path.read_text()] == ["5.log"]
@@ -140,9 +141,9 @@ def test_a_submit_limit_takes_a_part_and_the_same_command_sends_more(site, tmp_p
 
 
 def test_a_task_that_went_back_to_the_queue_is_not_sent_again(site, tmp_path):
-    command = submit_command(out := tmp_path / "sweep", 3, throttle=1, setup=["echo waiting; sleep 300"])
+    command = submit_command(out := tmp_path / "sweep", 3, throttle=1, setup=["echo waiting; sleep 3600"])
     job = re.search(r"as job (\d+)", site.msbtm(*command))[1]
-    wait_for(lambda: (log := out / "slurm/0.log").exists() and "waiting" in log.read_text())
+    wait_for(lambda: (log := out / "slurm/0.log").exists() and "waiting" in log.read_text(), site)
     site("scontrol", "hold", f"{job}_[1-2]")
     site("scontrol", "requeuehold", f"{job}_0")
     wait_for(lambda: set(site("squeue", "-h", "--format=%T").split()) == {"PENDING"})

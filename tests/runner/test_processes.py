@@ -4,20 +4,20 @@ import signal
 import numpy as np
 import pytest
 
-from validation.commands import SLOW, assert_close, msbtm, outcome, sets, stored, summary_of, team, under_way, wait_for
+from validation.commands import SLOW, Hold, assert_close, msbtm, outcome, sets, stored, summary_of, team, wait_for
 
 # A model is the user's code, so it can hold a process up in the named functions, as a slow disk or compiler would.
 LATE_MODEL = """
 import inspect, os, pathlib, time
 import jax, msbtm
 
-def build(notes: str, delays: list[str]):
+def build(notes: str, delays: list[str], seconds: int):
     def pause():
         for frame in inspect.stack(0):
             place = f"{jax.process_index()} {frame.frame.f_code.co_qualname}"
             if place in delays and not os.path.exists(note := os.path.join(notes, place)):
                 pathlib.Path(note).touch()
-                time.sleep(35)
+                time.sleep(seconds)
 
     def sample(key, count):
         pause()
@@ -29,23 +29,21 @@ def build(notes: str, delays: list[str]):
 """
 
 
-def late_team(folder, *delays):
+def late_team(folder, *delays, seconds):
     (folder / "model.py").write_text(LATE_MODEL)
     (notes := folder / "notes").mkdir()
     settings = sets(particles=64, time__end=0.02, parameters__notes=notes, parameters__delays=json.dumps(delays))
+    settings += sets(parameters__seconds=seconds)
     return team(2, "run", f"{folder}/model.py:build", *settings, "--devices=2", "--out", folder / "run")
 
 
 @pytest.mark.slow
-def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(
-    unbroken, tmp_path, tmp_path_factory, monkeypatch
-):
-    with monkeypatch.context() as patch:
-        patch.setenv("MSBTM_CACHE", str(cache := tmp_path_factory.mktemp("cache")))
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(cache))
-        ranks = team(2, "run", *SLOW, "--devices=2", "--out", tmp_path)
-    under_way(tmp_path)
+def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(unbroken, tmp_path, tmp_path_factory):
+    hold, cache = Hold(tmp_path), tmp_path_factory.mktemp("cache")
+    environment = hold.environment | dict.fromkeys(("MSBTM_CACHE", "JAX_COMPILATION_CACHE_DIR"), str(cache))
+    hold.wait(*(ranks := team(2, "run", *SLOW, "--devices=2", "--out", tmp_path, env=environment)))
     ranks[1].send_signal(signal.SIGTERM)
+    hold.release()  # It holds the first process, which has had no signal.
     assert "by SIGTERM" in "".join(outcome(rank, 75) for rank in ranks)
     assert summary_of(tmp_path)["devices"] == {"count": 4, "kind": "cpu", "processes": 2}
     assert not list(cache.iterdir()), "a cached program would hang the next start"
@@ -58,9 +56,10 @@ def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(
 @pytest.mark.long
 def test_when_a_process_dies_the_other_fails_and_a_large_run_resumes(tmp_path):
     settings = sets(particles=150_001, time__end=0.2, output__every=0.02, checkpoint__every=0)
-    ranks = team(2, "run", "harmonic", *settings, "--out", tmp_path)
-    under_way(tmp_path)
+    hold = Hold(tmp_path)
+    hold.wait(*(ranks := team(2, "run", "harmonic", *settings, "--out", tmp_path, env=hold.environment)))
     ranks[1].kill()
+    hold.release()
     for rank in ranks:
         outcome(rank, status=None, timeout=90)
         assert rank.returncode not in (0, 75)
@@ -74,7 +73,7 @@ def test_when_a_process_dies_the_other_fails_and_a_large_run_resumes(tmp_path):
 @pytest.mark.long
 def test_processes_wait_for_one_that_is_late_to_start_to_fit_and_to_compile(tmp_path):
     delays = ["0 _first_fit", "0 build", "1 Simulation.compile"]
-    for rank in late_team(tmp_path, *delays):
+    for rank in late_team(tmp_path, *delays, seconds=35):  # Longer than Gloo waits
         outcome(rank, timeout=600)
     assert sorted(path.name for path in (tmp_path / "notes").iterdir()) == delays
     assert summary_of(tmp_path / "run")["state"] == "finished"
@@ -83,8 +82,8 @@ def test_processes_wait_for_one_that_is_late_to_start_to_fit_and_to_compile(tmp_
 @pytest.mark.slow
 @pytest.mark.parametrize(("rank", "place"), [pytest.param(1, "build", marks=pytest.mark.long), (0, "_first_fit")])
 def test_nobody_waits_for_a_late_process_that_dies(tmp_path, rank, place):
-    ranks = late_team(tmp_path, f"{rank} {place}")
-    wait_for((tmp_path / "notes" / f"{rank} {place}").exists)
+    ranks = late_team(tmp_path, f"{rank} {place}", seconds=3600)
+    wait_for((tmp_path / "notes" / f"{rank} {place}").exists, *ranks)
     ranks[rank].kill()
     for each in ranks:
         outcome(each, status=None, timeout=90)

@@ -16,6 +16,7 @@ from msbtm.storage.folder import Folder
 from validation.commands import (
     SLOW,
     SMALL,
+    Hold,
     assert_identical,
     msbtm,
     outcome,
@@ -23,7 +24,6 @@ from validation.commands import (
     start,
     stored,
     summary_of,
-    under_way,
 )
 
 
@@ -39,8 +39,8 @@ def newest_checkpoint(folder):
 def test_signals_kills_and_a_budget_change_nothing(unbroken, tmp_path):
     command, whole = ("run", *SLOW, "--out", tmp_path), stored(unbroken)
     for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGUSR1, signal.SIGINT):
-        frames, process = summary_of(tmp_path).get("frames", 0), start(*command)
-        under_way(tmp_path, frames + 1)
+        hold = Hold(tmp_path, summary_of(tmp_path).get("frames", 0) + 1)
+        hold.wait(process := start(*command, env=hold.environment))
         process.send_signal(number)
         outcome(process, -9 if number == signal.SIGKILL else 75)
         state = json.loads(msbtm("status", tmp_path, "--json"))["state"]
@@ -54,14 +54,10 @@ def test_signals_kills_and_a_budget_change_nothing(unbroken, tmp_path):
 
 
 def test_a_second_writer_is_refused(tmp_path):
-    first = start("run", *SLOW, "--out", tmp_path)
-    under_way(tmp_path)
-    first.send_signal(signal.SIGSTOP)
-    try:
-        assert "Another process is writing" in msbtm("resume", tmp_path, status=2)
-    finally:
-        first.terminate()
-        first.send_signal(signal.SIGCONT)
+    hold = Hold(tmp_path)
+    hold.wait(first := start("run", *SLOW, "--out", tmp_path, env=hold.environment))
+    assert "Another process is writing" in msbtm("resume", tmp_path, status=2)
+    first.terminate()
     outcome(first, 75)
 
 
@@ -154,11 +150,11 @@ def test_a_full_disk_stops_the_run_until_there_is_room(unbroken, tmp_path):
         assert "of disk under" in msbtm(
             "run", "harmonic", *sets(particles=10**5), "--out", disk / "big", prefix=inside, status=2
         )
-        process = start("run", *SLOW, "--out", disk / "run", prefix=inside)
-        under_way(seen / "run")
-        with open(seen / "filler", "wb", buffering=0) as filler:
-            while process.poll() is None:
-                subprocess.run(["head", "-c", "8M", "/dev/zero"], stdout=filler, stderr=subprocess.DEVNULL, check=False)
+        hold = Hold(disk / "run")
+        hold.wait(process := start("run", *SLOW, "--out", disk / "run", prefix=inside, env=hold.environment))
+        with pytest.raises(OSError, match="No space left"):
+            (seen / "filler").write_bytes(bytes(8 << 20))
+        hold.release()
         assert "is full" in outcome(process, 1)
         (seen / "filler").unlink()
         msbtm("run", *SMALL, "--out", disk / "run", prefix=inside)

@@ -125,7 +125,7 @@ class Table:
 
     def _called(self, name: str, loosely: bool = False) -> list[int]:
         """`loosely` falls back on names that differ in case or by a unit."""
-        for key in (_normal, _bare) if loosely else (_normal,):
+        for key in (_normal, _folded, _bare) if loosely else (_normal,):
             if places := [at for at, column in enumerate(self.columns) if key(name) in map(key, column.names)]:
                 return places
         return []
@@ -137,16 +137,23 @@ class Table:
         return [self._only(name, places) for name, places in zip(names, found, strict=True)]
 
     def _only(self, name: str, places: list[int]) -> int:
+        if len(places) > 1 and not self._called(name):
+            raise InputError(f"{self.source}: '{name}' could be any of {self._listed(places)}. Spell it exactly.")
         if len(places) > 1:
             raise InputError(f"{self.source} has {len(places)} columns named '{name}'. Give each its own name.")
         return places[0]
 
     def _place_of(self, entry: str) -> int:
-        if places := self._called(entry):
+        is_number = re.fullmatch(r"-?\d+", entry)
+        places = self._called(entry, loosely=not is_number)
+        # A unit may be left out, but one that is asked for must be the column's.
+        if _bare(entry) != _folded(entry):
+            places = [at for at in places if _folded(entry) in map(_folded, self.columns[at].names)]
+        if places:
             return self._only(entry, places)
         names = [name for column in self.columns for name in column.names]
         # Under a header of numbers, a number is a name and never a place.
-        if not re.fullmatch(r"-?\d+", entry) or any(name.isdecimal() for name in names):
+        if not is_number or any(name.isdecimal() for name in names):
             advice = suggest(entry, names) if names else "It has no header, so choose by number, from 0."
             raise InputError(f"{self.source} has no column '{entry}'. {advice}")
         if not 0 <= int(entry) < (count := len(self.columns) - self.index):
@@ -177,8 +184,12 @@ def _normal(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip()
 
 
+def _folded(name: str) -> str:
+    return _normal(name).casefold()
+
+
 def _bare(name: str) -> str:
-    return re.sub(r"(?<=\S)\s*(\(.*\)|\[.*\]|[,;])$", "", _normal(name)).casefold()
+    return re.sub(r"(?<=\S)\s*(\(.*\)|\[.*\]|[,;])$", "", _folded(name))
 
 
 def _joined(names: Sequence[str]) -> str:

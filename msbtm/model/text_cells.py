@@ -3,6 +3,8 @@
 import csv
 import re
 from collections.abc import Sequence
+from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,23 +14,70 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 # A label such as p17, but not a number in disguise such as USD 1.50.
 WORD = re.compile(r"[^\W\d](?!.*\d[.,]\d).*")
 MISSING = {"nan", "inf", "-inf", "+inf", "infinity", "-infinity", "na", "n/a", "#n/a", "null"}
+SAMPLE = 50  # Rows that are enough to show a table's form
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = str.maketrans(",dD", ".ee")
+_JOINED_NUMBERS = re.compile(rf"((?>{NUMBER.pattern})([\s,;|]+|$))+")
+_DECIMAL_MARK = re.compile(r"\d[.,]\d")
 
 
-def delimiter_of(lines: list[str]) -> str | None:
-    """The separator that makes most of a sample into rows of numbers, or finds most among text. None means spaces."""
-    sample = lines[:50] + lines[-50:]
+class _Split(NamedTuple):
+    """What a separator makes of a table, with the strongest evidence first, so that the greater split is the better."""
 
-    def score(delimiter: str | None) -> tuple[int, int]:
-        if delimiter and not any(delimiter in re.sub(r'"[^"]*"', "", line) for line in sample):
-            return 0, 0
-        rows = [[bool(NUMBER.fullmatch(cell)) for cell in cells_of(line, delimiter) if cell] for line in sample]
-        # Titles may hold numbers too, so only the later rows break a tie.
-        return sum(map(all, rows)), sum(sum(row) for row in rows[-(len(rows) // 8 + 1) :] if not all(row))
+    headed: bool  # The rows are even, and a header above them has as many cells.
+    even: bool  # The rows of the later half all have a number, and as many cells.
+    clean: bool  # Every number has a cell to itself.
+    rarity: int  # Of the separator inside labels: spaces are common there, and tabs unheard of.
+    decimals: bool  # Labels seldom hold these, and numbers cut at their decimal commas lose them.
 
-    return max((";", "\t", "|", ",", None), key=score)
+
+def delimiters_of(lines: dict[int, str], notes: dict[int, str]) -> list[str | None]:
+    """The separator that best splits header and body alike, then any that could as well be meant. None means spaces."""
+    numbered = list(lines.items())
+    sample = {
+        at: re.sub(r'"([^"]*)"', lambda cell: cell[0] if NUMBER.fullmatch(cell[1].strip()) else "text", line)
+        for at, line in numbered[:SAMPLE] + numbered[-SAMPLE:]
+    }
+    splits = {each: split for each in ("\t", ";", "|", ",", None) if (split := _split(sample, notes, each))}
+    if not splits:
+        return [None]
+    best = splits.pop(delimiter := max(splits, key=splits.__getitem__))
+
+    def is_rival(split: _Split) -> bool:
+        # "cell 0,5" is as much a label and 0.5, unless a header shows that the space is the label's.
+        has_lost_decimals = split.decimals > best.decimals and bool(split.rarity or not best.headed)
+        return split.even and split.clean and (split == best or has_lost_decimals)
+
+    return [delimiter, *(each for each, split in splits.items() if delimiter != "\t" and is_rival(split))]
+
+
+def _split(lines: dict[int, str], notes: dict[int, str], delimiter: str | None) -> _Split | None:
+    """Nothing unless most of the table's end, where no title is, falls into several cells with a number among them."""
+    rows = {at: cells_of(line, delimiter) for at, line in lines.items()}
+    points = {at: row for at, row in rows.items() if len(row) > 1 and any(map(NUMBER.fullmatch, row))}
+    end = list(rows)[-max(2, len(rows) // 2) :]
+    body = [points[at] for at in end if at in points]
+    if not body or 2 * len(body) < len(end):
+        return None
+    width = len(body[-1])
+    first = min(takewhile(lambda at: len(points.get(at, [])) == width, reversed(rows)), default=end[-1])
+    even = first <= list(rows)[len(rows) // 2] and end[-1] in points
+    above = [line for part in (lines, notes) for line in [part[at] for at in part if at < first][-1:]]
+    # R leaves row names out of the header, which only tabs tell from a title.
+    widths = (width, max(width - 1, 2)) if delimiter == "\t" else (width,)
+    headers = [row for line in above if len(row := cells_of(line, delimiter)) in widths]
+    headed = even and any(not any(map(NUMBER.fullmatch, row)) for row in headers)
+
+    numbers = [cell for row in body for cell in row if NUMBER.fullmatch(cell)]
+    text = [cell for row in body for cell in row if cell and not NUMBER.fullmatch(cell)]
+    joined = list(filter(_JOINED_NUMBERS.fullmatch, text))
+    # Whole numbers side by side are a label such as "3 7", unless they are all the text, or halves of decimals.
+    labels = headed or (joined != text and delimiter != ",")
+    clean = not joined or (labels and not any(map(_DECIMAL_MARK.search, joined)))
+    rarity = {None: 0, "\t": 2}.get(delimiter, 1)
+    # Tabs that split unevenly are a fault to report, and no reason to split labels instead.
+    return _Split(headed, even or delimiter == "\t", clean, rarity, any(map(_DECIMAL_MARK.search, numbers)))
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -62,7 +111,7 @@ def values_of(cells: Sequence[str], kind: Kind) -> np.ndarray:
 def commas_are_decimal(columns: Sequence[Sequence[str]]) -> bool:
     """Whether columns of numbers have no decimal point, and a comma that cannot mark thousands."""
     return not any("." in cell for cells in columns for cell in cells) and any(
-        "," in cell and not _THOUSANDS.fullmatch(cell) for cells in columns for cell in cells
+        "," in cell[:-1] and not _THOUSANDS.fullmatch(cell) for cells in columns for cell in cells
     )
 
 

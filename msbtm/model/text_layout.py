@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from msbtm.errors import InputError
 from msbtm.model import text_cells
 from msbtm.model.point_table import UNNAMED, Column, Kind, Table, labels_rows
-from msbtm.model.text_cells import MISSING, NUMBER, cells_of, kind_of
+from msbtm.model.text_cells import MISSING, NUMBER, SAMPLE, cells_of, kind_of
 from msbtm.text import read_text
 
 MAX_TEXT_BYTES = 200 * 2**20
@@ -21,7 +22,6 @@ _ERROR = re.compile(r"#((DIV/0|VALUE|REF|NUM|NULL)!|NAME\?|N/A)")
 _NOTE = re.compile(rf"\s*(?!{_ERROR.pattern})#")
 _QUOTED_CELL = re.compile(r'(?<![^\n,;\t| ])"(?![\n,;\t|])(?:[^"]|"")*+"(?![^\n,;\t| ])')
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
-_SAMPLE = 50
 
 
 class Row(NamedTuple):
@@ -56,8 +56,11 @@ def read_text_table(path: Path) -> Table:
 
     index = _index_under_short_header(above[-1], body[0], cells, kinds, values) if above else 0
     header = [[""] * index + above[-1].cells] if index else _header(above, len(cells), delimiter)
-    if not header:
-        header = _header_in_note([note for note in notes if note.number < body[0].number], len(cells))
+    header = header or _header_in_note([note for note in notes if note.number < body[0].number], len(cells))
+    if not header and above and len(cells) == 1:
+        header = [[above[-1].line.strip(' \t"')]]  # A lone column's name may hold any separator.
+    if above and (index or not header):
+        _refuse_split_labels(path, above[-1], body[0], kinds, index, delimiter)
     names = [tuple(row[at] for row in header if not UNNAMED.fullmatch(row[at])) for at in range(len(cells))]
     while index < len(cells) - 1 and not names[index]:
         marked = any(names) and (kinds[index] is not Kind.REAL or (index == 0 and _quotes_its_label(body[0])))
@@ -91,7 +94,12 @@ def _read_rows(path: Path) -> tuple[list[Row], list[Row], str | None]:
         elif line.strip(' \t,;"'):
             lines[number] = line
         number += 1 + line.count("\v")
-    delimiter = text_cells.delimiter_of(list(lines.values()))
+    delimiter, *rivals = text_cells.delimiters_of(lines, notes)
+    if rivals:
+        raise InputError(
+            f"{path} could be split at {delimiter!r} or at {rivals[0] or ' '!r}. "
+            "Put labels in double quotes, give it a header, and start any title with #."
+        )
     rows, noted = (
         [Row(number, line, cells_of(line, delimiter)) for number, line in part.items()] for part in (lines, notes)
     )
@@ -100,7 +108,7 @@ def _read_rows(path: Path) -> tuple[list[Row], list[Row], str | None]:
 
 def _first_point(path: Path, rows: list[Row]) -> int:
     # Labels may come before the numbers. The end of the table shows how many, since no title is there.
-    end = rows[-min(_SAMPLE, (len(rows) + 1) // 2) :]
+    end = rows[-min(SAMPLE, (len(rows) + 1) // 2) :]
     labels = min((at for row in end for at, cell in enumerate(row.cells) if NUMBER.fullmatch(cell)), default=0)
     if not any(any(row.cells[:labels]) for row in end):
         labels = 0
@@ -134,7 +142,7 @@ def _numbers_the_columns(path: Path, row: Row, below: list[Row], named: bool) ->
     places = [at for at, cell in enumerate(row.cells) if NUMBER.fullmatch(cell)]
     if not below or not places or not all(row.cells[at].isdecimal() for at in places):
         return False
-    sample = below[:_SAMPLE]
+    sample = below[:SAMPLE]
     in_order = [row.cells[at] for at in places] == [str(count) for count in range(len(places))]
     over_decimals = any(re.search("[.,]", each.cell(at)) for each in below for at in places)
     if UNNAMED.fullmatch(row.cells[0]) and not named and (in_order or over_decimals):
@@ -162,7 +170,7 @@ def _columns(path: Path, body: list[Row]) -> list[Sequence[str]]:
     if short := next((row for row in body if len(row.cells) < width), None):
         raise InputError(
             f"{path}, line {short.number}: {short.width} values, but line {widest.number} has {width}. "
-            "Give every row the same columns, and start notes with #."
+            "Give every row the same columns, put labels in double quotes, and start notes with #."
         )
     return [[row.cells[at] for row in body] for at in range(width)]
 
@@ -208,6 +216,26 @@ def _header(above: list[Row], width: int, delimiter: str | None) -> list[list[st
 def _header_in_note(notes: list[Row], width: int) -> list[list[str]]:
     """numpy's savetxt writes its header as a note."""
     return [note.cells for note in notes[-1:] if note.width == width and not note.has_number]
+
+
+def _refuse_split_labels(
+    path: Path, header: Row, first: Row, kinds: list[Kind], index: int, delimiter: str | None
+) -> None:
+    """A header is short of cells, too, where labels fell apart at the separator."""
+    if delimiter == "\t" or header.has_number or not 1 < header.width < len(kinds):
+        return
+    # Only spaces cut a decimal out of a label, as in "dose 1.5".
+    if delimiter and header.width <= kinds.count(Kind.REAL):
+        return
+    text = {Kind.WORDS, Kind.MIXED}
+    # Row names explain the surplus, unless two other columns could be the halves of a label.
+    suspects = [pair for pair in pairwise(kinds[index:]) if not index or Kind.REAL not in pair]
+    loose_labels = '"' not in first.line and any(text.intersection(pair) for pair in suspects)
+    if loose_labels or (not index and header.line.count("\t") == first.line.count("\t") > 0):
+        raise InputError(
+            f"{path}, line {header.number} names {header.width} columns, but line {first.number} has {len(kinds)}. "
+            "Put labels in double quotes, write numbers without spaces, and start a title with #."
+        )
 
 
 def _refuse_summary(path: Path, last: Row) -> None:

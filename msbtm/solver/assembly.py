@@ -19,6 +19,7 @@ from msbtm.solver.branching import Branching
 from msbtm.solver.check import Check
 from msbtm.solver.field.collisions import Collisions
 from msbtm.solver.field.direct import DirectField
+from msbtm.solver.field.footprint import MOST_VALUES, values_a_particle
 from msbtm.solver.field.mean_field import MeanField, NoField
 from msbtm.solver.field.mesh import CELLS_A_SOFTENING, FIRST_CELLS, MOST_CELLS, MeshField
 from msbtm.solver.field.pair_sums import Softening
@@ -197,7 +198,9 @@ class Assembly:
         )
         per_particle = int(network.width) * directions + dim**2
         values = 2**18 if self.platform == "cpu" else 2**26
-        return max(256, min(2 ** int(math.log2(values / per_particle) + 0.5), values // 64))
+        wanted = max(256, min(2 ** int(math.log2(values / per_particle) + 0.5), values // 64))
+        safe = 2 ** int(math.log2(MOST_VALUES / values_a_particle(self.equation, self.dtype)) + 0.5)
+        return max(2, min(wanted, safe))
 
     def _mesh_obstacle(self) -> str | None:
         if self.traits.singular and not self.options.interaction.softening:

@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from msbtm.model.equation import Equation
+from msbtm.solver.field.footprint import MOST_VALUES, values_a_point
 from msbtm.solver.field.mean_field import MeanField, Others
 from msbtm.solver.field.pair_sums import Softening
-from msbtm.solver.layout import AXIS, Layout, keep
+from msbtm.solver.layout import AXIS, Layout, column_sums, keep
 
 # Cells along each axis, by the number of coordinates that the kernel reads.
 FIRST_CELLS = {1: 256, 2: 48, 3: 24}
@@ -26,6 +27,9 @@ MOST_CELLS = {1: 65_536, 2: 1024, 3: 64}
 _MARGIN = 5
 # In a softening length. With fewer, a particle would feel its own charge in the field's slope.
 CELLS_A_SOFTENING = 2.0
+# A running float32 sum of millions of terms is off by percents, so each stretch of particles has a table of its own.
+# On a fine mesh the stretches are longer, or the tables would cost more than the particles.
+_STRETCH, _STRETCH_A_NODE = 2**15, 16
 
 
 class Grid(NamedTuple):
@@ -103,9 +107,15 @@ class MeshField(MeanField):
         return node, fractions, inside
 
     def _deposit(self, layout: Layout, origin: Array, spacing: Array, x: Array) -> Array:
-        def add_block(table: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
-            real, x = block
+        nodes = int(np.prod(self._nodes))
+        stretch_bits = (max(_STRETCH, _STRETCH_A_NODE * nodes) - 1).bit_length()  # A shift is quicker than dividing.
+        stretches = -(-layout.rows // 2**stretch_bits)
+
+        def add_block(table: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            first_row, real, x = block
             node, fractions, _ = self._locate(origin, spacing, x)
+            if stretches > 1:
+                node += ((first_row + jnp.arange(len(x), dtype=jnp.int32)) >> stretch_bits) * nodes
             # One scatter of a whole row a particle is several times quicker than one a node.
             shares = [
                 sum(
@@ -117,9 +127,13 @@ class MeshField(MeanField):
             rows = keep(real, functools.reduce(jnp.multiply, shares))
             return table.at[node].add(rows, mode="promise_in_bounds"), None
 
-        table = jnp.zeros((np.prod(self._nodes), len(self._corners)), x.dtype)
-        blocks = layout.real().reshape(layout.blocks, -1), x.reshape(layout.blocks, layout.block, -1)
-        table = lax.scan(add_block, table, blocks)[0].reshape(*self._nodes, *[4] * len(self._axes))
+        table = jnp.zeros((stretches * nodes, len(self._corners)), x.dtype)
+        first_rows = jnp.arange(layout.blocks, dtype=jnp.int32) * layout.block
+        blocks = first_rows, layout.real().reshape(layout.blocks, -1), x.reshape(layout.blocks, layout.block, -1)
+        table = lax.scan(add_block, table, blocks)[0]
+        if stretches > 1:
+            table = column_sums(table.reshape(stretches, -1))
+        table = table.reshape(*self._nodes, *[4] * len(self._axes))
         for axis in reversed(range(len(self._axes))):
             table = functools.reduce(jnp.add, (jnp.roll(table[..., at], at, axis) for at in range(4)))
         return table
@@ -141,7 +155,12 @@ class MeshField(MeanField):
             value = kernel(given, x, y)
             return value if self._softening is None or sharpness is None else self._softening(value, x - y, sharpness)
 
-        samples = jax.vmap(sample, 1, 1)(*self._pairs_at(jnp.stack(gaps).reshape(dim, -1)))
+        targets, sources = self._pairs_at(jnp.stack(gaps).reshape(dim, -1))
+        at_once = max(MOST_VALUES // values_a_point(kernel, len(given), [dim, dim], density.dtype), 1)
+        if targets.shape[1] <= at_once:
+            samples = jax.vmap(sample, 1, 1)(targets, sources)
+        else:
+            samples = lax.map(lambda pair: sample(*pair), (targets.T, sources.T), batch_size=at_once).T
         spectrum = jnp.fft.rfftn(density, sizes, axes)
         # Undo the smoothing by the two splines, so that each interpolates.
         for axis, size in enumerate(sizes):

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from msbtm.model.arrays import wrap
-from msbtm.solver.field.scalarise import on_components
+from msbtm.solver.field.footprint import FEWEST_SOURCES, MOST_VALUES, values_a_point
+from msbtm.solver.field.scalarise import LARGEST_APART, on_components
 
 # XLA's CPU back end fuses additions written out, and reduces badly. A GPU wants few, wide reductions.
 _CPU_SOURCES = 8
@@ -54,6 +55,7 @@ class PairSum:
     def __init__(self, function: Callable[..., Any], dim: int, platform: str) -> None:
         self._function, self._dim, self._platform = function, dim, platform
         self._taken_apart: dict[Any, Callable[..., list[Array]]] = {}
+        self._held: dict[Any, int] = {}
 
     def mean(self, targets: Array, sources: Array, shared: Array) -> Array:
         """A row for each target, with all the function's components."""
@@ -62,7 +64,10 @@ class PairSum:
         size = (_CPU_TILE if self._platform == "cpu" else _GPU_TILE) // (targets.size * self._dim)
         if apart:
             size = _CPU_SOURCES if unrolled else _GPU_PAIRS // len(targets)
-        size = min(max(size, 8), len(sources))
+        # A function with large arrays of its own is not taken apart, and they may be held for every pair of the tile.
+        if (held := self._values_a_pair((targets.shape[1], width, len(shared)), targets.dtype)) > LARGEST_APART:
+            size = min(size, MOST_VALUES // (len(targets) * held))
+        size = min(max(size, FEWEST_SOURCES), len(sources))
         pair: Any = self._whole
         own, common = (list(targets.T), list(shared)) if apart else (targets, shared)
         if apart:
@@ -85,6 +90,13 @@ class PairSum:
 
     def _whole(self, *vectors: Any) -> list[Array]:
         return list(self._function(*vectors))
+
+    def _values_a_pair(self, sizes: tuple[int, ...], dtype: Any) -> int:
+        if sizes not in self._held:
+            self._held[sizes] = values_a_point(
+                lambda shared, *pair: self._function(*pair, shared), sizes[2], list(sizes[:2]), dtype
+            )
+        return self._held[sizes]
 
     def _apart(self, sizes: tuple[int, ...], dtype: Any) -> Callable[..., list[Array]]:
         if sizes not in self._taken_apart:

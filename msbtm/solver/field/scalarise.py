@@ -36,7 +36,7 @@ _REDUCING = {
 # Under a mesh of devices, derivatives bring these in. They change no value.
 _PLACING = ("reshard", "mesh_cast", "sharding_constraint")
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_LARGEST = 64
+LARGEST_APART = 64
 
 
 class _Unsupported(Exception):
@@ -88,7 +88,7 @@ def _boxed(scalars: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _constant(value: Any, dtype: Any = None) -> np.ndarray:
-    if isinstance(value, jax.core.Tracer) or np.size(value) > _LARGEST:
+    if isinstance(value, jax.core.Tracer) or np.size(value) > LARGEST_APART:
         raise _Unsupported
     array = np.asarray(value, dtype)
     return _boxed(array.flat, array.shape)
@@ -110,7 +110,7 @@ def _evaluate(closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         return _constant(name.val, dtype) if isinstance(name, Literal) else values[name]
 
     for equation in jaxpr.eqns:
-        if equation.primitive.name != "slice" and any(name.aval.size > _LARGEST for name in equation.outvars):
+        if equation.primitive.name != "slice" and any(name.aval.size > LARGEST_APART for name in equation.outvars):
             raise _Unsupported
         values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True))
     return list(map(read, jaxpr.outvars))

@@ -1,5 +1,6 @@
 """A start within bounds: what lies outside is cut off, and the rest renormalised."""
 
+import bisect
 import copy
 import math
 from dataclasses import replace
@@ -38,7 +39,7 @@ class Cut(Start):
 
     def __init__(self, whole: Start, bounds: Bounds, mass: float) -> None:
         self.whole, self._bounds, self._mass = whole, bounds, mass
-        self._counts: dict[tuple[Draws, int], list[int]] = {}  # Of the even and the odd points that each scan keeps
+        self._kept: dict[Draws, list[tuple[int, int]]] = {}  # How many even and odd points come before each scan
 
     def _dimension(self, finite: int) -> int:
         return self.whole._dimension(finite)
@@ -51,23 +52,20 @@ class Cut(Start):
         if isinstance(self.whole, Particles):
             return self.whole._draw(draws, first, stop, periods)
         larger = replace(draws, total=2 * math.ceil((0.6 * draws.total + 256) / self._mass))
-        points, wanted = np.empty((stop - first, len(periods))), np.arange(first, stop)
-        passed = np.zeros(2, int)
-        for low in range(0, larger.total, _SCANNED_AT_ONCE):
-            if (2 * passed >= stop).all():
-                break
-            if (larger, low) not in self._counts or (2 * (passed + self._counts[larger, low]) + 1 >= first).any():
-                drawn = self.whole._draw(larger, low, min(low + _SCANNED_AT_ONCE, larger.total), periods)
-                # Even and odd particles come from their own stretches of the sequence.
-                halves = [half[self._bounds.contains(half)] for half in (drawn[::2], drawn[1::2])]
-                self._counts[larger, low] = [len(half) for half in halves]
-                for parity, half in enumerate(halves):
-                    rows = wanted // 2 - passed[parity]
-                    here = (wanted % 2 == parity) & (rows >= 0) & (rows < len(half))
-                    points[here] = half[rows[here]]
-            passed += self._counts[larger, low]
-        if (2 * passed + [0, 1] < stop).any():
-            raise InputError("The start puts a varying share of its points outside the bounds. Draw them inside.")
+        points, kept = np.empty((stop - first, len(periods))), self._kept.setdefault(larger, [(0, 0)])
+        # Even and odd particles come from their own stretches of the sequence.
+        even, odd = wanted = [range((first + 1 - parity) // 2, (stop + 1 - parity) // 2) for parity in (0, 1)]
+        scan = bisect.bisect(kept, False, key=lambda counts: counts[0] > even.start or counts[1] > odd.start) - 1
+        while kept[scan][0] < even.stop or kept[scan][1] < odd.stop:
+            if (low := scan * _SCANNED_AT_ONCE) >= larger.total:
+                raise InputError("The start puts a varying share of its points outside the bounds. Draw them inside.")
+            drawn = self.whole._draw(larger, low, min(low + _SCANNED_AT_ONCE, larger.total), periods)
+            halves = [half[self._bounds.contains(half)] for half in (drawn[::2], drawn[1::2])]
+            for parity, (half, before, rows) in enumerate(zip(halves, kept[scan], wanted, strict=True)):
+                taken = half[max(rows.start - before, 0) : max(rows.stop - before, 0)]
+                points[(parity - first) % 2 :: 2][max(before - rows.start, 0) :][: len(taken)] = taken
+            kept[scan + 1 : scan + 2] = [(kept[scan][0] + len(halves[0]), kept[scan][1] + len(halves[1]))]
+            scan += 1
         return points
 
 

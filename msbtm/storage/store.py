@@ -38,7 +38,11 @@ class _DurableStore(LocalStore):
     """zarr renames without syncing, so a power cut could empty a chunk that holds published rows."""
 
     async def set(self, key: str, value: Any) -> None:
-        await asyncio.to_thread(write_whole, self.root / key, value.as_numpy_array().data)
+        await asyncio.to_thread(self.set_sync, key, value)
+
+    def set_sync(self, key: str, value: Any) -> None:
+        """zarr's fused pipeline, which a user's configuration may choose, calls this directly."""
+        write_whole(self.root / key, value.as_numpy_array().data)
 
 
 def published_length(path: Path) -> int:

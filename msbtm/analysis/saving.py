@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from msbtm.runner.ranks import own_cores
 from msbtm.storage.files import write_whole
 
 _MOST_RENDERERS = 4
@@ -43,7 +44,7 @@ def rendered(figure: Any, with_pdf: bool = True) -> dict[str, bytes]:
 @contextmanager
 def renderers() -> Iterator[Executor]:
     """Processes for `rendered`, since matplotlib cannot use threads. They get ready while the caller loads."""
-    count = min(len(os.sched_getaffinity(0)), _MOST_RENDERERS)
+    count = min(own_cores(), _MOST_RENDERERS)
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
     try:
         for _ in range(count):

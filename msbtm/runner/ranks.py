@@ -1,5 +1,6 @@
 """How this process joins the others, from flags or from Slurm's environment."""
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -110,3 +111,8 @@ def _slurm_gpus(environment: Mapping[str, str]) -> tuple[int, ...] | None:
         return tuple(range(visible))
     share, place = visible // tasks, _required_number(environment, "SLURM_LOCALID", below=tasks) if tasks > 1 else 0
     return tuple(range(place * share, (place + 1) * share))
+
+
+def own_cores() -> int:
+    """Only Linux tells which of the machine's cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

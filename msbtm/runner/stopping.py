@@ -11,7 +11,8 @@ from types import FrameType
 from msbtm.errors import InputError
 
 STOPPED = 75  # The exit status of a run that can be resumed
-SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+# Windows has no SIGUSR1.
+SIGNALS = tuple(getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "SIGINT") if hasattr(signal, name))
 
 
 class Stop:

@@ -17,7 +17,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 
 from msbtm.errors import InputError, RunError
-from msbtm.runner.ranks import MAX_CPU_DEVICES, Launch, slurm_number
+from msbtm.model.equation import Equation
+from msbtm.model.fingerprint import numbers_of
+from msbtm.runner.ranks import MAX_CPU_DEVICES, Launch, own_cores, slurm_number
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.layout import AXIS
@@ -33,7 +35,7 @@ _barriers = itertools.count()
 
 
 def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = own_cores()
     return min(cores, slurm_number(os.environ, "SLURM_CPUS_PER_TASK") or cores, MAX_CPU_DEVICES)
 
 
@@ -112,6 +114,27 @@ def from_first(arrays: Any) -> Any:
     gathered([0])  # In case the broadcast groups the devices in a way of its own
     with _needing_the_others():
         return multihost_utils.broadcast_one_to_all(arrays)
+
+
+def from_first_exactly(numbers: np.ndarray) -> np.ndarray:
+    """The first process's float64 numbers as a vector, however many they are and whatever the run's precision."""
+    if jax.process_count() == 1:
+        return numbers.ravel()
+    if not (count := gathered([numbers.size])[0, 0]):
+        return np.zeros(0)
+    own = numbers.astype(np.float64).ravel() if jax.process_index() == 0 else np.zeros(count)
+    return np.array(from_first(own.view(np.uint32))).view(np.float64)
+
+
+def require_one_equation(equation: Equation) -> None:
+    """Each process builds the model for itself."""
+    if jax.process_count() == 1:
+        return
+    own = numbers_of(equation)
+    first = from_first_exactly(own)
+    differs = first.shape != own.shape or not np.allclose(first, own, 1e-3, 1e-6 * np.abs(own).max(initial=0))
+    if gathered([differs]).any():
+        raise InputError("The processes have built different equations. Give the model's random numbers a seed.")
 
 
 def barrier() -> None:

@@ -11,7 +11,8 @@ from typing import Any
 from msbtm.model.user_code import LIBRARY_FOLDERS
 from msbtm.storage.litter import is_litter
 
-_NOT_THE_USERS = (*LIBRARY_FOLDERS, "/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
+_SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/", "/System/Library/")
+_NOT_THE_USERS = (*LIBRARY_FOLDERS, *_SYSTEM_FOLDERS)
 # These open what they are asked to, wherever it lies.
 _DATA_READERS = {"msbtm", "numpy", "pandas", "scipy", "xarray", "zarr", "fsspec", "PIL"}
 # These open only their own files, in folders that may have any name.

@@ -16,7 +16,7 @@ from msbtm.settings.schema import Settings, flatten, nest, resolve
 from msbtm.storage.files import read_json, write_whole
 from msbtm.storage.inventory import Loss
 from msbtm.storage.litter import is_litter
-from msbtm.storage.locks import is_held, take_lock
+from msbtm.storage.locks import is_held, require_locks, take_lock
 from msbtm.storage.losses import losses_in
 
 _LOCK = "msbtm.lock"
@@ -97,6 +97,7 @@ class Folder:
     @contextmanager
     def locked(self, patience: float = 2.0) -> Iterator[None]:
         """Be the only writer. The system drops the lock when its holder dies, so none is ever stale."""
+        require_locks()
         if not (self.is_run or self.is_sweep or (self.path / _LOCK).exists()):
             try:
                 self.require_free()

@@ -5,7 +5,6 @@ is the only one that msbtm 0.1 takes or sees.
 """
 
 import errno
-import fcntl
 import os
 import struct
 import sys
@@ -19,12 +18,26 @@ from typing import Any
 from msbtm.errors import InputError
 from msbtm.storage.files import PARTIAL
 
+try:
+    import fcntl
+except ImportError:  # Windows
+    fcntl = None  # type: ignore[assignment]
+
 _HELD = (errno.EAGAIN, errno.EACCES)
 _ENOTSUPP = 524  # The kernel's own code, which Cray's DVS lets out.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, _ENOTSUPP)
 # Linux's F_OFD_SETLK, which some builds of Python do not name. Its locks belong to the open file. Classic ones
 # belong to the process, so they never exclude a thread, and closing any descriptor of the file drops them.
 _SET_RECORD_LOCK = 37
+
+
+def require_locks() -> None:
+    """Another kind of lock would not be enough: Windows cannot replace a file that a reader has open either."""
+    if fcntl is None:
+        raise InputError(
+            "msbtm cannot write a run's folder on Windows, which lacks the locks. "
+            "Use WSL, or call `msbtm.solve` without `out`."
+        )
 
 
 def take_lock(file: Any, patience: float, refusal: str) -> None:
@@ -39,6 +52,8 @@ def take_lock(file: Any, patience: float, refusal: str) -> None:
 
 def is_held(file: Any) -> bool:
     """Whether a writer holds it. Close the file straight afterwards."""
+    if fcntl is None:
+        return False
     with _explained(file):
         if not _try_record_lock(file, fcntl.F_RDLCK):
             return True

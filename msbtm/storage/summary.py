@@ -2,7 +2,6 @@
 
 import contextlib
 import platform
-import resource
 import sys
 import time
 from collections.abc import Sequence
@@ -64,4 +63,6 @@ def peak_memory() -> int:
     # ru_maxrss would also count the parent's memory at the time of the fork.
     with contextlib.suppress(OSError, StopIteration), open("/proc/self/status") as lines:
         return 1024 * int(next(line for line in lines if line.startswith("VmHWM")).split()[1])
+    import resource  # Late, because Windows has none. It writes no summaries either.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -16,6 +16,7 @@ FILE_SYSTEMS = {
     "local": "",
     "gpfs": "fcntl.flock = lambda *_: None",  # Other nodes never see it.
     "nfs": "fcntl.flock = fcntl.lockf",
+    "macos": "sys.platform = 'darwin'; fcntl.fcntl = None",
 }
 WRITERS = {
     "current": "with Folder.at(path).locked(0):",

@@ -1,6 +1,9 @@
 """`msbtm report` and `msbtm density`."""
 
+import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -8,9 +11,24 @@ import click
 from msbtm.errors import AccuracyWarning, InputError
 
 
+@contextmanager
+def _beside_a_run() -> Iterator[None]:
+    """JAX would take three quarters of each GPU at its first use, and the run may be using them, or about to."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    try:
+        yield
+    except RuntimeError as error:
+        from msbtm.runner.capacity import out_of_memory
+
+        if shortage := out_of_memory(error, "If a run is using a GPU here, set JAX_PLATFORMS=cpu."):
+            raise shortage from None
+        raise
+
+
 @click.command()
 @click.argument("folder")
 @click.option("--animate", is_flag=True, help="Also write figures/animation.gif.")
+@_beside_a_run()
 def report(folder: str, animate: bool) -> None:
     """Write report.html and figures/ for a run or sweep, finished or not."""
     from msbtm.analysis.saving import renderers
@@ -46,6 +64,7 @@ def report(folder: str, animate: bool) -> None:
     default="log_density",
     show_default=True,
 )
+@_beside_a_run()
 def density(folder: str, time: float, points: Path, columns: str | None, out: Path, quantity: str) -> None:
     """Evaluate the density, or a related field, at any points.
 

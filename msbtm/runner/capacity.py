@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import psutil
 
-from msbtm.errors import InputError
+from msbtm.errors import InputError, RunError
 from msbtm.model.equation import Equation
 from msbtm.runner.ranks import slurm_number, tasks_on_this_node
 from msbtm.settings.schema import Settings
@@ -61,7 +62,8 @@ def require_memory(assembly: Assembly, devices: Sequence[Any], kept_frames: int 
     if assembly.platform == "cpu":
         on_host += on_devices
     elif limit := (local[0].memory_stats() or {}).get("bytes_limit"):
-        _require("memory on each device", on_devices / len(local), limit, "Use fewer particles or more devices.")
+        on_gpus = f"Use fewer particles or more devices. {_gpu_share()}"
+        _require("memory on each device", on_devices / len(local), limit, on_gpus)
     neighbours = (tasks_on_this_node(os.environ) or 1) if share < 1 else 1
     _require("memory", on_host * neighbours, _memory_limit(), remedy)
 
@@ -70,6 +72,20 @@ def require_disk(folder: Path, needed: float) -> None:
     existing = next(path for path in (folder, *folder.parents) if path.exists())
     remedy = "Free some room, raise output.every, or use fewer particles."
     _require(f"disk under {existing}", needed, shutil.disk_usage(existing).free, remedy)
+
+
+def out_of_memory(error: Exception, remedy: str) -> RunError | None:
+    """What to tell the user of one of JAX's errors, if that is its cause."""
+    if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+        return None
+    share = "" if jax.default_backend() == "cpu" else f" {_gpu_share()}"
+    return RunError(f"A device ran out of memory. {remedy}{share}")
+
+
+def _gpu_share() -> str:
+    # JAX refuses to start with both of its names set.
+    name = "XLA_CLIENT_MEM_FRACTION" if os.environ.get("XLA_CLIENT_MEM_FRACTION") else "XLA_PYTHON_CLIENT_MEM_FRACTION"
+    return f"JAX takes the share {name} of a GPU, by default 0.75: raise it if nothing else uses the GPU."
 
 
 def _memory_limit() -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from msbtm.errors import InputError, RunError
+from msbtm.errors import AccuracyWarning, InputError, RunError
 from msbtm.runner import capacity, team
 from msbtm.runner.admission import assemble
 from msbtm.runner.job import Job
@@ -58,6 +58,9 @@ def execute(job: Job, folder: Folder, context: Context) -> str:
             raise run.failed(_device_failure(error)) from None
         except RunError as error:
             raise run.failed(error) from None
+        except AccuracyWarning as doubt:  # The user's filter has made it an error.
+            run.failed(RunError(str(doubt)))
+            raise
 
 
 class _Run:
@@ -66,7 +69,7 @@ class _Run:
         self.settings, self.log = job.settings, context.watcher.log
         self.assembly = assemble(job.equation, job.settings)
         self.devices = team.choose_devices(self.assembly, context.devices)
-        self.simulation = Simulation(self.assembly, self.devices, self.settings.every, self.log)
+        self.simulation = Simulation(self.assembly, self.devices, self.settings.every, context.watcher)
         self.simulation.while_compiling = load_orbax
         if context.cache:
             self.simulation.once_compiled = context.cache.publish
@@ -75,6 +78,7 @@ class _Run:
         self.saved_step: int | None = None
 
     def carry_out(self) -> str:
+        team.require_one_equation(self.job.equation)
         self.saved_step, finished = self._agree_on_start()
         if finished:
             return "unchanged"
@@ -165,7 +169,7 @@ class _Run:
         self.held.callback(recorder.close)
         try:
             return "" if simulation.finished else self._loop(recorder)
-        except Diverged:
+        except (Diverged, AccuracyWarning):
             recorder.flush()
             recorder.wait()
             raise
@@ -236,9 +240,9 @@ def _trace(path: Path) -> Any:
 
 
 def _device_failure(error: Exception) -> RunError:
+    if shortage := capacity.out_of_memory(error, "Resume on more devices, or use fewer particles."):
+        return shortage
     text = str(error).strip().split("\n")[0][:200]
-    if "RESOURCE_EXHAUSTED" in text or "Out of memory" in text:
-        return RunError("A device ran out of memory. Resume on more devices, or use fewer particles.")
     cause = (
         "Another process of the run has failed or cannot be reached" if jax.process_count() > 1 else "A device failed"
     )

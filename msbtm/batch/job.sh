@@ -9,6 +9,7 @@ rm -f "$msbtm_logs/$MSBTM_TASK.exit"
 trap 'echo $? >"$msbtm_logs/$MSBTM_TASK.exit"' EXIT
 
 # USR1 warns of the time limit. TERM is a cancellation or a preemption, which Slurm follows up itself.
+# At the start of a preemption's GraceTime only the step gets it. That checkpoints, and is requeued below.
 step='' warned='' ended=''
 trap 'warned=1; [ -z "$step" ] || kill -USR1 "$step"' USR1
 trap 'ended=1' TERM

@@ -68,6 +68,7 @@ class Submission:
     def command(self) -> list[str]:
         """Options go to sbatch as arguments, where nothing is parsed a second time."""
         wanted, logs = self.resources, str(self._logs_by_index())
+        gres = _gres_with_gpus(wanted)
         options = {
             "job-name": job_name(self.folder, self.offset, self.pack),
             "array": _ranges([group - self.offset for group in self.groups])
@@ -79,7 +80,7 @@ class Submission:
             "signal": f"B:USR1@{min(wanted.grace, max(_limit_seconds(wanted.time) // 4, 1))}",
             "nodes": wanted.nodes,
             "ntasks-per-node": wanted.tasks_per_node,
-            "gpus-per-node": wanted.gpus,
+            "gpus-per-node": 0 if gres else wanted.gpus,
             "cpus-per-task": wanted.cpus or _CPUS_A_GPU * wanted.gpus // wanted.tasks_per_node,
             "mem": wanted.memory,
             "partition": wanted.partition,
@@ -93,7 +94,7 @@ class Submission:
             *(f"--{name}={value}" for name, value in options.items() if value),
             *_extra_options(wanted),
             # These come last because they replace the user's own.
-            *(f"--{name}={value}" for name, value in self._placement().items() if value),
+            *(f"--{name}={value}" for name, value in {"gres": gres, **self._placement()}.items() if value),
         ]
 
     def link_logs(self) -> None:
@@ -129,6 +130,20 @@ def clusters_of(resources: Slurm) -> str:
     return next((choice for choice in choices if choice), "")
 
 
+def _gres_with_gpus(resources: Slurm) -> str:
+    """The user's --gres with `slurm.gpus` as its count of GPUs, or nothing unless both ask for GPUs.
+
+    It then stands in for --gpus-per-node, beside which it is fatal from Slurm 26.05.
+    """
+    entries = (_last_value(resources, "--gres=") or os.environ.get("SBATCH_GRES", "")).split(",")
+    kinds = [re.fullmatch(r"((?:gres[/:])?gpu(?::(?!\d+$)[^:]+)?)(?::\d+)?", entry) for entry in entries]
+    if not resources.gpus or not any(kinds):
+        return ""
+    if sum(map(bool, kinds)) > 1:  # Only the user can divide the count among several types.
+        return ",".join(entries)
+    return ",".join(f"{kind[1]}:{resources.gpus}" if kind else each for kind, each in zip(kinds, entries, strict=True))
+
+
 def _extra_options(resources: Slurm) -> list[str]:
     for option in resources.options:
         if not option.startswith("-") or re.match(r"--(job-name|array|output|wrap)\b|-[Jao]", option):
@@ -139,9 +154,10 @@ def _extra_options(resources: Slurm) -> list[str]:
     return [re.sub(r"^(--[\w-]+) +", r"\1=", re.sub(r"^(-\w) +", r"\1", option)) for option in resources.options]
 
 
-def _last_value(resources: Slurm, long_form: str, letter: str) -> str:
+def _last_value(resources: Slurm, long_form: str, letter: str = "") -> str:
     """Of an option in `slurm.options`. Its letter may follow others that take no value."""
-    matches = [re.fullmatch(rf"(?:{long_form}|-[HOQsv]*{letter})(.*)", option) for option in _extra_options(resources)]
+    forms = f"{long_form}|-[HOQsv]*{letter}" if letter else long_form
+    matches = [re.fullmatch(rf"(?:{forms})(.*)", option) for option in _extra_options(resources)]
     return next((match[1].strip() for match in reversed(matches) if match), "")
 
 

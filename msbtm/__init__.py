@@ -6,7 +6,7 @@ The names in `__all__` are the public API. Everything else may change between re
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from msbtm.analysis.comparison import metrics
@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     from msbtm.model.builtin import builtin
     from msbtm.model.kernels import LinearKernel, SeparableKernel
     from msbtm.model.problem import Problem
-    from msbtm.model.starts import Gaussian, Mixture, Particles, Point, Sampler, Uniform
+    from msbtm.model.starts import Density, Gaussian, Mixture, Particles, Point, Sampler, Uniform
 
 __all__ = [
     "AccuracyWarning",
+    "Density",
     "Gaussian",
     "InputError",
     "LinearKernel",
@@ -56,7 +57,7 @@ _MODULES = {
     "model.builtin": ("builtin",),
     "model.kernels": ("LinearKernel", "SeparableKernel"),
     "model.problem": ("Problem",),
-    "model.starts": ("Gaussian", "Mixture", "Particles", "Point", "Sampler", "Uniform"),
+    "model.starts": ("Density", "Gaussian", "Mixture", "Particles", "Point", "Sampler", "Uniform"),
     "library.solving": ("solve",),
     "analysis.plots": ("plot_density", "plot_marginals", "plot_particles", "plot_series"),
     "analysis.report": ("report",),

@@ -6,6 +6,7 @@ import numpy as np
 from msbtm.model.equation import equation_of
 from msbtm.runner.admission import assemble
 from msbtm.runner.simulation import Simulation
+from msbtm.runner.watchers import Watcher
 from msbtm.settings.schema import resolve
 from msbtm.solver.compiling import Use, mapped, mesh_of
 from msbtm.solver.layout import Layout
@@ -18,7 +19,7 @@ def assembly_of(problem, **settings):
 
 
 def simulation_of(assembly, devices=1, every=1.0):
-    simulation = Simulation(assembly, jax.devices()[:devices], every, print)
+    simulation = Simulation(assembly, jax.devices()[:devices], every, Watcher())
     simulation.begin()
     return simulation
 
@@ -32,7 +33,7 @@ def field_on_particles(assembly, x, cells=0, devices=3, t=0.0):
         summary = field.summarise(layout, given, x, spread)
         return layout.map(lambda block: field.at(summary, given, block), x)
 
-    compiled = mapped(evaluate, mesh_of(jax.devices()[:devices]), (SHARDED, REPLICATED), SHARDED, "cpu", Use.SOME)
+    compiled = mapped(evaluate, mesh_of(jax.devices()[:devices]), (SHARDED, REPLICATED), SHARDED, "cpu", Use.MOST)
     padded = np.pad(x, ((0, layout.rows * devices - len(x)), (0, 0)))
     return [np.asarray(part)[: len(x)] for part in compiled(padded, x.std(axis=0))]
 

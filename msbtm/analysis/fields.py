@@ -17,6 +17,7 @@ from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.point_sources import is_data_frame, table_of
 from msbtm.model.warp import Warp
+from msbtm.runner.threads import one_blas_thread
 from msbtm.solver.record import Record
 from msbtm.solver.score.network import directions_of
 
@@ -27,6 +28,7 @@ _MOST_PARTICLES, _MOST_PARTICLES_IN_MANY_DIMENSIONS = 32_768, 16_384
 _FEW_DIMENSIONS = 6
 
 
+@one_blas_thread()
 def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
     """Evaluate a run's solution at the time of one of its frames.
 
@@ -73,6 +75,7 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
     return fields.assign_coords(position=(("point", "dim"), given)).assign_attrs(density_error=error, warnings=doubts)
 
 
+@one_blas_thread()
 def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) -> tuple[Between, float]:
     """The log-density of a frame as a function, and its mean error."""
     periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]

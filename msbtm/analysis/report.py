@@ -14,13 +14,16 @@ from msbtm.analysis.page import Page
 from msbtm.analysis.sources import InFolder, Source, source_of
 from msbtm.batch.status import task_statuses
 from msbtm.errors import InputError
+from msbtm.runner.threads import one_blas_thread
 from msbtm.storage.folder import Folder
 from msbtm.storage.store import published_length
 from msbtm.storage.sweep_index import Sweep, label
+from msbtm.storage.verdicts import beside
 
 _MOST_TASKS_DRAWN = 64
 
 
+@one_blas_thread()
 def report(run: RunLike, path: str | os.PathLike[str] | None = None, *, animate: bool = False) -> Page:
     """One self-contained page about a run or a sweep. As the last line of a notebook's cell, it shows inline.
 
@@ -59,7 +62,8 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
     summary, settings = source.summary, source.settings
     page.settings = settings.flat()
     page.facts = {"problem": settings.problem, "state": summary["state"], "particles": f"{settings.particles:,}"}
-    page.warnings, page.verdict = list(summary["warnings"]), summary.get("check") or {}
+    page.warnings = list(summary["warnings"])
+    page.verdict = beside(summary.get("check") or {}, page.warnings, summary["state"] == "failed")
     if summary["state"] != "finished":
         page.warnings.insert(
             0, f"This run has not reached its end, t = {settings.time.end:g}. {summary.get('reason') or ''}"

@@ -9,6 +9,7 @@ from msbtm.settings.schema import Slurm, resolve
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.sweep_index import Sweep
+from msbtm.storage.verdicts import beside
 
 
 def queue_of(folder: Folder) -> dict[int, str]:
@@ -78,7 +79,7 @@ def _status(folder: Folder, end: float, in_slurm: str | None, log: Path) -> dict
         "frames": summary.get("frames", 0),
         "steps_per_second": 1 / per_step if per_step else None,
         "warnings": summary.get("warnings", []),
-        "check": summary.get("check"),
+        "check": summary.get("check") and beside(summary["check"], summary.get("warnings", []), state == "failed"),
     }
 
 

@@ -9,6 +9,7 @@ from msbtm.runner import capacity, team
 from msbtm.runner.admission import assemble
 from msbtm.runner.job import Job
 from msbtm.runner.simulation import Simulation
+from msbtm.runner.watchers import Watcher
 from msbtm.storage.summary import peak_memory
 
 _ROUNDS = 5
@@ -22,7 +23,7 @@ def time_steps(job: Job, devices: int | None, steps: int) -> dict[str, Any]:
         chosen = team.choose_devices(assembly, devices)
         capacity.require_memory(assembly, chosen)
         # One long interval, so that no frame cuts a step short.
-        simulation = Simulation(assembly, chosen, settings.time.end - settings.time.start, lambda message: None)
+        simulation = Simulation(assembly, chosen, settings.time.end - settings.time.start, Watcher())
         simulation.begin()
         simulation.cycle(1)
         rounds: list[float] = []

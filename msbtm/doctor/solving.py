@@ -15,6 +15,7 @@ from msbtm.model.kernels import SeparableKernel
 from msbtm.runner import team
 from msbtm.runner.admission import assemble
 from msbtm.runner.simulation import Simulation
+from msbtm.runner.watchers import Watcher
 from msbtm.settings.schema import resolve
 
 PATHS = ("linear", "separable", "direct", "mesh")
@@ -37,7 +38,7 @@ def try_path(path: str, devices: int) -> str:
     given = {"particles": particles_for(path), "time.end": _END, "time.tolerance": 1e-3, "network.width": 64}
     settings = resolve({**given, "check.paths": 0, "interaction.method": path if path in PATHS[2:] else "auto"})
     assembly = assemble(equation_of(problem), settings)
-    simulation = Simulation(assembly, team.choose_devices(assembly, devices), _END, lambda _: None)
+    simulation = Simulation(assembly, team.choose_devices(assembly, devices), _END, Watcher())
     simulation.begin()
     while not simulation.finished:
         frame = simulation.cycle(64)

@@ -4,7 +4,6 @@ import contextlib
 import os
 import signal
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,16 +21,21 @@ from msbtm.runner.admission import assemble, with_given_particles
 from msbtm.runner.in_folder import Context, execute
 from msbtm.runner.in_memory import Collector
 from msbtm.runner.job import FROM_PYTHON, Job, inherited_from
-from msbtm.runner.simulation import Simulation
+from msbtm.runner.simulation import PHASES, Simulation
+from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher, library_watcher
 from msbtm.settings.schema import Flat, flatten, resolve
+from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.store import published_length
 
 # The frames, if there are any, and what ended the run early
 Outcome = tuple[xarray.Dataset | None, BaseException | None]
 
+_LOADED_BYTES = 64 * 2**20
 
+
+@one_blas_thread()
 def solve(
     problem: Problem,
     *,
@@ -59,8 +63,8 @@ def solve(
         seed, recipe, baselines: the settings of those names.
         devices: how many of JAX's devices to use. The default is all of this process's.
         settings: any other settings, as in `{"network.width": 128}`.
-        out: a folder for the frames and checkpoints. The frames are then lazy, and the same call resumes the run,
-            or extends it to a later `end`. By default no file is written.
+        out: a folder for the frames and checkpoints. The particles' arrays are then lazy, and the same call
+            resumes the run, or extends it to a later `end`. By default no file is written.
         progress: show a bar, on a terminal or in Jupyter.
 
     Raises:
@@ -69,7 +73,8 @@ def solve(
         KeyboardInterrupt: with that attribute too. In a notebook or at a prompt, the frames are returned instead.
 
     Warns:
-        AccuracyWarning: if the answer should not be trusted.
+        AccuracyWarning: as soon as the answer should not be trusted. If a filter makes it an error, that has the
+            attribute `frames` too.
     """
     named: Flat = {"time.end": end, "particles": particles, "time.start": start, "time.step": step}
     named |= {"output.every": every, "time.steady": steady, "seed": seed, "recipe": recipe, "baselines": baselines}
@@ -88,7 +93,8 @@ def solve(
             note = f"The run was interrupted after t = {float(frames.time[-1]):.6g}, before its end."
             frames.attrs["warnings"].append(note)
         for message in frames.attrs["warnings"]:
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            if message not in watcher.said and not isinstance(failure, AccuracyWarning):
+                watcher.doubt(message)  # From an earlier attempt, or since brought up to date
         # At a prompt an exception would lose the assignment. In a script a loop must not go on with half a run.
         if failure is None or (interrupted and hasattr(sys, "ps1")):
             return frames
@@ -120,16 +126,16 @@ def _devices(count: int | None) -> list[Any]:
 def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
     assembly, failure = assemble(job.equation, job.settings), None
     capacity.require_memory(assembly, devices, kept_frames=job.settings.frames)
-    simulation = Simulation(assembly, devices, job.settings.every, watcher.log)
+    simulation = Simulation(assembly, devices, job.settings.every, watcher)
     collector = Collector(simulation, job.settings)
     try:
         collector.run(watcher)
-    except (RunError, KeyboardInterrupt) as error:
+    except (RunError, AccuracyWarning, KeyboardInterrupt) as error:
         failure = error
     if not collector.records:
         return None, failure
     frames = collector.frames()
-    state = "failed" if isinstance(failure, RunError) else "stopped" if failure else "finished"
+    state = "stopped" if isinstance(failure, KeyboardInterrupt) else "failed" if failure else "finished"
     summary = {**simulation.standing, "state": state, "reason": str(failure or ""), "seconds": simulation.seconds}
     summary["devices"] = {"count": len(devices), "kind": devices[0].device_kind}
     return attached(frames, InMemory(frames, summary, assembly, collector.records)), failure
@@ -142,10 +148,15 @@ def _in_folder(job: Job, folder: Folder, devices: int, watcher: Watcher) -> Outc
         with context.stop.borrowing_signals():
             if execute(job, folder, context) == "stopped":
                 failure = KeyboardInterrupt()
-    except RunError as error:
+    except (RunError, AccuracyWarning) as error:
         failure = error
     if context.stop.signal not in (None, "SIGINT"):
         signal.raise_signal(signal.Signals[str(context.stop.signal)])  # It was only put off for the checkpoint.
     if failure and not published_length(folder.store):
         return None, failure
-    return attached(open_run(folder.path), InFolder(folder, job)), failure
+    frames, summary = open_run(folder.path), read_json(folder.summary)
+    for variable in frames.variables.values():
+        if not {"particle", "path"} & {*variable.dims} and variable.nbytes <= _LOADED_BYTES:
+            variable.load()
+    frames.attrs |= {f"{phase}_seconds": summary.get("seconds", {}).get(phase, 0.0) for phase in PHASES}
+    return attached(frames, InFolder(folder, job)), failure

@@ -1,5 +1,6 @@
 """Turn the numbers that users write into checked arrays."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,15 @@ def real_array(value: Any, what: str) -> np.ndarray:
 
 
 def finite_array(value: Any, what: str) -> np.ndarray:
-    array = real_array(value, what)
+    """A copy, which later edits of the user's array leave alone."""
+    array = real_array(value, what).copy()
     if not np.isfinite(array).all():
         raise InputError(f"{what} must be finite, but holds NaN or infinity.")
     return array
+
+
+def checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array, float).data)
 
 
 def square_matrix(value: Any, dim: int, what: str) -> np.ndarray:

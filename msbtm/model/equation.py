@@ -13,15 +13,18 @@ from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.cut_start import cut_to
+from msbtm.model.formula_start import normalised
 from msbtm.model.lifting import lifted
 from msbtm.model.point_table import default_names
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
-from msbtm.model.starts import Particles, Start, Uniform
+from msbtm.model.snapshots import Snapshot, constants_in, operations_in
+from msbtm.model.starts import Density, Particles, Start, Uniform
 from msbtm.model.terms import Lifter, Term, TermReader
 
 MAX_DIMENSION = 256
 MAX_OBSERVABLES = 32
+MAX_BREAKS = 1_000_000
 _START_NUMBERS = 2**20, 2**16  # In all, and in one array
 
 
@@ -47,12 +50,17 @@ class Equation:
     observables: dict[str, Term]
     numbers: np.ndarray  # Those that the terms read from `given`
     log_density: Term | None  # The start's, of a point alone. It is also a tree of arrays, which holds its numbers.
+    breaks: np.ndarray  # In order
+    timed: bool  # Whether any term reads the time
+    landmarks: np.ndarray  # The numbers in such terms, in order. Any of them may be the time of a pulse.
+    constants: tuple[np.ndarray, ...]  # All that the terms hold, as the user wrote them
+    operations: tuple[str, ...]  # And what they do with them
 
     @property
     def structure(self) -> tuple[Any, ...]:
         """All that a compiled step knows of the equation."""
         terms = self.drift, self.kernel, self.diffusion, self.collisions, self.statistics, *self.observables.items()
-        forms = self.full_diffusion, self.varying_diffusion, self.mean_count, len(self.numbers)
+        forms = self.full_diffusion, self.varying_diffusion, self.mean_count, len(self.numbers), self.timed
         return *terms, *forms, self.names, self.bounds, tuple(self.periods), tuple(self.diffusing)
 
     @property
@@ -67,7 +75,10 @@ class Equation:
         return self.bounds.short_of_edges(wrap(x + move, self.periods), x)
 
     def starting_from(self, start: Start) -> "Equation":
-        start, lost_mass = cut_to(self.bounds, self.periods, start)
+        if isinstance(start, Density):
+            start, lost_mass = normalised(start, self.bounds, self.periods), 0.0
+        else:
+            start, lost_mass = cut_to(self.bounds, self.periods, start)
         log_density = None
         if known := start._log_density(self.periods):
             function, numbers = lifted(lambda x: known(self.bounds.inside(x)), [(self.dim,)], 0, *_START_NUMBERS)
@@ -80,8 +91,8 @@ def equation_of(problem: Problem) -> Equation:
     if not isinstance(problem, Problem):
         raise InputError(f"Expected an msbtm.Problem, not {problem!r:.60}.")
     if not isinstance(problem.initial, Start):
-        raise InputError("`initial` must be an msbtm.Gaussian, Mixture, Uniform, Point, Sampler or Particles.")
-    given = _given_names(problem)
+        raise InputError("`initial` must be an msbtm.Gaussian, Mixture, Uniform, Point, Density, Sampler or Particles.")
+    given, problem = _given_names(problem), replace(problem, initial=problem.initial._current())
     if isinstance(problem.initial, Particles):
         problem = replace(problem, initial=problem.initial._named(given))
     periods, bounds = _space(problem)
@@ -117,6 +128,11 @@ def equation_of(problem: Problem) -> Equation:
         observables={name: lift(term) for name, term in _observables(problem, terms).items()},
         numbers=lift.numbers,
         log_density=None,
+        breaks=_breaks(problem),
+        timed=bool(terms.timed),
+        landmarks=_landmarks(terms.timed),
+        constants=(*terms.matrices, *(part for each in terms.recorded for part in constants_in(each.values))),
+        operations=tuple(part.primitive.name for each in terms.recorded for part in operations_in(each.values)),
     ).starting_from(problem.initial)
 
 
@@ -141,6 +157,19 @@ def _space(problem: Problem) -> tuple[np.ndarray, Bounds]:
             raise InputError(f"Give the {what} as a list, with None for each coordinate of Uniform's `others`.")
     periods = np.broadcast_to([0.0 if entry is None else float(entry) for entry in entries], dim).copy()
     return periods, Bounds.of(pairs, dim)
+
+
+def _breaks(problem: Problem) -> np.ndarray:
+    breaks = finite_array([] if problem.breaks is None else problem.breaks, "`breaks`")
+    if breaks.size > MAX_BREAKS:
+        raise InputError(f"There are {breaks.size:,} breaks, and the limit is {MAX_BREAKS:,}. Remove some.")
+    return np.unique(breaks)
+
+
+def _landmarks(timed: list[Snapshot]) -> np.ndarray:
+    held = [part.real.astype(float).ravel() for each in timed for part in constants_in(each.values)]
+    numbers = np.concatenate([np.zeros(0), *held])
+    return np.unique(np.outer([-1, 1], numbers[np.isfinite(numbers)]))
 
 
 def _given_names(problem: Problem) -> tuple[str, ...] | None:

@@ -1,15 +1,18 @@
-"""Recognise an equation that has no file, by its numbers and by its values at fixed points and times."""
+"""Recognise an equation again, by its numbers, its operations, and its values at fixed points and times."""
 
-import zlib
+import hashlib
 from typing import Any
 
 import jax
 import numpy as np
 
 from msbtm import __version__
+from msbtm.model import probes
+from msbtm.model.arrays import checksum
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
+from msbtm.model.formula_start import Normalised
 from msbtm.model.sampling import Draws
 from msbtm.model.starts import Particles
 
@@ -17,14 +20,16 @@ _POINTS = 64
 _MOST_COLUMNS = 16
 
 
-def fingerprint_of(equation: Equation, span: list[float]) -> dict[str, Any]:
-    """As JSON. `span` is the first and the last time to try."""
-    start = equation.draw(Draws(_POINTS, sobol=False))
-    reach = np.geomspace(0.03, 10, _POINTS)[:, None] * np.where(start.std(axis=0) > 1e-30, start.std(axis=0), 1)
-    x = equation.bounds.inside(start + reach * np.random.default_rng(0).normal(size=start.shape), np.float32)
-    terms, times, pairs = Evaluation(equation, span[0], x), np.linspace(span[0], span[1], _POINTS), (x, x[::-1])
+def fingerprint_of(
+    equation: Equation, span: list[float], points: Any = None, with_start: bool = True
+) -> dict[str, Any]:
+    """As JSON. `span` is the first and the last time to try, and `points` are those of an earlier fingerprint."""
+    x = _points(equation) if points is None else np.array(points)
+    terms, times = Evaluation(equation, span[0], x), np.linspace(span[0], span[1], _POINTS)
+    # As many as the probes take, so that nothing is compiled again
+    times, *pairs = (np.resize(each, (probes.POINTS, *each.shape[1:])) for each in (times, x, x[::-1]))
     values = {
-        name: terms.values(term, times, *pairs[:count])
+        name: terms.values(term, times, *pairs[:count])[:_POINTS]
         for name, term, count in [
             ("drift", equation.drift, 1),
             ("diffusion", equation.diffusion, 1),
@@ -35,41 +40,76 @@ def fingerprint_of(equation: Equation, span: list[float]) -> dict[str, Any]:
         ]
         if term
     }
-    values["start"] = start
-    if equation.log_density:
-        values["start's density"] = np.asarray(with_summed_slopes(equation.log_density, start)[0], float)
     exact: dict[str, Any] = {
         "names": list(equation.names),
         "period": equation.periods.tolist(),
         "bounds": equation.bounds.as_lists(),
         "coordinates with noise": equation.diffusing.tolist(),
+        "breaks": len(equation.breaks) or None,
     }
-    if isinstance(given := uncut(equation.start), Particles):
-        exact["particles"] = zlib.crc32(np.ascontiguousarray(given.points, float).data)
+    if with_start:
+        values |= _start_values(equation, x)
+        if isinstance(given := uncut(equation.start), Particles):
+            exact["particles"] = checksum(given.points)
     return {
         "span": span,
+        "points": x.tolist(),
         "exact": exact,
         "values": {name: _condensed(each).tolist() for name, each in values.items()},
         "versions": [__version__, jax.__version__],
-        "numbers": _finite(equation.numbers).tolist(),
+        "operations": hashlib.sha256(" ".join(equation.operations).encode()).hexdigest(),
     }
 
 
-def differences(kept: dict[str, Any], equation: Equation) -> list[str]:
-    """The parts that are not the same, up to another machine's rounding."""
-    new, parts = fingerprint_of(equation, kept["span"]), []
+def numbers_of(equation: Equation) -> np.ndarray:
+    return np.concatenate(_arrays(equation))
+
+
+def differences(kept: dict[str, Any], numbers: np.ndarray | None, equation: Equation, tolerance: float) -> list[str]:
+    """The parts that are not the same, up to another machine's rounding.
+
+    `numbers` are those that were kept with the fingerprint, if any, and `tolerance` is relative and for them.
+    """
+    new, parts = fingerprint_of(equation, kept["span"], kept.get("points"), "start" in kept["values"]), []
     for name in {**kept["exact"], **new["exact"]}:
         parts += [name] * (kept["exact"].get(name) != new["exact"].get(name))
     for name in {**kept["values"], **new["values"]}:
         old, now = (np.array(each["values"].get(name, [])) for each in (kept, new))
         parts += [name] * (old.shape != now.shape or not np.allclose(old, now, 1e-3, 1e-4 * np.median(np.abs(old))))
-    # A number may matter only at places or times that were not tried. Other versions may list them otherwise.
-    comparable = not parts and kept["versions"] == new["versions"] and len(kept["numbers"]) == len(new["numbers"])
-    return (
-        ["a number"]
-        if comparable and not np.allclose(sorted(kept["numbers"]), sorted(new["numbers"]), 1e-6, 0)
-        else parts
-    )
+    if parts:
+        return parts
+    # What is left may matter only at places or times that were not tried.
+    if numbers is None:  # Format version 2 kept only those that are arguments of the compiled step.
+        old, now = np.sort(kept.get("numbers", [])), np.sort(_finite(equation.numbers))
+        return ["a number"] * (len(old) == len(now) and not np.allclose(old, now, tolerance, 0))
+    arrays = _arrays(equation)
+    # A small entry of an array may be all rounding.
+    slack = np.concatenate([np.full(len(each), np.abs(each).max(initial=0) * (len(each) > 1)) for each in arrays])
+    now, same_versions = np.concatenate(arrays), kept["versions"] == new["versions"]
+    if kept["operations"] == new["operations"] and len(numbers) == len(now):
+        return ["a number"] * bool((np.abs(numbers - now) > tolerance * np.maximum(np.abs(now), slack)).any())
+    # Other versions may spell the same function with other operations.
+    return ["its operations"] * same_versions
+
+
+def _points(equation: Equation) -> np.ndarray:
+    start = equation.draw(Draws(_POINTS, sobol=False))
+    reach = np.geomspace(0.03, 10, _POINTS)[:, None] * np.where(start.std(axis=0) > 1e-30, start.std(axis=0), 1)
+    return equation.bounds.inside(start + reach * np.random.default_rng(0).normal(size=start.shape), np.float32)
+
+
+def _start_values(equation: Equation, x: np.ndarray) -> dict[str, np.ndarray]:
+    if isinstance(equation.start, Normalised):  # Its Monte Carlo draws depend on the processor's rounding.
+        return {"start": np.asarray(jax.jit(jax.vmap(equation.start.formula))(x), float)}
+    values = {"start": equation.draw(Draws(_POINTS, sobol=False))}
+    if equation.log_density:
+        values["start's density"] = np.asarray(with_summed_slopes(equation.log_density, values["start"])[0], float)
+    return values
+
+
+def _arrays(equation: Equation) -> list[np.ndarray]:
+    real = (np.append(each.real, each.imag) if np.iscomplexobj(each) else each for each in equation.constants)
+    return [equation.breaks, *(_finite(each.astype(float).ravel()) for each in real)]
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

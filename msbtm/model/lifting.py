@@ -3,9 +3,8 @@
 What remains is a function's structure. Functions of one structure become one object, so JAX's caches know them.
 """
 
-import hashlib
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from msbtm.model.user_code import Shape, full_precision
+from msbtm.model.snapshots import Shape, Snapshot
+from msbtm.model.user_code import full_precision
 
 _KEPT_STRUCTURES = 64
 _known: OrderedDict[str, Callable[..., jax.Array]] = OrderedDict()
@@ -68,7 +68,7 @@ def lifted(
         ]
         return jax.core.eval_jaxpr(jaxpr, values[:fixed], *values[fixed:], *arguments)[0]
 
-    return _canonical(with_numbers, jax.ShapeDtypeStruct((first + len(numbers),), dtype), examples), np.array(numbers)
+    return _canonical(with_numbers, [(first + len(numbers),), *shapes]), np.array(numbers)
 
 
 def _selects(array: np.ndarray) -> bool:
@@ -85,30 +85,11 @@ def _is_simple_power(equation: Any, operand: int) -> bool:
     )
 
 
-def _canonical(function: Callable[..., jax.Array], numbers: Any, examples: Sequence[Any]) -> Callable[..., jax.Array]:
-    def with_slopes(numbers: jax.Array, *arguments: jax.Array) -> Any:
-        """A custom derivative may hold numbers of its own."""
-        return jax.jvp(lambda *arguments: function(numbers, *arguments), arguments, arguments)
-
-    traced = jax.make_jaxpr(with_slopes)(numbers, *examples)
-    digest = hashlib.sha256(str(traced).encode())
-    for constant in _constants(traced):
-        keyed = jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if keyed else constant).tobytes())
-    function = _known[digest.hexdigest()] = _known.pop(digest.hexdigest(), function)
+def _canonical(function: Callable[..., jax.Array], shapes: Sequence[Shape]) -> Callable[..., jax.Array]:
+    snapshot = Snapshot.of(function, shapes)
+    if snapshot.opaque:  # Nothing tells it from another of the same name, so it gets programs of its own.
+        return function
+    function = _known[snapshot.digest] = _known.pop(snapshot.digest, function)
     if len(_known) > _KEPT_STRUCTURES:
         _known.popitem(last=False)
     return function
-
-
-def _constants(part: Any) -> Iterator[Any]:
-    """All that a jaxpr holds, at any depth. Its text leaves out arrays."""
-    if isinstance(part, tuple | list):
-        for each in part:
-            yield from _constants(each)
-    elif isinstance(part, Literal):
-        yield part.val
-    elif hasattr(part, "eqns"):
-        yield from getattr(part, "consts", ())
-        jaxpr = getattr(part, "jaxpr", part)
-        yield from _constants([jaxpr.outvars, *([each.invars, [*each.params.values()]] for each in jaxpr.eqns)])

@@ -15,10 +15,10 @@ from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
 from msbtm.model.sampling import Draws
 from msbtm.model.terms import Linear, Separable
-from msbtm.model.user_code import located
+from msbtm.model.user_code import located, not_a_function
 from msbtm.model.warp import Warp
 
-_POINTS = 512
+POINTS = 512
 _MOST_BODIES = 32
 
 
@@ -39,7 +39,7 @@ class Traits:
 
 def probe(equation: Equation, start: float, end: float, wider: Equation | None = None) -> Traits:
     """`wider` is the same equation with a start to probe on, where its own is too narrow to show anything."""
-    first, x = (each.draw(Draws(_POINTS, sobol=False)) for each in (equation, wider or equation))
+    first, x = (each.draw(Draws(POINTS, sobol=False)) for each in (equation, wider or equation))
     spread = x.std(axis=0)
     if (flat := spread <= 1e-12 * np.abs(x).max(axis=0)).any():
         raise InputError(
@@ -48,7 +48,7 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
         )
     if equation.bounds:  # Leaves room for small steps in any direction
         x += 0.01 * (x.mean(axis=0) - x)
-    problem, terms, throughout = equation.problem, Evaluation(equation, start, x), np.linspace(start, end, _POINTS)
+    problem, terms, throughout = equation.problem, Evaluation(equation, start, x), np.linspace(start, end, POINTS)
 
     def sound(what: str, function: Any, term: Any) -> np.ndarray:
         return _require_sound(equation, located(what, function), lambda x: terms.with_slopes(term, start, x), x)
@@ -99,6 +99,8 @@ def _require_sound(equation: Equation, what: str, function: Callable[..., Any], 
                 f"{what} {name} not finite at x = {point}, where the start puts particles. "
                 "Make it smooth there, move the start, or keep particles away with `bounds`."
             )
+    if not np.array_equal(function(x)[0], values):  # A callback runs the user's Python each time.
+        raise not_a_function(what)
     for axis in np.flatnonzero(equation.periods):
         if not _alike(function(x + np.eye(equation.dim)[axis] * equation.periods[axis])[0], values, 1e-2):
             raise InputError(

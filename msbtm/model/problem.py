@@ -30,6 +30,7 @@ class Problem:
             Periodic coordinates are reported in [−period/2, period/2).
         names: a name for each coordinate, used in the store, in figures and to find a table's columns.
         observables: functions `x -> ()` by name, on which the run's check also compares the flow with the SDE.
+        breaks: the times at which a term jumps. Steps end on them, however close together they are.
     """
 
     initial: Start
@@ -44,3 +45,4 @@ class Problem:
     period: float | Sequence[float | None] | None = None
     names: Sequence[str] | None = None
     observables: Mapping[str, Callable[..., Any]] | None = None
+    breaks: Sequence[float] | None = None

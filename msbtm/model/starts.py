@@ -2,9 +2,11 @@
 
 import copy
 import itertools
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from msbtm.errors import InputError
-from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix, wrap
+from msbtm.model.arrays import checksum, finite_array, require_semidefinite, square_matrix, wrap
 from msbtm.model.bounds import Bounds
 from msbtm.model.point_sources import table_of
 from msbtm.model.sampling import Draws, by_blocks
@@ -42,6 +44,15 @@ class Start(ABC):
     @abstractmethod
     def _log_density(self, periods: np.ndarray) -> LogDensity | None:
         """The log-density of one point, or None where it is unknown."""
+
+    def _current(self) -> "Start":
+        """The start that the user's arrays describe now, which later edits of them leave alone."""
+        return self
+
+
+def _watched(given: Any, own: np.ndarray) -> np.ndarray:
+    """The array in which an edit would show: the user's if they gave one."""
+    return given if isinstance(given, np.ndarray) else own
 
 
 class _CubeStart(Start):
@@ -85,6 +96,10 @@ class Gaussian(_CubeStart):
             raise InputError(
                 "The Gaussian's cov is singular, so it has no density. Give every direction some variance."
             ) from None
+        self._given = _watched(mean, self.mean), _watched(cov, self.cov)
+
+    def _current(self) -> "Gaussian":
+        return Gaussian(*self._given)
 
     def _from_cube(self, uniforms: np.ndarray) -> np.ndarray:
         return self.mean + ndtri(uniforms) @ self._root.T
@@ -123,6 +138,10 @@ class Mixture(_CubeStart):
         self.mean = self.weights @ centres
         spreads = [part.cov + np.outer(part.mean - self.mean, part.mean - self.mean) for part in components]
         self.cov = np.tensordot(self.weights, spreads, 1)
+        self._shares = _watched(weights, shares)
+
+    def _current(self) -> "Mixture":
+        return Mixture([part._current() for part in self.components], self._shares)
 
     def _from_cube(self, uniforms: np.ndarray) -> np.ndarray:
         # The first coordinate picks the component and is then stretched, so each keeps evenly spread points.
@@ -151,6 +170,9 @@ class Uniform(Start):
             )
         self.others = others
         self._low = self._widths = np.zeros(0)
+
+    def _current(self) -> "Uniform":
+        return Uniform(self.others and self.others._current())
 
     def _filling(self, bounds: Bounds, periods: np.ndarray) -> "Uniform":
         filled = copy.copy(self)
@@ -192,6 +214,10 @@ class Point(Start):
         self.position = np.atleast_1d(finite_array(position, "The Point's position"))
         if self.position.ndim != 1 or not self.position.size:
             raise InputError(f"The Point's position has shape {self.position.shape}. Give one number a coordinate.")
+        self._given = _watched(position, self.position)
+
+    def _current(self) -> "Point":
+        return Point(self._given)
 
     def _dimension(self, finite: int) -> int:
         return len(self.position)
@@ -244,6 +270,30 @@ class Sampler(Start):
         return _given_log_density(self.log_density, len(periods))
 
 
+class Density(Start):
+    """A density in `dim` coordinates, given by its logarithm `log_density(x) -> ()` up to a constant.
+
+    The run draws from it within the Problem's bounds, and finds the constant that normalises it there.
+    """
+
+    def __init__(self, log_density: Callable[..., Any], dim: int) -> None:
+        if not callable(log_density):
+            raise InputError(f"A Density needs its logarithm as a function of x, not {log_density!r:.60}.")
+        if isinstance(dim, bool) or not isinstance(dim, Integral) or dim < 1:
+            raise InputError(f"A Density's `dim` must be its number of coordinates, not {dim!r:.40}.")
+        self.log_density: Callable[..., Any] = log_density
+        self.dim: int = int(dim)
+
+    def _dimension(self, finite: int) -> int:
+        return self.dim
+
+    def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        raise TypeError("A Density is drawn from once it has been normalised in a problem's space.")
+
+    def _log_density(self, periods: np.ndarray) -> None:
+        return None
+
+
 class Particles(Start):
     """Given particles, one a row: an array (N, d), a pandas DataFrame, or the path of a `.npy` or CSV file.
 
@@ -257,11 +307,21 @@ class Particles(Start):
     ) -> None:
         self._table, self.log_density = table_of(points, "The particles"), log_density
         self._chosen = None if columns is None else self._table.chosen(columns)
+        self._given = None if isinstance(points, str | os.PathLike) else (points, columns)
+        self._as_read = 0  # The checksum of `points` before any change
+
+    def _current(self) -> "Particles":
+        """A file is read once, and an array or a DataFrame each time, unless the user has changed `points`."""
+        if self._given is None or ("points" in vars(self) and checksum(self.points) != self._as_read):
+            return self
+        return Particles(self._given[0], self.log_density, columns=self._given[1])
 
     @cached_property
     def points(self) -> np.ndarray:
         """The chosen columns, or else all but the index, in the table's order."""
-        return self._table.take(self._chosen or self._table.in_order(_CHOOSE))
+        points = self._table.take(self._chosen or self._table.in_order(_CHOOSE))
+        self._as_read = checksum(points) if self._given else 0
+        return points
 
     def _named(self, names: Sequence[str] | None) -> "Particles":
         """A copy whose points are a problem's coordinates. Other problems may share this start."""

@@ -18,7 +18,8 @@ from msbtm.model.bounds import Bounds
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.lifting import lifted
 from msbtm.model.problem import Problem
-from msbtm.model.user_code import Shape, checked_function, located
+from msbtm.model.snapshots import Shape, Snapshot
+from msbtm.model.user_code import checked_function, located
 
 MAX_STATISTICS = 2**17
 # With more, a pair sum could not take `given` apart.
@@ -87,6 +88,9 @@ class TermReader:
     def __init__(self, problem: Problem, dim: int, bounds: Bounds) -> None:
         self._problem, self._dim, self._bounds = problem, dim, bounds
         self._means: Shape | None = None
+        self.recorded: list[Snapshot] = []  # The user's functions so far
+        self.timed: list[Snapshot] = []  # Those that read the time
+        self.matrices: list[np.ndarray] = []  # The constant terms
         self.statistics, self.mean_count = None, 0
         if problem.statistics is not None:
             statistics, self._means = self.checked("`statistics`", problem.statistics, ["x"], None)
@@ -102,6 +106,9 @@ class TermReader:
         """A function of the named arguments, as one of `given` and its points, which it never sees out of bounds."""
         shapes = {name: {"t": (), "m": self._means or ()}.get(name, (self._dim,)) for name in names}
         plain, shape = checked_function(what, function, shapes, allowed)
+        self.recorded.append(plain)
+        if "t" in names and plain.reads(0):
+            self.timed.append(plain)
 
         def term(given: jax.Array, *points: jax.Array) -> jax.Array:
             time = [given[0]] if "t" in names else []
@@ -148,6 +155,7 @@ class TermReader:
         if isinstance(kernel, LinearKernel):
             if not callable(kernel.matrix):
                 matrix = square_matrix(kernel.matrix, dim, "The LinearKernel's matrix")
+                self.matrices.append(matrix)
                 return Linear(lambda given: jnp.asarray(matrix, given.dtype))
             at, shape = self.checked("The LinearKernel's matrix", kernel.matrix, ["t"], [(), (dim,), (dim, dim)])
             return Linear(at if len(shape) == 2 else lambda given: jnp.diag(self._as_diagonal(at)(given)))
@@ -188,6 +196,7 @@ class TermReader:
             noise = finite_array(problem.noise, "The noise")
             self._require_noise_shape("The noise", noise.shape)
             matrix = noise @ noise.T / 2 if noise.ndim == 2 else np.eye(dim) * noise**2 / 2
+        self.matrices.append(matrix)
         some = matrix.any() and problem.collisions is None
         diffusing = np.flatnonzero(np.diag(matrix)) if some else np.arange(dim)
         matrix = matrix[np.ix_(diffusing, diffusing)]

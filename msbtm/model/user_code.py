@@ -1,19 +1,22 @@
 """Call users' functions so that a mistake is reported by function and line, before any compiling."""
 
 import inspect
+import pickle
+import random
 import sysconfig
-import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from types import TracebackType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from msbtm.errors import InputError
-
-Shape = tuple[int, ...]
+from msbtm.model import spelling
+from msbtm.model.snapshots import Shape, Snapshot, afresh
 
 LIBRARY_FOLDERS = (
     str(Path(__file__).parents[1]),
@@ -26,6 +29,7 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def located(what: str, function: Any) -> str:
@@ -41,26 +45,39 @@ def blamed_on(what: str, function: Any = None) -> Iterator[None]:
         with full_precision():
             yield
     except (Exception, SystemExit) as error:
-        own = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)
-            if not frame.filename.startswith((*LIBRARY_FOLDERS, "<frozen"))
-        ]
+        own = _last_of_the_users(error.__traceback__)
         if isinstance(error, SyntaxError) and error.filename:
             place = f"{what} ({Path(error.filename).name}, line {error.lineno})"
         elif own:
-            place = f"{what} ({Path(own[-1].filename).name}, line {own[-1].lineno})"
+            place = f"{what} ({Path(own.tb_frame.f_code.co_filename).name}, line {own.tb_lineno})"
         else:
             place = located(what, function)
         if isinstance(error, InputError):
             raise InputError(f"{place}: {error}" if own else str(error)) from None
-        if isinstance(error, _UNTRACEABLE):
-            raise InputError(
-                f"{place} cannot be traced by JAX. Use jax.numpy in place of numpy and math, "
-                "and jnp.where in place of `if`."
-            ) from None
+        if isinstance(error, jax.errors.UnexpectedTracerError):  # It kept a value from an earlier call.
+            raise not_a_function(place) from None
+        # numpy and SciPy pass JAX's error on inside one of their own.
+        untraceable = any(isinstance(each, _UNTRACEABLE) for each in (error, error.__cause__, error.__context__))
+        if untraceable or (own and spelling.is_assignment(own) and "immutable" in str(error)):
+            raise InputError(f"{place} cannot be traced by JAX. {spelling.advice_for(own)}") from None
         reason = (str(error).strip().splitlines() or [""])[0][:300]
         raise InputError(f"{place} raised {type(error).__name__}: {reason}") from None
+
+
+def _last_of_the_users(place: TracebackType | None) -> TracebackType | None:
+    own = None
+    while place:
+        if not place.tb_frame.f_code.co_filename.startswith((*LIBRARY_FOLDERS, "<frozen")):
+            own = place
+        place = place.tb_next
+    return own
+
+
+def not_a_function(what: str) -> InputError:
+    return InputError(
+        f"{what} is random or has hidden state: two calls with the same arguments differ. Give a random force as "
+        "the Problem's `noise`, and draw fixed random coefficients outside the function."
+    )
 
 
 def full_precision() -> AbstractContextManager[None]:
@@ -70,8 +87,8 @@ def full_precision() -> AbstractContextManager[None]:
 
 def checked_function(
     what: str, function: Any, arguments: dict[str, Shape], allowed: Sequence[Shape] | None
-) -> tuple[Callable[..., jax.Array], Shape]:
-    """Trace a function and its derivative. Returns it, made to give arrays, with its result's shape."""
+) -> tuple[Snapshot, Shape]:
+    """Record what a function computes now. Returns that, made to give arrays, with its result's shape."""
     signature = f"({', '.join(arguments)})"
     if not callable(function):
         raise InputError(f"{what} must be a function of {signature}, not {function!r:.60}.")
@@ -86,20 +103,37 @@ def checked_function(
         result = function(*values)
         if result is None or jnp.iscomplexobj(result := jnp.asarray(result)):
             raise InputError(f"{located(what, function)} must return real numbers.")
+        if allowed and result.shape not in allowed and {result.shape, allowed[0]} <= {(), (1,)}:
+            result = result.reshape(allowed[0])
         return result.astype(values[-1].dtype)
 
-    examples = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in arguments.values()]
-    with blamed_on(what, function):
-        shape = jax.eval_shape(lambda *values: jax.jvp(as_array, values, values)[0], *examples).shape
-    _require_indices_in_range(what, function, list(arguments), jax.make_jaxpr(as_array)(*examples).jaxpr)
+    def recorded() -> tuple[Snapshot, bytes]:
+        with blamed_on(what, function), afresh():
+            return Snapshot.of(as_array, list(arguments.values())), _random_states(function)
+
+    # A random term would be traced into a constant. Two draws may be equal, so its generators are watched too.
+    (snapshot, states), (again, later_states) = recorded(), recorded()
+    if states != later_states or not snapshot.holds_the_numbers_of(again):
+        raise not_a_function(located(what, function))
+    _require_indices_in_range(what, function, list(arguments), snapshot.values.jaxpr)
+    shape = snapshot.values.out_avals[0].shape
     if allowed is None or shape in allowed:
-        return as_array, shape
-    if shape in ((), (1,)) and allowed[0] in ((), (1,)):
-        return (lambda *values: as_array(*values).reshape(allowed[0])), allowed[0]
+        return snapshot, shape
     raise InputError(
         f"{located(what, function)} returned shape {shape}, but must return {' or '.join(map(str, allowed))}. "
         "It is called with one point at a time, and the start sets the dimension."
     )
+
+
+def _random_states(function: Any) -> bytes:
+    """Of the global generators, and of those that the function names."""
+    named: list[Any] = list(getattr(getattr(function, "__self__", function), "__dict__", {}).values())
+    if inspect.isfunction(function):
+        with suppress(ValueError):  # A variable of the closure is not yet bound.
+            found = inspect.getclosurevars(function)
+            named += [*found.nonlocals.values(), *found.globals.values(), *(function.__defaults__ or ())]
+    own = [each for each in named if type(each) in _GENERATORS]
+    return pickle.dumps([np.random.get_state(legacy=False), random.getstate(), *own])
 
 
 def _require_indices_in_range(what: str, function: Any, names: list[str], jaxpr: Any) -> None:

@@ -9,6 +9,7 @@ from msbtm import __version__
 from msbtm.errors import InputError
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
+from msbtm.model.formula_start import Normalised
 from msbtm.model.point_start import stand_ins
 from msbtm.model.probes import probe
 from msbtm.model.sampling import Draws
@@ -18,6 +19,7 @@ from msbtm.solver.assembly import Assembly
 
 _FEWEST_PARTICLES = 16
 _NEGLIGIBLE_MASS = 1e-4
+_NEGLIGIBLE_LOG_MASS = 0.03
 
 
 def with_given_particles(equation: Equation, given: Flat) -> Flat:
@@ -45,6 +47,13 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
         doubt = (
             f"{equation.lost_mass:.2%} of the start lay outside the bounds. It was cut off and the rest renormalised."
         )
+    elif isinstance(equation.start, Normalised) and not equation.start.log_mass_error < _NEGLIGIBLE_LOG_MASS:
+        doubt = (
+            f"The Density's normalising constant is unknown: its logarithm has a standard error of "
+            f"{equation.start.log_mass_error:.2g}, as have the log-density and the entropy, and peaks may have the "
+            "wrong shares. Give the start as a Mixture or a Sampler."
+        )
+    _require_breaks_apart(equation, settings)
     traits = probe(equation, settings.time.start, settings.time.end, wider)
     assembly = Assembly(equation, traits, settings, jax.default_backend(), doubts=(doubt,) * bool(doubt))
     if equation.bounds and not assembly.can_be_windowed:
@@ -58,14 +67,30 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
 
 
 def store_attributes(assembly: Assembly) -> dict[str, Any]:
-    equation = assembly.equation
+    equation, start = assembly.equation, assembly.equation.start
     return {
+        **(
+            {"start_log_mass": start.log_mass, "start_log_mass_error": start.log_mass_error}
+            if isinstance(start, Normalised)
+            else {}
+        ),
         **({"bounds": equation.bounds.as_lists()} if equation.bounds else {}),
         **({"warp": [list(pair) for pair in assembly.warp.pairs]} if assembly.warp else {}),
         "msbtm_version": __version__,
         "periods": equation.periods.tolist(),
         "start_density": "unknown" if equation.log_density is None else "known",
     }
+
+
+def _require_breaks_apart(equation: Equation, settings: Settings) -> None:
+    breaks = equation.breaks[(equation.breaks >= settings.time.start) & (equation.breaks <= settings.time.end)]
+    gaps, sizes = np.diff(breaks), np.maximum(np.abs(breaks[1:]), settings.every)
+    # Breaks that differ only as 0.1 + 0.2 does from 0.3 are one.
+    if (blurred := (gaps < 8 * np.finfo(settings.precision).eps * sizes) & (gaps > 1e-14 * sizes)).any():
+        first, second = breaks[blurred.argmax() :][:2].tolist()
+        raise InputError(
+            f'{settings.precision} cannot tell the breaks at {first!r} and {second!r} apart. Set precision = "float64".'
+        )
 
 
 def _require_resolved(assembly: Assembly) -> None:

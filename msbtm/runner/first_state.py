@@ -25,8 +25,11 @@ _UPDATES_BETWEEN_STOP_CHECKS = 300
 _DRAWN_AT_ONCE = 2**20
 
 
-def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
-    """After a request to stop, the fit is unfinished and the state must not be kept."""
+def first_state(program: Program, blur: np.ndarray, stop_requested: Callable[[], bool]) -> State:
+    """After a request to stop, the fit is unfinished and the state must not be kept.
+
+    `blur` is what `ties.blur_needed` gives. The score is fitted to the start as it will be once the flow takes over.
+    """
     assembly, layout = program.assembly, program.layout
     options, equation = assembly.options, assembly.equation
     draws = Draws(options.particles, options.seed, options.sampling == "sobol")
@@ -40,18 +43,24 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
         return x
 
     count = min(draws.total, int(np.clip(draws.total // 64, *_SAMPLE)))
-    model, shape = _first_fit(assembly, Draws(count, draws.seed, draws.sobol), stop_requested)
+    model, shape = _first_fit(assembly, Draws(count, draws.seed, draws.sobol), blur, stop_requested)
     size = (layout.rows * layout.devices, equation.dim)
     x = jax.make_array_from_callback(size, NamedSharding(program.mesh, SHARDED), rows)
     return program.begin(x, model, shape, np.array([0, options.seed], np.uint32))
 
 
-def _first_fit(assembly: Assembly, draws: Draws, stop_requested: Callable[[], bool]) -> tuple[Model, Shape]:
+def _first_fit(
+    assembly: Assembly, draws: Draws, blur: np.ndarray, stop_requested: Callable[[], bool]
+) -> tuple[Model, Shape]:
     """On one device, so that the result is the same to the bit on any number of them."""
     options, equation, log_density = assembly.options, assembly.equation, assembly.equation.log_density
     learner = assembly.stepper(1, 0, draws.total).learner
     geometry = learner.network.geometry
-    sample = equation.bounds.inside(equation.draw(draws).astype(assembly.dtype))
+    sample = equation.draw(draws)
+    if blur.any():
+        noise = np.random.default_rng([options.seed, 4]).normal(size=(len(sample), len(blur))) * np.sqrt(blur)
+        sample = equation.moved(sample, noise @ np.eye(equation.dim)[equation.diffusing] * sample.std(axis=0))
+    sample = equation.bounds.inside(sample.astype(assembly.dtype))
     shape = geometry.rough(sample)
     model = learner.network.initial(
         options.seed, shape if options.network.whiten else geometry.plain(assembly.dtype), learner.solved

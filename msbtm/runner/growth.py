@@ -2,12 +2,10 @@
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding
 
 from msbtm.runner import team
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.clock import Interval
-from msbtm.solver.program import REPLICATED, Program
+from msbtm.solver.program import Program
 from msbtm.solver.score.placement import STEEPNESS, Placer, sources
 from msbtm.solver.step import State
 
@@ -70,14 +68,6 @@ def widened(state: State, old: Program, new: Program, t: float) -> State:
     model = new.stepper.flow.network.initial(0, fit.shape, False)._replace(hidden={"layer_0": layer})
     begun = new.begin(state.cloud.position, team.from_first(model), fit.shape, np.asarray(state.key)).fit
     return state._replace(fit=begun._replace(penalty=state.fit.penalty, updates=state.fit.updates))
-
-
-def refreshed(state: State, advance: jax.stages.Compiled, program: Program, t: float) -> State:
-    """After a step of no length, which evaluates the flow where it stands."""
-    clock, placed = jax.device_get(state.clock), NamedSharding(program.mesh, REPLICATED)
-    state = state._replace(clock=jax.device_put(clock._replace(tick=0 * clock.tick), placed))
-    state = advance(state, Interval.between(t, t, "auto").as_arrays(program.assembly.dtype), np.int32(1))
-    return state._replace(clock=jax.device_put(clock, placed))
 
 
 def _steepness(assembly: Assembly) -> tuple[float, float]:

@@ -12,6 +12,8 @@ from msbtm.solver.options import Options
 
 # In standard deviations: the distance at which particles count as having reached an edge.
 _AT_THE_EDGE = 0.01
+# The step's control allows about 1, at the one point where it looks.
+_MISSED_TOLERANCES = 10
 
 
 def failure(assembly: Assembly, t: float, now: Any) -> str:
@@ -63,7 +65,7 @@ def step_warnings(options: Options, t: float, now: Any) -> dict[str, str]:
 
 def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]:
     options, at = assembly.options, f"At t = {values['time']:.6g}"
-    warnings = {f"start {number}": doubt for number, doubt in enumerate(assembly.doubts)}
+    warnings = {}
     if (gaps := values.pop("edge_gaps", np.ones(1))).min() < _AT_THE_EDGE:
         warnings["edge"] = (
             f"{at} the answer is wrong. {_collects(assembly, assembly.traits.sticky_edges[gaps.argmin()])}"
@@ -85,6 +87,31 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
             f"{at} the cloud is so narrow for its distance from 0 that {spread.dtype} blurs it. "
             'Set precision = "float64", or use coordinates that move with the cloud.'
         )
+    return warnings
+
+
+def pulse_warnings(assembly: Assembly, missed: np.ndarray) -> dict[str, str]:
+    size, t = missed
+    if not size > _MISSED_TOLERANCES * float(assembly.sized.time.tolerance):
+        return {}
+    remedy = ", or remove time.step" if assembly.options.time.step != "auto" else ", or make output.every shorter"
+    return {
+        "pulse": f"Near t = {t:.6g} the equation changes so briefly that a step passed over it, and missed a move of "
+        f"about {size:.2g} standard deviations. List the times of such changes in the Problem's `breaks`{remedy}."
+    }
+
+
+def tie_warnings(t: float, ripple: float) -> dict[str, str]:
+    return {
+        "ties": f"By its end, t = {t:.6g}, noise has not blurred the start's equal values. So the particles are plain "
+        f"samples of the SDE, and their log-density may be off by {ripple:.2g}. Run for longer, or spread each value "
+        "over the interval that it stands for."
+    }
+
+
+def equation_warnings(assembly: Assembly) -> dict[str, str]:
+    """Those that are known before the first step."""
+    options, warnings = assembly.options, {f"start {number}": doubt for number, doubt in enumerate(assembly.doubts)}
     if assembly.traits.drift_jumps:
         warnings["jump"] = (
             "The drift jumps, which a smooth score cannot balance. The error near the jump may be too local for "

@@ -10,6 +10,7 @@ from msbtm.runner.admission import store_attributes
 from msbtm.runner.simulation import Simulation
 from msbtm.runner.watchers import Watcher
 from msbtm.settings.schema import Settings
+from msbtm.storage.files import FORMAT_VERSION
 from msbtm.storage.frames import VARIABLES, Frame, coordinates_of, dimensions_of
 
 
@@ -44,7 +45,8 @@ class Collector:
             name: (dimensions_of(name, all_diffuse), array[: len(self.records)], {"long_name": VARIABLES[name][1]})
             for name, array in self._arrays.items()
         }
-        attributes: dict[str, Any] = {**store_attributes(simulation.assembly), **simulation.attributes}
+        attributes: dict[str, Any] = {"format_version": FORMAT_VERSION, **store_attributes(simulation.assembly)}
+        attributes |= simulation.attributes
         attributes |= {f"{phase}_seconds": seconds for phase, seconds in simulation.seconds.items()}
         attributes["settings"] = json.dumps(self._settings.flat(), default=str)
         return xarray.Dataset(variables, coordinates_of(equation.names, equation.diffusing.tolist()), attributes)

@@ -6,21 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from msbtm.errors import InputError, suggest
 from msbtm.model.builtin import BUILTINS, build_problem, default_parameters
 from msbtm.model.equation import Equation, equation_of
-from msbtm.model.fingerprint import differences, fingerprint_of
+from msbtm.model.fingerprint import differences, fingerprint_of, numbers_of
 from msbtm.runner.admission import with_given_particles
 from msbtm.settings.changes import FIRST_DEFAULTS, refuse_changes, setting_changes
 from msbtm.settings.schema import Flat, Settings, resolve
-from msbtm.storage.files import read_json, write_json
+from msbtm.storage.files import read_json, replacing, write_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.model_file import COPY, ModelFile
 
-# The `problem` setting of a run that `solve` was handed, and all that its folder keeps of the equation
+# The `problem` setting of a run that `solve` was handed
 FROM_PYTHON = "(given in Python)"
-_FINGERPRINT = Path(COPY, "fingerprint.json")
+# Beside a model's own files the names must be ones that no user would choose. Format version 2 had only the last.
+_FINGERPRINT, _NUMBERS = Path(COPY, "msbtm-fingerprint.json"), Path(COPY, "msbtm-fingerprint.npy")
+_FIRST_FINGERPRINT = Path(COPY, "fingerprint.json")
+# A model file may compute its numbers on each machine anew, and its text is compared anyway.
+_TOLERANCE, _TOLERANCE_OF_A_FILE = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -60,33 +65,64 @@ class Job:
         if lines := self.model_changes(folder, self.settings.problem):
             listed = "".join(f"  {line}\n" for line in lines)
             raise InputError(f"The model reads a file that has changed:\n{listed}Restore it from {folder.path / COPY}.")
+        self._require_equation_of(folder)
 
     def settled_in(self, folder: Folder) -> Settings:
         """Start the folder, or check that it holds this run. Returns the settings as the folder names them."""
         if not folder.is_run:
             folder.require_free()
-            if self.settings.problem == FROM_PYTHON:
-                (folder.path / COPY).mkdir(exist_ok=True)
-                span = [self.settings.time.start, self.settings.time.end]
-                write_json(folder.path / _FINGERPRINT, fingerprint_of(self.equation, span))
             problem = self.model.copy_to(folder.path) if self.model else self.settings.problem
+            if problem not in BUILTINS:
+                self._write_fingerprint(folder)
             folder.write_settings(settings := self.settings.model_copy(update={"problem": problem}))
             return settings
-        kept = folder.settings()
-        lines = [] if folder == self.model_matches else self.model_changes(folder, kept.problem)
+        kept, compared = folder.settings(), folder == self.model_matches
+        lines = [] if compared else self.model_changes(folder, kept.problem)
         refuse_changes(
             folder.path, lines + setting_changes(kept.flat(), self.settings.flat()), kept.problem == FROM_PYTHON
         )
+        if not compared:
+            self._require_equation_of(folder)
         return self.settings.model_copy(update={"problem": kept.problem})
 
     def model_changes(self, folder: Folder, problem: str) -> list[str]:
         if self.model:
             return self.model.changes_from(folder.path, problem)
         if problem == self.settings.problem == FROM_PYTHON:
-            if not (kept := read_json(folder.path / _FINGERPRINT)):
+            if not (kept := read_json(folder.path / _FINGERPRINT) or read_json(folder.path / _FIRST_FINGERPRINT)):
                 return [f"{_FINGERPRINT} is missing, so the equation cannot be recognised"]
-            return [f"the equation differs in: {part}" for part in differences(kept, self.equation)]
+            return [f"the equation differs in: {part}" for part in self._differences(folder, kept, _TOLERANCE)]
         return [] if problem == self.settings.problem else [f"problem: {problem} -> {self.settings.problem}"]
+
+    def _require_equation_of(self, folder: Folder) -> None:
+        """The same files and settings may still give another equation."""
+        if not (self.model and (kept := read_json(folder.path / _FINGERPRINT))):
+            return
+        if self.settings.parameters != folder.settings().parameters:
+            return  # That is refused by its own name.
+        if parts := self._differences(folder, kept, _TOLERANCE_OF_A_FILE):
+            raise InputError(
+                f"The model's files are those of {folder.path}, but the equation differs in: {', '.join(parts)}. "
+                "Restore what else it reads, such as the environment. If it draws random numbers, give them a seed "
+                "and use a new --out folder."
+            )
+
+    def _write_fingerprint(self, folder: Folder) -> None:
+        with replacing(folder.path / _NUMBERS) as file:
+            np.save(file, numbers_of(self.equation))
+        # A model file's start may be drawn anew each time, since a resumed run has its own particles.
+        span = [self.settings.time.start, self.settings.time.end]
+        write_json(folder.path / _FINGERPRINT, fingerprint_of(self.equation, span, with_start=self.model is None))
+
+    def _differences(self, folder: Folder, kept: dict[str, Any], tolerance: float) -> list[str]:
+        try:
+            numbers = np.load(folder.path / _NUMBERS) if "operations" in kept else None
+        except (OSError, ValueError, EOFError):
+            raise InputError(
+                f"{folder.path / _NUMBERS} is missing or damaged, so the equation cannot be recognised. Restore it."
+            ) from None
+        with jax.enable_x64(self.settings.precision == "float64"):
+            return differences(kept, numbers, self.equation, tolerance)
 
 
 def no_model(path: Path) -> str:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,24 +13,31 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.errors import RunError
-from msbtm.runner import growth, health, steadiness, team
+from msbtm.model import ties
+from msbtm.runner import growth, health, remedies, steadiness, team
 from msbtm.runner.density_keeper import DensityKeeper
 from msbtm.runner.first_state import first_state
+from msbtm.runner.schedule import stops_between
 from msbtm.runner.verdict import compare, verdict_of
+from msbtm.runner.watchers import Watcher
 from msbtm.settings.frame_times import next_frame_time
 from msbtm.solver import clock
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.clock import Interval
 from msbtm.solver.compiling import mesh_of
+from msbtm.solver.drive import TIMES_AT_ONCE
 from msbtm.solver.program import REPLICATED, Program
 from msbtm.solver.record import Record
 from msbtm.solver.step import State
 from msbtm.storage.frames import Frame
-from msbtm.storage.progress import Progress
+from msbtm.storage.progress import DensityRecord, Progress, StepEnd
+from msbtm.storage.verdicts import beside
 
+PHASES = ("compile", "stepping", "checks", "output")
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
 _MOST_STEPS_A_CYCLE = 1024
+_DIFFUSING_STEPS_A_FRAME = 16
 _CHOICES = (
     "Network: {width} units, {clusters} clusters, {bodies} identical bodies, cap {weight_cap}. "
     "Updates a step: {max_updates}, batch {batch}. Step tolerance: {tolerance}."
@@ -41,10 +49,10 @@ class Diverged(RunError):
 
 
 class Simulation:
-    def __init__(self, assembly: Assembly, devices: Sequence[Any], every: float, log: Callable[[str], None]) -> None:
-        self.assembly, self.every, self._log = assembly, every, log
+    def __init__(self, assembly: Assembly, devices: Sequence[Any], every: float, watcher: Watcher) -> None:
+        self.assembly, self.every, self._log, self._doubt = assembly, every, watcher.log, watcher.doubt
         self._mesh, self._time = mesh_of(devices), assembly.options.time
-        self.seconds = {"compile": 0.0, "stepping": 0.0, "checks": 0.0, "output": 0.0}
+        self.seconds = dict.fromkeys(PHASES, 0.0)
         self.progress = Progress(self._time.start, self._time.start, assembly.first_cells())
         self.program = Program.of(assembly, self._mesh, self.progress.cells)
         self.state: State
@@ -60,7 +68,7 @@ class Simulation:
 
     @property
     def verdict(self) -> dict[str, Any]:
-        return verdict_of(self.assembly, self.progress.check)
+        return beside(verdict_of(self.assembly, self.progress.check), list(self.progress.warnings.values()))
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -97,14 +105,16 @@ class Simulation:
         }
 
     def begin(self, stop_requested: Callable[[], bool] = lambda: False) -> None:
+        self._warn(health.equation_warnings(self.assembly))
         with self.timed("compile"):
-            self.state = first_state(self.program, stop_requested)
+            self.progress.blur_left = self._blur_needed.tolist() if self._blur_needed.any() else []
+            self.state = first_state(self.program, self._blur_needed, stop_requested)
 
     def resume(self, progress: Progress, restore: Callable[[State], State]) -> None:
         """`restore` fills a state of the shapes that the run had reached."""
         self.progress = progress
         self._rebuild()
-        numbers = jax.device_put(self.program.numbers, NamedSharding(self._mesh, REPLICATED))
+        numbers = self._on_devices(self.program.numbers)
         self.state = state = restore(self.program.abstract_state())._replace(numbers=numbers)
         self.steps = int(state.clock.steps)
         if self.program.stepper.check and not progress.check.resolution:  # The run has had no check so far.
@@ -115,7 +125,7 @@ class Simulation:
     def cycle(self, budget: int | None = None) -> Frame | None:
         """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
         progress, budget = self.progress, budget or self.budget
-        if self.assembly.width < self.assembly.widest:
+        if self.assembly.width < self.assembly.widest and not progress.blur_left:
             if self.steps >= growth.next_review(progress.last_review):
                 self._review()
             budget = min(budget, growth.next_review(progress.last_review) - self.steps)
@@ -123,23 +133,32 @@ class Simulation:
             budget, self._rebuilt = 1, False
         advance, _ = self.compile()
         if progress.frames and progress.target_time == progress.frame_time:
-            progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
+            self._plan()
+        while progress.stops and progress.stops[0].time <= self._passed.time:
+            self._pass(progress.stops.pop(0))
         interval, began = self._interval(), time.perf_counter()
         with self.timed("stepping"):
-            self.state = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
+            if progress.frames and progress.blur_left:
+                self._diffuse(interval)
+            else:
+                self.state = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
             now = jax.device_get(self.state.clock)
         if progress.frames:
             step_seconds = (time.perf_counter() - began) / max(int(now.steps) - self.steps, 1)
             self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, _MOST_STEPS_A_CYCLE))
         arrived = now.tick == interval.ticks
-        self.time, self.steps = (
-            progress.target_time if arrived else interval.time(int(now.tick)),
-            int(now.steps),
-        )
+        self.time, self.steps = self._ahead.time if arrived else interval.time(int(now.tick)), int(now.steps)
         if now.status != clock.RUNNING:
             raise Diverged(health.failure(self.assembly, self.time, now))
         self._warn(health.step_warnings(self.assembly.options, self.time, now))
-        return (self._frame(now) or self.cycle(budget)) if arrived else None
+        if self.assembly.equation.timed:
+            self._warn(health.pulse_warnings(self.assembly, jax.device_get(self.state.missed)))
+        if not arrived:
+            return None
+        if self.time < progress.target_time:
+            self._pass(progress.stops.pop(0))
+            return None
+        return self._frame() or self.cycle(budget)
 
     def compile(self) -> tuple[Any, Any]:
         program, ready = self.program, self.program.executables
@@ -148,6 +167,8 @@ class Simulation:
                 interval = self._interval().as_arrays(self.assembly.dtype)
                 with ThreadPoolExecutor(1) as background:  # XLA compiles without Python's lock.
                     advance = background.submit(program.advance.lower(self.state, interval, np.int32(1)).compile)
+                    if self.assembly.platform != "cpu":  # Two at once would disturb the timing of a GPU's kernels.
+                        advance.result()
                     observe = program.observe.lower(self.state, interval.start).compile()
                     jax.block_until_ready(program.sample(self.state))
                     if self.assembly.width < self.assembly.widest:
@@ -169,20 +190,99 @@ class Simulation:
         finally:
             self.seconds[phase] += time.perf_counter() - began
 
-    def _interval(self) -> Interval:
-        return Interval.between(self.progress.frame_time, self.progress.target_time, self._time.step)
+    @cached_property
+    def _blur_needed(self) -> np.ndarray:
+        options = self.assembly.options
+        return team.from_first_exactly(ties.blur_needed(self.assembly.equation, options.particles, options.seed))
 
-    def _frame(self, now: Any) -> Frame | None:
+    @property
+    def _passed(self) -> StepEnd:
+        return self.progress.passed or StepEnd(*[self.progress.frame_time] * 3)
+
+    @property
+    def _ahead(self) -> StepEnd:
+        return self.progress.stops[0] if self.progress.stops else StepEnd(*[self.progress.target_time] * 3)
+
+    def _interval(self) -> Interval:
+        passed, ahead = self._passed, self._ahead
+        return Interval.between(passed.time, ahead.time, self._time.step)._replace(
+            earliest=passed.after, latest=max(ahead.before, passed.after)
+        )
+
+    def _plan(self) -> None:
+        """Aim at the next frame."""
+        progress = self.progress
+        progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
+        progress.stops = self._stops_until(progress.target_time)
+
+    def _stops_until(self, end: float) -> list[StepEnd]:
+        assembly = self.assembly
+        if not (assembly.equation.timed or len(assembly.equation.breaks)):
+            return []
+
+        def sample(times: np.ndarray) -> np.ndarray:
+            batches = np.pad(times, (0, -len(times) % TIMES_AT_ONCE), "edge").reshape(-1, TIMES_AT_ONCE)
+            rows = np.concatenate([self.program.drive(self.state, batch) for batch in batches])
+            return team.from_first(rows)[: len(times)]
+
+        with self.timed("checks"):
+            tolerance, step = float(assembly.sized.time.tolerance), self._time.step
+            stops = stops_between(assembly.equation, sample, self.time, end, assembly.dtype, tolerance, step)
+            return [StepEnd(*row) for row in team.from_first_exactly(np.array(stops)).reshape(-1, 3).tolist()]
+
+    def _pass(self, stop: StepEnd) -> None:
+        """From here the steps are as short as the drive needs, which is no sign of a blow-up."""
+        self.progress.passed = stop
+        self._zero("tick", "longest")
+        if stop.after > stop.before:
+            self._refresh(stop.after)
+
+    def _refresh(self, t: float, keeps_clock: bool = True) -> None:
+        """Take a step of no length, which evaluates the flow where it stands. Without the clock it proposes a step."""
+        before, advance = jax.device_get(self.state.clock), self.compile()[0]
+        self._zero("tick")
+        self.state = advance(self.state, Interval.between(t, t, "auto").as_arrays(self.assembly.dtype), np.int32(1))
+        now = before if keeps_clock else before._replace(proposal=jax.device_get(self.state.clock.proposal))
+        self.state = self.state._replace(clock=self._on_devices(now))
+
+    def _diffuse(self, interval: Interval) -> None:
+        """A step of the SDE, while the start's ties last. Steps double, up to a share of the frames' spacing."""
+        progress, tick = self.progress, int(self.state.clock.tick)
+        longest = min(max(self.time - self._time.start, 1e-6 * self.every), self.every / _DIFFUSING_STEPS_A_FRAME)
+        ticks = int(np.clip(longest / interval.unit, 1, interval.ticks - tick))
+        self.state, rates = self.program.diffuse(self.state, interval.as_arrays(self.assembly.dtype), np.int32(ticks))
+        left = np.array(progress.blur_left) - np.asarray(rates, float) * float(self.state.clock.last)
+        progress.blur_left = np.maximum(left, 0).tolist() if (left > 0).any() else []
+        progress.density = DensityRecord(time=progress.density.time)  # The next frame's is fitted from nothing.
+        progress.last_review = self.steps + 1
+        if not progress.blur_left or tick + ticks == interval.ticks:
+            self._refresh(self._shown(interval.time(tick + ticks)), keeps_clock=False)
+
+    def _shown(self, t: float) -> float:
+        """The time that the terms see."""
+        interval = self._interval()
+        return min(max(t, interval.earliest), interval.latest)
+
+    def _zero(self, *names: str) -> None:
+        now = self.state.clock
+        zeros = {name: self._on_devices(np.zeros((), getattr(now, name).dtype)) for name in names}
+        self.state = self.state._replace(clock=now._replace(**zeros))
+
+    def _on_devices(self, arrays: Any) -> Any:
+        return jax.device_put(arrays, NamedSharding(self._mesh, REPLICATED))
+
+    def _frame(self) -> Frame | None:
         """Close the interval. Returns None if the start must be evaluated again on a finer mesh."""
         progress, options = self.progress, self.assembly.options
+        progress.passed, progress.stops, at_a_jump = None, [], bool(progress.stops)
+        if at_a_jump:  # The frame shows the terms at its own time, whichever side of the jump that is.
+            self._zero("longest")
+            self._refresh(progress.target_time)
         with self.timed("output"):
             t = self.assembly.dtype.type(progress.target_time)
             values, compared = jax.device_get(self.compile()[1](self.state, t))
             values["time"] = np.float64(progress.target_time)
-            zeros = jax.device_put(
-                (np.zeros_like(now.tick), np.zeros_like(now.error)), NamedSharding(self._mesh, REPLICATED)
-            )
-            self.state = self.state._replace(clock=self.state.clock._replace(tick=zeros[0], error=zeros[1]))
+            self._zero("tick", "error")
             # Refining early leaves room for the cloud to change before the next check.
             excess = float(np.nan_to_num(values["mesh_error"] / (options.interaction.tolerance / 3), nan=np.inf))
             if excess > 1 and (cells := self.assembly.finer(progress.cells, 2 * excess)) != progress.cells:
@@ -190,10 +290,12 @@ class Simulation:
                 self._rebuild()
                 if not progress.frames:
                     return None
+        self._warn(health.frame_warnings(self.assembly, values))
         with self.timed("checks"):
             self._check(values, compared)
+        if self._time.steady:
+            self._watch_for_rest()
         with self.timed("output"):
-            self._warn(health.frame_warnings(self.assembly, values))
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
             progress.records += 1
             cloud, fit = self.state.cloud, self.state.fit
@@ -212,15 +314,29 @@ class Simulation:
         """Audit a frame's density and compare it with the SDE. Both add to its values."""
         keeper = DensityKeeper(self.program, self.progress.density, lambda own: team.gathered(own)[0])
         self.state = keeper.settle(self.state, values)
-        self._warn(keeper.warnings())
+        progress, t = self.progress, float(values["time"])
+        progress.warnings.pop("ties", None)  # The run may have been extended.
+        if progress.blur_left:
+            ripple = ties.ripple(self._blur_needed, np.array(progress.blur_left))
+            values["density_error"] = self.assembly.dtype.type(np.hypot(values["density_error"], ripple))
+            self._warn(health.tie_warnings(t, float(values["density_error"])) if t >= self._time.end else {})
+        else:
+            self._warn(keeper.warnings())
         if check := self.program.stepper.check:
-            values |= compare(self.assembly, self.progress.check, check.names, float(values["time"]), *compared)
-            if (verdict := self.verdict)["state"] != "agrees":
+            values |= compare(self.assembly, progress.check, check.names, t, *compared)
+            if progress.check.doubt_from is not None and not progress.check.remedy:
+                progress.check.remedy = remedies.for_disagreement(self.assembly, progress.warnings, values)
+            if (verdict := verdict_of(self.assembly, progress.check))["state"] != "agrees":
                 self._warn({"check": verdict["text"]})
-                self.progress.warnings["check"] = verdict["text"]  # It names the worst frame so far.
-        if self._time.steady:
-            self.progress.warnings.pop("steady", None)  # The run may have been extended.
-            self._warn(steadiness.watch(self.program, self.state, self.progress.rest, float(values["time"])))
+                progress.warnings["check"] = verdict["text"]  # It names the worst frame so far.
+
+    def _watch_for_rest(self) -> None:
+        progress = self.progress
+        progress.warnings.pop("steady", None)  # The run may have been extended.
+        with self.timed("checks"):
+            self._warn(steadiness.watch(self.program, self.state, progress.rest, self.time))
+        if progress.rest.steady and self.time < self._time.end and self._stops_until(self._time.end):
+            progress.rest.steady = False  # The equation is still to change.
 
     def _own_rows(self, array: jax.Array) -> tuple[int, np.ndarray]:
         """A copy of this process's particles, since the next step reuses the device's memory."""
@@ -242,7 +358,7 @@ class Simulation:
         self._rebuild()
         with self.timed("compile"):
             self.state = growth.widened(self.state, narrow, self.program, self.time)
-        self.state = growth.refreshed(self.state, self.compile()[0], self.program, self.time)
+        self._refresh(self._shown(self.time))
 
     def _rebuild(self) -> None:
         self.assembly = dataclasses.replace(self.assembly, grown_width=self.progress.width)
@@ -253,4 +369,4 @@ class Simulation:
         for kind, message in warnings.items():
             if kind not in self.progress.warnings:
                 self.progress.warnings[kind] = message
-                self._log(f"Warning: {message}")
+                self._doubt(message)

@@ -41,16 +41,16 @@ def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:
         state, text = (
             "inconclusive",
             f"At t = {record.lost_from:.6g} the check's SDE paths turned non-finite, so nothing vouches for the "
-            "particles from then on. The equation may be undefined where noise can reach.",
+            "particles from then on. Define the equation wherever noise can reach, or give it `bounds`.",
         )
     elif record.doubt_from is None:
         state, text = "agrees", f"The flow agrees with {assembly.paths:,} SDE paths. They were {apart}. {seen}"
     else:
+        remedy = record.remedy or "Compare with a run of more particles."
         state, text = (
             "in doubt",
             f"The answer is in doubt from t = {record.doubt_from:.6g}. The flow and {assembly.paths:,} SDE paths were "
-            f"{apart}: {record.ratio:.2g} times the error of exact samples. {seen} "
-            f"Set network.width above {assembly.width}, and compare.",
+            f"{apart}: {record.ratio:.2g} times the error of exact samples. {seen} {remedy}",
         )
     numbers = {name: getattr(record, name) for name in ("gap", "ratio", "observable", "resolution", "doubt_from")}
     return {"state": state, "text": text, "paths": assembly.paths, **numbers}

@@ -2,12 +2,16 @@
 
 import contextlib
 import datetime
+import inspect
 import logging
 import sys
 import time
+import warnings
 from typing import Any
 
 import click
+
+from msbtm.errors import AccuracyWarning
 
 _LINE_SECONDS, _CELL_SECONDS = 15.0, 0.25
 
@@ -17,6 +21,9 @@ class Watcher:
 
     def log(self, message: str) -> None:
         pass
+
+    def doubt(self, message: str) -> None:
+        self.log(f"Warning: {message}")
 
     def preparing(self) -> None:
         pass
@@ -34,7 +41,7 @@ def watcher_for(process_id: int) -> Watcher:
     return _Bar() if sys.stdout.isatty() else _Lines()
 
 
-def library_watcher(wanted: bool) -> Watcher:
+def library_watcher(wanted: bool) -> "_Logged":
     """For `solve`, whose messages go to `logging`."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     if wanted and hasattr(shell, "kernel"):
@@ -43,6 +50,18 @@ def library_watcher(wanted: bool) -> Watcher:
 
 
 class _Logged(Watcher):
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
+    def doubt(self, message: str) -> None:
+        """As a warning at the user's own line."""
+        self.said.add(message)
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("msbtm", "contextlib"):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, AccuracyWarning, stacklevel=level)
+
     def log(self, message: str) -> None:
         logging.getLogger("msbtm").info(message)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msbtm.solver.clock import Interval
 from msbtm.solver.flow import Flow, Scene
 from msbtm.solver.layout import AXIS, Layout, column_sums, keep
 from msbtm.solver.noise import kicked, kicks
@@ -23,11 +24,15 @@ class Span(NamedTuple):
     shortest: Array  # Of a substep. It bounds the work on paths that blow up.
     spread: Array
     key: Array
+    interval: Interval
+
+    def given_after(self, given: Array, delay: Array) -> Array:
+        return self.interval.given_at(given, self.given[0] + delay)
 
 
 def advance(flow: Flow, layout: Layout, options: Time, x: Array, span: Span, *, noisy: bool) -> Array:
     """Cover one step of the flow in Euler-Maruyama substeps, since their order is lower than the flow's."""
-    given, size, shortest, spread, key = span
+    given, size, shortest, spread, key, _ = span
     equation = flow.equation
     longest = size if options.step != "auto" else size / 4
 
@@ -37,7 +42,7 @@ def advance(flow: Flow, layout: Layout, options: Time, x: Array, span: Span, *, 
 
     def substep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, remaining, turn = carry
-        scene = flow.scene(layout, given.at[0].add(size - remaining), x, spread)
+        scene = flow.scene(layout, span.given_after(given, size - remaining), x, spread)
         drift, diffusion = layout.map(lambda x: forces(scene, x), x)
         if options.baseline_step == "auto":
             rate = _relaxation_rate(layout, drift / spread, flow.diagonal(diffusion) / spread[equation.diffusing] ** 2)

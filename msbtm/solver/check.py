@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msbtm.solver import drive
 from msbtm.solver.baselines import Span
 from msbtm.solver.branching import Branching
 from msbtm.solver.drift_slopes import drift_with_slopes
@@ -27,43 +28,70 @@ class Check:
         # A substep's bias is under half of (rate × length)ᵒʳᵈᵉʳ, and the paths' own noise is 1/√count.
         self._noise = paths.total**-0.5
 
-    def advance(self, paths: Array, substep: Array, midway: Array, span: Span) -> tuple[Array, Array]:
-        """The paths after one step of the flow, and the substep to try next. `midway` are the flow's particles."""
-        flow, layout, began = self._flow, self.layout, span.given[0]
-        scene = flow.scene(
-            self._particles, span.given.at[0].add(span.size / 2), midway, span.spread, (layout.real(), paths)
-        )
+    def advance(self, paths: Array, substep: Array, midway: Array, span: Span) -> tuple[Array, Array, Array]:
+        """The paths after one step of the flow, the substep to try next, and what the step has `_missed` in time.
 
-        def forces(t: Array, middle: Array, x: Array) -> tuple[Array, Array]:
-            added, diffusion = flow.noise_terms(scene.at(middle), x)
-            return flow.plain_drift(scene.at(t), x) + added, diffusion
+        `midway` are the flow's particles.
+        """
+        flow, layout = self._flow, self.layout
+        halfway = span.given_after(span.given, span.size / 2)
+        scene = flow.scene(self._particles, halfway, midway, span.spread, (layout.real(), paths))
+        missed = self._missed(paths, scene.given, span)
 
-        def heun(x: Array, indices: Array, t: Array, length: Array, key: Array) -> tuple[Array, Array]:
-            first, diffusion = forces(t, t + length / 2, x)
+        def forces(delay: Array, middle: Array, x: Array) -> tuple[Array, Array]:
+            now, halfway = (scene._replace(given=span.given_after(scene.given, each)) for each in (delay, middle))
+            added, diffusion = flow.noise_terms(halfway, x)
+            return flow.plain_drift(now, x) + added, diffusion
+
+        def heun(x: Array, indices: Array, delay: Array, length: Array, key: Array) -> tuple[Array, Array]:
+            first, diffusion = forces(delay, delay + length / 2, x)
             kick = kicks(flow, diffusion, length, key, indices)
-            last, later_diffusion = forces(t + length, t + length / 2, kicked(flow, x, length * first, kick))
+            last, later_diffusion = forces(delay + length, delay + length / 2, kicked(flow, x, length * first, kick))
             move = length * first + kick.move
             parts = (last - first) / span.spread, move / span.spread, later_diffusion - diffusion, diffusion
             squares = jnp.stack([jnp.sum(part.reshape(len(x), -1) ** 2, axis=1) for part in parts], axis=1)
             return kicked(flow, x, length / 2 * (first + last), kick), jnp.nan_to_num(squares, posinf=0)
 
         def once(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, wanted, remaining, turn = carry
+            x, wanted, _, remaining, turn = carry
             count = jnp.maximum(jnp.ceil(remaining / jnp.maximum(wanted, span.shortest) - 0.1), 1)
-            length, t, key = remaining / count, began + (span.size - remaining), jax.random.fold_in(span.key, turn)
-            x, squares = layout.map(lambda x, indices: heun(x, indices, t, length, key), x, layout.indices())
-            wanted = jnp.minimum(self._longest(squares, length), 2 * jnp.maximum(wanted, length))
-            return x, wanted, jnp.where(count > 1, remaining - length, 0), turn + 1
+            length, delay, key = remaining / count, span.size - remaining, jax.random.fold_in(span.key, turn)
+            x, squares = layout.map(lambda x, indices: heun(x, indices, delay, length, key), x, layout.indices())
+            # The higher moment lets a few stiff paths far out in a trap shorten the step.
+            stiffness = squares[:, 0] / (squares[:, 1] + squares[:, 1].dtype.type(1e-12))
+            own = column_sums(jnp.column_stack([squares, jnp.minimum(stiffness * length**2, 100) ** 4]))
+            sums = lax.psum(jnp.append(own, missed), AXIS)  # Together, since each reduction is a wait.
+            wanted = jnp.minimum(self._longest(sums[:-2], length), 2 * jnp.maximum(wanted, length))
+            return x, wanted, sums[-2:], jnp.where(count > 1, remaining - length, 0), turn + 1
 
-        first: Any = paths, jnp.where(substep > 0, substep, span.size / 16), span.size, jnp.zeros((), jnp.int32)
-        return self._branching.repeat(lambda carry: carry[2] > 0, once, first)[:2]
+        substep = jnp.where(substep > 0, substep, span.size / 16)
+        first: Any = paths, substep, jnp.zeros_like(missed), span.size, jnp.zeros((), jnp.int32)
+        paths, substep, (total, moment) = self._branching.repeat(lambda carry: carry[3] > 0, once, first)[:3]
+        when = span.given[0] + moment / jnp.where(total > 0, total, 1)
+        return paths, substep, jnp.stack([total / layout.total * span.size, when])
 
-    def _longest(self, squares: Array, length: Array) -> Array:
-        """From the squared changes of drift, position and diffusion over a substep, and the squared diffusion."""
-        # The higher moment lets a few stiff paths far out in a trap shorten the step.
-        stiffness = squares[:, 0] / (squares[:, 1] + squares[:, 1].dtype.type(1e-12))
-        sums = column_sums(jnp.column_stack([squares, jnp.minimum(stiffness * length**2, 100) ** 4]))
-        drift, move, change, diffusion, stiffest = lax.psum(sums, AXIS) + jnp.finfo(length.dtype).tiny
+    def _missed(self, paths: Array, given: Array, span: Span) -> Array:
+        """Each path looks at the terms at a time of its own, so together they see a pulse that fits inside the step.
+
+        Returns this device's sum of their departures from the step's chord, and of those times the delay.
+        """
+        equation, layout = self._flow.equation, self.layout
+        if not equation.timed:
+            return jnp.zeros(2, paths.dtype)
+        offset = jax.random.uniform(jax.random.fold_in(span.key, 2**31), dtype=paths.dtype)
+
+        def departures(x: Array, indices: Array) -> Array:
+            own = span.size * (indices + offset) / layout.total
+            delays = jnp.column_stack([0 * own, 0 * own + span.size, own])
+            times = jnp.clip(span.given[0] + delays, span.interval.earliest, span.interval.latest)
+            found = drive.departures(equation, given, x, indices, span.spread, times)
+            return jnp.column_stack([found, found * own])
+
+        return column_sums(layout.map(departures, paths, layout.indices()))
+
+    def _longest(self, sums: Array, length: Array) -> Array:
+        """From the squared changes of drift, position and diffusion, the squared diffusion, and the stiffness."""
+        drift, move, change, diffusion, stiffest = sums + jnp.finfo(length.dtype).tiny
         limits = [
             self._noise**0.5 * jnp.sqrt(move / drift),
             length / stiffest**0.125,

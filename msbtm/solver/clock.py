@@ -12,26 +12,32 @@ MAX_TICKS = 2**30
 
 
 class Interval(NamedTuple):
-    """The time from one frame to the next. A fixed step is one tick, and the last is short by `excess`."""
+    """The time from one frame or stop to the next. A fixed step is one tick, and the last is short by `excess`."""
 
     start: Any
     unit: Any
     ticks: Any
     excess: Any
+    # The terms see no time beyond these, so that neither end of the interval is on the far side of a jump.
+    earliest: Any
+    latest: Any
 
     @classmethod
     def between(cls, start: float, stop: float, step: float | str) -> "Interval":
         """In Python's floats. An interval of no length makes the solver evaluate the flow where it stands."""
         if stop == start:
-            return cls(start, 0.0, 1, 0.0)
+            return cls(start, 0.0, 1, 0.0, start, stop)
         if isinstance(step, str):
-            return cls(start, (stop - start) / MAX_TICKS, MAX_TICKS, 0.0)
+            return cls(start, (stop - start) / MAX_TICKS, MAX_TICKS, 0.0, start, stop)
         ticks = max(1, math.ceil((stop - start) / step - 1e-6))
         unit = min(step, stop - start)
-        return cls(start, unit, ticks, ticks * unit - (stop - start))
+        return cls(start, unit, ticks, ticks * unit - (stop - start), start, stop)
 
     def as_arrays(self, dtype: np.dtype) -> "Interval":
-        return Interval(dtype.type(self.start), dtype.type(self.unit), np.int32(self.ticks), dtype.type(self.excess))
+        return Interval._make(map(dtype.type, self))._replace(ticks=np.int32(self.ticks))
+
+    def given_at(self, given: Array, t: Array) -> Array:
+        return given.at[0].set(jnp.clip(t, self.earliest, self.latest))
 
     def time(self, tick: Any) -> Any:
         return self.start + tick * self.unit - (tick == self.ticks) * self.excess

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from msbtm.model.equation import Equation
+from msbtm.solver import drive
+from msbtm.solver.baselines import Span
 from msbtm.solver.clock import COLLAPSED, MAX_TICKS, RUNNING, Clock, Interval
 from msbtm.solver.integrators import Scheme
 from msbtm.solver.layout import Layout, column_sums
@@ -105,21 +107,17 @@ class ErrorEstimate:
             surplus,
         )
 
-    def hidden_drive(self, equation: Equation, centre: Array, spread: Array, given: Array, size: Array) -> Array:
+    def hidden_drive(self, equation: Equation, centre: Array, span: Span) -> Array:
         """The error, as a multiple of the tolerance, from a change in time that the step's two ends miss.
 
         A step as long as a drive's period sees no drive at all. So look once inside it.
         """
-        point, inside = centre + self.probe_offset * spread, self.probe_time
-        lengths = spread[equation.diffusing]
-        areas = jnp.outer(lengths, lengths) if equation.full_diffusion else lengths**2
+        point, inside, size = centre + self.probe_offset * span.spread, self.probe_time, span.size
 
-        def rates(t: Array) -> Array:
-            now = given.at[0].set(t)
-            pull = equation.kernel(now, point, centre) if equation.kernel else 0
-            return jnp.append((equation.drift(now, point) - pull) / spread, equation.diffusion(now, point) / areas)
+        def rates(delay: Array) -> Array:
+            return drive.rates(equation, span.given_after(span.given, delay), point, centre, span.spread)
 
-        first, middle, last = jax.vmap(rates)(given[0] + size * np.array([0, inside, 1], size.dtype))
+        first, middle, last = jax.vmap(rates)(size * np.array([0, inside, 1], size.dtype))
         bulge = jnp.nan_to_num(middle - first - inside * (last - first), posinf=0, neginf=0)
         return size * jnp.abs(bulge).max() / self.tolerance
 

@@ -23,9 +23,6 @@ class Scene(NamedTuple):
     spread: Array
     partners: Partners | None = None
 
-    def at(self, t: Array) -> "Scene":
-        return self._replace(given=self.given.at[0].set(t))
-
 
 class Drift(NamedTuple):
     """b = f − mean field, and what the flow needs of its derivatives."""

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from msbtm.model.terms import Term
-from msbtm.solver import diagnostics
+from msbtm.solver import diagnostics, drive
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.clock import Clock
 from msbtm.solver.compiling import Use, mapped, shared
@@ -53,6 +53,10 @@ class Program:
         self.sample = compiled(self._sample, inputs=(STATE,), outputs=REPLICATED)
         self.first_paths = compiled(self._first_paths, inputs=(SHARDED,), outputs=SHARDED)
         self.residuals = compiled(self._residuals, inputs=(STATE, REPLICATED), outputs=REPLICATED, use=Use.SOME)
+        self.drive = compiled(self._drive, inputs=(STATE, REPLICATED), outputs=REPLICATED, use=Use.SOME)
+        self.diffuse = compiled(
+            self.stepper.diffuse, inputs=(STATE, REPLICATED, REPLICATED), outputs=(STATE, REPLICATED), use=Use.SOME
+        )
         self.executables: dict[str, Any] = {}  # Filled by whoever compiles ahead of time
         self.evaluate = compiled(self._evaluate, inputs=(SHARDED, REPLICATED), outputs=(SHARDED, REPLICATED))
 
@@ -97,7 +101,8 @@ class Program:
         cloud = Cloud(x, log_density, motion, dict.fromkeys(self.assembly.options.baselines, x), self._first_paths(x))
         summary = flow.packed(flow.scene(self.layout, given, x, shape.spread))
         fit = self.stepper.learner.measured(self.stepper.learner.begin(model, shape), x, None)
-        return State(cloud, fit, summary, Clock.at_start(x.dtype), key, jnp.zeros((), x.dtype), numbers)
+        substep, missed = jnp.zeros((), x.dtype), jnp.zeros(2, x.dtype)
+        return State(cloud, fit, summary, Clock.at_start(x.dtype), key, substep, missed, numbers)
 
     def _first_paths(self, x: Array) -> Array:
         """The check's paths start on particles, so they share whatever error the start has."""
@@ -125,6 +130,17 @@ class Program:
         tables = check.observables(given, state.fit.shape, (layout, x), (check.layout, state.cloud.paths))
         tables = lax.all_gather(tables, AXIS, tiled=True)
         return values, [tables[0][: layout.total].T, tables[1][: check.layout.total].T]
+
+    def _drive(self, state: State, times: Array) -> Array:
+        flow, x = (
+            self.stepper.flow,
+            self.layout.gathered(self.assembly.chosen(drive.SCANNED_PARTICLES), state.cloud.position),
+        )
+        given, spread = (
+            flow.given(times[0], state.numbers, state.summary),
+            flow.network.geometry.in_space(state.fit.shape)[1],
+        )
+        return drive.sampled(flow.equation, given, x, spread, times)
 
     def _residuals(self, state: State, layer: dict[str, Array]) -> Array:
         return diagnostics.residuals(self.stepper, state, layer)

@@ -25,11 +25,13 @@ from msbtm.storage.litter import is_litter
 from msbtm.storage.progress import Progress
 
 _KEPT = 2
-# Version 1 summed the units as they were, and had no check and no stabilised step. The numbers come from the model.
+# Version 1 summed the units as they were, and had no check and no stabilised step. Version 2's check did not look
+# for pulses. The numbers come from the model.
 _ZERO_IF_MISSING = (
     "fit-folds-trend",
     "cloud-paths",
     "substep",
+    "missed",
     "clock-stiffness",
     "clock-deformation",
     "clock-surplus",

@@ -1,7 +1,15 @@
 """The host's share of a run's state, kept in checkpoints as JSON."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class StepEnd(NamedTuple):
+    """A time at which a step must end. Steps show the terms no time between `before` and `after`."""
+
+    time: float
+    before: float
+    after: float
 
 
 @dataclass
@@ -37,6 +45,7 @@ class CheckRecord:
     resolution: float = 0.0
     doubt_from: float | None = None
     lost_from: float | None = None
+    remedy: str = ""  # For the cause of the doubt
 
 
 @dataclass
@@ -60,6 +69,10 @@ class Progress:
     width: int = 0  # To which the network has grown, if it has
     last_review: int = 0  # The step at which that was last considered
     strain: float = 0.0  # The evidence for more growth
+    passed: StepEnd | None = None  # The last stop or frame, from which the clock counts
+    stops: list[StepEnd] = field(default_factory=list)  # Those still to come before the next frame
+    # For each diffusing coordinate, the share of the cloud's variance that noise has still to add to part ties
+    blur_left: list[float] = field(default_factory=list)
     warnings: dict[str, str] = field(default_factory=dict)
     density: DensityRecord = field(default_factory=DensityRecord)
     check: CheckRecord = field(default_factory=CheckRecord)
@@ -70,4 +83,8 @@ class Progress:
         # Version 1 made no audits, so its log-density may have drifted by any amount.
         density = DensityRecord(**saved.get("density", {"time": saved["frame_time"], "exposure": 1e30}))
         check, rest = CheckRecord(**saved.get("check", {})), RestRecord(**saved.get("rest", {}))
-        return cls(**{**saved, "density": density, "check": check, "rest": rest})
+        passed, stops = (
+            saved.get("passed") and StepEnd(*saved["passed"]),
+            [StepEnd(*each) for each in saved.get("stops", [])],
+        )
+        return cls(**{**saved, "density": density, "check": check, "rest": rest, "passed": passed, "stops": stops})

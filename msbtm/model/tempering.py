@@ -1,0 +1,181 @@
+"""Sample a density that is known up to a constant, and find the constant, by sequential Monte Carlo.
+
+Chains start from a reference q of known mass, and pass through the densities q¹⁻ᵝ pᵝ as β rises to 1. At each β they
+are weighted, resampled and moved by Hamiltonian Monte Carlo. The product of the mean weights estimates p's mass.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msbtm.model.user_code import full_precision
+
+CHAINS = 4096
+_MOST_LEVELS = 1000
+_EFFECTIVE_SHARE = 0.6  # Of the chains, after each weighting
+_TRANSITIONS, _LAST_TRANSITIONS, _LEAPFROGS = 3, 10, 5
+_ACCEPTANCE = 0.75
+_CLIPPED = (0.5, 99.5)  # Percentiles, so that a few chains far out do not set the scale of the moves
+
+
+class Reference(NamedTuple):
+    """Student's t distribution. With many degrees of freedom it is a Gaussian."""
+
+    centre: Any
+    root: Any  # Of its scale matrix
+    whitening: Any
+    freedom: Any
+
+    @classmethod
+    def of(cls, centre: np.ndarray, root: np.ndarray, freedom: float) -> "Reference":
+        return cls(centre, root, np.linalg.inv(root), freedom)
+
+    def draw(self, random: np.random.Generator) -> np.ndarray:
+        widths = np.sqrt(self.freedom / random.chisquare(self.freedom, (CHAINS, 1)))
+        return self.centre + widths * random.normal(size=(CHAINS, len(self.centre))) @ self.root.T
+
+    def log_shape(self, u: jax.Array) -> jax.Array:
+        return (
+            -(self.freedom + len(u)) / 2 * jnp.log1p(jnp.sum((self.whitening @ (u - self.centre)) ** 2) / self.freedom)
+        )
+
+    @property
+    def log_mass(self) -> float:
+        """Of `log_shape`."""
+        dim, freedom = len(self.centre), self.freedom
+        gammas = math.lgamma(freedom / 2) - math.lgamma((freedom + dim) / 2)
+        return gammas + dim / 2 * math.log(freedom * math.pi) + np.linalg.slogdet(self.root)[1]
+
+
+class Tempering:
+    def __init__(self, log_density: Callable[[jax.Array], jax.Array], logarithmic: np.ndarray) -> None:
+        """`logarithmic` marks the coordinates that are the logarithm of a distance, and so never large."""
+        self._logarithmic, self._dim = logarithmic, len(logarithmic)
+        self._transition = jax.jit(functools.partial(_transition, log_density))
+        self._standard = Reference.of(np.zeros(self._dim), np.eye(self._dim), 1.0)
+
+    def widest_reference(self) -> Reference | None:
+        """One that is flat across all peaks, and yet meets the region where the density is not 0."""
+        normals = np.random.default_rng(0).normal(size=(CHAINS, self._dim))
+        tried = normals * np.where(self._logarithmic, 3, np.geomspace(1e-6, 1e9, CHAINS)[:, None])
+        widest = max(1e3, 30 * np.abs(tried[self._values(tried).argmax()]).max())
+        for width in widest * np.logspace(0, -12, 25):
+            widths = np.where(self._logarithmic, min(width, 8), width)
+            if np.isfinite(self._values(normals * widths)).mean() > 0.01:
+                return Reference.of(np.zeros(self._dim), np.diag(widths), 1e3)
+        return None
+
+    def reference_around(self, u: np.ndarray) -> Reference:
+        return Reference.of(u.mean(axis=0), _root(_clipped_covariance(u)), 4.0 + self._dim)
+
+    def falls_off(self, u: np.ndarray) -> bool:
+        """Whether there is little mass far beyond these draws, along each coordinate and each principal axis."""
+        spread, typical = u.std(axis=0), np.median(self._values(u))
+        axes = np.vstack([np.eye(self._dim), np.linalg.eigh(np.corrcoef(u.T))[1].T])
+        reach = 1e3
+        far = self._values(u + reach * np.resize(np.vstack([axes, -axes]), u.shape) * spread)
+        return bool(np.isfinite(typical) and (far + math.log(reach) > typical).mean() < 0.1 / self._dim)
+
+    def run(self, reference: Reference, random: np.random.Generator) -> tuple[np.ndarray, float] | None:
+        """Draws from the density and the logarithm of its mass, or None if the chains run away."""
+        u, level, log_mass, step = reference.draw(random), 0.0, reference.log_mass, self._dim**-0.25
+        for _ in range(_MOST_LEVELS):
+            gains = self._at(u, reference, level)[0]
+            if not np.isfinite(largest := gains.max()):
+                return None
+            rise = _rise(gains - largest, 1 - level)
+            weights = np.exp(rise * (gains - largest))
+            log_mass += rise * largest + math.log(weights.mean())
+            level = 1.0 if rise == 1 - level else level + rise
+            places = (np.arange(CHAINS) + random.random()) / CHAINS * weights.sum()
+            u = u[np.minimum(np.searchsorted(np.cumsum(weights), places), CHAINS - 1)]
+            # Between separate peaks the covariance is far wider than each, and the score's covariance is not.
+            curvature = _clipped_covariance(self._at(u, reference, level)[1])
+            try:
+                inverse = np.linalg.inv(_root(_clipped_covariance(u)))
+                root = np.linalg.inv(_root((curvature + inverse.T @ inverse) / 2)).T
+            except np.linalg.LinAlgError:
+                return None
+            for _ in range(_LAST_TRANSITIONS if level == 1 else _TRANSITIONS):
+                steps = step * random.uniform(0.2, 1, (CHAINS, 1))
+                noise = random.standard_normal(u.shape, np.float32), random.exponential(size=CHAINS)
+                moved, accepted = self._transition(u, reference, level, root, steps, *noise, _LEAPFROGS)[:2]
+                u, step = np.asarray(moved, float), step * math.exp(2 * (float(accepted) - _ACCEPTANCE))
+            if level == 1:
+                return u, float(log_mass)
+        return None
+
+    def _at(self, u: np.ndarray, reference: Reference, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """log(p/q), the gradient at that level, and log p. A move of no length gives them with no other program."""
+        still = np.zeros((CHAINS, 1)), np.zeros(u.shape, np.float32), np.zeros(CHAINS)
+        own, shape, gradient = self._transition(u, reference, level, np.eye(self._dim), *still, 0)[2]
+        return np.asarray(own, float) - np.asarray(shape, float), np.asarray(gradient, float), np.asarray(own, float)
+
+    def _values(self, u: np.ndarray) -> np.ndarray:
+        return self._at(u, self._standard, 1.0)[2]
+
+
+def _transition(
+    log_density: Callable[[jax.Array], jax.Array],
+    u: jax.Array,
+    reference: Reference,
+    level: jax.Array,
+    root: jax.Array,
+    steps: jax.Array,
+    momenta: jax.Array,
+    allowances: jax.Array,
+    leapfrogs: jax.Array,
+) -> tuple[jax.Array, jax.Array, Any]:
+    """The chains after a move, the share that accepted it, and log p, log q and the gradient where it led."""
+
+    def tempered(point: jax.Array) -> tuple[jax.Array, Any]:
+        own, shape = log_density(point), reference.log_shape(point)
+        return level * own + (1 - level) * shape, (own, shape)
+
+    def leapfrog(turn: jax.Array, carry: Any) -> Any:
+        """Turn 0 only evaluates the start, so that the density is compiled once."""
+        u, momenta, energy, _, (_, _, gradient) = carry
+        lengths = jnp.where(turn > 0, steps, 0)
+        momenta += lengths / 2 * gradient @ root
+        u += lengths * momenta @ root.T
+        (value, parts), gradient = jax.vmap(jax.value_and_grad(tempered, has_aux=True))(u)
+        gradient = jnp.nan_to_num(gradient, posinf=0, neginf=0)
+        momenta += lengths / 2 * gradient @ root
+        now = jnp.sum(momenta**2, axis=1) / 2 - value
+        return u, momenta, jnp.where(turn > 0, energy, now), now, (*parts, gradient)
+
+    zeros = jnp.zeros(len(u), u.dtype)
+    with full_precision():
+        first = u, momenta.astype(u.dtype), zeros, zeros, (zeros, zeros, jnp.zeros_like(u))
+        moved, _, before, after, there = jax.lax.fori_loop(0, leapfrogs + 1, leapfrog, first)
+    accepted = after - before < allowances
+    return jnp.where(accepted[:, None], moved, u), accepted.mean(), there
+
+
+def _rise(gains: np.ndarray, most: float) -> float:
+    """The largest rise of β that leaves enough effective chains. `gains` are at most 0."""
+    gains = gains[np.isfinite(gains)]
+
+    def allowed(rise: float) -> bool:
+        weights = np.exp(rise * gains)
+        return bool(weights.sum() ** 2 >= _EFFECTIVE_SHARE * len(gains) * (weights @ weights))
+
+    if allowed(most):
+        return most
+    low, high = 1e-40, most
+    for _ in range(14):
+        low, high = (middle, high) if allowed(middle := math.sqrt(low * high)) else (low, middle)
+    return low
+
+
+def _clipped_covariance(rows: np.ndarray) -> np.ndarray:
+    return np.cov(np.clip(rows, *np.percentile(rows[::4], _CLIPPED, axis=0)).T)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    return np.linalg.cholesky(covariance + 1e-10 * np.diag(covariance.diagonal()))

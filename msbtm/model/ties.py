@@ -1,0 +1,71 @@
+"""Equal values in a start, as in rounded data or a column of a few levels.
+
+They have no density, and a deterministic flow never parts them. So such a run begins as the SDE, until the noise has
+blurred each group of equal values into its neighbours, or into a peak that the score can follow.
+"""
+
+import numpy as np
+
+from msbtm.model.cut_start import uncut
+from msbtm.model.equation import Equation
+from msbtm.model.evaluation import Evaluation
+from msbtm.model.formula_start import Normalised
+from msbtm.model.sampling import Draws
+from msbtm.model.starts import Particles, Sampler
+
+_POINTS = 8192
+_NEGLIGIBLE_SHARE = 0.01  # Of the particles. Any large sample in float32 has a few ties.
+_MOST_GROUPS = 1024
+# Gaussians of half their spacing leave a ripple of 1.4%.
+_SHARE_OF_SPACING = 0.5
+_WIDEST_BLUR = 0.25  # In standard deviations. A peak this wide needs no neighbour.
+
+
+def blur_needed(equation: Equation, particles: int, seed: int) -> np.ndarray:
+    """For each diffusing coordinate, the variance that noise must add, as a share of the cloud's."""
+    start = uncut(equation.start)
+    if not isinstance(start, Particles | Sampler) or isinstance(start, Normalised):
+        return np.zeros(len(equation.diffusing))
+    x = equation.draw(Draws(min(particles, _POINTS), seed, sobol=False))
+    if not (equation.varying_diffusion or equation.collisions or _has_noise(equation, x)):
+        return np.zeros(len(equation.diffusing))
+    z = x / x.std(axis=0)
+    spacings = np.maximum([_spacing_of_values(z[:, axis]) for axis in equation.diffusing], _spacing_of_rows(z))
+    return np.minimum(_SHARE_OF_SPACING * spacings, _WIDEST_BLUR) ** 2
+
+
+def ripple(needed: np.ndarray, left: np.ndarray) -> float:
+    """The mean error of a smooth log-density while part of the blur is still to come."""
+    added = 1 - np.max(left / np.maximum(needed, 1e-300), initial=0)
+    return float(4 / np.pi * np.exp(-2 * np.pi**2 * _SHARE_OF_SPACING**2 * added))
+
+
+def _has_noise(equation: Equation, x: np.ndarray) -> bool:
+    return bool(Evaluation(equation, 0.0, x[:1]).values(equation.diffusion, 0.0, x[:1]).any())
+
+
+def _spacing_of_values(values: np.ndarray) -> float:
+    """The width that a group of equal values would fill at the density around it, as a root mean square."""
+    ordered = np.sort(values)
+    _, firsts, counts = np.unique(ordered, return_index=True, return_counts=True)
+    below, above = (ordered[np.clip(at, 0, len(values) - 1)] for at in (firsts - counts // 2, firsts + 3 * counts // 2))
+    sides = np.maximum((below < ordered[firsts]).astype(int) + (above > ordered[firsts]), 1)
+    return _over_particles((above - below) / sides, counts)
+
+
+def _spacing_of_rows(z: np.ndarray) -> float:
+    """The distance from a repeated row to the nearest other, in each coordinate."""
+    from scipy.spatial import KDTree  # Slow to import
+
+    rows, counts = np.unique(z, axis=0, return_counts=True)
+    if not (repeated := np.flatnonzero(counts > 1)).size:
+        return 0.0
+    tried = repeated[:: len(repeated) // _MOST_GROUPS + 1]
+    gaps = np.zeros(len(rows))
+    gaps[repeated] = np.interp(repeated, tried, KDTree(rows).query(rows[tried], k=[2])[0][:, 0])
+    return _over_particles(gaps / z.shape[1] ** 0.5, counts)
+
+
+def _over_particles(widths: np.ndarray, counts: np.ndarray) -> float:
+    shares = np.where(counts > 1, counts, 0) / counts.sum()
+    return float(np.sqrt(shares @ widths**2)) if shares.sum() > _NEGLIGIBLE_SHARE else 0.0

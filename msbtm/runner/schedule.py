@@ -1,0 +1,168 @@
+"""The times between two frames at which steps must end, so that none passes over a jump or a pulse in the equation.
+
+The step's control sees the terms only at a few times in each step. So before each frame they are sampled densely
+along the time axis. Jumps are located by bisection, and what lies between them is divided until each part is close
+to a cubic, which no step within it can miss.
+"""
+
+import heapq
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from msbtm.model.equation import Equation
+from msbtm.storage.progress import StepEnd
+
+_SAMPLES = 4096  # Between two frames. With their jitter, no two are more than 1/2700 of that apart.
+_MOST_LANDMARKS = 4096
+_SHARE_OF_TOLERANCE = 0.1  # What the cubics may miss, in all
+_ROUNDINGS = 4
+
+# For an array of times, `drive.sampled`
+Sampling = Callable[[np.ndarray], np.ndarray]
+
+
+def stops_between(
+    equation: Equation, sample: Sampling, start: float, end: float, dtype: np.dtype, tolerance: float, step: float | str
+) -> list[StepEnd]:
+    """In order. Those at `start` and at `end` are jumps there."""
+    scan = _Scan(sample, start, end, dtype)
+    jumps = scan.declared(equation.breaks)
+    if not equation.timed:
+        return jumps
+    times = scan.times(equation.landmarks, jumps)
+    rows = scan.rows(times)
+    jumps = _merged(jumps + scan.jumps(times, rows, jumps, tolerance))
+    sides = np.setdiff1d([side for jump in jumps for side in jump[1:]], times)
+    if len(sides := sides[(sides > times[0]) & (sides < times[-1])]):
+        order = np.argsort(times := np.append(times, sides))
+        times, rows = times[order], np.vstack([rows, scan.rows(sides)])[order]
+    firsts = np.searchsorted(times, [times[0], *(jump.after for jump in jumps)])
+    lasts = np.searchsorted(times, [*(jump.before for jump in jumps), times[-1]], "right") - 1
+    parts = _divided(times, rows, list(zip(firsts, lasts, strict=True)), _SHARE_OF_TOLERANCE * tolerance)
+    # A fixed step is left alone wherever it is short enough.
+    ends = {at for part in parts if isinstance(step, str) or np.ptp(times[[*part]]) < step for at in part}
+    inner = times[sorted(ends - {*firsts, *lasts})].tolist()
+    return sorted([*jumps, *(StepEnd(t, t, t) for t in inner)])
+
+
+class _Scan:
+    """Times are Python's floats, with values that the run's precision holds exactly."""
+
+    def __init__(self, sample: Sampling, start: float, end: float, dtype: np.dtype) -> None:
+        self._sample, self._start, self._end, self._dtype = sample, start, end, dtype
+        self._eps = float(np.finfo(dtype).eps)
+
+    def rows(self, times: np.ndarray) -> np.ndarray:
+        return self._sample(times.astype(self._dtype)).astype(float)
+
+    def declared(self, breaks: np.ndarray) -> list[StepEnd]:
+        """Each is given a few roundings of room, since the user's own test of the time rounds too."""
+        near = 1e-9 * (self._end - self._start)
+        times = breaks[np.searchsorted(breaks, self._start - near) : np.searchsorted(breaks, self._end + near)]
+        sides = (self._rounded(times + side * 2 * self._spacing(times)).tolist() for side in (-1, 1))
+        return _merged(list(map(StepEnd, map(self._snapped, times.tolist()), *sides)))
+
+    def times(self, landmarks: np.ndarray, jumps: list[StepEnd]) -> np.ndarray:
+        """An even grid would be blind to a drive whose period divides its spacing, so it is jittered."""
+        places = np.arange(_SAMPLES - 1, dtype=float)
+        places[1:-1] += np.random.default_rng(0).uniform(-0.25, 0.25, len(places) - 2)
+        grid = self._start + (self._end - self._start) * places / places[-1]
+        marks = landmarks[np.searchsorted(landmarks, grid[0]) : np.searchsorted(landmarks, grid[-1], "right")]
+        marks = self._rounded(marks[:: len(marks) // _MOST_LANDMARKS + 1])
+        near = [marks + side * self._spacing(marks) for side in (-1, 0, 1)]
+        times = self._rounded(np.concatenate([grid, *near, [side for jump in jumps for side in jump[1:]]]))
+        return np.unique(np.clip(times, *self._rounded(grid[[0, -1]])))
+
+    def jumps(self, times: np.ndarray, rows: np.ndarray, known: list[StepEnd], tolerance: float) -> list[StepEnd]:
+        """Halve each cell whose change stands out from its neighbours'. Only across a jump does it never shrink."""
+        if len(times) < 4:
+            return []
+        widths, changes = np.diff(times)[:, None], np.diff(rows[:, :-1], axis=0)
+        slopes = np.vstack([changes[2] / widths[2], changes / widths, changes[-3] / widths[-3]])
+        usual = np.clip(slopes[1:-1], np.minimum(slopes[:-2], slopes[2:]), np.maximum(slopes[:-2], slopes[2:]))
+        sizes = np.linalg.norm(changes - usual * widths, axis=1)
+        rounding = _ROUNDINGS * self._eps * (rows[1:, -1] + np.abs(times[1:]) * np.linalg.norm(usual, axis=1))
+        suspect = sizes > np.maximum(2 * rounding, tolerance / (self._end - self._start))
+        for jump in known:
+            suspect[np.searchsorted(times, jump.before) : np.searchsorted(times, jump.after)] = False
+        cells, found = np.flatnonzero(suspect), list[StepEnd]()
+        low, high, at_low, at_high, sizes = times[cells], times[cells + 1], rows[cells], rows[cells + 1], sizes[cells]
+        while len(low):
+            middle = self._rounded((low + high) / 2)
+            sharp = np.linalg.norm(at_high - at_low, axis=1) > sizes / 2
+            ended = (middle <= low) | (middle >= high) | (high - low <= self._eps * (self._end - self._start))
+            found += map(self._jump, low[sharp & ended].tolist(), high[sharp & ended].tolist())
+            low, middle, high, at_low, at_high, sizes = (
+                each[sharp & ~ended] for each in (low, middle, high, at_low, at_high, sizes)
+            )
+            if len(low):
+                at_middle = self.rows(middle)
+                left = np.linalg.norm(at_middle - at_low, axis=1) > np.linalg.norm(at_high - at_middle, axis=1)
+                low, at_low = np.where(left, low, middle), np.where(left[:, None], at_low, at_middle)
+                high, at_high = np.where(left, middle, high), np.where(left[:, None], at_middle, at_high)
+        return found
+
+    def _jump(self, before: float, after: float) -> StepEnd:
+        """Of two neighbouring numbers, the one with fewer digits is what the user wrote."""
+        ends = self._rounded(np.array([self._start, self._end]))
+        if before == ends[0] or after == ends[1]:
+            return StepEnd(self._start if before == ends[0] else self._end, before, after)
+        return StepEnd(float(min((str(self._dtype.type(side)) for side in (before, after)), key=len)), before, after)
+
+    def _snapped(self, t: float) -> float:
+        near = 1e-9 * (self._end - self._start)
+        return self._start if t < self._start + near else self._end if t > self._end - near else t
+
+    def _spacing(self, times: np.ndarray) -> np.ndarray:
+        """To the next number that the precision holds. Next to 0 the interval's length sets it."""
+        return np.spacing(np.maximum(np.abs(times), (self._end - self._start) / 4).astype(self._dtype)).astype(float)
+
+    def _rounded(self, times: np.ndarray) -> np.ndarray:
+        return times.astype(self._dtype).astype(float)
+
+
+def _merged(jumps: list[StepEnd]) -> list[StepEnd]:
+    """Jumps whose sides overlap are one."""
+    merged: list[StepEnd] = []
+    for jump in sorted(jumps):
+        if merged and jump.before < merged[-1].after:
+            merged[-1] = merged[-1]._replace(after=max(jump.after, merged[-1].after))
+        else:
+            merged.append(jump)
+    return merged
+
+
+def _divided(
+    times: np.ndarray, rows: np.ndarray, parts: list[tuple[int, int]], allowed: float
+) -> list[tuple[int, int]]:
+    """Halve the worst of these ranges of samples, until what their cubics miss is small in all."""
+
+    def judged(first: int, last: int) -> tuple[float, int, int]:
+        return -_missed(times[first : last + 1], rows[first : last + 1]), first, last
+
+    heap = sorted(itertools.starmap(judged, (part for part in parts if part[0] < part[1])))
+    total = -sum(each[0] for each in heap)
+    while heap and total > allowed and heap[0][0] < 0:
+        worst, first, last = heapq.heappop(heap)
+        halves = judged(first, (first + last) // 2), judged((first + last) // 2, last)
+        total += worst - halves[0][0] - halves[1][0]
+        for half in halves:
+            heapq.heappush(heap, half)
+    return [each[1:] for each in heap]
+
+
+def _missed(times: np.ndarray, rows: np.ndarray) -> float:
+    """The largest displacement, in standard deviations, that the departure from a cubic would cause."""
+    if len(times) < 3:
+        return 0.0
+    widths, length = np.gradient(times)[:, None], times[-1] - times[0]
+    # A few samples are no evidence for a cubic, since one passes through any four.
+    powers = np.vander(2 * (times - times[0]) / length - 1, min(len(times) // 3, 3) + 1)
+    weights = np.linalg.lstsq(powers.T @ (powers * widths), powers.T @ (rows[:, :-1] * widths))[0]
+    rest = rows[:, :-1] - powers @ weights
+    # The cubic takes in the mean of a train of pulses, but a step mostly lands between them.
+    rest -= np.median(rest, axis=0)
+    missed = np.linalg.norm(np.cumsum(rest * widths, axis=0), axis=1).max()
+    return max(float(missed - _ROUNDINGS * np.finfo(np.float32).eps * rows[:, -1].mean() * length), 0.0)

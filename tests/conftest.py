@@ -79,8 +79,14 @@ def compile_cache(tmp_path_factory):
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """Compile as users do, for a long run or where the compiler's choices are under test."""
+    """Compile as users do. One quick test of each path must."""
     monkeypatch.delenv("MSBTM_COMPILE")
+
+
+@pytest.fixture
+def users_threads(monkeypatch):
+    """The processes that the test starts have no setting of the threads, like a user's."""
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
 
 
 @pytest.fixture(scope="session")

@@ -11,10 +11,11 @@ from validation.commands import msbtm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LINK = re.compile(r"\]\(([^)#]*)#?([^)]*)\)")
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs_and_prints_what_it_says(tmp_path):
+def test_the_tutorial_runs_and_prints_what_it_says(users_threads, tmp_path):
     printed, checked = "", 0
     for language, name, text in re.findall(
         r"```(\w+) ?(\S*)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL
@@ -39,9 +40,13 @@ def test_every_setting_and_variable_is_documented():
     assert [name for name in (*FIELDS, *VARIABLES) if f"`{name}`" not in text] == []
 
 
+def test_the_readme_links_to_every_page():
+    assert {ROOT / path for path, _ in LINK.findall(PAGES[0].read_text())} > set(PAGES[1:]) > set()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for path, anchor in LINK.findall(page.read_text()):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:

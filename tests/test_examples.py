@@ -30,6 +30,11 @@ def elsewhere(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def test_the_gallery_lists_every_script():
+    scripts = [path.stem for path in ROOT.glob("examples/*.py") if not path.with_suffix(".toml").exists()]
+    assert scripts and sorted(SCRIPTS) == sorted(scripts)
+
+
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_a_script_passes_its_check_and_draws(name, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "512"])

@@ -35,9 +35,12 @@ WITHOUT_JAX = [
 
 def imports_under(folder):
     """Every import as a dotted name, with its file, including those inside functions."""
-    for path in sorted(ROOT.glob(f"{folder}/**/*.py")):
+    paths = sorted(ROOT.glob(f"{folder}/**/*.py"))
+    assert paths, f"There is no {folder}."
+    for path in paths:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"A relative import in {path} would escape these tests."
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 yield from ((path.name, prefix + alias.name) for alias in node.names)
 

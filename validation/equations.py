@@ -57,11 +57,8 @@ class Case:
 
     def error_ratio(self, frames, variable="position"):
         """The worst frame's Wasserstein-1 error, over that of as many exact independent samples."""
-        return max(
-            self.grid.wasserstein(t, frames[variable].sel(time=t).values)
-            / self.grid.sampling_error(t, frames.sizes["particle"])
-            for t in self.times
-        )
+        errors = [self.grid.wasserstein(t, frames[variable].sel(time=t).values) for t in self.times]
+        return np.max(np.divide(errors, [self.grid.sampling_error(t, frames.sizes["particle"]) for t in self.times]))
 
 
 def rescaled(length, duration):

@@ -56,7 +56,8 @@ def collectives_for_gpus(assembly, devices):
     """The kind of each collective in the program, and the bytes of its result."""
     text = lowered_for_gpus(assembly, devices).as_text()
     assert f"num_partitions = {devices}" in text
-    assert not re.search(r"dot_general(?!.*HIGHEST).*", text), "A product would have reduced precision."
+    products = re.findall(r"dot_general.*", text)
+    assert products and all("HIGHEST" in each for each in products), "A product would have reduced precision."
     pattern = (
         r'"stablehlo\.(all_\w+|collective_\w+|reduce_scatter)".*?'
         r": \(tensor<[^)]*\) -> tensor<((?:\d+x)*)[a-z]+(\d+)>"

@@ -1,6 +1,6 @@
 """The accuracy that the default settings promise. Each function measures some of it, for one seed.
 
-The tests check most of them on one seed; hpc/accuracy.py prints the worst of several.
+The tests check each on one seed; hpc/accuracy.py prints the worst of several.
 """
 
 import dataclasses
@@ -60,7 +60,7 @@ def harmonic_small(seed):
         "mean log-density error",
         "entropy rate error",
     )
-    return dict(zip(names, zip(_harmonic_errors(seed, 300), (1e-3, 5e-3, 0.03, 0.02), strict=True), strict=True))
+    return dict(zip(names, zip(_harmonic_errors(seed, 300), (2e-6, 4e-4, 3e-3, 1e-3), strict=True), strict=True))
 
 
 def harmonic_from_two_gaussians(seed):
@@ -69,7 +69,7 @@ def harmonic_from_two_gaussians(seed):
 
 def harmonic_in_32_dimensions(seed):
     fisher, trace, *_ = _harmonic_errors(seed, 16_384, dim=32)
-    return {"relative Fisher divergence": (fisher, 1e-2), "relative trace error": (trace, 1e-2)}
+    return {"relative Fisher divergence": (fisher, 1e-6), "relative trace error": (trace, 1e-3)}
 
 
 def swimmer_variation(x, t):
@@ -78,7 +78,7 @@ def swimmer_variation(x, t):
 
 def _worst_variation(frames):
     times = [t for t in answers.swimmer_cells() if t <= frames.time[-1]]
-    return max(swimmer_variation(frames.position.sel(time=t), t) for t in times)
+    return np.max([swimmer_variation(frames.position.sel(time=t), t) for t in times])
 
 
 def swimmer(seed):
@@ -94,10 +94,10 @@ def swimmer_by_the_papers_recipe(seed):
 
 def double_well(seed):
     frames = solve(msbtm.builtin("double_well"), particles=1024, end=100, every=0.5, seed=seed)
-    worst = max(DOUBLE_WELL.grid.wasserstein(t, frames.position.sel(time=t).values) for t in DOUBLE_WELL.times)
+    worst = np.max([DOUBLE_WELL.grid.wasserstein(t, frames.position.sel(time=t).values) for t in DOUBLE_WELL.times])
     return {
         "W1 to t = 100": (worst, 0.009),
-        "error of the final mean": (abs(frames.position[-1].mean() - 0.70550), 0.005),
+        "error of the final mean": (abs(frames.position[-1].mean() - 0.70550), 3e-4),
     }
 
 
@@ -106,7 +106,7 @@ def kuramoto(seed):
         frames = solve(msbtm.builtin("kuramoto", kappa=kappa), particles=1024, end=30, every=0.5, seed=seed)
         return abs(np.exp(1j * frames.position[-1].values).mean())
 
-    return {"error of the order": (abs(order(2.0) - 0.83146), 0.005), "order at κ = 0.8": (order(0.8), 0.05)}
+    return {"error of the order": (abs(order(2.0) - 0.83146), 3e-3), "order at κ = 0.8": (order(0.8), 0.05)}
 
 
 def keller_segel(seed):
@@ -125,7 +125,8 @@ def vortex(seed):
 
 def against_grid(name, seed):
     ratio = CASES[name].error_ratio(CASES[name].solve(seed=seed, devices=1))
-    return {"W1 over that of exact samples": (ratio, 0.5)}
+    smooth = name in ("tanh kernel", "length 1e-3", "length 1e3", "repulsion", "two peaks")
+    return {"W1 over that of exact samples": (ratio, 0.15 if smooth else 1 / 3)}
 
 
 def sde_with_varying_diffusion(seed):
@@ -133,7 +134,7 @@ def sde_with_varying_diffusion(seed):
     # The worst of five frames, each with a sampling error of its own that can be twice the mean one.
     return {
         "W1 of the SDE over that of exact samples": (CASES["D(x)"].error_ratio(frames, "sde_position"), 2.5),
-        "W1 of the flow over that of exact samples": (CASES["D(x)"].error_ratio(frames), 0.5),
+        "W1 of the flow over that of exact samples": (CASES["D(x)"].error_ratio(frames), 1 / 3),
     }
 
 
@@ -141,7 +142,7 @@ def device_counts(seed):
     problem = msbtm.builtin("swimmer")
     one, *more = (solve(problem, particles=1003, end=0.5, every=0.05, seed=seed, devices=count) for count in (1, 2, 8))
     gaps = [np.linalg.norm(each.position[-1] - one.position[-1], axis=1).mean() for each in more]
-    return {"mean distance between 1, 2 and 8 devices": (max(gaps), 1e-3)}
+    return {"mean distance between 1, 2 and 8 devices": (np.max(gaps), 1e-5)}
 
 
 def harmonic_density(seed):
@@ -153,7 +154,7 @@ def harmonic_density(seed):
     return {
         "mean log-density error": (
             np.abs(found.log_density.values - exact.log_density(1, points)).mean(),
-            0.02,
+            2e-3,
         )
     }
 
@@ -184,23 +185,23 @@ def swarm_density_at_the_particles(seed, method="direct"):
     return {
         "largest gap to the particles' log-density": (
             np.abs(found.log_density.values - last.log_density.values).max(),
-            0.01,
+            1e-6,
         )
     }
 
 
-def _settled(case, seed):
+def _settled(case, seed, entropy_limit=0.005):
     """The settled frames, and the worst errors of their density."""
     frames = solve(case.problem, particles=case.particles, end=case.end, seed=seed).sel(time=slice(case.settled, None))
     pairs = zip(frames.log_density.values, frames.position.values, strict=True)
-    on_particles = max(np.abs(values - case.log_density(x)).mean() for values, x in pairs)
+    on_particles = np.max([np.abs(values - case.log_density(x)).mean() for values, x in pairs])
     points = case.samples(2000)
     values, trusted = interpolant_of(frames, -1, None)[0](points)
     assert trusted.mean() > 0.98
     return frames, {
-        "entropy error": (abs(frames.entropy - case.entropy).max(), 0.02),
+        "entropy error": (abs(frames.entropy.values - case.entropy).max(), entropy_limit),
         "steps": (frames.steps[-1], 3000),
-        "entropy rate": (abs(frames.entropy_rate).max(), 0.01),
+        "entropy rate": (abs(frames.entropy_rate.values).max(), 0.01),
         "mean log-density error on the particles": (on_particles, 0.08),
         "mean log-density error between them": (np.abs(values - case.log_density(points))[trusted].mean(), 0.08),
     }
@@ -215,13 +216,12 @@ def settled_hopf(seed):
     exact = case.mean(lambda x: (squares := np.sum(x**2, axis=1)) * (1 + squares) ** 2) / 0.05
     return {
         **figures,
-        "relative error of the entropy production": (abs(frames.entropy_production / exact - 1).max(), 0.02),
+        "relative error of the entropy production": (abs(frames.entropy_production.values / exact - 1).max(), 0.02),
     }
 
 
 def settled_chain(seed):
-    error, limit = _settled(steady.stirred_chain(), seed)[1]["entropy error"]
-    return {"entropy error a dimension": (error / 5, limit)}
+    return {"entropy error": _settled(steady.stirred_chain(), seed, 0.02)[1]["entropy error"]}
 
 
 def _settling_down(case, most_steps, seed):
@@ -238,11 +238,11 @@ def barrier(seed):
 
 
 def _entropy_error(case, frames, since=0.0):
-    return max(abs(float(frames.entropy.sel(time=t)) - case.grid.entropy(t)) for t in case.times if t >= since)
+    return np.max([abs(float(frames.entropy.sel(time=t)) - case.grid.entropy(t)) for t in case.times if t >= since])
 
 
 def tabulated_potential(seed):
-    return {"entropy error": (_entropy_error(TABLE, TABLE.solve(seed=seed, devices=1)), 0.02)}
+    return {"entropy error": (_entropy_error(TABLE, TABLE.solve(seed=seed, devices=1)), 3e-3)}
 
 
 def start_from_a_file(seed):
@@ -284,3 +284,9 @@ TARGETS = (
     | {f"1-D: {name}": partial(against_grid, name) for name in CASES}
     | terms.TARGETS
 )
+# Targets that are missed, with the seed that shows it. A test holds each at the figure reached, and the manual says so.
+MISSED = {
+    ("BKW in 3-D", 0): {"relative L² error of the density": 0.042},
+    ("settled chain", 0): {"entropy error": 0.026},
+    ("settled hopf", 2): {"entropy rate": 0.0105},
+}

@@ -54,12 +54,12 @@ def three_forms(seed):
         )
         for form in forms
     )
-    return {"largest gap between particles": (max(abs(each.position - ito.position).max() for each in others), 1e-8)}
+    return {"largest gap between particles": (np.abs([each.position - ito.position for each in others]).max(), 1e-11)}
 
 
-def _covariance_error(frames, exact):
+def _covariance_error(frames, exact, limit=0.005):
     gaps = np.linalg.norm(frames.covariance.values - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
-    return {"relative error of the covariance": (gaps.max(), 0.005)}
+    return {"relative error of the covariance": (gaps.max(), limit)}
 
 
 def birds(seed):
@@ -92,7 +92,7 @@ def kalman_sampler(seed):
     )
     frames = solve(problem, end=3, seed=seed)
     exact = [np.linalg.inv(hessian + (np.eye(10) - hessian) * np.exp(-2 * t)) for t in frames.time.values]
-    return _covariance_error(frames, np.array(exact))
+    return _covariance_error(frames, np.array(exact), 1e-3)
 
 
 def _conservation(frames):
@@ -141,11 +141,11 @@ def coulomb_plasma(seed):
 
 
 TARGETS = {
-    "settling": partial(on_a_line, edges.settling(), 0.5, 0.02),
-    "square root, σ = 0.2": partial(on_a_line, edges.square_root(0.2), 0.5, 0.02),
-    "square root, σ = 0.3": partial(on_a_line, edges.square_root(0.3), 1, 0.05),
-    "geometric": partial(on_a_line, edges.geometric(), 0.5, 0.02),
-    "allele": partial(on_a_line, edges.allele(), 0.5, 0.02),
+    "settling": partial(on_a_line, edges.settling(), 0.2, 0.02),
+    "square root, σ = 0.2": partial(on_a_line, edges.square_root(0.2), 0.2, 0.02),
+    "square root, σ = 0.3": partial(on_a_line, edges.square_root(0.3), 0.5, 0.02),
+    "geometric": partial(on_a_line, edges.geometric(), 0.2, 0.02),
+    "allele": partial(on_a_line, edges.allele(), 0.2, 0.02),
     "Burgers": partial(on_a_line, edges.burgers(), 0.5, 0.02),
     "BKW in 2-D": partial(bkw, 2, 3600, 5.0, 0.013),
     "BKW in 3-D": partial(bkw, 3, 8192, 1.0, 0.03),

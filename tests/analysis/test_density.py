@@ -31,8 +31,9 @@ def test_score_velocity_and_current_equal_the_exact_ones(harmonic):
 
 def test_metrics_against_the_exact_density_and_the_baselines(harmonic):
     found, frames = msbtm.metrics(harmonic), stored(harmonic)
-    assert found.relative_fisher.max() < 1e-4 and found.sde_relative_fisher.max() < 1e-4 and 0 <= found.kl.max() < 1e-4
-    np.testing.assert_allclose(found.entropy, found.exact_entropy, atol=1e-3)
+    for name in ("relative_fisher", "sde_relative_fisher", "kl"):
+        assert 0 <= found[name].values.max() < 3e-6, name
+    np.testing.assert_allclose(found.entropy, found.exact_entropy, atol=5e-4)
     np.testing.assert_allclose(found.noise_free_covariance_trace, 0.5 * np.exp(-3 * found.time), rtol=0.03)
     cells = [np.histogram2d(*frames[name][-1].values.T, 12, [(-3, 3)] * 2)[0] for name in ("position", "sde_position")]
     assert float(found.sde_total_variation[-1]) == pytest.approx(np.abs(cells[0] - cells[1]).sum() / 300)

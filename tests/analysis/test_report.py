@@ -9,6 +9,7 @@ from validation.commands import msbtm, sets
 NAME = r"<script>$\oops{$"
 
 
+@pytest.mark.newest
 def test_an_unfinished_run_gets_a_self_contained_page_with_its_text_escaped(tmp_path):
     (tmp_path / "model.py").write_text(
         "import msbtm\ndef build(note='<img src=x>'):\n"
@@ -29,7 +30,8 @@ def test_an_unfinished_run_gets_a_self_contained_page_with_its_text_escaped(tmp_
     page = (tmp_path / "<b>/report.html").read_text()
     assert "has not reached its end" in page and "&lt;img src=x&gt;" in page
     assert "<script" not in page and "<b>" not in page
-    assert all(source.startswith("data:image/") for source in re.findall(r'(?:src|href)="([^"]*)', page))
+    sources = re.findall(r'(?:src|href)="([^"]*)', page)
+    assert len(sources) >= 5 and all(source.startswith("data:image/") for source in sources)
     for name in ("particles", "density", "moments", "entropy", "health"):
         assert (tmp_path / f"<b>/figures/{name}.pdf").read_bytes().startswith(b"%PDF")
         assert Image.open(tmp_path / f"<b>/figures/{name}.png").width > 500

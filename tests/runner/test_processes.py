@@ -1,5 +1,8 @@
 import json
+import os
+import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,6 +54,24 @@ def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(
     assert_close(tmp_path, unbroken)
     # The noise follows a particle's index, not its device.
     assert abs(stored(tmp_path).sde_position[1] - stored(unbroken).sde_position[1]).mean() < 1e-3
+
+
+@pytest.mark.long
+@pytest.mark.newest
+def test_two_processes_stop_and_resume_beside_a_warm_cache(unbroken, tmp_path):
+    """If one loaded a program that the other compiles, both would wait for ever."""
+    cache = shutil.copytree(os.environ["MSBTM_CACHE"], tmp_path / "cache", ignore=shutil.ignore_patterns("*.partial"))
+    [entries] = {entry.parent for entry in Path(cache).glob("*/*-cache")}
+    hold = Hold(out := tmp_path / "run")
+    warm = hold.environment | {"MSBTM_CACHE": str(cache), "JAX_COMPILATION_CACHE_DIR": str(entries)}
+    hold.wait(*(ranks := team(2, "run", *SLOW, "--out", out, env=warm)))
+    ranks[0].terminate()
+    for rank in ranks:
+        outcome(rank, 75, timeout=200)
+    for rank in team(2, "run", *SLOW, "--out", out, env=warm):
+        outcome(rank, timeout=200)
+    assert (summary_of(out)["attempts"], summary_of(out)["devices"]["processes"]) == (2, 2)
+    assert_close(out, unbroken)
 
 
 @pytest.mark.long

@@ -50,7 +50,8 @@ def test_signals_kills_and_a_budget_change_nothing(unbroken, tmp_path):
     assert "wall-time" in msbtm(*command, "--wall-time=0.1s", status=75)
     msbtm("run", *SMALL, "--out", tmp_path)
     assert_identical(tmp_path, unbroken)
-    assert summary_of(tmp_path)["attempt"]["compile_cache"]["misses"] == 0
+    counts = summary_of(tmp_path)["attempt"]["compile_cache"]
+    assert counts["hits"] > 0 and counts["misses"] == 0
 
 
 def test_a_second_writer_is_refused(tmp_path):
@@ -61,6 +62,7 @@ def test_a_second_writer_is_refused(tmp_path):
     outcome(first, 75)
 
 
+@pytest.mark.newest
 def test_a_damaged_checkpoint_falls_back_and_the_store_rewinds(unbroken, finished):
     victim = max(
         (path for path in newest_checkpoint(finished).rglob("*") if path.is_file()),
@@ -97,7 +99,7 @@ def test_a_deleted_history_never_costs_the_frames(unbroken, finished):
     xarray.testing.assert_equal(stored(finished).sel(time=slice(0.8)), stored(unbroken))
 
 
-def test_a_run_keeps_its_own_model_and_refuses_a_changed_one(tmp_path):
+def test_a_run_keeps_its_own_model_and_refuses_a_changed_one(optimised, users_threads, tmp_path):
     source, run = tmp_path / "source", tmp_path / "run"
     source.mkdir()
     np.savetxt(source / "start.csv", np.random.default_rng(0).normal(size=(256, 1)))

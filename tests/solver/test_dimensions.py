@@ -9,7 +9,7 @@ import pytest
 
 import msbtm
 from msbtm.solver.drift_slopes import drift_with_slopes
-from validation.cases import SIMULATED, Mixture, Wells, soft_spheres
+from validation.cases import SIMULATED, Wells, soft_spheres
 from validation.commands import assert_identical, sets, stored, summary_of
 from validation.commands import msbtm as command
 from validation.parts import assembly_of, simulation_of
@@ -20,15 +20,6 @@ def build():
     return msbtm.Problem(drift=lambda t, x: 3 * jnp.sin(7 * x) + 2 * jnp.stack([-x[1], x[0]]), diffusion=[0.1, 0.2],
                          initial=msbtm.Gaussian([0, 0], 1))
 """
-
-
-@pytest.mark.parametrize(
-    ("case", "limit"), [(Wells(8), 0.8), pytest.param(Mixture(10), 1, marks=pytest.mark.long)], ids=str
-)
-@pytest.mark.checked
-def test_every_observable_beats_exact_samples(case, limit):
-    frames = case.solve(4096, devices=1)
-    assert case.error_ratios(frames.position[-1]).max() < limit and "agrees" in frames.check
 
 
 @pytest.mark.long

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.optimize import fixed_point
+from scipy.special import i0, i1
 
 import msbtm
 from validation.equations import CASES, Case
@@ -32,7 +34,7 @@ def test_full_degenerate_diffusion_in_mixed_units_follows_the_lyapunov_equation(
     ):
         np.testing.assert_allclose(np.cov((frames[name][-1] / units).T), expected, atol=tolerance)
     entropy = np.linalg.slogdet(2 * np.pi * np.e * exact)[1] / 2
-    assert float(frames.entropy[-1]) == pytest.approx(entropy, abs=0.01)
+    assert float(frames.entropy[-1]) == pytest.approx(entropy, abs=2e-3)
     assert frames.diffusing_dim.values.tolist() == ["a", "b"]
 
 
@@ -46,8 +48,8 @@ def test_a_matrix_that_varies_in_space_and_time_keeps_its_equilibrium():
         drift=lambda t, x: -diffusion(t, x) @ x, diffusion=diffusion, initial=msbtm.Gaussian([0, 0], 1)
     )
     frames = solve(problem, particles=8192, end=1, every=1, baselines=["sde"])
-    assert abs(frames.position[-1] - frames.position[0]).mean() < 0.03
-    assert abs(frames.log_density[-1] - frames.log_density[0]).mean() < 0.08
+    assert abs(frames.position[-1] - frames.position[0]).mean() < 0.012
+    assert abs(frames.log_density[-1] - frames.log_density[0]).mean() < 0.04
     np.testing.assert_allclose(np.cov(frames.sde_position[-1].T), np.eye(2), atol=0.06)
 
 
@@ -61,7 +63,7 @@ def test_sorted_particles_with_no_density_are_solved_and_get_one():
     assert frames.sizes["particle"] == 3000 and case.error_ratio(frames) < 0.5
     for t in case.times:
         frame = frames.sel(time=t)
-        assert float(frame.entropy) == pytest.approx(case.grid.entropy(t), abs=0.03)
+        assert float(frame.entropy) == pytest.approx(case.grid.entropy(t), abs=0.005)
         assert abs(frame.log_density - case.grid.log_density(t, frame.position[:, 0])).mean() < 0.08
     assert frames.entropy_rate.notnull().all() and frames.start_density == "unknown"
 
@@ -73,16 +75,24 @@ def test_a_sampler_with_its_density_gives_the_entropy():
     )
     frames = solve(msbtm.Problem(drift=lambda t, x: -x, diffusion=1, initial=start), particles=4096, end=4, every=1)
     assert float(frames.entropy[0]) == pytest.approx(2, abs=0.05)
-    assert float(frames.entropy[-1]) == pytest.approx(np.log(2 * np.pi * np.e) / 2, abs=0.05)
+    assert float(frames.entropy[-1]) == pytest.approx(np.log(2 * np.pi * np.e) / 2, abs=0.015)
 
 
-def test_a_uniform_start_on_a_ring_relaxes_to_the_boltzmann_density():
+def test_a_uniform_start_on_a_ring_with_a_separable_kernel_relaxes_to_the_boltzmann_density(optimised):
+    def wave(x):
+        return jnp.concatenate([jnp.cos(2 * jnp.pi * x), jnp.sin(2 * jnp.pi * x)])
+
     problem = msbtm.Problem(
-        drift=lambda t, x: -jnp.sin(2 * jnp.pi * x), diffusion=0.1, initial=msbtm.Uniform(), period=1
+        drift=lambda t, x: -0.6 * jnp.sin(2 * jnp.pi * x),
+        kernel=msbtm.SeparableKernel(lambda x: 0.6 * wave(x - 0.25)[None], wave),  # 0.6 sin 2π(x − y)
+        diffusion=0.1,
+        initial=msbtm.Uniform(),
+        period=1,
     )
     last = solve(problem, particles=1024, end=3).isel(time=-1)
-    exact = np.cos(2 * np.pi * last.position[:, 0]) / (0.2 * np.pi) - np.log(np.i0(1 / (0.2 * np.pi)))
-    assert abs(last.position).max() <= 0.5 and abs(last.log_density - exact).mean() < 0.03
+    depth = fixed_point(lambda depth: 0.6 * (1 + i1(depth) / i0(depth)) / (0.2 * np.pi), 1.0)
+    exact = depth * np.cos(2 * np.pi * last.position.values[:, 0]) - np.log(i0(depth))
+    assert abs(last.position).max() <= 0.5 and abs(last.log_density.values - exact).mean() < 0.03
 
 
 def test_a_jump_that_the_score_cannot_balance_is_reported():
@@ -113,5 +123,5 @@ def test_a_turning_gaussian_produces_entropy_at_the_known_rate():
     )
     last, turning = solve(problem, end=0.5, every=0.5).isel(time=-1), pull + noise @ np.linalg.inv(steady)
     exact = np.trace(np.linalg.solve(noise, turning @ steady @ turning.T + 9))
-    assert float(last.entropy_production) == pytest.approx(exact, rel=0.01)
-    np.testing.assert_allclose(last.total_current, 3, atol=0.01)
+    assert float(last.entropy_production) == pytest.approx(exact, rel=2e-3)
+    np.testing.assert_allclose(last.total_current, 3, atol=1e-4)

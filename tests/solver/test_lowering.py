@@ -1,3 +1,4 @@
+import math
 import re
 
 import pytest
@@ -32,10 +33,12 @@ def test_the_direct_sum_gathers_the_positions_once_a_stage_and_once_for_the_chec
     assert [size for kind, size in found if kind == "all_gather"] == [2**16 * 2 * 4] * gathers
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize(("name", "particles"), [("swimmer", 16_384), ("harmonic", 10**6)])
 def test_a_step_seldom_waits(name, particles):
     counts = counts_for_gpus(assembly_of(msbtm.builtin(name), particles=particles), 8)
-    assert 0 < counts["all-reduces"] <= 10 and 0 < counts["factorisations"] <= 4 and 0 < counts["waits"] <= 3
+    # As docs/performance.md gives them
+    assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (10, 3, 3)
 
 
 def test_a_direct_sum_takes_few_wide_tiles():
@@ -44,6 +47,10 @@ def test_a_direct_sum_takes_few_wide_tiles():
 
 
 def test_a_drift_that_builds_a_table_of_pairs_is_taken_apart():
-    text = lowered_for_gpus(assembly_of(soft_spheres(), particles=10_000, check__paths=0), 8).as_text()
-    # Only the step control's three probes of the drive see the table whole. They are broadcast from one.
-    assert set(re.findall(r"tensor<(\w*)5x5x2xf32>", text)) <= {"", "1x", "3x"}
+    def most_tables(paths):
+        text = lowered_for_gpus(assembly_of(soft_spheres(), particles=10_000, check__paths=paths), 8).as_text()
+        shapes = re.findall(r"tensor<((?:\d+x)*)5x5x2xf32>", text)
+        return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
+
+    # The step control's three probes of the drive see the table whole. So do the check's paths, which need no slopes.
+    assert most_tables(0) == 3 and most_tables("auto") > 100

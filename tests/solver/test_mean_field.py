@@ -49,7 +49,7 @@ def test_field_and_slopes_equal_the_dense_sum(name, platform):
     )
 
 
-def test_singular_kernel_skips_self_pairs_and_softens_only_close_ones():
+def test_singular_kernel_skips_self_pairs_and_softens_only_close_ones(optimised):
     problem, x = msbtm.builtin("keller_segel"), cloud(2)
     exact = dense_sum(problem.kernel, x, self_pairs=False)
     bare = field_on_particles(assembly_of(problem, interaction__softening=0), x)
@@ -100,12 +100,15 @@ def test_auto_takes_the_cheapest_valid_path(problem, particles, name):
     assert assembly.field(assembly.first_cells()).name == name
 
 
-@pytest.mark.parametrize("name", ["keller_segel", "vortex"])
-def test_a_singular_kernel_on_the_mesh_equals_its_direct_sum(name):
+# The vortex misses the target of 0.02 for each slope, as docs/accuracy.md says.
+@pytest.mark.parametrize(("name", "slope_limit"), [("keller_segel", 0.02), ("vortex", 0.023)])
+def test_a_singular_kernel_on_the_mesh_equals_its_direct_sum(name, slope_limit):
     assembly, x = assembly_of(msbtm.builtin(name), particles=2048, interaction__method="mesh"), cloud(2, 2048)
     on_mesh, direct = (field_on_particles(assembly, x, cells) for cells in (assembly.first_cells(), 0))
     assert np.linalg.norm(on_mesh[0] - direct[0]) <= 1e-3 * np.linalg.norm(direct[0])
-    # Of a singular kernel's slopes, the flow uses only their sum.
+    np.testing.assert_array_less(
+        np.linalg.norm(on_mesh[1] - direct[1], axis=0), slope_limit * np.linalg.norm(direct[1], axis=0)
+    )
     assert np.linalg.norm((on_mesh[1] - direct[1]).sum(axis=1)) <= 0.02 * np.linalg.norm(direct[1])
 
 
@@ -117,6 +120,6 @@ def test_mesh_is_refused_where_it_would_be_wrong():
 def test_mesh_refines_itself_or_warns():
     problem = problem_with(lambda x, y: bump(x / 0.06, y / 0.06), 1)
     settings = {"interaction.method": "mesh", "network.width": 4}
-    assert solve(problem, particles=128, end=0.02, every=0.01, settings=settings).mesh_error.max() < 1e-3
+    assert 0 < solve(problem, particles=128, end=0.02, every=0.01, settings=settings).mesh_error.values.max() < 1e-3
     with pytest.warns(msbtm.AccuracyWarning, match="mesh's relative error"):
         solve(problem, particles=128, end=0.02, every=0.01, settings={**settings, "interaction.cells": 256})

@@ -10,7 +10,7 @@ from msbtm.solver.integrators import Scheme, schemes
 from msbtm.solver.layout import AXIS
 from msbtm.solver.program import Program
 from validation.parts import assembly_of, simulation_of
-from validation.targets import exact_harmonic, solve
+from validation.targets import exact_harmonic, run_in, solve
 
 
 def test_the_same_function_under_pmap_gives_the_same_result():
@@ -28,7 +28,7 @@ def test_the_same_function_under_pmap_gives_the_same_result():
     )
 
 
-def test_linear_path_equals_the_general_path_to_rounding():
+def test_linear_path_equals_the_general_path_to_rounding(optimised):
     linear, general = (
         solve(
             msbtm.builtin("swimmer"),
@@ -111,30 +111,45 @@ def test_a_run_compiles_its_step_once():
     jax.monitoring.register_event_duration_secs_listener(note)
     while not simulation.finished:
         simulation.cycle()
+    while_stepping = list(compiled)
+    jax.jit(lambda: 0)()  # This one must be heard.
     jax.monitoring.unregister_event_duration_listener(note)
-    assert simulation.progress.frames == 5 and not compiled
+    assert simulation.progress.frames == 5 and compiled and not while_stepping
 
 
 @pytest.mark.parametrize(
-    "settings",
+    ("settings", "limit"),
     [
-        {
-            "training.loss": "hutchinson",
-            "training.optimizer": "rmsprop",
-            "network.depth": 2,
-            "network.width": 16,
-            "time.integrator": "heun",
-        },
-        {
-            "training.loss": "denoising",
-            "training.optimizer": "sgd",
-            "time.integrator": "euler",
-            "sampling": "independent",
-        },
+        (
+            {
+                "training.loss": "hutchinson",
+                "training.optimizer": "rmsprop",
+                "network.depth": 2,
+                "network.width": 16,
+                "time.integrator": "heun",
+            },
+            0.004,
+        ),
+        (
+            {
+                "training.loss": "denoising",
+                "training.optimizer": "sgd",
+                "time.integrator": "euler",
+                "sampling": "independent",
+            },
+            0.012,
+        ),
     ],
 )
-def test_other_settings_still_solve_the_equation(settings):
+def test_other_settings_still_solve_the_equation(settings, limit):
     frames = solve(msbtm.builtin("harmonic", separation=2.0), particles=1024, end=0.5, settings=settings)
     x, exact = frames.position[-1].values, exact_harmonic(separation=2.0)
-    assert np.sum((frames.score[-1].values - exact.score(0.5, x)) ** 2) < 0.05 * np.sum(exact.score(0.5, x) ** 2)
+    assert np.sum((frames.score[-1].values - exact.score(0.5, x)) ** 2) < limit * np.sum(exact.score(0.5, x) ** 2)
     assert frames.updates[-1] == frames.steps[-1]
+
+
+def test_the_papers_recipe_solves_the_equation(optimised, tmp_path):
+    last = msbtm.open_run(run_in(tmp_path, "harmonic", recipe="paper", time__end=0.1)).isel(time=-1).load()
+    x, exact = last.position.values, exact_harmonic()
+    assert np.sum((last.score.values - exact.score(0.1, x)) ** 2) / np.sum(exact.score(0.1, x) ** 2) < 0.02
+    assert np.abs(last.log_density.values - exact.log_density(0.1, x)).mean() < 0.02

@@ -43,7 +43,7 @@ def test_mass_that_collects_on_an_edge_is_named():
         solve(edges.allele(0.0).problem(), particles=256, end=0.3, every=0.1)
 
 
-def test_collisions_equal_the_dense_sum_on_several_devices():
+def test_collisions_equal_the_dense_sum_on_several_devices(optimised):
     problem = msbtm.builtin("landau", gamma=1.0)
     frames = solve(
         problem,
@@ -56,5 +56,5 @@ def test_collisions_equal_the_dense_sum_on_several_devices():
     v, score = frames.position[0].values, frames.score[0].values
     matrices = jax.jit(jax.vmap(jax.vmap(problem.collisions, (None, 0)), (0, None)))(v, v)
     exact = -np.einsum("ijkl,ijl->ik", matrices, score[:, None] - score) / len(v)
-    np.testing.assert_allclose((frames.position[1] - v) / 0.02, exact, atol=2e-3)
+    np.testing.assert_allclose((frames.position[1] - v) / 0.02, exact, atol=5e-5)
     np.testing.assert_allclose(frames["mean"][1], frames["mean"][0], atol=1e-6)

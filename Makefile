@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow test-long lint
+.PHONY: install install-newest demo test test-slow test-both test-newest test-long lint
 
 install: .venv/installed
 
@@ -10,6 +10,12 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "msbtm needs Python 3.11 or later: set PYTHON.")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+install-newest: .venv-newest/installed
+
+.venv-newest/installed: pyproject.toml .ci/install-newest
+	PYTHON=$(PYTHON) .ci/install-newest
 	touch $@
 
 demo: install
@@ -26,7 +32,16 @@ test: install
 test-slow: install
 	$(PYTEST) --numprocesses=3 -m 'slow and not long' $(PYTEST_ARGS)
 
-# Every accuracy target, and further cases of the above. Run it before a release.
+# Those two at once, so that each works while the other waits.
+test-both: install
+	$(PYTEST) --numprocesses=3 -m 'not long' $(PYTEST_ARGS)
+
+# A short set on the newest Python and JAX. Delete .venv-newest to look for newer ones.
+test-newest: install-newest
+	@.venv-newest/bin/python -c 'import jax, platform; print("Python", platform.python_version(), "and JAX", jax.__version__)'
+	.venv-newest/bin/python -m pytest --dist=worksteal --numprocesses=2 -m newest $(PYTEST_ARGS)
+
+# The remaining accuracy targets, and further cases of the above. Run it before a release.
 test-long: install
 	$(PYTEST) --numprocesses=2 -m long $(PYTEST_ARGS)
 
@@ -34,4 +49,4 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	shellcheck slurm/*.sh msbtm/batch/job.sh .ci/run
+	shellcheck slurm/*.sh msbtm/batch/job.sh .ci/run .ci/install-newest

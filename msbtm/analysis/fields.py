@@ -13,6 +13,7 @@ from msbtm.analysis.sources import source_of
 from msbtm.errors import AccuracyWarning, InputError
 from msbtm.estimation.audit import Sample, audit, stated_accuracy
 from msbtm.estimation.interpolation import Between
+from msbtm.estimation.near_edges import Estimate, NearEdge
 from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.point_sources import is_data_frame, table_of
@@ -76,15 +77,15 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
 
 
 @one_blas_thread()
-def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) -> tuple[Between, float]:
+def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) -> tuple[Estimate, float]:
     """The log-density of a frame as a function, and its mean error."""
     periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]
     sample = _sample(frames, frame)
     hints = directions_of(record.model, dim) if record else np.zeros((dim, 0))
     error = float(frames.density_error[frame]) if "density_error" in frames else np.nan
+    diffusing = np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
     try:
         if np.isnan(error):  # Format version 1 had no audits, and nothing for a start of bare particles.
-            diffusing = np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
             found = audit(
                 sample.first(_MOST_PARTICLES // 2), periods, diffusing, hints, np.inf, float(frames.overfit[frame])
             )
@@ -93,13 +94,17 @@ def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) ->
                 sample = sample._replace(log_density=found.fitted.log_density(sample.position))
         bounds = Bounds.of(read_pairs(frames.attrs.get("bounds")), dim)
         between = Between(sample, periods, hints, bounds, Warp.of(frames.attrs.get("warp", ())))
+        estimate: Estimate = between
+        for axis, end, slope in np.reshape(frames.attrs.get("edges", ()), (-1, 3)) if frame else ():
+            reach, score = slope * float(frames.time[frame] - frames.time[0]), int(np.searchsorted(diffusing, axis))
+            estimate = NearEdge(estimate, sample, periods, int(axis), score, end, reach)
     except (np.linalg.LinAlgError, ValueError) as failure:
         if isinstance(failure, InputError):
             raise
         raise InputError(
             f"At t = {float(frames.time[frame]):g} the particles have no density. Ask for an earlier frame."
         ) from None
-    return between, float(np.hypot(error, between.error))
+    return estimate, float(np.hypot(error, between.error))
 
 
 def _sample(frames: xarray.Dataset, frame: int) -> Sample:

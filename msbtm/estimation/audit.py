@@ -53,6 +53,7 @@ def audit(
     exposure: float,
     overfit: float,
     even: bool = False,
+    noise_left: float = 1,
 ) -> Audit:
     """`exposure` is the integral of mean(s·Ds) since the log-density was last right. The score's errors scale with it.
     `overfit` is the share of the flow's Fisher information that cross-validation does not confirm.
@@ -60,7 +61,7 @@ def audit(
     Raises:
         numpy.linalg.LinAlgError: if the sample has no density to fit.
     """
-    fitted = fit_density(sample.position, periods, hints, even)
+    fitted = fit_density(sample.position, periods, hints, even, noise_left)
     # What all its units miss, the fit cannot know. It shows as less Fisher information than the flow has found.
     ours = np.mean(fitted.log_density.score(sample.position[:4096])[:, diffusing] ** 2, axis=0)
     flows = np.mean(sample.score[:4096] ** 2, axis=0) * (1 - np.clip(np.nan_to_num(overfit), 0, 1))

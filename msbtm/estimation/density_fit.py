@@ -37,10 +37,13 @@ def units_for(dim: int, points: int) -> int:
     return int(min(48 * (dim + 1) * max(points / 4096, 1) ** 0.3, 512, max(points // 4, 8)))
 
 
-def fit_density(x: np.ndarray, periods: np.ndarray, hints: np.ndarray, even: bool = False) -> Fitted:
+def fit_density(
+    x: np.ndarray, periods: np.ndarray, hints: np.ndarray, even: bool = False, noise_left: float = 1
+) -> Fitted:
     """The even and the odd rows must each be a fair sample, and so must the first few thousand.
 
-    `even` says that the points began as Sobol's.
+    `even` says that the points began as Sobol's. `noise_left` is the share of the halves' noise that the whole has,
+    where a flow has evened out points that began independent.
     """
     chart = Chart.of(x, periods)
     u = chart.standard(x)
@@ -49,7 +52,7 @@ def fit_density(x: np.ndarray, periods: np.ndarray, hints: np.ndarray, even: boo
     gram, laplacians = ((even + odd) / 2 for even, odd in zip(*halves, strict=True))
     ridge = min(_RIDGES, key=lambda ridge: _held_out_loss(ridges, halves, ridge))
     penalty = _penalty(ridges, gram, _SHARE_OF_RIDGE * ridge)
-    weights = _solved(gram + penalty, laplacians)
+    weights = _solved(gram + _penalty(ridges, gram, noise_left * _SHARE_OF_RIDGE * ridge), laplacians)
     features = _values(ridges, u)
 
     # Two fits that share neither particles nor units differ by twice the error of the whole.

@@ -20,6 +20,7 @@ _SHARE = 0.2  # Of one particle's mass
 _SHARE_TRUSTED = 0.993  # Of the particles, were each left out in turn
 # How much being beyond an edge adds to a point's surprise, and how thin a direction of its neighbours still counts.
 _LOPSIDED, _SHARPNESS = 8, 10
+_SURROUNDED = 0.65  # On an edge that share is about 3/4.
 _TRAINING_UPDATES, _TRAINING_BATCH, _LEARNING_RATE = 80, 2048, 0.06
 _AT_ONCE = 4096
 
@@ -29,6 +30,9 @@ class Between:
 
     def __init__(self, sample: Sample, periods: np.ndarray, hints: np.ndarray, bounds: Bounds, warp: Warp) -> None:
         self._bounds, self._warp = bounds, warp
+        # Particles that coincide say nothing about how far the evidence reaches.
+        distinct = np.sort(np.unique(sample.position, axis=0, return_index=True)[1])
+        sample = Sample(*(part[distinct] for part in sample))
         self._inner = Interpolant(
             warp(sample.position), sample.log_density - self._gain(sample.position), periods, hints
         )
@@ -64,7 +68,7 @@ class Interpolant:
         self._log_share, self._residuals = np.log(_SHARE / len(x)) - ball, residuals
         self._residual, self._tree, self._values = _local(z, residuals), KDTree(z), log_density
         smooth = log_density - np.maximum(residuals - self._roughness, 0)
-        self._most_surprise = np.quantile(self._surprise(z[:_AT_ONCE], smooth[:_AT_ONCE], 1), _SHARE_TRUSTED)
+        self._most_surprise = np.quantile(smooth[:_AT_ONCE] + self._surroundings(z[:_AT_ONCE], 1)[0], _SHARE_TRUSTED)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-density, and whether the particles give evidence for it."""
@@ -78,24 +82,29 @@ class Interpolant:
         gaps, nearest = gaps[:, 0], neighbours[:, 0]
         # A regression says nothing beyond the particles' own spacing.
         spacing = self._tree.query(self._tree.data[nearest], k=[_CLOSEST])[0][:, 0]
-        near = np.isfinite(values) & (gaps <= 1.5 * spacing)
+        emptiness, surrounded = self._surroundings(z, 0)
+        near = np.isfinite(values) & (surrounded | (gaps <= 1.5 * spacing))
         if near.any():
             # A particle in a filament too thin to see has a high density, but only over its own share of the mass.
             own_share = self._log_share - len(self._chart.lengths) * np.log(gaps + 1e-300)
             highest = np.maximum(own_share, values + self._residuals[neighbours].min(axis=1) + self._roughness)
             values[near] = np.minimum(values[near] + self._residual(z[near]), highest[near])
-            near[near] = self._surprise(z[near], values[near], 0) <= self._most_surprise
+            near &= surrounded | (values + emptiness <= self._most_surprise)
         return values, near & (values >= self._values.min() - _MARGIN)
 
-    def _surprise(self, z: np.ndarray, log_density: np.ndarray, skipped: int) -> np.ndarray:
-        """Large where this density would have put particles nearer to the point than any are, or all around it."""
+    def _surroundings(self, z: np.ndarray, skipped: int) -> tuple[np.ndarray, np.ndarray]:
+        """How empty or one-sided they are. Where the density is high, that is a surprise.
+
+        Also whether the point is well among its neighbours, where a gap is only the chance of a random sample.
+        """
         dim, count = len(self._chart.lengths), min(_NEIGHBOURS, len(self._values) - 1)
         gaps, neighbours = self._tree.query(z, k=list(range(1 + skipped, count + 1 + skipped)))
         offsets = self._tree.data[neighbours] - z[:, None]
         # The share of the neighbours' second moment that is their mean: near 0 among them, near 1 beyond an edge
         products = offsets @ offsets.swapaxes(1, 2) / (gaps[:, -1, None, None] ** 2 + 1e-300)
         lopsided = 1 - np.linalg.solve(np.eye(count) + _SHARPNESS * products, np.ones(count)).mean(axis=1)
-        return log_density + dim * np.log(gaps[:, 0] + 1e-300) + _LOPSIDED * lopsided
+        surrounded = (lopsided < _SURROUNDED) & (gaps[:, 0] < gaps[:, -1] / 2)
+        return dim * np.log(gaps[:, 0] + 1e-300) + _LOPSIDED * lopsided, surrounded
 
     def _trend(self, u: np.ndarray) -> np.ndarray:
         parts = np.array_split(u, len(u) // _AT_ONCE + 1)

@@ -92,9 +92,12 @@ def solve(
         if interrupted:
             note = f"The run was interrupted after t = {float(frames.time[-1]):.6g}, before its end."
             frames.attrs["warnings"].append(note)
-        for message in frames.attrs["warnings"]:
-            if message not in watcher.said and not isinstance(failure, AccuracyWarning):
-                watcher.doubt(message)  # From an earlier attempt, or since brought up to date
+        try:
+            for message in [] if isinstance(failure, AccuracyWarning) else frames.attrs["warnings"]:
+                if message not in watcher.said:  # It is from an earlier attempt, or has been brought up to date.
+                    watcher.doubt(message)
+        except AccuracyWarning as doubt:
+            failure = failure or doubt
         # At a prompt an exception would lose the assignment. In a script a loop must not go on with half a run.
         if failure is None or (interrupted and hasattr(sys, "ps1")):
             return frames
@@ -124,7 +127,8 @@ def _devices(count: int | None) -> list[Any]:
 
 
 def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
-    assembly, failure = assemble(job.equation, job.settings), None
+    assembly = assemble(job.equation, job.settings)
+    failure: BaseException | None = None
     capacity.require_memory(assembly, devices, kept_frames=job.settings.frames)
     simulation = Simulation(assembly, devices, job.settings.every, watcher)
     collector = Collector(simulation, job.settings)
@@ -132,6 +136,9 @@ def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
         collector.run(watcher)
     except (RunError, AccuracyWarning, KeyboardInterrupt) as error:
         failure = error
+    except jax.errors.JaxRuntimeError as error:
+        if not (failure := capacity.out_of_memory(error, "Use more devices, or fewer particles.")):
+            raise
     if not collector.records:
         return None, failure
     frames = collector.frames()

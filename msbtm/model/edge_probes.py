@@ -18,10 +18,7 @@ def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[E
     equation, sticky = terms.equation, []
     for inwards, ends in ((1, equation.bounds.low), (-1, equation.bounds.high)):
         for axis in np.flatnonzero(np.isfinite(ends)).tolist():
-            gap = max(1e-4 * x[:, axis].std(), 2e-5 * abs(ends[axis]))
-            near, further = (
-                np.where(np.arange(equation.dim) == axis, ends[axis] + inwards * at, x) for at in (gap, 10 * gap)
-            )
+            gap, near, further = _beside(x, axis, ends[axis], inwards)
             speed, later_speed = (inwards * terms.whole_drift(times, each)[:, axis] for each in (near, further))
             diffusion = terms.diffusion_diagonals(times, near)[:, axis]
             # A drift that fades towards the edge never gets anything there.
@@ -41,6 +38,25 @@ def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[E
                     )
             sticky += [(axis, inwards)] * bool(arrives.mean() > 0.05)
     return tuple(sticky)
+
+
+def fading_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> list[tuple[int, float, float]]:
+    """The coordinate and place of each edge towards which the diffusion falls linearly to 0, and its least slope."""
+    equation, edges = terms.equation, []
+    for inwards, ends in ((1, equation.bounds.low), (-1, equation.bounds.high)):
+        for axis in np.flatnonzero(np.isfinite(ends)).tolist():
+            gap, near, further = _beside(x, axis, ends[axis], inwards)
+            at_near, at_further = (terms.diffusion_diagonals(times, each)[:, axis] for each in (near, further))
+            if np.mean((at_further > 5 * at_near) & (at_further < 20 * at_near)) > 0.9:
+                edges.append((axis, float(ends[axis]), _rounded(np.quantile(at_further, 0.1) / (10 * gap))))
+    return edges
+
+
+def _beside(x: np.ndarray, axis: int, end: float, inwards: int) -> tuple[float, np.ndarray, np.ndarray]:
+    """A small gap, and the points moved to that far from an edge, and to ten times as far."""
+    gap = max(1e-4 * x[:, axis].std(), 2e-5 * abs(end))
+    near, further = (np.where(np.arange(x.shape[1]) == axis, end + inwards * at, x) for at in (gap, 10 * gap))
+    return gap, near, further
 
 
 def tail_warp(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray) -> Warp:

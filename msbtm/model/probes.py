@@ -10,7 +10,7 @@ import numpy as np
 from msbtm.errors import InputError
 from msbtm.model.arrays import require_semidefinite
 from msbtm.model.cut_start import uncut
-from msbtm.model.edge_probes import Edge, sticky_edges, tail_warp
+from msbtm.model.edge_probes import Edge, fading_edges, sticky_edges, tail_warp
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
 from msbtm.model.sampling import Draws
@@ -35,6 +35,8 @@ class Traits:
     singular_collisions: bool = False
     sticky_edges: tuple[Edge, ...] = ()
     warp: Warp = field(default_factory=Warp)
+    # For the density alone, so two equations that differ in these still share their programs
+    fading_edges: list[tuple[int, float, float]] = field(default_factory=list, compare=False)
 
 
 def probe(equation: Equation, start: float, end: float, wider: Equation | None = None) -> Traits:
@@ -85,6 +87,7 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
         bodies=() if equation.bounds else _bodies(drift, x),
         singular_collisions=_collisions_are_singular(terms, throughout, x),
         sticky_edges=sticky_edges(terms, throughout, x),
+        fading_edges=fading_edges(terms, throughout, x),
         warp=tail_warp(terms, start, x, first),
     )
 

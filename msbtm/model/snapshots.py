@@ -59,6 +59,8 @@ class Snapshot:
 
     def holds_the_numbers_of(self, other: "Snapshot") -> bool:
         """And its operations. Unlike the digest, this ignores names, which for a callback may hold an address."""
+        if any(isinstance(each, jax.core.Tracer) for each in other.values.consts):
+            return False  # It kept a value from the call before.
         ours, theirs = (
             (
                 [equation.primitive.name for equation in operations_in(each.values)],

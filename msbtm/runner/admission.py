@@ -76,6 +76,7 @@ def store_attributes(assembly: Assembly) -> dict[str, Any]:
         ),
         **({"bounds": equation.bounds.as_lists()} if equation.bounds else {}),
         **({"warp": [list(pair) for pair in assembly.warp.pairs]} if assembly.warp else {}),
+        **({"edges": [list(each) for each in assembly.traits.fading_edges]} if assembly.traits.fading_edges else {}),
         "msbtm_version": __version__,
         "periods": equation.periods.tolist(),
         "start_density": "unknown" if equation.log_density is None else "known",

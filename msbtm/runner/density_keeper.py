@@ -22,6 +22,9 @@ _FIRST_WAIT, _LONGEST_WAIT, _MOST_GROWTH, _ROOM = 4, 64, 4, 0.8
 _ROOM_ONCE_ANCHORED = 0.25  # A new fit is then the better one long before the carried one would be given up.
 _MEMORY = 0.7  # Of the rate's bias, from one anchoring to the next
 _LEAST_GAIN = 0.25
+# The flow evens out independent points at this rate, against the integral of mean(s·Ds), and down to this share.
+_EVENING, _LEAST_NOISE = 6.0, 0.03
+_MIXED, _EXPOSURE_A_FIT = 1.5, 0.04
 
 
 class DensityKeeper:
@@ -34,11 +37,17 @@ class DensityKeeper:
         """Correct a frame's state and, in place, its values."""
         record, t, steps = self._record, float(values["time"]), int(values["steps"])
         diffusing = float(values.pop("diffusion_rate"))
-        record.exposure += (record.diffusion_rate + diffusing) / 2 * (t - record.time) if steps else 0
-        record.time, record.diffusion_rate = t, diffusing
+        exposure = (record.diffusion_rate + diffusing) / 2 * (t - record.time) if steps else 0
+        record.time, record.diffusion_rate, record.exposure = t, diffusing, record.exposure + exposure
+        if np.isnan(values["entropy"]):
+            record.mixing = 0.0
+        elif record.mixing is not None:
+            record.mixing += exposure
         # A start that the user describes may have no log-density, or a wrong one.
         first = 0 if isinstance(uncut(self._equation.start), Particles | Sampler) else _FIRST_WAIT
-        if steps >= max(record.next_audit, first):
+        # A fit to the start's own points keeps their noise, which diffusion is meanwhile taking out of the positions.
+        improving = record.mixing is not None and record.mixing < _MIXED and record.exposure > _EXPOSURE_A_FIT
+        if improving or steps >= max(record.next_audit, first):
             state = self._audit(state, values, steps)
         values["entropy_rate"] = values["entropy_rate"] - state.summary.dtype.type(record.rate_excess)
         values["density_error"] = state.summary.dtype.type(record.error)
@@ -63,11 +72,15 @@ class DensityKeeper:
         def audited(count: int) -> Audit | None:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 part = sample.first(count).opened(opening, equation.diffusing)
-                found = audit(part, equation.periods, equation.diffusing, hints, exposure, values["overfit"], even)
+                found = audit(
+                    part, equation.periods, equation.diffusing, hints, exposure, values["overfit"], even, noise
+                )
                 return found if np.isfinite(found.fit_error) else None
             return None
 
         exposure, whole, even = record.exposure, len(sample.position), self._program.assembly.evenly_spread
+        # In more dimensions the network resolves a smaller share of that noise.
+        noise = max(np.exp(-_EVENING * (record.mixing or 0) / equation.dim**2), _LEAST_NOISE ** (1 / equation.dim))
         found = audited(whole if record.anchored or np.isnan(sample.log_density[0]) else _AUDITED)
         if found and 1 < found.strain < np.inf and not record.anchored and whole > _AUDITED:
             found = audited(whole)

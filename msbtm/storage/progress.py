@@ -20,6 +20,7 @@ class DensityRecord:
     diffusion_rate: float = 0.0  # mean(s·Ds) there
     exposure: float = 0.0  # Its integral since the start or the last anchoring
     next_audit: int = 0  # A step
+    mixing: float | None = None  # The whole integral, in a run whose first log-density was itself a fit
     error: float = 0.0
     anchored: bool = False
     anchor_step: int = 0

@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 import xarray
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import msbtm
-from validation.commands import assert_identical, outcome, under_way
+from validation.commands import Hold, assert_identical, outcome
 from validation.commands import msbtm as command
 from validation.targets import solve
 
@@ -51,6 +52,33 @@ def test_a_folder_that_was_extended_holds_the_same_run(frames, folder):
     for bare in (folder, pickle.loads(pickle.dumps(frames))):
         without_model = msbtm.density(bare, 1, points)
         assert "velocity" not in without_model and np.allclose(without_model.density, found.density)
+
+
+def test_a_folder_gives_what_memory_does_with_only_the_particles_lazy(frames, folder):
+    streamed = solve(well(), end=1, out=folder, **SMALL)
+    assert {name for name, each in streamed.items() if each.chunks} == {"position", "score", "log_density"}
+    assert streamed.entropy.sel(time=1).item() == frames.entropy.sel(time=1).item()
+    assert set(streamed.attrs) == {*frames.attrs, "folder"}
+    timings = [name for name in frames.attrs if name.endswith("_seconds")]
+    assert [name for name in frames.attrs if streamed.attrs[name] != frames.attrs[name]] == timings
+    assert all(
+        streamed[name].attrs == each.attrs and streamed[name].dtype == each.dtype for name, each in frames.items()
+    )
+
+
+def test_blas_has_one_thread_during_a_call_and_the_users_own_afterwards():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def sample(key, count):
+        seen.append(threads())
+        raise ValueError
+
+    seen = []
+    with threadpool_limits(2, "blas"):
+        with pytest.raises(msbtm.InputError):
+            solve(dataclasses.replace(well(), initial=msbtm.Sampler(sample)))
+        assert seen == [{1}] and threads() == {2}
 
 
 @pytest.mark.parametrize(
@@ -135,8 +163,11 @@ def test_a_run_that_is_killed_resumes_to_the_same_bits(stop, tmp_path):
         "except KeyboardInterrupt as error: print('kept', error.frames.sizes['time'])"
     )
     msbtm.solve(well(), out=tmp_path / "whole", **sizes)
-    process = subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stdout=subprocess.PIPE, text=True)
-    under_way(tmp_path / "cut")
+    hold = Hold(tmp_path / "cut")
+    process = subprocess.Popen(
+        [sys.executable, "-c", script], cwd=tmp_path, env=hold.environment, stdout=subprocess.PIPE, text=True
+    )
+    hold.wait(process)
     process.send_signal(stop)
     assert ("kept" in outcome(process, 0 if stop == signal.SIGINT else -stop)) == (stop == signal.SIGINT)
     assert msbtm.open_run(tmp_path / "cut").time[-1] < 5

@@ -10,9 +10,11 @@ import pytest
 
 import msbtm
 from msbtm.estimation.two_samples import distances, least_shift
+from msbtm.runner.remedies import for_disagreement
 from validation.cases import Mixture
 from validation.commands import msbtm as command
 from validation.commands import summary_of
+from validation.parts import assembly_of
 from validation.targets import solve
 
 
@@ -83,3 +85,23 @@ def test_a_shift_of_the_stated_size_is_mostly_seen_and_measured():
     shift = 1.3 * least_shift((4096, 4096))
     found = np.array([each.certain for each in distances(ours + shift, theirs)])
     assert (found > 0).mean() > 0.8 and np.median(found) == pytest.approx(shift, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("changes", "settings", "warnings", "overfit", "remedy"),
+    [
+        ({}, {}, {"pulse": ""}, 0, "`breaks`"),
+        ({"drift": lambda t, x: -jnp.sign(x)}, {}, {}, 0, "tanh"),
+        ({}, {"time__step": 0.5}, {"fixed_step": ""}, 0, "time.step"),
+        ({}, {"recipe": "paper"}, {}, 0, "recipe"),
+        ({}, {"time__tolerance": 0.1}, {}, 0, "time.tolerance"),
+        ({}, {"training__ridge": 1.0}, {}, 0, "training.ridge"),
+        ({}, {}, {}, 1, "Use more"),
+        ({}, {"network__width": 3}, {}, 0, "Remove network.width"),
+        ({}, {}, {}, 0, "Set network.width above 64"),
+    ],
+)
+def test_a_doubt_names_the_remedy_for_its_own_cause(changes, settings, warnings, overfit, remedy):
+    assembly = assembly_of(dataclasses.replace(msbtm.builtin("double_well"), **changes), **settings)
+    advice = for_disagreement(assembly, warnings, {"overfit": overfit})
+    assert remedy in advice and ("network.width" in advice) == ("network.width" in remedy)

@@ -1,4 +1,4 @@
-"""Folders that msbtm 0.1 wrote. Never change the fixtures."""
+"""Folders that earlier releases wrote. Never change the fixtures."""
 
 import shutil
 from pathlib import Path
@@ -37,7 +37,7 @@ def assert_continues(run, name, times):
     assert summary_of(run)["state"] == "finished" and Folder.at(run).loss(thorough=True) is None
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", [*RUNS, "version_2_sweep/task-0000", "version_2_solve"])
 def test_it_opens_whole(name):
     xarray.testing.assert_equal(library.open_run(FIXTURES / name).load(), stored(FIXTURES / name))
     assert Folder.at(FIXTURES / name).loss(thorough=True) is None
@@ -53,7 +53,7 @@ def test_format_version_1_opens_and_resumes(tmp_path):
     moved = (stored(old).position[3] - before.position[-1]) / 0.05
     assert np.abs(moved.values - found.velocity.values).mean() < 0.1 * np.abs(found.velocity.values).mean()
     checkpoints = Checkpoints(old / "checkpoints")
-    assert [checkpoints.format_version(step) for step in checkpoints.steps()] == [2, 1]
+    assert [checkpoints.format_version(step) for step in checkpoints.steps()] == [FORMAT_VERSION, 1]
 
 
 def test_the_command_that_began_a_version_1_run_still_continues_it(tmp_path):
@@ -77,6 +77,34 @@ def test_a_paper_run_extends(tmp_path):
     density_at_the_last_frame(old)
     assert "Resuming from t = 0.004" in msbtm("resume", old, "--devices=1", *sets(time__end=0.006))
     assert_continues(old, "version_1_paper", [0, 0.002, 0.004, 0.006])
+
+
+def assert_goes_on_as_its_release_did(run, name):
+    """Beside each fixture are the positions at which that release ended the same extension."""
+    expected = np.load(FIXTURES / f"{name}_extended.npy")
+    assert np.abs(stored(run).position[-1].values - expected).mean() < 1e-3 * expected.std()
+
+
+def test_a_version_2_sweep_with_a_model_file_extends(tmp_path):
+    old = copy_of("version_2_sweep", tmp_path)
+    assert np.isfinite(density_at_the_last_frame(old / "task-0000").velocity).all()
+    assert "Resuming from t = 0.2" in msbtm("resume", old, "--devices=1", *sets(time__end=0.3))
+    assert_continues(old / "task-0000", "version_2_sweep/task-0000", [0, 0.1, 0.2, 0.3])
+    assert_goes_on_as_its_release_did(old / "task-0000", "version_2_sweep")
+
+
+def test_a_version_2_folder_of_solve_knows_its_equation_and_extends(tmp_path):
+    def between_walls(speed):
+        start = library.Gaussian([0.5], 0.01)
+        return library.Problem(drift=lambda t, x: speed * (t - x), diffusion=0.1, bounds=(0, 1), initial=start)
+
+    old, sizes = copy_of("version_2_solve", tmp_path), {"particles": 256, "every": 0.1, "end": 0.3, "devices": 1}
+    density_at_the_last_frame(old)
+    with pytest.raises(library.InputError, match="a number"):
+        library.solve(between_walls(2.00001), out=old, **sizes)
+    library.solve(between_walls(2.0), out=old, **sizes)
+    assert_continues(old, "version_2_solve", [0, 0.1, 0.2, 0.3])
+    assert_goes_on_as_its_release_did(old, "version_2_solve")
 
 
 @pytest.mark.slow

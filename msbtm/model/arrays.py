@@ -61,3 +61,16 @@ def wrap(x: Any, periods: np.ndarray) -> Any:
         return x
     length, inverse = periods.astype(x.dtype), (1 / np.where(periods > 0, periods, np.inf)).astype(x.dtype)
     return x - length * x.__array_namespace__().floor(x * inverse + 0.5)
+
+
+def on_circles(x: Any, circles: np.ndarray, radii: Any) -> Any:
+    """Points (n, d) with each coordinate in `circles` put on a circle through 0, so that the seam disappears.
+
+    It becomes r sin(x/r), and r(cos(x/r) − 1) is appended. Near 0 that changes nothing.
+    """
+    if not circles.size:
+        return x
+    xp, radii = x.__array_namespace__(), radii.astype(x.dtype)
+    angles, placed = x[:, circles] / radii, np.eye(x.shape[1], dtype=x.dtype)[circles]
+    sines = xp.where(placed.any(axis=0), radii * xp.sin(angles) @ placed, x)
+    return xp.concat([sines, -2 * radii * xp.sin(angles / 2) ** 2], axis=1)

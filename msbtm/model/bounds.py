@@ -1,5 +1,6 @@
 """The walls and edges of a problem's space. Methods take numpy's arrays or JAX's, with coordinates last."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -48,6 +49,12 @@ class Bounds:
 
     def contains(self, x: np.ndarray) -> np.ndarray:
         return np.all((x >= self.low) & (x <= self.high), axis=-1)
+
+    def gaps(self, x: Any, warp: Callable[[Any], Any]) -> Iterator[tuple[int, np.ndarray, Any]]:
+        """For the lower bounds and the upper: the direction inwards, which coordinates have one, and the distances."""
+        for side, ends in ((1, self.low), (-1, self.high)) if self else ():
+            finite = np.isfinite(ends)
+            yield side, finite, side * (warp(x) - warp(np.where(finite, ends, 0)).astype(x.dtype))
 
     def inside(self, x: Any, dtype: Any = None) -> Any:
         """The nearest point that is strictly inside, even when rounded to `dtype`."""

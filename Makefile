@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install install-newest demo test test-slow test-both test-newest test-long lint
+.PHONY: install install-docs install-newest demo docs test test-slow test-both test-newest test-long lint
 
 install: .venv/installed
 
@@ -10,6 +10,12 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "msbtm needs Python 3.11 or later: set PYTHON.")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+install-docs: .venv/installed-docs
+
+.venv/installed-docs: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@
 
 install-newest: .venv-newest/installed
@@ -21,6 +27,12 @@ install-newest: .venv-newest/installed
 demo: install
 	$(BIN)/msbtm run swimmer --out runs/demo --set baselines=sde,noise_free
 	@$(BIN)/msbtm report runs/demo
+
+# The manual as a site. Any warning, such as a broken link, is an error.
+docs: install-docs
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs . build/docs
+	@echo build/docs/index.html
 
 PYTEST := $(BIN)/python -m pytest --dist=worksteal
 

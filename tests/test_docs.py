@@ -1,3 +1,5 @@
+import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -5,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import msbtm as package
 from msbtm.settings.schema import FIELDS
 from msbtm.storage.frames import VARIABLES
 from validation.commands import msbtm
@@ -12,6 +15,7 @@ from validation.commands import msbtm
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LINK = re.compile(r"\]\(([^)#]*)#?([^)]*)\)")
+IN_THE_REFERENCE = re.findall(r"^\.\. auto\w+:: ([\w.]+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
 
 
 @pytest.mark.slow
@@ -38,6 +42,52 @@ def test_the_tutorial_runs_and_prints_what_it_says(users_threads, tmp_path):
 def test_every_setting_and_variable_is_documented():
     text = "".join(page.read_text() for page in PAGES)
     assert [name for name in (*FIELDS, *VARIABLES) if f"`{name}`" not in text] == []
+
+
+def undescribed_arguments(public, called_by_users=True):
+    """Of a function, or of a class and its public methods: those with no entry under `Args:` or `Attributes:`."""
+    text = inspect.cleandoc(public.__doc__ or "")
+    sections = "".join(re.findall(r"^(?:Args|Attributes):\n((?: +.*\n?|\n)+)", text, re.MULTILINE))
+    described = re.findall(r"^ {4}\*{0,2}(\w+):(?: |\n {8})\S", sections, re.MULTILINE)
+    is_error = inspect.isclass(public) and issubclass(public, Exception)
+    names = inspect.signature(public).parameters if called_by_users and not is_error else []
+    missing = [name for name in names if name not in (*described, "self") and not name.startswith("_")]
+    methods = inspect.getmembers(public, inspect.isfunction) if inspect.isclass(public) else []
+    for name, method in methods:
+        if not name.startswith("_"):
+            missing += [f"{name}({each})" for each in undescribed_arguments(method)]
+    return missing if text else ["no docstring"]
+
+
+def test_an_undescribed_argument_is_noticed():
+    class Example:
+        """Mentions `second`.
+
+        Args:
+            first: described.
+                third: only part of that.
+            second:
+
+        Returns:
+            fourth: no argument.
+        """
+
+        def __init__(self, first, second, third, fourth): ...
+
+        def step(self, size):
+            """Takes a step."""
+
+    assert undescribed_arguments(Example) == ["second", "third", "fourth", "step(size)"]
+
+
+def test_the_reference_has_every_public_name():
+    assert {f"msbtm.{name}" for name in package.__all__} <= set(IN_THE_REFERENCE)
+
+
+@pytest.mark.parametrize("name", IN_THE_REFERENCE)
+def test_every_public_argument_is_described(name):
+    # Users get a class outside `__all__` as a result: they call its methods, but never its constructor.
+    assert undescribed_arguments(pkgutil.resolve_name(name), name.removeprefix("msbtm.") in package.__all__) == []
 
 
 def test_the_readme_links_to_every_page():

@@ -10,9 +10,13 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run diverged or could not read or write. The command line exits with status 1."""
+    """A run diverged or could not read or write. The command line exits with status 1.
 
-    frames: Any = None  # From `msbtm.solve`, the frames before the failure
+    Attributes:
+        frames: from `solve`, the frames before the failure, or None if there are none.
+    """
+
+    frames: Any = None
 
 
 class AccuracyWarning(UserWarning):

@@ -1,6 +1,7 @@
 """The direction of imports, and the parts that must load without JAX."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -42,7 +43,7 @@ def imports_under(folder):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), f"A relative import in {path} would escape these tests."
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((path.name, prefix + alias.name) for alias in node.names)
+                yield from ((path.relative_to(ROOT), prefix + alias.name) for alias in node.names)
 
 
 def test_every_package_has_a_place_in_the_order():
@@ -67,6 +68,17 @@ def test_a_package_imports_only_those_above_it(package):
 )
 def test_answers_and_tests_stay_out_of_reach(folder, forbidden):
     assert [each for each in imports_under(folder) if each[1].startswith(forbidden)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """A package's `__init__.py` is left out, since Python runs it before any of its modules whatever they import."""
+    graph = {}
+    for path, name in (*imports_under("msbtm"), *imports_under("validation")):
+        # The name is a module's, or that of something in a module.
+        files = {Path(*parts).with_suffix(".py") for parts in (name.split("."), name.split(".")[:-1]) if parts}
+        graph.setdefault(path, set()).update(files)
+    assert Path("msbtm/storage/losses.py") in graph[Path("msbtm/storage/folder.py")]
+    graphlib.TopologicalSorter(graph).prepare()  # Its CycleError lists the circle.
 
 
 def test_the_quick_modules_load_without_jax():

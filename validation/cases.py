@@ -1,9 +1,11 @@
 """Equations in several dimensions, with the true distributions of some observables at their end times."""
 
 import itertools
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +15,11 @@ from scipy.special import logsumexp, ndtr
 from scipy.stats import ortho_group
 
 import msbtm
-from validation import references
 from validation.equations import Case
+
+# `validation.references` writes this file: for each simulated case, the quantiles of its observables at these levels.
+REFERENCES = Path(__file__).with_name("references.json")
+LEVELS = ndtr(np.linspace(-4, 4, 201))
 
 
 class Judged:
@@ -30,8 +35,8 @@ class Judged:
         ratios = []
         for column, (values, cumulative) in zip(self.observed(np.asarray(x, float)).T, self.truths, strict=True):
             gap = np.searchsorted(np.sort(column), values) / len(column) - cumulative
-            chance = np.sqrt(2 / np.pi * np.abs(cumulative * (1 - cumulative)) / len(column))
-            ratios.append(np.trapezoid(np.abs(gap), values) / np.trapezoid(chance, values))
+            sampling_error = np.sqrt(2 / np.pi * np.abs(cumulative * (1 - cumulative)) / len(column))
+            ratios.append(np.trapezoid(np.abs(gap), values) / np.trapezoid(sampling_error, values))
         return np.array(ratios)
 
     def error_ratio(self, frames):
@@ -126,7 +131,10 @@ class Simulated(Judged):
 
     @cached_property
     def truths(self):
-        return references.distributions(self.name)
+        """For each observable, a fine grid of values and the cumulative there."""
+        kept = json.loads(REFERENCES.read_text())[self.name]
+        grids = [(np.linspace(quantiles[0], quantiles[-1], 20_001), quantiles) for quantiles in kept]
+        return [(values, np.interp(values, quantiles, LEVELS)) for values, quantiles in grids]
 
 
 def fitzhugh_nagumo():

@@ -5,25 +5,16 @@ They take minutes, so their quantiles are kept in a file. To write it again: pyt
 
 import json
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtr
 
 import msbtm
 from msbtm.analysis.comparison import cell_counts
+from validation.cases import LEVELS, REFERENCES, SIMULATED
 
 PATHS = 2**19
-_FILE = Path(__file__).with_suffix(".json")
-_LEVELS = ndtr(np.linspace(-4, 4, 201))
-
-
-def distributions(name):
-    """For each observable, a fine grid of values and the cumulative there."""
-    grids = [(np.linspace(each[0], each[-1], 20_001), each) for each in json.loads(_FILE.read_text())[name]]
-    return [(values, np.interp(values, quantiles, _LEVELS)) for values, quantiles in grids]
 
 
 def total_variation(x, cells):
@@ -33,7 +24,7 @@ def total_variation(x, cells):
 
 def swimmer_variation(x):
     """The total variation at t = 2.5 to 2²⁴ paths, whose own is about 0.001."""
-    return total_variation(x, json.loads(_FILE.read_text())["swimmer"])
+    return total_variation(x, json.loads(REFERENCES.read_text())["swimmer"])
 
 
 def simulate(problem, end, step, paths=PATHS):
@@ -60,13 +51,11 @@ def simulate(problem, end, step, paths=PATHS):
 
 
 if __name__ == "__main__":
-    from validation.cases import SIMULATED
-
     for name in sys.argv[1:] or [*SIMULATED, "swimmer"]:
         if case := SIMULATED.get(name):
-            found = np.quantile(case.observed(simulate(case.problem(), case.end, case.step)), _LEVELS, axis=0)
+            found = np.quantile(case.observed(simulate(case.problem(), case.end, case.step)), LEVELS, axis=0)
             found = found.T.astype(float).round(5)
         else:
             found = (cell_counts(simulate(msbtm.builtin(name), 2.5, 0.02, 2**24)) / 2**24).round(8)
-        known = json.loads(_FILE.read_text()) if _FILE.exists() else {}
-        _FILE.write_text(json.dumps({**known, name: found.tolist()}) + "\n")
+        known = json.loads(REFERENCES.read_text()) if REFERENCES.exists() else {}
+        REFERENCES.write_text(json.dumps({**known, name: found.tolist()}) + "\n")

@@ -17,7 +17,7 @@ from msbtm.storage.folder import Folder
 
 _MOST_COORDINATES = 32
 _LEVELS = ndtr(np.linspace(-3.5, 3.5, 513))
-JUDGES = {"exact": "the exact answer", "sde": "the largest run's SDE", "largest": "the largest run"}
+REFERENCES = {"exact": "the exact answer", "sde": "the largest run's SDE", "largest": "the largest run"}
 
 
 def errors_of(folders: list[Folder]) -> list[dict[str, Any]]:
@@ -36,12 +36,10 @@ def errors_of(folders: list[Folder]) -> list[dict[str, Any]]:
         return [np.sort(column) for column in (*x.T[:_MOST_COORDINATES], *own)]
 
     if exact := exact_density(job.settings):
-        judges = {"exact": exact.quantiles(job.settings.time.end, _LEVELS)[:_MOST_COORDINATES]}
+        references = {"exact": exact.quantiles(job.settings.time.end, _LEVELS)[:_MOST_COORDINATES]}
     else:
-        names = {"sde": "sde_position", "largest": "position"}
-        judges = {
-            judge: [np.quantile(each, _LEVELS) for each in observed(largest, name)] for judge, name in names.items()
-        }
+        samples = {"sde": observed(largest, "sde_position"), "largest": observed(largest)}
+        references = {name: [np.quantile(each, _LEVELS) for each in sample] for name, sample in samples.items()}
     points = []
     for folder in folders:
         columns, summary = observed(folder), read_json(folder.summary)
@@ -51,22 +49,22 @@ def errors_of(folders: list[Folder]) -> list[dict[str, Any]]:
             "seconds": seconds["stepping"] + seconds["checks"],
             "check": summary["check"]["state"],
         }
-        for judge, quantiles in judges.items():
-            found = [_distances(*pair) for pair in zip(columns, quantiles, strict=True)]
-            point[f"error_{judge}"] = None if (judge, folder) == ("largest", largest) else max(gap for gap, _ in found)
-            point["sampling_error"] = max(chance for _, chance in found) / count**0.5
+        for reference, quantiles in references.items():
+            gaps, noises = zip(*(_distances(*pair) for pair in zip(columns, quantiles, strict=True)), strict=True)
+            point[f"error_{reference}"] = None if (reference, folder) == ("largest", largest) else max(gaps)
+            point["sampling_error"] = max(noises) / count**0.5
         points.append(point)
     return points
 
 
 def _distances(ordered: np.ndarray, quantiles: np.ndarray) -> tuple[float, float]:
-    """The sample's distance, and the mean one of a single exact sample."""
+    """The sample's distance, and the sampling noise: the mean distance of N exact samples, times √N."""
     middle = np.trapezoid(quantiles, _LEVELS)
     spread = np.sqrt(np.trapezoid((quantiles - middle) ** 2, _LEVELS)) + 1e-300
     gaps = np.searchsorted(ordered, quantiles) / len(ordered) - _LEVELS
     parts = np.abs(gaps), np.sqrt(2 / np.pi * _LEVELS * (1 - _LEVELS))
-    gap, chance = (float(np.trapezoid(part, quantiles) / spread) for part in parts)
-    return gap, chance
+    gap, noise = (float(np.trapezoid(part, quantiles) / spread) for part in parts)
+    return gap, noise
 
 
 def write_results(out: Path, points: list[dict[str, Any]]) -> None:
@@ -74,8 +72,8 @@ def write_results(out: Path, points: list[dict[str, Any]]) -> None:
     with style.styled():
         figure, [panels] = style.panels(1, 2, height=3.1, sharey=True)
         for axes, along in zip(panels, ("particles", "seconds"), strict=True):
-            for judge, name in JUDGES.items():
-                if known := [(point[along], error) for point in points if (error := point.get(f"error_{judge}"))]:
+            for reference, name in REFERENCES.items():
+                if known := [(point[along], error) for point in points if (error := point.get(f"error_{reference}"))]:
                     axes.loglog(*zip(*known, strict=True), "o-", label=f"against {name}")
             axes.set(xlabel=along if along == "particles" else "seconds, without compiling")
         samples = [point["particles"] for point in points], [point["sampling_error"] for point in points]

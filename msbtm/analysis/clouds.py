@@ -18,6 +18,7 @@ from msbtm.errors import InputError
 DOTS = 5000
 _GRID = 96
 _ANIMATED_FRAMES = 60
+_FILLED = {"density": True, "histtype": "stepfilled"}
 
 
 def snapshots(run: Comparison, frames: Sequence[int]) -> Figure:
@@ -60,25 +61,15 @@ def draw_density(axes: Any, run: Comparison, frame: int, shown: list[int]) -> st
                 f"Blank where the particles give no evidence. The logarithm's mean error is at most about {error:.1g}."
             )
     if len(shown) == 1:
-        axes.hist(
-            cloud[:, 0],
-            60,
-            range=limits[0],
-            density=True,
-            histtype="stepfilled",
-            color=SKY,
-            alpha=0.6,
-            label="particles",
-        )
+        axes.hist(cloud[:, 0], 60, range=limits[0], **_FILLED, color=SKY, alpha=0.6, label="particles")
         if values is not None:
             axes.plot(lines[0], values, color=BLUE, label="density")
         if run.exact and whole:
             axes.plot(lines[0], np.exp(run.exact.log_density(t, points)), **EXACT)
         axes.legend()
     elif values is None:
-        axes.figure.colorbar(
-            axes.hist2d(*cloud.T, bins=40, range=limits, density=True, rasterized=True)[3], label="density"
-        )
+        colours = axes.hist2d(*cloud.T, bins=40, range=limits, density=True, rasterized=True)[3]
+        axes.figure.colorbar(colours, label="density")
     else:
         colours = axes.pcolormesh(*lines, values.reshape(_GRID, _GRID), vmin=0, rasterized=True)
         axes.figure.colorbar(colours, label="density")
@@ -118,7 +109,7 @@ def draw_cloud(
 ) -> None:
     """`cloud` has the columns `shown`."""
     if len(limits) == 1:
-        axes.hist(cloud[:, 0], 50, range=limits[0], density=True, histtype="stepfilled", color=colour)
+        axes.hist(cloud[:, 0], 50, range=limits[0], **_FILLED, color=colour)
     else:
         size = float(np.clip(4000 / len(cloud), 1.5, 8)) ** 0.5
         axes.plot(*cloud.T, "o", markersize=size, color=colour, alpha=0.7, markeredgewidth=0, rasterized=True)

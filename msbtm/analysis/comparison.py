@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from msbtm.analysis.opening import RunLike, blocks_of, sample_of, spread_over
+from msbtm.analysis.opening import RunLike, blocks_of, covariance_trace, sample_of, spread_over
 from msbtm.analysis.replay import Replay
 from msbtm.analysis.sources import Source, source_of
 from msbtm.model import answers
@@ -16,21 +16,26 @@ from msbtm.settings.schema import Settings
 
 
 def metrics(run: RunLike) -> xarray.Dataset:
-    """The metrics that apply to a run or to `solve`'s result, along `time`. Particles are read in blocks.
+    """Compute the metrics that apply to a run, at every frame and from all particles, which are read in blocks.
 
-    Always `covariance_trace`, `entropy` and `entropy_rate`. With a baseline, its `*_covariance_trace` and
-    `*_total_variation` from the flow. With an exact density, `exact_*`, `relative_fisher`, `kl`,
-    `log_density_error` and `sde_relative_fisher`. For the default swimmer, `reference_total_variation`.
+    Args:
+        run: a run's folder, or what `solve` or `open_run` returned.
+
+    Returns:
+        Variables along `time`. Always `covariance_trace`, `entropy` and `entropy_rate`. With a baseline, its
+        `*_covariance_trace` and `*_total_variation` from the flow. With an exact density, `exact_*`,
+        `relative_fisher`, `kl`, `log_density_error` and `sde_relative_fisher`. For the default swimmer,
+        `reference_total_variation`.
     """
     return Comparison(source_of(run)).series()
 
 
 def exact_density(settings: Settings) -> answers.Harmonic | None:
-    given = settings.parameters
+    parameters, start = settings.parameters, settings.time.start
     if settings.problem == "harmonic":
-        return answers.Harmonic(**given, start=settings.time.start)
+        return answers.Harmonic(**parameters, start=start)
     if settings.problem == "vortex":  # It spreads by diffusion alone, like a harmonic cloud with no net pull.
-        return answers.Harmonic(-1, given["nu"], 2, 0, 0, 2 * given["nu"] * given["t0"], 0, settings.time.start)
+        return answers.Harmonic(-1, parameters["nu"], 2, 0, 0, 2 * parameters["nu"] * parameters["t0"], 0, start)
     return None
 
 
@@ -61,12 +66,11 @@ class Comparison:
         with_reference = [frame for frame, t in enumerate(times) if self._reference(t) is not None]
         chosen = np.union1d(spread_over(len(times), most_frames or len(times)), with_reference).astype(int)
         rows = [self._at(frame) for frame in chosen]
-        series = {name: [row.get(name, np.nan) for row in rows] for name in {name: 0 for row in rows for name in row}}
-        series["covariance_trace"] = np.trace(frames.covariance[chosen].values, axis1=1, axis2=2)
-        series |= {name: frames[name].values[chosen] for name in ("entropy", "entropy_rate")}  # type: ignore[misc]
-        return xarray.Dataset(
-            {name: ("time", np.asarray(values)) for name, values in series.items()}, {"time": times[chosen]}
-        )
+        names = dict.fromkeys(name for row in rows for name in row)
+        series: dict[str, Any] = {name: [row.get(name, np.nan) for row in rows] for name in names}
+        series["covariance_trace"] = covariance_trace(frames.isel(time=chosen))
+        series |= {name: frames[name].values[chosen] for name in ("entropy", "entropy_rate")}
+        return xarray.Dataset({name: ("time", values) for name, values in series.items()}, {"time": times[chosen]})
 
     def _reference(self, t: float) -> np.ndarray | None:
         return self._references.get(round(t - self.settings.time.start, 9))
@@ -76,11 +80,7 @@ class Comparison:
         reference = self._reference(t)
         if not (self.exact or baselines or reference is not None):
             return {}
-        names = [
-            "position",
-            *(f"{name}_position" for name in baselines),
-            *["score", "log_density"] * bool(self.exact),
-        ]
+        names = ["position", *(f"{name}_position" for name in baselines), *["score", "log_density"] * bool(self.exact)]
         sums: Any = Counter()
         if self._most:
             sums.update(self._sums(frame, t, {name: self.sample(name, frame) for name in names}))
@@ -96,13 +96,11 @@ class Comparison:
             row["reference_total_variation"] = np.abs(means["cells"] - reference).sum()
         if self.exact:
             row |= {f"exact_{name}": getattr(self.exact, name)(t) for name in ("entropy", "entropy_rate")}
-            row |= {
-                "exact_covariance_trace": self.exact.trace(t),
-                "relative_fisher": means["miss"] / means["fisher"],
-            }
+            row["exact_covariance_trace"] = self.exact.trace(t)
+            row["relative_fisher"] = means["score error"] / means["fisher"]
             row |= {name: means[name] for name in ("kl", "log_density_error")}
-        if "sde miss" in means:
-            row["sde_relative_fisher"] = means["sde miss"] / means["sde fisher"]
+        if "sde score error" in means:
+            row["sde_relative_fisher"] = means["sde score error"] / means["sde fisher"]
         return row
 
     def _sums(self, frame: int, t: float, block: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -110,22 +108,17 @@ class Comparison:
         sums: dict[str, Any] = {"cells": cell_counts(x, edges)}
         for name in self.settings.baselines:
             other = block[f"{name}_position"].astype(np.float64)
-            sums |= {
-                f"{name} mean": other.sum(0),
-                f"{name} square": np.sum(other**2),
-                f"{name} cells": cell_counts(other, edges),
-            }
+            sums |= {f"{name} mean": other.sum(0), f"{name} square": np.sum(other**2)}
+            sums[f"{name} cells"] = cell_counts(other, edges)
         if self.exact:
             score, gap = self.exact.score(t, x), self.exact.log_density(t, x) - block["log_density"]
-            sums |= {"miss": np.sum((block["score"] - score) ** 2), "fisher": np.sum(score**2)}
+            sums |= {"score error": np.sum((block["score"] - score) ** 2), "fisher": np.sum(score**2)}
             # This form has the mean of log(ρ/ρ_exact), but no term is negative and the noise is far smaller.
             sums |= {"kl": np.sum(np.expm1(gap) - gap), "log_density_error": np.abs(gap).sum()}
             if "sde_position" in block and self._use_history:
-                score, learnt = (
-                    self.exact.score(t, block["sde_position"]),
-                    self.replay.motion(frame, block["sde_position"]).score,
-                )
-                sums |= {"sde miss": np.sum((learnt - score) ** 2), "sde fisher": np.sum(score**2)}
+                paths = block["sde_position"]
+                score, learnt = self.exact.score(t, paths), self.replay.motion(frame, paths).score
+                sums |= {"sde score error": np.sum((learnt - score) ** 2), "sde fisher": np.sum(score**2)}
         return sums
 
     def _edges(self, frame: int) -> list[np.ndarray]:

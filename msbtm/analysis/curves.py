@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 
+from msbtm.analysis.opening import covariance_trace
 from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, full_tick, panels, plain
 from msbtm.runner.verdict import DOUBTFUL_RATIO
 
@@ -24,15 +25,9 @@ def draw_entropy_rate(axes: Any, series: xarray.Dataset) -> None:
 
 
 def draw_fisher(axes: Any, series: xarray.Dataset) -> None:
-    for prefix, label in (("", "on the particles"), ("sde_", "on SDE samples")):
+    for prefix, line, label in (("", "-", "on the particles"), ("sde_", "--", "on SDE samples")):
         if (name := f"{prefix}relative_fisher") in series:
-            axes.semilogy(
-                series.time,
-                series[name],
-                color=SYSTEMS[prefix][1],
-                linestyle="--" if prefix else "-",
-                label=label,
-            )
+            axes.semilogy(series.time, series[name], line, color=SYSTEMS[prefix][1], label=label)
     _finish(axes, "relative Fisher divergence")
 
 
@@ -51,13 +46,11 @@ def moments(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
     names = frames.dim.values[:_MOST_COORDINATES]
     shown = slice(len(names))
     deviations = np.sqrt(np.abs(np.diagonal(frames.covariance[:, shown, shown].values, axis1=1, axis2=2)))
-    for axes, values, label in (
-        (means, frames["mean"][:, shown].values, "mean"),
-        (spreads, deviations, "standard deviation"),
-    ):
-        for axis, name in enumerate(names):
-            axes.plot(frames.time, values[:, axis], label=plain(name), **_dots(frames))
-        _finish(axes, label)
+    for axis, name in enumerate(names):
+        means.plot(frames.time, frames["mean"][:, axis], label=plain(name), **_dots(frames))
+        spreads.plot(frames.time, deviations[:, axis], label=plain(name), **_dots(frames))
+    _finish(means, "mean")
+    _finish(spreads, "standard deviation")
     # A mean that stays put must not look as if it swung.
     (low, high), least = means.get_ylim(), 0.1 * np.nanmedian(deviations)
     if high - low < 2 * least:
@@ -67,9 +60,8 @@ def moments(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
 
 
 def entropy(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
-    known, produces = (
-        bool(name in frames and np.isfinite(frames[name]).any()) for name in ("entropy", "entropy_production")
-    )
+    known = bool(np.isfinite(frames.entropy).any())
+    produces = "entropy_production" in frames and bool(np.isfinite(frames.entropy_production).any())
     figure, [row] = panels(1, 1 + known + produces, width=3.3 if known and produces else 4.2)
     if known:
         _draw_systems(row[0], series, "entropy", "entropy")
@@ -130,7 +122,7 @@ def overlay(runs: dict[str, xarray.Dataset]) -> Figure:
     for colour, (label, frames) in zip(colours, runs.items(), strict=True):
         curves = {
             f"mean of {plain(frames.dim.values[0])}": frames["mean"][:, 0],
-            "trace of the covariance": np.trace(frames.covariance.values, axis1=1, axis2=2),
+            "trace of the covariance": covariance_trace(frames),
             **({"entropy": frames.entropy} if np.isfinite(frames.entropy).any() else {"loss": frames.loss}),
             "entropy rate": frames.entropy_rate,
         }
@@ -147,14 +139,8 @@ def overlay(runs: dict[str, xarray.Dataset]) -> Figure:
 def _draw_systems(axes: Any, series: xarray.Dataset, name: str, label: str) -> None:
     for prefix, (system, colour) in SYSTEMS.items():
         if prefix + name in series:
-            axes.plot(
-                series.time,
-                series[prefix + name],
-                color=colour,
-                label=system,
-                zorder=2 - bool(prefix) / 2,
-                **_dots(series),
-            )
+            layer = 1.5 if prefix else 2  # The flow's line lies on top.
+            axes.plot(series.time, series[prefix + name], color=colour, label=system, zorder=layer, **_dots(series))
     if f"exact_{name}" in series:
         axes.plot(series.time, series[f"exact_{name}"], **EXACT)
     _finish(axes, label)
@@ -176,7 +162,6 @@ def _finish(axes: Any, label: str) -> None:
         axes.yaxis.set_major_formatter(functools.partial(full_tick, axes))
     if labels := axes.get_legend_handles_labels()[1]:
         # Above the axes, where it can hide no curve.
-        columns = (
-            len(labels) if sum(map(len, labels)) < 20 and len(labels) < 4 else 2 if max(map(len, labels)) < 19 else 1
-        )
+        fit_one_row = sum(map(len, labels)) < 20 and len(labels) < 4
+        columns = len(labels) if fit_one_row else 2 if max(map(len, labels)) < 19 else 1
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.1, columnspacing=1)

@@ -35,6 +35,7 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
 
     Args:
         run: a run's folder, or what `solve` or `open_run` returned.
+        time: the time of a stored frame.
         points: an array (n, d), or a pandas DataFrame, whose columns are matched to the coordinates' names.
 
     Returns:
@@ -48,8 +49,8 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
     source = source_of(run)
     frames = source.frames
     names, frame = tuple(frames.dim.values.tolist()), source.frame_at(time)
-    given, t = _table(points, names), frames.time.values[frame]
-    x, record = wrap(given, np.array(frames.attrs["periods"])), source.record(frame)
+    positions, t = _table(points, names), frames.time.values[frame]
+    x, record = wrap(positions, np.array(frames.attrs["periods"])), source.record(frame)
     between, error = interpolant_of(frames, frame, record)
     with np.errstate(all="ignore"):
         log_density, trusted = between(x)
@@ -57,15 +58,11 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
         variables: dict[str, Any] = {"log_density": ("point", log_density), "density": ("point", value)}
         if record and not source.lacks_model:
             motion = Replay(source).motion(frame, x)
-            variables |= {
-                "score": (("point", frames.score.dims[-1]), motion.score),
-                "velocity": (("point", "dim"), motion.velocity),
-                "current": (("point", "dim"), value[:, None] * motion.velocity),
-            }
+            empty = value[:, None] == 0  # Beyond the bounds, where a score and a velocity have no meaning
+            variables["score"] = ("point", frames.score.dims[-1]), np.where(empty, np.nan, motion.score)
+            variables["velocity"] = ("point", "dim"), np.where(empty, np.nan, motion.velocity)
+            variables["current"] = ("point", "dim"), np.where(empty, 0, value[:, None] * motion.velocity)
             trusted &= np.isfinite(motion.velocity).all(axis=1) | (value == 0)
-            for name in ("score", "velocity"):  # Beyond the bounds the density is 0, and these have no meaning.
-                variables[name] = variables[name][0], np.where(value[:, None] == 0, np.nan, variables[name][1])
-            variables["current"][1][value == 0] = 0
     doubts = []
     if error > (limit := stated_accuracy(len(names))):
         doubts = [f"At t = {t:.6g} the log-density is confirmed only to a mean error of {error:.2g}, not {limit:.2g}."]
@@ -73,37 +70,35 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
     labels = {name: frames[name].values for name in ("dim", frames.score.dims[-1])}
     known = xarray.DataArray(trusted, dims="point")
     fields = xarray.Dataset(variables, {"time": t, **labels}).where(known).assign(trusted=known)
-    return fields.assign_coords(position=(("point", "dim"), given)).assign_attrs(density_error=error, warnings=doubts)
+    fields = fields.assign_coords(position=(("point", "dim"), positions))
+    return fields.assign_attrs(density_error=error, warnings=doubts)
 
 
 @one_blas_thread()
 def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) -> tuple[Estimate, float]:
     """The log-density of a frame as a function, and its mean error."""
     periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]
-    sample = _sample(frames, frame)
-    hints = directions_of(record.model, dim) if record else np.zeros((dim, 0))
+    sample, t = _sample(frames, frame), float(frames.time[frame])
+    hints = directions_of(record.theta, dim) if record else np.zeros((dim, 0))
     error = float(frames.density_error[frame]) if "density_error" in frames else np.nan
     diffusing = np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
     try:
         if np.isnan(error):  # Format version 1 had no audits, and nothing for a start of bare particles.
-            found = audit(
-                sample.first(_MOST_PARTICLES // 2), periods, diffusing, hints, np.inf, float(frames.overfit[frame])
-            )
-            error = found.fit_error if found.strain > 1 else found.carried_error
-            if found.strain > 1:
+            overfit = float(frames.overfit[frame])
+            found = audit(sample.first(_MOST_PARTICLES // 2), periods, diffusing, hints, np.inf, overfit)
+            error = found.fit_error if found.disagreement > 1 else found.carried_error
+            if found.disagreement > 1:
                 sample = sample._replace(log_density=found.fitted.log_density(sample.position))
         bounds = Bounds.of(read_pairs(frames.attrs.get("bounds")), dim)
         between = Between(sample, periods, hints, bounds, Warp.of(frames.attrs.get("warp", ())))
         estimate: Estimate = between
         for axis, end, slope in np.reshape(frames.attrs.get("edges", ()), (-1, 3)) if frame else ():
-            reach, score = slope * float(frames.time[frame] - frames.time[0]), int(np.searchsorted(diffusing, axis))
+            reach, score = slope * (t - float(frames.time[0])), int(np.searchsorted(diffusing, axis))
             estimate = NearEdge(estimate, sample, periods, int(axis), score, end, reach)
-    except (np.linalg.LinAlgError, ValueError) as failure:
-        if isinstance(failure, InputError):
-            raise
-        raise InputError(
-            f"At t = {float(frames.time[frame]):g} the particles have no density. Ask for an earlier frame."
-        ) from None
+    except InputError:
+        raise
+    except ValueError:  # numpy's LinAlgError is one.
+        raise InputError(f"At t = {t:g} the particles have no density. Ask for an earlier frame.") from None
     return estimate, float(np.hypot(error, between.error))
 
 
@@ -126,8 +121,8 @@ def _table(points: Any, names: Sequence[str]) -> np.ndarray:
     if getattr(points, "size", 0) > MAX_VALUES:
         raise InputError(f"The points hold over {MAX_VALUES:,} numbers. Evaluate them in parts.")
     if is_data_frame(points):
-        given = table_of(points, "The points")
-        return given.take(given.coordinates(names, None, "Give the columns the coordinates' names."))
+        named = table_of(points, "The points")
+        return named.take(named.coordinates(names, None, "Give the columns the coordinates' names."))
     table, dim = finite_array(points, "The points"), len(names)
     if table.ndim < 2 and (dim == 1 or table.size == dim):
         table = table.reshape(-1, dim)

@@ -20,7 +20,17 @@ _BLOCK_VALUES = 2**21
 
 
 def open_run(folder: str | os.PathLike[str]) -> xarray.Dataset:
-    """A run's frames so far, as dask arrays. The attribute `settings` holds its settings as JSON."""
+    """Open the frames that a run has written so far.
+
+    Args:
+        folder: the run's folder. The run may still be going.
+
+    Returns:
+        The frames, as lazy dask arrays. The attribute `settings` holds the run's settings as JSON.
+
+    Raises:
+        InputError: if the folder holds no run, or no frame yet, or its files are damaged.
+    """
     run = run_folder(folder)
     frames = plain_frames(run)
     # A task for each file rather than each chunk keeps dask's graph small.
@@ -33,12 +43,26 @@ def open_run(folder: str | os.PathLike[str]) -> xarray.Dataset:
 
 
 def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
-    """A sweep's frames so far, with a dimension for each swept setting. What no task has written is NaN."""
+    """Open the frames that the tasks of a sweep have written so far.
+
+    Args:
+        folder: the sweep's folder.
+
+    Returns:
+        The frames, as lazy dask arrays, with a dimension for each swept setting and the coordinate `task`.
+        What no task has written is NaN.
+
+    Raises:
+        InputError: if the folder holds no sweep, or no task has written a frame.
+    """
     root = Folder.existing(folder)
     if not root.is_sweep:
         raise InputError(f"{folder} is a single run. Open it with msbtm.open_run.")
     sweep = Sweep.kept_in(root)
-    runs = {task: open_run(root.task(task).path) for task in started_tasks(root, sweep)}
+    tasks = map(root.task, range(len(sweep.tasks)))
+    runs = {task: open_run(run.path) for task, run in enumerate(tasks) if kept_rows(run, run.store)}
+    if not runs:
+        raise InputError(f"No task of {root.path} has written a frame yet. See `msbtm status`.")
     if not all("check_position" in run for run in runs.values()):
         runs = {task: run.drop_vars("check_position", errors="ignore") for task, run in runs.items()}
     for name in ("particle", "path"):
@@ -53,20 +77,11 @@ def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
             return runs.get(task, missing).assign_coords(task=task)
         name = list(axes)[len(chosen)]
         parts = [gathered({**chosen, name: value}) for value in axes[name]]
-        plain = all(type(value) in (int, float) for value in axes[name]) or all(
-            type(value) is bool for value in axes[name]
-        )
+        plain = set(map(type, axes[name])) in ({int}, {float}, {int, float}, {bool})
         labels = xarray.DataArray(axes[name] if plain else list(map(str, axes[name])), dims=name, name=name)
         return xarray.concat(parts, labels, "all", ["task"], "override", join="outer", combine_attrs="drop_conflicts")
 
     return gathered({}).assign_attrs(folder=str(root.path))
-
-
-def started_tasks(root: Folder, sweep: Sweep) -> list[int]:
-    tasks = [task for task in range(len(sweep.tasks)) if kept_rows(root.task(task), root.task(task).store)]
-    if not tasks:
-        raise InputError(f"No task of {root.path} has written a frame yet. See `msbtm status`.")
-    return tasks
 
 
 def run_folder(run: RunLike) -> Folder:
@@ -89,9 +104,9 @@ def plain_frames(folder: Folder) -> xarray.Dataset:
     return open_checked(folder.store)
 
 
-def blocks_of(frames: xarray.Dataset, most: int | None = None) -> Iterator[slice]:
-    """Ranges of the first `most` particles, each small enough to hold."""
-    count, size = min(frames.sizes["particle"], most or 2**62), _BLOCK_VALUES // frames.sizes["dim"]
+def blocks_of(frames: xarray.Dataset) -> Iterator[slice]:
+    """Ranges of particles, each small enough to hold."""
+    count, size = frames.sizes["particle"], _BLOCK_VALUES // frames.sizes["dim"]
     return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
 
@@ -110,6 +125,10 @@ def rows_of(frames: xarray.Dataset, name: str, frame: int, rows: np.ndarray) -> 
         here = (rows >= block.start) & (rows < block.stop)
         chosen[here] = frames[name][frame, block].values[rows[here] - block.start]
     return chosen
+
+
+def covariance_trace(frames: xarray.Dataset) -> np.ndarray:
+    return np.trace(frames.covariance.values, axis1=1, axis2=2)
 
 
 def spread_over(count: int, most: int) -> np.ndarray:

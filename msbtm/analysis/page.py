@@ -45,6 +45,9 @@ class Page:
         files = self.renderers.submit(render) if self.renderers else render()
         self._added.insert(self.next_place if place is None else place, (name, title, caption, files))
 
+    def add_table(self, title: str, head: list[str], rows: list[Any], note: str = "") -> None:
+        self.tables.append({"title": title, "head": head, "rows": rows, "note": note})
+
     def add_animation(self, movie: bytes) -> None:
         self._added.append(("animation", "Animation", "The flow's particles.", {"gif": movie}))
 
@@ -75,9 +78,8 @@ class Page:
 
     def _repr_html_(self) -> str:
         """In a frame, so that its styles stay its own."""
-        return (
-            f'<iframe sandbox srcdoc="{html.escape(self.html)}" style="width: 100%; height: 50rem; border: 0"></iframe>'
-        )
+        look = "width: 100%; height: 50rem; border: 0"
+        return f'<iframe sandbox srcdoc="{html.escape(self.html)}" style="{look}"></iframe>'
 
     def __repr__(self) -> str:
         return f"<report in {self.path}>" if self.path else "<report, not written: give msbtm.report a path>"

@@ -9,8 +9,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from msbtm.analysis import clouds, curves, style
-from msbtm.analysis.checks import checks_of
 from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.known_answers import against_known_answer
 from msbtm.analysis.page import Page
 from msbtm.analysis.sources import InFolder
 from msbtm.settings.schema import Flat
@@ -50,13 +50,11 @@ def write_figures(out: Path) -> Path:
             for name, run in runs.items():
                 summary = run.source.summary
                 page.warnings += [f"{name}, {recipe}: {warning}" for warning in summary["warnings"]]
-                for check in checks_of(run, series[name]):
-                    results.setdefault(f"{name}: {check.name}", []).append(check.text)
-                stepping = f"{summary['seconds']['stepping']:.3g} s"
-                results.setdefault(f"{name}: stepping time, with both baselines", []).append(stepping)
+                stepping = {"stepping time, with both baselines": f"{summary['seconds']['stepping']:.3g} s"}
+                for quantity, text in (against_known_answer(run, series[name]) | stepping).items():
+                    results.setdefault(f"{name}: {quantity}", []).append(text)
             _add_figures(page, recipe, runs, series)
-    rows = [[name, *values] for name, values in results.items()]
-    page.tables.append({"title": "The two recipes", "head": ["", *RECIPES], "rows": rows})
+    page.add_table("The two recipes", ["", *RECIPES], [[name, *values] for name, values in results.items()])
     return page.write(out / "report.html")
 
 
@@ -71,29 +69,13 @@ def _add_figures(page: Page, recipe: str, runs: dict[str, Comparison], series: d
     figure, [row] = style.panels(1, 3)
     for axes, draw in zip(row, (curves.draw_trace, curves.draw_fisher, curves.draw_entropy_rate), strict=True):
         draw(axes, series["harmonic"])
-    add(
-        "harmonic_curves",
-        figure,
-        "The covariance trace, the relative Fisher divergence and the entropy rate.",
-    )
+    add("harmonic_curves", figure, "The covariance trace, the relative Fisher divergence and the entropy rate.")
     harmonic, swimmer = runs["harmonic"], runs["swimmer"]
-    add(
-        "harmonic_one_particle",
-        _trails(harmonic, slice(1), _TRAIL_TIMES[-1:], 2.0),
-        "One particle's recent path.",
-    )
-    add(
-        "harmonic_all_particles",
-        _trails(harmonic, slice(300), _TRAIL_TIMES, 0.3),
-        "The particles' recent paths.",
-    )
+    add("harmonic_one_particle", _trails(harmonic, slice(1), _TRAIL_TIMES[-1:], 2.0), "One particle's recent path.")
+    add("harmonic_all_particles", _trails(harmonic, slice(300), _TRAIL_TIMES, 0.3), "The particles' recent paths.")
     figure, [[axes]] = style.panels(1, 1, width=4.6, height=3)
     curves.draw_total_variation(axes, series["swimmer"].drop_vars("noise_free_total_variation"))
-    add(
-        "swimmer_total_variation",
-        figure,
-        "On 12 × 12 cells over [−3, 3]². The SDE's own sampling noise dominates.",
-    )
+    add("swimmer_total_variation", figure, "On 12 × 12 cells over [−3, 3]². The SDE's own sampling noise dominates.")
     samples = clouds.snapshots(swimmer, [_nearest(swimmer, t) for t in _SAMPLE_TIMES])
     add("swimmer_samples", samples, "The times of the paper's steps 0, 1000, 3000 and 5000.")
 

@@ -1,8 +1,4 @@
-"""Plots of a run, each on one matplotlib axis, which it returns. Without `ax` they make a new figure.
-
-`run` is a folder, or what `solve` or `open_run` returned. `time` is a frame's, the last by default. `dims` are
-coordinates, by name or number.
-"""
+"""Plots of a run, each on one matplotlib axis."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +18,17 @@ _MOST_LINES = 8
 
 
 def plot_particles(run: RunLike, ax: Axes | None = None, *, time: float | None = None, dims: Dims = None) -> Axes:
-    """Up to 5,000 particles in two coordinates, the first by default, or their histogram in one."""
+    """Draw up to 5,000 particles in two coordinates, or their histogram in one.
+
+    Args:
+        run: a run's folder, or what `solve` or `open_run` returned.
+        ax: the matplotlib axis to draw on. By default, that of a new figure.
+        time: the time of a stored frame. By default, the last.
+        dims: one or two coordinates, by name or by number from 0. By default, the first two.
+
+    Returns:
+        The axis drawn on.
+    """
     found, frame, shown = _chosen(run, time, dims, 2)
     cloud, ax = found.sample("position", frame, clouds.DOTS)[:, shown], _axis(ax)
     clouds.draw_cloud(ax, found, cloud, clouds.limits_of(cloud), BLUE, shown)
@@ -31,14 +37,34 @@ def plot_particles(run: RunLike, ax: Axes | None = None, *, time: float | None =
 
 
 def plot_density(run: RunLike, ax: Axes | None = None, *, time: float | None = None, dims: Dims = None) -> Axes:
-    """The density on a line or in the plane. Where there are more coordinates, a histogram of one or two."""
+    """Draw the density on a line or in the plane. Where there are more coordinates, draw a histogram of one or two.
+
+    Args:
+        run: a run's folder, or what `solve` or `open_run` returned.
+        ax: the matplotlib axis to draw on. By default, that of a new figure.
+        time: the time of a stored frame. By default, the last.
+        dims: one or two coordinates, by name or by number from 0. By default, the first two.
+
+    Returns:
+        The axis drawn on.
+    """
     found, frame, shown = _chosen(run, time, dims, 2)
     clouds.draw_density(ax := _axis(ax), found, frame, shown)
     return ax
 
 
 def plot_marginals(run: RunLike, ax: Axes | None = None, *, time: float | None = None, dims: Dims = None) -> Axes:
-    """A histogram of each of up to 8 coordinates, the first by default."""
+    """Draw a histogram of each of several coordinates.
+
+    Args:
+        run: a run's folder, or what `solve` or `open_run` returned.
+        ax: the matplotlib axis to draw on. By default, that of a new figure.
+        time: the time of a stored frame. By default, the last.
+        dims: up to 8 coordinates, by name or by number from 0. By default, the first 8.
+
+    Returns:
+        The axis drawn on.
+    """
     found, frame, shown = _chosen(run, time, dims, _MOST_LINES)
     x, ax = found.sample("position", frame, HISTOGRAM_POINTS), _axis(ax)
     for axis in shown:
@@ -49,9 +75,16 @@ def plot_marginals(run: RunLike, ax: Axes | None = None, *, time: float | None =
 
 
 def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **look: Any) -> Axes:
-    """A variable of the frames against time, with a line for each of up to 8 coordinates if it has them.
+    """Draw a variable of the frames against time, with a line for each of up to 8 coordinates if it has them.
 
-    Of `covariance` it shows the diagonal. Other keywords go to matplotlib's `plot`.
+    Args:
+        run: a run's folder, or what `solve` or `open_run` returned.
+        name: the variable, such as `"entropy"` or `"mean"`. Of `"covariance"` it shows the diagonal.
+        ax: the matplotlib axis to draw on. By default, that of a new figure.
+        **look: keywords for matplotlib's `plot`, such as `color`.
+
+    Returns:
+        The axis drawn on.
     """
     frames = source_of(run).frames
     known = [str(each) for each in frames if set(frames[each].dims) <= {"time", "dim", "dim2"}]

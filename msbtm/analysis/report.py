@@ -7,8 +7,8 @@ from pathlib import Path
 import xarray
 
 from msbtm.analysis import clouds, curves, marginals, style
-from msbtm.analysis.checks import MOST_FRAMES, MOST_PARTICLES, checks_of
 from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.known_answers import MOST_FRAMES, MOST_PARTICLES, against_known_answer
 from msbtm.analysis.opening import RunLike, plain_frames, spread_over
 from msbtm.analysis.page import Page
 from msbtm.analysis.sources import InFolder, Source, source_of
@@ -31,6 +31,9 @@ def report(run: RunLike, path: str | os.PathLike[str] | None = None, *, animate:
         run: a folder, or what `solve`, `open_run` or `open_sweep` returned.
         path: the HTML file to write. By default none is written.
         animate: add an animation of the particles.
+
+    Returns:
+        The page. Its attribute `html` is the text, and `path` the file, if one was written.
     """
     file = None if path is None else Path(path).expanduser().absolute()
     if file and (file.suffix.lower() not in (".html", ".htm") or file.is_dir()):
@@ -65,30 +68,23 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
     page.warnings = list(summary["warnings"])
     page.verdict = beside(summary.get("check") or {}, page.warnings, summary["state"] == "failed")
     if summary["state"] != "finished":
-        page.warnings.insert(
-            0, f"This run has not reached its end, t = {settings.time.end:g}. {summary.get('reason') or ''}"
-        )
+        reason = summary.get("reason") or ""
+        page.warnings.insert(0, f"This run has not reached its end, t = {settings.time.end:g}. {reason}")
     if isinstance(source, InFolder) and not published_length(source.folder.store):
         return
     run = Comparison(source, MOST_PARTICLES)
     frames, series = run.frames, run.series(MOST_FRAMES)
-    page.facts |= {
-        "time": f"{float(frames.time[0]):g} to {float(frames.time[-1]):g}",
-        **({"steady from": f"{frames.steady_from:g}"} if "steady_from" in frames.attrs else {}),
-        "steps": f"{int(frames.steps[-1]):,}",
-    }
+    page.facts["time"] = f"{float(frames.time[0]):g} to {float(frames.time[-1]):g}"
+    if "steady_from" in frames.attrs:
+        page.facts["steady from"] = f"{frames.steady_from:g}"
+    page.facts["steps"] = f"{int(frames.steps[-1]):,}"
     if "mean_field" in summary:
-        page.facts |= {
-            "mean field": summary["mean_field"],
-            "devices": f"{summary['devices']['count']} × {summary['devices']['kind']}",
-            "stepping": f"{summary['seconds']['stepping']:.3g} s",
-        }
+        page.facts["mean field"] = summary["mean_field"]
+        page.facts["devices"] = f"{summary['devices']['count']} × {summary['devices']['kind']}"
+        page.facts["stepping"] = f"{summary['seconds']['stepping']:.3g} s"
     sampled = f" Computed on {run.count:,} of the particles." if run.count < settings.particles else ""
-    if checks := checks_of(run, series):
-        rows = [[check.name, check.text] for check in checks]
-        page.tables.append(
-            {"title": "Against the known answer", "head": ["check", "value"], "rows": rows, "note": sampled}
-        )
+    if measured := against_known_answer(run, series):
+        page.add_table("Against the known answer", ["quantity", "value"], list(measured.items()), sampled)
     _add_figures(page, run, series, sampled)
     if animate:
         page.add_animation(clouds.animation(run))
@@ -105,11 +101,11 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
     page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
     caption = "The production, mean(v·D⁻¹v), is drawn only if D is invertible. It vanishes in equilibrium."
     page.add("entropy", "Entropy", curves.entropy(frames, series), caption)
-    caption = "A gap below the resolution may be chance. The ratio counts only what is not, and above 1.5 means doubt."
+    caption = "A gap below the resolution may be sampling noise. The ratio leaves that out; above 1.5 it means doubt."
     page.add("check", "The check against the SDE", curves.check(frames), caption)
     caption = f"The flow against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
     page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
-    caption = "A held-out loss far above the training loss means too few particles, and a growing misfit too few units."
+    caption = "A held-out loss far above the training loss means too few particles; a growing misfit, too few neurons."
     page.add("health", "Training health", curves.health(frames), caption)
     page.add("density", "Density", *clouds.density_map(run), place=place_of_density)
 
@@ -119,23 +115,14 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
     page.settings = {**sweep.shared, **{f"sweep.{name}": values for name, values in sweep.axes.items()}}
     finished = sum(status["state"] == "finished" for status in statuses)
     page.facts = {"problem": sweep.shared["problem"], "tasks": len(statuses), "finished": finished}
+    rows = []
     for status in statuses:
-        notes = [status["reason"]] * (status["state"] == "failed") + status["warnings"]
-        page.warnings += [f"Task {status['task']}: {note}" for note in notes]
-    rows = [
-        [
-            status["task"],
-            *map(status["values"].get, sweep.axes),
-            status["state"],
-            f"{status['progress']:.0%}",
-            status["steps"],
-            (status["check"] or {}).get("state", ""),
-        ]
-        for status in statuses
-    ]
-    page.tables.append(
-        {"title": "Tasks", "head": ["task", *sweep.axes, "state", "progress", "steps", "check"], "rows": rows}
-    )
+        task, state, verdict = status["task"], status["state"], (status["check"] or {}).get("state", "")
+        notes = [status["reason"]] * (state == "failed") + status["warnings"]
+        page.warnings += [f"Task {task}: {note}" for note in notes]
+        values = map(status["values"].get, sweep.axes)
+        rows.append([task, *values, state, f"{status['progress']:.0%}", status["steps"], verdict])
+    page.add_table("Tasks", ["task", *sweep.axes, "state", "progress", "steps", "check"], rows)
     started = [task for task in range(len(statuses)) if published_length(folder.task(task).store)]
     if not started:
         return
@@ -146,12 +133,12 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
     }
     caption = f"{len(drawn)} of {len(statuses)} tasks. A report on a task’s folder shows it in full."
     page.add("tasks", "Moments and entropy", curves.overlay(runs), caption)
-    checked = {}
+    measured = {}
     for task in drawn:
         run = Comparison(InFolder(folder.task(task)), MOST_PARTICLES, use_history=False)
         if run.builtin:
-            checked[task] = {check.name: check.text for check in checks_of(run, run.series(11))}
-    if names := list({name: None for checks in checked.values() for name in checks}):
-        rows = [[task, *(checks.get(name, "") for name in names)] for task, checks in checked.items()]
+            measured[task] = against_known_answer(run, run.series(11))
+    if names := dict.fromkeys(name for texts in measured.values() for name in texts):
+        rows = [[task, *(texts.get(name, "") for name in names)] for task, texts in measured.items()]
         note = f"On 11 frames and at most {MOST_PARTICLES:,} particles of each task."
-        page.tables.append({"title": "Against the known answer", "head": ["task", *names], "rows": rows, "note": note})
+        page.add_table("Against the known answer", ["task", *names], rows, note)

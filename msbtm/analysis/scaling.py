@@ -15,11 +15,8 @@ _TITLES = {
 
 def with_efficiency(timings: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Particles a second on each device, relative to the first point. 1 is ideal for an O(N) mean field."""
-
-    def rate(timing: dict[str, Any]) -> float:
-        return timing["particles"] / timing["devices"] / timing["seconds_per_step"]
-
-    return [{**timing, "efficiency": rate(timing) / rate(timings[0])} for timing in timings]
+    rates = [timing["particles"] / timing["devices"] / timing["seconds_per_step"] for timing in timings]
+    return [{**timing, "efficiency": rate / rates[0]} for timing, rate in zip(timings, rates, strict=True)]
 
 
 def write_results(out: Path, study: str, points: list[dict[str, Any]]) -> None:
@@ -28,21 +25,13 @@ def write_results(out: Path, study: str, points: list[dict[str, Any]]) -> None:
     x = [point[along] for point in points]
     with style.styled():
         figure, [[time, efficiency, memory]] = style.panels(1, 3, height=2.9)
-        seconds = [point["seconds_per_step"] for point in points]
-        time.loglog(x, seconds, "o-", label="measured")
-        time.loglog(
-            x,
-            [each * point["efficiency"] for each, point in zip(seconds, points, strict=True)],
-            **{**style.EXACT, "label": "ideal"},
-        )
+        ideal = [point["seconds_per_step"] * point["efficiency"] for point in points]
+        time.loglog(x, [point["seconds_per_step"] for point in points], "o-", label="measured")
+        time.loglog(x, ideal, **{**style.EXACT, "label": "ideal"})
         time.legend()
         efficiency.semilogx(x, [point["efficiency"] for point in points], "o-")
         memory.semilogx(x, [point["peak_memory_bytes"] / 2**30 for point in points], "o-")
-        for axes, name in (
-            (time, "seconds a step"),
-            (efficiency, "efficiency"),
-            (memory, "peak memory (GiB)"),
-        ):
+        for axes, name in ((time, "seconds a step"), (efficiency, "efficiency"), (memory, "peak memory (GiB)")):
             axes.set(xlabel=along, ylabel=name)
             axes.set_xticks(x, [f"{value:.3g}" for value in x])
             axes.set_xticks([], minor=True)

@@ -3,11 +3,10 @@
 import dataclasses
 import os
 import subprocess
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from msbtm.batch.slurm import Submission, clusters_of
+from msbtm.batch.slurm import MSBTM, Submission, clusters_of
 from msbtm.batch.slurm_queue import queued
 from msbtm.batch.slurm_sending import Receipt, send, submitting
 from msbtm.errors import InputError, RunError
@@ -20,7 +19,7 @@ BY_SIZE = ("size", "accuracy")
 
 
 @dataclass(frozen=True)
-class Point:
+class ScalingPoint:
     folder: Folder
     devices: int
     particles: int
@@ -34,17 +33,15 @@ class Point:
     def measured(self) -> bool:
         return self.result.exists() if self.steps else self.folder.reached(self.folder.settings().time.end)
 
-    def study(self, study: Study, changes: Flat | None = None) -> Study:
-        return dataclasses.replace(study, given={**study.given, **(changes or {}), "particles": self.particles})
+    def study(self, study: Study, changes: Flat) -> Study:
+        return dataclasses.replace(study, given={**study.given, **changes, "particles": self.particles})
 
     def measure_here(self) -> None:
         # Pinning makes a CPU device mean one core. Otherwise a single device would borrow the idle ones.
         cores = sorted(os.sched_getaffinity(0))[: self.devices] if hasattr(os, "sched_getaffinity") else []
         arguments = [*self._arguments(self.devices), *(f"--cpu-core={core}" for core in cores if self.steps)]
         alone = {**os.environ, "SLURM_STEP_NUM_TASKS": "1"}  # This shell may be one task of several.
-        ended = subprocess.run(
-            [sys.executable, "-P", "-m", "msbtm", *arguments], env=alone, capture_output=True, text=True, check=False
-        )
+        ended = subprocess.run([*MSBTM, *arguments], env=alone, capture_output=True, text=True, check=False)
         if ended.returncode:
             cause = (ended.stderr.strip().splitlines() or ["It was killed, perhaps for lack of memory."])[-1]
             failure = InputError if ended.returncode == 2 else RunError
@@ -68,15 +65,10 @@ class Point:
             raise InputError(f"{self.devices} devices do not fill nodes of {per_node} GPUs. Use a multiple.")
         tasks = per_node if resources.tasks_per_node > 1 else 1
         changes = {"gpus": per_node} if resources.gpus else {"cpus": per_node // tasks}
-        wanted = resources.model_copy(
-            update={
-                **changes,
-                "nodes": self.devices // per_node,
-                "tasks_per_node": tasks,
-                "max_requeues": 0 if self.steps else resources.max_requeues,
-            }
-        )
-        return Submission(self.folder, wanted, [0], self._arguments(per_node // tasks))
+        changes |= {"nodes": self.devices // per_node, "tasks_per_node": tasks}
+        if self.steps:
+            changes["max_requeues"] = 0
+        return Submission(self.folder, resources.model_copy(update=changes), [0], self._arguments(per_node // tasks))
 
     def _arguments(self, devices: int) -> list[str]:
         if not self.steps:
@@ -84,7 +76,7 @@ class Point:
         return ["time-steps", str(self.folder.path), f"--steps={self.steps}", f"--devices={devices}"]
 
 
-def points_of(kind: str, devices: list[int], particles: list[int], steps: int, out: Path) -> list[Point]:
+def points_of(kind: str, devices: list[int], particles: list[int], steps: int, out: Path) -> list[ScalingPoint]:
     """`particles` are totals, except in a weak study, where they are for each device."""
     if len(devices if kind in BY_SIZE else particles) > 1:
         single = "--devices" if kind in BY_SIZE else "--particles"
@@ -93,4 +85,4 @@ def points_of(kind: str, devices: list[int], particles: list[int], steps: int, o
     if len(pairs) > MAX_POINTS:
         raise InputError(f"A study has at most {MAX_POINTS} points, not {len(pairs)}.")
     steps = 0 if kind == "accuracy" else steps
-    return [Point(Folder.at(out / f"point-{count}x{size}"), count, size, steps) for count, size in pairs]
+    return [ScalingPoint(Folder.at(out / f"point-{count}x{size}"), count, size, steps) for count, size in pairs]

@@ -1,7 +1,6 @@
 """A Slurm job array that runs some tasks: its script and its sbatch command."""
 
 import contextlib
-import itertools
 import os
 import re
 import shlex
@@ -15,6 +14,8 @@ from msbtm.batch.slurm_queue import ArrayJob, job_name, logs_of
 from msbtm.errors import InputError
 from msbtm.settings.schema import Slurm
 from msbtm.storage.folder import Folder
+
+MSBTM = (sys.executable, "-P", "-m", "msbtm")
 
 _CPUS_A_GPU = 2  # Many sites give a job one CPU unless asked, however many GPUs it has.
 
@@ -49,12 +50,11 @@ class Submission:
         return replace(self, tasks=[task for task in self.tasks if task // self.pack in chosen])
 
     def script(self) -> str:
-        command = [sys.executable, "-P", "-m", "msbtm", *self.arguments]
         values = {
             "logs": shlex.quote(str(logs_of(self.folder))),
             "max_requeues": str(self.resources.max_requeues),
             "setup": "\n".join(self.resources.setup) or ":",
-            "command": shlex.join(command)
+            "command": shlex.join([*MSBTM, *self.arguments])
             + ' --task "$MSBTM_TASK"' * self.is_sweep
             + f" --count {self.pack}" * (self.pack > 1),
         }
@@ -126,8 +126,7 @@ class Submission:
 
 def clusters_of(resources: Slurm) -> str:
     """Where sbatch would send a job, as --clusters takes it. Empty for this cluster."""
-    choices = [_last_value(resources, "--clusters?=", "M"), *map(os.environ.get, CLUSTER_VARIABLES)]
-    return next((choice for choice in choices if choice), "")
+    return _last_value(resources, "--clusters?=", "M") or next(filter(None, map(os.environ.get, CLUSTER_VARIABLES)), "")
 
 
 def _gres_with_gpus(resources: Slurm) -> str:
@@ -162,11 +161,10 @@ def _last_value(resources: Slurm, long_form: str, letter: str = "") -> str:
 
 
 def _ranges(numbers: list[int]) -> str:
-    runs = [
-        [number for _, number in run]
-        for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
-    ]
-    return ",".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    """Ascending numbers, as in 0,3-5."""
+    present = set(numbers)
+    firsts, lasts = ([number for number in numbers if number + side not in present] for side in (-1, 1))
+    return ",".join(f"{low}-{high}" if high > low else str(low) for low, high in zip(firsts, lasts, strict=True))
 
 
 def _limit_seconds(limit: str | int) -> int:

@@ -28,15 +28,9 @@ def require_slurm() -> None:
 
 
 def ask(command: list[str], **variables: str) -> subprocess.CompletedProcess[str]:
+    environment = _environment() | variables
     try:
-        return subprocess.run(
-            command,
-            env=_environment() | variables,
-            capture_output=True,
-            errors="replace",
-            timeout=COMMAND_SECONDS,
-            check=False,
-        )
+        return subprocess.run(command, env=environment, capture_output=True, errors="replace", timeout=COMMAND_SECONDS)
     except subprocess.TimeoutExpired:
         raise RunError(f"{command[0]} did not answer in {COMMAND_SECONDS} s. Try again later.") from None
 

@@ -4,8 +4,8 @@ import hashlib
 import re
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from msbtm.batch.slurm_client import ask, refusal_of
 from msbtm.errors import RunError
@@ -13,14 +13,12 @@ from msbtm.storage.files import read_json, write_json
 from msbtm.storage.folder import Folder
 
 
-@dataclass(frozen=True, order=True)
-class ArrayJob:
+class ArrayJob(NamedTuple):
     number: str
     cluster: str  # Empty unless --clusters chose it
 
 
-@dataclass(frozen=True)
-class QueuedTask:
+class QueuedTask(NamedTuple):
     task: int
     state: str
     job: ArrayJob
@@ -60,14 +58,12 @@ def queued_on(folder: Folder, clusters: str) -> list[QueuedTask]:
     rows = re.findall(
         rf"^(\d+)\|(.*?)\|(\d[\d,:%-]*)\|(\w+)\|{job_name(folder)}(\+\d+)?(?:x(\d+))?\|", answer.stdout, re.MULTILINE
     )
-    return [
-        QueuedTask(
-            (int(offset or 0) + index) * int(pack or 1) + member, state, ArrayJob(number, cluster if clusters else "")
-        )
-        for number, cluster, indices, state, offset, pack in rows
-        for index in _expanded(indices)
-        for member in range(int(pack or 1))
-    ]
+    found = []
+    for number, cluster, indices, state, offset, pack in rows:
+        job, size = ArrayJob(number, cluster if clusters else ""), int(pack or 1)
+        groups = (int(offset or 0) + index for index in _expanded(indices))
+        found += [QueuedTask(group * size + member, state, job) for group in groups for member in range(size)]
+    return found
 
 
 def note_cluster(folder: Folder, cluster: str) -> None:

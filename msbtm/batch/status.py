@@ -31,14 +31,11 @@ def task_statuses(folder: Folder, queue: dict[int, str]) -> list[dict[str, Any]]
     if folder.is_run:
         return [_status(folder, folder.settings().time.end, queue.get(0), logs / "0")]
     sweep, pack = Sweep.kept_in(folder), _resources(folder).runs_per_job
-    return [
-        {
-            "task": task,
-            "values": values,
-            **_status(folder.task(task), sweep.ends[task], queue.get(task), logs / str(task - task % pack)),
-        }
-        for task, values in enumerate(sweep.tasks)
-    ]
+    statuses = []
+    for task, values in enumerate(sweep.tasks):
+        status = _status(folder.task(task), sweep.ends[task], queue.get(task), logs / str(task - task % pack))
+        statuses.append({"task": task, "values": values, **status})
+    return statuses
 
 
 def overall_state(statuses: list[dict[str, Any]]) -> str:

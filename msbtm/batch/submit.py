@@ -29,9 +29,7 @@ def submit_study(study: Study, folder: Folder, dry_run: bool) -> tuple[Submissio
     def unsent() -> Submission:
         # The queue is read first, so a task that ends in between is seen as finished.
         queue = queued(folder, clusters_of(resources))
-        tasks = [
-            task for task, (run, end) in enumerate(runs) if not (task in queue or run.has_writer() or run.reached(end))
-        ]
+        tasks = [at for at, (run, end) in enumerate(runs) if not (at in queue or run.has_writer() or run.reached(end))]
         return Submission(folder, resources, tasks, arguments, is_sweep=bool(study.sweep))
 
     if dry_run:

@@ -53,10 +53,7 @@ def report(folder: str, animate: bool) -> None:
     help="The coordinates' columns in order, by name or by number from 0. By default, those with their names, or all.",
 )
 @click.option(
-    "--out",
-    required=True,
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="The .npy or .csv file to write.",
+    "--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="The .npy or .csv file to write."
 )
 @click.option(
     "--quantity",
@@ -101,6 +98,5 @@ def density(folder: str, time: float, points: Path, columns: str | None, out: Pa
     click.echo(f"Wrote the {quantity} at {len(values):,} points to {out}.")
     if flagged := int((~result.trusted).sum()):
         click.echo(
-            f"Warning: {flagged:,} of them lie outside the region that the particles cover, and are NaN.",
-            err=True,
+            f"Warning: {flagged:,} of them lie outside the region that the particles cover, and are NaN.", err=True
         )

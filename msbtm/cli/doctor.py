@@ -19,14 +19,12 @@ def doctor(folder: Path, **joining: Any) -> None:
 
     It works under srun. It exits with 1 if anything fails.
     """
-    launch, context = Launch.of(os.environ, **joining), click.get_current_context()
+    launch = Launch.of(os.environ, **joining)
+    from msbtm.cli.driver import join_team
     from msbtm.doctor.examination import examine
     from msbtm.runner import team
-    from msbtm.storage.compile_cache import shared_cache
 
-    context.meta["in_a_team"] = launch.processes > 1
-    team.join(launch)
-    with shared_cache(launch.processes):
-        works = examine(folder.absolute(), launch.devices, lambda line: None if launch.process_id else click.echo(line))
+    join_team(launch)
+    works = examine(folder.absolute(), launch.devices, lambda line: None if launch.process_id else click.echo(line))
     team.barrier()
-    context.exit(int(not works))
+    click.get_current_context().exit(int(not works))

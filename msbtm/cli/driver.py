@@ -15,10 +15,21 @@ from msbtm.runner.stopping import STOPPED, Stop
 from msbtm.runner.watchers import watcher_for
 from msbtm.settings.reading import Study
 from msbtm.settings.schema import Flat
-from msbtm.storage.compile_cache import shared_cache
+from msbtm.storage.compile_cache import CompileCache
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.sweep_index import Sweep, label
+
+
+def join_team(launch: Launch) -> CompileCache | None:
+    """Join the other processes. One that is alone gets the cache of compiled programs until the command ends.
+
+    Several get none, since their programs must all be compiled afresh: see `team.join`.
+    """
+    command = click.get_current_context()
+    command.meta["in_a_team"] = launch.processes > 1
+    team.join(launch)
+    return command.with_resource(CompileCache()) if launch.processes == 1 else None
 
 
 class Driver:
@@ -28,9 +39,7 @@ class Driver:
             self._watcher.log(
                 f"Waiting for {launch.processes} processes at {launch.coordinator}. To run alone, use --processes 1."
             )
-        team.join(launch)
-        cache = click.get_current_context().with_resource(shared_cache(launch.processes))
-        self._context = Context(stop, self._watcher, launch.devices, cache, profile, began)
+        self._context = Context(stop, self._watcher, launch.devices, join_team(launch), profile, began)
         self.stop_listening = stop.stop_listening
 
     def run(self, study: Study, folder: Folder, tasks: range | None) -> None:
@@ -46,8 +55,8 @@ class Driver:
             self._one(Job.kept_in(folder, changes), folder)
 
     def _sweep(self, sweep: Sweep, root: Folder, only: range | None) -> None:
-        if only is not None:
-            sweep.require_task(only.start)
+        if only and only.start >= len(sweep.tasks):
+            raise InputError(f"--task must be from 0 to {len(sweep.tasks) - 1}, not {only.start}.")
         failed = []
         for task in range(len(sweep.tasks))[slice(only.start, only.stop) if only else slice(None)]:
             folder, given = root.task(task), sweep.given(task)
@@ -99,13 +108,13 @@ class Driver:
             log(f"The density is steady from t = {summary['steady_from']:g}.")
         log("Seconds: " + ", ".join(f"{name.replace('_', '-')} {value:.2f}" for name, value in seconds.items()) + ".")
         if job.model is None:
-            from msbtm.analysis.checks import MOST_PARTICLES, checks_of
             from msbtm.analysis.comparison import Comparison
+            from msbtm.analysis.known_answers import MOST_PARTICLES, against_known_answer
             from msbtm.analysis.sources import InFolder
 
-            checks = checks_of(Comparison(InFolder(folder), MOST_PARTICLES, use_history=False))
-            for check in checks:
-                log(f"  {check.name:<{max(len(each.name) for each in checks)}}  {check.text}")
+            found = against_known_answer(Comparison(InFolder(folder), MOST_PARTICLES, use_history=False))
+            for name, text in found.items():
+                log(f"  {name:<{max(map(len, found))}}  {text}")
         if summary["check"]["text"] not in summary["warnings"]:
             log(summary["check"]["text"])
         if count := len(summary["warnings"]):

@@ -38,12 +38,8 @@ def problems() -> None:
         parameters = ", ".join(f"{key}={value:g}" for key, value in default_parameters(problem.build).items())
         size = "{} particles, t = {:g} to {:g}".format(*map(problem.size.get, ("particles", "time.start", "time.end")))
         click.secho(name, bold=True)
-        for line in (
-            inspect.getdoc(problem.build) or "",
-            f"parameters: {parameters}",
-            f"size: {size}",
-            f"check: {problem.check}",
-        ):
+        about = inspect.getdoc(problem.build) or ""
+        for line in (about, f"parameters: {parameters}", f"size: {size}", f"check: {problem.check}"):
             click.echo(textwrap.fill(" ".join(line.split()), 100, initial_indent="  ", subsequent_indent="  "))
 
 
@@ -68,11 +64,7 @@ def init(name: str) -> None:
     values: dict[str, object] = {"particles": 2048, "time.start": 0.0, "time.end": 5.0, "output.every": 0.1}
     code, parameters = (templates / "model.py").read_text("utf-8"), {"strength": 1.0, "diffusion": 0.3}
     if problem := BUILTINS.get(stem.name):
-        code, parameters, values = (
-            _copy_of(problem.build),
-            default_parameters(problem.build),
-            dict(problem.size),
-        )
+        code, parameters, values = _copy_of(problem.build), default_parameters(problem.build), dict(problem.size)
     values |= {
         "problem": tomli_w.dumps({"problem": f"{model.name}:build"}).strip(),
         "parameters": "\n".join(f"parameters.{key} = {value!r}" for key, value in parameters.items()),

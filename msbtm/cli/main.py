@@ -13,7 +13,7 @@ from msbtm.cli import analyse, cluster, doctor, explore, running, scaling
 from msbtm.errors import InputError, RunError
 
 
-class _Commands(click.Group):
+class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         # The matrices that reach BLAS are small, and its idle threads would spin on the devices' cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -38,7 +38,11 @@ class _Commands(click.Group):
             ctx.exit(status)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+_MODULES = (running, cluster, analyse, explore, doctor, scaling)
+_COMMANDS = [each for module in _MODULES for each in vars(module).values() if isinstance(each, click.Command)]
+
+
+@click.group(cls=_Group, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="msbtm")
 def main() -> None:
     """Solve mean-field Fokker-Planck equations by score-based transport.
@@ -49,20 +53,3 @@ def main() -> None:
 
     Exit status: 0 finished, 1 failed, 2 bad input, 75 stopped on request and resumable.
     """
-
-
-for _command in (
-    running.run,
-    running.resume,
-    running.reproduce,
-    cluster.submit,
-    cluster.status,
-    analyse.report,
-    analyse.density,
-    explore.problems,
-    explore.init,
-    doctor.doctor,
-    scaling.scale,
-    scaling.time_steps,
-):
-    main.add_command(_command)

@@ -28,7 +28,6 @@ class _Start:
     def driver(self) -> "Driver":
         from msbtm.cli.driver import Driver
 
-        click.get_current_context().meta["in_a_team"] = self._launch.processes > 1
         return Driver(self._launch, self._stop, self._profile, self._began)
 
 

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,8 +10,7 @@ from msbtm.cli import options
 from msbtm.errors import InputError
 
 if TYPE_CHECKING:
-    from msbtm.batch.scaling import Point
-    from msbtm.settings.schema import Flat, Settings
+    from msbtm.batch.scaling import ScalingPoint
 
 
 @click.command()
@@ -63,7 +62,10 @@ def scale(
     sizes = sizes or [settings.particles * factor for factor in ((1, 4, 16) if kind in BY_SIZE else (1,))]
     points = points_of(kind, counts, sizes, steps, Path(out))
     for point in points:
-        changes = _for_accuracy(settings, point is points[-1]) if kind == "accuracy" else {}
+        changes: dict[str, Any] = {}
+        if kind == "accuracy":  # Only the end is compared, and only the largest run needs an SDE beside it.
+            changes["output.every"] = (settings.time.end - settings.time.start) / 4
+            changes["baselines"] = ["sde"] if point is points[-1] else []
         plan_run(point.study(study, changes), point.folder, write=True)
     for point in (point for point in points if not point.measured):
         if not on_slurm:
@@ -98,18 +100,15 @@ def time_steps(folder: str, steps: int, cores: tuple[int, ...], devices: int | N
     if cores and not entry_points(group="jax_plugins"):
         os.sched_setaffinity(0, cores)
     from msbtm.batch import step_timing
-    from msbtm.runner import team
+    from msbtm.cli.driver import join_team
     from msbtm.runner.job import Job
     from msbtm.runner.ranks import Launch
-    from msbtm.storage.compile_cache import shared_cache
     from msbtm.storage.files import write_json
     from msbtm.storage.folder import Folder
 
-    team.join(launch := Launch.of(os.environ, devices))
-    click.get_current_context().meta["in_a_team"] = launch.processes > 1
+    join_team(launch := Launch.of(os.environ, devices))
     kept = Folder.existing(folder)
-    with shared_cache(launch.processes):
-        result = step_timing.time_steps(Job.kept_in(kept), devices, steps)
+    result = step_timing.time_steps(Job.kept_in(kept), devices, steps)
     if launch.process_id == 0:
         write_json(kept.path / "timing.json", result)
 
@@ -124,29 +123,21 @@ def _counts(option: str, text: str) -> list[int]:
     raise InputError(f"{option} must be whole numbers above 0 with commas between them, not '{text}'.")
 
 
-def _for_accuracy(settings: "Settings", largest: bool) -> "Flat":
-    """Only the end is judged, and only the largest run needs an SDE beside it."""
-    return {"output.every": (settings.time.end - settings.time.start) / 4, "baselines": ["sde"] * largest}
-
-
-def _show_errors(points: list["Point"], out: Path) -> None:
-    from msbtm.analysis.accuracy import JUDGES, errors_of, write_results
-    from msbtm.cli.tables import print_table
+def _show_errors(points: list["ScalingPoint"], out: Path) -> None:
+    from msbtm.analysis.accuracy import REFERENCES, errors_of, write_results
 
     write_results(out, found := errors_of([point.folder for point in points]))
-    judges = {f"error_{judge}": f"error to {name}" for judge, name in JUDGES.items() if f"error_{judge}" in found[0]}
-    columns = {"seconds": "seconds", **judges, "sampling_error": "of exact samples"}
+    errors = {f"error_{key}": f"error to {name}" for key, name in REFERENCES.items() if f"error_{key}" in found[0]}
+    columns = {"seconds": "seconds", **errors, "sampling_error": "of exact samples"}
     rows = [
         [f"{each['particles']:,}", *(f"{each[key]:.2g}" if each[key] else "" for key in columns), each["check"]]
         for each in found
     ]
-    print_table(["particles", *columns.values(), "check"], rows)
-    click.echo(f"Results: {out / 'scaling.json'}, with plots in scaling.png and scaling.pdf.")
+    _print_results(["particles", *columns.values(), "check"], rows, out)
 
 
-def _show(kind: str, points: list["Point"], out: Path) -> None:
+def _show(kind: str, points: list["ScalingPoint"], out: Path) -> None:
     from msbtm.analysis.scaling import with_efficiency, write_results
-    from msbtm.cli.tables import print_table
     from msbtm.storage.files import read_json
 
     if measured := with_efficiency([read_json(point.result) for point in points if point.result.exists()]):
@@ -162,5 +153,11 @@ def _show(kind: str, points: list["Point"], out: Path) -> None:
             ]
             for each in measured
         ]
-        print_table(["devices", "particles", "mean field", "seconds a step", "efficiency", "peak GiB"], rows)
-        click.echo(f"Results: {out / 'scaling.json'}, with plots in scaling.png and scaling.pdf.")
+        _print_results(["devices", "particles", "mean field", "seconds a step", "efficiency", "peak GiB"], rows, out)
+
+
+def _print_results(head: list[str], rows: list[Any], out: Path) -> None:
+    from msbtm.cli.tables import print_table
+
+    print_table(head, rows)
+    click.echo(f"Results: {out / 'scaling.json'}, with plots in scaling.png and scaling.pdf.")

@@ -53,19 +53,28 @@ def solve(
     out: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> xarray.Dataset:
-    """Solve a problem and return its frames. They stand wherever a run's folder does.
+    """Solve a problem and return its frames. Every function that takes a run's folder takes them too.
 
     Args:
-        end, start, step: `time.end` (1), `time.start` (0) and `time.step` (adaptive).
-        particles: 2048 by default, or as many as a `Particles` start holds.
-        every: `output.every`, the time between frames. The default gives at most 101 of them.
-        steady: `time.steady`. Stop before `end` once the density no longer changes.
-        seed, recipe, baselines: the settings of those names.
+        problem: the equation and its initial density.
+        end: the final time, 1 by default. The setting `time.end`.
+        particles: how many. By default 2048, or as many as a `Particles` start holds.
+        start: the initial time, 0 by default. The setting `time.start`.
+        step: a fixed time step. By default an error estimate chooses each step. The setting `time.step`.
+        every: the time between frames. The default gives at most 101 of them. The setting `output.every`.
+        steady: True, or a tolerance, stops before `end` once the density no longer changes. The setting `time.steady`.
+        seed: the seed of all random numbers, 0 by default.
+        recipe: `"fast"`, the default, or `"paper"` for the paper's score and time stepping.
+        baselines: other particles to move from the same start, for comparison: `"sde"`, `"noise_free"` or both.
         devices: how many of JAX's devices to use. The default is all of this process's.
         settings: any other settings, as in `{"network.width": 128}`.
         out: a folder for the frames and checkpoints. The particles' arrays are then lazy, and the same call
             resumes the run, or extends it to a later `end`. By default no file is written.
         progress: show a bar, on a terminal or in Jupyter.
+
+    Returns:
+        The frames along `time`, with the `position`, `score` and `log_density` of each particle, the moments, the
+        entropy and the diagnostics. The attribute `warnings` lists every doubt about the answer.
 
     Raises:
         InputError: before compiling, if the problem or a setting is unusable, or `out` holds another run.

@@ -188,7 +188,15 @@ _origins: dict[int, dict[str, Any]] = {}
 
 
 def builtin(name: str, /, **parameters: Any) -> Problem:
-    """The built-in problem of that name. `msbtm problems` lists them with their parameters."""
+    """Build one of the built-in problems. The command `msbtm problems` lists them with their parameters.
+
+    Args:
+        name: the problem's, such as `"harmonic"` or `"swimmer"`.
+        **parameters: values in place of its defaults, such as `alpha=0.3`.
+
+    Raises:
+        InputError: if there is no such problem or parameter, or a value is unusable.
+    """
     if name not in BUILTINS:
         raise InputError(f"There is no built-in problem '{name}'. {suggest(name, BUILTINS)}")
     problem = build_problem(BUILTINS[name].build, parameters)

@@ -12,7 +12,11 @@ from msbtm.model.arrays import square_matrix
 
 @dataclass(frozen=True)
 class LinearKernel:
-    """K(x, y) = matrix · (x − y). The matrix may be a number or a diagonal, or a function of t that gives one."""
+    """The kernel K(x, y) = matrix · (x − y), whose mean field needs only the particles' mean and so costs O(N).
+
+    Args:
+        matrix: a number, a diagonal (d,), a matrix (d, d), or a function of t that gives one of these.
+    """
 
     matrix: Any
 
@@ -23,9 +27,11 @@ class LinearKernel:
 
 @dataclass(frozen=True)
 class SeparableKernel:
-    """K(x, y) = target(x) · source(y), with `target: x -> (d, m)` and `source: y -> (m,)`.
+    """The kernel K(x, y) = target(x) · source(y), whose mean field needs only the mean of `source` and so costs O(N).
 
-    Either may take the time as a first argument.
+    Args:
+        target: a function of the point that feels the force, `x -> (d, m)` or `(t, x) -> (d, m)`.
+        source: a function of the point that exerts it, `y -> (m,)` or `(t, y) -> (m,)`.
     """
 
     target: Callable[..., Any]

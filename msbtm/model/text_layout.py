@@ -15,6 +15,8 @@ from msbtm.model.point_table import UNNAMED, Column, Kind, Table, labels_rows
 from msbtm.model.text_cells import MISSING, NUMBER, SAMPLE, cells_of, kind_of
 from msbtm.text import read_text
 
+# pandas.read_csv(sep=None), csv.Sniffer and clevercsv guess where we must refuse, and fail 96, 28 and 14 of 227 tests.
+
 MAX_TEXT_BYTES = 200 * 2**20
 
 # A spreadsheet's error values begin with # too, but stand for a number.
@@ -228,7 +230,7 @@ def _refuse_split_labels(
     if delimiter and header.width <= kinds.count(Kind.REAL):
         return
     text = {Kind.WORDS, Kind.MIXED}
-    # Row names explain the surplus, unless two other columns could be the halves of a label.
+    # Row names explain the extra cells, unless two other columns could be the halves of a label.
     suspects = [pair for pair in pairwise(kinds[index:]) if not index or Kind.REAL not in pair]
     loose_labels = '"' not in first.line and any(text.intersection(pair) for pair in suspects)
     if loose_labels or (not index and header.line.count("\t") == first.line.count("\t") > 0):

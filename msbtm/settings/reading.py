@@ -22,6 +22,7 @@ _HINTS = (
     (r"=\s*(True|False)\b", "Write true and false in lower case."),
     (r"=\s*-?(\.\d|\d+\.(\s|$))", "Write a digit on each side of a decimal point."),
     (r"=\s*[A-Za-z]", "Put text in quotation marks."),
+    ("", "Write name = value, and start notes with #."),
 )
 
 
@@ -48,9 +49,7 @@ def read_study(source: str, assignments: Sequence[str] = ()) -> Study:
     if not isinstance(sweep, dict):
         raise InputError("`sweep` must be a table of lists, as in [sweep] seed = [0, 1, 2].")
     sweep = flatten(sweep)
-    sweep.update(
-        {name.removeprefix("sweep."): changes.pop(name) for name in list(changes) if name.startswith("sweep.")}
-    )
+    sweep |= {name.removeprefix("sweep."): changes.pop(name) for name in list(changes) if name.startswith("sweep.")}
     given = {**flatten(table), **changes}
     # A value from the command line is meant for every task.
     sweep = {name: values for name, values in sweep.items() if name not in changes}
@@ -81,10 +80,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except ValueError as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1] if number else ""
-        hint = next(
-            (hint for pattern, hint in _HINTS if re.search(pattern, line)),
-            "Write name = value, and start notes with #.",
-        )
+        hint = next(hint for pattern, hint in _HINTS if re.search(pattern, line))
         if re.search("overwrite|twice", str(error)):
             hint = "Give each setting and each table once, and use either `table.name` or `[table]` for it."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None

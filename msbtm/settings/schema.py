@@ -103,8 +103,7 @@ def nest(flat: Flat) -> dict[str, Any]:
 def require_known(name: str) -> None:
     if name in FIELDS or name.startswith("parameters."):
         return
-    if name == "parameters" or any(known.startswith(f"{name}.") for known in FIELDS):
-        inside = [known for known in FIELDS if known.startswith(f"{name}.")] or ["parameters.NAME"]
+    if inside := [known for known in (*FIELDS, "parameters.NAME") if known.startswith(f"{name}.")]:
         raise InputError(f"'{name}' is a table of settings. Set one of: {', '.join(inside)}.")
     section, _, last = name.rpartition(".")
     # A right name in the wrong table is likelier than a typing error: TOML files it under the last header.

@@ -19,7 +19,7 @@ from msbtm.storage.files import PARTIAL, copy_whole
 _MOST_ENTRIES = 600
 
 
-class CompileCache:
+class CompileCache(contextlib.AbstractContextManager["CompileCache"]):
     def __init__(self) -> None:
         self.counts = {"hits": 0, "misses": 0}
         self._private = tempfile.TemporaryDirectory(prefix="msbtm-", ignore_cleanup_errors=True)
@@ -46,9 +46,6 @@ class CompileCache:
                 for entry in sorted(entries, key=os.path.getmtime)[:-_MOST_ENTRIES]:
                     entry.unlink()
 
-    def __enter__(self) -> "CompileCache":
-        return self
-
     def __exit__(self, *_: Any) -> None:
         self.publish()
         self._private.cleanup()
@@ -56,11 +53,6 @@ class CompileCache:
     def _count(self, event: str, **_: Any) -> None:
         for kind in self.counts:
             self.counts[kind] += event == f"/jax/compilation_cache/cache_{kind}"
-
-
-def shared_cache(processes: int) -> contextlib.AbstractContextManager[CompileCache | None]:
-    """Nothing for several processes, whose programs must all be compiled afresh: see `team.join`."""
-    return CompileCache() if processes == 1 else contextlib.nullcontext()
 
 
 def _machine() -> str:

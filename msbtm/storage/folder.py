@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import tomli_w
@@ -18,15 +17,13 @@ from msbtm.storage.inventory import Loss
 from msbtm.storage.litter import is_litter
 from msbtm.storage.locks import is_held, require_locks, take_lock
 from msbtm.storage.losses import losses_in
+from msbtm.storage.paths import Paths
 
 _LOCK = "msbtm.lock"
 _HEADER = "# Written by msbtm: every setting of this run.\n"
 
 
-@dataclass(frozen=True)
-class Folder:
-    path: Path
-
+class Folder(Paths):
     @classmethod
     def at(cls, path: str | os.PathLike[str]) -> "Folder":
         return cls(Path(os.path.abspath(os.path.expanduser(path))))  # orbax fails late on a relative path.
@@ -40,39 +37,12 @@ class Folder:
         return folder
 
     @property
-    def config(self) -> Path:
-        return self.path / "config.toml"
-
-    @property
-    def summary(self) -> Path:
-        return self.path / "summary.json"
-
-    @property
-    def store(self) -> Path:
-        return self.path / "trajectory.zarr"
-
-    @property
-    def history(self) -> Path:
-        return self.path / "history.zarr"
-
-    @property
-    def checkpoints(self) -> Path:
-        return self.path / "checkpoints"
-
-    @property
-    def index(self) -> Path:
-        return self.path / "sweep.json"
-
-    @property
     def is_run(self) -> bool:
         return self.config.is_file() and ((self.path / _LOCK).exists() or "versions" in read_json(self.summary))
 
     @property
     def is_sweep(self) -> bool:
         return "format_version" in read_json(self.index)
-
-    def stores(self, history: bool) -> list[Path]:
-        return [self.store, self.history] if history else [self.store]
 
     def task(self, number: int) -> "Folder":
         return Folder(self.path / f"task-{number:04d}")
@@ -85,9 +55,7 @@ class Folder:
 
     def require_free(self) -> None:
         """Refuse a folder that holds anything but the leavings of a start that was killed."""
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file. Give a new folder as --out.")
-        names = {path.name for path in self.path.iterdir() if not is_litter(path.name)} if self.path.exists() else set()
+        names = _names_in(self.path)
         if _LOCK in names:
             names = {name for name in names - {_LOCK, "model"} if not name.endswith(".partial")}
         if names:
@@ -135,9 +103,13 @@ class Folder:
 
 def require_only(path: Path, runs: str, results: str) -> None:
     """Refuse a folder unless it holds just runs and their results, with names that match these patterns."""
-    if path.exists() and not path.is_dir():
-        raise InputError(f"{path} is a file. Give a new folder as --out.")
-    names = [entry.name for entry in path.glob("*") if not is_litter(entry.name)]
+    names = _names_in(path)
     ours = f"{runs}|{results}" if any(re.fullmatch(runs, name) for name in names) else runs
     if others := [name for name in names if not re.fullmatch(ours, name) and not name.startswith(".")]:
         raise InputError(f"{path} already holds something else ({min(others)}). Give a new or empty folder as --out.")
+
+
+def _names_in(out: Path) -> set[str]:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give a new folder as --out.")
+    return {name for name in os.listdir(out) if not is_litter(name)} if out.exists() else set()

@@ -7,6 +7,7 @@ name and size, and only the checksums inside need the file to be read.
 import itertools
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -118,12 +119,8 @@ class ArrayFiles:
 
     def places_on_disk_from(self, row: int) -> list[Place]:
         """The files that hold no earlier row, published or not."""
-        names = [path.name.split(".")[1:] for path in self.folder.glob("c.*")]
-        places = [
-            tuple(map(int, parts))
-            for parts in names
-            if len(parts) == len(self.shape) and all(map(str.isdecimal, parts))
-        ]
+        matches = (re.fullmatch("c" + r"\.(\d+)" * len(self.shape), path.name) for path in self.folder.glob("c.*"))
+        places = [tuple(map(int, match.groups())) for match in matches if match]
         return [place for place in places if place[0] * self.file_shape[0] >= row]
 
     def status(self, place: Place) -> os.stat_result | None:
@@ -155,15 +152,13 @@ class ArrayFiles:
         axes = list(zip(place, self.shape, self.file_shape, self._chunk_shape, strict=True))[1:]
         used = math.prod(-(-min(width, length - at * width) // chunk) for at, length, width, chunk in axes)
         # The format lets a writer keep or drop the chunks beyond the array's edge.
-        return tuple(
-            count * self._chunk_bytes + slots * _SHARD_INDEX_BYTES + _CHECKSUM_BYTES for count in (used, slots)
-        )
+        index_bytes = slots * _SHARD_INDEX_BYTES + _CHECKSUM_BYTES
+        return used * self._chunk_bytes + index_bytes, slots * self._chunk_bytes + index_bytes
 
     def _decodes(self, place: Place) -> bool:
         region = tuple(slice(at * width, (at + 1) * width) for at, width in zip(place, self.file_shape, strict=True))
-        values = _decoded(
-            self.path(place), self.folder, {**self._document, "shape": [region[0].stop, *self.shape[1:]]}, region
-        )
+        document = {**self._document, "shape": [region[0].stop, *self.shape[1:]]}
+        values = _decoded(self.path(place), self.folder, document, region)
         if values is None or self.folder.name not in NEVER_BLANK:
             return values is not None
         return not any(np.isnan(values[row - region[0].start]).all() for row in self.rows(place))
@@ -250,6 +245,5 @@ def _decoded(file: Path, folder: Path, document: Document, region: Any) -> np.nd
     except (ValueError, RuntimeError):
         return None
     except OSError as error:
-        raise LostData(
-            Loss(file, f"cannot be read: {error.strerror}", remedy="Put that right and try again.")
-        ) from None
+        loss = Loss(file, f"cannot be read: {error.strerror}", remedy="Put that right and try again.")
+        raise LostData(loss) from None

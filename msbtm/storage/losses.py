@@ -4,19 +4,16 @@ import itertools
 import os
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from msbtm.storage.files import PARTIAL, read_json, sync
 from msbtm.storage.inventory import Inventory, Loss, LostData
-
-if TYPE_CHECKING:
-    from msbtm.storage.folder import Folder
+from msbtm.storage.paths import Paths
 
 # Of each store. It covers all of a small run, and takes a fraction of a second on a huge one.
 _READ_BYTES = 2**27
 
 
-def losses_in(folder: "Folder", history: bool, thorough: bool = False) -> dict[Path, Loss]:
+def losses_in(folder: Paths, history: bool, thorough: bool = False) -> dict[Path, Loss]:
     """The earliest in each store that has any. Only if `thorough` are some checksums verified too."""
     found = {}
     for path in folder.stores(history):
@@ -35,7 +32,7 @@ def losses_in(folder: "Folder", history: bool, thorough: bool = False) -> dict[P
     return found
 
 
-def kept_rows(folder: "Folder", path: Path) -> int:
+def kept_rows(folder: Paths, path: Path) -> int:
     """A store's published length, unless that is less than it once had."""
     promised = _promised_rows(folder, path)
     length = Inventory(path).length if path.exists() else 0
@@ -44,7 +41,7 @@ def kept_rows(folder: "Folder", path: Path) -> int:
     return length
 
 
-def cut_back(folder: "Folder", lengths: dict[Path, int]) -> Path | None:
+def cut_back(folder: Paths, lengths: dict[Path, int]) -> Path | None:
     """Shorten the stores. Returns a new folder that keeps them as they were, since good rows go with the lost."""
     from msbtm.storage.store import GrowingStore  # Late, because zarr takes a while to import.
 
@@ -64,7 +61,7 @@ def cut_back(folder: "Folder", lengths: dict[Path, int]) -> Path | None:
     return aside
 
 
-def _promised_rows(folder: "Folder", path: Path) -> int:
+def _promised_rows(folder: Paths, path: Path) -> int:
     """Rows are published before a checkpoint or a finished summary counts them, so ask this before the store."""
     counter = "frames" if path == folder.store else "records"
     files = [file for file in folder.checkpoints.glob("*/progress.json") if file.parent.name.isdigit()]
@@ -74,7 +71,7 @@ def _promised_rows(folder: "Folder", path: Path) -> int:
     return max((count for count in counts if isinstance(count, int)), default=0)
 
 
-def _shortfall(folder: "Folder", path: Path, length: int, promised: int) -> Loss | None:
+def _shortfall(folder: Paths, path: Path, length: int, promised: int) -> Loss | None:
     if length >= promised:
         return None
     if path.exists():

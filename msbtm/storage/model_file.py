@@ -19,6 +19,7 @@ from msbtm.storage.files import copy_whole
 from msbtm.text import read_text
 
 COPY = "model"
+_MODULE = "msbtm_model"
 
 
 @dataclass
@@ -40,8 +41,8 @@ class ModelFile:
     @contextlib.contextmanager
     def loaded(self) -> Iterator[Callable[..., Any]]:
         """Yields the function. Until the block ends, relative paths and imports start from the file's folder."""
-        module = types.ModuleType("msbtm_model")
-        module.__file__, sys.modules[module.__name__] = str(self.path), module
+        module = types.ModuleType(_MODULE)
+        module.__file__, sys.modules[_MODULE] = str(self.path), module
         text, bytecode = read_text(self.path), sys.dont_write_bytecode
         # A notebook may have imported a helper of the same name, from another place or an older text.
         beside = {path.stem for path in self.path.parent.iterdir()} - {"__main__"}
@@ -56,14 +57,9 @@ class ModelFile:
                 with blamed_on("The model file"):
                     exec(compile(text, self.path, "exec"), module.__dict__)
                 if not callable(getattr(module, self.function, None)):
-                    own = [
-                        name
-                        for name, value in vars(module).items()
-                        if getattr(value, "__module__", "") == module.__name__
-                    ]
-                    raise InputError(
-                        f"{self.path.name} has no function '{self.function}'. {suggest(self.function, own)}"
-                    )
+                    own = [name for name, value in vars(module).items() if getattr(value, "__module__", "") == _MODULE]
+                    advice = suggest(self.function, own)
+                    raise InputError(f"{self.path.name} has no function '{self.function}'. {advice}")
                 yield getattr(module, self.function)
             self.needs |= set(filter(Path.is_file, read))  # Not a scratch file that it has since removed
         finally:
@@ -126,8 +122,7 @@ def _differences(old: Path, new: Path) -> list[str]:
     with contextlib.suppress(InputError):
         if max(old.stat().st_size, new.stat().st_size) < 2**17:
             before, after = read_text(old).splitlines(), read_text(new).splitlines()
-            lines = list(
-                difflib.unified_diff(before, after, f"{old.name} (run)", f"{new.name} (now)", n=1, lineterm="")
-            )
+            titles = f"{old.name} (run)", f"{new.name} (now)"
+            lines = list(difflib.unified_diff(before, after, *titles, n=1, lineterm=""))
             return lines[:30] + ["..."] * (len(lines) > 30)
     return [f"{new.name} has changed"]

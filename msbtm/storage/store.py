@@ -142,17 +142,14 @@ class GrowingStore:
     def rewind(self, length: int) -> None:
         """Later files stay for readers who have them open, unless they are unfit to be written into."""
         remove_partial(self.path, "**/*")
-        self.publish(length)
-        for files in self._inventory.arrays.values():
-            for place in files.places_on_disk_from(length):
-                if files.loss(place, read=True):
-                    files.path(place).unlink()
+        self.truncate(length, keep_sound_files=True)
 
-    def truncate(self, length: int) -> None:
+    def truncate(self, length: int, keep_sound_files: bool = False) -> None:
         self.publish(length)
         for files in self._inventory.arrays.values():
             for place in files.places_on_disk_from(length):
-                files.path(place).unlink()
+                if not keep_sound_files or files.loss(place, read=True):
+                    files.path(place).unlink()
 
     def _load(self) -> None:
         self._inventory = inventory = Inventory(self.path)

@@ -38,10 +38,6 @@ class Sweep:
     def given(self, task: int) -> Flat:
         return {**self.shared, **self.tasks[task]}
 
-    def require_task(self, task: int) -> None:
-        if task >= len(self.tasks):
-            raise InputError(f"--task must be from 0 to {len(self.tasks) - 1}, not {task}.")
-
 
 def combinations(axes: dict[str, list[Any]]) -> list[Flat]:
     """The product of the lists, with the last one changing fastest."""

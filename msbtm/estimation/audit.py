@@ -8,41 +8,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msbtm.estimation.density_fit import Fitted, fit_density, scatter
+from msbtm.estimation import policy
+from msbtm.estimation.density_fit import MEAN_OVER_DEVIATION, Fitted, fit_density, robust_deviation
 from msbtm.estimation.opened import Opening
-
-# Disagreements that count for nothing, in the entropy and from point to point.
-_ENTROPY_SLACK = 0.008
-_SHAPE_SLACK = 0.03
-# The fit takes over once the two differ by this many times its own error.
-_FIT_ERRORS = 2.0
-_SCATTER_TO_MEAN = (2 / np.pi) ** 0.5
+from msbtm.estimation.policy import stated_accuracy as stated_accuracy
 
 
 class Sample(NamedTuple):
+    """Particles of one frame, in random order."""
+
     position: np.ndarray
-    log_density: np.ndarray
+    log_density: np.ndarray  # The one that they carry
     score: np.ndarray  # The flow's, along the diffusing coordinates
 
     def first(self, count: int) -> "Sample":
+        """The first `count` particles, in float64."""
         return Sample(*(np.asarray(part[:count], np.float64) for part in self))
 
     def opened(self, opening: Opening, diffusing: np.ndarray) -> "Sample":
+        """The sample in the unbounded coordinates of `opening`. `diffusing` indexes those that have a score."""
         (position, slopes), bends = opening(self.position), opening.bends(self.position)
         score = (self.score - bends[:, diffusing]) / slopes[:, diffusing]
         return Sample(position, self.log_density - np.log(slopes).sum(axis=1), score)
 
 
 class Audit(NamedTuple):
+    """The fit, and the estimated mean absolute errors of the two log-densities."""
+
     fitted: Fitted
-    fit_error: float  # Errors are mean absolute ones, in the log-density
+    fit_error: float
     carried_error: float
-    strain: float  # The disagreement, over that at which the carried log-density is given up
-
-
-def stated_accuracy(dim: int) -> float:
-    """The mean error of the log-density beyond which a run warns."""
-    return 0.2 * max(dim, 2) ** 0.5
+    disagreement: float  # Their difference over what the fit's error explains. Above 1 the carried one is given up.
 
 
 def audit(
@@ -55,24 +51,37 @@ def audit(
     even: bool = False,
     noise_left: float = 1,
 ) -> Audit:
-    """`exposure` is the integral of mean(s·Ds) since the log-density was last right. The score's errors scale with it.
-    `overfit` is the share of the flow's Fisher information that cross-validation does not confirm.
+    """Fit a log-density to the positions, and compare the carried one with it.
+
+    Args:
+        sample: the particles.
+        periods: each coordinate's period, or 0 if it is open.
+        diffusing: the indices of the coordinates that have a score.
+        hints: directions along which the density is likely to vary, as columns, (d, any number).
+        exposure: the time integral of mean(s·Ds) since the carried log-density was last right. Only the score s puts
+            errors into it, so this bounds their size from point to point.
+        overfit: the share of the flow's Fisher information, mean(s²), that cross-validation does not confirm.
+        even: whether the particles began as Sobol points.
+        noise_left: the share of independent points' sampling noise that the flow has not yet evened out.
 
     Raises:
         numpy.linalg.LinAlgError: if the sample has no density to fit.
     """
-    fitted = fit_density(sample.position, periods, hints, even, noise_left)
+    fitted, few = fit_density(sample.position, periods, hints, even, noise_left), sample.first(policy.SUBSAMPLE)
     # What all its units miss, the fit cannot know. It shows as less Fisher information than the flow has found.
-    ours = np.mean(fitted.log_density.score(sample.position[:4096])[:, diffusing] ** 2, axis=0)
-    flows = np.mean(sample.score[:4096] ** 2, axis=0) * (1 - np.clip(np.nan_to_num(overfit), 0, 1))
-    missed = max(float(np.sum((flows - ours) / (flows + 1 / sample.position[:, diffusing].var(axis=0)))), 0) / 2
-    error = float(np.sqrt(fitted.shape_error**2 + missed))
-    fit_error = _SCATTER_TO_MEAN * error + fitted.mass_error
-    gaps = sample.log_density - fitted.values
-    if not np.isfinite(gaps).all():
+    of_fit = np.mean(fitted.log_density.score(few.position)[:, diffusing] ** 2, axis=0)
+    of_flow = np.mean(few.score**2, axis=0) * (1 - np.clip(np.nan_to_num(overfit), 0, 1))
+    of_gaussian = 1 / sample.position[:, diffusing].var(axis=0)
+    missed_variance = max(float(np.sum((of_flow - of_fit) / (of_flow + of_gaussian))), 0) / 2
+    shape_error = float(np.sqrt(fitted.shape_error**2 + missed_variance))
+    fit_error = MEAN_OVER_DEVIATION * shape_error + fitted.mass_error
+    differences = sample.log_density - fitted.values
+    if not np.isfinite(differences).all():
         return Audit(fitted, fit_error, np.inf, np.inf)
+    offset, shape = abs(float(differences.mean())), min(robust_deviation(differences), exposure)
     # A fit that misses detail overstates the entropy, and one that follows noise understates it.
-    offset, shape = float(gaps.mean()), min(scatter(gaps), exposure)
-    allowed = _ENTROPY_SLACK + 3 * fitted.mass_error + (float(gaps.var()) if offset > 0 else fitted.shape_error**2)
-    strain = max(abs(offset) / allowed, shape / np.hypot(_FIT_ERRORS * error, _SHAPE_SLACK))
-    return Audit(fitted, fit_error, _SCATTER_TO_MEAN * shape + max(abs(offset) - allowed, 0), float(strain))
+    bias = float(differences.var()) if differences.mean() > 0 else fitted.shape_error**2
+    allowed_offset = policy.ENTROPY_SLACK + policy.MASS_ERRORS * fitted.mass_error + bias
+    allowed_shape = float(np.hypot(policy.SHAPE_ERRORS * shape_error, policy.SHAPE_SLACK))
+    carried_error = MEAN_OVER_DEVIATION * shape + max(offset - allowed_offset, 0)
+    return Audit(fitted, fit_error, carried_error, max(offset / allowed_offset, shape / allowed_shape))

@@ -1,131 +1,134 @@
 """The density of a sample, from nothing but the sample.
 
-Score matching gives the shape in one linear solve. It is blind to the total mass and nearly so to the shares of
-separate peaks, so those come from a logistic regression of the sample against a reference of known mass.
+Score matching gives the shape in one linear solve. It is blind to the total mass, and nearly so to the *slow modes*:
+the combinations of features with the most variance for their mean square gradient. Those are what diffusion relaxes
+last, such as the masses of separate peaks. Both come from a logistic regression of the sample against a reference of
+known mass, which is noise-contrastive estimation.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, eigh
+from scipy.linalg import eigh
 from scipy.special import expit
 
+from msbtm.estimation import policy
+from msbtm.estimation.basis import Basis, Chart, LogDensity, in_blocks, solve_positive
 from msbtm.estimation.reference import Reference
-from msbtm.estimation.ridges import Chart, LogDensity, Ridges
 
-_RIDGES = np.geomspace(1e-6, 100, 9)
-# Cross-validation judges half as many points, and takes them for independent. The flow's particles are more even.
-_SHARE_OF_RIDGE = 0.15
-_SLOW_MODES = 8
-_SHARE_OF_NOISE = 0.5  # In those modes, the most that Sobol points keep of independent ones'
-_NEWTON_STEPS = 30
+MEAN_OVER_DEVIATION = (2 / np.pi) ** 0.5  # A centred Gaussian's mean absolute value, over its standard deviation
 
 
 class Fitted(NamedTuple):
+    """A fitted log-density, and estimates of its error."""
+
     log_density: LogDensity
     values: np.ndarray  # On the sample
-    shape_error: float  # The `scatter` of its error in the log-density
-    mass_error: float  # Standard error of the constant
+    shape_error: float  # The `robust_deviation` of its error from point to point
+    mass_error: float  # The standard error of its constant
 
 
-def scatter(differences: np.ndarray) -> float:
-    """A standard deviation that a few points in the tails do not decide."""
-    return float(np.sqrt(np.pi / 2) * np.abs(differences - np.median(differences)).mean())
-
-
-def units_for(dim: int, points: int) -> int:
-    return int(min(48 * (dim + 1) * max(points / 4096, 1) ** 0.3, 512, max(points // 4, 8)))
+def robust_deviation(values: np.ndarray) -> float:
+    """A standard deviation of `values` that a few points in the tails do not decide."""
+    return float(np.abs(values - np.median(values)).mean() / MEAN_OVER_DEVIATION)
 
 
 def fit_density(
     x: np.ndarray, periods: np.ndarray, hints: np.ndarray, even: bool = False, noise_left: float = 1
 ) -> Fitted:
-    """The even and the odd rows must each be a fair sample, and so must the first few thousand.
+    """Fit a normalised log-density to points.
 
-    `even` says that the points began as Sobol's. `noise_left` is the share of the halves' noise that the whole has,
-    where a flow has evened out points that began independent.
+    Args:
+        x: the points, (n, d). The even rows, the odd rows and the first few thousand must each be a fair sample.
+        periods: each coordinate's period, or 0 if it is open.
+        hints: directions along which the density is likely to vary, as columns, (d, any number).
+        even: whether the points began as Sobol points, which have less sampling noise.
+        noise_left: the share of independent points' sampling noise that a flow has not yet evened out. It scales the
+            ridge. Cross-validation cannot see it, since either half of an evened sample is still noisy.
     """
-    chart = Chart.of(x, periods)
+    chart, dim = Chart.of(x, periods), x.shape[1]
     u = chart.standard(x)
-    ridges = Ridges.through(chart, u, units_for(x.shape[1], len(x)), hints)
-    halves = [[part / len(own) for part in ridges.matching_moments(own)] for own in (u[::2], u[1::2])]
-    gram, laplacians = ((even + odd) / 2 for even, odd in zip(*halves, strict=True))
-    ridge = min(_RIDGES, key=lambda ridge: _held_out_loss(ridges, halves, ridge))
-    penalty = _penalty(ridges, gram, _SHARE_OF_RIDGE * ridge)
-    weights = _solved(gram + _penalty(ridges, gram, noise_left * _SHARE_OF_RIDGE * ridge), laplacians)
-    features = _values(ridges, u)
+    basis = Basis.random(chart, u, policy.units_for(dim, len(x)), hints)
+    halves = [basis.moments(u[::2]), basis.moments(u[1::2])]
+    gram, laplacians = ((one + other) / 2 for one, other in zip(*halves, strict=True))
+    ridge = policy.SHARE_OF_RIDGE * min(policy.RIDGES, key=lambda ridge: _held_out_loss(basis, halves, ridge))
+    weights = solve_positive(gram + _penalty(basis, gram, noise_left * ridge), -laplacians)
 
-    # Two fits that share neither particles nor units differ by twice the error of the whole.
-    def apart(parity: int) -> np.ndarray:
-        own = np.append(np.arange(ridges.plain), np.arange(ridges.plain + parity, len(gram), 2))
+    features, penalty, size = in_blocks(basis.values, u), _penalty(basis, gram, ridge), len(weights)
+    centred = features[: policy.SUBSAMPLE] - features[: policy.SUBSAMPLE].mean(axis=0)
+    modes = eigh(centred.T @ centred, gram + penalty, subset_by_index=(max(size - policy.SLOW_MODES, 0), size - 1))[1]
+    weights, constant, mass_error = _normalised(basis, u, features, weights, modes)
+
+    def half_fit(parity: int) -> np.ndarray:
+        own = np.r_[: basis.first_unit, basis.first_unit + parity : size : 2]
         own_gram, own_laplacians = halves[parity]
-        return features[:, own] @ _solved((own_gram + penalty)[np.ix_(own, own)], own_laplacians[own])
+        own_weights = solve_positive((own_gram + penalty)[np.ix_(own, own)], -own_laplacians[own])
+        return features[: policy.SUBSAMPLE, own] @ own_weights
 
-    # The combinations of features that vary most for the least gradient are those that score matching misses.
-    centred, size = features[:4096] - features[:4096].mean(axis=0), len(weights)
-    modes = eigh(centred.T @ centred, gram + penalty, subset_by_index=(max(size - _SLOW_MODES, 0), size - 1))[1]
-    disagreement, slow = (apart(0) - apart(1))[:4096], centred @ modes
-    disagreement -= slow @ np.linalg.lstsq(slow, disagreement)[0]
-    # Correlations that have no square term are fitted too, by the whitening.
-    whitened = max(x.shape[1] * (x.shape[1] + 1) // 2 - ridges.squares.shape[1], 0)
-    slow_noise = ((whitened + _SLOW_MODES) / len(x)) ** 0.5 * (_SHARE_OF_NOISE if even else 1)
-    shape_error = float(np.hypot(scatter(disagreement) / 2, slow_noise))
-    change, constant, mass_error = _weighed(ridges, u, features, weights, modes)
-    log_density = LogDensity(ridges, weights + change, constant + chart.log_volume)
-    return Fitted(log_density, features @ log_density.weights + log_density.constant, shape_error, mass_error)
+    # Two fits that share neither points nor units differ by twice the error of the whole, outside the slow modes.
+    difference, slow = half_fit(0) - half_fit(1), centred @ modes
+    difference -= slow @ np.linalg.lstsq(slow, difference)[0]
+    # Each slow mode adds a variance of 1/n, and so does each correlation that only the whitening has fitted.
+    parameters = policy.SLOW_MODES + max(dim * (dim + 1) // 2 - basis.squares.shape[1], 0)
+    sampling_noise = (parameters / len(x)) ** 0.5 * (policy.SOBOL_NOISE if even else 1)
+    shape_error = float(np.hypot(robust_deviation(difference) / 2, sampling_noise))
+    log_density = LogDensity(basis, weights, constant + chart.log_jacobian)
+    return Fitted(log_density, features @ weights + log_density.constant, shape_error, mass_error)
 
 
-def _values(ridges: Ridges, u: np.ndarray) -> np.ndarray:
-    return np.concatenate([ridges.values(part) for part in np.array_split(u, len(u) // 512 + 1)])
+def _penalty(basis: Basis, gram: np.ndarray, ridge: float) -> np.ndarray:
+    """The ridge acts on the units' gradients. The other features get only enough to keep the matrix invertible."""
+    is_unit = np.arange(len(gram)) >= basis.first_unit
+    return np.diag(np.where(is_unit, ridge * np.sum(basis.directions**2, axis=0), 1e-10 * np.diag(gram) + 1e-30))
 
 
-def _penalty(ridges: Ridges, gram: np.ndarray, ridge: float) -> np.ndarray:
-    is_unit = np.arange(len(gram)) >= ridges.plain
-    return np.diag(np.where(is_unit, ridge * np.sum(ridges.directions**2, axis=0), 1e-10 * np.diag(gram) + 1e-30))
-
-
-def _solved(matrix: np.ndarray, laplacians: np.ndarray) -> np.ndarray:
-    return cho_solve(cho_factor(matrix, check_finite=False), -laplacians, check_finite=False)
-
-
-def _held_out_loss(ridges: Ridges, halves: list[list[np.ndarray]], ridge: float) -> float:
+def _held_out_loss(basis: Basis, halves: list[tuple[np.ndarray, np.ndarray]], ridge: float) -> float:
+    """The score-matching loss of each half's fit on the other half, summed."""
     total = 0.0
     for (gram, laplacians), (other_gram, other_laplacians) in (halves, halves[::-1]):
-        weights = _solved(gram + _penalty(ridges, gram, ridge), laplacians)
+        weights = solve_positive(gram + _penalty(basis, gram, ridge), -laplacians)
         total += weights @ (other_gram @ weights + 2 * other_laplacians)
     return total
 
 
-def _weighed(
-    ridges: Ridges, u: np.ndarray, features: np.ndarray, weights: np.ndarray, modes: np.ndarray
+def _normalised(
+    basis: Basis, u: np.ndarray, features: np.ndarray, weights: np.ndarray, modes: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
-    """The change of the weights and the constant that give the right masses, and the constant's standard error."""
-    reference, drawn = Reference.covering(u), max(2 * min(len(u), 8192), 4096)
-    others = reference.draw(drawn, ridges.chart)
-    mean = features.mean(axis=0)
+    """The weights with their slow modes corrected, the constant that makes the mass 1, and its standard error.
+
+    For the right density ρ, a point's odds of coming from the n particles and not from the m points of the reference
+    q are nρ/mq. The unknowns are the changes of the constant and of each mode.
+    """
+    reference, drawn = Reference.covering(u), policy.reference_points(len(u))
+    others, mean = reference.draw(drawn, basis.chart), features.mean(axis=0)
     columns = np.column_stack([weights, modes])
-    table = np.vstack([features @ columns, _values(ridges, others) @ columns]) - mean @ columns
-    odds = table[:, 0] - reference.log_density(np.vstack([u, others])) + np.log(len(u) / drawn)
-    table[:, 0] = 1
-    is_sample = np.arange(len(table)) < len(u)
-    # Score matching's own loss holds the modes that it can see.
-    prior = len(u) / 2 * np.diag(np.arange(table.shape[1]) > 0)
+    table = np.vstack([features @ columns, in_blocks(basis.values, others) @ columns]) - mean @ columns
+    log_ratios = table[:, 0] - reference.log_density(np.vstack([u, others]))
+    guess, design = -np.median(log_ratios[: len(u)]), np.column_stack([np.ones(len(table)), table[:, 1:]])
+    change, mass_error = _logistic_regression(design, log_ratios + guess + np.log(len(u) / drawn), len(u))
+    weights = weights + modes @ change[1:]
+    return weights, float(guess + change[0] - mean @ weights), mass_error
 
-    def loss(change: np.ndarray) -> float:
-        signed = np.where(is_sample, -1, 1) * (odds + table @ change)
-        return np.logaddexp(0, signed).sum() + change @ prior @ change / 2
 
-    change = np.eye(table.shape[1])[0] * (np.log(len(u) / drawn) - np.median(odds[is_sample]))
-    for _ in range(_NEWTON_STEPS):
-        chance = expit(odds + table @ change)
-        curvature = table.T * (chance * (1 - chance)) @ table + prior + 1e-6 * np.eye(len(prior))
-        step = np.linalg.solve(curvature, table.T @ (is_sample - chance) - prior @ change)
-        before = loss(change)
-        while not loss(change + step) <= before + 1e-6 and np.abs(step).max() > 1e-6:
+def _logistic_regression(design: np.ndarray, offsets: np.ndarray, particles: int) -> tuple[np.ndarray, float]:
+    """The c for which offsets + design c are the log-odds of a row being a particle, and the standard error of c₀."""
+    is_particle, c = np.arange(len(design)) < particles, np.zeros(design.shape[1])
+    # Score matching's own loss is the prior of the modes, so they move only as far as it cannot see.
+    prior = np.diag(np.where(np.arange(len(c)), particles / 2, policy.NEGLIGIBLE))
+
+    def loss(c: np.ndarray) -> float:
+        return np.logaddexp(0, np.where(is_particle, -1, 1) * (offsets + design @ c)).sum() + c @ prior @ c / 2
+
+    # Newton's method with halving. SciPy's minimisers stall or overflow where peaks are far apart.
+    for _ in range(policy.NEWTON_STEPS):
+        probability, before = expit(offsets + design @ c), loss(c)
+        hessian = design.T * (probability * (1 - probability)) @ design + prior
+        step = np.linalg.solve(hessian, (is_particle - probability) @ design - prior @ c)
+        while not loss(c + step) <= before + policy.NEGLIGIBLE and np.abs(step).max() > policy.NEGLIGIBLE:
             step /= 2
-        change += step
-        if step @ curvature @ step < 1e-2:
+        c += step
+        if step @ hessian @ step < policy.LAST_STEP**2:
             break
-    noise = np.sqrt(len(u) * chance[is_sample].var() + len(others) * chance[~is_sample].var() + 1e-6)
-    constant = change[0] - mean @ (weights + modes @ change[1:])
-    return modes @ change[1:], float(constant), float(noise / curvature[0, 0])
+    # The sandwich estimate: the sampling noise of the gradient, over the curvature
+    variance = sum(len(part) * part.var() for part in np.split(probability, [particles])) + policy.NEGLIGIBLE
+    return c, float(np.sqrt(variance) / hessian[0, 0])

@@ -2,159 +2,131 @@
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
-from scipy.linalg import solve
 from scipy.spatial import KDTree
 from scipy.special import gammaln
 
+from msbtm.estimation import policy
 from msbtm.estimation.audit import Sample
-from msbtm.estimation.ridges import Chart, Ridges
+from msbtm.estimation.basis import Basis, Chart, LogDensity, in_blocks, solve_positive
 from msbtm.model.bounds import Bounds
 from msbtm.model.warp import Warp
 
-_REGRESSED = 16_384
-_HELD_OUT = 256
-_NEIGHBOURS, _CLOSEST = 24, 6
-# How far a trusted point's log-density may be below every particle's.
-_MARGIN = 0.5
-_SHARE = 0.2  # Of one particle's mass
-_SHARE_TRUSTED = 0.993  # Of the particles, were each left out in turn
-# How much being beyond an edge adds to a point's surprise, and how thin a direction of its neighbours still counts.
-_LOPSIDED, _SHARPNESS = 8, 10
-_SURROUNDED = 0.65  # On an edge that share is about 3/4.
-_TRAINING_UPDATES, _TRAINING_BATCH, _LEARNING_RATE = 80, 2048, 0.06
-_AT_ONCE = 4096
-
 
 class Between:
-    """An `Interpolant` in the warped coordinates. Beyond the bounds the density is 0."""
+    """A regression on a `Basis`, plus an interpolation of its residuals among neighbours, in the warped coordinates.
 
-    def __init__(self, sample: Sample, periods: np.ndarray, hints: np.ndarray, bounds: Bounds, warp: Warp) -> None:
-        self._bounds, self._warp = bounds, warp
-        # Particles that coincide say nothing about how far the evidence reaches.
-        distinct = np.sort(np.unique(sample.position, axis=0, return_index=True)[1])
-        sample = Sample(*(part[distinct] for part in sample))
-        self._inner = Interpolant(
-            warp(sample.position), sample.log_density - self._gain(sample.position), periods, hints
-        )
-        self.error = self._inner.error
+    At a particle it gives that particle's value. `error` is its mean absolute error at particles that were held out.
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (values, trusted), inside = self._inner(self._warp(points)), self._bounds.contains(points)
-        return np.where(inside, values + self._gain(points), -np.inf), trusted | ~inside
-
-    def _gain(self, x: np.ndarray) -> np.ndarray:
-        return np.log(self._warp.slopes(x)).sum(axis=1)
-
-
-class Interpolant:
-    """A regression on ridge functions, plus an interpolation of its residuals among neighbours.
-
-    At a particle it gives that particle's value. The first points must be a fair sample of all.
+    Args:
+        sample: the particles. The first several thousand must be a fair sample of all.
+        periods: each coordinate's period, or 0 if it is open.
+        hints: directions along which the density is likely to vary, as columns, (d, any number).
+        bounds: beyond these the density is 0.
+        warp: the coordinates in which its tails are light.
     """
 
-    def __init__(self, x: np.ndarray, log_density: np.ndarray, periods: np.ndarray, hints: np.ndarray) -> None:
-        self._chart = Chart.of(x[:_REGRESSED], periods)
-        u, held = self._chart.standard(x), min(_HELD_OUT, len(x) // 8)
-        fitted = slice(held, _REGRESSED)
-        self._ridges = Ridges.through(self._chart, u[fitted], min(64 * (x.shape[1] + 1), 320, len(x) // 6), hints)
-        if x.shape[1] > 2:
-            self._ridges = _trained(self._ridges, u[fitted], log_density[fitted])
-        self._weights = _robustly_regressed(self._ridges.values(u[fitted]), log_density[fitted])
-        z, residuals = self._chart.inputs(u), log_density - self._trend(u)
-        misses = _local(z[held:], residuals[held:])(z[:held]) - residuals[:held]
-        self.error = float(np.abs(misses).mean())  # At particles that it was not shown
-        dim, self._roughness = x.shape[1], max(4 * self.error, _MARGIN / 2)
-        ball = dim / 2 * np.log(np.pi) - gammaln(dim / 2 + 1) - self._chart.log_volume
-        self._log_share, self._residuals = np.log(_SHARE / len(x)) - ball, residuals
-        self._residual, self._tree, self._values = _local(z, residuals), KDTree(z), log_density
-        smooth = log_density - np.maximum(residuals - self._roughness, 0)
-        self._most_surprise = np.quantile(smooth[:_AT_ONCE] + self._surroundings(z[:_AT_ONCE], 1)[0], _SHARE_TRUSTED)
+    def __init__(self, sample: Sample, periods: np.ndarray, hints: np.ndarray, bounds: Bounds, warp: Warp) -> None:
+        self._bounds, self._warp, self._dim = bounds, warp, len(periods)
+        # Particles that coincide say nothing about how far the evidence reaches.
+        distinct = np.sort(np.unique(sample.position, axis=0, return_index=True)[1])
+        x, values = warp(sample.position[distinct]), (sample.log_density - self._log_slope(sample.position))[distinct]
+        chart, held = Chart.of(x[: policy.REGRESSED_POINTS], periods), policy.held_out(len(x))
+        u, fitted = chart.standard(x), slice(held, policy.REGRESSED_POINTS)
+        basis = Basis.random(chart, u[fitted], policy.regression_units(self._dim, len(x)), hints)
+        if self._dim > 2:
+            basis = _trained(basis, u[fitted], values[fitted])
+        self._regression = LogDensity(basis, *_robustly_regressed(basis.values(u[fitted]), values[fitted]))
+        z, residuals = chart.inputs(u), values - in_blocks(self._regression.__call__, x)
+        self.error = float(np.abs(_local(z[held:], residuals[held:])(z[:held]) - residuals[:held]).mean())
+        self._residuals, self._residual_at, self._tree = residuals, _local(z, residuals), KDTree(z)
+
+        self._lowest, self._roughness = values.min() - policy.BELOW_LOWEST, policy.roughness(self.error)
+        log_ball = self._dim / 2 * np.log(np.pi) - gammaln(self._dim / 2 + 1) - chart.log_jacobian  # Of radius 1 in z
+        self._log_peak = np.log(policy.PEAK_MASS / len(x)) - log_ball
+        smooth = (values - np.maximum(residuals - self._roughness, 0))[: policy.SUBSAMPLE]
+        emptiness = self._emptiness(z[: policy.SUBSAMPLE], skipped=1)[0]
+        self._most_missing = np.quantile(smooth + emptiness, policy.TRUSTED_QUANTILE)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-density, and whether the particles give evidence for it."""
-        parts = [self._at(part) for part in np.array_split(points, len(points) // _AT_ONCE + 1)]
-        return np.concatenate([values for values, _ in parts]), np.concatenate([trusted for _, trusted in parts])
+        """The log-density at `points`, (n, d), and whether the particles give evidence for it."""
+        (values, trusted), inside = in_blocks(self._at, self._warp(points)), self._bounds.contains(points)
+        return np.where(inside, values + self._log_slope(points), -np.inf), trusted | ~inside
 
-    def _at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        u = self._chart.standard(np.clip(points, -1e100, 1e100))
-        z, values = self._chart.inputs(u), self._trend(u)
-        gaps, neighbours = self._tree.query(z, k=_CLOSEST)
-        gaps, nearest = gaps[:, 0], neighbours[:, 0]
-        # A regression says nothing beyond the particles' own spacing.
-        spacing = self._tree.query(self._tree.data[nearest], k=[_CLOSEST])[0][:, 0]
-        emptiness, surrounded = self._surroundings(z, 0)
-        near = np.isfinite(values) & (surrounded | (gaps <= 1.5 * spacing))
+    def _log_slope(self, points: np.ndarray) -> np.ndarray:
+        return np.log(self._warp.slopes(points)).sum(axis=1)
+
+    def _at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same in the warped coordinates."""
+        chart, x = self._regression.basis.chart, np.clip(x, -policy.FURTHEST, policy.FURTHEST)
+        z, values = chart.inputs(chart.standard(x)), self._regression(x)
+        gaps, closest = self._tree.query(z, k=policy.CLOSEST)
+        spacing = self._tree.query(self._tree.data[closest[:, 0]], k=policy.CLOSEST)[0][:, -1]
+        emptiness, surrounded = self._emptiness(z, skipped=0)
+        near = np.isfinite(values) & (surrounded | (gaps[:, 0] <= policy.MOST_SPACINGS * spacing))
         if near.any():
             # A particle in a filament too thin to see has a high density, but only over its own share of the mass.
-            own_share = self._log_share - len(self._chart.lengths) * np.log(gaps + 1e-300)
-            highest = np.maximum(own_share, values + self._residuals[neighbours].min(axis=1) + self._roughness)
-            values[near] = np.minimum(values[near] + self._residual(z[near]), highest[near])
-            near &= surrounded | (values + emptiness <= self._most_surprise)
-        return values, near & (values >= self._values.min() - _MARGIN)
+            peak = self._log_peak - self._dim * np.log(gaps[:, 0] + 1e-300)
+            highest = np.maximum(peak, values + self._residuals[closest].min(axis=1) + self._roughness)
+            values[near] = np.minimum(values[near] + self._residual_at(z[near]), highest[near])
+        plausible = surrounded | (values + emptiness <= self._most_missing)
+        return values, near & plausible & (values >= self._lowest)
 
-    def _surroundings(self, z: np.ndarray, skipped: int) -> tuple[np.ndarray, np.ndarray]:
-        """How empty or one-sided they are. Where the density is high, that is a surprise.
+    def _emptiness(self, z: np.ndarray, skipped: int) -> tuple[np.ndarray, np.ndarray]:
+        """The log-volume around each point that is free of particles, and whether the point is amid its neighbours.
 
-        Also whether the point is well among its neighbours, where a gap is only the chance of a random sample.
+        The volume is a ball's, and counts for more if the neighbours lie to one side. Times the density, it is the
+        mass that should be there and is missing. Amid the neighbours, that is only sampling noise. A particle's own
+        place is judged with one neighbour `skipped`: itself.
         """
-        dim, count = len(self._chart.lengths), min(_NEIGHBOURS, len(self._values) - 1)
+        count = min(policy.NEIGHBOURS, self._tree.n - 1)
         gaps, neighbours = self._tree.query(z, k=list(range(1 + skipped, count + 1 + skipped)))
         offsets = self._tree.data[neighbours] - z[:, None]
-        # The share of the neighbours' second moment that is their mean: near 0 among them, near 1 beyond an edge
+        # How well a linear function of the offsets can equal 1: not at all amid the neighbours, fully beyond an edge
         products = offsets @ offsets.swapaxes(1, 2) / (gaps[:, -1, None, None] ** 2 + 1e-300)
-        lopsided = 1 - np.linalg.solve(np.eye(count) + _SHARPNESS * products, np.ones(count)).mean(axis=1)
-        surrounded = (lopsided < _SURROUNDED) & (gaps[:, 0] < gaps[:, -1] / 2)
-        return dim * np.log(gaps[:, 0] + 1e-300) + _LOPSIDED * lopsided, surrounded
-
-    def _trend(self, u: np.ndarray) -> np.ndarray:
-        parts = np.array_split(u, len(u) // _AT_ONCE + 1)
-        return np.concatenate([self._ridges.values(part) @ self._weights[1:] for part in parts]) + self._weights[0]
+        one_sided = 1 - np.linalg.solve(np.eye(count) + policy.SHARPNESS * products, np.ones(count)).mean(axis=1)
+        surrounded = (one_sided < policy.SURROUNDED) & (gaps[:, 0] < policy.NEAREST_OVER_FURTHEST * gaps[:, -1])
+        return self._dim * np.log(gaps[:, 0] + 1e-300) + policy.ONE_SIDED_WEIGHT * one_sided, surrounded
 
 
 def _local(z: np.ndarray, residuals: np.ndarray) -> RBFInterpolator:
-    # The smoothing is only there for particles that coincide.
-    return RBFInterpolator(z, residuals, neighbors=min(_NEIGHBOURS, len(z)), kernel="linear", smoothing=1e-9)
+    # The smoothing is only there for particles that nearly coincide.
+    return RBFInterpolator(z, residuals, neighbors=policy.NEIGHBOURS, kernel="linear", smoothing=1e-9)
 
 
-def _regressed(features: np.ndarray, values: np.ndarray, ridge: float) -> np.ndarray:
-    """The constant, then the weights."""
+def _regressed(features: np.ndarray, values: np.ndarray, ridge: float) -> tuple[np.ndarray, float]:
+    """The weights and the constant of a ridge regression, whose penalty is relative to each feature's variance."""
     mean = features.mean(axis=0)
     centred = features - mean
-    gram = centred.T @ centred / len(values)
-    gram[np.diag_indices_from(gram)] += ridge * gram.diagonal() + 1e-30
-    scale = gram.diagonal() ** -0.5
-    weights = scale * solve(gram * np.outer(scale, scale), scale * (values @ centred) / len(values), assume_a="pos")
-    return np.append(values.mean() - mean @ weights, weights)
+    gram = centred.T @ centred
+    weights = solve_positive(gram + np.diag(ridge * gram.diagonal() + 1e-30), values @ centred)
+    return weights, values.mean() - mean @ weights
 
 
-def _robustly_regressed(features: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Values far above the rest are drawn in, so that a thin filament does not lift its surroundings."""
-    weights = _regressed(features, values, 1e-8)
-    for _ in range(4):
-        misses = values - features @ weights[1:] - weights[0]
-        weights = _regressed(features, values - np.maximum(misses - 3 * np.median(np.abs(misses)), 0), 1e-8)
-    return weights
+def _robustly_regressed(features: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """A regression in which values far above it are clipped, so that a thin filament does not lift its surroundings."""
+    clipped = values
+    for _ in range(1 + policy.CLIPPING_ROUNDS):
+        weights, constant = _regressed(features, clipped, policy.REGRESSION_RIDGE)
+        fit = features @ weights + constant
+        clipped = np.minimum(values, fit + policy.OUTLIER_MEDIANS * np.median(np.abs(values - fit)))
+    return weights, constant
 
 
-def _trained(ridges: Ridges, u: np.ndarray, values: np.ndarray) -> Ridges:
+def _trained(basis: Basis, u: np.ndarray, values: np.ndarray) -> Basis:
     """Turn the units towards the density's own directions, which beyond the plane neighbours cannot make up for."""
     import optax
 
-    optimiser, units = (
-        optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _TRAINING_UPDATES)),
-        (ridges.kernel, ridges.bias),
-    )
-    state, random = optimiser.init(units), np.random.default_rng(0)
-    for _ in range(_TRAINING_UPDATES):
-        rows = random.integers(len(u), size=_TRAINING_BATCH)
-        features = ridges.values(u[rows])
-        weights = _regressed(features, values[rows], 1e-4)
-        misses = features @ weights[1:] + weights[0] - values[rows]
-        if misses.std() < 1e-3:
+    optimiser = optax.adam(optax.cosine_decay_schedule(policy.LEARNING_RATE, policy.TRAINING_UPDATES))
+    state, random = optimiser.init((basis.kernel, basis.bias)), np.random.default_rng(0)
+    for _ in range(policy.TRAINING_UPDATES):
+        rows = random.integers(len(u), size=policy.TRAINING_BATCH)
+        features = basis.values(u[rows])
+        weights, constant = _regressed(features, values[rows], policy.TRAINING_RIDGE)
+        errors = features @ weights + constant - values[rows]
+        if errors.std() < policy.TRAINED_ERROR:
             break
-        pulls = ridges.slopes(u[rows])[0][:, ridges.plain :] * misses[:, None] * weights[1 + ridges.plain :]
-        changes, state = optimiser.update((ridges.chart.inputs(u[rows]).T @ pulls, pulls.sum(axis=0)), state)
-        ridges = ridges._replace(
-            kernel=ridges.kernel + np.asarray(changes[0]), bias=ridges.bias + np.asarray(changes[1])
-        )
-    return ridges
+        # The gradient of half the squared error, with respect to each unit's argument at each point
+        gradient = (basis.derivatives(u[rows])[0] * errors[:, None] * weights)[:, basis.first_unit :]
+        (kernel, bias), state = optimiser.update((basis.chart.inputs(u[rows]).T @ gradient, gradient.sum(0)), state)
+        basis = basis._replace(kernel=basis.kernel + np.asarray(kernel), bias=basis.bias + np.asarray(bias))
+    return basis

@@ -4,75 +4,62 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.cluster.vq import kmeans2
+from scipy.special import softmax
 
-from msbtm.estimation.ridges import Chart
-
-_FITTED_POINTS = 2048
-_ROUNDS = 8
-_MOST_COMPONENTS = 12
+from msbtm.estimation import policy
+from msbtm.estimation.basis import Chart
 
 
 class Reference(NamedTuple):
-    """In standard coordinates. The first component is the whole cloud's Gaussian, which guards the tails."""
+    """A mixture in a chart's standard coordinates."""
 
-    log_weights: np.ndarray
+    weights: np.ndarray
     centres: np.ndarray
-    roots: np.ndarray  # Of the covariances
+    roots: np.ndarray  # The Cholesky factors of the covariances
 
     @classmethod
     def covering(cls, u: np.ndarray) -> "Reference":
-        whole, u, dim = np.cov(u.T, bias=True), u[:_FITTED_POINTS], u.shape[1]
-        count = int(np.clip(len(u) // (5 * dim + 10), 1, _MOST_COMPONENTS))
-        gaps, shares = np.full(len(u), np.inf), np.zeros((len(u), count))
-        random, chosen = np.random.default_rng(0), 0
-        for number in range(count):  # Seeds far from each other, as in k-means++
-            squares = np.sum((u - u[chosen]) ** 2, axis=1)
-            shares[squares < gaps] = np.eye(count)[number]
-            gaps = np.minimum(gaps, squares)
-            chosen = min(int(np.searchsorted(np.cumsum(gaps), random.random() * gaps.sum())), len(u) - 1)
-        for _ in range(_ROUNDS):
-            mixture = cls._fitted(u, shares)
-            logs = mixture._parts(u)
-            shares = np.exp(logs - logs.max(axis=1, keepdims=True))
-            shares /= shares.sum(axis=1, keepdims=True)
-        guard, widening = 0.1, 1 + 0.25 / dim**0.5
-        root = np.linalg.cholesky(whole + 1e-9 * np.eye(dim))
-        return cls(
-            np.append(np.log(guard), mixture.log_weights + np.log(1 - guard)),
-            np.vstack([np.zeros(dim), mixture.centres]),
-            widening * np.concatenate([root[None], mixture.roots]),
-        )
-
-    @classmethod
-    def _fitted(cls, u: np.ndarray, shares: np.ndarray) -> "Reference":
-        """Each covariance is drawn towards the mean one, as if by 2d more points."""
-        dim, counts = u.shape[1], shares.sum(axis=0) + 1e-9
-        centres = shares.T @ u / counts[:, None]
-        scatters = np.stack([(u - at).T * share @ (u - at) for at, share in zip(centres, shares.T, strict=True)])
-        prior = 2 * dim * (scatters.sum(axis=0) / len(u) + 1e-6 * np.eye(dim))
-        covariances = (scatters + prior) / (counts + 2 * dim)[:, None, None]
-        return cls(np.log(counts / counts.sum()), centres, np.linalg.cholesky(covariances))
+        """A mixture fitted to the points `u`, with the whole cloud's Gaussian added for the tails, and widened."""
+        whole, u, dim = cls._fitted(u, np.ones((1, len(u)))), u[: policy.MIXTURE_POINTS], u.shape[1]
+        count = policy.components_for(dim, len(u))
+        with warnings.catch_warnings(action="ignore"):  # An empty cluster does no harm.
+            mixture = cls._fitted(u, np.eye(count)[kmeans2(u, count, iter=1, minit="++", rng=0)[1]].T)
+        # scikit-learn's EM does not pool the covariances, and gives a worse constant from 8 dimensions on.
+        for _ in range(policy.EM_STEPS):
+            mixture = cls._fitted(u, softmax(mixture._log_terms(u), axis=0))
+        _, centres, roots = map(np.concatenate, zip(whole, mixture, strict=True))
+        weights = np.append(policy.TAIL_WEIGHT, (1 - policy.TAIL_WEIGHT) * mixture.weights)
+        return cls(weights, centres, policy.widening(dim) * roots)
 
     def log_density(self, u: np.ndarray) -> np.ndarray:
-        logs = self._parts(u).T
-        largest = logs.max(axis=0)
-        return largest + np.log(np.exp(logs - largest).sum(axis=0))
+        """Its values at the points `u`."""
+        return np.logaddexp.reduce(self._log_terms(u))
 
     def draw(self, count: int, chart: Chart) -> np.ndarray:
-        """Evenly spread points, less those beyond the seam of a periodic coordinate."""
+        """`count` evenly spread points of the mixture, less those beyond the seam of a circle of the `chart`."""
         from scipy.stats import qmc  # Slow to import
 
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            normals = ndtri(qmc.Sobol(self.centres.shape[1], rng=0).random(count) + 2.0**-31)
-        ends = np.round(np.cumsum(np.exp(self.log_weights))[:-1] * count).astype(int)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Sobol points prefer powers of 2.
+            normals = qmc.MultivariateNormalQMC(np.zeros(self.centres.shape[1]), rng=0).random(count)
+        ends = np.round(np.cumsum(self.weights)[:-1] * count).astype(int)
         parts = zip(self.centres, self.roots, np.split(normals, ends), strict=True)
         u = np.concatenate([centre + own @ root.T for centre, root, own in parts])
         return u[(np.abs(u[:, chart.circles]) < np.pi * chart.radii).all(axis=1)]
 
-    def _parts(self, u: np.ndarray) -> np.ndarray:
+    @classmethod
+    def _fitted(cls, u: np.ndarray, responsibilities: np.ndarray) -> "Reference":
+        """EM's maximisation step. Each covariance is drawn towards the pooled one, as if by 2d more points."""
+        dim, counts = u.shape[1], responsibilities.sum(axis=1) + 1e-9
+        centres = responsibilities @ u / counts[:, None]
+        scatters = np.stack([(u - at).T * own @ (u - at) for at, own in zip(centres, responsibilities, strict=True)])
+        pooled = scatters.sum(axis=0) / len(u) + policy.LEAST_VARIANCE * np.eye(dim)
+        covariances = (scatters + 2 * dim * pooled) / (counts + 2 * dim)[:, None, None]
+        return cls(counts / counts.sum(), centres, np.linalg.cholesky(covariances))
+
+    def _log_terms(self, u: np.ndarray) -> np.ndarray:
+        """The logarithm of each component's weight times its density, (components, n)."""
         columns, inverses = np.ascontiguousarray(u.T), np.linalg.inv(self.roots)
-        constants = self.log_weights + np.linalg.slogdet(inverses)[1] - u.shape[1] / 2 * np.log(2 * np.pi)
+        constants = np.log(self.weights) + np.linalg.slogdet(inverses)[1] - u.shape[1] / 2 * np.log(2 * np.pi)
         offsets = (inverse @ (columns - at[:, None]) for inverse, at in zip(inverses, self.centres, strict=True))
-        return (constants[:, None] - np.stack([np.einsum("kn,kn->n", each, each) for each in offsets]) / 2).T
+        return constants[:, None] - np.stack([np.einsum("kn,kn->n", each, each) for each in offsets]) / 2

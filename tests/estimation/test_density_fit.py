@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from msbtm.estimation.audit import Sample
 from msbtm.estimation.density_fit import fit_density
-from msbtm.estimation.interpolation import Interpolant
+from msbtm.estimation.interpolation import Between
+from msbtm.estimation.opened import Opening
+from msbtm.model.bounds import Bounds
+from msbtm.model.warp import Warp
 from validation.cases import Mixture
 
 
@@ -30,9 +34,29 @@ def test_a_peak_on_the_seam_of_a_ring_is_fitted():
     assert np.abs(fitted.values - stats.vonmises(2, np.pi).logpdf(x)).mean() < 0.04
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_peaks_hundreds_of_widths_apart_get_their_masses(seed):
+    random = np.random.default_rng(seed)
+    far = random.random(4096) < 0.2
+    fitted = fit_density(random.normal(size=(4096, 2)) + 300 * far[:, None], np.zeros(2), np.zeros((2, 0)))
+    assert fitted.mass_error < 0.05
+    assert np.median(fitted.values[far]) - np.median(fitted.values[~far]) == pytest.approx(np.log(0.2 / 0.8), abs=0.5)
+
+
+def test_the_openings_slopes_and_bends_are_its_derivatives():
+    random = np.random.default_rng(0)
+    x = np.column_stack([random.beta(3, 3, 200), random.lognormal(size=200), random.standard_t(3, 200)])
+    bounds = Bounds.of([(0, 1), (0, np.inf), (-np.inf, np.inf)], 3)
+    opening, step = Opening.around(x, bounds, Warp.of([(0, 0), (0, 1), (1, 2)])), 1e-6
+    (above, slopes_above), (below, slopes_below) = opening(x + step), opening(x - step)
+    np.testing.assert_allclose(opening(x)[1], (above - below) / (2 * step), rtol=1e-6)
+    np.testing.assert_allclose(opening.bends(x), np.log(slopes_above / slopes_below) / (2 * step), atol=1e-6)
+
+
 @pytest.mark.parametrize(("dim", "limit"), [(2, 0.005), (5, 0.06)])
 def test_the_density_between_particles_follows_from_theirs(dim, limit):
-    between = Interpolant(*mixture_sample(dim, 4096), np.zeros(dim), np.zeros((dim, 0)))
+    sample, unbounded = Sample(*mixture_sample(dim, 4096), np.zeros((4096, 0))), Bounds.of((-np.inf, np.inf), dim)
+    between = Between(sample, np.zeros(dim), np.zeros((dim, 0)), unbounded, Warp())
     points, exact = mixture_sample(dim, 500, seed=1)
     values, trusted = between(np.vstack([points, np.full(dim, 30.0)]))
     assert trusted[:-1].mean() > 0.98 and not trusted[-1]

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 import msbtm
-from msbtm.solver.clock import Interval
 from msbtm.solver.compiling import mesh_of
 from msbtm.solver.program import Program
+from msbtm.solver.stepping.clock import Interval
 from validation.lowering import collectives_for_gpus
 from validation.parts import assembly_of
 

@@ -13,6 +13,7 @@ from hpc.common import best_time, show
 from msbtm.runner.team import usable_cores
 from msbtm.solver.compiling import Use, mapped, mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED
+from msbtm.solver.terms.term import Cloud
 from validation.parts import assembly_of
 
 COUNT = 16_384
@@ -24,9 +25,9 @@ def by_msbtm(x):
     field, layout = stepper.flow.field, stepper.layout
 
     def evaluate(x, spread):
-        given = jax.numpy.asarray([0, *stepper.flow.equation.numbers], x.dtype)
-        sources = field.summarise(layout, given, x, spread)
-        return layout.map(lambda block: jax.numpy.hstack(field.at(sources, given, block)), x)
+        args = jax.tree.map(jax.numpy.asarray, stepper.flow.equation.args(x.dtype))
+        sources = field.summarise(args, Cloud(layout, x, None, spread))
+        return layout.map(lambda block: jax.numpy.hstack(field.at(args, sources, block)), x)
 
     compiled = mapped(evaluate, mesh_of(jax.devices()), (SHARDED, REPLICATED), SHARDED, "cpu", Use.MOST)
     padded = np.pad(x, ((0, layout.rows * layout.devices - COUNT), (0, 0)))

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from msbtm.analysis.report import report
     from msbtm.errors import AccuracyWarning, InputError, RunError
     from msbtm.library.solving import solve
+    from msbtm.library.transport import transport
     from msbtm.model.builtin import builtin
     from msbtm.model.kernels import LinearKernel, SeparableKernel
     from msbtm.model.problem import Problem
@@ -46,6 +47,7 @@ __all__ = [
     "plot_series",
     "report",
     "solve",
+    "transport",
 ]
 
 # Loaded on first use, so that `msbtm --help` and `msbtm status` never wait for JAX.
@@ -59,6 +61,7 @@ _MODULES = {
     "model.problem": ("Problem",),
     "model.starts": ("Density", "Gaussian", "Mixture", "Particles", "Point", "Sampler", "Uniform"),
     "library.solving": ("solve",),
+    "library.transport": ("transport",),
     "analysis.plots": ("plot_density", "plot_marginals", "plot_particles", "plot_series"),
     "analysis.report": ("report",),
 }

@@ -8,9 +8,9 @@ from collections import Counter
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType
 
-from msbtm.solver.clock import Interval
 from msbtm.solver.layout import AXIS
 from msbtm.solver.program import Program
+from msbtm.solver.stepping.clock import Interval
 
 
 def _traced_for_gpus(assembly, devices):

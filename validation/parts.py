@@ -11,6 +11,7 @@ from msbtm.settings.schema import resolve
 from msbtm.solver.compiling import Use, mapped, mesh_of
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED, SHARDED
+from msbtm.solver.terms.term import Cloud
 
 
 def assembly_of(problem, **settings):
@@ -27,11 +28,11 @@ def simulation_of(assembly, devices=1, every=1.0):
 def field_on_particles(assembly, x, cells=0, devices=3, t=0.0):
     """The mean field and its slopes, with the particles sharded and in several blocks."""
     layout, field = Layout.of(len(x), devices, 64), assembly.field(cells)
-    given = jax.numpy.asarray([t, *assembly.equation.numbers], x.dtype)
+    args = jax.tree.map(jax.numpy.asarray, assembly.equation.args(x.dtype, t))
 
     def evaluate(x, spread):
-        summary = field.summarise(layout, given, x, spread)
-        return layout.map(lambda block: field.at(summary, given, block), x)
+        summary = field.summarise(args, Cloud(layout, x, None, spread))
+        return layout.map(lambda block: field.at(args, summary, block), x)
 
     compiled = mapped(evaluate, mesh_of(jax.devices()[:devices]), (SHARDED, REPLICATED), SHARDED, "cpu", Use.MOST)
     padded = np.pad(x, ((0, layout.rows * devices - len(x)), (0, 0)))

@@ -10,10 +10,10 @@ import numpy as np
 from msbtm.analysis.sources import Source
 from msbtm.errors import InputError
 from msbtm.solver.compiling import Use, mapped, mesh_of, shared
-from msbtm.solver.flow import Motion, Scene
+from msbtm.solver.kernel import Kernel
 from msbtm.solver.program import REPLICATED
 from msbtm.solver.record import Record
-from msbtm.solver.step import Stepper
+from msbtm.solver.state import Motion
 
 _POINTS_AT_ONCE = 2**18
 _BLOCK = 1024
@@ -27,9 +27,9 @@ class Replay:
             # The history holds every network at the widest, with idle units added.
             assembly = dataclasses.replace(assembly, grown_width=assembly.widest)
             cells = source.summary.get("mesh_cells", assembly.first_cells())
-            self._stepper, self._dtype = assembly.stepper(1, cells), assembly.dtype
+            self._kernel, self._dtype = assembly.kernel(1, cells), assembly.dtype
             self._numbers = assembly.equation.numbers.astype(self._dtype)
-            evaluate, mesh = functools.partial(_evaluate, self._stepper), mesh_of(jax.local_devices()[:1])
+            evaluate, mesh = functools.partial(_evaluate, self._kernel), mesh_of(jax.local_devices()[:1])
             self._motion = shared(
                 ("replay", assembly.structure, cells),
                 lambda: mapped(evaluate, mesh, REPLICATED, REPLICATED, assembly.platform, Use.SOME),
@@ -37,11 +37,11 @@ class Replay:
 
     def motion(self, frame: int, points: np.ndarray) -> Motion:
         """The flow as the network gives it, however far the points are from the particles."""
-        frames, flow, layout = self._source.frames, self._stepper.flow, self._stepper.layout
+        frames, flow, layout = self._source.frames, self._kernel.flow, self._kernel.layout
         t, sources = float(frames.time[frame]), None
         if (record := self._source.record(frame)) is None:
             raise InputError(f"The run has no score history at t = {t:g}. Run it with output.history = true.")
-        if not flow.field.compact or flow.collisions:
+        if not flow.is_compact:
             sources = np.pad(frames.position[frame].values, ((0, layout.rows - layout.total), (0, 0)))
         # Equal parts, so that one compiled program serves them all.
         size = -(-min(len(points), _POINTS_AT_ONCE) // _BLOCK) * _BLOCK
@@ -55,13 +55,14 @@ class Replay:
 
 
 def _evaluate(
-    stepper: Stepper, record: Record, t: jax.Array, numbers: jax.Array, sources: Any, points: jax.Array
+    kernel: Kernel, record: Record, t: jax.Array, numbers: jax.Array, sources: Any, points: jax.Array
 ) -> Motion:
-    flow, layout = stepper.flow, stepper.layout
-    spread = flow.network.geometry.in_space(record.model.shape._replace(spread=record.spread))[1]
-    scene = Scene(flow.given(t, numbers, record.summary), record.summary[flow.equation.mean_count :], spread)
+    flow, layout = kernel.flow, kernel.layout
+    theta, shape = record.theta, record.theta.shape._replace(spread=record.spread)
+    environment = flow.recalled(t, numbers, record.averages, shape)
     if sources is not None:
-        scene = flow.scored(flow.scene(layout, scene.given, sources, spread), layout, record.model, sources)
+        cloud = flow.cloud(layout, sources, shape)
+        environment = flow.with_scores(flow.environment(environment.args, cloud), cloud, theta)
     blocks = points.reshape(-1, _BLOCK, points.shape[1])
-    motions = jax.lax.map(lambda x: flow.motion(record.model, scene, x, flow.drift(scene, record.model, x)), blocks)
+    motions = jax.lax.map(lambda x: flow.motion(environment, theta, x, flow.drift(environment, x)), blocks)
     return jax.tree.map(lambda part: part.reshape(len(points), *part.shape[2:]), motions)

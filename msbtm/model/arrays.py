@@ -3,6 +3,7 @@
 import zlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from msbtm.errors import InputError
@@ -17,8 +18,17 @@ def real_array(value: Any, what: str) -> np.ndarray:
         raise InputError(f"{what} must be a real number or an array of them, not {value!r:.60}.") from None
 
 
-def finite_array(value: Any, what: str) -> np.ndarray:
+def is_traced(value: Any) -> bool:
+    """Whether it depends on the parameters of `msbtm.transport`, whose values were checked beforehand."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def finite_array(value: Any, what: str, traceable: bool = False) -> Any:
     """A copy, which later edits of the user's array leave alone."""
+    if is_traced(value):
+        if not traceable:
+            raise InputError(f"{what} cannot depend on a parameter that varies. Fix that parameter.")
+        return jax.numpy.asarray(value, float)
     array = real_array(value, what).copy()
     if not np.isfinite(array).all():
         raise InputError(f"{what} must be finite, but holds NaN or infinity.")
@@ -29,9 +39,9 @@ def checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array, float).data)
 
 
-def square_matrix(value: Any, dim: int, what: str) -> np.ndarray:
+def square_matrix(value: Any, dim: int, what: str, traceable: bool = False) -> Any:
     """A (dim, dim) matrix from a number, a diagonal or a matrix."""
-    array = finite_array(value, what)
+    array = finite_array(value, what, traceable)
     if array.shape in ((), (dim,)):
         return np.eye(dim) * array
     if array.shape != (dim, dim):
@@ -44,6 +54,8 @@ def square_matrix(value: Any, dim: int, what: str) -> np.ndarray:
 
 def require_semidefinite(matrices: np.ndarray, what: str) -> None:
     """Refuse asymmetric or negative matrices (..., d, d), whatever the units of each coordinate."""
+    if is_traced(matrices):
+        return
     diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)
     if (diagonal < 0).any():
         raise InputError(f"{what} is negative ({diagonal.min():.3g} on its diagonal). It must be at least 0.")

@@ -61,7 +61,7 @@ def _beside(x: np.ndarray, axis: int, end: float, inwards: int) -> tuple[float, 
 
 def tail_warp(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray) -> Warp:
     """`x` is the sample to probe on, and `start` one of the true start."""
-    if not terms.equation.varying_diffusion or terms.equation.collisions:
+    if not terms.equation.varying_diffusion or terms.equation.collisions or terms.equation.extra_terms:
         return Warp()
     with np.errstate(all="ignore"):
         warp = Warp.of(_warp_along(terms, t, x, start[:, axis], axis) for axis in range(x.shape[1]))

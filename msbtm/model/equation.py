@@ -14,13 +14,13 @@ from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.cut_start import cut_to
 from msbtm.model.formula_start import normalised
-from msbtm.model.lifting import lifted
+from msbtm.model.lifting import joined, lifted
 from msbtm.model.point_table import default_names
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
 from msbtm.model.snapshots import Snapshot, constants_in, operations_in
 from msbtm.model.starts import Density, Particles, Start, Uniform
-from msbtm.model.terms import Lifter, Term, TermReader
+from msbtm.model.terms import Args, Function, Lifter, TermReader
 
 MAX_DIMENSION = 256
 MAX_OBSERVABLES = 32
@@ -30,7 +30,7 @@ _START_NUMBERS = 2**20, 2**16  # In all, and in one array
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """The flux form. Every function takes `given` and one point or pair, and returns an array of their dtype."""
+    """The flux form. Every function takes `Args` and one point or pair, and returns an array of their dtype."""
 
     problem: Problem
     names: tuple[str, ...]
@@ -38,18 +38,19 @@ class Equation:
     bounds: Bounds
     start: Start  # The problem's, cut to the bounds
     lost_mass: float  # In that cut
-    drift: Term
-    kernel: Term | None
-    diffusion: Term  # Among the diffusing coordinates: a matrix if `full_diffusion`, else a diagonal
+    drift: Function
+    kernel: Function | None
+    diffusion: Function  # Among the diffusing coordinates: a matrix if `full_diffusion`, else a diagonal
     full_diffusion: bool
     varying_diffusion: bool
     diffusing: np.ndarray  # The coordinates along which the flow needs the score
-    collisions: Term | None
-    statistics: Term | None
+    collisions: Function | None
+    statistics: Function | None
     mean_count: int
-    observables: dict[str, Term]
-    numbers: np.ndarray  # Those that the terms read from `given`
-    log_density: Term | None  # The start's, of a point alone. It is also a tree of arrays, which holds its numbers.
+    observables: dict[str, Function]
+    extra_terms: tuple[Any, ...]  # Of the solver's own kind, from a subclass of `Problem`
+    numbers: np.ndarray  # Those that the terms read from `Args`
+    log_density: Function | None  # The start's, of a point alone. It is also a tree of arrays, which holds its numbers.
     breaks: np.ndarray  # In order
     timed: bool  # Whether any term reads the time
     landmarks: np.ndarray  # The numbers in such terms, in order. Any of them may be the time of a pulse.
@@ -61,7 +62,7 @@ class Equation:
         """All that a compiled step knows of the equation."""
         terms = self.drift, self.kernel, self.diffusion, self.collisions, self.statistics, *self.observables.items()
         forms = self.full_diffusion, self.varying_diffusion, self.mean_count, len(self.numbers), self.timed
-        return *terms, *forms, self.names, self.bounds, tuple(self.periods), tuple(self.diffusing)
+        return *terms, *self.extra_terms, *forms, self.names, self.bounds, tuple(self.periods), tuple(self.diffusing)
 
     @property
     def dim(self) -> int:
@@ -71,8 +72,9 @@ class Equation:
         stop = draws.total if stop is None else stop
         return wrap(self.start._draw(draws, first, stop, self.periods), self.periods)
 
-    def moved(self, x: Any, move: Any) -> Any:
-        return self.bounds.short_of_edges(wrap(x + move, self.periods), x)
+    def args(self, dtype: Any, t: float = 0.0) -> Args:
+        """With means of 0."""
+        return Args(np.array(t, dtype), self.numbers.astype(dtype), np.zeros(self.mean_count, dtype))
 
     def starting_from(self, start: Start) -> "Equation":
         if isinstance(start, Density):
@@ -107,33 +109,33 @@ def equation_of(problem: Problem) -> Equation:
         raise InputError(f"`names` must be {dim} different strings, one a coordinate, not {names!r:.80}.")
     if (both := bounds.bounded & (periods > 0)).any():
         raise InputError(f"{names[both.argmax()]} has both a period and bounds. Write None for one of them.")
-    terms = TermReader(problem, dim, bounds)
-    diffusion, lift = terms.diffusion(), Lifter(dim)
-    return Equation(
-        problem=problem,
-        names=names,
-        periods=periods,
-        bounds=bounds,
-        start=problem.initial,
-        lost_mass=0.0,
-        drift=lift(terms.drift(diffusion), 1, terms.mean_count),
-        kernel=lift(terms.kernel(), 2),
-        diffusion=lift(diffusion.at, 1, terms.mean_count),
-        full_diffusion=diffusion.full,
-        varying_diffusion=diffusion.varies,
-        diffusing=diffusion.coordinates,
-        collisions=lift(terms.collisions(), 2),
-        statistics=lift(terms.statistics),
-        mean_count=terms.mean_count,
-        observables={name: lift(term) for name, term in _observables(problem, terms).items()},
-        numbers=lift.numbers,
-        log_density=None,
-        breaks=_breaks(problem),
-        timed=bool(terms.timed),
-        landmarks=_landmarks(terms.timed),
-        constants=(*terms.matrices, *(part for each in terms.recorded for part in constants_in(each.values))),
-        operations=tuple(part.primitive.name for each in terms.recorded for part in operations_in(each.values)),
-    ).starting_from(problem.initial)
+    start: dict[str, Any] = {"start": problem.initial, "lost_mass": 0.0, "log_density": None}
+    fields = terms_of(problem, dim, bounds) | start
+    return Equation(problem, names, periods, bounds, breaks=_breaks(problem), **fields).starting_from(problem.initial)
+
+
+def terms_of(problem: Problem, dim: int, bounds: Bounds) -> dict[str, Any]:
+    """Those fields of an `Equation` that come from its terms."""
+    terms, lift = TermReader(problem, dim, bounds), Lifter(dim)
+    diffusion = terms.diffusion()
+    return {
+        "drift": lift(terms.drift(diffusion), 1, terms.mean_count),
+        "kernel": lift(terms.kernel(), 2),
+        "diffusion": lift(diffusion.at, 1, terms.mean_count),
+        "full_diffusion": diffusion.full,
+        "varying_diffusion": diffusion.varies,
+        "diffusing": diffusion.coordinates,
+        "collisions": lift(terms.collisions(), 2),
+        "statistics": lift(terms.statistics),
+        "mean_count": terms.mean_count,
+        "observables": {name: lift(term) for name, term in _observables(problem, terms).items()},
+        "extra_terms": problem._extra_terms(),
+        "numbers": joined(lift.numbers),
+        "timed": bool(terms.timed),
+        "landmarks": _landmarks(terms.timed),
+        "constants": (*terms.matrices, *(part for each in terms.recorded for part in constants_in(each.values))),
+        "operations": tuple(part.primitive.name for each in terms.recorded for part in operations_in(each.values)),
+    }
 
 
 def _space(problem: Problem) -> tuple[np.ndarray, Bounds]:
@@ -181,7 +183,7 @@ def _given_names(problem: Problem) -> tuple[str, ...] | None:
     return names
 
 
-def _observables(problem: Problem, terms: TermReader) -> dict[str, Term]:
+def _observables(problem: Problem, terms: TermReader) -> dict[str, Function]:
     given = {} if problem.observables is None else problem.observables
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise InputError('`observables` must give functions by name, as in {"energy": lambda x: x @ x / 2}.')

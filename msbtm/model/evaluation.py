@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from msbtm.model.equation import Equation
-from msbtm.model.terms import Term
+from msbtm.model.terms import Args, Function
 from msbtm.model.user_code import full_precision
 
 _PARTNERS = 16
@@ -23,16 +23,15 @@ class Evaluation:
         if equation.statistics:
             self._means = self.values(equation.statistics, t, cloud).mean(axis=0)
 
-    def given(self, t: Any) -> np.ndarray:
-        rest = np.append(self.equation.numbers, self._means)
-        return np.concatenate([np.asarray(t)[..., None], np.broadcast_to(rest, (*np.shape(t), len(rest)))], -1)
+    def args(self, t: Any) -> Args:
+        return Args(t, self.equation.numbers, self._means)
 
-    def with_slopes(self, term: Term, t: Any, x: np.ndarray, *partners: np.ndarray, along: Any = 1.0) -> Any:
+    def with_slopes(self, term: Function, t: Any, x: np.ndarray, *partners: np.ndarray, along: Any = 1.0) -> Any:
         """The values, and their slopes as the first point moves along a direction."""
-        given, along = self.given(np.broadcast_to(t, len(x))), np.broadcast_to(along, x.shape)
-        return tuple(np.asarray(part, np.float64) for part in _compiled(term)(given, along, x, *partners))
+        args, along = self.args(np.broadcast_to(t, len(x)).astype(float)), np.broadcast_to(along, x.shape)
+        return tuple(np.asarray(part, np.float64) for part in _compiled(term)(args, along, x, *partners))
 
-    def values(self, term: Term, t: Any, *points: np.ndarray) -> np.ndarray:
+    def values(self, term: Function, t: Any, *points: np.ndarray) -> np.ndarray:
         return self.with_slopes(term, t, *points)[0]
 
     def whole_drift(self, t: Any, x: np.ndarray) -> np.ndarray:
@@ -58,15 +57,15 @@ class Evaluation:
 
 
 @jax.jit
-def with_summed_slopes(function: Term, x: Any) -> tuple[jax.Array, jax.Array]:
+def with_summed_slopes(function: Function, x: Any) -> tuple[jax.Array, jax.Array]:
     """For a function of a point that is also a tree of arrays."""
     return jax.jvp(jax.vmap(function), (x,), (jnp.ones_like(x),))
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(term: Term) -> Callable[..., Any]:
-    def one(given: jax.Array, along: jax.Array, x: jax.Array, *partners: jax.Array) -> Any:
+def _compiled(term: Function) -> Callable[..., Any]:
+    def one(args: Args, along: jax.Array, x: jax.Array, *partners: jax.Array) -> Any:
         with full_precision():
-            return jax.jvp(lambda x: term(given, x, *partners), (x,), (jnp.asarray(along, x.dtype),))
+            return jax.jvp(lambda x: term(args, x, *partners), (x,), (jnp.asarray(along, x.dtype),))
 
-    return jax.jit(jax.vmap(one))
+    return jax.jit(lambda args, *rest: jax.vmap(one, (Args(0, None, None), *[0] * len(rest)))(args, *rest))

@@ -45,6 +45,7 @@ def fingerprint_of(
         "period": equation.periods.tolist(),
         "bounds": equation.bounds.as_lists(),
         "coordinates with noise": equation.diffusing.tolist(),
+        "extra terms": [repr(term) for term in equation.extra_terms] or None,
         "breaks": len(equation.breaks) or None,
     }
     if with_start:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
+from msbtm.model.arrays import is_traced
 from msbtm.model.snapshots import Shape, Snapshot
 from msbtm.model.user_code import full_precision
 
@@ -30,15 +31,19 @@ def lifted(
     examples = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
     with full_precision():
         traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-    numbers: list[float] = []
+    numbers: list[Any] = [np.zeros(0)]
 
     def place(value: Any, aval: Any) -> slice | None:
-        if aval.dtype != dtype or aval.size > min(largest, room - len(numbers)):
-            return None
-        if not np.any(value) or _selects(np.asarray(value)):  # The compiler drops the work on these.
-            return None
-        numbers.extend(np.asarray(value, dtype).ravel().tolist())
-        return slice(first + len(numbers) - aval.size, first + len(numbers))
+        held = sum(map(len, numbers))
+        if not is_traced(value):  # One that depends on a parameter of `msbtm.transport` must be an argument.
+            if aval.dtype != dtype or aval.size > min(largest, room - held):
+                return None
+            if not np.any(value := np.asarray(value, dtype)) or _selects(
+                value
+            ):  # The compiler drops the work on these.
+                return None
+        numbers.append(value.ravel())
+        return slice(first + held, first + held + aval.size)
 
     names: list[Any] = list(traced.jaxpr.constvars)
     equations = []
@@ -63,12 +68,16 @@ def lifted(
 
     def with_numbers(numbers: jax.Array, *arguments: jax.Array) -> jax.Array:
         values = [
-            numbers[source].reshape(name.aval.shape) if isinstance(source, slice) else source
+            numbers[source].reshape(name.aval.shape).astype(name.aval.dtype) if isinstance(source, slice) else source
             for name, source in zip(names, sources, strict=True)
         ]
         return jax.core.eval_jaxpr(jaxpr, values[:fixed], *values[fixed:], *arguments)[0]
 
-    return _canonical(with_numbers, [(first + len(numbers),), *shapes]), np.array(numbers)
+    return _canonical(with_numbers, [(first + len(vector := joined(numbers)),), *shapes]), vector
+
+
+def joined(vectors: list[Any]) -> Any:
+    return (jnp if is_traced(vectors) else np).concatenate(vectors).astype(float)
 
 
 def _selects(array: np.ndarray) -> bool:

@@ -57,7 +57,7 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
 
     if equation.statistics:
         sound("`statistics`", problem.statistics, equation.statistics)
-    affine = not equation.bounds and not equation.collisions
+    affine = not (equation.bounds or equation.collisions or equation.extra_terms)
     if equation.varying_diffusion:
         what, function = ("The diffusion", problem.diffusion) if problem.noise is None else ("The noise", problem.noise)
         values, (later, slopes) = (

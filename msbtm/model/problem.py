@@ -46,3 +46,7 @@ class Problem:
     names: Sequence[str] | None = None
     observables: Mapping[str, Callable[..., Any]] | None = None
     breaks: Sequence[float] | None = None
+
+    def _extra_terms(self) -> tuple[Any, ...]:
+        """For a subclass that adds terms to the solver, as `docs/contributing.md` shows. It is not public."""
+        return ()

@@ -59,8 +59,6 @@ class Snapshot:
 
     def holds_the_numbers_of(self, other: "Snapshot") -> bool:
         """And its operations. Unlike the digest, this ignores names, which for a callback may hold an address."""
-        if any(isinstance(each, jax.core.Tracer) for each in other.values.consts):
-            return False  # It kept a value from the call before.
         ours, theirs = (
             (
                 [equation.primitive.name for equation in operations_in(each.values)],
@@ -114,8 +112,9 @@ def constants_in(traced: Any) -> Iterator[np.ndarray]:
         jaxpr = getattr(part, "jaxpr", part)
         operands = [*jaxpr.outvars, *(name for equation in jaxpr.eqns for name in equation.invars)]
         for constant in (*getattr(part, "consts", ()), *(each.val for each in operands if isinstance(each, Literal))):
-            dtype = getattr(constant, "dtype", float)
-            keyed = jnp.issubdtype(dtype, jax.dtypes.prng_key)
+            if isinstance(constant, jax.core.Tracer):  # It has no value yet, so it is known by its identity.
+                constant = id(constant)
+            keyed = jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
             yield np.asarray(jax.random.key_data(constant) if keyed else constant)
 
 

@@ -58,8 +58,8 @@ def _watched(given: Any, own: np.ndarray) -> np.ndarray:
 class _CubeStart(Start):
     """A start that is a map of the unit cube, and can therefore use Sobol points."""
 
-    mean: np.ndarray
-    cov: np.ndarray
+    mean: Any  # These are JAX's tracers if they depend on a parameter of `msbtm.transport`.
+    cov: Any
 
     @abstractmethod
     def _from_cube(self, uniforms: np.ndarray) -> np.ndarray: ...
@@ -82,16 +82,22 @@ class _CubeStart(Start):
 
 
 class Gaussian(_CubeStart):
-    """A normal density. `cov` is a variance, a diagonal or a matrix. Periodic coordinates wrap it."""
+    """A normal density. Periodic coordinates wrap it.
+
+    Args:
+        mean: one number for each coordinate.
+        cov: the covariance, as one variance, a diagonal or a matrix.
+    """
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        self.mean = np.atleast_1d(finite_array(mean, "The Gaussian's mean"))
+        self.mean = finite_array(mean, "The Gaussian's mean", traceable=True)
+        self.mean = self.mean[None] if self.mean.ndim == 0 else self.mean
         if self.mean.ndim != 1 or not self.mean.size:
             raise InputError(f"The Gaussian's mean has shape {self.mean.shape}. Give one number a coordinate.")
-        self.cov = square_matrix(cov, len(self.mean), "The Gaussian's cov")
+        self.cov = square_matrix(cov, len(self.mean), "The Gaussian's cov", traceable=True)
         require_semidefinite(self.cov, "The Gaussian's cov")
         try:
-            self._root = np.linalg.cholesky(self.cov)
+            self._root = self.cov.__array_namespace__().linalg.cholesky(self.cov)
         except np.linalg.LinAlgError:
             raise InputError(
                 "The Gaussian's cov is singular, so it has no density. Give every direction some variance."
@@ -105,13 +111,15 @@ class Gaussian(_CubeStart):
         return self.mean + ndtri(uniforms) @ self._root.T
 
     def _log_density(self, periods: np.ndarray) -> LogDensity:
-        deviation = np.sqrt(np.diag(self.cov))
-        reach = np.where(periods > 0, np.ceil(5 * deviation / np.where(periods > 0, periods, 1) - 0.5), 0)
+        xp, reach = self.cov.__array_namespace__(), np.zeros(len(periods))
+        if periods.any():
+            deviation = np.sqrt(np.diag(finite_array(self.cov, "With a period, the Gaussian's cov")))
+            reach = np.where(periods > 0, np.ceil(5 * deviation / np.where(periods > 0, periods, 1) - 0.5), 0)
         if np.prod(2 * reach + 1) > _MAX_IMAGES:
             raise InputError("The Gaussian wraps around its periods too often. Use msbtm.Uniform instead.")
         images = np.array(list(itertools.product(*(np.arange(-n, n + 1) for n in reach)))) * periods
-        whitening = np.linalg.inv(self._root).T
-        constant = float(np.log(np.diag(whitening)).sum() - len(self.mean) / 2 * np.log(2 * np.pi))
+        whitening = xp.linalg.inv(self._root).T
+        constant = xp.log(xp.diag(whitening)).sum() - len(self.mean) / 2 * np.log(2 * np.pi)
 
         def log_density(x: jax.Array) -> jax.Array:
             offsets = wrap(x - self.mean.astype(x.dtype), periods) + images.astype(x.dtype)
@@ -122,7 +130,12 @@ class Gaussian(_CubeStart):
 
 
 class Mixture(_CubeStart):
-    """A weighted sum of Gaussians. The weights default to equal ones and need not add up to 1."""
+    """A weighted sum of Gaussians.
+
+    Args:
+        components: a list of `Gaussian`, all in the same number of coordinates.
+        weights: one positive number for each. They need not add up to 1, and are equal by default.
+    """
 
     def __init__(self, components: Sequence[Gaussian], weights: Any = None) -> None:
         self.components = list(components) if isinstance(components, Sequence) else []
@@ -134,25 +147,30 @@ class Mixture(_CubeStart):
         if shares.shape != (len(components),) or (shares <= 0).any():
             raise InputError(f"The Mixture needs {len(components)} positive weights, one a component.")
         self.weights = shares / shares.sum()
-        centres = np.array([part.mean for part in self.components])
-        self.mean = self.weights @ centres
-        spreads = [part.cov + np.outer(part.mean - self.mean, part.mean - self.mean) for part in components]
-        self.cov = np.tensordot(self.weights, spreads, 1)
+        weighed = list(zip(self.weights, self.components, strict=True))
+        self.mean = sum(weight * part.mean for weight, part in weighed)
+        self.cov = sum(weight * (part.cov + (gap := part.mean - self.mean) * gap[:, None]) for weight, part in weighed)
         self._shares = _watched(weights, shares)
 
     def _current(self) -> "Mixture":
         return Mixture([part._current() for part in self.components], self._shares)
 
     def _from_cube(self, uniforms: np.ndarray) -> np.ndarray:
-        # The first coordinate picks the component and is then stretched, so each keeps evenly spread points.
-        edges = np.cumsum(self.weights) - self.weights
-        chosen = np.searchsorted(edges, uniforms[:, 0], side="right") - 1
-        uniforms = uniforms.copy()
-        uniforms[:, 0] = np.clip((uniforms[:, 0] - edges[chosen]) / self.weights[chosen], 1e-10, 1 - 1e-10)
+        chosen, uniforms = self._split(uniforms)
         points = np.empty_like(uniforms)
         for number, part in enumerate(self.components):
             points[chosen == number] = part._from_cube(uniforms[chosen == number])
         return points
+
+    def _split(self, uniforms: Any) -> tuple[Any, Any]:
+        """The first coordinate picks the component and is then stretched, so each keeps evenly spread points."""
+        xp, edges = uniforms.__array_namespace__(), np.cumsum(self.weights) - self.weights
+        chosen, tiny = (
+            xp.searchsorted(edges, uniforms[:, 0], side="right") - 1,
+            max(np.finfo(uniforms.dtype).eps, 1e-10),
+        )
+        first = xp.clip((uniforms[:, 0] - xp.take(edges, chosen)) / xp.take(self.weights, chosen), tiny, 1 - tiny)
+        return chosen, xp.column_stack([first, uniforms[:, 1:]])
 
     def _log_density(self, periods: np.ndarray) -> LogDensity:
         parts = [part._log_density(periods) for part in self.components]
@@ -160,7 +178,11 @@ class Mixture(_CubeStart):
 
 
 class Uniform(Start):
-    """Uniform on the coordinates that have a period or two bounds. `others` is a Gaussian or Mixture for the rest."""
+    """Uniform on the coordinates that have a period or two bounds.
+
+    Args:
+        others: a `Gaussian` or `Mixture` for the remaining coordinates, if there are any.
+    """
 
     def __init__(self, others: Gaussian | Mixture | None = None) -> None:
         if others is not None and not isinstance(others, _CubeStart):
@@ -208,6 +230,9 @@ class Point(Start):
     """All the mass at one point, for a transition density.
 
     The first frame shows a Gaussian about it, far narrower than the cloud at the next frame.
+
+    Args:
+        position: one number for each coordinate.
     """
 
     def __init__(self, position: Any) -> None:
@@ -230,10 +255,13 @@ class Point(Start):
 
 
 class Sampler(Start):
-    """Any density, from `sample(key, count) -> (count, d)` and, if known, `log_density(x) -> ()`.
+    """Any density, from a function that draws points.
 
-    The log-density must be normalised, and on periodic coordinates periodic. With `uniforms=k`, `sample` instead maps
-    an array (count, k) of points of the unit cube. Those are Sobol points, which have far less noise.
+    Args:
+        sample: `(key, count) -> (count, d)`, for a key of `jax.random`.
+        log_density: `x -> ()`, normalised, and periodic in periodic coordinates. Without it, one is fitted.
+        uniforms: a number k, with which `sample` instead maps an array (count, k) of points of the unit cube.
+            Those are Sobol points, which have far less noise.
     """
 
     def __init__(
@@ -271,9 +299,11 @@ class Sampler(Start):
 
 
 class Density(Start):
-    """A density in `dim` coordinates, given by its logarithm `log_density(x) -> ()` up to a constant.
+    """A density given by a formula. The run draws from it within the Problem's bounds, and normalises it there.
 
-    The run draws from it within the Problem's bounds, and finds the constant that normalises it there.
+    Args:
+        log_density: its logarithm up to a constant, as `x -> ()`.
+        dim: the number of coordinates.
     """
 
     def __init__(self, log_density: Callable[..., Any], dim: int) -> None:
@@ -295,11 +325,13 @@ class Density(Start):
 
 
 class Particles(Start):
-    """Given particles, one a row: an array (N, d), a pandas DataFrame, or the path of a `.npy` or CSV file.
+    """Given particles, one a row.
 
-    Columns that have the Problem's `names` are its coordinates; otherwise all count by place, except an index.
-    `columns` chooses them instead, in the coordinates' order, by name or by number from 0.
-    Without `log_density(x) -> ()` the run fits one to the points.
+    Args:
+        points: an array (N, d), a pandas DataFrame, or the path of a `.npy` or CSV file.
+        log_density: `x -> ()`, normalised. Without it, one is fitted to the points.
+        columns: the coordinates' columns in order, by name or by number from 0. By default they are those with the
+            Problem's `names`, or else all except an index.
     """
 
     def __init__(

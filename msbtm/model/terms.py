@@ -1,6 +1,6 @@
 """The terms of an equation, each checked and put in the one form that the solver reads.
 
-Every term takes `given` first: a vector of the time, the equation's numbers, and the cloud's means of its statistics.
+Every term takes `Args` first, and then a point or a pair of them.
 """
 
 import inspect
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from msbtm.errors import InputError
-from msbtm.model.arrays import finite_array, require_semidefinite, square_matrix
+from msbtm.model.arrays import finite_array, is_traced, require_semidefinite, square_matrix
 from msbtm.model.bounds import Bounds
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.lifting import lifted
@@ -22,46 +22,53 @@ from msbtm.model.snapshots import Shape, Snapshot
 from msbtm.model.user_code import checked_function, located
 
 MAX_STATISTICS = 2**17
-# With more, a pair sum could not take `given` apart.
+# With more, a pair sum could not take `args` apart.
 _MOST_NUMBERS, _LARGEST_LIFTED = 200, 64
 
-Term = Callable[..., jax.Array]
+Function = Callable[..., jax.Array]
+
+
+class Args(NamedTuple):
+    """What a term may depend on beside its points."""
+
+    t: Any
+    numbers: Any  # The equation's, taken out of its functions so that one compiled program serves all their values
+    means: Any  # Of the Problem's `statistics` over the cloud
 
 
 @dataclass(frozen=True)
 class Linear:
-    matrix: Term
+    matrix: Function
 
-    def __call__(self, given: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
-        return (x - y) @ self.matrix(given).T
+    def __call__(self, args: Args, x: jax.Array, y: jax.Array) -> jax.Array:
+        return (x - y) @ self.matrix(args).T
 
 
 @dataclass(frozen=True)
 class Separable:
-    target: Term
-    source: Term
+    target: Function
+    source: Function
 
-    def __call__(self, given: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
-        return self.target(given, x) @ self.source(given, y)
+    def __call__(self, args: Args, x: jax.Array, y: jax.Array) -> jax.Array:
+        return self.target(args, x) @ self.source(args, y)
 
 
 @dataclass(frozen=True)
 class Lifted:
-    """A term that reads its numbers from `given`. Those of one structure are equal."""
+    """A term that reads its numbers from `args`. Those of one structure are equal."""
 
-    function: Term
+    function: Function
     mean_count: int
 
-    def __call__(self, given: jax.Array, *points: jax.Array) -> jax.Array:
-        own = jnp.append(given[:1], given[-self.mean_count :]) if self.mean_count else given[:1]
-        return self.function(given, own, *points)
+    def __call__(self, args: Args, *points: jax.Array) -> jax.Array:
+        return self.function(args.numbers, args.t, args.means[: self.mean_count], *points)
 
 
 class Lifter:
     """Collects the numbers of one equation's terms."""
 
     def __init__(self, dim: int) -> None:
-        self._dim, self.numbers = dim, np.zeros(0)
+        self._dim, self.numbers = dim, list[Any]()
 
     def __call__(self, term: Any, points: int = 1, mean_count: int = 0) -> Any:
         if term is None:
@@ -70,18 +77,24 @@ class Lifter:
             return Linear(self(term.matrix, 0))
         if isinstance(term, Separable):
             return Separable(self(term.target), self(term.source))
-        shapes, held = [(1 + mean_count,), *[(self._dim,)] * points], len(self.numbers)
-        function, numbers = lifted(term, shapes, 1 + held, _MOST_NUMBERS - held, _LARGEST_LIFTED)
-        self.numbers = np.append(self.numbers, numbers)
+        shapes, held = [(), (mean_count,), *[(self._dim,)] * points], sum(map(len, self.numbers))
+        function, numbers = lifted(
+            lambda t, means, *points: term(Args(t, None, means), *points),
+            shapes,
+            held,
+            _MOST_NUMBERS - held,
+            _LARGEST_LIFTED,
+        )
+        self.numbers.append(numbers)
         return Lifted(function, mean_count)
 
 
 class Diffusion(NamedTuple):
-    at: Term  # Among the diffusing coordinates: a matrix if `full`, else a diagonal
+    at: Function  # Among the diffusing coordinates: a matrix if `full`, else a diagonal
     full: bool
     varies: bool
     coordinates: np.ndarray
-    correction: Term | None = None  # What an SDE's drift loses when it is put in flux form
+    correction: Function | None = None  # What an SDE's drift loses when it is put in flux form
 
 
 class TermReader:
@@ -102,28 +115,27 @@ class TermReader:
 
     def checked(
         self, what: str, function: Any, names: Sequence[str], allowed: Sequence[Shape] | None
-    ) -> tuple[Term, Shape]:
-        """A function of the named arguments, as one of `given` and its points, which it never sees out of bounds."""
+    ) -> tuple[Function, Shape]:
+        """A function of the named arguments, as one of `args` and its points, which it never sees out of bounds."""
         shapes = {name: {"t": (), "m": self._means or ()}.get(name, (self._dim,)) for name in names}
         plain, shape = checked_function(what, function, shapes, allowed)
         self.recorded.append(plain)
         if "t" in names and plain.reads(0):
             self.timed.append(plain)
 
-        def term(given: jax.Array, *points: jax.Array) -> jax.Array:
-            time = [given[0]] if "t" in names else []
-            means = [given[len(given) - self.mean_count :].reshape(shapes["m"])] if "m" in names else []
+        def term(args: Args, *points: jax.Array) -> jax.Array:
+            time, means = [args.t] * ("t" in names), [args.means.reshape(shapes["m"])] if "m" in names else []
             return plain(*time, *map(self._bounds.inside, points), *means)
 
         return term, shape
 
-    def drift(self, diffusion: Diffusion) -> Term:
-        own: Term = lambda given, x: jnp.zeros_like(x)  # noqa: E731
+    def drift(self, diffusion: Diffusion) -> Function:
+        own: Function = lambda args, x: jnp.zeros_like(x)  # noqa: E731
         if self._problem.drift is not None:
             own = self._coefficient("The drift", self._problem.drift, [(self._dim,)])[0]
         if (correction := diffusion.correction) is None:
             return own
-        return lambda given, x: own(given, x) - correction(given, x)
+        return lambda args, x: own(args, x) - correction(args, x)
 
     def diffusion(self) -> Diffusion:
         problem, dim = self._problem, self._dim
@@ -146,29 +158,29 @@ class TermReader:
             found = self._constant_diffusion()
         if problem.collisions is None or found.full:
             return found
-        return found._replace(at=lambda given, x: jnp.diag(found.at(given, x)), full=True)
+        return found._replace(at=lambda args, x: jnp.diag(found.at(args, x)), full=True)
 
-    def kernel(self) -> Term | None:
+    def kernel(self) -> Function | None:
         kernel, dim = self._problem.kernel, self._dim
         if kernel is None:
             return None
         if isinstance(kernel, LinearKernel):
             if not callable(kernel.matrix):
-                matrix = square_matrix(kernel.matrix, dim, "The LinearKernel's matrix")
+                matrix = square_matrix(kernel.matrix, dim, "The LinearKernel's matrix", traceable=True)
                 self.matrices.append(matrix)
-                return Linear(lambda given: jnp.asarray(matrix, given.dtype))
+                return Linear(lambda args: jnp.asarray(matrix, args.t.dtype))
             at, shape = self.checked("The LinearKernel's matrix", kernel.matrix, ["t"], [(), (dim,), (dim, dim)])
-            return Linear(at if len(shape) == 2 else lambda given: jnp.diag(self._as_diagonal(at)(given)))
+            return Linear(at if len(shape) == 2 else lambda args: jnp.diag(self._as_diagonal(at)(args)))
         if isinstance(kernel, SeparableKernel):
             source, terms = self._timed("The kernel's source", kernel.source, ["y"], None)
             if len(terms) != 1:
                 raise InputError(f"{located('The source', kernel.source)} returned shape {terms}, not (m,).")
             shapes = [(dim, *terms), terms] if dim == 1 else [(dim, *terms)]
             target, _ = self._timed("The kernel's target", kernel.target, ["x"], shapes)
-            return Separable(lambda given, x: target(given, x).reshape(dim, -1), source)
+            return Separable(lambda args, x: target(args, x).reshape(dim, -1), source)
         return self._timed("The kernel", kernel, ["x", "y"], [(dim,)])[0]
 
-    def collisions(self) -> Term | None:
+    def collisions(self) -> Function | None:
         if self._problem.collisions is None:
             return None
         if self._bounds:
@@ -177,32 +189,37 @@ class TermReader:
 
     def _timed(
         self, what: str, function: Any, points: list[str], allowed: Sequence[Shape] | None
-    ) -> tuple[Term, Shape]:
+    ) -> tuple[Function, Shape]:
         return self.checked(what, function, ["t"] * (_required(function) == len(points) + 1) + points, allowed)
 
-    def _coefficient(self, what: str, function: Any, allowed: list[Shape] | None) -> tuple[Term, Shape]:
+    def _coefficient(self, what: str, function: Any, allowed: list[Shape] | None) -> tuple[Function, Shape]:
         takes_means = self._means is not None and _required(function) == 3
         return self.checked(what, function, ["t", "x", *["m"] * takes_means], allowed)
 
-    def _as_diagonal(self, function: Term) -> Term:
+    def _as_diagonal(self, function: Function) -> Function:
         return lambda *arguments: jnp.broadcast_to(function(*arguments).reshape(-1), self._dim)
 
     def _constant_diffusion(self) -> Diffusion:
         problem, dim = self._problem, self._dim
         if problem.noise is None:
-            matrix = square_matrix(0 if problem.diffusion is None else problem.diffusion, dim, "The diffusion")
+            matrix = square_matrix(
+                0 if problem.diffusion is None else problem.diffusion, dim, "The diffusion", traceable=True
+            )
             require_semidefinite(matrix, "The diffusion")
         else:
-            noise = finite_array(problem.noise, "The noise")
+            noise = finite_array(problem.noise, "The noise", traceable=True)
             self._require_noise_shape("The noise", noise.shape)
             matrix = noise @ noise.T / 2 if noise.ndim == 2 else np.eye(dim) * noise**2 / 2
         self.matrices.append(matrix)
+        if is_traced(matrix):  # Any entry that it was given may be other than 0 for some value of the parameters.
+            full = dim > 1 and jnp.asarray(problem.diffusion if problem.noise is None else problem.noise).ndim == 2
+            return Diffusion(lambda args, x: matrix if full else jnp.diag(matrix), full, False, np.arange(dim))
         some = matrix.any() and problem.collisions is None
         diffusing = np.flatnonzero(np.diag(matrix)) if some else np.arange(dim)
         matrix = matrix[np.ix_(diffusing, diffusing)]
         full = bool((matrix != np.diag(np.diag(matrix))).any())
         constant = matrix if full else np.diag(matrix)
-        return Diffusion(lambda given, x: jnp.asarray(constant, x.dtype), full, False, diffusing)
+        return Diffusion(lambda args, x: jnp.asarray(constant, x.dtype), full, False, diffusing)
 
     def _varying_noise(self) -> Diffusion:
         function, shape = self._coefficient("The noise", self._problem.noise, None)
@@ -210,17 +227,17 @@ class TermReader:
         ito, dim = self._problem.calculus == "ito", self._dim
         full, diagonal = len(shape) == 2 and dim > 1, self._as_diagonal(function)
 
-        def diffusion(given: jax.Array, x: jax.Array) -> jax.Array:
+        def diffusion(args: Args, x: jax.Array) -> jax.Array:
             if len(shape) < 2:
-                return diagonal(given, x) ** 2 / 2
-            noise = function(given, x)
+                return diagonal(args, x) ** 2 / 2
+            noise = function(args, x)
             return noise @ noise.T / 2 if full else jnp.sum(noise**2, axis=1) / 2
 
-        def correction(given: jax.Array, x: jax.Array) -> jax.Array:
+        def correction(args: Args, x: jax.Array) -> jax.Array:
             """∇·D in Itô's calculus, and σ(∇·σ)/2 in Stratonovich's. For a diagonal σ the second is half the first."""
             if full and not ito:
-                return function(given, x) @ jnp.einsum("kmk->m", jax.jacfwd(function, 1)(given, x)) / 2
-            slopes = jax.jacfwd(diffusion, 1)(given, x)
+                return function(args, x) @ jnp.einsum("kmk->m", jax.jacfwd(function, 1)(args, x)) / 2
+            slopes = jax.jacfwd(diffusion, 1)(args, x)
             return jnp.einsum("kll->k", slopes) if full else jnp.diagonal(slopes) / (1 if ito else 2)
 
         return Diffusion(diffusion, full, True, np.arange(dim), correction)

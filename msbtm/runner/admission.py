@@ -15,6 +15,7 @@ from msbtm.model.probes import probe
 from msbtm.model.sampling import Draws
 from msbtm.model.starts import Particles, Point
 from msbtm.settings.schema import Flat, Settings
+from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 
 _FEWEST_PARTICLES = 16
@@ -61,6 +62,8 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
             'The published training knows no walls. With `bounds`, use recipe = "fast" with the default '
             "training.output_layer, training.loss and network.whiten."
         )
+    if equation.bounds and any(term.needs_score for term in equation.extra_terms):
+        raise InputError("A term that needs the score would carry mass across the `bounds`. Remove them.")
     _require_resolved(assembly)
     assembly.first_cells()  # Refuses a mesh that cannot be used.
     return assembly
@@ -98,7 +101,7 @@ def _require_resolved(assembly: Assembly) -> None:
     with np.errstate(over="ignore"):
         sample = assembly.equation.draw(Draws(256, sobol=False)).astype(assembly.dtype)
     limits, spread = np.finfo(sample.dtype), sample.astype(np.float64).std(axis=0)
-    blurred = spread < 1e3 * limits.eps * np.abs(sample).mean(axis=0)
+    blurred = spread < policy.BLURRED_ROUNDINGS * limits.eps * np.abs(sample).mean(axis=0)
     if (unusable := blurred | ~((spread > limits.tiny ** (1 / 3)) & (spread < limits.max ** (1 / 3)))).any():
         axis = unusable.argmax()
         raise InputError(

@@ -16,8 +16,8 @@ from msbtm.runner.ranks import slurm_number, tasks_on_this_node
 from msbtm.settings.schema import Settings
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import Options
+from msbtm.solver.policy import MOST_WIDTH
 from msbtm.solver.program import shown_paths
-from msbtm.solver.sizing import MOST_WIDTH
 
 _INTERPRETER_BYTES = 700 * 2**20
 # A step holds the state, a trial state and the stages' sums. Measured by hpc/large.py.

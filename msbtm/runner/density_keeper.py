@@ -11,20 +11,11 @@ from msbtm.estimation.audit import Audit, Sample, audit, stated_accuracy
 from msbtm.estimation.opened import Opened, Opening
 from msbtm.model.cut_start import uncut
 from msbtm.model.starts import Particles, Sampler
+from msbtm.solver import policy
 from msbtm.solver.program import Program
 from msbtm.solver.score.network import directions_of
-from msbtm.solver.step import State
+from msbtm.solver.state import State
 from msbtm.storage.progress import DensityRecord
-
-_AUDITED = 4096
-# Steps between audits. They lengthen for as long as the disagreement, taken to grow steadily, leaves room.
-_FIRST_WAIT, _LONGEST_WAIT, _MOST_GROWTH, _ROOM = 4, 64, 4, 0.8
-_ROOM_ONCE_ANCHORED = 0.25  # A new fit is then the better one long before the carried one would be given up.
-_MEMORY = 0.7  # Of the rate's bias, from one anchoring to the next
-_LEAST_GAIN = 0.25
-# The flow evens out independent points at this rate, against the integral of mean(s·Ds), and down to this share.
-_EVENING, _LEAST_NOISE = 6.0, 0.03
-_MIXED, _EXPOSURE_A_FIT = 1.5, 0.04
 
 
 class DensityKeeper:
@@ -44,13 +35,17 @@ class DensityKeeper:
         elif record.mixing is not None:
             record.mixing += exposure
         # A start that the user describes may have no log-density, or a wrong one.
-        first = 0 if isinstance(uncut(self._equation.start), Particles | Sampler) else _FIRST_WAIT
+        first = 0 if isinstance(uncut(self._equation.start), Particles | Sampler) else policy.FIRST_AUDIT
         # A fit to the start's own points keeps their noise, which diffusion is meanwhile taking out of the positions.
-        improving = record.mixing is not None and record.mixing < _MIXED and record.exposure > _EXPOSURE_A_FIT
+        improving = (
+            record.mixing is not None
+            and record.mixing < policy.MIXED_EXPOSURE
+            and record.exposure > policy.EXPOSURE_A_FIT
+        )
         if improving or steps >= max(record.next_audit, first):
             state = self._audit(state, values, steps)
-        values["entropy_rate"] = values["entropy_rate"] - state.summary.dtype.type(record.rate_excess)
-        values["density_error"] = state.summary.dtype.type(record.error)
+        values["entropy_rate"] = values["entropy_rate"] - state.averages.dtype.type(record.rate_excess)
+        values["density_error"] = state.averages.dtype.type(record.error)
         return state
 
     def warnings(self) -> dict[str, str]:
@@ -66,50 +61,54 @@ class DensityKeeper:
     def _audit(self, state: State, values: dict[str, Any], steps: int) -> State:
         record, equation = self._record, self._equation
         *parts, velocity, divergence = jax.device_get(self._program.sample(state))
-        sample, hints = Sample(*parts), directions_of(jax.device_get(state.fit.model), self._equation.dim)
+        sample, directions = Sample(*parts), directions_of(jax.device_get(state.fit.theta), self._equation.dim)
         opening = Opening.around(sample.position.astype(float), equation.bounds, self._program.assembly.warp)
 
         def audited(count: int) -> Audit | None:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 part = sample.first(count).opened(opening, equation.diffusing)
                 found = audit(
-                    part, equation.periods, equation.diffusing, hints, exposure, values["overfit"], even, noise
+                    part, equation.periods, equation.diffusing, directions, exposure, values["overfit"], even, noise
                 )
                 return found if np.isfinite(found.fit_error) else None
             return None
 
         exposure, whole, even = record.exposure, len(sample.position), self._program.assembly.evenly_spread
-        # In more dimensions the network resolves a smaller share of that noise.
-        noise = max(np.exp(-_EVENING * (record.mixing or 0) / equation.dim**2), _LEAST_NOISE ** (1 / equation.dim))
-        found = audited(whole if record.anchored or np.isnan(sample.log_density[0]) else _AUDITED)
-        if found and 1 < found.strain < np.inf and not record.anchored and whole > _AUDITED:
+        noise = policy.noise_left(record.mixing or 0, equation.dim)
+        found = audited(whole if record.anchored or np.isnan(sample.log_density[0]) else policy.QUICK_AUDIT)
+        if found and 1 < found.disagreement < np.inf and not record.anchored and whole > policy.QUICK_AUDIT:
             found = audited(whole)
         age = steps - record.anchor_step
         if found is None:
             anchors, wait, record.error = False, age, min(record.error + exposure, 1e30)
         else:
             # A fit that has replaced the carried one is renewed, unless the cloud has outgrown it.
-            anchors = found.strain > 1 or (record.anchored and found.fit_error < 2 * record.error)
+            anchors = found.disagreement > 1 or (record.anchored and found.fit_error < 2 * record.error)
             # One that has overshot was growing faster than steadily.
-            room = _ROOM_ONCE_ANCHORED if record.anchored or anchors else _ROOM
-            lifetime = room * age / max(found.strain, found.strain**2, 1e-9) if age else _FIRST_WAIT
-            wait = int(min(lifetime if anchors else max(lifetime - age, age / 2), _MOST_GROWTH * max(age, 1)))
+            room = policy.AUDIT_ROOM_ONCE_FITTED if record.anchored or anchors else policy.AUDIT_ROOM
+            lifetime = room * age / max(found.disagreement, found.disagreement**2, 1e-9) if age else policy.FIRST_AUDIT
+            wait = int(
+                min(lifetime if anchors else max(lifetime - age, age / 2), policy.AUDIT_WAIT_GROWTH * max(age, 1))
+            )
             record.error = found.fit_error if anchors else max(found.carried_error, record.anchored * record.error)
-        anchors, wait = self._agreed([anchors, min(max(wait, 1), _LONGEST_WAIT)])
+        anchors, wait = self._agreed([anchors, min(max(wait, 1), policy.LONGEST_AUDIT_WAIT)])
         record.next_audit = steps + int(wait)
         if not anchors:
             return state
         assert found is not None
         fitted = Opened(opening, found.fitted.log_density)
         rounded = jax.tree.map(lambda part: np.asarray(part, velocity.dtype), fitted)
-        log_density, entropy = self._program.evaluate(state.cloud.position, rounded)
+        log_density, entropy = self._program.evaluate(state.particles.position, rounded)
         growths = -np.sum(velocity * fitted.score(sample.position.astype(float)), axis=1)
         excess = float(divergence.mean(dtype=float) - growths.mean())
-        surplus, record.surplus = float(state.clock.surplus) - record.surplus, float(state.clock.surplus)
-        self._estimate_rate(values, float(values["entropy"] - entropy) - surplus, excess, growths, found)
+        gap, record.quadrature_gap = (
+            float(state.clock.quadrature_gap) - record.quadrature_gap,
+            float(state.clock.quadrature_gap),
+        )
+        self._estimate_rate(values, float(values["entropy"] - entropy) - gap, excess, growths, found)
         values["entropy"] = np.asarray(entropy)
         record.anchored, record.anchor_step, record.anchor_time, record.exposure = True, steps, record.time, 0.0
-        return state._replace(cloud=state.cloud._replace(log_density=log_density))
+        return state._replace(particles=state.particles._replace(log_density=log_density))
 
     def _estimate_rate(
         self, values: dict[str, Any], drift: float, excess: float, growths: np.ndarray, found: Audit
@@ -122,11 +121,15 @@ class DensityKeeper:
         noise, rate = float(growths.std() / len(growths) ** 0.5) + 1e-30, carried - excess
         if record.anchored:
             span = record.time - record.anchor_time
-            record.bias_sum = _MEMORY * record.bias_sum + drift - span * (excess + record.fit_excess) / 2
-            record.bias_span = _MEMORY * record.bias_span + span
+            record.bias_sum = policy.RATE_MEMORY * record.bias_sum + drift - span * (excess + record.fit_excess) / 2
+            record.bias_span = policy.RATE_MEMORY * record.bias_span + span
             # Over a short span the drift is mostly the noise of the two fits.
             shortest = found.fitted.mass_error / noise
-            rate -= record.bias_sum * record.bias_span / (record.bias_span**2 + 10 * shortest**2 + 1e-300)
+            rate -= (
+                record.bias_sum * record.bias_span / (record.bias_span**2 + policy.RATE_NOISE * shortest**2 + 1e-300)
+            )
             # A change within the sample's noise is followed only in part.
-            rate = record.rate + (rate - record.rate) * min(max(abs(rate - record.rate) / noise, _LEAST_GAIN), 1)
+            rate = record.rate + (rate - record.rate) * min(
+                max(abs(rate - record.rate) / noise, policy.LEAST_RATE_GAIN), 1
+            )
         record.rate, record.fit_excess, record.rate_excess = rate, excess, carried - rate

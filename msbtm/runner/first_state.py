@@ -10,17 +10,18 @@ from jax.sharding import NamedSharding
 
 from msbtm.model.sampling import Draws
 from msbtm.runner import team
+from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import Use, mapped, mesh_of, shared
 from msbtm.solver.program import REPLICATED, SHARDED, Program
 from msbtm.solver.score import first_fit
-from msbtm.solver.score.geometry import Shape
-from msbtm.solver.score.network import Model
-from msbtm.solver.score.placement import STEEPNESS, Placer
-from msbtm.solver.score.training import Learner
-from msbtm.solver.step import State
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import ScoreParameters
+from msbtm.solver.score.placement import Placer
+from msbtm.solver.score.training import Score
+from msbtm.solver.space import Space
+from msbtm.solver.state import State
 
-_SAMPLE = (4096, 16_384)
 _UPDATES_BETWEEN_STOP_CHECKS = 300
 _DRAWN_AT_ONCE = 2**20
 
@@ -42,57 +43,52 @@ def first_state(program: Program, blur: np.ndarray, stop_requested: Callable[[],
             x[low - first : high - first] = equation.bounds.inside(equation.draw(draws, low, high), assembly.dtype)
         return x
 
-    count = min(draws.total, int(np.clip(draws.total // 64, *_SAMPLE)))
-    model, shape = _first_fit(assembly, Draws(count, draws.seed, draws.sobol), blur, stop_requested)
+    theta, shape = first_score(assembly, blur, stop_requested)
     size = (layout.rows * layout.devices, equation.dim)
     x = jax.make_array_from_callback(size, NamedSharding(program.mesh, SHARDED), rows)
-    return program.begin(x, model, shape, np.array([0, options.seed], np.uint32))
+    return program.begin(x, theta, shape, np.array([0, options.seed], np.uint32))
 
 
-def _first_fit(
-    assembly: Assembly, draws: Draws, blur: np.ndarray, stop_requested: Callable[[], bool]
-) -> tuple[Model, Shape]:
+def first_score(
+    assembly: Assembly, blur: np.ndarray, stop_requested: Callable[[], bool] = lambda: False
+) -> tuple[ScoreParameters, CloudShape]:
     """On one device, so that the result is the same to the bit on any number of them."""
     options, equation, log_density = assembly.options, assembly.equation, assembly.equation.log_density
-    learner = assembly.stepper(1, 0, draws.total).learner
-    geometry = learner.network.geometry
-    sample = equation.draw(draws)
+    count, solved = policy.first_fit_points(options.particles), options.training.output_layer == "solved"
+    # The start's own score needs no window.
+    score = assembly.score(Space(equation.periods, warp=assembly.warp), assembly.layout(count, 1, count))
+    network, sample = score.network, equation.draw(Draws(count, options.seed, options.sampling == "sobol"))
     if blur.any():
-        noise = np.random.default_rng([options.seed, 4]).normal(size=(len(sample), len(blur))) * np.sqrt(blur)
-        sample = equation.moved(sample, noise @ np.eye(equation.dim)[equation.diffusing] * sample.std(axis=0))
+        noise = np.random.default_rng([options.seed, 4]).normal(size=(count, len(blur))) * np.sqrt(blur)
+        sample = assembly.space.move(sample, noise @ np.eye(equation.dim)[equation.diffusing] * sample.std(axis=0))
     sample = equation.bounds.inside(sample.astype(assembly.dtype))
-    shape = geometry.rough(sample)
-    model = learner.network.initial(
-        options.seed, shape if options.network.whiten else geometry.plain(assembly.dtype), learner.solved
+    shape = network.geometry.rough(sample)
+    theta = network.initial(
+        options.seed, shape if options.network.whiten else network.geometry.plain(sample.dtype), solved
     )
-    if geometry.dim > 2 and learner.solved and options.network.whiten:
-        layer = model.hidden["layer_0"]
-        placed = Placer(geometry, shape, sample, [options.seed, 2]).extended(
-            {name: part[..., :0] for name, part in layer.items()},
-            assembly.width,
-            equation,
-            options.time.start,
-            STEEPNESS,
-        )
-        model = model._replace(hidden={**model.hidden, "layer_0": placed})
+    if equation.dim > 2 and solved and options.network.whiten:
+        placer = Placer(network.space, options.network.activation, shape, sample, [options.seed, 2])
+        none = {name: part[..., :0] for name, part in theta.hidden["layer_0"].items()}
+        placed = placer.extended(none, assembly.width, equation, options.time.start, policy.STEEPNESS)
+        theta = theta._replace(hidden={**theta.hidden, "layer_0": placed})
     # The linear terms hold a Gaussian's score exactly.
-    fitted = not (assembly.starts_gaussian and learner.solved and options.network.linear_terms)
+    fitted = not (assembly.starts_gaussian and solved and options.network.linear_terms)
     # At a wall, matching scores needs the windows, which come with the flow.
     fitted &= not (assembly.warp or (equation.bounds and log_density is None))
     if fitted and jax.process_index() == 0:
-        begin, improve = shared(("first fit", assembly.structure), lambda: _fitting(learner, assembly.platform))
-        fit = jax.device_get(begin(model, shape))
-        sample = np.pad(sample, ((0, learner.layout.rows - draws.total), (0, 0)))
-        limit = first_fit.update_limit(learner, log_density)
+        begin, improve = shared(("first fit", assembly.structure), lambda: _fitting(score, assembly.platform))
+        fit, sample = jax.device_get(begin(theta, shape)), np.pad(sample, ((0, score.layout.rows - count), (0, 0)))
+        limit = options.training.first_fit_updates
+        limit = limit if log_density else min(limit, policy.matching_updates(equation.dim, solved))
         while True:
             stop = min(limit, int(fit.updates) + _UPDATES_BETWEEN_STOP_CHECKS)
             fit, loss = jax.device_get(improve(log_density, fit, sample, np.int32(stop)))
             if stop == limit or not loss > options.training.first_fit_tolerance or stop_requested():
                 break
-        model, shape = fit.model, fit.shape
-    return team.from_first((model, shape))
+        theta, shape = fit.theta, fit.shape
+    return team.from_first((theta, shape))
 
 
-def _fitting(learner: Learner, platform: str) -> tuple[Any, Any]:
-    improve, mesh = functools.partial(first_fit.improve, learner), mesh_of(jax.local_devices()[:1])
-    return jax.jit(learner.begin), mapped(improve, mesh, REPLICATED, REPLICATED, platform, Use.SOME)
+def _fitting(score: Score, platform: str) -> tuple[Any, Any]:
+    improve, mesh = functools.partial(first_fit.improve, score), mesh_of(jax.local_devices()[:1])
+    return jax.jit(score.init), mapped(improve, mesh, REPLICATED, REPLICATED, platform, Use.SOME)

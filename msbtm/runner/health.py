@@ -5,15 +5,11 @@ from typing import Any
 import numpy as np
 
 from msbtm.model.edge_probes import Edge
-from msbtm.solver import clock
+from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.field.pair_sums import softened_share
 from msbtm.solver.options import Options
-
-# In standard deviations: the distance at which particles count as having reached an edge.
-_AT_THE_EDGE = 0.01
-# The step's control allows about 1, at the one point where it looks.
-_MISSED_TOLERANCES = 10
+from msbtm.solver.stepping import clock
 
 
 def failure(assembly: Assembly, t: float, now: Any) -> str:
@@ -55,7 +51,7 @@ def _cause(options: Options, t: float, now: Any) -> str:
 
 
 def step_warnings(options: Options, t: float, now: Any) -> dict[str, str]:
-    if options.time.step == "auto" and now.proposal < 1e-3 * now.longest:
+    if options.time.step == "auto" and now.proposal < policy.FALLEN_STEP * now.longest:
         return {
             "step": f"At t = {t:.6g} the step has fallen from {now.longest:.2g} to {now.proposal:.2g}. "
             "The solution may be about to blow up. Compare with a run of more particles."
@@ -66,11 +62,11 @@ def step_warnings(options: Options, t: float, now: Any) -> dict[str, str]:
 def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]:
     options, at = assembly.options, f"At t = {values['time']:.6g}"
     warnings = {}
-    if (gaps := values.pop("edge_gaps", np.ones(1))).min() < _AT_THE_EDGE:
+    if (gaps := values.pop("edge_gaps", np.ones(1))).min() < policy.AT_THE_EDGE:
         warnings["edge"] = (
             f"{at} the answer is wrong. {_collects(assembly, assembly.traits.sticky_edges[gaps.argmin()])}"
         )
-    if options.time.step != "auto" and values["step_error"] > 0.1:
+    if options.time.step != "auto" and values["step_error"] > policy.COARSE_STEP:
         warnings["fixed_step"] = (
             f"{at} a step's estimated error was {values['step_error']:.2g} standard deviations. "
             'Use a smaller time.step, or time.step = "auto".'
@@ -81,7 +77,7 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
             'Raise interaction.cells, write frames more often, or set interaction.method = "direct".'
         )
     spread = np.sqrt(np.abs(np.diag(values["covariance"])))
-    blurred = spread < 1e3 * np.finfo(spread.dtype).eps * np.abs(values["mean"])
+    blurred = spread < policy.BLURRED_ROUNDINGS * np.finfo(spread.dtype).eps * np.abs(values["mean"])
     if blurred[assembly.equation.diffusing].any():
         warnings["precision"] = (
             f"{at} the cloud is so narrow for its distance from 0 that {spread.dtype} blurs it. "
@@ -92,7 +88,7 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
 
 def pulse_warnings(assembly: Assembly, missed: np.ndarray) -> dict[str, str]:
     size, t = missed
-    if not size > _MISSED_TOLERANCES * float(assembly.sized.time.tolerance):
+    if not size > policy.MISSED_TOLERANCES * float(assembly.sized.time.tolerance):
         return {}
     remedy = ", or remove time.step" if assembly.options.time.step != "auto" else ", or make output.every shorter"
     return {
@@ -117,7 +113,10 @@ def equation_warnings(assembly: Assembly) -> dict[str, str]:
             "The drift jumps, which a smooth score cannot balance. The error near the jump may be too local for "
             "the check to see. Write tanh(x / 0.03) for sign(x)."
         )
-    if assembly.traits.singular and (share := softened_share(options.interaction.softening, options.particles)) > 0.02:
+    if (
+        assembly.traits.singular
+        and (share := softened_share(options.interaction.softening, options.particles)) > policy.SOFTENED_SHARE
+    ):
         warnings["softening"] = (
             f"The singular kernel is softened for {share:.0%} of all pairs, which may bias the mean field as much. "
             "Use more particles or a smaller interaction.softening."

@@ -2,17 +2,14 @@
 
 from typing import Any
 
-from msbtm.solver import sizing
+from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
-
-# The share of the score's loss that the other half of the particles does not confirm
-_OVERFIT = 0.25
 
 
 def for_disagreement(assembly: Assembly, warnings: dict[str, str], values: dict[str, Any]) -> str:
     """The first cause for which there is evidence, from the equation to the settings to the network's size."""
     options, traits, sized = assembly.options, assembly.traits, assembly.sized
-    automatic = sizing.sized(_left_to_the_run(options), assembly.equation, traits)
+    automatic = policy.sized(_left_to_the_run(options), assembly.equation, traits)
     causes = [
         (
             "pulse" in warnings,
@@ -35,14 +32,14 @@ def for_disagreement(assembly: Assembly, warnings: dict[str, str], values: dict[
             f"The network is too narrow. Remove network.width, which would then start at {automatic.network.width}.",
         ),
         (options.training.ridge != "auto", "A fixed ridge may smooth the score too much. Remove training.ridge."),
-        (values["overfit"] > _OVERFIT, "The score follows the noise of the particles. Use more of them."),
+        (values["overfit"] > policy.OVERFIT, "The score follows the noise of the particles. Use more of them."),
         (
             traits.singular,
             "The kernel is singular, so the density may concentrate beyond what the particles resolve. "
             "Use more particles, or end earlier.",
         ),
         (
-            assembly.width >= sizing.MOST_WIDTH or assembly.grown_width > 0,
+            assembly.width >= policy.MOST_WIDTH or assembly.grown_width > 0,
             'The density has finer detail than even a wide network follows. Take samples from baselines = ["sde"], '
             f"or try network.width above {assembly.width}.",
         ),

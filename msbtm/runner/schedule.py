@@ -12,15 +12,28 @@ from collections.abc import Callable
 import numpy as np
 
 from msbtm.model.equation import Equation
+from msbtm.runner import team
+from msbtm.solver import policy
+from msbtm.solver.program import Program
+from msbtm.solver.state import State
 from msbtm.storage.progress import StepEnd
-
-_SAMPLES = 4096  # Between two frames. With their jitter, no two are more than 1/2700 of that apart.
-_MOST_LANDMARKS = 4096
-_SHARE_OF_TOLERANCE = 0.1  # What the cubics may miss, in all
-_ROUNDINGS = 4
 
 # For an array of times, `drive.sampled`
 Sampling = Callable[[np.ndarray], np.ndarray]
+
+
+def stops_of(program: Program, state: State, start: float, end: float) -> list[StepEnd]:
+    """`stops_between`, on some of a run's particles. Every process gets the first one's."""
+    assembly, time = program.assembly, program.assembly.sized.time
+    if not (assembly.equation.timed or len(assembly.equation.breaks)):
+        return []
+
+    def sample(times: np.ndarray) -> np.ndarray:
+        calls = np.pad(times, (0, -len(times) % policy.SCAN_CALL), "edge").reshape(-1, policy.SCAN_CALL)
+        return team.from_first(np.concatenate([program.drive(state, each) for each in calls]))[: len(times)]
+
+    stops = stops_between(assembly.equation, sample, start, end, assembly.dtype, float(time.tolerance), time.step)
+    return [StepEnd(*row) for row in team.from_first_exactly(np.array(stops)).reshape(-1, 3).tolist()]
 
 
 def stops_between(
@@ -40,7 +53,7 @@ def stops_between(
         times, rows = times[order], np.vstack([rows, scan.rows(sides)])[order]
     firsts = np.searchsorted(times, [times[0], *(jump.after for jump in jumps)])
     lasts = np.searchsorted(times, [*(jump.before for jump in jumps), times[-1]], "right") - 1
-    parts = _divided(times, rows, list(zip(firsts, lasts, strict=True)), _SHARE_OF_TOLERANCE * tolerance)
+    parts = _divided(times, rows, list(zip(firsts, lasts, strict=True)), policy.SCAN_SHARE * tolerance)
     # A fixed step is left alone wherever it is short enough.
     ends = {at for part in parts if isinstance(step, str) or np.ptp(times[[*part]]) < step for at in part}
     inner = times[sorted(ends - {*firsts, *lasts})].tolist()
@@ -65,12 +78,15 @@ class _Scan:
         return _merged(list(map(StepEnd, map(self._snapped, times.tolist()), *sides)))
 
     def times(self, landmarks: np.ndarray, jumps: list[StepEnd]) -> np.ndarray:
-        """An even grid would be blind to a drive whose period divides its spacing, so it is jittered."""
-        places = np.arange(_SAMPLES - 1, dtype=float)
+        """An even grid would be blind to a drive whose period divides its spacing, so it is jittered.
+
+        No two times are then more than 1/2700 of the interval apart.
+        """
+        places = np.arange(policy.SCAN_TIMES - 1, dtype=float)
         places[1:-1] += np.random.default_rng(0).uniform(-0.25, 0.25, len(places) - 2)
         grid = self._start + (self._end - self._start) * places / places[-1]
         marks = landmarks[np.searchsorted(landmarks, grid[0]) : np.searchsorted(landmarks, grid[-1], "right")]
-        marks = self._rounded(marks[:: len(marks) // _MOST_LANDMARKS + 1])
+        marks = self._rounded(marks[:: len(marks) // policy.SCAN_TIMES + 1])
         near = [marks + side * self._spacing(marks) for side in (-1, 0, 1)]
         times = self._rounded(np.concatenate([grid, *near, [side for jump in jumps for side in jump[1:]]]))
         return np.unique(np.clip(times, *self._rounded(grid[[0, -1]])))
@@ -83,7 +99,9 @@ class _Scan:
         slopes = np.vstack([changes[2] / widths[2], changes / widths, changes[-3] / widths[-3]])
         usual = np.clip(slopes[1:-1], np.minimum(slopes[:-2], slopes[2:]), np.maximum(slopes[:-2], slopes[2:]))
         sizes = np.linalg.norm(changes - usual * widths, axis=1)
-        rounding = _ROUNDINGS * self._eps * (rows[1:, -1] + np.abs(times[1:]) * np.linalg.norm(usual, axis=1))
+        rounding = (
+            policy.SCAN_ROUNDINGS * self._eps * (rows[1:, -1] + np.abs(times[1:]) * np.linalg.norm(usual, axis=1))
+        )
         suspect = sizes > np.maximum(2 * rounding, tolerance / (self._end - self._start))
         for jump in known:
             suspect[np.searchsorted(times, jump.before) : np.searchsorted(times, jump.after)] = False
@@ -165,4 +183,4 @@ def _missed(times: np.ndarray, rows: np.ndarray) -> float:
     # The cubic takes in the mean of a train of pulses, but a step mostly lands between them.
     rest -= np.median(rest, axis=0)
     missed = np.linalg.norm(np.cumsum(rest * widths, axis=0), axis=1).max()
-    return max(float(missed - _ROUNDINGS * np.finfo(np.float32).eps * rows[:, -1].mean() * length), 0.0)
+    return max(float(missed - policy.SCAN_ROUNDINGS * np.finfo(np.float32).eps * rows[:, -1].mean() * length), 0.0)

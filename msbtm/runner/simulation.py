@@ -17,18 +17,18 @@ from msbtm.model import ties
 from msbtm.runner import growth, health, remedies, steadiness, team
 from msbtm.runner.density_keeper import DensityKeeper
 from msbtm.runner.first_state import first_state
-from msbtm.runner.schedule import stops_between
+from msbtm.runner.schedule import stops_of
 from msbtm.runner.verdict import compare, verdict_of
 from msbtm.runner.watchers import Watcher
 from msbtm.settings.frame_times import next_frame_time
-from msbtm.solver import clock
+from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.clock import Interval
 from msbtm.solver.compiling import mesh_of
-from msbtm.solver.drive import TIMES_AT_ONCE
 from msbtm.solver.program import REPLICATED, Program
 from msbtm.solver.record import Record
-from msbtm.solver.step import State
+from msbtm.solver.state import State
+from msbtm.solver.stepping import clock
+from msbtm.solver.stepping.clock import Interval
 from msbtm.storage.frames import Frame
 from msbtm.storage.progress import DensityRecord, Progress, StepEnd
 from msbtm.storage.verdicts import beside
@@ -37,7 +37,6 @@ PHASES = ("compile", "stepping", "checks", "output")
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
 _MOST_STEPS_A_CYCLE = 1024
-_DIFFUSING_STEPS_A_FRAME = 16
 _CHOICES = (
     "Network: {width} units, {clusters} clusters, {bodies} identical bodies, cap {weight_cap}. "
     "Updates a step: {max_updates}, batch {batch}. Step tolerance: {tolerance}."
@@ -73,7 +72,7 @@ class Simulation:
     @property
     def choices(self) -> dict[str, Any]:
         """The values of the settings that may follow the run's size."""
-        sized, network = self.assembly.sized, self.program.stepper.flow.network
+        sized, network = self.assembly.sized, self.program.flow.network
         return {
             **sized.network.model_dump(include={"width", "clusters", "weight_cap"}),
             "bodies": len(self.assembly.traits.bodies) if network.pairs else 0,
@@ -100,7 +99,7 @@ class Simulation:
             "check": self.verdict,
             "density": {"error": self.progress.density.error, "fitted": self.progress.density.anchored},
             "chosen": self.choices,
-            "mean_field": self.program.stepper.flow.field.name,
+            "mean_field": self.program.flow.field.name,
             "mesh_cells": self.progress.cells,
         }
 
@@ -118,23 +117,24 @@ class Simulation:
         self.state = state = restore(self.program.abstract_state())._replace(numbers=numbers)
         self.steps = int(state.clock.steps)
         if self.program.stepper.check and not progress.check.resolution:  # The run has had no check so far.
-            paths = self.program.first_paths(state.cloud.position)
-            self.state = state._replace(cloud=state.cloud._replace(paths=paths))
+            paths = self.program.first_paths(state.particles.position)
+            self.state = state._replace(paths=state.paths._replace(check=paths))
         self.time = self._interval().time(int(state.clock.tick))
 
     def cycle(self, budget: int | None = None) -> Frame | None:
         """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
         progress, budget = self.progress, budget or self.budget
         if self.assembly.width < self.assembly.widest and not progress.blur_left:
-            if self.steps >= growth.next_review(progress.last_review):
+            if self.steps >= policy.next_review(progress.last_review):
                 self._review()
-            budget = min(budget, growth.next_review(progress.last_review) - self.steps)
+            budget = min(budget, policy.next_review(progress.last_review) - self.steps)
         if self._rebuilt:  # Compiling keeps the host from its signals, and the budget was set for cheaper steps.
             budget, self._rebuilt = 1, False
         advance, _ = self.compile()
         if progress.frames and progress.target_time == progress.frame_time:
-            self._plan()
-        while progress.stops and progress.stops[0].time <= self._passed.time:
+            progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
+            progress.stops = self._stops_until(progress.target_time)
+        while progress.stops and progress.stops[0].time <= progress.span[0].time:
             self._pass(progress.stops.pop(0))
         interval, began = self._interval(), time.perf_counter()
         with self.timed("stepping"):
@@ -147,12 +147,12 @@ class Simulation:
             step_seconds = (time.perf_counter() - began) / max(int(now.steps) - self.steps, 1)
             self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, _MOST_STEPS_A_CYCLE))
         arrived = now.tick == interval.ticks
-        self.time, self.steps = self._ahead.time if arrived else interval.time(int(now.tick)), int(now.steps)
+        self.time, self.steps = progress.span[1].time if arrived else interval.time(int(now.tick)), int(now.steps)
         if now.status != clock.RUNNING:
             raise Diverged(health.failure(self.assembly, self.time, now))
         self._warn(health.step_warnings(self.assembly.options, self.time, now))
         if self.assembly.equation.timed:
-            self._warn(health.pulse_warnings(self.assembly, jax.device_get(self.state.missed)))
+            self._warn(health.pulse_warnings(self.assembly, jax.device_get(self.state.paths.missed)))
         if not arrived:
             return None
         if self.time < progress.target_time:
@@ -171,6 +171,8 @@ class Simulation:
                         advance.result()
                     observe = program.observe.lower(self.state, interval.start).compile()
                     jax.block_until_ready(program.sample(self.state))
+                    if self.assembly.equation.timed:
+                        program.drive(self.state, np.zeros(policy.SCAN_CALL, self.assembly.dtype))
                     if self.assembly.width < self.assembly.widest:
                         growth.prepare(program, self.state)
                     self.while_compiling()
@@ -178,7 +180,7 @@ class Simulation:
                 self.once_compiled()
         if not self._announced:
             self._announced, cells = True, f" of {program.cells} cells a side" if program.cells else ""
-            self._log(f"Mean field: {program.stepper.flow.field.name}{cells}.")
+            self._log(f"Mean field: {program.flow.field.name}{cells}.")
             self._log(_CHOICES.format(**self.choices))
         return ready["advance"], ready["observe"]
 
@@ -195,40 +197,15 @@ class Simulation:
         options = self.assembly.options
         return team.from_first_exactly(ties.blur_needed(self.assembly.equation, options.particles, options.seed))
 
-    @property
-    def _passed(self) -> StepEnd:
-        return self.progress.passed or StepEnd(*[self.progress.frame_time] * 3)
-
-    @property
-    def _ahead(self) -> StepEnd:
-        return self.progress.stops[0] if self.progress.stops else StepEnd(*[self.progress.target_time] * 3)
-
     def _interval(self) -> Interval:
-        passed, ahead = self._passed, self._ahead
+        passed, ahead = self.progress.span
         return Interval.between(passed.time, ahead.time, self._time.step)._replace(
             earliest=passed.after, latest=max(ahead.before, passed.after)
         )
 
-    def _plan(self) -> None:
-        """Aim at the next frame."""
-        progress = self.progress
-        progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
-        progress.stops = self._stops_until(progress.target_time)
-
     def _stops_until(self, end: float) -> list[StepEnd]:
-        assembly = self.assembly
-        if not (assembly.equation.timed or len(assembly.equation.breaks)):
-            return []
-
-        def sample(times: np.ndarray) -> np.ndarray:
-            batches = np.pad(times, (0, -len(times) % TIMES_AT_ONCE), "edge").reshape(-1, TIMES_AT_ONCE)
-            rows = np.concatenate([self.program.drive(self.state, batch) for batch in batches])
-            return team.from_first(rows)[: len(times)]
-
         with self.timed("checks"):
-            tolerance, step = float(assembly.sized.time.tolerance), self._time.step
-            stops = stops_between(assembly.equation, sample, self.time, end, assembly.dtype, tolerance, step)
-            return [StepEnd(*row) for row in team.from_first_exactly(np.array(stops)).reshape(-1, 3).tolist()]
+            return stops_of(self.program, self.state, self.time, end)
 
     def _pass(self, stop: StepEnd) -> None:
         """From here the steps are as short as the drive needs, which is no sign of a blow-up."""
@@ -248,8 +225,10 @@ class Simulation:
     def _diffuse(self, interval: Interval) -> None:
         """A step of the SDE, while the start's ties last. Steps double, up to a share of the frames' spacing."""
         progress, tick = self.progress, int(self.state.clock.tick)
-        longest = min(max(self.time - self._time.start, 1e-6 * self.every), self.every / _DIFFUSING_STEPS_A_FRAME)
-        ticks = int(np.clip(longest / interval.unit, 1, interval.ticks - tick))
+        longest = min(
+            max(self.time - self._time.start, policy.FIRST_TIE_STEP * self.every), self.every / policy.TIE_STEPS_A_FRAME
+        )
+        ticks = int(np.clip(longest / interval.tick, 1, interval.ticks - tick))
         self.state, rates = self.program.diffuse(self.state, interval.as_arrays(self.assembly.dtype), np.int32(ticks))
         left = np.array(progress.blur_left) - np.asarray(rates, float) * float(self.state.clock.last)
         progress.blur_left = np.maximum(left, 0).tolist() if (left > 0).any() else []
@@ -298,14 +277,14 @@ class Simulation:
         with self.timed("output"):
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
             progress.records += 1
-            cloud, fit = self.state.cloud, self.state.fit
-            record = jax.tree.map(np.array, Record(fit.model, fit.shape.spread, self.state.summary).named())
+            cloud, fit = self.state.particles, self.state.fit
+            record = jax.tree.map(np.array, Record(fit.theta, fit.shape.spread, self.state.averages).named())
             arrays = {
                 "position": cloud.position,
                 "score": cloud.motion.score,
                 "log_density": cloud.log_density,
             }
-            arrays.update({f"{name}_position": x for name, x in cloud.baselines.items()})
+            arrays.update({f"{name}_position": x for name, x in self.state.paths.baselines.items()})
             own = {name: self._own_rows(array) for name, array in arrays.items()}
             self._warn(health.baseline_warnings(progress.frame_time, {name: rows for name, (_, rows) in own.items()}))
             return Frame(own["position"][0], {name: rows for name, (_, rows) in own.items()}, values, record)
@@ -349,12 +328,14 @@ class Simulation:
         progress, narrow = self.progress, self.program
         with self.timed("stepping"):
             found = growth.residual(narrow, self.state)
-        progress.strain = growth.strained(self.assembly, progress.strain, found, progress.last_review, self.steps)
-        progress.last_review = self.steps
-        if progress.strain < growth.MOST_STRAIN:
+        more = policy.growth_evidence(found, progress.last_review, self.steps, narrow.layout.total, progress.width > 0)
+        progress.growth_evidence, progress.last_review = max(progress.growth_evidence + more, 0.0), self.steps
+        if progress.growth_evidence < policy.GROWTH_EVIDENCE:
             return
-        self._log(f"At t = {self.time:.6g} the score's misfit is {found:.2g} times chance, so the network grows.")
-        progress.width, progress.strain = min(2 * self.assembly.width, self.assembly.widest), 0.0
+        self._log(
+            f"At t = {self.time:.6g} the score's misfit is {found:.2g} times its sampling noise, so the network grows."
+        )
+        progress.width, progress.growth_evidence = min(2 * self.assembly.width, self.assembly.widest), 0.0
         self._rebuild()
         with self.timed("compile"):
             self.state = growth.widened(self.state, narrow, self.program, self.time)

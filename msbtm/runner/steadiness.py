@@ -4,14 +4,12 @@ import jax
 import numpy as np
 
 from msbtm.runner import team
+from msbtm.solver import policy
 from msbtm.solver.program import Program
-from msbtm.solver.step import State
+from msbtm.solver.state import State
 from msbtm.storage.progress import RestRecord
 
-_LEVELS = (np.arange(32) + 0.5) / 32
-_MOST_COORDINATES, _OBLIQUE = 32, 8
-# With fewer, a cycle could pass for rest.
-_FEWEST_FRAMES = 4
+_LEVELS = (np.arange(policy.STEADY_QUANTILES) + 0.5) / policy.STEADY_QUANTILES
 
 
 def watch(program: Program, state: State, record: RestRecord, t: float) -> dict[str, str]:
@@ -30,7 +28,7 @@ def watch(program: Program, state: State, record: RestRecord, t: float) -> dict[
         record.quantiles = _quantiles(x, record.spread).tolist()
     else:
         record.frames += 1
-        record.steady = record.frames >= _FEWEST_FRAMES and t - record.time >= record.time - time.start
+        record.steady = record.frames >= policy.STEADY_FRAMES and t - record.time >= record.time - time.start
     if record.steady or t < time.end:
         return {}
     return {
@@ -41,5 +39,5 @@ def watch(program: Program, state: State, record: RestRecord, t: float) -> dict[
 
 def _quantiles(x: np.ndarray, spread: list[float]) -> np.ndarray:
     """Oblique directions show correlations."""
-    oblique = x / spread @ np.random.default_rng(0).normal(size=(x.shape[1], _OBLIQUE))
-    return np.quantile(np.hstack([x[:, :_MOST_COORDINATES], oblique]), _LEVELS, axis=0)
+    oblique = x / spread @ np.random.default_rng(0).normal(size=(x.shape[1], policy.STEADY_PROJECTIONS))
+    return np.quantile(np.hstack([x[:, : policy.CHECKED_COORDINATES], oblique]), _LEVELS, axis=0)

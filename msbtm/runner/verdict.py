@@ -6,10 +6,8 @@ import numpy as np
 
 from msbtm.estimation.two_samples import distances, least_shift
 from msbtm.solver.assembly import Assembly
+from msbtm.solver.policy import DOUBTFUL_RATIO, LOST_PATHS
 from msbtm.storage.progress import CheckRecord
-
-# The error, over that of as many exact samples, from which the SDE would have served clearly better.
-DOUBTFUL_RATIO = 1.5
 
 
 def compare(
@@ -25,7 +23,7 @@ def compare(
         record.ratio, record.gap, record.observable, record.time = ratio, gap, names[worst], t
     if ratio > DOUBTFUL_RATIO and record.doubt_from is None:
         record.doubt_from = t
-    if record.lost_from is None and not np.isfinite(paths[0]).mean() > 0.999:
+    if record.lost_from is None and not np.isfinite(paths[0]).mean() > 1 - LOST_PATHS:
         record.lost_from = t
     record.resolution = resolution
     values = {"check_gap": gap, "check_ratio": ratio, "check_resolution": resolution}

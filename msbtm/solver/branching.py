@@ -13,22 +13,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Branching:
-    straight: bool
+    straight: bool = False
 
-    def choose(self, wanted: Array | bool, one: Callable[[], Any], other: Callable[[], Any]) -> Any:
+    def choose(self, wanted: Array | bool, one: Callable[[], Any], other: Any) -> Any:
         if isinstance(wanted, bool):
-            return one() if wanted else other()
+            return one() if wanted else other
         if self.straight:
-            return jax.tree.map(lambda yes, no: jnp.where(wanted, yes, no), one(), other())
-        return lax.cond(wanted, one, other)
+            return jax.tree.map(lambda yes, no: jnp.where(wanted, yes, no), one(), other)
+        return lax.cond(wanted, one, lambda: other)
 
     def repeat(self, wanted: Callable[[Any], Array], body: Callable[[Any], Any], first: Any, once: bool = False) -> Any:
         """A loop that usually takes one turn, and with `once` never more."""
         if not self.straight:
             return lax.while_loop(wanted, body, first)
-        second = self.choose(wanted(first), lambda: body(first), lambda: first)
+        second = self.choose(wanted(first), lambda: body(first), first)
         return second if once else lax.while_loop(wanted, body, second)
 
     def each(self, function: Callable[[Any], Any], stacked: Any) -> Any:

@@ -11,12 +11,11 @@ import numpy as np
 from jax.sharding import AxisType, Mesh
 
 from msbtm.errors import InputError
+from msbtm.solver import policy
 from msbtm.solver.layout import AXIS
 
-# LLVM leaves the widest vectors unused by default. A processor without them ignores the wish.
 # A CPU device is one core: threads within a block's operations cost more than they gain.
-_CPU_TUNING = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
-_KEPT_PROGRAMS = 8
+_CPU_TUNING = {"xla_cpu_prefer_vector_width": policy.VECTOR_BITS, "xla_cpu_multi_thread_eigen": False}
 _built: dict[Hashable, Any] = {}
 
 
@@ -52,7 +51,7 @@ def shared(key: Hashable, build: Callable[[], Any]) -> Any:
     """What was last built for this key. A sweep, or a loop over `solve`, then neither traces nor compiles again."""
     key = key, os.environ.get("MSBTM_COMPILE"), jax.dtypes.canonicalize_dtype(float)
     _built[key] = _built.pop(key) if key in _built else build()
-    if len(_built) > _KEPT_PROGRAMS:
+    if len(_built) > policy.KEPT_PROGRAMS:
         del _built[next(iter(_built))]
     return _built[key]
 

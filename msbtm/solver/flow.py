@@ -1,151 +1,109 @@
-"""The velocity v = b − D s and its divergence, on a block of points, and the coefficients of the matching SDE."""
+"""The sum of an equation's terms: the velocity and its divergence on a block of points, and the matching SDE."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from msbtm.model.equation import Equation
-from msbtm.solver.drift_slopes import drift_with_slopes
-from msbtm.solver.field.collisions import Collisions, Partners
-from msbtm.solver.field.mean_field import MeanField, Others, with_diagonal_slopes
-from msbtm.solver.layout import Layout, column_sums, keep
-from msbtm.solver.score.network import Guide, Model, ScoreNetwork
+from msbtm.model.terms import Args
+from msbtm.solver.field.mean_field import MeanField
+from msbtm.solver.layout import Layout, column_sums, keep, row_sums
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import Objective, ScoreNetwork, ScoreParameters
+from msbtm.solver.state import Motion
+from msbtm.solver.terms.diffusion import Diffusion, WindowedDrift
+from msbtm.solver.terms.drift import Drift
+from msbtm.solver.terms.term import Cloud, ScoreValues, Term
 
 
-class Scene(NamedTuple):
+class Environment(NamedTuple):
     """All that the terms need to know beside a point."""
 
-    given: Array
-    field: Any  # The mean field's summary
-    spread: Array
-    partners: Partners | None = None
+    args: Args
+    summaries: dict[Term, Any]
 
+    def at(self, t: Array) -> "Environment":
+        return self._replace(args=self.args._replace(t=t))
 
-class Drift(NamedTuple):
-    """b = f − mean field, and what the flow needs of its derivatives."""
-
-    value: Array  # (n, dim)
-    divergence: Array  # (n,)
-    guide: Guide | None
-
-
-class Motion(NamedTuple):
-    velocity: Array  # (n, dim)
-    divergence: Array  # (n,)
-    score: Array  # (n, scores)
+    def total(self, terms: Sequence[Term], method: str, *arguments: Any) -> tuple[Any, Any]:
+        """The sum of both results of a method over some terms."""
+        parts = [getattr(term, method)(self.args, self.summaries[term], *arguments) for term in terms]
+        first, second = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
+        return first, second
 
 
 class Flow:
     def __init__(
-        self, equation: Equation, field: MeanField, collisions: Collisions | None, network: ScoreNetwork, guided: bool
+        self, equation: Equation, network: ScoreNetwork, f: Drift, field: MeanField, diffusion: Diffusion, *others: Term
     ) -> None:
-        self.equation, self.field, self.collisions = equation, field, collisions
-        self.network, self.guided = network, guided
-        self._everywhere = len(equation.diffusing) == equation.dim
+        self.equation, self.network, self.space = equation, network, network.space
+        self.f, self.field, self.diffusion = f, field, diffusion
+        self.drift_terms = [f, field, *(term for term in others if not term.needs_score)]
+        self.score_terms = [diffusion, *(term for term in others if term.needs_score)]
 
-    def scene(self, layout: Layout, given: Array, x: Array, spread: Array, also: Others = None) -> Scene:
-        """Of these particles, whose means replace those in `given`. This is where devices communicate."""
+    def args(self, t: Array, numbers: Array, averages: Array | None = None) -> Args:
+        """Without `averages`, the means are left for `environment` to find."""
+        count = self.equation.mean_count
+        return Args(t, numbers, jnp.zeros(count, t.dtype) if averages is None else averages[:count])
+
+    def cloud(self, layout: Layout, x: Array, shape: CloudShape) -> Cloud:
+        return Cloud(layout, x, shape, self.network.geometry.in_space(shape)[1])
+
+    def environment(self, args: Args, cloud: Cloud) -> Environment:
         if statistics := self.equation.statistics:
             each = jax.vmap(statistics, (None, 0))
-            means = layout.mean(lambda real, x: column_sums(keep(real, each(given, x))), x)
-            given = given.at[-len(means) :].set(means)
-        partners = self.collisions.partners(layout, x, spread) if self.collisions else None
-        return Scene(given, self.field.summarise(layout, given, x, spread, also), spread, partners)
+            args = args._replace(
+                means=cloud.layout.mean(lambda real, x: column_sums(keep(real, each(args, x))), cloud.position)
+            )
+        return Environment(args, {term: term.summarise(args, cloud) for term in self.drift_terms + self.score_terms})
 
-    def scored(self, scene: Scene, layout: Layout, model: Model, x: Array) -> Scene:
-        """With the particles' scores, where the flow needs them."""
-        if not self.collisions:
-            return scene
-        rows = jnp.hstack([x, layout.map(lambda x: self.network.score(model, x), x)])
-        return scene._replace(partners=self.collisions.partners(layout, rows, scene.spread))
+    def with_scores(self, environment: Environment, cloud: Cloud, theta: ScoreParameters) -> Environment:
+        """The terms that need the score may need the other particles' too."""
+        args = environment.args
+        cloud = cloud._replace(scores=lambda: cloud.layout.map(lambda x: self.network.score(theta, x), cloud.position))
+        return Environment(
+            args, environment.summaries | {term: term.summarise(args, cloud) for term in self.score_terms}
+        )
 
-    def packed(self, scene: Scene) -> Array:
-        """The few numbers of a scene that a state keeps: the means, then the field's summary if it is compact."""
-        means = scene.given[len(scene.given) - self.equation.mean_count :]
-        return jnp.append(means, scene.field) if self.field.compact else means
+    def averages(self, environment: Environment) -> Array:
+        """What a frame keeps of an environment."""
+        means = environment.args.means
+        return jnp.append(means, environment.summaries[self.field]) if self.field.compact else means
 
-    def given(self, t: Array, numbers: Array, packed: Array) -> Array:
-        return jnp.hstack([t, numbers, packed[: self.equation.mean_count]])
+    def recalled(self, t: Array, numbers: Array, averages: Array, shape: CloudShape) -> Environment:
+        """From `averages` alone, which is enough if the flow `is_compact`."""
+        summaries = {self.f: None, self.field: averages[self.equation.mean_count :], self.diffusion: shape.spread}
+        return Environment(self.args(t, numbers, averages), summaries)
 
-    def drift(self, scene: Scene, model: Model, x: Array) -> Drift:
-        value, slopes = self._drift_with_slopes(scene, x)
-        guide = None
-        if self.guided:
-            diffusion, diffusion_slopes = self.diffusion(scene.given, x)
-            inverse = jnp.where(diffusion > 0, 1 / diffusion, 0)
-            ratio = self.of_diffusing(value) * inverse
-            guide = Guide(ratio, (self.of_diffusing(slopes) - ratio * diffusion_slopes) * inverse)
-        return Drift(value, row_sums(slopes), guide)
+    @property
+    def is_compact(self) -> bool:
+        return self.field.compact and len(self.drift_terms + self.score_terms) == 3
 
-    def diffusion(self, given: Array, x: Array) -> tuple[Array, Array]:
-        """D among the diffusing coordinates, and its divergence Σₖ ∂ₖDₖₗ."""
-        equation = self.equation
-        if not equation.varying_diffusion:
-            constant = equation.diffusion(given, x[0])
-            return jnp.broadcast_to(constant, (len(x), *constant.shape)), jnp.zeros_like(self.of_diffusing(x))
+    def drift(self, environment: Environment, x: Array) -> WindowedDrift:
+        value, slopes = environment.total(self.drift_terms, "velocity", x, None)
+        return self.diffusion.windowed(environment.args, environment.summaries[self.diffusion], x, value, slopes)
 
-        def at(point: Array) -> Array:
-            return equation.diffusion(given, point)
+    def motion(self, environment: Environment, theta: ScoreParameters, x: Array, drift: WindowedDrift) -> Motion:
+        args, output = environment.args, self.output(environment.args, theta, x, drift.objective)
+        parts = [term.velocity(args, environment.summaries[term], x, output) for term in self.score_terms]
+        velocity = sum((part[0] for part in parts), drift.value)
+        divergence = sum((row_sums(part[1]) for part in parts), drift.divergence)
+        return Motion(velocity, divergence, self.diffusion.score(args, x, drift, output.value, parts[0][0]))
 
-        if equation.full_diffusion:
-            return jax.vmap(at)(x), jnp.einsum("nklk->nl", jax.vmap(jax.jacfwd(at))(x))
-        return with_diagonal_slopes(at, x)
+    def output(self, args: Args, theta: ScoreParameters, x: Array, objective: Objective | None) -> ScoreValues:
+        """The network's. A study of the schemes can override this with a known score."""
+        if self.equation.full_diffusion and not self.space.windowed:
+            value, jacobian = self.network.jacobian(theta, x)
+            return ScoreValues(value, jnp.diagonal(jacobian, axis1=0, axis2=2), jacobian)
+        return ScoreValues(*self.network.with_slopes(theta, x, objective), None)
 
-    def motion(self, model: Model, scene: Scene, x: Array, drift: Drift) -> Motion:
-        diffusion, diffusion_slopes = self.diffusion(scene.given, x)
-        if self.equation.full_diffusion:
-            score, jacobian = self.network.jacobian(model, x)
-            flux = jnp.einsum("nkl,nl->nk", diffusion, score)
-            spreading = jnp.einsum("nkl,knl->nk", diffusion, jacobian)
-        else:
-            score, slopes = self.score(model, scene.given[0], x, drift.guide)
-            flux, spreading = diffusion * score, diffusion * slopes
-        velocity = drift.value - self.in_all_coordinates(flux)
-        divergence = drift.divergence - row_sums(spreading + diffusion_slopes * score)
-        if self.collisions and scene.partners:
-            more = self.collisions.motion(scene.partners, scene.given, x, score, jacobian)
-            velocity, divergence = velocity + more[0], divergence + more[1]
-        return Motion(velocity, divergence, score)
+    def sde_drift(self, environment: Environment, x: Array) -> Array:
+        """b, at points that may be beyond the particles."""
+        return environment.total(self.drift_terms, "sde", x)[0]
 
-    def score(self, model: Model, t: Array, x: Array, guide: Guide | None) -> tuple[Array, Array]:
-        """The score and its diagonal slopes. A study of the integrators can override this with a known one."""
-        return self.network.with_slopes(model, x, guide)
-
-    def plain_drift(self, scene: Scene, x: Array) -> Array:
-        """b alone, at points that may be beyond the particles."""
-        own = jax.vmap(self.equation.drift, (None, 0))(scene.given, x)
-        return own - self.field.nearest(scene.field, scene.given, x)
-
-    def noise_terms(self, scene: Scene, x: Array) -> tuple[Array, Array]:
-        """What the matching SDE adds to b in Itô's form, and its diffusion."""
-        diffusion, divergence = self.diffusion(scene.given, x)
-        if self.collisions and scene.partners:
-            more = self.collisions.as_sde(scene.partners, scene.given, x)
-            return divergence + more[0], diffusion + more[1]
-        return self.in_all_coordinates(divergence), diffusion
-
-    def in_all_coordinates(self, diffusing: Array) -> Array:
-        if self._everywhere:
-            return diffusing
-        return diffusing @ np.eye(self.equation.dim, dtype=diffusing.dtype)[self.equation.diffusing]
-
-    def of_diffusing(self, array: Array) -> Array:
-        if self._everywhere:
-            return array
-        return jnp.stack([array[:, axis] for axis in self.equation.diffusing], axis=1)
-
-    def diagonal(self, diffusion: Array) -> Array:
-        return jnp.diagonal(diffusion, axis1=-2, axis2=-1) if self.equation.full_diffusion else diffusion
-
-    def _drift_with_slopes(self, scene: Scene, x: Array) -> tuple[Array, Array]:
-        own, own_slopes = drift_with_slopes(self.equation, x.dtype)(scene.given, x)
-        field, field_slopes = self.field.at(scene.field, scene.given, x)
-        return own - field, own_slopes - field_slopes
-
-
-def row_sums(array: Array) -> Array:
-    # Written out when short, so that it fuses with what surrounds it.
-    return sum(array.T[1:], array[:, 0]) if array.shape[1] <= 4 else array.sum(axis=1)
+    def sde_noise(self, environment: Environment, x: Array) -> tuple[Array, Array]:
+        """What the other terms add to b in Itô's form, and the diffusion."""
+        return environment.total(self.score_terms, "sde", x)

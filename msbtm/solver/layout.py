@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from msbtm.solver import policy
+from msbtm.solver.branching import Branching
+
 AXIS = "particles"
-# The most rows in one running sum. Its rounding error grows with their number, and a GPU's block has a million.
-_PIECE = 4096
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Branching):
     """Each device holds `blocks` × `block` rows, in the order of the particles' indices.
 
     Rows past the last particle are padding: they hold zeros, never move, and count in no sum.
-    The methods run inside a function that is mapped over the axis `AXIS`.
+    With several devices, the methods run inside a function that is mapped over the axis `AXIS`.
     """
 
     total: int
@@ -29,17 +30,35 @@ class Layout:
     block: int
 
     @classmethod
-    def of(cls, total: int, devices: int, largest_block: int) -> "Layout":
+    def of(cls, total: int, devices: int, largest_block: int, straight: bool = False) -> "Layout":
         share = -(-total // devices)
         blocks = -(-share // largest_block)
-        return cls(total, devices, blocks, _block_for(share, blocks))
+        return cls(total, devices, blocks, _block_for(share, blocks), straight=straight)
 
     @property
     def rows(self) -> int:
         return self.blocks * self.block
 
+    @property
+    def device(self) -> Any:
+        return lax.axis_index(AXIS) if self.devices > 1 else 0
+
+    def over_devices(self, reduce: Callable[..., Any], arrays: Any) -> Any:
+        """By `lax.psum` or the like. They are packed, since each array would be a reduction of its own."""
+        if self.devices == 1:
+            return arrays
+        packed, unpacked = ravel_pytree(arrays)
+        return unpacked(reduce(packed, AXIS))
+
+    def whole(self, array: Array) -> Array:
+        """Every particle's row, on every device."""
+        return (lax.all_gather(array, AXIS, tiled=True) if self.devices > 1 else array)[: self.total]
+
+    def unknown(self, dtype: Any) -> Array:
+        return jnp.where(self.real(), jnp.nan, 0).astype(dtype)
+
     def indices(self) -> Array:
-        return lax.axis_index(AXIS) * self.rows + jnp.arange(self.rows, dtype=jnp.int32)
+        return self.device * self.rows + jnp.arange(self.rows, dtype=jnp.int32)
 
     def real(self) -> Array:
         return self.indices() < self.total
@@ -62,22 +81,24 @@ class Layout:
 
     def mean_and_largest(self, function: Callable[..., Any], values: Array, *arrays: Any) -> tuple[Any, Array]:
         """`mean`, and the largest of some values, in one reduction. Each device has a slot of its own for that."""
-        slots = jnp.where(np.arange(self.devices) == lax.axis_index(AXIS), values.max(), 0)
-        sums, slots = _over_devices((self.everyone().own_sum(function, *arrays), slots))
+        slots = jnp.where(np.arange(self.devices) == self.device, values.max(), 0)
+        sums, slots = self.over_devices(lax.psum, (self.everyone().own_sum(function, *arrays), slots))
         return jax.tree.map(lambda part: part / self.total, sums), slots.max()
 
     def gathered(self, indices: np.ndarray | Array, arrays: Any) -> Any:
         """These particles' rows, on every device."""
-        rows = jnp.asarray(indices, jnp.int32) - lax.axis_index(AXIS) * self.rows
+        rows = jnp.asarray(indices, jnp.int32) - self.device * self.rows
         here = (rows >= 0) & (rows < self.rows)
-        return lax.psum(keep(here, jax.tree.map(lambda array: array[jnp.where(here, rows, 0)], arrays)), AXIS)
+        return self.over_devices(
+            lax.psum, keep(here, jax.tree.map(lambda array: array[jnp.where(here, rows, 0)], arrays))
+        )
 
     def own_share(self, whole: Array) -> Array:
         """This device's rows of an array that every device holds."""
         return keep(self.real(), whole[jnp.minimum(self.indices(), self.total - 1)])
 
     def everyone(self) -> "Batch":
-        return Batch(self.total, self.block, self.indices(), self.real(), None)
+        return Batch(self, self.total, self.block, self.indices(), self.real(), None)
 
     def batch(self, size: int, turn: Array | int, run: int) -> "Batch":
         """About `size` particles, in evenly spaced runs of even length that move on with each turn.
@@ -88,22 +109,23 @@ class Layout:
             return self.everyone()
         run = min(run, size // 2 * 2)
         size = size // run * run
-        spacing, offset = self.total // size * run, lax.axis_index(AXIS) * self.rows
+        spacing, offset = self.total // size * run, self.device * self.rows
         most = min(size, (self.rows // spacing + 2) * run)
-        blocks = -(-most // max(self.block, 1024))
+        blocks = -(-most // max(self.block, policy.LEAST_BATCH_BLOCK))
         block = _block_for(most, blocks)
         members = offset // spacing * run + jnp.arange(blocks * block, dtype=jnp.int32)
         indices = members // run * spacing + turn % (spacing // run) * run + members % run
         rows = indices - offset
         here = (rows >= 0) & (rows < self.rows) & (members < size)
         # Rows held elsewhere stand in as this device's first, so that every value is a finite one.
-        return Batch(size, block, indices, here, jnp.where(here, rows, 0))
+        return Batch(self, size, block, indices, here, jnp.where(here, rows, 0))
 
 
 @dataclass(frozen=True)
 class Batch:
     """Some particles, of which this device holds those marked `real`."""
 
+    layout: Layout
     size: int
     block: int
     indices: Array
@@ -115,10 +137,12 @@ class Batch:
 
     def mean(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """As `Layout.mean`, for arrays with a row for each of `indices`."""
-        return jax.tree.map(lambda part: part / self.size, _over_devices(self.own_sum(function, *arrays)))
+        return jax.tree.map(
+            lambda part: part / self.size, self.layout.over_devices(lax.psum, self.own_sum(function, *arrays))
+        )
 
     def own_sum(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        pieces = -(-self.block // _PIECE)
+        pieces = -(-self.block // policy.RUNNING_SUM)
 
         def in_pieces(block: tuple[Any, ...]) -> Any:
             if pieces == 1:
@@ -154,17 +178,13 @@ def normal_draws(key: Array, indices: Array, columns: int, dtype: Any) -> Array:
     return jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), (columns,), dtype))(indices)
 
 
-def _over_devices(sums: Any) -> Any:
-    """Packed, since each array would be a reduction of its own."""
-    if lax.axis_size(AXIS) == 1:
-        return sums
-    packed, unpacked = ravel_pytree(sums)
-    return unpacked(lax.psum(packed, AXIS))
+def row_sums(array: Array) -> Array:
+    return sum(array.T[1:], array[:, 0]) if array.shape[1] <= policy.WRITTEN_OUT else array.sum(axis=1)
 
 
 def _block_for(rows: int, blocks: int) -> int:
     """Whole pieces of even length, which keep even and odd particles in such rows on any number of devices."""
-    multiple = 2 * -(-rows // (blocks * _PIECE))
+    multiple = 2 * -(-rows // (blocks * policy.RUNNING_SUM))
     return multiple * -(-rows // (blocks * multiple))
 
 
@@ -187,7 +207,7 @@ def _block_sum(function: Callable[[Any], Any], arrays: tuple[Any, ...], block: i
     blocks = _in_blocks(arrays, block)
     shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], blocks))
     zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    if len(arrays[0]) <= 16 * block:
+    if len(arrays[0]) <= policy.PLAIN_BLOCKS * block:
         return lax.scan(lambda sums, one: (jax.tree.map(jnp.add, sums, function(one)), None), zeros, blocks)[0]
 
     # Kahan's compensation: thousands of plain float32 additions would lose what the score's solve needs.

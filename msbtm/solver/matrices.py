@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-_MOST_WRITTEN_OUT = 3
+from msbtm.solver import policy
 
 
 def inverse_root(matrix: Array) -> Array:
     """The inverse of Cholesky's lower factor. For a few rows, calling a library costs more than the arithmetic."""
     axes = np.eye(len(matrix), dtype=matrix.dtype)
-    if len(matrix) > _MOST_WRITTEN_OUT:
+    if len(matrix) >= policy.WRITTEN_OUT:
         return solve_triangular(jnp.linalg.cholesky(matrix), axes, lower=True)
     rows: list[Any] = []
     for axis, column in zip(axes, matrix, strict=True):
@@ -24,7 +24,7 @@ def inverse_root(matrix: Array) -> Array:
 
 def semidefinite_root(matrices: Array) -> Array:
     """Cholesky's method, with a zero column for each direction that has no noise, where LAPACK's would fail."""
-    negligible = 1e-6 * jnp.diagonal(matrices, axis1=1, axis2=2)
+    negligible = policy.SINGULAR_DIFFUSION * jnp.diagonal(matrices, axis1=1, axis2=2)
 
     def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
         pivot = rest[:, axis, axis]

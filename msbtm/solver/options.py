@@ -63,7 +63,7 @@ class Interaction(Section):
     softening: Annotated[float, Field(ge=0, le=100)] = 1.0
 
 
-class Check(Section):
+class CheckOptions(Section):
     paths: Annotated[int, Field(ge=0, le=2**22)] | Auto = "auto"
 
 
@@ -79,7 +79,7 @@ class Options(Section):
     network: Network = Network()
     training: Training = Training()
     interaction: Interaction = Interaction()
-    check: Check = Check()
+    check: CheckOptions = CheckOptions()
 
 
 RECIPES: dict[str, dict[str, object]] = {

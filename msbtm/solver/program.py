@@ -6,31 +6,28 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from msbtm.model.terms import Term
-from msbtm.solver import diagnostics, drive
+from msbtm.model.terms import Function
+from msbtm.solver import diagnostics, policy
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.clock import Clock
 from msbtm.solver.compiling import Use, mapped, shared
-from msbtm.solver.flow import Motion
-from msbtm.solver.layout import AXIS, Layout, keep
-from msbtm.solver.score.geometry import Shape
-from msbtm.solver.score.network import Model
-from msbtm.solver.step import Cloud, State
+from msbtm.solver.layout import AXIS, Layout
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import ScoreParameters
+from msbtm.solver.state import Paths, State
+from msbtm.solver.stepping import drive
 
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
-STATE: Any = State._make([SHARDED, *[REPLICATED] * (len(State._fields) - 1)])
-_AUDIT_SAMPLE = (16_384, 65_536)
-_SHOWN_PATHS = 2048
+_PATHS: Any = Paths._make([SHARDED, SHARDED, REPLICATED, REPLICATED])
+STATE: Any = State._make([SHARDED, *[REPLICATED] * (len(State._fields) - 2), _PATHS])
 
 
 def shown_paths(dim: int, most: int) -> int:
     """Beyond the plane no picture shows the density, so frames keep some of the check's paths to compare with."""
-    return min(_SHOWN_PATHS, most) * (dim > 2)
+    return min(policy.SHOWN_PATHS, most) * (dim > 2)
 
 
 class Program:
@@ -39,7 +36,7 @@ class Program:
     def __init__(self, assembly: Assembly, mesh: Any, cells: int) -> None:
         self.assembly, self.mesh, self.cells = assembly, mesh, cells
         self.stepper = assembly.stepper(mesh.size, cells)
-        self.layout = self.stepper.layout
+        self.kernel, self.flow, self.layout = self.stepper.kernel, self.stepper.flow, self.stepper.layout
         compiled = functools.partial(mapped, mesh=mesh, platform=assembly.platform)
         self._begun = compiled(self._begin, inputs=(SHARDED, *[REPLICATED] * 5), outputs=STATE)
         self.advance = compiled(
@@ -71,38 +68,31 @@ class Program:
     def numbers(self) -> np.ndarray:
         return self.assembly.equation.numbers.astype(self.assembly.dtype)
 
-    def begin(self, x: Array, model: Model, shape: Shape, key: Any) -> State:
+    def begin(self, x: Array, theta: ScoreParameters, shape: CloudShape, key: Any) -> State:
         """The state before the flow is known, which a step of no length then completes."""
-        return self._begun(x, model, shape, key, self.numbers, self.assembly.equation.log_density)
+        return self._begun(x, theta, shape, key, self.numbers, self.assembly.equation.log_density)
 
     def abstract_state(self) -> State:
         """The state's shapes, types and shardings, with no values."""
-        dtype, dim, network = self.assembly.dtype, self.assembly.equation.dim, self.stepper.flow.network
+        dtype, dim, network = self.assembly.dtype, self.assembly.equation.dim, self.flow.network
         shape = network.geometry.plain(dtype)
         x = jax.ShapeDtypeStruct((self.layout.rows * self.layout.devices, dim), dtype)
-        model, key = network.initial(0, shape, False), np.zeros(2, np.uint32)
-        state = jax.eval_shape(self._begun, x, model, shape, key, self.numbers, self.assembly.equation.log_density)
+        theta, key = network.initial(0, shape, False), np.zeros(2, np.uint32)
+        state = jax.eval_shape(self._begun, x, theta, shape, key, self.numbers, self.assembly.equation.log_density)
 
         def placed(spec: PartitionSpec, part: Any) -> Any:
             sharding = NamedSharding(self.mesh, spec)
             return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), part)
 
-        return State(*map(placed, STATE, state))
+        return jax.tree.map(placed, STATE, state)
 
-    def _begin(self, x: Array, model: Model, shape: Shape, key: Array, numbers: Array, start: Term | None) -> State:
-        equation, flow = self.assembly.equation, self.stepper.flow
-        given = flow.given(jnp.zeros((), x.dtype), numbers, jnp.zeros(equation.mean_count, x.dtype))
-        if start is None:
-            log_density = keep(self.layout.real(), jnp.full(len(x), jnp.nan, x.dtype))
-        else:
-            log_density = self.layout.map(jax.vmap(start), x)
-        scores = jnp.zeros((len(x), len(equation.diffusing)), x.dtype)
-        motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), scores)
-        cloud = Cloud(x, log_density, motion, dict.fromkeys(self.assembly.options.baselines, x), self._first_paths(x))
-        summary = flow.packed(flow.scene(self.layout, given, x, shape.spread))
-        fit = self.stepper.learner.measured(self.stepper.learner.begin(model, shape), x, None)
-        substep, missed = jnp.zeros((), x.dtype), jnp.zeros(2, x.dtype)
-        return State(cloud, fit, summary, Clock.at_start(x.dtype), key, substep, missed, numbers)
+    def _begin(
+        self, x: Array, theta: ScoreParameters, shape: CloudShape, key: Array, numbers: Array, start: Function | None
+    ) -> State:
+        log_density = self.layout.map(jax.vmap(start), x) if start else self.layout.unknown(x.dtype)
+        state = self.kernel.init(x, log_density, theta, shape, numbers, key)
+        baselines: dict[Any, Array] = dict.fromkeys(self.assembly.options.baselines, x)
+        return state._replace(paths=state.paths._replace(baselines=baselines, check=self._first_paths(x)))
 
     def _first_paths(self, x: Array) -> Array:
         """The check's paths start on particles, so they share whatever error the start has."""
@@ -113,37 +103,31 @@ class Program:
 
     def _observe(self, state: State, t: Array) -> tuple[dict[str, Array], list[Array]]:
         """A frame's values, and the check's observables, a row each, on some of the particles and on the paths."""
-        given, direct = (
-            self.stepper.flow.given(t, state.numbers, state.summary),
-            self.assembly.direct_field() if self.cells else None,
-        )
-        values = diagnostics.observe(self.stepper, direct, state, given)
+        args = self.flow.args(t, state.numbers, state.averages)
+        values = diagnostics.observe(self.kernel, self.assembly.direct_field() if self.cells else None, state, args)
+        values["step_error"] *= float(self.stepper.options.tolerance)
         if edges := self.assembly.traits.sticky_edges:
-            values["edge_gaps"] = diagnostics.edge_gaps(self.stepper, state, edges)
+            values["edge_gaps"] = diagnostics.edge_gaps(self.kernel, state, edges)
         if not (check := self.stepper.check):
             return values, []
         if shown := shown_paths(self.assembly.equation.dim, min(self.layout.total, check.layout.total)):
-            values["check_position"] = check.layout.gathered(np.arange(shown), state.cloud.paths)
+            values["check_position"] = check.layout.gathered(np.arange(shown), state.paths.check)
         chosen = self.assembly.chosen(2 * check.layout.total)
         layout = Layout.of(len(chosen), self.layout.devices, max(self.layout.block, check.layout.block))
-        x = layout.own_share(self.layout.gathered(chosen, state.cloud.position))
-        tables = check.observables(given, state.fit.shape, (layout, x), (check.layout, state.cloud.paths))
-        tables = lax.all_gather(tables, AXIS, tiled=True)
-        return values, [tables[0][: layout.total].T, tables[1][: check.layout.total].T]
+        x = layout.own_share(self.layout.gathered(chosen, state.particles.position))
+        tables = check.observables(args, state.fit.shape, (layout, x), (check.layout, state.paths.check))
+        return values, [layout.whole(tables[0]).T, check.layout.whole(tables[1]).T]
 
     def _drive(self, state: State, times: Array) -> Array:
-        flow, x = (
-            self.stepper.flow,
-            self.layout.gathered(self.assembly.chosen(drive.SCANNED_PARTICLES), state.cloud.position),
+        x = self.layout.gathered(self.assembly.chosen(policy.SCAN_PARTICLES), state.particles.position)
+        args, spread = (
+            self.flow.args(times[0], state.numbers, state.averages),
+            self.flow.network.geometry.in_space(state.fit.shape)[1],
         )
-        given, spread = (
-            flow.given(times[0], state.numbers, state.summary),
-            flow.network.geometry.in_space(state.fit.shape)[1],
-        )
-        return drive.sampled(flow.equation, given, x, spread, times)
+        return drive.sampled(self.flow.equation, args, spread, x, times)
 
     def _residuals(self, state: State, layer: dict[str, Array]) -> Array:
-        return diagnostics.residuals(self.stepper, state, layer)
+        return diagnostics.residuals(self.kernel, state, layer)
 
     def _evaluate(self, x: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Each particle's value of a function of blocks that is also a tree of arrays, and the entropy."""
@@ -151,7 +135,7 @@ class Program:
         return values, -self.layout.mean(lambda real, values: values.sum(), values)
 
     def _sample(self, state: State) -> tuple[Array, ...]:
-        """What an audit of the density needs. A larger cloud can afford a larger sample."""
-        cloud, count = state.cloud, np.clip(self.layout.total // 4, *_AUDIT_SAMPLE)
+        """What an audit of the density needs."""
+        cloud, count = state.particles, policy.audit_points(self.layout.total)
         arrays = cloud.position, cloud.log_density, cloud.motion.score, cloud.motion.velocity, cloud.motion.divergence
         return self.layout.gathered(self.assembly.chosen(count), arrays)

@@ -4,24 +4,48 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from flax.traverse_util import unflatten_dict
 from jax import Array
 
-from msbtm.solver.score.geometry import Shape
-from msbtm.solver.score.network import Model, Readout
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import Readout, ScoreParameters
+
+# Files name some arrays as the first release did, and always will.
+_ON_DISK = {
+    "particles": "cloud",
+    "paths.baselines": "cloud.baselines",
+    "paths.check": "cloud.paths",
+    "paths.substep": "substep",
+    "averages": "summary",
+    "theta": "model",
+    "trained": "weights",
+    "equilibrium": "guide",
+    "field_squares": "guide_square",
+    "field_slopes": "guide_slope",
+    "linear_part": "trend",
+    "quadrature_gap": "surplus",
+}
+
+
+def name_on_disk(path: Any) -> str:
+    """For the path of an array in a `Record` or a `State`."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    for ours, theirs in _ON_DISK.items():
+        name = name.replace(ours, theirs)
+    return name
 
 
 class Record(NamedTuple):
-    model: Model
+    theta: ScoreParameters
     spread: Array
-    summary: Array  # The mean field's, where it is compact
+    averages: Array  # As in `State`
 
     def named(self) -> dict[str, Any]:
-        leaves = jax.tree.leaves_with_path(self)
-        return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+        return {name_on_disk(path): leaf for path, leaf in jax.tree.leaves_with_path(self)}
 
     def shapes(self, widest: int) -> list[tuple[str, list[int]]]:
         """Of the named arrays, once a network of one layer has grown to that width."""
-        more = widest - len(self.model.hidden["layer_0"]["bias"])
+        more = widest - len(self.theta.hidden["layer_0"]["bias"])
         axes = {"model.hidden.layer_0.kernel": 1, "model.hidden.layer_0.bias": 0, "model.readout.units": 0}
         return [
             (name, [size + more * (axis == axes.get(name)) for axis, size in enumerate(array.shape)])
@@ -30,20 +54,9 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, named: dict[str, Any]) -> "Record":
-        tree: dict[str, Any] = {}
-        for name, array in named.items():
-            *parents, last = name.split(".")
-            branch = tree
-            for parent in parents:
-                branch = branch.setdefault(parent, {})
-            branch[last] = array
-        model, nothing = tree["model"], np.zeros(0, tree["spread"].dtype)
+        theta, nothing = unflatten_dict(named, sep=".")["model"], np.zeros(0, named["spread"].dtype)
         # Format version 1 had neither clusters nor pairs.
-        model["shape"].setdefault("cluster_kernel", nothing.reshape(len(model["shape"]["centre"]), 0))
-        model["shape"].setdefault("cluster_bias", nothing)
-        model["readout"].setdefault("pairs", nothing)
-        return cls(
-            Model(Shape(**model["shape"]), model["hidden"], Readout(**model["readout"])),
-            tree["spread"],
-            tree["summary"],
-        )
+        shape = {"cluster_kernel": nothing.reshape(len(theta["shape"]["centre"]), 0), "cluster_bias": nothing}
+        readout = {"pairs": nothing, "equilibrium": theta["readout"].pop("guide"), **theta["readout"]}
+        parameters = ScoreParameters(CloudShape(**shape | theta["shape"]), theta["hidden"], Readout(**readout))
+        return cls(parameters, named["spread"], named["summary"])

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from msbtm.solver.step import State
+from msbtm.solver.record import name_on_disk
+from msbtm.solver.state import State
 from msbtm.storage.files import (
     FORMAT_VERSION,
     PARTIAL,
@@ -31,7 +32,7 @@ _ZERO_IF_MISSING = (
     "fit-folds-trend",
     "cloud-paths",
     "substep",
-    "missed",
+    "paths-missed",
     "clock-stiffness",
     "clock-deformation",
     "clock-surplus",
@@ -138,7 +139,7 @@ def _checkpointer() -> Any:
 
 
 def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="-")
+    return name_on_disk(path).replace(".", "-")
 
 
 def _named(state: State) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+_FORMER_NAMES = {"strain": "growth_evidence", "surplus": "quadrature_gap"}  # In format version 2
+
 
 class StepEnd(NamedTuple):
     """A time at which a step must end. Steps show the terms no time between `before` and `after`."""
@@ -29,7 +31,7 @@ class DensityRecord:
     rate: float = 0.0
     rate_excess: float = 0.0
     fit_excess: float = 0.0
-    surplus: float = 0.0  # The clock's
+    quadrature_gap: float = 0.0  # The clock's
     # The fit's rate less the true one, integrated over a span of time
     bias_sum: float = 0.0
     bias_span: float = 0.0
@@ -69,7 +71,7 @@ class Progress:
     records: int = 0  # Rows of score history
     width: int = 0  # To which the network has grown, if it has
     last_review: int = 0  # The step at which that was last considered
-    strain: float = 0.0  # The evidence for more growth
+    growth_evidence: float = 0.0
     passed: StepEnd | None = None  # The last stop or frame, from which the clock counts
     stops: list[StepEnd] = field(default_factory=list)  # Those still to come before the next frame
     # For each diffusing coordinate, the share of the cloud's variance that noise has still to add to part ties
@@ -79,8 +81,17 @@ class Progress:
     check: CheckRecord = field(default_factory=CheckRecord)
     rest: RestRecord = field(default_factory=RestRecord)
 
+    @property
+    def span(self) -> tuple[StepEnd, StepEnd]:
+        """The stops or frames between which the run now steps."""
+        frame, target = (StepEnd(t, t, t) for t in (self.frame_time, self.target_time))
+        return self.passed or frame, self.stops[0] if self.stops else target
+
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
+        for old, new in _FORMER_NAMES.items():
+            for table in (saved, saved.get("density", {})):
+                table |= {new: table.pop(old)} if old in table else {}
         # Version 1 made no audits, so its log-density may have drifted by any amount.
         density = DensityRecord(**saved.get("density", {"time": saved["frame_time"], "exposure": 1e30}))
         check, rest = CheckRecord(**saved.get("check", {})), RestRecord(**saved.get("rest", {}))

@@ -12,9 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msbtm
+from msbtm.solver import policy
 from msbtm.solver.compiling import Use, mapped, mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.score import output_layer
+from msbtm.solver.score.moments import less_linear_part, pooled
 from validation.cases import Mixture, fitzhugh_nagumo
 from validation.equations import RATCHET
 from validation.parts import assembly_of, simulation_of
@@ -43,19 +45,19 @@ CLOUDS = {
 def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, particles):
     problem = msbtm.Problem(diffusion=1, initial=msbtm.Gaussian([0] * dim, 1), period=period)
     assembly = assembly_of(problem, particles=particles, network__width=width, network__clusters=0)
-    learner = dataclasses.replace(assembly, platform=platform).stepper(1, 0).learner
-    network, plain = learner.network, 1 + learner.network.linear_terms
+    score = dataclasses.replace(assembly, platform=platform).kernel(1, 0).score
+    network, plain = score.network, 1 + score.network.linear_terms
 
-    def moments_of(model, x):
-        fit = learner.reshaped(learner.begin(model, model.shape), x)
-        fit = learner.measured(learner.measured(fit, x, None), x, None)
-        z, units = (part.T for part in network.features(fit.model, x))
-        moments = output_layer.pooled(fit.folds)
+    def moments_of(theta, x):
+        fit = score.follow(score.init(theta, theta.shape), x)
+        fit = score.prepare(score.prepare(fit, x), x)
+        z, units = (part.T for part in network.features(fit.theta, x))
+        moments = pooled(fit.folds)
         return (
             moments,
-            output_layer.solve(moments, output_layer.Prior.untied(0.0)),
+            output_layer.solve(moments, output_layer.Prior.isotropic(0.0)),
             z,
-            output_layer.less_trend(units, moments.trend, z),
+            less_linear_part(units, moments.linear_part, z),
         )
 
     compiled = mapped(moments_of, mesh_of(jax.devices()[:1]), (REPLICATED, SHARDED), REPLICATED, "cpu", Use.MOST)
@@ -64,13 +66,13 @@ def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, 
     @given(st.sampled_from(list(CLOUDS)[::-1]), st.integers(0, 99), st.sampled_from([1, 4]))
     def holds(cloud, seed, steepness):
         x = CLOUDS[cloud](np.random.default_rng(seed), (particles, dim)).astype("f")
-        model = network.initial(seed, network.geometry.rough(x), True)
-        model = model._replace(hidden=jax.tree.map(lambda weights: steepness * weights, model.hidden))
-        padded = np.pad(x, ((0, learner.layout.rows - particles), (0, 0)))
-        moments, without_ridge, z, units = jax.device_get(compiled(model, padded))
+        theta = network.initial(seed, network.geometry.rough(x), True)
+        theta = theta._replace(hidden=jax.tree.map(lambda weights: steepness * weights, theta.hidden))
+        padded = np.pad(x, ((0, score.layout.rows - particles), (0, 0)))
+        moments, without_ridge, z, units = jax.device_get(compiled(theta, padded))
         features = np.vstack([np.ones(len(padded)), z, units])[:, :particles]
         error = (moments.gram - features @ features.T / particles)[plain:, plain:]
-        assert np.abs(np.linalg.eigvalsh(error)).max() < output_layer.ridge_of(network, 0.0, particles) / 10
+        assert np.abs(np.linalg.eigvalsh(error)).max() < policy.ridge(np.zeros(()), particles, width) / 10
         assert np.isfinite(without_ridge.units).all()
 
     holds()

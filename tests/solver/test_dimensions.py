@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import msbtm
-from msbtm.solver.drift_slopes import drift_with_slopes
+from msbtm.solver.terms.drift import Drift
 from validation.cases import SIMULATED, Wells, soft_spheres
 from validation.commands import assert_identical, sets, stored, summary_of
 from validation.commands import msbtm as command
@@ -42,8 +42,9 @@ def test_identical_bodies_are_found_in_either_order_and_only_if_they_interact():
 
 def test_a_drift_taken_apart_keeps_its_slopes():
     equation = assembly_of(soft_spheres()).equation
-    x, t = jnp.asarray(np.random.default_rng(0).normal(size=(8, 10)), "f"), jnp.array([0.3, *equation.numbers], "f")
-    values, slopes = drift_with_slopes(equation, x.dtype)(t, x)
+    x, t = jnp.asarray(np.random.default_rng(0).normal(size=(8, 10)), "f"), equation.args("f", 0.3)
+    assert Drift(equation, x.dtype)._taken_apart
+    values, slopes = Drift(equation, x.dtype).velocity(t, None, x, None)
     jacobians = jax.jit(jax.vmap(jax.jacfwd(equation.drift, 1), (None, 0)))(t, x)
     np.testing.assert_allclose(values, jax.jit(jax.vmap(equation.drift, (None, 0)))(t, x), atol=1e-4)
     np.testing.assert_allclose(slopes, jnp.diagonal(jacobians, axis1=1, axis2=2), atol=1e-4)

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import msbtm
+from msbtm.solver import policy
 from msbtm.solver.compiling import Use, mapped, mesh_of
-from msbtm.solver.field import mesh, pair_sums
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED, SHARDED
+from msbtm.solver.terms.term import Cloud
 from validation.lowering import lowered_for_gpus
 from validation.parts import assembly_of, dense_sum, field_on_particles
 
@@ -69,8 +70,7 @@ def test_a_large_kernel_taken_in_parts_gives_the_dense_sum(monkeypatch, cells):
     x = np.random.default_rng(0).normal(size=(203, 1)).astype(np.float32)
     assembly = assembly_of(on_a_line(kernel=kernel))
     whole = field_on_particles(assembly, x, cells)
-    for module in (mesh, pair_sums):
-        monkeypatch.setattr(module, "MOST_VALUES", 100 * 128)
+    monkeypatch.setattr(policy, "MOST_VALUES", 100 * 128)
     found = field_on_particles(assembly, x, cells)
     np.testing.assert_allclose(found, whole, atol=2e-6)
     np.testing.assert_allclose(found[0], dense_sum(kernel, x)[0], atol=2e-5)
@@ -81,10 +81,10 @@ def test_the_mesh_loses_no_mass_when_millions_of_particles_share_a_cell(block):
     assembly = assembly_of(on_a_line(kernel=lambda x, y: jnp.cos(x - y), period=2 * np.pi))
     layout, field = Layout.of(4_000_003, 1, block), assembly.field(64)
     x = np.random.default_rng(0).normal(0.33, 0.003, (layout.rows, 1)).astype(np.float32)
-    given, points = np.array([0, *assembly.equation.numbers], np.float32), np.array([[0.3], [1]], np.float32)
+    args, points = assembly.equation.args(np.float32), np.array([[0.3], [1]], np.float32)
 
     def evaluate(x):
-        return field.at(field.summarise(layout, jnp.array(given), x, jnp.ones(1)), given, points)[0]
+        return field.at(args, field.summarise(args, Cloud(layout, x, None, jnp.ones(1))), points)[0]
 
     found = mapped(evaluate, mesh_of(jax.devices()[:1]), SHARDED, REPLICATED, "cpu", Use.SOME)(x)
     np.testing.assert_allclose(found[:, 0], np.cos(points - x[: layout.total, 0]).mean(axis=1, dtype=float), rtol=5e-5)

@@ -52,5 +52,5 @@ def test_a_drift_that_builds_a_table_of_pairs_is_taken_apart():
         shapes = re.findall(r"tensor<((?:\d+x)*)5x5x2xf32>", text)
         return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
 
-    # The step control's three probes of the drive see the table whole. So do the check's paths, which need no slopes.
-    assert most_tables(0) == 3 and most_tables("auto") > 100
+    # The step control's probe of the drive sees the table whole. So do the check's paths, which need no slopes.
+    assert most_tables(0) == 1 and most_tables("auto") > 100

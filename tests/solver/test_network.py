@@ -9,18 +9,20 @@ from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.layout import Layout, column_sums
 from msbtm.solver.options import Network
 from msbtm.solver.program import REPLICATED, SHARDED
-from msbtm.solver.score.geometry import Geometry, Shape
+from msbtm.solver.score.geometry import Geometry
+from msbtm.solver.score.moments import Moments
 from msbtm.solver.score.network import ScoreNetwork
-from msbtm.solver.score.output_layer import Moments, Prior, solve
+from msbtm.solver.score.output_layer import Prior, solve
 from msbtm.solver.score.pairs import BUMPS, Pairs
+from msbtm.solver.space import Space
 
 
 @pytest.mark.parametrize(("depth", "activation", "clusters"), [(1, "tanh", 4), (1, "swish", 0), (2, "gelu", 3)])
 @pytest.mark.parametrize(("periods", "diffusing"), [([0, 0, 0], [0, 2]), ([3, 0, 5], [1, 2])])
 def test_derivatives_equal_plain_autodiff(depth, activation, clusters, periods, diffusing):
-    random, geometry = np.random.default_rng(0), Geometry(np.array(periods, float), clusters)
+    random, geometry = np.random.default_rng(0), Geometry(Space(np.array(periods, float)), clusters)
     network = ScoreNetwork(Network(width=7, depth=depth, activation=activation), geometry, np.array(diffusing))
-    model = network.initial(0, Shape(*geometry.plain(np.dtype("float32"))), True)
+    model = network.initial(0, geometry.plain(np.dtype("float32")), True)
     model = jax.tree.map(lambda leaf: (leaf + 0.2 * random.normal(size=leaf.shape)).astype("f"), model)
     x = jnp.asarray(random.normal(size=(6, 3)), "f")
 
@@ -52,11 +54,11 @@ def test_pair_features_are_gradients_with_the_right_slopes(period):
     np.testing.assert_allclose(slopes, jnp.diagonal(jacobians, axis1=1, axis2=2), atol=1e-4)
 
 
-def test_the_solve_with_ties_and_fields_equals_a_dense_one():
+def test_the_solve_with_aligned_weights_and_fields_equals_a_dense_one():
     random, (points, plain, units, scores, fields) = np.random.default_rng(0), (200, 2, 5, 3, 3)
     features = np.column_stack([np.ones(points), random.normal(size=(points, plain + units - 1))])
-    values, ties = random.normal(size=(points, fields, scores)), random.normal(size=(units, scores))
-    target = 0.7 * values[:, 0] + features[:, plain:] @ ties + random.normal(size=(points, scores))
+    values, directions = random.normal(size=(points, fields, scores)), random.normal(size=(units, scores))
+    target = 0.7 * values[:, 0] + features[:, plain:] @ directions + random.normal(size=(points, scores))
     sums = (
         features.T @ features,
         -features.T @ target,
@@ -65,18 +67,18 @@ def test_the_solve_with_ties_and_fields_equals_a_dense_one():
         -np.einsum("nks,ns->ks", values, target).ravel(),
     )
     moments = Moments(*(jnp.asarray(part / points) for part in sums), jnp.zeros((plain, units)))
-    found = jax.jit(solve)(moments, Prior(0.5, jnp.asarray(ties), 0.01))
+    found = jax.jit(solve)(moments, Prior(0.5, jnp.asarray(directions), 0.01))
 
     free = np.kron(features, np.eye(scores))
     design = np.hstack(
-        [free, (features[:, None, plain:] * ties.T).reshape(-1, units), values.swapaxes(1, 2).reshape(-1, fields)]
+        [free, (features[:, None, plain:] * directions.T).reshape(-1, units), values.swapaxes(1, 2).reshape(-1, fields)]
     )
     sizes = np.maximum(np.mean(features[:, plain:] ** 2, axis=0), 1)
     penalty = np.concatenate([np.zeros(plain * scores), 0.5 * np.repeat(sizes, scores), 0.01 * sizes, [0.01] * fields])
     dense = np.linalg.solve(design.T @ design / points + np.diag(penalty), design.T @ target.ravel() / points)
     weights, tied, amounts = np.split(dense, [free.shape[1], free.shape[1] + units])
-    np.testing.assert_allclose(found.units, weights.reshape(-1, scores)[plain:] + tied[:, None] * ties, atol=1e-3)
-    np.testing.assert_allclose(np.append(found.guide, found.pairs), amounts, atol=1e-3)
+    np.testing.assert_allclose(found.units, weights.reshape(-1, scores)[plain:] + tied[:, None] * directions, atol=1e-3)
+    np.testing.assert_allclose(np.append(found.equilibrium, found.pairs), amounts, atol=1e-3)
 
 
 @pytest.mark.parametrize(("total", "size", "run"), [(100_003, 8192, 256), (5000, 1024, 2)])

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import msbtm
-from msbtm.solver.clock import Interval
 from msbtm.solver.flow import Flow
-from msbtm.solver.integrators import Scheme, schemes
 from msbtm.solver.layout import AXIS
-from msbtm.solver.program import Program
+from msbtm.solver.program import SHARDED, STATE, Program
+from msbtm.solver.stepping.clock import Interval
+from msbtm.solver.stepping.schemes import Scheme, schemes
+from msbtm.solver.terms.term import ScoreValues
 from validation.parts import assembly_of, simulation_of
 from validation.targets import exact_harmonic, run_in, solve
 
@@ -17,14 +18,22 @@ def test_the_same_function_under_pmap_gives_the_same_result():
     simulation = simulation_of(assembly_of(msbtm.builtin("swimmer"), particles=300), devices=8, every=0.1)
     simulation.cycle()
     state = jax.device_get(simulation.state)
-    state = state._replace(cloud=jax.tree.map(lambda leaf: leaf.reshape(8, -1, *leaf.shape[1:]), state.cloud))
-    axes = type(state)(0, *[None] * (len(state) - 1))
+    axes = jax.tree.map(lambda spec: 0 if spec == SHARDED else None, STATE)
+
+    def split(spec, part):
+        return (
+            jax.tree.map(lambda leaf: leaf.reshape(8, len(leaf) // 8, *leaf.shape[1:]), part)
+            if spec == SHARDED
+            else part
+        )
+
+    state = jax.tree.map(split, STATE, state)
     advance = jax.pmap(simulation.program.stepper.advance, AXIS, in_axes=(axes, None, None))
     by_pmap = advance(state, Interval.between(0, 0.1, "auto").as_arrays(np.dtype("f")), np.int32(64))
     frame = simulation.cycle(64)
     assert by_pmap.clock.steps[0] == frame.values["steps"] > 1
     np.testing.assert_allclose(
-        np.reshape(by_pmap.cloud.position, (-1, 2))[:300], frame.particles["position"], atol=2e-4
+        np.reshape(by_pmap.particles.position, (-1, 2))[:300], frame.particles["position"], atol=2e-4
     )
 
 
@@ -49,11 +58,13 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
     exact = exact_harmonic()
 
     class ExactFlow(Flow):
-        def score(self, model, t, x, guide):
-            turning = 2 / (1 + 1j * jnp.pi)
+        def output(self, args, theta, x, objective):
+            t, turning = args.t, 2 / (1 + 1j * jnp.pi)
             mean = turning * jnp.exp(1j * jnp.pi * t) + (2 - turning) * jnp.exp(-t)
             variance = 1 / 6 + (0.25 - 1 / 6) * jnp.exp(-3 * t)
-            return (jnp.stack([mean.real, mean.imag]) - x) / variance, jnp.full_like(x, -1 / variance)
+            return ScoreValues(
+                (jnp.stack([mean.real, mean.imag]) - x) / variance, jnp.full_like(x, -1 / variance), None
+            )
 
     with jax.enable_x64():
         assembly = assembly_of(
@@ -71,18 +82,18 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
         for steps in (16, 32, 64):
             interval = Interval.between(0, 1, 1 / steps).as_arrays(assembly.dtype)
             end = simulation.compile()[0](jax.tree.map(jnp.copy, simulation.state), interval, np.int32(64))
-            errors.append(np.abs(end.cloud.position - exact.path(1, start)).mean())
+            errors.append(np.abs(end.particles.position - exact.path(1, start)).mean())
     assert np.log2(errors[0] / errors[-1]) / 2 == pytest.approx(order, abs=0.1)
 
 
 def test_every_stabilised_scheme_has_second_order_and_is_stable_as_far_as_it_claims():
     for scheme in map(Scheme._make, zip(*schemes("auto", True), strict=True)):
         z = np.append([-0.02, -0.01], -np.linspace(0, scheme.stable, 500))
-        heading = earlier = 0 * z
+        increment = earlier = 0 * z
         for mu, nu, latest, first, _ in scheme.rows[: scheme.stages]:
-            heading, earlier = mu * heading + nu * earlier + latest * (1 + z * heading) + first, heading
-        coarse, fine = (1 + z * heading - np.exp(z))[:2]
-        assert np.abs(1 + z * heading).max() <= 1 + 1e-9 and coarse / fine == pytest.approx(8, abs=0.1)
+            increment, earlier = mu * increment + nu * earlier + latest * (1 + z * increment) + first, increment
+        coarse, fine = (1 + z * increment - np.exp(z))[:2]
+        assert np.abs(1 + z * increment).max() <= 1 + 1e-9 and coarse / fine == pytest.approx(8, abs=0.1)
 
 
 def test_time_does_not_drift_and_frames_land_exactly():

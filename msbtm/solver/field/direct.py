@@ -2,18 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from msbtm.model.equation import Equation
 from msbtm.model.probes import Traits
-from msbtm.solver.field.mean_field import MeanField, Others
+from msbtm.model.terms import Args
+from msbtm.solver import policy
+from msbtm.solver.field.mean_field import MeanField
 from msbtm.solver.field.pair_sums import PairSum, Softening
-from msbtm.solver.layout import AXIS, Layout
-
-_MOST_WRITTEN_OUT = 8
+from msbtm.solver.terms.term import Cloud, diagonal_slopes
 
 
 class Sources(NamedTuple):
@@ -29,23 +26,17 @@ class DirectField(MeanField):
         self.softening = Softening(softening, traits.reads, equation.periods)
         self._sum = PairSum(self._pair_with_slopes, equation.dim, platform)
 
-    def summarise(self, layout: Layout, given: Array, x: Array, spread: Array, also: Others = None) -> Sources:
-        return Sources(
-            lax.all_gather(x, AXIS, tiled=True)[: layout.total], self.softening.sharpness(layout.total, spread)
-        )
+    def summarise(self, args: Args, cloud: Cloud) -> Sources:
+        return Sources(cloud.layout.whole(cloud.position), self.softening.sharpness(cloud.layout.total, cloud.spread))
 
-    def at(self, summary: Sources, given: Array, x: Array) -> tuple[Array, Array]:
-        sums = self._sum.mean(x, summary.positions, jnp.append(summary.sharpness, given))
+    def at(self, args: Args, summary: Sources, x: Array) -> tuple[Array, Array]:
+        sums = self._sum.mean(x, summary.positions, (args, summary.sharpness))
         return sums[:, : x.shape[1]], sums[:, x.shape[1] :]
 
-    def pair(self, given: Array, x: Array, y: Array, sharpness: Array) -> Array:
+    def pair(self, args: Args, x: Array, y: Array, sharpness: Array) -> Array:
         assert self._equation.kernel is not None
-        value = self._equation.kernel(given, x, y)
+        value = self._equation.kernel(args, x, y)
         return self.softening(value, x - y, sharpness) if self._singular else value
 
-    def _pair_with_slopes(self, x: Array, y: Array, shared: Array) -> tuple[Array, Array]:
-        value, push = jax.linearize(lambda x: self.pair(shared[len(x) :], x, y, shared[: len(x)]), x)
-        directions = np.eye(len(x), dtype=x.dtype)
-        if len(x) > _MOST_WRITTEN_OUT:
-            return value, jnp.diagonal(jax.vmap(push)(directions))
-        return value, jnp.stack([push(direction)[axis] for axis, direction in enumerate(directions)])
+    def _pair_with_slopes(self, shared: tuple[Args, Array], x: Array, y: Array) -> tuple[Array, Array]:
+        return diagonal_slopes(lambda x: self.pair(shared[0], x, y, shared[1]), x, policy.APART_KERNEL)

@@ -15,21 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from msbtm.model.equation import Equation
-from msbtm.solver.field.footprint import MOST_VALUES, values_a_point
-from msbtm.solver.field.mean_field import MeanField, Others
+from msbtm.model.terms import Args
+from msbtm.solver import policy
+from msbtm.solver.field.footprint import values_a_point
+from msbtm.solver.field.mean_field import MeanField
 from msbtm.solver.field.pair_sums import Softening
-from msbtm.solver.layout import AXIS, Layout, column_sums, keep
-
-# Cells along each axis, by the number of coordinates that the kernel reads.
-FIRST_CELLS = {1: 256, 2: 48, 3: 24}
-MOST_CELLS = {1: 65_536, 2: 1024, 3: 64}
-# Spare cells on an open axis: three for the spline, the rest to keep the FFT's seam away from the cloud.
-_MARGIN = 5
-# In a softening length. With fewer, a particle would feel its own charge in the field's slope.
-CELLS_A_SOFTENING = 2.0
-# A running float32 sum of millions of terms is off by percents, so each stretch of particles has a table of its own.
-# On a fine mesh the stretches are longer, or the tables would cost more than the particles.
-_STRETCH, _STRETCH_A_NODE = 2**15, 16
+from msbtm.solver.layout import Layout, column_sums, keep
+from msbtm.solver.terms.term import Cloud
 
 
 class Grid(NamedTuple):
@@ -51,27 +43,31 @@ class MeshField(MeanField):
         self._strides = (cells + 3) ** np.arange(len(axes))[::-1]
         self._corners = list(itertools.product(range(4), repeat=len(axes)))
 
-    def summarise(self, layout: Layout, given: Array, x: Array, spread: Array, also: Others = None) -> Grid:
+    def summarise(self, args: Args, cloud: Cloud) -> Grid:
+        layout, x, spread, also = cloud.layout, cloud.position, cloud.spread, cloud.others
+
         def ends(real: Array, x: Array) -> Array:
             signed = (side * x[:, axis] for side in (-1, 1) for axis in self._axes)
             return jnp.stack([jnp.where(real & jnp.isfinite(each), each, -jnp.inf).max() for each in signed])
 
         periods, furthest = self._periods.astype(x.dtype), ends(layout.real(), x)
-        below, above = lax.pmax(jnp.maximum(furthest, ends(*also)) if also else furthest, AXIS).reshape(2, -1)
-        width = jnp.maximum(above + below, spread[np.array(self._axes)]) * (1 + 1e-5)
+        below, above = layout.over_devices(
+            lax.pmax, lax.stop_gradient(jnp.maximum(furthest, ends(*also)) if also else furthest)
+        ).reshape(2, -1)
+        width = jnp.maximum(above + below, spread[np.array(self._axes)]) * (1 + policy.MESH_SLACK)
         origin = jnp.where(periods > 0, -periods / 2, -below)
-        spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - _MARGIN))
-        density = lax.psum(self._deposit(layout, origin, spacing, x), AXIS) / layout.total
+        spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - policy.MESH_MARGIN))
+        density = layout.over_devices(lax.psum, self._deposit(layout, origin, spacing, x)) / layout.total
         sharpness = None
         if self._softening:
             sharpness = self._softening.sharpness(layout.total, spread)
-            sharpness = sharpness.at[np.array(self._axes)].min(1 / (CELLS_A_SOFTENING * spacing))
-        table = self._convolve(given, density, spacing, sharpness)
+            sharpness = sharpness.at[np.array(self._axes)].min(1 / (policy.CELLS_A_SOFTENING * spacing))
+        table = self._convolve(args, density, spacing, sharpness)
         for axis in range(len(self._axes)):
             table = jnp.stack([jnp.roll(table, -at, axis) for at in range(4)], axis=-1)
         return Grid(origin, spacing, table.reshape(np.prod(self._nodes), -1))
 
-    def at(self, summary: Grid, given: Array, x: Array) -> tuple[Array, Array]:
+    def at(self, args: Args, summary: Grid, x: Array) -> tuple[Array, Array]:
         node, fractions, inside = self._locate(summary.origin, summary.spacing, x)
         weights = [_spline(fraction) for fraction in fractions]
         # One read of a whole row a particle. Fused into what follows, it would become one a node.
@@ -89,11 +85,12 @@ class MeshField(MeanField):
         # The particles are always inside. Any other point outside has no field, rather than a wrong one.
         return jnp.where(inside[:, None], jnp.stack(values, axis=1), jnp.nan), jnp.stack(slopes, axis=1)
 
-    def nearest(self, summary: Grid, given: Array, x: Array) -> Array:
+    def sde(self, args: Args, summary: Grid, x: Array) -> tuple[Array, int]:
+        """A path beyond the mesh gets the nearest field that is known."""
         axes = np.array(self._axes)
-        covered = summary.spacing * np.where(self._periods > 0, self.cells, self.cells - _MARGIN + 1)
+        covered = summary.spacing * np.where(self._periods > 0, self.cells, self.cells - policy.MESH_MARGIN + 1)
         inside = jnp.clip(x[:, axes], summary.origin - summary.spacing / 2, summary.origin + covered)
-        return self.at(summary, given, x.at[:, axes].set(inside))[0]
+        return super().sde(args, summary, x.at[:, axes].set(inside))
 
     def _locate(self, origin: Array, spacing: Array, x: Array) -> tuple[Array, list[Array], Array]:
         """Each point's first node, and its place within the cell."""
@@ -108,7 +105,9 @@ class MeshField(MeanField):
 
     def _deposit(self, layout: Layout, origin: Array, spacing: Array, x: Array) -> Array:
         nodes = int(np.prod(self._nodes))
-        stretch_bits = (max(_STRETCH, _STRETCH_A_NODE * nodes) - 1).bit_length()  # A shift is quicker than dividing.
+        stretch_bits = (
+            max(policy.DEPOSIT_ROWS, policy.DEPOSIT_ROWS_A_NODE * nodes) - 1
+        ).bit_length()  # A shift is quicker than dividing.
         stretches = -(-layout.rows // 2**stretch_bits)
 
         def add_block(table: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -138,7 +137,7 @@ class MeshField(MeanField):
             table = functools.reduce(jnp.add, (jnp.roll(table[..., at], at, axis) for at in range(4)))
         return table
 
-    def _convolve(self, given: Array, density: Array, spacing: Array, sharpness: Array | None) -> Array:
+    def _convolve(self, args: Args, density: Array, spacing: Array, sharpness: Array | None) -> Array:
         kernel, cells, dim = self._equation.kernel, self.cells, self._equation.dim
         assert kernel is not None
         axes = tuple(range(len(self._axes)))
@@ -152,11 +151,11 @@ class MeshField(MeanField):
             gaps[axis] = steps[number].astype(density.dtype) * spacing[number]
 
         def sample(x: Array, y: Array) -> Array:
-            value = kernel(given, x, y)
+            value = kernel(args, x, y)
             return value if self._softening is None or sharpness is None else self._softening(value, x - y, sharpness)
 
         targets, sources = self._pairs_at(jnp.stack(gaps).reshape(dim, -1))
-        at_once = max(MOST_VALUES // values_a_point(kernel, len(given), [dim, dim], density.dtype), 1)
+        at_once = max(policy.MOST_VALUES // values_a_point(kernel, args, [dim, dim]), 1)
         if targets.shape[1] <= at_once:
             samples = jax.vmap(sample, 1, 1)(targets, sources)
         else:

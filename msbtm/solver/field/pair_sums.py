@@ -10,14 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from msbtm.model.arrays import wrap
-from msbtm.solver.field.footprint import FEWEST_SOURCES, MOST_VALUES, values_a_point
-from msbtm.solver.field.scalarise import LARGEST_APART, on_components
-
-# XLA's CPU back end fuses additions written out, and reduces badly. A GPU wants few, wide reductions.
-_CPU_SOURCES = 8
-# The values of a tile: on a CPU, on a GPU, and there for a kernel taken apart, whose table is fused into its sum
-_CPU_TILE, _GPU_TILE, _GPU_PAIRS = 2**18, 2**26, 2**28
-_MOST_COMPONENTS, _MOST_SHARED = 8, 256
+from msbtm.solver import policy
+from msbtm.solver.field.footprint import values_a_point
+from msbtm.solver.field.scalarise import components_of, on_components
 
 
 def softened_share(softening: float, particles: int) -> float:
@@ -46,33 +41,36 @@ class Softening:
         if self._amount:
             value *= 1 - jnp.exp(-(squared**2))  # This is 1 to rounding beyond two lengths.
         # In forward mode `where` drops the NaN of a self-pair from the derivative too.
-        return jnp.where(squared > (1e-4 if self._amount else 0), value, 0)
+        return jnp.where(squared > (policy.SELF_PAIR if self._amount else 0), value, 0)
 
 
 class PairSum:
-    """Of `function(target, source, shared) -> vectors`, whose three arguments are vectors too."""
+    """Of `function(shared, target, source) -> vectors`, for a tree of arrays and two vectors."""
 
     def __init__(self, function: Callable[..., Any], dim: int, platform: str) -> None:
-        self._function, self._dim, self._platform = function, dim, platform
-        self._taken_apart: dict[Any, Callable[..., list[Array]]] = {}
-        self._held: dict[Any, int] = {}
+        self._function, self._dim, self._on_cpu = function, dim, platform == "cpu"
+        self._traced: Any = None  # The values that a pair holds, and the function taken apart
 
-    def mean(self, targets: Array, sources: Array, shared: Array) -> Array:
+    def mean(self, targets: Array, sources: Array, shared: Any) -> Array:
         """A row for each target, with all the function's components."""
-        apart = self._dim <= _MOST_COMPONENTS and len(shared) <= _MOST_SHARED
-        unrolled, width = self._platform == "cpu" and apart, sources.shape[1]
-        size = (_CPU_TILE if self._platform == "cpu" else _GPU_TILE) // (targets.size * self._dim)
+        apart = self._dim <= policy.APART_KERNEL and sum(map(jnp.size, jax.tree.leaves(shared))) <= policy.APART_ARGS
+        unrolled, width = self._on_cpu and apart, sources.shape[1]
+        example = self._function, shared, [targets.shape[1], width]
+        self._traced = self._traced or (values_a_point(*example), on_components(*example) if apart else None)
+        held, components = self._traced
+        size = (policy.CPU_TILE if self._on_cpu else policy.GPU_TILE) // (targets.size * self._dim)
         if apart:
-            size = _CPU_SOURCES if unrolled else _GPU_PAIRS // len(targets)
+            size = policy.PAIR_SOURCES if unrolled else policy.GPU_PAIRS // len(targets)
         # A function with large arrays of its own is not taken apart, and they may be held for every pair of the tile.
-        if (held := self._values_a_pair((targets.shape[1], width, len(shared)), targets.dtype)) > LARGEST_APART:
-            size = min(size, MOST_VALUES // (len(targets) * held))
-        size = min(max(size, FEWEST_SOURCES), len(sources))
-        pair: Any = self._whole
-        own, common = (list(targets.T), list(shared)) if apart else (targets, shared)
-        if apart:
-            pair = self._apart((targets.shape[1], width, len(shared)), targets.dtype)
-        column = jax.jit(jax.vmap(lambda x, y: pair(x, list(y) if apart else y, common), (0, None)))
+        if held > policy.APART_ARRAY:
+            size = min(size, policy.MOST_VALUES // (len(targets) * held))
+        size = min(max(size, policy.PAIR_SOURCES), len(sources))
+        own, common = (list(targets.T), components_of(shared)) if apart else (targets, shared)
+
+        def pair(x: Any, y: Array) -> list[Array]:
+            return components(common, x, list(y)) if apart else list(self._function(common, x, y))
+
+        column = jax.jit(jax.vmap(pair, (0, None)))
 
         def add_tile(sums: list[Array], tile: Array) -> tuple[list[Array], None]:
             if not unrolled:
@@ -87,18 +85,3 @@ class PairSum:
         tiles = jnp.concatenate([sources, jnp.broadcast_to(sources[0], (extra, width))]).reshape(-1, size, width)
         first = [-extra * term if extra else jnp.zeros_like(term) for term in column(own, sources[0])]
         return jnp.column_stack(lax.scan(add_tile, first, tiles)[0]) / len(sources)
-
-    def _whole(self, *vectors: Any) -> list[Array]:
-        return list(self._function(*vectors))
-
-    def _values_a_pair(self, sizes: tuple[int, ...], dtype: Any) -> int:
-        if sizes not in self._held:
-            self._held[sizes] = values_a_point(
-                lambda shared, *pair: self._function(*pair, shared), sizes[2], list(sizes[:2]), dtype
-            )
-        return self._held[sizes]
-
-    def _apart(self, sizes: tuple[int, ...], dtype: Any) -> Callable[..., list[Array]]:
-        if sizes not in self._taken_apart:
-            self._taken_apart[sizes] = on_components(self._function, sizes, dtype)
-        return self._taken_apart[sizes]

@@ -12,6 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
+from jax.flatten_util import ravel_pytree
+
+from msbtm.solver import policy
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
@@ -36,19 +39,24 @@ _REDUCING = {
 # Under a mesh of devices, derivatives bring these in. They change no value.
 _PLACING = ("reshard", "mesh_cast", "sharding_constraint")
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-LARGEST_APART = 64
 
 
 class _Unsupported(Exception):
     pass
 
 
-def on_components(function: Callable[..., Any], sizes: Sequence[int], dtype: Any) -> Callable[..., list[Any]]:
-    """`function(*vectors) -> vectors`, as a map from lists of scalars to one list of all its components.
+def on_components(whole: Callable[..., Any], shared: Any, lengths: Sequence[int]) -> Callable[..., list[Any]]:
+    """`whole(shared, *vectors) -> vectors`, as a map from lists of scalars to one list of all its components.
 
-    A function that cannot be taken apart is called on stacked vectors: slower, and equally right.
-    The result must not be differentiated, since custom derivative rules are dropped.
+    `shared` is an example of a tree of arrays, which `components_of` turns into such a list. A function that cannot be
+    taken apart is called on stacked vectors: slower, and equally right. Custom derivative rules are dropped.
     """
+    flat, unflattened = ravel_pytree(shared)
+    sizes, dtype = [len(flat), *lengths], flat.dtype
+
+    def function(flat: jax.Array, *vectors: jax.Array) -> Any:
+        return whole(unflattened(flat), *vectors)
+
     traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((size,), dtype) for size in sizes))
 
     def apart(*vectors: Sequence[Any]) -> list[Any]:
@@ -65,18 +73,8 @@ def on_components(function: Callable[..., Any], sizes: Sequence[int], dtype: Any
     return apart
 
 
-def largest_array(function: Callable[..., Any], *arguments: Any) -> int:
-    """The most elements that any step of the function computes."""
-
-    def within(jaxpr: Any) -> int:
-        sizes = [0]
-        for equation in jaxpr.eqns:
-            sizes += [name.aval.size for name in equation.outvars]
-            if equation.primitive.name in _CALLS:
-                sizes.append(within(equation.params[_CALLS[equation.primitive.name]].jaxpr))
-        return max(sizes)
-
-    return within(jax.make_jaxpr(function)(*arguments).jaxpr)
+def components_of(shared: Any) -> list[Any]:
+    return list(ravel_pytree(shared)[0])
 
 
 def _boxed(scalars: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -88,7 +86,7 @@ def _boxed(scalars: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _constant(value: Any, dtype: Any = None) -> np.ndarray:
-    if isinstance(value, jax.core.Tracer) or np.size(value) > LARGEST_APART:
+    if isinstance(value, jax.core.Tracer) or np.size(value) > policy.APART_ARRAY:
         raise _Unsupported
     array = np.asarray(value, dtype)
     return _boxed(array.flat, array.shape)
@@ -110,7 +108,7 @@ def _evaluate(closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         return _constant(name.val, dtype) if isinstance(name, Literal) else values[name]
 
     for equation in jaxpr.eqns:
-        if equation.primitive.name != "slice" and any(name.aval.size > LARGEST_APART for name in equation.outvars):
+        if equation.primitive.name != "slice" and any(name.aval.size > policy.APART_ARRAY for name in equation.outvars):
             raise _Unsupported
         values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True))
     return list(map(read, jaxpr.outvars))

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from msbtm.model.terms import Linear, Separable
-from msbtm.solver.field.mean_field import MeanField, Others, with_diagonal_slopes
-from msbtm.solver.layout import Layout, column_sums, keep
+from msbtm.model.terms import Args, Linear, Separable
+from msbtm.solver.field.mean_field import MeanField
+from msbtm.solver.layout import column_sums, keep
+from msbtm.solver.terms.term import Cloud, with_diagonal_slopes
 
 
 class LinearField(MeanField):
@@ -15,11 +16,11 @@ class LinearField(MeanField):
     def __init__(self, kernel: Linear) -> None:
         self.kernel = kernel
 
-    def summarise(self, layout: Layout, given: Array, x: Array, spread: Array, also: Others = None) -> Array:
-        return layout.mean(lambda real, x: column_sums(x), x)
+    def summarise(self, args: Args, cloud: Cloud) -> Array:
+        return cloud.layout.mean(lambda real, x: column_sums(x), cloud.position)
 
-    def at(self, summary: Array, given: Array, x: Array) -> tuple[Array, Array]:
-        return self.kernel(given, x, summary), jnp.broadcast_to(self.kernel.matrix(given).diagonal(), x.shape)
+    def at(self, args: Args, summary: Array, x: Array) -> tuple[Array, Array]:
+        return self.kernel(args, x, summary), jnp.broadcast_to(self.kernel.matrix(args).diagonal(), x.shape)
 
 
 class SeparableField(MeanField):
@@ -28,10 +29,9 @@ class SeparableField(MeanField):
     def __init__(self, kernel: Separable) -> None:
         self.kernel = kernel
 
-    def summarise(self, layout: Layout, given: Array, x: Array, spread: Array, also: Others = None) -> Array:
-        return layout.mean(
-            lambda real, x: column_sums(keep(real, jax.vmap(self.kernel.source, (None, 0))(given, x))), x
-        )
+    def summarise(self, args: Args, cloud: Cloud) -> Array:
+        sources = jax.vmap(self.kernel.source, (None, 0))
+        return cloud.layout.mean(lambda real, x: column_sums(keep(real, sources(args, x))), cloud.position)
 
-    def at(self, summary: Array, given: Array, x: Array) -> tuple[Array, Array]:
-        return with_diagonal_slopes(lambda point: self.kernel.target(given, point) @ summary, x)
+    def at(self, args: Args, summary: Array, x: Array) -> tuple[Array, Array]:
+        return with_diagonal_slopes(lambda point: self.kernel.target(args, point) @ summary, x)

@@ -11,11 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from msbtm.solver import policy
 from msbtm.solver.matrices import inverse_root
-
-# Added to the clusters' variance, as a share of the cloud's. It limits how steep a border gets.
-_BLUR = 0.003
-_FIRST_SHARPNESS, _FIRST_ROUNDS = 8, 20
 
 
 def shares(kernel: Array, bias: Array, z: Array) -> Array:
@@ -27,7 +24,7 @@ def refitted(masses: Array, moments: Array, particles: int) -> tuple[Array, Arra
     """A step of expectation-maximisation, from the means of the shares and of their products with the inputs."""
     masses += 2 / particles  # An empty cluster returns to the centre, and starts again.
     centres = moments / masses[:, None]
-    within = (1 + _BLUR) * jnp.eye(moments.shape[1], dtype=moments.dtype) - centres.T @ moments
+    within = (1 + policy.CLUSTER_BLUR) * jnp.eye(moments.shape[1], dtype=moments.dtype) - centres.T @ moments
     inverse = inverse_root(within)
     kernel = inverse.T @ (inverse @ centres.T)
     return kernel, jnp.log(masses) - jnp.sum(kernel * centres.T, axis=0) / 2
@@ -38,5 +35,5 @@ def first(standard: np.ndarray, root: np.ndarray, count: int) -> tuple[np.ndarra
     from scipy.cluster.vq import kmeans2  # Slow to import
 
     with warnings.catch_warnings(action="ignore"):  # Of an empty cluster
-        centres = kmeans2(standard, count, _FIRST_ROUNDS, minit="++", rng=0)[0]
-    return _FIRST_SHARPNESS * (centres @ root).T, -_FIRST_SHARPNESS / 2 * np.sum(centres**2, axis=1)
+        centres = kmeans2(standard, count, policy.CLUSTER_ROUNDS, minit="++", rng=0)[0]
+    return policy.CLUSTER_SHARPNESS * (centres @ root).T, -policy.CLUSTER_SHARPNESS / 2 * np.sum(centres**2, axis=1)

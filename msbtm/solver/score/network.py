@@ -10,49 +10,50 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
+from msbtm.solver import policy
 from msbtm.solver.options import Network
 from msbtm.solver.score import placement
-from msbtm.solver.score.geometry import Geometry, Shape
-from msbtm.solver.score.pairs import BUMPS, Pairs
+from msbtm.solver.score.geometry import CloudShape, Geometry
+from msbtm.solver.score.pairs import Pairs
 
 
 class Readout(NamedTuple):
-    """The output layer. It gives the score times the cloud's spread, so its weights have no units."""
+    """The output layer. It gives the score times the cloud's spread, so its weights are dimensionless."""
 
     constant: Array  # (scores,)
     linear: Array  # (inputs, scores), or no rows without linear terms
     units: Array  # (clusters + width, scores)
-    guide: Array  # (), or (scores,) where the flow is windowed
+    equilibrium: Array  # Of the feature b/D: (), or (scores,) with a window
     pairs: Array  # (bumps,), or empty unless the coordinates are those of identical bodies
 
 
-class Model(NamedTuple):
+class ScoreParameters(NamedTuple):
     """All that defines the score at one time."""
 
-    shape: Shape
+    shape: CloudShape
     hidden: Any
     readout: Readout
 
 
 class Weighting(NamedTuple):
-    """A windowed flow's loss for each component n of the output: (window·n)² + 2 pull·n + 2 direction·∇n."""
+    """With a window, the loss for each component n of the output is (window·n)² + 2 linear·n + 2 direction·∇n."""
 
     window: Array  # (n, scores)
-    pull: Array
+    linear: Array
     direction: Array  # Along the component's own coordinate, or (n, scores, scores) for a full diffusion
 
 
-class Guide(NamedTuple):
-    """The drift over the diffusion, which is the score at equilibrium and a useful feature before it."""
+class Objective(NamedTuple):
+    """The equation's part in the score's loss, at each point."""
 
-    value: Array  # (n, scores)
-    slope: Array  # (n, scores): each component's derivative along its own coordinate
+    equilibrium: Array  # (n, scores): b/D, which is the score at equilibrium and a useful feature before it
+    slopes: Array  # (n, scores): each of its components' derivative along its own coordinate
     weighting: Weighting | None = None
 
 
-def directions_of(model: Model, dim: int) -> np.ndarray:
-    """The covectors along which the first layer's units vary, as columns. For a model on the host."""
-    directions = (np.asarray(model.shape.whitening) @ model.hidden["layer_0"]["kernel"])[:dim]
+def directions_of(theta: ScoreParameters, dim: int) -> np.ndarray:
+    """The covectors along which the first layer's units vary, as columns. For a theta on the host."""
+    directions = (np.asarray(theta.shape.whitening) @ theta.hidden["layer_0"]["kernel"])[:dim]
     return directions[:, directions.any(axis=0)]
 
 
@@ -74,34 +75,34 @@ class ScoreNetwork:
     """The score's components along the diffusing coordinates. Methods take a block of points (n, dim)."""
 
     def __init__(self, options: Network, geometry: Geometry, diffusing: np.ndarray, pairs: Pairs | None = None) -> None:
-        self.options, self.geometry, self.diffusing = options, geometry, diffusing
-        self.pairs, self.bumps = pairs, BUMPS if pairs else 0
-        self.linear_terms = geometry.inputs if options.linear_terms else 0
+        self.options, self.geometry, self.space, self.diffusing = options, geometry, geometry.space, diffusing
+        self.pairs, self.bumps = pairs, policy.BUMPS if pairs else 0
+        self.linear_terms = self.space.inputs if options.linear_terms else 0
         self.width = int(options.width)
         self.units = geometry.clusters + self.width
         self._layers = HiddenLayers(self.width, options.depth, options.activation)
-        self._activate = getattr(nn, options.activation)
+        self.activate = getattr(nn, options.activation)
         # The inputs that move with a diffusing coordinate, and which score each belongs to.
-        self._moving = np.flatnonzero(np.isin(geometry.owner, diffusing))
-        self._belongs = geometry.membership[np.ix_(self._moving, diffusing)]
+        self._moving = np.flatnonzero(np.isin(self.space.owner, diffusing))
+        self._belongs = self.space.membership[np.ix_(self._moving, diffusing)]
 
-    def initial(self, seed: int, shape: Shape, spread_out: bool) -> Model:
+    def initial(self, seed: int, shape: CloudShape, spread_out: bool) -> ScoreParameters:
         """Random weights. `spread_out` makes the first layer a good basis as it stands, before training."""
         random = np.random.default_rng([seed, 1])
         width, scores = self.width, len(self.diffusing)
         hidden = {}
         for layer in range(self.options.depth):
-            fan_in = width if layer else self.geometry.inputs
+            fan_in = width if layer else self.space.inputs
             kernel, bias = random.normal(size=(fan_in, width)) / fan_in**0.5, np.zeros(width)
             if spread_out and not layer:
-                steepness = random.uniform(1, 3, width)
+                steepness = random.uniform(1, policy.STEEPNESS[1], width)
                 kernel *= steepness / np.linalg.norm(kernel, axis=0)
-                bias = 1.3 * steepness * np.sign(kernel[0]) * ndtri((np.arange(width) + 0.5) / width)
+                bias = policy.BIAS_REACH * steepness * np.sign(kernel[0]) * ndtri((np.arange(width) + 0.5) / width)
             hidden[f"layer_{layer}"] = {"kernel": kernel, "bias": bias}
         units = random.normal(size=(self.units, scores)) / width**0.5
         readout = (np.zeros(scores), np.zeros((self.linear_terms, scores)), units, np.zeros(()), np.zeros(self.bumps))
         hidden, readout = jax.tree.map(lambda part: part.astype(shape.spread.dtype), (hidden, readout))
-        return Model(shape, hidden, Readout(*readout))
+        return ScoreParameters(shape, hidden, Readout(*readout))
 
     def capped(self, hidden: Any) -> Any:
         """Limit each unit's steepness, keeping its place. Unlimited units end up fitting single particles."""
@@ -115,80 +116,83 @@ class ScoreNetwork:
 
         return {name: limited(layer) for name, layer in hidden.items()}
 
-    def redirected(self, hidden: Any, old: Shape, new: Shape) -> Any:
+    def redirected(self, hidden: Any, old: CloudShape, new: CloudShape) -> Any:
         """Keep the first layer's aimed units along their directions in space, as the whitening turns."""
-        if not (aimed := placement.aimed(self.width, self.geometry.dim)).any():
+        if not (aimed := placement.aimed(self.width, self.space.dim)).any():
             return hidden
         layer = hidden["layer_0"]
         turned = solve_triangular(new.whitening, old.whitening @ layer["kernel"])
         turned *= jnp.linalg.norm(layer["kernel"], axis=0) / (jnp.linalg.norm(turned, axis=0) + 1e-30)
         return {**hidden, "layer_0": {**layer, "kernel": jnp.where(aimed, turned, layer["kernel"])}}
 
-    def unit(self, model: Model) -> Array:
+    def scale(self, theta: ScoreParameters) -> Array:
         """The lengths that make the score's components dimensionless."""
-        return model.shape.spread[self.diffusing]
+        return theta.shape.spread[self.diffusing]
 
-    def unit_directions(self, model: Model) -> Array:
+    def unit_directions(self, theta: ScoreParameters) -> Array:
         """The gradient of each unit's argument, along the open coordinates, as a row of the readout."""
-        gradients = (model.shape.whitening @ self._first_kernel(model))[self.diffusing].T
-        return jnp.where(self.geometry.periodic[self.diffusing], 0, gradients * self.unit(model))
+        gradients = (theta.shape.whitening @ self._first_kernel(theta))[self.diffusing].T
+        return jnp.where(self.space.periodic[self.diffusing], 0, gradients * self.scale(theta))
 
-    def features(self, model: Model, x: Array) -> tuple[Array, Array]:
+    def features(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
         """The linear terms, and the units: the shares in the clusters, then the last hidden layer."""
-        z = self.geometry.whiten(model.shape, x)
-        units = self._activate(self._layers.apply({"params": model.hidden}, z))
+        z = self.geometry.whiten(theta.shape, x)
+        units = self.activate(self._layers.apply({"params": theta.hidden}, z))
         if self.geometry.clusters:
-            units = jnp.hstack([self.geometry.shares(model.shape, z.T).T, units])
+            units = jnp.hstack([self.geometry.shares(theta.shape, z.T).T, units])
         return z[:, : self.linear_terms], units
 
-    def score(self, model: Model, x: Array) -> Array:
-        """The score without the parts of the guide and the pairs."""
-        return self._read(model, *self.features(model, x))
+    def score(self, theta: ScoreParameters, x: Array) -> Array:
+        """The score without the parts of b/D and of the pairs."""
+        return self._read(theta, *self.features(theta, x))
 
-    def jacobian(self, model: Model, x: Array) -> tuple[Array, Array]:
+    def jacobian(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
         """`score`, and its derivatives as (direction, n, component)."""
-        return self._along_diffusing(lambda x: self.score(model, x), x)
+        return self._along_diffusing(lambda x: self.score(theta, x), x)
 
-    def with_slopes(self, model: Model, x: Array, guide: Guide | None) -> tuple[Array, Array]:
+    def with_slopes(self, theta: ScoreParameters, x: Array, objective: Objective | None) -> tuple[Array, Array]:
         """The whole score, and each component's derivative along its own coordinate."""
         if self.options.depth > 1:
-            score, jacobian = self.jacobian(model, x)
+            score, jacobian = self.jacobian(theta, x)
             slopes = jnp.diagonal(jacobian, axis1=0, axis2=2)
         else:
-            score, slopes = self._shallow_with_slopes(model, x)
+            score, slopes = self._shallow_with_slopes(theta, x)
         if self.pairs:
-            value, slope = self.pairs.fields(model.shape.spread, x, model.readout.pairs)
+            value, slope = self.pairs.fields(theta.shape.spread, x, theta.readout.pairs)
             score, slopes = score + value[self.diffusing].T, slopes + slope[self.diffusing].T
-        if guide is None:
+        if objective is None:
             return score, slopes
-        return score + model.readout.guide * guide.value, slopes + model.readout.guide * guide.slope
+        return (
+            score + theta.readout.equilibrium * objective.equilibrium,
+            slopes + theta.readout.equilibrium * objective.slopes,
+        )
 
-    def matching_losses(self, model: Model, x: Array, guide: Guide | None) -> Array:
-        """s² + 2∂s for each point and component, in the cloud's units."""
-        score, slopes = self.with_slopes(model, x, guide)
-        if guide is None or guide.weighting is None:
-            return (score**2 + 2 * slopes) * self.unit(model) ** 2
-        window, pull, direction = guide.weighting
+    def matching_losses(self, theta: ScoreParameters, x: Array, objective: Objective | None) -> Array:
+        """s² + 2∂s for each point and component, in the cloud's standard deviations."""
+        score, slopes = self.with_slopes(theta, x, objective)
+        if objective is None or objective.weighting is None:
+            return (score**2 + 2 * slopes) * self.scale(theta) ** 2
+        window, linear, direction = objective.weighting
         slopes = (
             direction * slopes
             if direction.ndim == 2
-            else jnp.einsum("nkl,lnk->nk", direction, self.jacobian(model, x)[1])
+            else jnp.einsum("nkl,lnk->nk", direction, self.jacobian(theta, x)[1])
         )
-        return ((window * score) ** 2 + 2 * (pull * score + slopes)) * self.unit(model) ** 2
+        return ((window * score) ** 2 + 2 * (linear * score + slopes)) * self.scale(theta) ** 2
 
-    def with_summed_slopes(self, model: Model, x: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def with_summed_slopes(self, theta: ScoreParameters, x: Array, weights: Array) -> tuple[Array, Array, Array]:
         """`features` with a row a feature, and their derivatives' weighted sum as (features, scores)."""
         if self.options.depth > 1:
-            (z, units), slopes = self._along_diffusing(lambda x: self.features(model, x), x)
+            (z, units), slopes = self._along_diffusing(lambda x: self.features(theta, x), x)
             return z.T, units.T, jnp.concatenate([jnp.einsum("n,knf->fk", weights, part) for part in slopes])
-        z, units, rates = self._first_layer(model, x)
-        to_linear, to_units, to_clusters = self._input_weights(model)
+        z, units, rates = self._first_layer(theta, x)
+        to_linear, to_units, to_clusters = self._input_weights(theta)
         tangents = weights[:, None]
-        if self.geometry.curved:
-            tangents *= self.geometry.tangents(x)[:, self._moving]
+        if self.space.curved:
+            tangents *= self.space.tangents(x)[:, self._moving]
         summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * (rates @ tangents)])
         if self.geometry.clusters:
-            shares = self.geometry.shares(model.shape, z)
+            shares = self.geometry.shares(theta.shape, z)
             own = to_clusters.T * (shares @ tangents) - shares @ (to_clusters @ shares * tangents.T).T
             units, summed = (
                 jnp.concatenate([shares, units]),
@@ -196,50 +200,50 @@ class ScoreNetwork:
             )
         return z[: self.linear_terms], units, summed @ self._belongs.astype(x.dtype)
 
-    def _shallow_with_slopes(self, model: Model, x: Array) -> tuple[Array, Array]:
-        z, units, rates = self._first_layer(model, x)
-        readout, unit, belongs = model.readout, self.unit(model), self._belongs.astype(x.dtype)
-        of_clusters, of_units = jnp.split((readout.units / unit).T, [self.geometry.clusters], axis=1)
-        of_linear, (to_linear, to_units, to_clusters) = (readout.linear / unit).T, self._input_weights(model)
-        score = (readout.constant / unit)[:, None] + of_linear @ z[: self.linear_terms] + of_units @ units
+    def _shallow_with_slopes(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
+        z, units, rates = self._first_layer(theta, x)
+        readout, scale, belongs = theta.readout, self.scale(theta), self._belongs.astype(x.dtype)
+        of_clusters, of_units = jnp.split((readout.units / scale).T, [self.geometry.clusters], axis=1)
+        of_linear, (to_linear, to_units, to_clusters) = (readout.linear / scale).T, self._input_weights(theta)
+        score = (readout.constant / scale)[:, None] + of_linear @ z[: self.linear_terms] + of_units @ units
         slopes = (to_units * (belongs @ of_units)) @ rates
         slopes += jnp.sum(to_linear * (belongs @ of_linear), axis=1, keepdims=True)
         if self.geometry.clusters:
             weights = jnp.concatenate([of_clusters, to_clusters * (belongs @ of_clusters), to_clusters])
-            read = weights @ self.geometry.shares(model.shape, z)
-            own, rising, mean_rise = jnp.split(read, [len(unit), len(unit) + len(belongs)])
+            read = weights @ self.geometry.shares(theta.shape, z)
+            own, rising, mean_rise = jnp.split(read, [len(scale), len(scale) + len(belongs)])
             score, slopes = score + own, slopes + rising - mean_rise * own[self._belongs.argmax(axis=1)]
-        if self.geometry.curved:
-            slopes = belongs.T @ (slopes * self.geometry.tangents(x).T[self._moving])
+        if self.space.curved:
+            slopes = belongs.T @ (slopes * self.space.tangents(x).T[self._moving])
         return score.T, slopes.T
 
-    def _first_layer(self, model: Model, x: Array) -> tuple[Array, Array, Array]:
+    def _first_layer(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array, Array]:
         """The inputs, the units and their rates, with a row each. On a CPU that order halves the time of products.
 
         With one layer, all derivatives follow from those rates at no cost a dimension.
         """
-        z, layer = self.geometry.whiten(model.shape, x).T, model.hidden["layer_0"]
+        z, layer = self.geometry.whiten(theta.shape, x).T, theta.hidden["layer_0"]
         before = layer["kernel"].T @ z + layer["bias"][:, None]
-        units, rates = jax.jvp(self._activate, (before,), (jnp.ones_like(before),))
+        units, rates = jax.jvp(self.activate, (before,), (jnp.ones_like(before),))
         return z, units, rates
 
-    def _first_kernel(self, model: Model) -> Array:
-        return jnp.hstack([model.shape.cluster_kernel, model.hidden["layer_0"]["kernel"]])
+    def _first_kernel(self, theta: ScoreParameters) -> Array:
+        return jnp.hstack([theta.shape.cluster_kernel, theta.hidden["layer_0"]["kernel"]])
 
-    def _input_weights(self, model: Model) -> tuple[Array, Array, Array]:
-        whitening = model.shape.whitening[self._moving]
+    def _input_weights(self, theta: ScoreParameters) -> tuple[Array, Array, Array]:
+        whitening = theta.shape.whitening[self._moving]
         return (
             whitening[:, : self.linear_terms],
-            whitening @ model.hidden["layer_0"]["kernel"],
-            whitening @ model.shape.cluster_kernel,
+            whitening @ theta.hidden["layer_0"]["kernel"],
+            whitening @ theta.shape.cluster_kernel,
         )
 
-    def _read(self, model: Model, z: Array, units: Array) -> Array:
-        readout = model.readout
-        return (readout.constant + z @ readout.linear + units @ readout.units) / self.unit(model)
+    def _read(self, theta: ScoreParameters, z: Array, units: Array) -> Array:
+        readout = theta.readout
+        return (readout.constant + z @ readout.linear + units @ readout.units) / self.scale(theta)
 
     def _along_diffusing(self, function: Any, x: Array) -> tuple[Any, Any]:
-        directions = np.eye(self.geometry.dim, dtype=x.dtype)[self.diffusing]
+        directions = np.eye(self.space.dim, dtype=x.dtype)[self.diffusing]
         return jax.vmap(
             lambda direction: jax.jvp(function, (x,), (jnp.broadcast_to(direction, x.shape),)),
             out_axes=(None, 0),

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Each is narrower than the one before by √2, and the first is as wide as the cloud.
-BUMPS = 5
+from msbtm.solver.policy import BUMPS
 
 
 class Pairs:
@@ -22,7 +21,7 @@ class Pairs:
     def fields(self, spread: Array, x: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """Each bump's gradient and its diagonal slopes as (bumps, dim, n), or their weighted sums as (dim, n).
 
-        The bumps are scaled to gradients of like size, in units of the cloud's spread.
+        The first bump is as wide as the cloud, and each next one narrower by √2. Their gradients are of like size.
         """
         differences, lengths = self._differences.astype(x.dtype), spread[self._bodies].mean(axis=0)
         squares, rates, bends = [], [], []

@@ -11,52 +11,47 @@ import numpy as np
 
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
-from msbtm.model.terms import Term
+from msbtm.model.terms import Args, Function
 from msbtm.model.user_code import full_precision
-from msbtm.solver.score.geometry import Geometry, Shape
+from msbtm.solver import policy
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.space import Space
 
 Layer = dict[str, np.ndarray]
 
-# Where a unit's direction comes from: the drift, an axis, or the line between two particles.
-_DRIFT, _AXIS, _CHORD = range(3)
-_IN_FEW_DIMENSIONS = [_DRIFT, _CHORD, _AXIS, _CHORD]
-_IN_MANY_DIMENSIONS = [_DRIFT, _DRIFT, _AXIS, _DRIFT, _DRIFT, _CHORD, _DRIFT, _DRIFT]
-FEW_DIMENSIONS = 6
-_CANDIDATES_A_UNIT = 4
-_POINTS, _PARTNERS = 4096, 8
-_JACOBIAN_VALUES = 2**21
-STEEPNESS = (1.5, 3.0)
-
 
 def sources(width: int, dim: int) -> np.ndarray:
-    if dim <= 2:
-        return np.full(width, _CHORD)
-    return np.resize(_IN_FEW_DIMENSIONS if dim <= FEW_DIMENSIONS else _IN_MANY_DIMENSIONS, width)
+    return np.resize(policy.unit_sources(dim), width)
 
 
 def aimed(width: int, dim: int) -> np.ndarray:
     """The units whose direction is the equation's, and not the cloud's."""
-    return sources(width, dim) != _CHORD
+    return sources(width, dim) != "chord"
 
 
 class Placer:
     """For a sample of the cloud, whose first points are a fair sample too."""
 
-    def __init__(self, geometry: Geometry, shape: Shape, x: np.ndarray, seed: list[int]) -> None:
-        self._geometry, self._whitening, self._x = geometry, np.asarray(shape.whitening, float), x[:_POINTS]
-        self._z = (geometry.embed_on_host(self._x) - shape.centre) @ self._whitening
+    def __init__(self, space: Space, activation: str, shape: CloudShape, x: np.ndarray, seed: list[int]) -> None:
+        self._activation, self._space, self._whitening, self._x = (
+            activation,
+            space,
+            np.asarray(shape.whitening, float),
+            x[: policy.PLACING_POINTS],
+        )
+        self._z = (space.embed(self._x.astype(float)) - shape.centre) @ self._whitening
         self._random = np.random.default_rng(seed)
 
     def extended(self, layer: Layer, width: int, equation: Equation, t: float, steepness: tuple[float, float]) -> Layer:
         """The layer with more units, each the candidate that the others imitate worst."""
         kept = len(layer["bias"])
         wanted = sources(width, equation.dim)[kept:]
-        offered = np.tile(wanted, _CANDIDATES_A_UNIT)
+        offered = np.tile(wanted, policy.CANDIDATES_A_UNIT)
         directions = self.directions(offered)
-        if (offered == _DRIFT).any() and (hints := _drift_directions(equation, t, self._x)).size:
-            hints /= self._geometry.warp.slopes(np.median(self._x, axis=0))
-            drawn = hints[self._random.integers(len(hints), size=np.sum(offered == _DRIFT))]
-            directions[:, offered == _DRIFT] = self._of_covectors(drawn)
+        if (offered == "drift").any() and (suggested := _drift_directions(equation, t, self._x)).size:
+            suggested /= self._space.warp.slopes(np.median(self._x, axis=0))
+            drawn = suggested[self._random.integers(len(suggested), size=np.sum(offered == "drift"))]
+            directions[:, offered == "drift"] = self._of_covectors(drawn)
         new = self.along(directions, steepness)
         both = {name: np.concatenate([layer[name], new[name]], axis=-1) for name in layer}
         chosen = _most_distinct(self._overlaps(both), kept, offered, wanted)
@@ -65,9 +60,9 @@ class Placer:
     def directions(self, kinds: np.ndarray) -> np.ndarray:
         """As columns. A chord stands in for the drift's."""
         one, other = self._z[self._random.integers(len(self._z), size=(2, len(kinds)))]
-        directions = (one - other + 0.1 * self._random.normal(size=one.shape)).T
-        axes = np.eye(self._geometry.dim)[np.arange(np.sum(kinds == _AXIS)) % self._geometry.dim]
-        directions[:, kinds == _AXIS] = self._of_covectors(axes)
+        directions = (one - other + policy.CHORD_JITTER * self._random.normal(size=one.shape)).T
+        axes = np.eye(self._space.dim)[np.arange(np.sum(kinds == "axis")) % self._space.dim]
+        directions[:, kinds == "axis"] = self._of_covectors(axes)
         return directions
 
     def along(self, directions: np.ndarray, steepness: tuple[float, float]) -> Layer:
@@ -80,50 +75,60 @@ class Placer:
 
     def novelty(self, trial: Layer, layer: Layer) -> np.ndarray:
         """The share of each trial unit's variance that the layer and the linear terms miss."""
-        z = self._z[: max(1024, 4 * len(layer["bias"]))]
-        units, tried = (np.tanh((z @ each["kernel"] + each["bias"]).astype(np.float32)) for each in (layer, trial))
+        z = self._z[: max(policy.PLACING_POINTS // 4, 4 * len(layer["bias"]))]
+        units, tried = _units(self._activation, layer, z), _units("tanh", trial, z)
         features = np.column_stack([np.ones(len(z)), z, units])
-        gram = features.T @ features + 2e-5 * len(z) * np.eye(features.shape[1])
+        gram = features.T @ features + policy.LEAST_RIDGE * len(z) * np.eye(features.shape[1])
         misses = tried - features @ np.linalg.solve(gram, features.T @ tried)
-        return np.mean(misses**2, axis=0) / (tried.var(axis=0) + 1e-3)
+        return np.mean(misses**2, axis=0) / (tried.var(axis=0) + policy.LEAST_NOVELTY)
 
     def _of_covectors(self, covectors: np.ndarray) -> np.ndarray:
         """A periodic coordinate's part goes to a random direction in the plane of its circle."""
-        geometry = self._geometry
-        angles = self._random.uniform(0, 2 * np.pi, covectors.shape)[:, geometry.owner]
-        mixing = np.where(np.arange(geometry.inputs) < geometry.dim, np.sin(angles), np.cos(angles))
-        inputs = covectors[:, geometry.owner] * np.where(geometry.periodic, mixing, 1)
+        space = self._space
+        angles = self._random.uniform(0, 2 * np.pi, covectors.shape)[:, space.owner]
+        mixing = np.where(np.arange(space.inputs) < space.dim, np.sin(angles), np.cos(angles))
+        inputs = covectors[:, space.owner] * np.where(space.periodic, mixing, 1)
         return np.linalg.solve(self._whitening, inputs.T)
 
     def _overlaps(self, layer: Layer) -> np.ndarray:
         """The Gram matrix of the units' gradient fields, less what linear terms explain."""
         z = np.column_stack([np.ones(len(self._z)), self._z])
-        units = np.tanh((self._z @ layer["kernel"] + layer["bias"]).astype(np.float32))
-        units -= (z @ np.linalg.solve(z.T @ z + 1e-6 * np.eye(z.shape[1]), z.T @ units)).astype(np.float32)
+        units = _units(self._activation, layer, self._z)
+        units -= (z @ np.linalg.solve(z.T @ z + policy.PLACING_RIDGE * np.eye(z.shape[1]), z.T @ units)).astype(
+            np.float32
+        )
         directions = layer["kernel"] / (np.linalg.norm(layer["kernel"], axis=0) + 1e-30)
         return units.T @ units / len(z) * (directions.T @ directions)
+
+
+def _units(activation: str, layer: Layer, z: np.ndarray) -> np.ndarray:
+    """numpy's function where it has one, since JAX's would be compiled."""
+    activate = getattr(np, activation, None) or getattr(jax.nn, activation)
+    return np.array(activate((z @ layer["kernel"] + layer["bias"]).astype(np.float32)))
 
 
 def _most_distinct(overlaps: np.ndarray, kept: int, offered: np.ndarray, wanted: np.ndarray) -> list[int]:
     """Cholesky's method, with the pivot chosen among the candidates of the wanted source."""
     sizes = np.sqrt(overlaps.diagonal() + 1e-12)
-    overlaps, offered = overlaps / np.outer(sizes, sizes), np.append(np.full(kept, -1), offered)
+    overlaps, offered = overlaps / np.outer(sizes, sizes), np.append([""] * kept, offered).astype(str)
     left, rows, chosen = np.ones(len(sizes)), np.zeros((kept + len(wanted), len(sizes))), []
     for number in range(len(rows)):
         pivot = (
             number if number < kept else int(np.argmax(np.where(offered == wanted[number - kept], left * sizes, -1)))
         )
-        rows[number] = (overlaps[pivot] - rows[:number, pivot] @ rows[:number]) / np.sqrt(left[pivot] + 1e-3)
-        left, offered[pivot] = np.maximum(left - rows[number] ** 2, 0), -1
+        rows[number] = (overlaps[pivot] - rows[:number, pivot] @ rows[:number]) / np.sqrt(
+            left[pivot] + policy.LEAST_NOVELTY
+        )
+        left, offered[pivot] = np.maximum(left - rows[number] ** 2, 0), ""
         chosen.append(pivot)
     return chosen
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _jacobians(own: Term, kernel: Term | None, given: jax.Array, points: jax.Array, partners: jax.Array) -> jax.Array:
+def _jacobians(own: Function, kernel: Function | None, args: Args, points: jax.Array, partners: jax.Array) -> jax.Array:
     def drift(point: jax.Array) -> jax.Array:
-        pull = jax.vmap(kernel, (None, None, 0))(given, point, partners).mean(axis=0) if kernel else 0
-        return own(given, point) - pull
+        pull = jax.vmap(kernel, (None, None, 0))(args, point, partners).mean(axis=0) if kernel else 0
+        return own(args, point) - pull
 
     with full_precision():
         return jax.vmap(jax.jacfwd(drift))(points)
@@ -131,12 +136,16 @@ def _jacobians(own: Term, kernel: Term | None, given: jax.Array, points: jax.Arr
 
 def _drift_directions(equation: Equation, t: float, x: np.ndarray) -> np.ndarray:
     """For each point, the covector along which the drift departs most from its mean linear part."""
-    given, spread = Evaluation(equation, t, x).given(t).astype(x.dtype), x.std(axis=0, dtype=float)
-    points = x[_PARTNERS:][: max(min(_JACOBIAN_VALUES // equation.dim**2, 1024), 64)]
-    jacobians = np.asarray(_jacobians(equation.drift, equation.kernel, given, points, x[:_PARTNERS]), float)
+    args, spread = Evaluation(equation, t, x).args(float(t)), x.std(axis=0, dtype=float)
+    points = x[policy.PLACING_PARTNERS :][: np.clip(policy.JACOBIAN_VALUES // equation.dim**2, *policy.JACOBIAN_POINTS)]
+    jacobians = np.asarray(
+        _jacobians(equation.drift, equation.kernel, args, points, x[: policy.PLACING_PARTNERS]), float
+    )
     if not len(jacobians := jacobians[np.isfinite(jacobians).all(axis=(1, 2))]):
         return np.zeros((0, equation.dim))
-    root = spread[:, None] * np.linalg.cholesky(np.corrcoef(x.T) + 1e-6 * np.eye(equation.dim))
+    root = spread[:, None] * np.linalg.cholesky(np.corrcoef(x.T) + policy.PLACING_RIDGE * np.eye(equation.dim))
     whitened = np.linalg.solve(root, jacobians @ root)
     _, sizes, directions = np.linalg.svd(whitened - whitened.mean(axis=0))
-    return np.linalg.solve(root.T, directions[sizes[:, 0] > 1e-4 * np.abs(whitened).max(), 0].T).T
+    return np.linalg.solve(
+        root.T, directions[sizes[:, 0] > policy.NEGLIGIBLE_NONLINEARITY * np.abs(whitened).max(), 0].T
+    ).T

@@ -1,5 +1,7 @@
-"""Keep the score fitted to the moving particles."""
+"""Keep the score fitted to the moving particles. A `Score` is a way of minimising mean(|s|² + 2∇·s) over them."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,197 +10,147 @@ import numpy as np
 import optax
 from jax import Array
 
-from msbtm.solver.branching import Branching
-from msbtm.solver.layout import Layout, by_parity, keep, normal_draws
+from msbtm.solver.layout import Batch, Layout, keep, normal_draws
 from msbtm.solver.options import Training
-from msbtm.solver.score import output_layer, windowed_layer
-from msbtm.solver.score.geometry import Shape
-from msbtm.solver.score.network import Guide, Model, ScoreNetwork
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import Objective, ScoreNetwork, ScoreParameters
+from msbtm.solver.stepping.clock import Step
 
 
 class Fit(NamedTuple):
-    shape: Shape  # The cloud's, whether or not the network whitens with it
-    model: Model  # The score that the particles follow now
-    weights: dict[str, Any]  # The model's fields that the optimiser moves, as the next refit will use them
+    shape: CloudShape  # The cloud's, whether or not the network whitens with it
+    theta: ScoreParameters  # The score that the particles follow now
+    trained: dict[str, Any]  # Those of its fields that the optimiser moves, as the next fit will use them
     optimiser: Any
-    penalty: Array  # The ridge that cross-validation prefers
+    penalty: Array  # On the units' weights, as cross-validation prefers it
     agreement: Array  # Of the gradients on even and on odd particles: a running mean of their cosine
-    folds: Any  # The `output_layer.Moments` of the last solve, or None where that layer is trained
+    folds: Any  # The `output_layer.Moments` of the even and the odd particles, if that layer is solved
     updates: Array
 
 
-class Learner:
-    def __init__(
-        self,
-        options: Training,
-        network: ScoreNetwork,
-        layout: Layout,
-        run: int,
-        stays_gaussian: bool,
-        branching: Branching,
-    ) -> None:
-        """`run` is the number of consecutive particles that a batch takes.
+class Score(ABC):
+    trained_fields: tuple[str, ...]
 
-        `stays_gaussian` is a guess, which the particles can overrule.
-        """
+    def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, run: int, adam: Any) -> None:
+        """`run` is the number of consecutive particles that a batch takes."""
         self.options, self.network, self.layout, self.run = options, network, layout, run
-        self.solved, self.branching = options.output_layer == "solved", branching
-        self.first_penalty = output_layer.first_penalty(stays_gaussian and network.options.linear_terms)
-        # Beyond the plane, even slow training on noise undoes the directions that the units were given.
-        self._least_rate = 0.2 if network.geometry.dim <= 2 else 0.0
-        # With a solved output layer the gradient can be pure rounding, which Adam must not blow up.
-        adam = optax.scale_by_adam(b2=0.99, eps=1e-6) if self.solved else optax.scale_by_adam()
-        optimisers = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}
-        self.optimiser = optimisers[options.optimizer]
+        self.optimiser = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}[options.optimizer]
 
-    def weights_of(self, model: Model) -> dict[str, Any]:
-        return {"hidden": model.hidden} if self.solved else {"hidden": model.hidden, "readout": model.readout}
+    def init(self, theta: ScoreParameters, shape: CloudShape) -> Fit:
+        zero, trained = jnp.zeros((), shape.spread.dtype), {name: getattr(theta, name) for name in self.trained_fields}
+        return Fit(shape, theta, trained, self.optimiser.init(trained), zero, zero, None, jnp.zeros((), jnp.int32))
 
-    def begin(self, model: Model, shape: Shape) -> Fit:
-        """A fit that starts from these weights. Its other members are filled by the first `refit`."""
-        dtype, weights = shape.spread.dtype, self.weights_of(model)
-        folds = output_layer.Moments.blank_folds(self.network, dtype) if self.solved else None
-        optimiser = self.optimiser.init(weights)
-        if self.network.geometry.windowed:
-            model = model._replace(readout=model.readout._replace(guide=jnp.zeros_like(model.readout.constant)))
-        return Fit(
-            shape,
-            model,
-            weights,
-            optimiser,
-            jnp.asarray(self.first_penalty, dtype),
-            jnp.zeros((), dtype),
-            folds,
-            jnp.zeros((), jnp.int32),
+    def follow(self, fit: Fit, x: Array) -> Fit:
+        """Measure the cloud's mean, covariance and clusters, and whiten the network's inputs by them."""
+        shape = self.network.geometry.measure(self.layout, fit.shape, x)
+        return fit._replace(
+            shape=shape, theta=fit.theta._replace(shape=shape) if self.network.options.whiten else fit.theta
         )
 
-    def prior(self, fit: Fit) -> output_layer.Prior:
-        if self.options.ridge == "auto":
-            return output_layer.prior_of(self.network, fit.model, fit.penalty, self.layout.total)
-        return output_layer.Prior.untied(jnp.full_like(fit.penalty, self.options.ridge))
+    def prepare(self, fit: Fit, x: Array, objective: Objective | None = None) -> Fit:
+        """Put the newest trained weights to use."""
+        return fit._replace(theta=fit.theta._replace(**fit.trained))
 
-    def reshaped(self, fit: Fit, x: Array) -> Fit:
-        """Follow the cloud's mean, covariance and clusters."""
-        shape = self.network.geometry.measure(self.layout, fit.shape, x)
-        if not self.network.options.whiten:
-            return fit._replace(shape=shape)
-        weights = fit.weights
-        if self.solved:
-            weights = {"hidden": self.network.redirected(weights["hidden"], fit.model.shape, shape)}
-        return fit._replace(shape=shape, model=fit.model._replace(shape=shape), weights=weights)
+    @abstractmethod
+    def fit(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
+        """The score for the particles at one stage."""
 
-    def refit(self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, moved: Array) -> Fit:
-        """The score for the particles at one stage of a step."""
-        if not self.solved:
-            fit = self._descend(fit, x, guide, key, step, 1.0, moved)
-            return fit._replace(model=fit.model._replace(**fit.weights))
-        fit = self.measured(fit, x, guide)
-        solved = output_layer.solve(output_layer.pooled(fit.folds), self.prior(fit))
-        return fit._replace(model=fit.model._replace(readout=solved))
+    def train(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
+        """Whatever is done only once a step."""
+        return fit
 
-    def measured(self, fit: Fit, x: Array, guide: Guide | None) -> Fit:
-        """With the newest weights and their moments. A run's first moments are fit only to give the next a trend."""
-        model = fit.model._replace(**fit.weights)
-        if fit.folds is None:
-            return fit._replace(model=model)
-        layer = windowed_layer if self.network.geometry.windowed else output_layer
-        folds = layer.fold_moments(self.network, self.layout, model, x, guide, fit.folds)
-        return fit._replace(model=model, folds=folds)
-
-    def broke_down(self, fit: Fit) -> Array:
+    def failed(self, fit: Fit) -> Array:
         """Whether a factorisation failed although all that went into it was finite."""
-        failed = _finite(fit.shape.spread) & ~_finite(fit.shape.whitening)
-        return failed if fit.folds is None else failed | (_finite(fit.folds) & ~_finite(fit.model.readout))
+        return is_finite(fit.shape.spread) & ~is_finite(fit.shape.whitening)
 
-    def adapt(self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, pace: Array) -> Fit:
-        """Once a step, after a solve: move the hidden layers and the ridge for the solves to come.
-
-        `pace` falls from 1 to 0 as the cloud stops changing, since training on still particles overfits.
-        """
-        if fit.folds is None:
-            return fit
-        if self.options.ridge == "auto":
-            fit = fit._replace(
-                penalty=output_layer.tuned_penalty(fit.folds, self.prior(fit), fit.penalty, pace, self.branching)
-            )
-        return self._descend(fit, x, guide, key, step, pace, pace > 0)
+    @abstractmethod
+    def losses(self, fit: Fit, x: Array) -> dict[str, Array]:
+        """A frame's `loss`, `held_out_loss`, `overfit` and `ridge`."""
 
     def update(self, fit: Fit, gradient: Any, rate: Array | float) -> Fit:
         direction, optimiser = self.optimiser.update(gradient, fit.optimiser)
-        weights = jax.tree.map(lambda weight, change: weight - rate * change, fit.weights, direction)
-        weights["hidden"] = self.network.capped(weights["hidden"])
-        return fit._replace(weights=weights, optimiser=optimiser, updates=fit.updates + 1)
+        trained = jax.tree.map(lambda weight, change: weight - rate * change, fit.trained, direction)
+        trained["hidden"] = self.network.capped(trained["hidden"])
+        return fit._replace(trained=trained, optimiser=optimiser, updates=fit.updates + 1)
 
-    def _descend(
-        self, fit: Fit, x: Array, guide: Guide | None, key: Array, step: Array, pace: Any, wanted: Array
-    ) -> Fit:
+    @abstractmethod
+    def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
+        """The fit, the batch's mean gradient, and the share of the learning rate that it deserves."""
+
+    def _descend(self, fit: Fit, x: Array, objective: Objective | None, step: Step, pace: Any, wanted: Array) -> Fit:
         """Update until the gradient's root mean square is under the tolerance, and at most `max_updates` times."""
-        options = self.options
+        options, most = self.options, int(self.options.max_updates)
         size = self.layout.total if isinstance(options.batch, str) else options.batch
-        count = sum(leaf.size for leaf in jax.tree.leaves(fit.weights))
-        stop = fit.updates + int(options.max_updates)
+        count, stop = sum(leaf.size for leaf in jax.tree.leaves(fit.trained)), fit.updates + most
 
         def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
             fit = carry[0]
-            batch = self.layout.batch(size, fit.updates, self.run)
-            draw_key = jax.random.fold_in(key, fit.updates)
+            batch, key = self.layout.batch(size, fit.updates, self.run), jax.random.fold_in(step.key, fit.updates)
 
-            def block_gradient(real: Array, indices: Array, x: Array, guide: Guide | None) -> Any:
-                def loss(weights: dict[str, Any]) -> Array:
-                    losses = self._losses(fit.model._replace(**weights), x, guide, draw_key, indices)
-                    return keep(real, losses).sum()
+            def on_block(real: Array, indices: Array, x: Array, objective: Objective | None) -> Any:
+                def loss(trained: dict[str, Any]) -> Array:
+                    return keep(real, self._losses(fit.theta._replace(**trained), x, objective, key, indices)).sum()
 
-                return jax.grad(loss)(fit.weights)
+                return jax.grad(loss)(fit.trained)
 
-            members = batch.indices, *batch.take((x, guide))
-            rate = options.learning_rate * pace
-            if self.solved:
-                halves = batch.mean(by_parity(block_gradient), *members)
-                gradient = jax.tree.map(lambda pair: pair[0] + pair[1], halves)
-                # A gradient on which the two halves disagree is mostly noise, and following it fast overfits.
-                fit = fit._replace(agreement=0.7 * fit.agreement + 0.3 * _cosine(halves))
-                rate *= jnp.clip(2 * fit.agreement, self._least_rate, 1)
-            else:
-                gradient = batch.mean(block_gradient, *members)
-            unmet = optax.tree.norm(gradient) >= self._tolerance(step) * count**0.5
-            return self.update(fit, gradient, rate), unmet
+            fit, gradient, share = self._gradient(fit, batch, on_block, batch.indices, *batch.take((x, objective)))
+            unmet = optax.tree.norm(gradient) >= self._tolerance(step.number) * count**0.5
+            return self.update(fit, gradient, options.learning_rate * pace * share), unmet
 
-        def unfinished(carry: tuple[Fit, Array]) -> Array:
-            return carry[1] & (carry[0].updates < stop)
+        return self.layout.repeat(lambda carry: carry[1] & (carry[0].updates < stop), once, (fit, wanted), most <= 1)[0]
 
-        return self.branching.repeat(unfinished, once, (fit, wanted), once=int(options.max_updates) <= 1)[0]
-
-    def _tolerance(self, step: Array) -> Array | float:
+    def _tolerance(self, number: Array) -> Array | float:
         schedule = self.options.gradient_tolerance
         if not isinstance(schedule, list):
             return schedule
         firsts, tolerances = np.array(sorted(schedule)).T
-        return jnp.asarray(tolerances)[jnp.sum(step + 1 >= firsts[1:])]
+        return jnp.asarray(tolerances)[jnp.sum(number + 1 >= firsts[1:])]
 
-    def _losses(self, model: Model, x: Array, guide: Guide | None, key: Array, indices: Array) -> Array:
-        """|s|² + 2∇·s at each point, less terms that no weight changes, in the network's units."""
-        network, unit = self.network, self.network.unit(model)
+    def _losses(
+        self, theta: ScoreParameters, x: Array, objective: Objective | None, key: Array, indices: Array
+    ) -> Array:
+        """|s|² + 2∇·s at each point, less terms that no weight changes, in the cloud's standard deviations."""
+        network, scale = self.network, self.network.scale(theta)
         if self.options.loss == "exact":
-            return network.matching_losses(model, x, guide)
-        noise = normal_draws(key, indices, len(unit), x.dtype) * unit
+            return network.matching_losses(theta, x, objective)
+        noise = normal_draws(key, indices, len(scale), x.dtype) * scale
         direction = noise @ np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
         if self.options.loss == "hutchinson":
-            score, change = jax.jvp(lambda x: network.score(model, x), (x,), (direction,))
-        else:
+            score, change = jax.jvp(lambda x: network.score(theta, x), (x,), (direction,))
+        else:  # The paper's denoising loss is this central difference by definition.
             kappa = self.options.noise_scale
-            ahead, behind = (network.score(model, x + side * kappa * direction) for side in (1, -1))
-            score, change = network.score(model, x), (ahead - behind) / (2 * kappa)
+            ahead, behind = (network.score(theta, x + side * kappa * direction) for side in (1, -1))
+            score, change = network.score(theta, x), (ahead - behind) / (2 * kappa)
         losses = 2 * noise * change
-        if guide is not None:
-            score += model.readout.guide * guide.value
-            losses += 2 * model.readout.guide * guide.slope * unit**2
-        return losses + (score * unit) ** 2
+        if objective is not None:
+            score += theta.readout.equilibrium * objective.equilibrium
+            losses += 2 * theta.readout.equilibrium * objective.slopes * scale**2
+        return losses + (score * scale) ** 2
 
 
-def _finite(arrays: Any) -> Array:
+class TrainedScore(Score):
+    """The paper's: at every stage, gradient descent on all the network's weights."""
+
+    trained_fields = ("hidden", "readout")
+
+    def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, run: int) -> None:
+        super().__init__(options, network, layout, run, optax.scale_by_adam())
+
+    def fit(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
+        return self.prepare(self._descend(fit, x, objective, step, 1.0, step.size > 0), x)
+
+    def losses(self, fit: Fit, x: Array) -> dict[str, Array]:
+        def sums(real: Array, x: Array) -> Array:
+            return keep(
+                real, self.network.matching_losses(fit.theta, x, None) / self.network.scale(fit.theta) ** 2
+            ).sum()
+
+        unknown = dict.fromkeys(("held_out_loss", "overfit", "ridge"), jnp.full((), jnp.nan, x.dtype))
+        return {"loss": self.layout.mean(sums, x), **unknown}
+
+    def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
+        return fit, batch.mean(on_block, *members), 1.0
+
+
+def is_finite(arrays: Any) -> Array:
     return jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(arrays)))
-
-
-def _cosine(halves: Any) -> Array:
-    even, odd = jnp.hstack([leaf.reshape(2, -1) for leaf in jax.tree.leaves(halves)])
-    return even @ odd / (jnp.sqrt(even @ even) * jnp.sqrt(odd @ odd) + 1e-20)

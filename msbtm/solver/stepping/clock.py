@@ -15,7 +15,7 @@ class Interval(NamedTuple):
     """The time from one frame or stop to the next. A fixed step is one tick, and the last is short by `excess`."""
 
     start: Any
-    unit: Any
+    tick: Any  # Its length
     ticks: Any
     excess: Any
     # The terms see no time beyond these, so that neither end of the interval is on the far side of a jump.
@@ -30,17 +30,30 @@ class Interval(NamedTuple):
         if isinstance(step, str):
             return cls(start, (stop - start) / MAX_TICKS, MAX_TICKS, 0.0, start, stop)
         ticks = max(1, math.ceil((stop - start) / step - 1e-6))
-        unit = min(step, stop - start)
-        return cls(start, unit, ticks, ticks * unit - (stop - start), start, stop)
+        tick = min(step, stop - start)
+        return cls(start, tick, ticks, ticks * tick - (stop - start), start, stop)
 
     def as_arrays(self, dtype: np.dtype) -> "Interval":
         return Interval._make(map(dtype.type, self))._replace(ticks=np.int32(self.ticks))
 
-    def given_at(self, given: Array, t: Array) -> Array:
-        return given.at[0].set(jnp.clip(t, self.earliest, self.latest))
+    def length(self, first: Array, ticks: Array) -> Array:
+        """Of so many ticks, after the first so many."""
+        return ticks.astype(self.tick.dtype) * self.tick - jnp.where(first + ticks == self.ticks, self.excess, 0)
 
     def time(self, tick: Any) -> Any:
-        return self.start + tick * self.unit - (tick == self.ticks) * self.excess
+        return self.start + tick * self.tick - (tick == self.ticks) * self.excess
+
+
+class Step(NamedTuple):
+    start: Array  # t
+    size: Array  # Δt
+    limits: tuple[Any, Any]  # The terms see no time beyond these, so that no stage is on the far side of a jump.
+    number: Array  # How many steps came before
+    pace: Array  # From 0 to 1: the share of the learning rate to use, which falls as the cloud comes to rest
+    key: Array
+
+    def time_after(self, delay: Any) -> Array:
+        return jnp.clip(self.start + delay, *self.limits)
 
 
 class Clock(NamedTuple):
@@ -55,8 +68,10 @@ class Clock(NamedTuple):
     error: Array  # The largest error estimate since the last frame, as a multiple of its tolerance
     stiffness: Array  # The fastest rate of decay that the next step must be stable for
     deformation: Array  # The last accepted step's speed, less that of the cloud as a whole
-    surplus: Array  # Of the carried entropy so far, over the integral of its rate at the steps' ends
+    quadrature_gap: (
+        Array  # The carried entropy's change so far, less the trapezoid rule's for its rate at the steps' ends
+    )
 
     @classmethod
     def at_start(cls, dtype: np.dtype) -> "Clock":
-        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in range(8)))
+        return cls(*(jnp.zeros((), jnp.int32) for _ in range(4)), *(jnp.zeros((), dtype) for _ in cls._fields[4:]))

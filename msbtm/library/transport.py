@@ -1,0 +1,175 @@
+"""`msbtm.transport`: the solver as two pure functions, for use inside your own JAX code."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msbtm.errors import InputError
+from msbtm.model import ties
+from msbtm.model.builtin import build_problem
+from msbtm.model.equation import equation_of
+from msbtm.model.parametrised import Parametrised
+from msbtm.model.problem import Problem
+from msbtm.model.sampling import Draws
+from msbtm.model.terms import Lifted
+from msbtm.model.user_code import full_precision
+from msbtm.runner.admission import assemble, with_given_particles
+from msbtm.runner.first_state import first_score
+from msbtm.runner.health import equation_warnings
+from msbtm.runner.threads import one_blas_thread
+from msbtm.runner.watchers import library_watcher
+from msbtm.settings.schema import flatten, resolve
+from msbtm.solver.assembly import Assembly
+from msbtm.solver.state import Particles, State
+from msbtm.solver.stepping.clock import MAX_TICKS, RUNNING, Interval
+
+_OF_A_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TransportState:
+    """A tree of arrays, which `jax.lax.scan` can carry and `jax.vmap` can batch.
+
+    Attributes:
+        time: the time that the particles have reached.
+        position: an array (N, d). It is NaN once a step has failed, as where the solution blows up.
+        log_density: an array (N,), at the particles. It is NaN too if the start's density is unknown.
+    """
+
+    time: Array
+    position: Array
+    log_density: Array
+    _rest: State
+
+
+class Transport:
+    """What `msbtm.transport` returns."""
+
+    def __init__(self, model: Parametrised, assembly: Assembly) -> None:
+        self._model, self._stepper = model, assembly.stepper(1, assembly.first_cells())
+        self._first_score = first_score(assembly, np.zeros(0))
+        self._begin, self._advance = jax.jit(self._begun), jax.jit(self._advanced)
+
+    def init(self, key: Array, parameters: Mapping[str, Any] | None = None) -> TransportState:
+        """The state at the start.
+
+        Args:
+            key: a key of `jax.random`. It draws the particles of a Gaussian or a Mixture without bounds. Those of any
+                other start follow the setting `seed`.
+            parameters: values by name. Those left out are as they were given to `transport`.
+        """
+        with full_precision():
+            x, log_density = self._model.start(key, parameters or {})
+            return self._begin(x, log_density, self._model.numbers(parameters or {}), jax.random.key_data(key))
+
+    def step(self, state: TransportState, dt: Any, parameters: Mapping[str, Any] | None = None) -> TransportState:
+        """The state a time `dt` later. It takes as many of the solver's own steps as accuracy and stability need.
+
+        Args:
+            state: from `init` or an earlier `step`.
+            dt: a time of at least 0.
+            parameters: values by name, for this step. Those left out are as they were given to `transport`.
+        """
+        with full_precision():
+            return self._advance(state, jnp.asarray(dt, state.time.dtype), self._model.numbers(parameters or {}))
+
+    def _begun(self, x: Array, log_density: Array, numbers: Array, key: Array) -> TransportState:
+        rest = self._stepper.kernel.init(*self._padded(x, log_density), *self._first_score, numbers, key)
+        return self._outside(jnp.asarray(self._stepper.options.start, x.dtype), rest)
+
+    def _advanced(self, state: TransportState, dt: Array, numbers: Array) -> TransportState:
+        x, log_density = self._padded(state.position, state.log_density)
+        particles = state._rest.particles._replace(position=x, log_density=log_density)
+        breaks = np.append(self._stepper.flow.equation.breaks, np.inf).astype(dt.dtype)
+
+        def until_a_break(carry: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
+            t, remaining, rest = carry
+            stop = jnp.minimum(jnp.min(jnp.where(breaks > t, breaks, jnp.inf)), t + remaining)
+            length = jnp.where(stop < t + remaining, stop - t, remaining)
+            return stop, remaining - length, lax.scan(self._through, rest, self._intervals(t, length))[0]
+
+        first = state.time, dt, state._rest._replace(particles=particles, numbers=numbers)
+        rest = lax.while_loop(lambda carry: (carry[1] > 0) & (carry[2].clock.status == RUNNING), until_a_break, first)[
+            2
+        ]
+        return self._outside(state.time + jnp.where(dt >= 0, dt, jnp.nan), rest)
+
+    def _intervals(self, t: Array, length: Array) -> Interval:
+        """Two, stacked. The first has no length, and finds the velocity for these parameters, after any jump."""
+        fixed = self._stepper.options.step
+        ticks = MAX_TICKS if fixed == "auto" else jnp.ceil(length / fixed * (1 - jnp.finfo(t.dtype).resolution))
+        margin = lax.stop_gradient(jnp.minimum(2 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + length), length / 2))
+        limits, zero = (t + margin, t + length - margin), jnp.zeros_like(t)
+        both = Interval(t, zero, 1, zero, *limits), Interval(t, length / ticks, jnp.int32(ticks), zero, *limits)
+        return jax.tree.map(lambda *pair: jnp.stack(pair).astype(pair[1].dtype), *both)
+
+    def _through(self, state: State, interval: Interval) -> tuple[State, None]:
+        before = state.clock
+        state = self._stepper.advance(state._replace(clock=before._replace(tick=0 * before.tick)), interval, MAX_TICKS)
+        # An interval of no length proposes a cautious first step, which later ones do not need.
+        proposal = jnp.where((interval.tick == 0) & (before.steps > 0), before.proposal, state.clock.proposal)
+        return state._replace(clock=state.clock._replace(proposal=proposal, longest=0 * before.longest)), None
+
+    def _padded(self, x: Array, log_density: Array) -> tuple[Array, Array]:
+        extra = self._stepper.layout.rows - self._stepper.layout.total
+        return jnp.pad(x, ((0, extra), (0, 0))), jnp.pad(log_density, (0, extra))
+
+    def _outside(self, time: Array, state: State) -> TransportState:
+        sound, particles = (state.clock.status == RUNNING) & jnp.isfinite(time), state.particles
+        x, log_density = (jnp.where(sound, 1, jnp.nan) * each[: self._stepper.layout.total] for each in particles[:2])
+        held: Any = None  # The particles are held once, outside.
+        return TransportState(time, x, log_density, state._replace(particles=Particles(held, held, particles.motion)))
+
+
+@one_blas_thread()
+def transport(
+    build: Callable[..., Problem],
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    particles: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Transport:
+    """The solver for a family of equations, as a pure `init` and `step`, for use under `jit`, `scan`, `vmap` and `jvp`.
+
+    Nothing checks their answer, and the network never grows. Try typical parameters with `solve` first.
+
+    Args:
+        build: a model function, whose keyword arguments are the parameters and which returns a `Problem`. It is called
+            with `parameters` to probe the equation, and with JAX's tracers to evaluate it.
+        parameters: typical values, by name. Floats and arrays of them may vary in `init` and `step`.
+        particles: 2048 by default, or as many as a `Particles` start holds.
+        settings: any of the solver's, as in `{"time.start": 1.0, "network.width": 128}`.
+
+    Raises:
+        InputError: if the problem or a setting is unusable, or something that must be fixed depends on a parameter.
+
+    Warns:
+        AccuracyWarning: of a doubt that is known before the first step.
+    """
+    if not callable(build):
+        raise InputError("`transport` needs a function that returns the Problem, such as `lambda: problem`.")
+    given = flatten(settings or {}) | ({} if particles is None else {"particles": particles})
+    if unused := [name for name in given if name.startswith(_OF_A_RUN)]:
+        raise InputError(f"'{unused[0]}' belongs to a whole run, so it would have no effect in `transport`. Remove it.")
+    parameters, precision = dict(parameters or {}), str(jnp.result_type(float))
+    if given.setdefault("precision", precision) != precision:
+        raise InputError(f"`transport` computes in JAX's own precision, now {precision}. Set jax_enable_x64 instead.")
+    equation = equation_of(build_problem(build, parameters))
+    # A mesh is refined from outside the step, and its axes are found at one value of the parameters.
+    plain = {"interaction.method": "direct"} if type(equation.kernel) is Lifted else {}
+    options = resolve(given, with_given_particles(equation, given) | plain | {"check.paths": 0})
+    assembly = assemble(equation, options)
+    if ties.blur_needed(equation, options.particles, options.seed).any():
+        raise InputError("The start has equal values, which a flow never parts. Add a little noise, or use `solve`.")
+    for doubt in equation_warnings(assembly).values():
+        library_watcher(False).doubt(doubt)
+    model = Parametrised(
+        build, parameters, assembly.equation, Draws(options.particles, options.seed, options.sampling == "sobol")
+    )
+    return Transport(model, dataclasses.replace(assembly, equation=model.equation))

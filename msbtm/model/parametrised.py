@@ -1,0 +1,130 @@
+"""An equation as a function of its parameters, from one call of the user's model function with JAX's tracers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import ndtri
+
+from msbtm.errors import InputError, suggest
+from msbtm.model.arrays import is_traced, wrap
+from msbtm.model.equation import Equation, terms_of
+from msbtm.model.problem import Problem
+from msbtm.model.sampling import Draws
+from msbtm.model.snapshots import Snapshot, afresh
+from msbtm.model.starts import Density, Gaussian, Mixture, Start
+from msbtm.model.user_code import blamed_on
+
+_SOBOL_BITS = 23  # As many as float32 holds
+
+
+class Parametrised:
+    """Floats and arrays of them vary. Other parameters, such as whole numbers, stay as they were given."""
+
+    def __init__(
+        self, build: Callable[..., Problem], parameters: Mapping[str, Any], probed: Equation, draws: Draws
+    ) -> None:
+        """`probed` is the equation at those parameters."""
+        self._build, self._given, self._probed, self._draws = build, dict(parameters), probed, draws
+        self._varying = {name: np.array(value, float) for name, value in parameters.items() if _varies(value)}
+        flat, self._unflattened = ravel_pytree(self._varying)
+        # A Gaussian is a smooth map of the unit cube, so its draws follow a key and have derivatives.
+        self._mapped = isinstance(probed.problem.initial, Gaussian | Mixture) and not probed.bounds
+        terms: dict[str, Any] = {}
+
+        def numbers(flat: jax.Array) -> jax.Array:
+            terms.update(terms_of(self._problem(flat), probed.dim, probed.bounds))
+            return jnp.asarray(terms["numbers"], flat.dtype)
+
+        with afresh():
+            self._numbers = Snapshot.of(numbers, [flat.shape])
+            if self._mapped:
+                self._start = Snapshot.of(self._mapped_start, [flat.shape, (draws.total, probed.dim)])
+        terms.update(numbers=np.asarray(self.numbers({}), float), constants=())
+        self.equation = replace(probed, **terms)
+
+    def numbers(self, parameters: Mapping[str, Any]) -> jax.Array:
+        return self._numbers(self._flat(parameters))
+
+    def start(self, key: jax.Array, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
+        """The particles, and their log-density or else NaN."""
+        probed, draws, dtype = self._probed, self._draws, jnp.result_type(float)
+        if not self._mapped:
+            x = jnp.asarray(probed.bounds.inside(probed.draw(draws), dtype), dtype)
+            return x, jax.vmap(probed.log_density)(x) if probed.log_density else jnp.full(len(x), jnp.nan)
+        # Flipping the same bits in every Sobol point keeps them evenly spread.
+        flips = jax.random.randint(key, (1 if draws.sobol else draws.total, probed.dim), 0, 2**_SOBOL_BITS)
+        cells = (draws.uniforms(0, draws.total, probed.dim) * 2**_SOBOL_BITS).astype(np.int32) ^ flips
+        table = self._start(self._flat(parameters), (cells.astype(dtype) + 0.5) / 2**_SOBOL_BITS)
+        return table[:, :-1], table[:, -1]
+
+    def _flat(self, parameters: Mapping[str, Any]) -> jax.Array:
+        for name, value in parameters.items():
+            if name not in self._given:
+                raise InputError(f"`transport` was given no parameter '{name}'. {suggest(name, self._given)}")
+            if name not in self._varying and (is_traced(value) or not np.array_equal(value, self._given[name])):
+                raise InputError(
+                    f"'{name}' is fixed at {self._given[name]!r:.40}. To vary it, give `transport` a float."
+                )
+            if name in self._varying and jnp.shape(jnp.asarray(value)) != self._varying[name].shape:
+                raise InputError(
+                    f"'{name}' must have the shape {self._varying[name].shape}. For many values, use jax.vmap."
+                )
+        return ravel_pytree(
+            {name: jnp.asarray(parameters.get(name, value), float) for name, value in self._varying.items()}
+        )[0].astype(float)
+
+    def _problem(self, flat: jax.Array) -> Problem:
+        # What does not depend on a parameter is computed at once, and stays a plain array.
+        with (
+            blamed_on("The problem's function, with its parameters as tracers,", self._build),
+            jax.ensure_compile_time_eval(),
+        ):
+            problem = self._build(**self._given | (self._unflattened(flat) if self._varying else {}))
+            fixed = {"`bounds`": problem.bounds, "`period`": problem.period, "`breaks`": problem.breaks}
+            fixed["A term of the solver's own kind"] = [vars(term) for term in problem._extra_terms()]
+            fixed["A start, unless it is a Gaussian or a Mixture without bounds,"] = self._mapped or _held_by(
+                problem.initial
+            )
+        for what, value in fixed.items():
+            if is_traced(value):
+                raise InputError(f"{what} cannot depend on a parameter that varies. Fix that parameter.")
+        return problem
+
+    def _mapped_start(self, flat: jax.Array, uniforms: jax.Array) -> jax.Array:
+        start: Any = self._problem(flat).initial
+        periods, count = self._probed.periods, len(uniforms)
+        if isinstance(start, Mixture):
+            chosen, uniforms = start._split(uniforms)
+            parts = enumerate(start.components)
+            x = sum(
+                (chosen == number)[:, None] * (part.mean + ndtri(uniforms) @ part._root.T) for number, part in parts
+            )
+        else:
+            z = ndtri(uniforms)
+            if self._draws.sobol:  # With the exact mean and covariance, as in `solve`
+                z -= z.mean(axis=0)
+                z = z @ jnp.linalg.inv(jnp.linalg.cholesky(z.T @ z / count)).T
+            x = start.mean + z @ start._root.T
+        x = wrap(jnp.asarray(x, uniforms.dtype), periods)
+        return jnp.column_stack([x, jax.vmap(start._log_density(periods))(x)])
+
+
+def _varies(value: Any) -> bool:
+    return (
+        isinstance(value, float | list | np.ndarray | np.floating | jax.Array) and np.asarray(value).dtype.kind == "f"
+    )
+
+
+def _held_by(start: Start) -> list[Any]:
+    """Arrays that show whether a start depends on a tracer."""
+    start = getattr(start, "others", None) or start
+    held = [getattr(start, name, None) for name in ("mean", "cov")]
+    if sample := getattr(start, "sample", None):
+        count = getattr(start, "uniforms", None)
+        held.append(sample(np.full((2, count), 0.5)) if count else sample(jax.random.key(0), 2))
+    return held + ([start.log_density(jnp.zeros(start.dim))] if isinstance(start, Density) else [])

@@ -1,0 +1,108 @@
+"""Score-based transport: Algorithm 1 of Lu, Wu and Xiang, as a pure `init` and `step`.
+
+    for each step:
+        fit the score      s = argmin mean(|s|² + 2∇·s), over the particles
+        move the particles x += Δt v(x),  with the velocity v = b − Ds
+                           log ρ −= Δt ∇·v(x)
+
+Here b is the drift less the mean field, and D the diffusion. The paper's step is Euler's, which has one stage. A scheme
+of higher order has several, and the score is fitted anew at each. `docs/method.md` derives every part.
+
+The arrays are one device's share of the particles. Means over all of them go through the `Layout`.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msbtm.model.terms import Args
+from msbtm.solver.flow import Flow
+from msbtm.solver.layout import Layout
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import Objective, ScoreParameters
+from msbtm.solver.score.training import Fit, Score
+from msbtm.solver.state import Motion, Particles, Paths, State
+from msbtm.solver.stepping.clock import Clock, Step
+from msbtm.solver.stepping.schemes import Rates, Scheme, Stages
+
+
+class Evaluation(NamedTuple):
+    """The flow at one stage."""
+
+    position: Array
+    motion: Motion
+    fit: Fit
+    averages: Array  # Of the cloud, as in `State`
+    failed: Array  # Whether the score's linear solve has broken down in this step
+
+
+@dataclass(frozen=True)
+class Kernel:
+    flow: Flow  # The equation's terms, in its space
+    score: Score  # How s is fitted
+    layout: Layout  # How the particles are divided among devices
+
+    def init(
+        self, x: Array, log_density: Array, theta: ScoreParameters, shape: CloudShape, numbers: Array, key: Array
+    ) -> State:
+        """The state for particles at x, before their velocity is known. A step of size 0 finds that.
+
+        `theta` are the score's first parameters, and `shape` is roughly the cloud's mean and covariance.
+        """
+        zero, scores = jnp.zeros((), x.dtype), len(self.flow.equation.diffusing)
+        motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), jnp.zeros((len(x), scores), x.dtype))
+        environment = self.flow.environment(self.flow.args(zero, numbers), self.flow.cloud(self.layout, x, shape))
+        fit = self.score.prepare(self.score.init(theta, shape), x)
+        paths = Paths({}, x[:0], zero, jnp.zeros(2, x.dtype))
+        averages, clock = self.flow.averages(environment), Clock.at_start(x.dtype)
+        return State(Particles(x, log_density, motion), fit, averages, numbers, key, clock, paths)
+
+    def step(self, state: State, step: Step, scheme: Scheme) -> tuple[State, Stages, Array]:
+        """The state after one step, the rates at its stages, and whether the score's solve broke down."""
+        x, log_density, motion = state.particles
+        first = Rates(motion.velocity, motion.divergence)
+
+        def stage(number: Any, carry: tuple[Evaluation, Stages], trains: Any) -> tuple[Evaluation, Stages]:
+            last, stages = carry
+            # A weighted mean of the velocities so far says where and when this stage lies.
+            stages, share_of_step = scheme.advanced(number, stages, first, Rates(*last.motion[:2]))
+            position = self.flow.space.move(x, step.size * stages.increment.velocity)
+            args = self.flow.args(step.time_after(share_of_step * step.size), state.numbers)
+            now, objective = self._evaluate(last, position, args, step)
+            # Once a step, a solved score also trains its features, for the stages to come.
+            fit = self.layout.choose(trains, lambda: self.score.train(now.fit, position, objective, step), now.fit)
+            return now._replace(fit=fit), scheme.noted(number, stages, Rates(*now.motion[:2]))
+
+        before = Evaluation(x, motion, state.fit, state.averages, jnp.zeros((), bool))
+        end, stages = self._through_stages(stage, scheme, (before, Stages.at_start(first)))
+        # The last stage is the step's end.
+        particles = Particles(end.position, log_density - step.size * stages.increment.divergence, end.motion)
+        return state._replace(particles=particles, fit=end.fit, averages=end.averages), stages, end.failed
+
+    def _evaluate(self, last: Evaluation, x: Array, args: Args, step: Step) -> tuple[Evaluation, Objective | None]:
+        """Fit the score to particles at x, and find their velocity."""
+        flow, score, layout = self.flow, self.score, self.layout
+        # 1. Whiten the network's inputs by the cloud's mean and covariance.
+        fit = score.follow(last.fit, x)
+        # 2. Sum what the terms need of the whole cloud, such as the mean field.
+        cloud = flow.cloud(layout, x, fit.shape)
+        environment = flow.environment(args, cloud)
+        # 3. Find b. With D it gives the objective: the equation's part in the score's loss.
+        drift = layout.map(lambda x: flow.drift(environment, x), x)
+        # 4. Minimise that loss.
+        fit = score.fit(fit, x, drift.objective, step)
+        # 5. Find v = b − Ds and its divergence.
+        environment = flow.with_scores(environment, cloud, fit.theta)
+        motion = layout.map(lambda x, drift: flow.motion(environment, fit.theta, x, drift), x, drift)
+        return Evaluation(x, motion, fit, flow.averages(environment), last.failed | score.failed(fit)), drift.objective
+
+    def _through_stages(self, stage: Any, scheme: Scheme, carry: Any) -> Any:
+        """The last stage but one trains, so that all of a step's increments come from the same features."""
+        training = jnp.maximum(scheme.stages - 2, 0)
+        if not self.layout.straight:
+            return lax.fori_loop(0, scheme.stages, lambda number, now: stage(number, now, number == training), carry)
+        # A GPU waits at each turn of a loop, so the last two stages, which are usually all, are written out.
+        carry = stage(training, lax.fori_loop(0, training, lambda number, now: stage(number, now, False), carry), True)
+        return carry if len(scheme.rows) == 1 else stage(training + 1, carry, False)

@@ -1,0 +1,345 @@
+"""Every automatic choice and threshold of the solver, and of the run around it, each with its reason.
+
+Those of the statistics of a frame are in `msbtm.estimation.policy`. Lengths are in the cloud's standard deviations.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from msbtm.model.cut_start import uncut
+from msbtm.model.equation import Equation
+from msbtm.model.probes import Traits
+from msbtm.model.starts import Gaussian, Mixture, Uniform
+from msbtm.solver.options import Options
+
+# ── What "auto" means ──
+# The particles' own error falls as 1/√N at least, so every other error must follow it down.
+
+SMALL_CLOUD = 16_384  # Up to this many particles the least effort is enough.
+LEAST_WIDTH, MOST_WIDTH = 64, 512  # A stage costs the square of the width.
+PARTICLES_A_UNIT = 16  # With fewer, the solve fits noise.
+FEW_DIMENSIONS = 6  # Beyond this, directions that the particles suggest are mostly noise.
+
+
+def stays_gaussian(equation: Equation, traits: Traits) -> bool:
+    """A guess, which cross-validation can overrule."""
+    return isinstance(equation.start, Gaussian) and not equation.periods.any() and traits.affine
+
+
+def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) -> Options:
+    """The options with a number for each "auto". `width` is that to which the network has grown, if it has."""
+    particles, dim, gaussian = options.particles, equation.dim, stays_gaussian(equation, traits)
+    effort = 1.0 if gaussian else max(particles / SMALL_CLOUD, 1)
+    # A linear drift makes no new structure, and among identical bodies the pairs' features hold most of it.
+    shaping = 0 if traits.affine or dim <= 2 else dim / 3 if traits.bodies and options.network.pair_features else dim
+    # With collisions no drift suggests the score, and the sum over pairs costs more than the network anyway.
+    units = max(LEAST_WIDTH + 14 * shaping, 192 if equation.collisions else 0)
+    first_width = _allowed(units * effort**0.125, particles)
+    network = {
+        "width": width or first_width,
+        "clusters": 0 if gaussian or not _is_adaptable(options) else _clusters(equation, particles),
+        # Steeper units resolve finer detail, which only more particles can tell from noise.
+        "weight_cap": round(8 * min(effort**0.2 * max(width / first_width, 1), 4.0), 1),
+    }
+    # An update sees a sixteenth of a large cloud, so several cost less than a stage, and gain more than further units.
+    training = {
+        "batch": min(max(4096 if dim > 2 and not gaussian else 1024, int(effort) * 1024), 2**17),
+        "max_updates": min(1 + round(2.5 * math.log2(effort)), 8),
+    }
+    # Below the last figure, float32 would blur the estimate of a step's error.
+    time = {"tolerance": float(f"{max(3e-3 * min(4 * SMALL_CLOUD / particles, 1) ** 0.5, 2e-4):.2g}")}
+    chosen: dict[str, dict[str, Any]] = {"network": network, "training": training, "time": time}
+    for name, values in chosen.items():
+        section = getattr(options, name)
+        chosen[name] = section.model_copy(
+            update={key: values[key] for key in values if getattr(section, key) == "auto"}
+        )
+    return options.model_copy(update=chosen)
+
+
+def _clusters(equation: Equation, particles: int) -> int:
+    start, dim = uncut(equation.start), equation.dim
+    peaked = not isinstance(start, Gaussian) and not (isinstance(start, Uniform) and equation.bounds)
+    # On a line, or in the plane from a single peak, tanh units are enough for a small cloud.
+    fewest = 1024 if dim > 2 or (dim == 2 and peaked) else 2 * SMALL_CLOUD
+    # In many dimensions a division of one peak finds only the sample's flaws, and the flow would act on them.
+    if particles < fewest or not (peaked or dim <= FEW_DIMENSIONS):
+        return 0
+    return min(max(16, 2 * len(start.components) if isinstance(start, Mixture) else 0), 64)
+
+
+def _is_adaptable(options: Options) -> bool:
+    return options.network.whiten and options.training.output_layer == "solved"
+
+
+def _allowed(width: float, particles: int) -> int:
+    """In whole vectors."""
+    return max(VECTOR_ROWS * round(min(width, MOST_WIDTH, particles / PARTICLES_A_UNIT) / VECTOR_ROWS), LEAST_WIDTH)
+
+
+def check_paths(particles: int, sums_pairs: bool) -> int:
+    """Enough to see a few times the error of exact samples, at a fifth of the cost. In a pair sum each costs more."""
+    return min(max(particles // 4, 4096), 65_536) // (2 if sums_pairs else 1)
+
+
+# ── The network's growth ──
+
+TRIAL_UNITS = 128  # A review tests the score against so many new ones.
+TRIAL_STEEPNESS = (0.15, 0.6)  # As shares of the weights' cap, so that they probe what training could still reach
+UNCAPPED = 16.0  # Stands in for that cap where there is none
+LEAST_NOVELTY = 1e-3  # A trial unit that the network imitates to this share has only rounding to show.
+GROWTH_EVIDENCE = 5e5  # Growing means compiling again, which only so large an excess of `growth_evidence` repays.
+
+
+def widest(options: Options, equation: Equation, traits: Traits) -> int:
+    """The width to which the network may grow: two doublings, or none if half as much again is not allowed."""
+    first = int(sized(options, equation, traits).network.width)
+    grows = options.network.width == "auto" and options.network.depth == 1 and _is_adaptable(options)
+    most = _allowed(4 * first, options.particles)
+    return most if grows and most >= 1.5 * first else first
+
+
+def next_review(steps: int) -> int:
+    """A step, so that neither the frames nor a restart change when the network grows. Early ones come sooner."""
+    return steps + min(max(steps // 4, 8), 64)
+
+
+def growth_evidence(residual: float, since: int, now: int, particles: int, has_grown: bool) -> float:
+    """What a review adds: the excess of Stein's residual over twice its sampling noise, times the work that it spoils.
+
+    A second doubling costs more, so it needs twice the residual, once training has removed the first steps' misfit.
+    One stray particle can spoil a review of a small cloud, so each counts only so far.
+    """
+    tolerated, steps = (4, now - max(since, 128)) if has_grown else (2, now - since)
+    excess = float(np.nan_to_num(residual**2 - tolerated**2)) / (2 * tolerated)
+    return min(excess * max(steps, 0), 64) * particles
+
+
+# ── The score's features ──
+
+WINDOW_WIDTH = 0.5  # At a wall. A narrower window leaves too few particles to fit the score in it.
+CIRCLE_JITTER = 1e-3  # A narrow arc is almost a line, and whitening its thickness in full would amplify rounding.
+COVARIANCE_ROUNDINGS, SPREAD_ROUNDINGS = 16, 64  # Below so many, a thickness is rounding and not the cloud's.
+BUMPS = 5  # In the distance of two bodies. The last is a quarter as wide as the cloud.
+CLUSTER_BLUR = 0.003  # Added to the clusters' variance, as a share of the cloud's. It limits how steep a border gets.
+CLUSTER_SHARPNESS, CLUSTER_ROUNDS = 8, 20  # Of the first division, which only has to keep peaks apart
+STEEPNESS = (1.5, 3.0)  # Of new units: enough to bend within the cloud, and smooth enough to overlap
+BIAS_REACH = 1.3  # The first units bend this much further out than the particles lie, to cover the tails.
+CANDIDATES_A_UNIT = 4  # More gain little in how distinct the kept ones are.
+PLACING_POINTS, PLACING_PARTNERS = 4096, 8  # Directions need only a rough picture of the cloud and its mean field.
+JACOBIAN_VALUES, JACOBIAN_POINTS = 2**21, (64, 1024)  # These bound the cost of the drift's singular vectors.
+CHORD_JITTER = 0.1  # Gives a direction to the line between two particles that coincide
+NEGLIGIBLE_NONLINEARITY = 1e-4  # Of the drift's Jacobian. Below it a singular vector is rounding.
+PLACING_RIDGE = 1e-6  # Keeps the small solves of the placing regular
+LEAST_RIDGE = 2e-5  # Finer detail than this allows is mostly noise, and shortens the step.
+
+
+def unit_sources(dim: int) -> list[str]:
+    """Where the units' directions come from, in turn: the drift, an axis, or the chord between two particles."""
+    if dim <= 2:
+        return ["chord"]
+    if dim <= FEW_DIMENSIONS:
+        return ["drift", "chord", "axis", "chord"]
+    return ["drift", "drift", "axis", "drift", "drift", "chord", "drift", "drift"]
+
+
+# ── The output layer's solve ──
+
+FIRST_PENALTY, PENALTY_RANGE = 0.1, (1e-3, 3.0)  # Within it, cross-validation can tell penalties apart.
+UNITS_OFF, UNITS_OFF_RIDGE = 30.0, 100  # A Gaussian's score is linear, so while the cloud is one, units add only noise.
+PENALTY_TRIALS = (0.4, 2.5)  # Far enough apart for their losses to differ by more than rounding
+PENALTY_SOFTNESS = 1e-4  # The choice between them is smooth, so that rounding cannot send two runs different ways.
+PENALTY_RISE = 0.3  # Too much smoothing is a lasting bias, too little only noise, so the penalty rises more slowly.
+RIDGE_ROUNDINGS = 8  # No ridge counts for less than this many roundings of the Gram matrix's trace.
+THIN_INPUT, THIN_RIDGE = 1e-2, 1e-6  # An input can be constant to rounding, where the cloud has no thickness.
+FIELD_RIDGE = 1e-5  # Relative. The other features may imitate a field to rounding.
+LARGEST_EQUILIBRIUM = 1.5  # The weight of b/D is 1 at equilibrium. Far above that, it would feed back on the drift.
+
+
+def ridge(penalty: Any, particles: int, width: int) -> Any:
+    """For the penalty that cross-validation prefers. That judges fresh samples, but the flow evens out its particles.
+
+    More units share the weight, and in a large cloud the bias must fall with N, as far as rounding allows.
+    """
+    least = LEAST_RIDGE * max(1, width / LEAST_WIDTH) * float(np.clip((65_536 / particles) ** 0.5, 0.25, 1))
+    xp = penalty.__array_namespace__()
+    return xp.where(penalty > PENALTY_RANGE[1], UNITS_OFF_RIDGE * penalty, xp.maximum(penalty * 2 / particles, least))
+
+
+def crosswise_share(scores: int) -> float:
+    """Of the penalty. The more dimensions, the less the flow evens out its particles across a unit's direction."""
+    return min(scores / 32, 1) ** 2
+
+
+# ── Training ──
+
+SOLVED_ADAM = {"b2": 0.99, "eps": 1e-6}  # After a solve the gradient can be pure rounding, which Adam must not blow up.
+FULL_PACE = 0.01  # The change of shape in a step from which training has its full rate. On still particles it overfits.
+AGREEMENT_MEMORY = 0.7  # One update's cosine between the two halves' gradients is too noisy to go by.
+SOBOL_RUN = 256  # Consecutive Sobol points are evenly spread, so a batch takes them in runs.
+FIRST_FIT_RATE, FIRST_FIT_DECAY = 1e-2, 1000  # The paper's rate would take minutes to fit the start.
+UNIFORM_SCORE = 1e-2  # A uniform start has no score, so the first fit's relative loss is taken against this.
+
+
+def least_rate(dim: int) -> float:
+    """As a share of the full rate. Beyond the plane, even slow training on noise undoes the units' directions."""
+    return 0.2 if dim <= 2 else 0.0
+
+
+def first_fit_points(particles: int) -> int:
+    """It runs on one device, so it takes only a sample."""
+    return min(particles, int(np.clip(particles // 64, 4096, 16_384)))
+
+
+def matching_updates(dim: int, solved: bool) -> int:
+    """With no score to aim at, the first fit would go on to the sample's noise, and lose the units' directions."""
+    return 1000 if dim <= 2 or not solved else 8
+
+
+# ── A step's error, in multiples of the tolerance ──
+
+WORST_PARTICLE = 30.0  # One may err this much more than the mean, since the tails move fastest and matter least.
+LOG_DENSITY_ERROR = 3.0  # The score's own error is larger than this.
+# Near rest the allowances shrink with the motion, or an unstable step would jitter unnoticed. These remain.
+POSITION_AT_REST, LOG_DENSITY_AT_REST, SHARE_OF_MOTION = 0.01, 0.1, 0.5
+DRIVE_OFFSET, DRIVE_TIME = 0.7, 0.382  # It is sampled off the centre, which may be a node, and at no round fraction.
+
+
+def share_of_compression(tolerance: float) -> float:
+    """It grows as √tolerance, like the step, so that a loose tolerance can lengthen it."""
+    return max(0.1, 1.8 * tolerance**0.5)
+
+
+# ── The next step ──
+
+ACCEPTED_ERROR = 1.5  # Above 1, because a rejection costs a whole step and the estimate is Euler's error, not Heun's.
+SAFETY, INTEGRAL_GAIN, PROPORTIONAL_GAIN = 0.9, 0.3, 0.2  # The last steadies a step that stability limits.
+QUIET_ERROR = 0.05  # Below this an error is mostly noise.
+STEP_FACTORS = (0.2, 1.6)  # The features train once a step, and must keep up.
+STRETCH = 0.15  # Stretching the steps by this share of one is cheaper than taking another to reach the frame.
+MOST_EXTRAPOLATION = 2.0  # A step that was cut to fit between frames is judged as if uncut, up to this factor.
+UNINFORMATIVE_ERROR = 0.1  # Beyond that factor, an error under this says nothing about the proposal.
+FIRST_MOVE = 0.01  # The first step has no estimate to go by.
+COLLAPSE = 1e-6  # A step this much shorter than the longest will not recover.
+# The stiffness shows only once its modes begin to grow. So it is taken with a margin, and slowly forgotten.
+STIFFNESS_MARGIN, STIFFNESS_MEMORY, MOST_STIFFENING = 1.3, 0.99, 2.0
+RELAXING = 0.2  # While the step outgrows all before it, the stiffness is forgotten as this power of it.
+PROBING_PERIOD = 12  # New features change the rates too, so one step in so many does without, to measure the stiffness.
+MOST_STAGES = 40  # Rounding grows as the square of this.
+CHEBYSHEV_DAMPING = 1.0  # The usual 2/13 would leave stiff modes ringing, and little room for rotation.
+CHEBYSHEV_ERROR = 0.6  # Over Heun's, so these schemes may take a more bent path in one step.
+
+# ── Changes in time, and ties in the start ──
+
+SCAN_TIMES, SCAN_PARTICLES = 4096, 32  # For each frame. Together they cost about as much as one step.
+SCAN_CHANNELS = 8  # So many random projections keep a distance to about a quarter.
+SCAN_CALL, SCAN_BLOCK = 1024, 64  # Times in one call and in one block, so that a bisection is cheap too
+SCAN_SHARE = 0.1  # Of the step's tolerance: what the cubics between two frames may miss in all
+SCAN_ROUNDINGS = 4  # A change within so many is no change.
+PARTNER_DISTANCES = (0.02, 2.0)  # A kernel may act at any range.
+TIE_STEPS_A_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from the second, so they overshoot little.
+
+# ── SDE paths ──
+
+MOST_SUBSTEPS = 250  # For each squared stage of the flow's step. It bounds the work on paths that blow up.
+SHARE_OF_RELAXATION = 0.01  # Euler's bias is about half the share of the relaxation time that a substep takes.
+STIFFEST_PARTICLE = (
+    50  # Far out in a steep trap one may be this much stiffer than the cloud before it sets the substep.
+)
+FIRST_SUBSTEPS = 16  # The check's first substep has no estimate to go by.
+SUBSTEP_STRETCH, EULER_STRETCH = 0.1, 1e-3  # Cheaper than another substep. A length that the user sets is kept.
+STIFFNESS_POWER, MOST_STIFFNESS = 8, 100  # A high moment lets a few stiff paths, but not one, shorten the substep.
+SQUARED_MOVE_AT_WALLS = 0.2  # No path may meet two opposite walls in one substep.
+SINGULAR_DIFFUSION = 1e-6  # A pivot below this share of the diagonal is a direction without noise.
+CHECKED_COORDINATES, CHECKED_AXES = 32, 4  # Each observable costs a sort at every frame.
+SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
+
+# ── What a frame measures ──
+
+MISFIT_PARTICLES, MISFIT_WAVES, HIGHEST_WAVE = 8192, 24, 60  # The shortest wave is well below what the units resolve.
+SPOT_PARTICLES = 16  # The mesh's error is alike for all, and each costs a sum over the whole cloud.
+CANCELLING_FIELD = 0.1  # Where the pairs' forces cancel, this share of their size is the yardstick for that error.
+FIRST_AUDIT, LONGEST_AUDIT_WAIT, AUDIT_WAIT_GROWTH = 4, 64, 4  # In steps. An audit costs several.
+AUDIT_ROOM = 0.8  # Waits lengthen while the disagreement, taken to grow steadily, stays within this share of its limit.
+AUDIT_ROOM_ONCE_FITTED = 0.25  # A new fit is then the better one long before the carried one would be given up.
+QUICK_AUDIT = 4096  # Particles. The whole sample is fitted only if these disagree.
+RATE_MEMORY, RATE_NOISE, LEAST_RATE_GAIN = 0.7, 10, 0.25  # One fit's entropy rate is noisy, so several are averaged.
+# A fit to the start's own points keeps their noise. It is renewed this often, until diffusion has taken that out.
+EXPOSURE_A_FIT, MIXED_EXPOSURE = 0.04, 1.5
+
+
+def audit_points(particles: int) -> int:
+    """A larger cloud can afford a larger sample."""
+    return int(np.clip(particles // 4, 16_384, 65_536))
+
+
+def noise_left(exposure: float, dim: int) -> float:
+    """Of independent points, once the flow has evened them out. In more dimensions the network resolves less of it."""
+    return max(math.exp(-6 * exposure / dim**2), 0.03 ** (1 / dim))
+
+
+# ── Doubts ──
+
+DOUBTFUL_RATIO = 1.5  # The error, over that of as many exact samples, from which the SDE would have served better
+LOST_PATHS = 1e-3  # With more of its paths non-finite, the check is biased.
+MISSED_TOLERANCES = 10  # The step's control allows about 1, at the one point where it looks.
+FALLEN_STEP = 1e-3  # Of the longest. Ordinary transients shorten it less.
+COARSE_STEP = 0.1  # A fixed step's error, from which the paths are visibly off
+AT_THE_EDGE = 0.01  # The distance at which particles count as having reached it
+BLURRED_ROUNDINGS = 1e3  # A spread of fewer has too few digits for a score.
+SOFTENED_SHARE = 0.02  # Of all pairs. The mean field's bias may be as large.
+OVERFIT = 0.25  # The share of the score's loss that held-out particles do not confirm
+STEADY_FRAMES, STEADY_QUANTILES, STEADY_PROJECTIONS = 4, 32, 8  # With fewer frames, a cycle could pass for rest.
+
+# ── The mean field ──
+
+FIRST_CELLS = {1: 256, 2: 48, 3: 24}  # By the number of axes. These meet the default tolerance on smooth kernels.
+MOST_CELLS = {1: 65_536, 2: 1024, 3: 64}  # The FFT's memory
+MESH_MARGIN = 5  # Spare cells on an open axis: three for the spline, the rest to keep the FFT's seam off the cloud
+MESH_SLACK = 1e-5  # Keeps the outermost particle inside despite rounding
+CELLS_A_SOFTENING = 2.0  # With fewer, a particle would feel its own charge in the field's slope.
+SELF_PAIR = 1e-4  # In squared softening lengths. Nearer, the damped kernel is 0 but its formula is not finite.
+CLOUD_WIDTH = 8  # Holds all of a Gaussian cloud of any size that a mesh serves
+HOPELESS_MESH = 6  # The excess at which the finest mesh misses its tolerance itself, and not just the margin
+
+
+def mesh_pays(cells: int, axes: int, particles: int) -> bool:
+    """In evaluations of a pair, as measured: 40 for each point of the FFTs, and 6 for each node of each particle."""
+    return 40 * axes * (2 * cells) ** axes + 6 * 4**axes * particles < particles**2 / 2
+
+
+def mesh_size(least: float, axes: int) -> int:
+    """Sizes of the form 2ⁿ or 3·2ⁿ have quick FFTs."""
+    sizes = (size for power in range(3, 17) for size in (2**power, 3 * 2**power))
+    return min([MOST_CELLS[axes], *(size for size in sizes if size >= least)])
+
+
+def finer_mesh(cells: int, excess: float, axes: int) -> int:
+    """The error falls as the fourth power of the spacing. A larger excess than this says only that it is too coarse."""
+    return mesh_size(cells * min(excess, 256) ** 0.25, axes)
+
+
+# ── What suits the hardware. None of it changes a result by more than rounding. ──
+
+MOST_VALUES = 2**26  # In one array of a user's term
+RUNNING_SUM = 4096  # The most rows in one. Its rounding error grows with their number.
+PLAIN_BLOCKS = 16  # The sum of more blocks is compensated.
+LEAST_BATCH_BLOCK = 1024  # Smaller blocks cost more in looping than they gain in the cache.
+DEPOSIT_ROWS, DEPOSIT_ROWS_A_NODE = 2**15, 16  # In one running sum. On a fine mesh more tables would cost too much.
+HALVED_GRAM = 128  # From so many rows, symmetry saves more than the split costs.
+WRITTEN_OUT = 4  # Sums this short are written out, so that they fuse with what surrounds them.
+# XLA vectorises a function that is taken apart into scalars, but compiles each. So it has these limits.
+APART_DRIFT, APART_KERNEL, APART_ARGS, APART_ARRAY = 16, 8, 256, 64
+PAIR_SOURCES = 8  # The fewest in a tile. On a CPU, additions written out fuse and reductions do not.
+CPU_TILE, GPU_TILE, GPU_PAIRS = 2**18, 2**26, 2**28  # Values: a CPU's cache, and what is safe on a GPU unfused or fused
+VECTOR_BITS, VECTOR_ROWS = 512, 16  # LLVM leaves the widest vectors unused by default.
+KEPT_PROGRAMS = 8  # Enough for a run, its growth and its replay
+
+
+def block(values_a_particle: int, largest_array: int, platform: str) -> int:
+    """A CPU wants a block's arrays in its cache. A GPU wants them as large as is safe."""
+    values = CPU_TILE if platform == "cpu" else GPU_TILE
+    wanted = max(256, min(2 ** int(math.log2(values / values_a_particle) + 0.5), values // 64))
+    return max(2, min(wanted, 2 ** int(math.log2(MOST_VALUES / largest_array) + 0.5)))

@@ -1,0 +1,156 @@
+"""The means over the particles that make the score-matching loss a quadratic in the output layer.
+
+Neighbouring units are nearly collinear, so their Gram matrix has eigenvalues far below its rounding error. That error
+is kept far below the ridge by taking from each unit, before summing, its linear part: its regression on the affine
+features [1, linear terms]. Those have no ridge, so the minimiser is the same. Lengths are in standard deviations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msbtm.solver import policy
+from msbtm.solver.layout import Layout, by_parity, keep
+from msbtm.solver.score.network import Objective, ScoreNetwork, ScoreParameters, Weighting
+
+
+class Moments(NamedTuple):
+    """For the scalar features [1, linear terms, units less their linear part], which each component weighs for itself.
+
+    A field is a vector feature with one weight for all components. The first is b/D, and any others are of pairs. With
+    a window each component has its own system, along a leading axis.
+    """
+
+    gram: Array  # (features, features)
+    slopes: Array  # (features, scores): the features' derivatives
+    cross: Array  # (features, fields × scores): the features times the fields
+    field_squares: Array  # (fields × fields × scores,)
+    field_slopes: Array  # (fields × scores,)
+    linear_part: Array  # (affine features, units)
+
+    @classmethod
+    def blank(cls, network: ScoreNetwork, dtype: Any) -> "Moments":
+        """Two folds of zeros."""
+        affine, fields, scores = 1 + network.linear_terms, 1 + network.bumps, len(network.diffusing)
+        size, (systems, scores) = affine + network.units, ((scores,), 1) if network.space.windowed else ((), scores)
+        shapes = (size, size), (size, scores), (size, fields * scores), (fields**2 * scores,), (fields * scores,)
+        return cls(*(jnp.zeros((2, *systems, *shape), dtype) for shape in (*shapes, (affine, network.units))))
+
+
+def fold_moments(
+    network: ScoreNetwork,
+    layout: Layout,
+    theta: ScoreParameters,
+    x: Array,
+    objective: Objective | None,
+    before: Moments,
+) -> Moments:
+    """Of the even and of the odd particles, stacked. `before` are like ones, from which the linear part is taken."""
+    windowed = network.space.windowed
+    linear_part = (jax.vmap(_regressed) if windowed else _regressed)(pooled(before))
+    sums = _sums_by_component if windowed else _shared_sums
+    padded = layout.rows * layout.devices > layout.total
+
+    def fold(real: Array, x: Array, objective: Objective | None) -> tuple[Array, ...]:
+        if objective is None:
+            nothing = jnp.zeros((len(x), len(network.diffusing)), x.dtype)
+            objective = Objective(nothing, nothing, Weighting(nothing + 1, nothing, nothing))
+        return sums(network, theta, linear_part, real, x, objective, padded)
+
+    halves = layout.mean(by_parity(fold), x, objective)
+    return Moments._make([*(2 * part for part in halves), jnp.stack([linear_part, linear_part])])
+
+
+def pooled(folds: Moments) -> Moments:
+    return jax.tree.map(lambda part: (part[0] + part[1]) / 2, folds)
+
+
+def less_linear_part(units: Array, linear_part: Array, z: Array) -> Array:
+    """For units and linear terms with a row each."""
+    if len(z) > policy.WRITTEN_OUT:
+        return units - linear_part[0][:, None] - linear_part[1:].T @ z
+    return units - sum(
+        (slope[:, None] * row for slope, row in zip(linear_part[1:], z, strict=True)), linear_part[0][:, None]
+    )
+
+
+def _regressed(moments: Moments) -> Array:
+    """A Jacobi step towards the units' regression on the affine features. For whitened inputs it is exact."""
+    affine = len(moments.linear_part)
+    scale = jnp.maximum(jnp.abs(moments.gram[:affine, :affine]).sum(axis=1), 1)
+    return moments.linear_part + moments.gram[:affine, affine:] / scale[:, None]
+
+
+def _shared_sums(
+    network: ScoreNetwork,
+    theta: ScoreParameters,
+    linear_part: Array,
+    real: Array,
+    x: Array,
+    objective: Objective,
+    padded: bool,
+) -> tuple[Array, ...]:
+    """With a window of 1, one Gram matrix serves all components, which is that many times cheaper."""
+    scale, affine, weights = network.scale(theta), len(linear_part), real.astype(x.dtype)
+    z, units, slopes = network.with_summed_slopes(theta, x, weights)
+    value, slope = (objective.equilibrium * scale).T[None], (objective.slopes * scale**2).T[None]
+    if network.pairs:
+        more = (part[:, network.diffusing] * weights for part in network.pairs.fields(theta.shape.spread, x))
+        value = jnp.concatenate([value, next(more) * scale[:, None]])
+        slope = jnp.concatenate([slope, next(more) * scale[:, None] ** 2])
+    narrow, units = (
+        jnp.concatenate([weights[None], z, value.reshape(-1, len(x))]),
+        less_linear_part(units, linear_part, z),
+    )
+    if padded:
+        narrow, units = narrow * weights, units * weights
+    # The many units and the few other rows stay apart, because joining them costs as much as the product.
+    small, mixed, slopes = narrow @ narrow.T, (units @ narrow.T).T, jnp.pad(slopes * scale, ((1, 0), (0, 0)))
+    return (
+        jnp.block([[small[:affine, :affine], mixed[:affine]], [mixed[:affine].T, _gram(units)]]),
+        slopes.at[affine:].add(-linear_part.T @ slopes[:affine]),
+        jnp.concatenate([small[:affine, affine:], mixed[affine:].T]),
+        jnp.diagonal(small[affine:, affine:].reshape(2 * value.shape[:2]), axis1=1, axis2=3).ravel(),
+        slope.reshape(-1, len(x)) @ weights,
+    )
+
+
+def _sums_by_component(
+    network: ScoreNetwork,
+    theta: ScoreParameters,
+    linear_part: Array,
+    real: Array,
+    x: Array,
+    objective: Objective,
+    padded: bool,
+) -> tuple[Array, ...]:
+    scale, axes = network.scale(theta), np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
+    value, slope, (window, linear, direction) = keep(real, objective)
+    (z, units), push = jax.linearize(lambda x: network.features(theta, x), x)
+    full = direction.ndim == 3
+    directions = direction.swapaxes(0, 1) @ axes if full else direction.T[:, :, None] * axes[:, None]
+    field_slopes = (linear * value + (0 if full else direction * slope)).sum(axis=0) * scale**2
+
+    def component(
+        window: Array, linear: Array, direction: Array, value: Array, linear_part: Array
+    ) -> tuple[Array, ...]:
+        z_slopes, unit_slopes = (real.astype(x.dtype) @ part for part in push(direction))
+        features = jnp.vstack([jnp.ones_like(window), z.T, less_linear_part(units.T, linear_part, z.T)])
+        slopes = jnp.concatenate([jnp.zeros(1, x.dtype), z_slopes, unit_slopes - z_slopes @ linear_part[1:]])
+        windowed, value = features * window, value * window
+        return _gram(windowed), features @ linear + slopes, windowed @ value, value @ value
+
+    gram, slopes, cross, square = jax.vmap(component)(window.T, linear.T, directions, (value * scale).T, linear_part)
+    return gram, (slopes * scale[:, None])[..., None], cross[..., None], square[:, None], field_slopes[:, None]
+
+
+def _gram(rows: Array) -> Array:
+    """Of many rows, the quarter above the diagonal is not worth computing again."""
+    if len(rows) < policy.HALVED_GRAM:
+        return rows @ rows.T
+    upper, lower = jnp.split(rows, [len(rows) // (2 * policy.VECTOR_ROWS) * policy.VECTOR_ROWS])
+    corner = lower @ upper.T
+    return jnp.block([[_gram(upper), corner.T], [corner, _gram(lower)]])

@@ -1,0 +1,117 @@
+"""The default score: its output layer is solved exactly at every stage, and its hidden units train once a step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from msbtm.solver import policy
+from msbtm.solver.layout import Batch, Layout, by_parity
+from msbtm.solver.options import Training
+from msbtm.solver.score import output_layer
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.moments import Moments, fold_moments, pooled
+from msbtm.solver.score.network import Objective, ScoreNetwork, ScoreParameters
+from msbtm.solver.score.output_layer import Prior
+from msbtm.solver.score.training import Fit, Score, is_finite
+from msbtm.solver.stepping.clock import Step
+
+
+class SolvedScore(Score):
+    trained_fields = ("hidden",)
+
+    def __init__(
+        self, options: Training, network: ScoreNetwork, layout: Layout, run: int, stays_gaussian: bool
+    ) -> None:
+        super().__init__(options, network, layout, run, optax.scale_by_adam(**policy.SOLVED_ADAM))  # type: ignore[arg-type]
+        self._first_penalty = policy.UNITS_OFF if stays_gaussian and network.linear_terms else policy.FIRST_PENALTY
+
+    def init(self, theta: ScoreParameters, shape: CloudShape) -> Fit:
+        if self.network.space.windowed:  # Each component then has its own weight for b/D.
+            theta = theta._replace(readout=theta.readout._replace(equilibrium=jnp.zeros_like(theta.readout.constant)))
+        fit = super().init(theta, shape)
+        return fit._replace(
+            penalty=fit.penalty + self._first_penalty, folds=Moments.blank(self.network, fit.penalty.dtype)
+        )
+
+    def follow(self, fit: Fit, x: Array) -> Fit:
+        new = super().follow(fit, x)
+        if not self.network.options.whiten:
+            return new
+        return new._replace(
+            trained={"hidden": self.network.redirected(fit.trained["hidden"], fit.theta.shape, new.shape)}
+        )
+
+    def prepare(self, fit: Fit, x: Array, objective: Objective | None = None) -> Fit:
+        """Also sum the features' moments. A run's first are fit only to give the next their linear part."""
+        fit = super().prepare(fit, x)
+        return fit._replace(folds=fold_moments(self.network, self.layout, fit.theta, x, objective, fit.folds))
+
+    def fit(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
+        fit = self.prepare(fit, x, objective)
+        return fit._replace(theta=fit.theta._replace(readout=output_layer.solve(pooled(fit.folds), self.prior(fit))))
+
+    def train(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
+        """Move the ridge and the hidden units. Any features serve the solve, so a derivative leaves these alone."""
+        new, x, objective, pace = lax.stop_gradient((fit, x, objective, step.pace))
+        if self.options.ridge == "auto":
+            new = new._replace(penalty=self._cross_validated(new, pace))
+        new = self._descend(new, x, objective, step, pace, pace > 0)
+        return new._replace(shape=fit.shape, theta=fit.theta, folds=fit.folds)
+
+    def failed(self, fit: Fit) -> Array:
+        return super().failed(fit) | (is_finite(fit.folds) & ~is_finite(fit.theta.readout))
+
+    def prior(self, fit: Fit) -> Prior:
+        network, scores = self.network, len(self.network.diffusing)
+        if self.options.ridge != "auto":
+            return Prior.isotropic(jnp.full_like(fit.penalty, self.options.ridge))
+        ridge, space = policy.ridge(fit.penalty, self.layout.total, network.width), network.space
+        if scores <= 2 or network.options.depth > 1 or space.windowed or space.periodic[network.diffusing].all():
+            return Prior.isotropic(ridge)
+        directions = network.unit_directions(fit.theta)
+        directions /= jnp.sqrt(jnp.sum(directions**2, axis=1, keepdims=True) + 1e-30)
+        return Prior(jnp.maximum(ridge, fit.penalty * policy.crosswise_share(scores)), directions, ridge)
+
+    def losses(self, fit: Fit, x: Array) -> dict[str, Array]:
+        prior, whole, scale = self.prior(fit), pooled(fit.folds), self.network.scale(fit.theta)
+        seen, unseen = output_layer.losses(whole, whole, prior), self._held_out_losses(fit.folds, prior)
+        return {
+            "loss": jnp.sum(seen / scale**2),
+            "held_out_loss": jnp.sum(unseen.mean(axis=0) / scale**2),
+            # One stray particle can spoil the half that it is in. Overfitting spoils both.
+            "overfit": jnp.mean((unseen.min(axis=0) - seen) / jnp.maximum(jnp.abs(seen), 1)),
+            "ridge": prior.ridge,
+        }
+
+    def _held_out_losses(self, folds: Moments, prior: Prior) -> Array:
+        """Each component's loss on each half of the particles, when solved on the other."""
+        swapped = jax.tree.map(lambda part: part[::-1], folds)
+        return self.layout.each(lambda pair: output_layer.losses(pair[0], pair[1], prior), (folds, swapped))
+
+    def _cross_validated(self, fit: Fit, pace: Array) -> Array:
+        """The penalty, after one move towards a lower held-out loss."""
+        penalty, prior, (least, most) = fit.penalty, self.prior(fit), policy.PENALTY_RANGE
+        smaller, larger = self.layout.each(
+            lambda trial: self._held_out_losses(fit.folds, prior._replace(ridge=trial)).mean(),
+            penalty * np.array(policy.PENALTY_TRIALS, penalty.dtype),
+        )
+        move = jnp.nan_to_num(
+            (smaller - larger) / (jnp.abs(smaller - larger) + policy.PENALTY_SOFTNESS / (1 + penalty))
+        )
+        moved = penalty * jnp.exp(pace * move * jnp.where(move < 0, 1.0, policy.PENALTY_RISE))
+        # Once the units have found something they stay on, or a weak feature would come and go.
+        return jnp.clip(moved, least, jnp.where(penalty > most, policy.UNITS_OFF, most))
+
+    def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
+        """A gradient on which the two halves disagree is mostly noise, and following it fast overfits."""
+        halves = batch.mean(by_parity(on_block), *members)
+        even, odd = jnp.hstack([leaf.reshape(2, -1) for leaf in jax.tree.leaves(halves)])
+        cosine = even @ odd / (jnp.sqrt(even @ even) * jnp.sqrt(odd @ odd) + 1e-20)
+        agreement = policy.AGREEMENT_MEMORY * fit.agreement + (1 - policy.AGREEMENT_MEMORY) * cosine
+        share = jnp.clip(2 * agreement, policy.least_rate(self.network.space.dim), 1)
+        return fit._replace(agreement=agreement), jax.tree.map(lambda pair: pair[0] + pair[1], halves), share

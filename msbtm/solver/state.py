@@ -1,0 +1,41 @@
+"""What a run carries from step to step."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from msbtm.solver.score.training import Fit
+from msbtm.solver.stepping.clock import Clock
+
+
+class Motion(NamedTuple):
+    """The flow at some points, with a row for each."""
+
+    velocity: Array  # v
+    divergence: Array  # ∇·v
+    score: Array  # s, along the coordinates that diffuse
+
+
+class Particles(NamedTuple):
+    position: Array
+    log_density: Array
+    motion: Motion  # At these positions, so that the next step need not begin by finding it
+
+
+class Paths(NamedTuple):
+    """Of the SDE. They run beside the particles, and never act on them."""
+
+    baselines: dict[str, Array]
+    check: Array
+    substep: Array  # The next that the check's paths will try
+    missed: Array  # The largest displacement that the check has seen a step pass over, and its time
+
+
+class State(NamedTuple):
+    particles: Particles
+    fit: Fit  # The score, and the state of its training
+    averages: Array  # The cloud's means of the statistics, then the mean field's summary if that is a few numbers
+    numbers: Array  # The equation's. They are here so that one compiled step serves all their values.
+    key: Array
+    clock: Clock
+    paths: Paths

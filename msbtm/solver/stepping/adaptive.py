@@ -1,0 +1,117 @@
+"""Take the kernel's steps through an interval: size each, accept or reject it, and bring the SDE paths along."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msbtm.solver import policy
+from msbtm.solver.check import SdeCheck
+from msbtm.solver.kernel import Kernel
+from msbtm.solver.layout import column_sums, keep
+from msbtm.solver.options import Time
+from msbtm.solver.state import State
+from msbtm.solver.stepping import clock, drive
+from msbtm.solver.stepping.clock import Interval, Step
+from msbtm.solver.stepping.control import Controller
+from msbtm.solver.stepping.error import step_error
+from msbtm.solver.stepping.schemes import schemes
+from msbtm.solver.stepping.sde import Sde
+
+_TRAINING, _BASELINES, _CHECK, _TIES = range(4)  # Independent streams of random numbers
+
+
+class Stepper:
+    def __init__(self, kernel: Kernel, options: Time, check: SdeCheck | None) -> None:
+        self.kernel, self.flow, self.layout, self.options, self.check = (
+            kernel,
+            kernel.flow,
+            kernel.layout,
+            options,
+            check,
+        )
+        self.controller = Controller(options, schemes(options.integrator, options.step == "auto"))
+        self._sde = Sde(kernel.flow, kernel.layout)
+
+    def advance(self, state: State, interval: Interval, budget: Any) -> State:
+        """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""
+
+        def unfinished(carry: tuple[State, Array]) -> Array:
+            now = carry[0].clock
+            return (now.tick < interval.ticks) & (now.status == clock.RUNNING) & (carry[1] > 0)
+
+        return lax.while_loop(
+            unfinished, lambda carry: (self.attempt(carry[0], interval), carry[1] - 1), (state, budget)
+        )[0]
+
+    def attempt(self, state: State, interval: Interval) -> State:
+        """If the step is rejected, only the clock changes."""
+        controller, flow, tolerance = self.controller, self.flow, float(self.options.tolerance)
+        ticks, size = controller.plan(state.clock, interval)
+        scheme, step = controller.scheme(state.clock, size), self._step(state, interval, size)
+        new, stages, unsolved = self.kernel.step(state, step, scheme)
+        judged = lax.stop_gradient(
+            (state.particles.motion, new, stages, size)
+        )  # No derivative passes through a choice.
+        error = step_error(self.kernel, scheme, tolerance, controller.stabilised, *judged)
+        if flow.equation.timed:
+            hidden = lax.stop_gradient(drive.hidden_from_step(flow, state, step)) / tolerance
+            error = error._replace(size=jnp.maximum(error.size, hidden))
+        fault = jnp.where(error.finite, clock.RUNNING, jnp.where(unsolved, clock.UNSOLVED, clock.NOT_FINITE))
+        new_clock, accepted = controller.after(state.clock, ticks, size, error, fault)
+        midway = flow.space.move(state.particles.position, size / 2 * stages.increment.velocity)
+        state = self._with_paths_advanced(state, step._replace(size=accepted * size), scheme.stages, midway)
+        particles, fit, averages = self.layout.choose(accepted, lambda: new[:3], state[:3])
+        return state._replace(particles=particles, fit=fit, averages=averages, clock=new_clock)
+
+    def diffuse(self, state: State, interval: Interval, ticks: Array) -> tuple[State, Array]:
+        """A step of the SDE in place of the flow, which parts particles that coincide and loses their log-density.
+
+        Also returns the rate at which noise adds to each diffusing coordinate's variance, as a share of it.
+        """
+        flow, layout, now, before = self.flow, self.layout, state.clock, state.particles.position
+        step = self._step(state, interval, interval.length(now.tick, ticks))
+        x = self._sde.euler(state, before, _drawing(step, state, _TIES), _shortest(step, 2), self.options, True)
+        state, cloud = self._with_paths_advanced(state, step, 2, before), flow.cloud(layout, x, state.fit.shape)
+        environment = flow.environment(flow.args(step.time_after(step.size / 2), state.numbers), cloud)
+        diffusion = layout.mean(
+            lambda real, x: column_sums(keep(real, flow.diffusion.diagonal(flow.sde_noise(environment, x)[1]))), x
+        )
+        fit = self.kernel.score.follow(state.fit, x)
+        status = jnp.where(jnp.isfinite(fit.shape.spread).all(), clock.RUNNING, clock.NOT_FINITE).astype(jnp.int32)
+        state = state._replace(
+            particles=state.particles._replace(position=x, log_density=layout.unknown(x.dtype)),
+            fit=fit,
+            averages=flow.averages(environment),
+            clock=now._replace(tick=now.tick + ticks, steps=now.steps + 1, last=step.size, status=status),
+        )
+        return state, 2 * diffusion / cloud.spread[flow.equation.diffusing] ** 2
+
+    def _step(self, state: State, interval: Interval, size: Array) -> Step:
+        now = state.clock
+        pace = jnp.where(self.controller.probes(now), 0, jnp.minimum(size * now.deformation / policy.FULL_PACE, 1))
+        start = interval.start + now.tick.astype(size.dtype) * interval.tick
+        return Step(start, size, (interval.earliest, interval.latest), now.steps, pace, _stream(state, _TRAINING))
+
+    def _with_paths_advanced(self, state: State, step: Step, stages: Any, midway: Array) -> State:
+        paths, shortest = state.paths, _shortest(step, stages)
+        baselines = {
+            name: self._sde.euler(state, x, _drawing(step, state, _BASELINES), shortest, self.options, name == "sde")
+            for name, x in paths.baselines.items()
+        }
+        if self.check:
+            paths = self.check.advance(state, midway, _drawing(step, state, _CHECK), shortest)
+        return state._replace(paths=paths._replace(baselines=baselines))
+
+
+def _stream(state: State, stream: int) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(state.key), stream)
+
+
+def _drawing(step: Step, state: State, stream: int) -> Step:
+    return step._replace(key=jax.random.fold_in(_stream(state, stream), step.number))
+
+
+def _shortest(step: Step, stages: Any) -> Array:
+    return step.size / (policy.MOST_SUBSTEPS * jnp.maximum(stages, 2) ** 2)

@@ -1,0 +1,136 @@
+"""The pure `init` and `step`."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msbtm
+from validation.equations import Case
+from validation.targets import solve
+
+KEY = jax.random.key(0)
+
+
+def attracting(alpha=0.5, diffusion=0.25, variance=0.5, dim=2):
+    start = msbtm.Gaussian(jnp.ones(dim), variance)
+    return msbtm.Problem(drift=lambda t, x: -x, kernel=msbtm.LinearKernel(alpha), diffusion=diffusion, initial=start)
+
+
+def exact_variance(t, alpha, diffusion, variance):
+    settled = diffusion / (1 + alpha)
+    return settled + (variance - settled) * jnp.exp(-2 * (1 + alpha) * t)
+
+
+def states(kernel, parameters, dt, count, key=KEY):
+    def step(state, _):
+        state = kernel.step(state, dt, parameters)
+        return state, state
+
+    return jax.lax.scan(step, kernel.init(key, parameters), length=count)[1]
+
+
+TYPICAL = {"alpha": 0.5, "diffusion": 0.25, "variance": 0.5}
+
+
+@pytest.fixture(scope="module")
+def kernel():
+    return msbtm.transport(attracting, {**TYPICAL, "dim": 2}, particles=511)
+
+
+@pytest.mark.newest
+def test_a_batch_of_parameters_follows_the_exact_variance_and_its_derivatives(kernel):
+    def variances(parameters):
+        return states(kernel, parameters, 0.02, 25).position.var(axis=1).mean(axis=1)
+
+    def exact(parameters):
+        return exact_variance(0.02 * jnp.arange(1, 26), **parameters)
+
+    # Each member of the batch is differentiated along another parameter.
+    batch = {"alpha": jnp.array([0.0, 0.7, 2.0]), "diffusion": jnp.array([0.25, 1.0, 0.1]), "variance": jnp.ones(3)}
+    along = dict(zip(batch, jnp.eye(3), strict=True))
+    found, expected = (
+        jax.jit(jax.vmap(lambda *both, function=function: jax.jvp(function, both[:1], both[1:])))(batch, along)
+        for function in (variances, exact)
+    )
+    np.testing.assert_allclose(found[0], expected[0], rtol=0.01)
+    np.testing.assert_allclose(found[1], expected[1], rtol=0.02)
+
+
+def test_steps_outside_jit_give_the_density_and_a_key_draws_the_particles(kernel):
+    state = kernel.step(kernel.step(first := kernel.init(KEY), 0.1), 0.4)
+    variance = exact_variance(0.5, **TYPICAL)
+    exact = jax.scipy.stats.norm.logpdf(state.position, np.exp(-0.5), variance**0.5).sum(axis=1)
+    assert state.time == 0.5 and state.position.shape == (511, 2) and np.abs(state.log_density - exact).max() < 0.01
+    assert np.abs(kernel.init(jax.random.key(1)).position - first.position).mean() > 0.1
+    assert np.isnan(kernel.step(state, -0.1).position).all()
+    assert np.isnan(kernel.step(state, 0.1, {"alpha": np.inf}).log_density).all()
+
+
+def test_a_nonlinear_equation_with_long_steps_and_a_break_matches_a_grid_and_its_derivative():
+    def case(depth):
+        def drift(m, t, x):
+            return depth * x - x**3 + (t > 0.3)
+
+        return Case(drift, lambda m, gap: 0.5 * m.tanh(gap), 0.3, (-0.5, 0.7), 0.3, (-3.5, 3.5), 1.0, frames=1)
+
+    def on_the_grid(depth):
+        grid = case(depth).grid
+        return np.array([grid.masses[-1] @ grid.centres**2, grid.entropy(1.0)])
+
+    def build(depth):
+        return msbtm.Problem(**vars(case(depth).problem()) | {"breaks": [0.3]})
+
+    def summary(depth):
+        found = states(kernel, {"depth": depth}, 0.25, 4)
+        return jnp.stack([jnp.mean(found.position[-1] ** 2), -found.log_density[-1].mean()])
+
+    kernel = msbtm.transport(build, {"depth": 1.0}, particles=1024)
+    values, slopes = jax.jit(lambda: jax.jvp(summary, (1.2,), (1.0,)))()
+    np.testing.assert_allclose(values, on_the_grid(1.2), atol=0.01)
+    np.testing.assert_allclose(slopes, (on_the_grid(1.25) - on_the_grid(1.15)) / 0.1, atol=0.015)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (lambda a: {"bounds": (-a, a)}, "`bounds` cannot depend"),
+        (lambda a: {"initial": msbtm.Point([a])}, "position cannot depend"),
+        (lambda a: {"initial": msbtm.Density(lambda x: -a * x @ x, 1)}, "A start, unless"),
+        (lambda a: {"initial": msbtm.Sampler(lambda key, n: a * jax.random.normal(key, (n,)))}, "A start, unless"),
+        (lambda a: {"diffusion": 1 if a > 0 else 2}, "parameters as tracers.*cannot be traced"),
+        (lambda a: {"initial": msbtm.Particles(np.arange(99) % 5)}, "equal values"),
+    ],
+)
+def test_what_must_be_fixed_is_refused(terms, message):
+    def build(a):
+        return msbtm.Problem(**{"diffusion": 1, "initial": msbtm.Gaussian([0], 1), **terms(a)})
+
+    with pytest.raises(msbtm.InputError, match=message):
+        msbtm.transport(build, {"a": 9.0})
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [({"alfa": 1.0}, "Did you mean"), ({"dim": 3}, "fixed at 2"), ({"alpha": [1, 2]}, "vmap")],
+)
+def test_bad_parameters_are_named(kernel, parameters, message):
+    with pytest.raises(msbtm.InputError, match=message):
+        kernel.init(KEY, parameters)
+
+
+def test_the_manuals_new_term_solves_its_equation():
+    page = (Path(__file__).parents[2] / "docs/contributing.md").read_text()
+    [text], names = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {"__name__": __name__}
+    exec(text, names)
+    problem = names["HeatedProblem"](drift=lambda t, x: -x, diffusion=0.1, rate=0.4, initial=msbtm.Gaussian([0, 1], 1))
+    frames = solve(problem, particles=4096, every=0.5)
+    # V′ = −2V + 0.2 + 0.8V
+    variance = 1 / 6 + 5 / 6 * np.exp(-1.2 * frames.time)
+    np.testing.assert_allclose(frames.covariance[:, 0, 0], variance, rtol=5e-3)
+    np.testing.assert_allclose(frames.entropy, np.log(2 * np.pi * np.e * variance), atol=5e-3)
+    assert "agrees" in frames.check and len(text.splitlines()) < 40
+    assert np.isfinite(msbtm.density(frames, 1, [0, 0.4]).velocity).all()

@@ -28,7 +28,7 @@ from msbtm.solver.assembly import Assembly
 from msbtm.solver.state import Particles, State
 from msbtm.solver.stepping.clock import MAX_TICKS, RUNNING, Interval
 
-_OF_A_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady")
+_OF_PER_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady")
 
 
 @jax.tree_util.register_dataclass
@@ -155,7 +155,7 @@ def transport(
     if not callable(build):
         raise InputError("`transport` needs a function that returns the Problem, such as `lambda: problem`.")
     given = flatten(settings or {}) | ({} if particles is None else {"particles": particles})
-    if unused := [name for name in given if name.startswith(_OF_A_RUN)]:
+    if unused := [name for name in given if name.startswith(_OF_PER_RUN)]:
         raise InputError(f"'{unused[0]}' belongs to a whole run, so it would have no effect in `transport`. Remove it.")
     parameters, precision = dict(parameters or {}), str(jnp.result_type(float))
     if given.setdefault("precision", precision) != precision:

@@ -40,7 +40,7 @@ class DensityKeeper:
         improving = (
             record.mixing is not None
             and record.mixing < policy.MIXED_EXPOSURE
-            and record.exposure > policy.EXPOSURE_A_FIT
+            and record.exposure > policy.EXPOSURE_PER_FIT
         )
         if improving or steps >= max(record.next_audit, first):
             state = self._audit(state, values, steps)
@@ -99,31 +99,33 @@ class DensityKeeper:
         fitted = Opened(opening, found.fitted.log_density)
         rounded = jax.tree.map(lambda part: np.asarray(part, velocity.dtype), fitted)
         log_density, entropy = self._program.evaluate(state.particles.position, rounded)
-        growths = -np.sum(velocity * fitted.score(sample.position.astype(float)), axis=1)
-        excess = float(divergence.mean(dtype=float) - growths.mean())
+        entropy_rates = -np.sum(velocity * fitted.score(sample.position.astype(float)), axis=1)
+        excess = float(divergence.mean(dtype=float) - entropy_rates.mean())
         gap, record.quadrature_gap = (
             float(state.clock.quadrature_gap) - record.quadrature_gap,
             float(state.clock.quadrature_gap),
         )
-        self._estimate_rate(values, float(values["entropy"] - entropy) - gap, excess, growths, found)
+        self._estimate_rate(values, float(values["entropy"] - entropy) - gap, excess, entropy_rates, found)
         values["entropy"] = np.asarray(entropy)
         record.anchored, record.anchor_step, record.anchor_time, record.exposure = True, steps, record.time, 0.0
         return state._replace(particles=state.particles._replace(log_density=log_density))
 
     def _estimate_rate(
-        self, values: dict[str, Any], drift: float, excess: float, growths: np.ndarray, found: Audit
+        self, values: dict[str, Any], entropy_gap: float, excess: float, entropy_rates: np.ndarray, found: Audit
     ) -> None:
         """The fit's rate is −mean(v·∇log ρ), which is `excess` below the carried rate. It has a bias and noise.
 
-        The bias shows in the `drift` of the carried entropy since the last anchoring, which is its excess, integrated.
+        The bias shows in `entropy_gap`, by which the carried entropy has outgrown the fit's since the last anchoring.
         """
         record, carried = self._record, float(values["entropy_rate"])
-        noise, rate = float(growths.std() / len(growths) ** 0.5) + 1e-30, carried - excess
+        noise, rate = float(entropy_rates.std() / len(entropy_rates) ** 0.5) + 1e-30, carried - excess
         if record.anchored:
             span = record.time - record.anchor_time
-            record.bias_sum = policy.RATE_MEMORY * record.bias_sum + drift - span * (excess + record.fit_excess) / 2
+            record.bias_sum = (
+                policy.RATE_MEMORY * record.bias_sum + entropy_gap - span * (excess + record.fit_excess) / 2
+            )
             record.bias_span = policy.RATE_MEMORY * record.bias_span + span
-            # Over a short span the drift is mostly the noise of the two fits.
+            # Over a short span that gap is mostly the noise of the two fits.
             shortest = found.fitted.mass_error / noise
             rate -= (
                 record.bias_sum * record.bias_span / (record.bias_span**2 + policy.RATE_NOISE * shortest**2 + 1e-300)

@@ -14,11 +14,10 @@ from jax.sharding import NamedSharding
 
 from msbtm.errors import RunError
 from msbtm.model import ties
-from msbtm.runner import growth, health, remedies, steadiness, team
-from msbtm.runner.density_keeper import DensityKeeper
+from msbtm.runner import growth, health, inspection, steadiness, team
 from msbtm.runner.first_state import first_state
 from msbtm.runner.schedule import stops_of
-from msbtm.runner.verdict import compare, verdict_of
+from msbtm.runner.verdict import verdict_of
 from msbtm.runner.watchers import Watcher
 from msbtm.settings.frame_times import next_frame_time
 from msbtm.solver import policy
@@ -36,7 +35,7 @@ from msbtm.storage.verdicts import beside
 PHASES = ("compile", "stepping", "checks", "output")
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
-_MOST_STEPS_A_CYCLE = 1024
+_MOST_STEPS_PER_CYCLE = 1024
 _CHOICES = (
     "Network: {width} units, {clusters} clusters, {bodies} identical bodies, cap {weight_cap}. "
     "Updates a step: {max_updates}, batch {batch}. Step tolerance: {tolerance}."
@@ -145,7 +144,7 @@ class Simulation:
             now = jax.device_get(self.state.clock)
         if progress.frames:
             step_seconds = (time.perf_counter() - began) / max(int(now.steps) - self.steps, 1)
-            self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, _MOST_STEPS_A_CYCLE))
+            self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, _MOST_STEPS_PER_CYCLE))
         arrived = now.tick == interval.ticks
         self.time, self.steps = progress.span[1].time if arrived else interval.time(int(now.tick)), int(now.steps)
         if now.status != clock.RUNNING:
@@ -226,7 +225,8 @@ class Simulation:
         """A step of the SDE, while the start's ties last. Steps double, up to a share of the frames' spacing."""
         progress, tick = self.progress, int(self.state.clock.tick)
         longest = min(
-            max(self.time - self._time.start, policy.FIRST_TIE_STEP * self.every), self.every / policy.TIE_STEPS_A_FRAME
+            max(self.time - self._time.start, policy.FIRST_TIE_STEP * self.every),
+            self.every / policy.TIE_STEPS_PER_FRAME,
         )
         ticks = int(np.clip(longest / interval.tick, 1, interval.ticks - tick))
         self.state, rates = self.program.diffuse(self.state, interval.as_arrays(self.assembly.dtype), np.int32(ticks))
@@ -271,7 +271,10 @@ class Simulation:
                     return None
         self._warn(health.frame_warnings(self.assembly, values))
         with self.timed("checks"):
-            self._check(values, compared)
+            self.state = inspection.audit(
+                self.program, self.state, progress, values, lambda: self._blur_needed, self._warn
+            )
+            inspection.check(self.program, progress, values, compared, self._warn)
         if self._time.steady:
             self._watch_for_rest()
         with self.timed("output"):
@@ -288,26 +291,6 @@ class Simulation:
             own = {name: self._own_rows(array) for name, array in arrays.items()}
             self._warn(health.baseline_warnings(progress.frame_time, {name: rows for name, (_, rows) in own.items()}))
             return Frame(own["position"][0], {name: rows for name, (_, rows) in own.items()}, values, record)
-
-    def _check(self, values: dict[str, Any], compared: tuple[np.ndarray, ...]) -> None:
-        """Audit a frame's density and compare it with the SDE. Both add to its values."""
-        keeper = DensityKeeper(self.program, self.progress.density, lambda own: team.gathered(own)[0])
-        self.state = keeper.settle(self.state, values)
-        progress, t = self.progress, float(values["time"])
-        progress.warnings.pop("ties", None)  # The run may have been extended.
-        if progress.blur_left:
-            ripple = ties.ripple(self._blur_needed, np.array(progress.blur_left))
-            values["density_error"] = self.assembly.dtype.type(np.hypot(values["density_error"], ripple))
-            self._warn(health.tie_warnings(t, float(values["density_error"])) if t >= self._time.end else {})
-        else:
-            self._warn(keeper.warnings())
-        if check := self.program.stepper.check:
-            values |= compare(self.assembly, progress.check, check.names, t, *compared)
-            if progress.check.doubt_from is not None and not progress.check.remedy:
-                progress.check.remedy = remedies.for_disagreement(self.assembly, progress.warnings, values)
-            if (verdict := verdict_of(self.assembly, progress.check))["state"] != "agrees":
-                self._warn({"check": verdict["text"]})
-                progress.warnings["check"] = verdict["text"]  # It names the worst frame so far.
 
     def _watch_for_rest(self) -> None:
         progress = self.progress

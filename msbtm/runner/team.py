@@ -29,8 +29,8 @@ _START_SECONDS = 900  # Cold file systems can take minutes to import JAX on ever
 _HEARTBEAT_SECONDS = 30
 _BARRIER_SECONDS = 1800
 # Below these shares of the particles, another CPU device costs more in waiting than it saves.
-_PARTICLES_A_DEVICE = 8192
-_PARTICLES_A_DEVICE_IN_A_PAIR_SUM = 512
+_PARTICLES_PER_DEVICE = 8192
+_PARTICLES_PER_DEVICE_IN_A_PAIR_SUM = 512
 _barriers = itertools.count()
 
 
@@ -89,7 +89,7 @@ def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
         wanted = max(
             1,
             assembly.options.particles
-            // (_PARTICLES_A_DEVICE_IN_A_PAIR_SUM if assembly.sums_pairs else _PARTICLES_A_DEVICE),
+            // (_PARTICLES_PER_DEVICE_IN_A_PAIR_SUM if assembly.sums_pairs else _PARTICLES_PER_DEVICE),
         )
     devices = [device for rank in range(jax.process_count()) for device in jax.local_devices(rank)[:wanted]]
     if jax.process_count() > 1:

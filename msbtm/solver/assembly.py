@@ -119,7 +119,7 @@ class Assembly:
             return 0
         cells = policy.FIRST_CELLS[axes]
         if self._softening:
-            resolved = policy.CLOUD_WIDTH * policy.CELLS_A_SOFTENING / self._softening.length(self.options.particles)
+            resolved = policy.CLOUD_WIDTH * policy.CELLS_PER_SOFTENING / self._softening.length(self.options.particles)
             cells = policy.mesh_size(max(cells, resolved), axes)
         cells = cells if interaction.cells == "auto" else interaction.cells
         if cells > policy.MOST_CELLS[axes]:
@@ -159,7 +159,7 @@ class Assembly:
         equation, traits, layout = self.equation, self.traits, self.layout(self.options.particles, devices)
         smooth = not (traits.singular or traits.drift_jumps)
         diffusion = Diffusion(
-            equation, self.space, self.options.network.drift_feature and self._takes_fields and smooth
+            equation, self.space, self.options.network.drift_feature and self._takes_vector_features and smooth
         )
         others = [*equation.extra_terms]
         if equation.collisions:
@@ -175,7 +175,7 @@ class Assembly:
 
     def score(self, space: Space, layout: Layout) -> Score:
         options, equation, bodies = self.sized, self.equation, self.traits.bodies
-        paired = options.network.pair_features and self._takes_fields and options.training.loss == "exact"
+        paired = options.network.pair_features and self._takes_vector_features and options.training.loss == "exact"
         pairs = Pairs(np.array(bodies), equation.periods) if paired and bodies and not space.windowed else None
         network = ScoreNetwork(
             options.network, Geometry(space, int(options.network.clusters)), equation.diffusing, pairs
@@ -186,10 +186,10 @@ class Assembly:
         return SolvedScore(*parts, policy.stays_gaussian(equation, self.traits))
 
     def layout(self, rows: int, devices: int, block: int = 0) -> Layout:
-        return Layout.of(rows, devices, block or self._block(), straight=self.platform != "cpu")
+        return Layout.of(rows, devices, block or self._block(), branch_free=self.platform != "cpu")
 
     @property
-    def _takes_fields(self) -> bool:
+    def _takes_vector_features(self) -> bool:
         """The weights of b/D and of the pairs come from the exact solve, which sees only their diagonal slopes."""
         return self.options.training.output_layer == "solved" and not self.equation.full_diffusion
 

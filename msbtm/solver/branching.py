@@ -15,22 +15,22 @@ from jax import Array, lax
 
 @dataclass(frozen=True, kw_only=True)
 class Branching:
-    straight: bool = False
+    branch_free: bool = False
 
     def choose(self, wanted: Array | bool, one: Callable[[], Any], other: Any) -> Any:
         if isinstance(wanted, bool):
             return one() if wanted else other
-        if self.straight:
+        if self.branch_free:
             return jax.tree.map(lambda yes, no: jnp.where(wanted, yes, no), one(), other)
         return lax.cond(wanted, one, lambda: other)
 
     def repeat(self, wanted: Callable[[Any], Array], body: Callable[[Any], Any], first: Any, once: bool = False) -> Any:
         """A loop that usually takes one turn, and with `once` never more."""
-        if not self.straight:
+        if not self.branch_free:
             return lax.while_loop(wanted, body, first)
         second = self.choose(wanted(first), lambda: body(first), first)
         return second if once else lax.while_loop(wanted, body, second)
 
     def each(self, function: Callable[[Any], Any], stacked: Any) -> Any:
         """For factorisations, a batch of which can deadlock the threads that CPU devices share."""
-        return jax.vmap(function)(stacked) if self.straight else lax.map(function, stacked)
+        return jax.vmap(function)(stacked) if self.branch_free else lax.map(function, stacked)

@@ -125,7 +125,7 @@ def _misfit(kernel: Kernel, state: State) -> Array:
         both = jnp.hstack([score, tangents]).T
         return both @ jnp.cos(phase), both @ jnp.sin(phase), column_sums(score**2), column_sums(tangents**2)
 
-    batch = kernel.layout.batch(policy.MISFIT_PARTICLES, 0, kernel.score.run)
+    batch = kernel.layout.batch(policy.MISFIT_PARTICLES, 0, kernel.score.consecutive)
     cosines, sines, fisher, tangent_squares = batch.mean(sums, *batch.take((cloud.position, cloud.motion.score)))
     scores = len(diffusing)
     real_part = cosines[:scores] - belongs.T @ (per_input * sines[scores:])

@@ -12,7 +12,7 @@ from msbtm.model.terms import Args
 from msbtm.solver.field.mean_field import MeanField
 from msbtm.solver.layout import Layout, column_sums, keep, row_sums
 from msbtm.solver.score.geometry import CloudShape
-from msbtm.solver.score.network import Objective, ScoreNetwork, ScoreParameters
+from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters
 from msbtm.solver.state import Motion
 from msbtm.solver.terms.diffusion import Diffusion, WindowedDrift
 from msbtm.solver.terms.drift import Drift
@@ -87,18 +87,18 @@ class Flow:
         return self.diffusion.windowed(environment.args, environment.summaries[self.diffusion], x, value, slopes)
 
     def motion(self, environment: Environment, theta: ScoreParameters, x: Array, drift: WindowedDrift) -> Motion:
-        args, output = environment.args, self.output(environment.args, theta, x, drift.objective)
+        args, output = environment.args, self.output(environment.args, theta, x, drift.loss_terms)
         parts = [term.velocity(args, environment.summaries[term], x, output) for term in self.score_terms]
         velocity = sum((part[0] for part in parts), drift.value)
         divergence = sum((row_sums(part[1]) for part in parts), drift.divergence)
         return Motion(velocity, divergence, self.diffusion.score(args, x, drift, output.value, parts[0][0]))
 
-    def output(self, args: Args, theta: ScoreParameters, x: Array, objective: Objective | None) -> ScoreValues:
+    def output(self, args: Args, theta: ScoreParameters, x: Array, loss_terms: LossTerms | None) -> ScoreValues:
         """The network's. A study of the schemes can override this with a known score."""
         if self.equation.full_diffusion and not self.space.windowed:
             value, jacobian = self.network.jacobian(theta, x)
             return ScoreValues(value, jnp.diagonal(jacobian, axis1=0, axis2=2), jacobian)
-        return ScoreValues(*self.network.with_slopes(theta, x, objective), None)
+        return ScoreValues(*self.network.with_slopes(theta, x, loss_terms), None)
 
     def sde_drift(self, environment: Environment, x: Array) -> Array:
         """b, at points that may be beyond the particles."""

@@ -1,14 +1,17 @@
 """Score-based transport: Algorithm 1 of Lu, Wu and Xiang, as a pure `init` and `step`.
 
     for each step:
-        fit the score      s = argmin mean(|s|² + 2∇·s), over the particles
-        move the particles x += Δt v(x),  with the velocity v = b − Ds
-                           log ρ −= Δt ∇·v(x)
+        fit the score       s = argmin mean(|s|² + 2∇·s), over the particles
+        move the particles  x += Δt v(x),  with the velocity v = b − Ds
+                            log ρ −= Δt ∇·v(x)
 
-Here b is the drift less the mean field, and D the diffusion. The paper's step is Euler's, which has one stage. A scheme
-of higher order has several, and the score is fitted anew at each. `docs/method.md` derives every part.
+Here b is the drift, which includes the mean field, and D the diffusion. The paper's step is Euler's, with one stage:
+one evaluation of v. A scheme of higher order has several, and the score is fitted anew at each.
 
-The arrays are one device's share of the particles. Means over all of them go through the `Layout`.
+The numbers in the comments are the sections of `docs/method.md`. Its section 6, which chooses Δt and advances the
+clock, is `stepping/adaptive.py`.
+
+As in MCMC, a `Kernel` is the map from one state to the next. It is not the pair kernel K.
 """
 
 from dataclasses import dataclass
@@ -21,7 +24,7 @@ from msbtm.model.terms import Args
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import Layout
 from msbtm.solver.score.geometry import CloudShape
-from msbtm.solver.score.network import Objective, ScoreParameters
+from msbtm.solver.score.network import LossTerms, ScoreParameters
 from msbtm.solver.score.training import Fit, Score
 from msbtm.solver.state import Motion, Particles, Paths, State
 from msbtm.solver.stepping.clock import Clock, Step
@@ -33,29 +36,30 @@ class Evaluation(NamedTuple):
 
     position: Array
     motion: Motion
-    fit: Fit
-    averages: Array  # Of the cloud, as in `State`
+    fit: Fit  # The score's parameters `theta`, and the state of their training
+    averages: Array  # The few means over the particles from which the mean field can be rebuilt
     failed: Array  # Whether the score's linear solve has broken down in this step
 
 
 @dataclass(frozen=True)
 class Kernel:
     flow: Flow  # The equation's terms, in its space
-    score: Score  # How s is fitted
-    layout: Layout  # How the particles are divided among devices
+    score: Score  # How s is fitted: by a linear solve, or by the paper's gradient descent
+    layout: Layout  # How the particles are divided among devices. The arrays here are one device's share.
 
     def init(
         self, x: Array, log_density: Array, theta: ScoreParameters, shape: CloudShape, numbers: Array, key: Array
     ) -> State:
         """The state for particles at x, before their velocity is known. A step of size 0 finds that.
 
-        `theta` are the score's first parameters, and `shape` is roughly the cloud's mean and covariance.
+        `theta` are the score's first parameters, and `shape` is roughly the particles' mean and covariance. `numbers`
+        are the equation's constants, which with the time make up the `args` of its terms.
         """
-        zero, scores = jnp.zeros((), x.dtype), len(self.flow.equation.diffusing)
+        zero, scores = jnp.zeros((), x.dtype), len(self.flow.equation.diffusing)  # s is fitted only where D acts.
         motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), jnp.zeros((len(x), scores), x.dtype))
         environment = self.flow.environment(self.flow.args(zero, numbers), self.flow.cloud(self.layout, x, shape))
-        fit = self.score.prepare(self.score.init(theta, shape), x)
-        paths = Paths({}, x[:0], zero, jnp.zeros(2, x.dtype))
+        fit = self.score.apply_trained(self.score.init(theta, shape), x)
+        paths = Paths({}, x[:0], zero, jnp.zeros(2, x.dtype))  # Of the SDE. A run adds some, to check the flow against.
         averages, clock = self.flow.averages(environment), Clock.at_start(x.dtype)
         return State(Particles(x, log_density, motion), fit, averages, numbers, key, clock, paths)
 
@@ -66,14 +70,15 @@ class Kernel:
 
         def stage(number: Any, carry: tuple[Evaluation, Stages], trains: Any) -> tuple[Evaluation, Stages]:
             last, stages = carry
-            # A weighted mean of the velocities so far says where and when this stage lies.
-            stages, share_of_step = scheme.advanced(number, stages, first, Rates(*last.motion[:2]))
+            # 1. Move, by the increment: a weighted mean of the velocities found so far in this step.
+            stages, share_of_step = scheme.next_increment(number, stages, first, Rates(*last.motion[:2]))
             position = self.flow.space.move(x, step.size * stages.increment.velocity)
             args = self.flow.args(step.time_after(share_of_step * step.size), state.numbers)
-            now, objective = self._evaluate(last, position, args, step)
-            # Once a step, a solved score also trains its features, for the stages to come.
-            fit = self.layout.choose(trains, lambda: self.score.train(now.fit, position, objective, step), now.fit)
-            return now._replace(fit=fit), scheme.noted(number, stages, Rates(*now.motion[:2]))
+            now, loss_terms = self._evaluate(last, position, args, step)
+            # 5. At one stage of the step, train the features that the linear solve combines.
+            fit = self.layout.choose(trains, lambda: self.score.train(now.fit, position, loss_terms, step), now.fit)
+            # Section 6 estimates the step's error from one of the stages inside it.
+            return now._replace(fit=fit), scheme.record_inner_stage(number, stages, Rates(*now.motion[:2]))
 
         before = Evaluation(x, motion, state.fit, state.averages, jnp.zeros((), bool))
         end, stages = self._through_stages(stage, scheme, (before, Stages.at_start(first)))
@@ -81,28 +86,28 @@ class Kernel:
         particles = Particles(end.position, log_density - step.size * stages.increment.divergence, end.motion)
         return state._replace(particles=particles, fit=end.fit, averages=end.averages), stages, end.failed
 
-    def _evaluate(self, last: Evaluation, x: Array, args: Args, step: Step) -> tuple[Evaluation, Objective | None]:
+    def _evaluate(self, last: Evaluation, x: Array, args: Args, step: Step) -> tuple[Evaluation, LossTerms | None]:
         """Fit the score to particles at x, and find their velocity."""
         flow, score, layout = self.flow, self.score, self.layout
-        # 1. Whiten the network's inputs by the cloud's mean and covariance.
-        fit = score.follow(last.fit, x)
-        # 2. Sum what the terms need of the whole cloud, such as the mean field.
+        # 2. Whiten the network's inputs by the particles' mean and covariance.
+        fit = score.whiten(last.fit, x)
+        # 3. Find b. The environment is what the terms need to know of the whole cloud, such as the mean field's sums.
         cloud = flow.cloud(layout, x, fit.shape)
         environment = flow.environment(args, cloud)
-        # 3. Find b. With D it gives the objective: the equation's part in the score's loss.
         drift = layout.map(lambda x: flow.drift(environment, x), x)
-        # 4. Minimise that loss.
-        fit = score.fit(fit, x, drift.objective, step)
-        # 5. Find v = b − Ds and its divergence.
+        # 4. Fit s. The loss takes from the equation the feature b/D, and the window at any bounds.
+        fit = score.fit(fit, x, drift.loss_terms, step)
+        # Then v = b − Ds, and its divergence. A term such as collisions needs the other particles' scores too.
         environment = flow.with_scores(environment, cloud, fit.theta)
         motion = layout.map(lambda x, drift: flow.motion(environment, fit.theta, x, drift), x, drift)
-        return Evaluation(x, motion, fit, flow.averages(environment), last.failed | score.failed(fit)), drift.objective
+        return Evaluation(x, motion, fit, flow.averages(environment), last.failed | score.failed(fit)), drift.loss_terms
 
     def _through_stages(self, stage: Any, scheme: Scheme, carry: Any) -> Any:
-        """The last stage but one trains, so that all of a step's increments come from the same features."""
+        """The last stage but one trains, since the last gives the next step's first velocity and needs its features."""
         training = jnp.maximum(scheme.stages - 2, 0)
-        if not self.layout.straight:
+        if not self.layout.branch_free:
             return lax.fori_loop(0, scheme.stages, lambda number, now: stage(number, now, number == training), carry)
         # A GPU waits at each turn of a loop, so the last two stages, which are usually all, are written out.
         carry = stage(training, lax.fori_loop(0, training, lambda number, now: stage(number, now, False), carry), True)
-        return carry if len(scheme.rows) == 1 else stage(training + 1, carry, False)
+        is_euler = len(scheme.rows) == 1
+        return carry if is_euler else stage(training + 1, carry, False)

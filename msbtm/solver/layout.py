@@ -30,10 +30,10 @@ class Layout(Branching):
     block: int
 
     @classmethod
-    def of(cls, total: int, devices: int, largest_block: int, straight: bool = False) -> "Layout":
+    def of(cls, total: int, devices: int, largest_block: int, branch_free: bool = False) -> "Layout":
         share = -(-total // devices)
         blocks = -(-share // largest_block)
-        return cls(total, devices, blocks, _block_for(share, blocks), straight=straight)
+        return cls(total, devices, blocks, _block_for(share, blocks), branch_free=branch_free)
 
     @property
     def rows(self) -> int:

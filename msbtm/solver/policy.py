@@ -19,7 +19,7 @@ from msbtm.solver.options import Options
 
 SMALL_CLOUD = 16_384  # Up to this many particles the least effort is enough.
 LEAST_WIDTH, MOST_WIDTH = 64, 512  # A stage costs the square of the width.
-PARTICLES_A_UNIT = 16  # With fewer, the solve fits noise.
+PARTICLES_PER_UNIT = 16  # With fewer, the solve fits noise.
 FEW_DIMENSIONS = 6  # Beyond this, directions that the particles suggest are mostly noise.
 
 
@@ -76,7 +76,7 @@ def _is_adaptable(options: Options) -> bool:
 
 def _allowed(width: float, particles: int) -> int:
     """In whole vectors."""
-    return max(VECTOR_ROWS * round(min(width, MOST_WIDTH, particles / PARTICLES_A_UNIT) / VECTOR_ROWS), LEAST_WIDTH)
+    return max(VECTOR_ROWS * round(min(width, MOST_WIDTH, particles / PARTICLES_PER_UNIT) / VECTOR_ROWS), LEAST_WIDTH)
 
 
 def check_paths(particles: int, sums_pairs: bool) -> int:
@@ -127,7 +127,7 @@ CLUSTER_BLUR = 0.003  # Added to the clusters' variance, as a share of the cloud
 CLUSTER_SHARPNESS, CLUSTER_ROUNDS = 8, 20  # Of the first division, which only has to keep peaks apart
 STEEPNESS = (1.5, 3.0)  # Of new units: enough to bend within the cloud, and smooth enough to overlap
 BIAS_REACH = 1.3  # The first units bend this much further out than the particles lie, to cover the tails.
-CANDIDATES_A_UNIT = 4  # More gain little in how distinct the kept ones are.
+CANDIDATES_PER_UNIT = 4  # More gain little in how distinct the kept ones are.
 PLACING_POINTS, PLACING_PARTNERS = 4096, 8  # Directions need only a rough picture of the cloud and its mean field.
 JACOBIAN_VALUES, JACOBIAN_POINTS = 2**21, (64, 1024)  # These bound the cost of the drift's singular vectors.
 CHORD_JITTER = 0.1  # Gives a direction to the line between two particles that coincide
@@ -154,7 +154,7 @@ PENALTY_SOFTNESS = 1e-4  # The choice between them is smooth, so that rounding c
 PENALTY_RISE = 0.3  # Too much smoothing is a lasting bias, too little only noise, so the penalty rises more slowly.
 RIDGE_ROUNDINGS = 8  # No ridge counts for less than this many roundings of the Gram matrix's trace.
 THIN_INPUT, THIN_RIDGE = 1e-2, 1e-6  # An input can be constant to rounding, where the cloud has no thickness.
-FIELD_RIDGE = 1e-5  # Relative. The other features may imitate a field to rounding.
+VECTOR_RIDGE = 1e-5  # Relative. The other features may imitate a vector feature to rounding.
 LARGEST_EQUILIBRIUM = 1.5  # The weight of b/D is 1 at equilibrium. Far above that, it would feed back on the drift.
 
 
@@ -231,7 +231,7 @@ MOST_STAGES = 40  # Rounding grows as the square of this.
 CHEBYSHEV_DAMPING = 1.0  # The usual 2/13 would leave stiff modes ringing, and little room for rotation.
 CHEBYSHEV_ERROR = 0.6  # Over Heun's, so these schemes may take a more bent path in one step.
 
-# ── Changes in time, and ties in the start ──
+# ── Changes in time, and equal values in the start ──
 
 SCAN_TIMES, SCAN_PARTICLES = 4096, 32  # For each frame. Together they cost about as much as one step.
 SCAN_CHANNELS = 8  # So many random projections keep a distance to about a quarter.
@@ -239,7 +239,7 @@ SCAN_CALL, SCAN_BLOCK = 1024, 64  # Times in one call and in one block, so that 
 SCAN_SHARE = 0.1  # Of the step's tolerance: what the cubics between two frames may miss in all
 SCAN_ROUNDINGS = 4  # A change within so many is no change.
 PARTNER_DISTANCES = (0.02, 2.0)  # A kernel may act at any range.
-TIE_STEPS_A_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from the second, so they overshoot little.
+TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from the second, so they overshoot little.
 
 # ── SDE paths ──
 
@@ -267,7 +267,7 @@ AUDIT_ROOM_ONCE_FITTED = 0.25  # A new fit is then the better one long before th
 QUICK_AUDIT = 4096  # Particles. The whole sample is fitted only if these disagree.
 RATE_MEMORY, RATE_NOISE, LEAST_RATE_GAIN = 0.7, 10, 0.25  # One fit's entropy rate is noisy, so several are averaged.
 # A fit to the start's own points keeps their noise. It is renewed this often, until diffusion has taken that out.
-EXPOSURE_A_FIT, MIXED_EXPOSURE = 0.04, 1.5
+EXPOSURE_PER_FIT, MIXED_EXPOSURE = 0.04, 1.5
 
 
 def audit_points(particles: int) -> int:
@@ -299,7 +299,7 @@ FIRST_CELLS = {1: 256, 2: 48, 3: 24}  # By the number of axes. These meet the de
 MOST_CELLS = {1: 65_536, 2: 1024, 3: 64}  # The FFT's memory
 MESH_MARGIN = 5  # Spare cells on an open axis: three for the spline, the rest to keep the FFT's seam off the cloud
 MESH_SLACK = 1e-5  # Keeps the outermost particle inside despite rounding
-CELLS_A_SOFTENING = 2.0  # With fewer, a particle would feel its own charge in the field's slope.
+CELLS_PER_SOFTENING = 2.0  # With fewer, a particle would feel its own charge in the field's slope.
 SELF_PAIR = 1e-4  # In squared softening lengths. Nearer, the damped kernel is 0 but its formula is not finite.
 CLOUD_WIDTH = 8  # Holds all of a Gaussian cloud of any size that a mesh serves
 HOPELESS_MESH = 6  # The excess at which the finest mesh misses its tolerance itself, and not just the margin
@@ -327,7 +327,7 @@ MOST_VALUES = 2**26  # In one array of a user's term
 RUNNING_SUM = 4096  # The most rows in one. Its rounding error grows with their number.
 PLAIN_BLOCKS = 16  # The sum of more blocks is compensated.
 LEAST_BATCH_BLOCK = 1024  # Smaller blocks cost more in looping than they gain in the cache.
-DEPOSIT_ROWS, DEPOSIT_ROWS_A_NODE = 2**15, 16  # In one running sum. On a fine mesh more tables would cost too much.
+DEPOSIT_ROWS, DEPOSIT_ROWS_PER_NODE = 2**15, 16  # In one running sum. On a fine mesh more tables would cost too much.
 HALVED_GRAM = 128  # From so many rows, symmetry saves more than the split costs.
 WRITTEN_OUT = 4  # Sums this short are written out, so that they fuse with what surrounds them.
 # XLA vectorises a function that is taken apart into scalars, but compiles each. So it has these limits.

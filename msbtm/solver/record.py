@@ -20,8 +20,8 @@ _ON_DISK = {
     "theta": "model",
     "trained": "weights",
     "equilibrium": "guide",
-    "field_squares": "guide_square",
-    "field_slopes": "guide_slope",
+    "vector_squares": "guide_square",
+    "vector_slopes": "guide_slope",
     "linear_part": "trend",
     "quadrature_gap": "surplus",
 }

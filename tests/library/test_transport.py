@@ -12,7 +12,7 @@ import msbtm
 from validation.equations import Case
 from validation.targets import solve
 
-KEY = jax.random.key(0)
+KEY, DOCS = jax.random.key(0), Path(__file__).parents[2] / "docs"
 
 
 def attracting(alpha=0.5, diffusion=0.25, variance=0.5, dim=2):
@@ -122,8 +122,15 @@ def test_bad_parameters_are_named(kernel, parameters, message):
         kernel.init(KEY, parameters)
 
 
+@pytest.mark.long
+def test_the_manuals_example_prints_what_it_says(capsys, optimised):
+    code, printed = re.findall(r"```\w+\n(.*?)```", (DOCS / "transport.md").read_text(), re.DOTALL)
+    exec(code, {})
+    assert capsys.readouterr().out == printed
+
+
 def test_the_manuals_new_term_solves_its_equation():
-    page = (Path(__file__).parents[2] / "docs/contributing.md").read_text()
+    page = (DOCS / "contributing.md").read_text()
     [text], names = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {"__name__": __name__}
     exec(text, names)
     problem = names["HeatedProblem"](drift=lambda t, x: -x, diffusion=0.1, rate=0.4, initial=msbtm.Gaussian([0, 1], 1))

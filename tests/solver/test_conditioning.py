@@ -49,8 +49,8 @@ def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, 
     network, plain = score.network, 1 + score.network.linear_terms
 
     def moments_of(theta, x):
-        fit = score.follow(score.init(theta, theta.shape), x)
-        fit = score.prepare(score.prepare(fit, x), x)
+        fit = score.whiten(score.init(theta, theta.shape), x)
+        fit = score.apply_trained(score.apply_trained(fit, x), x)
         z, units = (part.T for part in network.features(fit.theta, x))
         moments = pooled(fit.folds)
         return (

@@ -58,7 +58,7 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
     exact = exact_harmonic()
 
     class ExactFlow(Flow):
-        def output(self, args, theta, x, objective):
+        def output(self, args, theta, x, loss_terms):
             t, turning = args.t, 2 / (1 + 1j * jnp.pi)
             mean = turning * jnp.exp(1j * jnp.pi * t) + (2 - turning) * jnp.exp(-t)
             variance = 1 / 6 + (0.25 - 1 / 6) * jnp.exp(-3 * t)

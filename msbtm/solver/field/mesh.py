@@ -61,7 +61,7 @@ class MeshField(MeanField):
         sharpness = None
         if self._softening:
             sharpness = self._softening.sharpness(layout.total, spread)
-            sharpness = sharpness.at[np.array(self._axes)].min(1 / (policy.CELLS_A_SOFTENING * spacing))
+            sharpness = sharpness.at[np.array(self._axes)].min(1 / (policy.CELLS_PER_SOFTENING * spacing))
         table = self._convolve(args, density, spacing, sharpness)
         for axis in range(len(self._axes)):
             table = jnp.stack([jnp.roll(table, -at, axis) for at in range(4)], axis=-1)
@@ -106,7 +106,7 @@ class MeshField(MeanField):
     def _deposit(self, layout: Layout, origin: Array, spacing: Array, x: Array) -> Array:
         nodes = int(np.prod(self._nodes))
         stretch_bits = (
-            max(policy.DEPOSIT_ROWS, policy.DEPOSIT_ROWS_A_NODE * nodes) - 1
+            max(policy.DEPOSIT_ROWS, policy.DEPOSIT_ROWS_PER_NODE * nodes) - 1
         ).bit_length()  # A shift is quicker than dividing.
         stretches = -(-layout.rows // 2**stretch_bits)
 

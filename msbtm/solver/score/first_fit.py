@@ -23,7 +23,7 @@ def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop
     """
     network, real = score.network, score.layout.real()
     solved = score if isinstance(score, SolvedScore) else None
-    fit = score.prepare(score.follow(fit, x), x)
+    fit = score.apply_trained(score.whiten(fit, x), x)
     scale = network.scale(fit.theta)
     target = None
     if log_density is not None:
@@ -36,7 +36,7 @@ def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop
             z, units = (part.T for part in network.features(fit.theta, x))
             features = jnp.vstack([jnp.ones_like(x.T[:1]), z, less_linear_part(units, moments.linear_part, z)])
             moments = moments._replace(slopes=-features @ target / score.layout.total)
-            moments = moments._replace(cross=0 * moments.cross, field_slopes=0 * moments.field_slopes)
+            moments = moments._replace(cross=0 * moments.cross, vector_slopes=0 * moments.vector_slopes)
         return fit.theta._replace(readout=output_layer.solve(moments, score.prior(fit)))
 
     def loss(weights: dict[str, Any], theta: ScoreParameters) -> Array:
@@ -47,7 +47,7 @@ def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop
         return jnp.sum(misfit**2) / jnp.maximum(jnp.sum(target**2), policy.UNIFORM_SCORE * score.layout.total)
 
     def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
-        fit = score.prepare(score.follow(carry[0], x) if network.geometry.clusters else carry[0], x)
+        fit = score.apply_trained(score.whiten(carry[0], x) if network.geometry.clusters else carry[0], x)
         value, gradient = jax.value_and_grad(loss)(fit.trained, with_best_readout(fit, solved) if solved else fit.theta)
         value = jnp.full_like(value, jnp.inf) if target is None else value
         rate = score.options.learning_rate if solved else policy.FIRST_FIT_RATE

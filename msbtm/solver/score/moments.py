@@ -14,29 +14,29 @@ from jax import Array
 
 from msbtm.solver import policy
 from msbtm.solver.layout import Layout, by_parity, keep
-from msbtm.solver.score.network import Objective, ScoreNetwork, ScoreParameters, Weighting
+from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters, Weighting
 
 
 class Moments(NamedTuple):
     """For the scalar features [1, linear terms, units less their linear part], which each component weighs for itself.
 
-    A field is a vector feature with one weight for all components. The first is b/D, and any others are of pairs. With
+    A vector feature has one weight for all components. The first is b/D, and any others are of pairs. With
     a window each component has its own system, along a leading axis.
     """
 
     gram: Array  # (features, features)
     slopes: Array  # (features, scores): the features' derivatives
-    cross: Array  # (features, fields × scores): the features times the fields
-    field_squares: Array  # (fields × fields × scores,)
-    field_slopes: Array  # (fields × scores,)
+    cross: Array  # (features, vectors × scores): the features times the vectors
+    vector_squares: Array  # (vectors × vectors × scores,)
+    vector_slopes: Array  # (vectors × scores,)
     linear_part: Array  # (affine features, units)
 
     @classmethod
     def blank(cls, network: ScoreNetwork, dtype: Any) -> "Moments":
         """Two folds of zeros."""
-        affine, fields, scores = 1 + network.linear_terms, 1 + network.bumps, len(network.diffusing)
+        affine, vectors, scores = 1 + network.linear_terms, 1 + network.bumps, len(network.diffusing)
         size, (systems, scores) = affine + network.units, ((scores,), 1) if network.space.windowed else ((), scores)
-        shapes = (size, size), (size, scores), (size, fields * scores), (fields**2 * scores,), (fields * scores,)
+        shapes = (size, size), (size, scores), (size, vectors * scores), (vectors**2 * scores,), (vectors * scores,)
         return cls(*(jnp.zeros((2, *systems, *shape), dtype) for shape in (*shapes, (affine, network.units))))
 
 
@@ -45,7 +45,7 @@ def fold_moments(
     layout: Layout,
     theta: ScoreParameters,
     x: Array,
-    objective: Objective | None,
+    loss_terms: LossTerms | None,
     before: Moments,
 ) -> Moments:
     """Of the even and of the odd particles, stacked. `before` are like ones, from which the linear part is taken."""
@@ -54,13 +54,13 @@ def fold_moments(
     sums = _sums_by_component if windowed else _shared_sums
     padded = layout.rows * layout.devices > layout.total
 
-    def fold(real: Array, x: Array, objective: Objective | None) -> tuple[Array, ...]:
-        if objective is None:
+    def fold(real: Array, x: Array, loss_terms: LossTerms | None) -> tuple[Array, ...]:
+        if loss_terms is None:
             nothing = jnp.zeros((len(x), len(network.diffusing)), x.dtype)
-            objective = Objective(nothing, nothing, Weighting(nothing + 1, nothing, nothing))
-        return sums(network, theta, linear_part, real, x, objective, padded)
+            loss_terms = LossTerms(nothing, nothing, Weighting(nothing + 1, nothing, nothing))
+        return sums(network, theta, linear_part, real, x, loss_terms, padded)
 
-    halves = layout.mean(by_parity(fold), x, objective)
+    halves = layout.mean(by_parity(fold), x, loss_terms)
     return Moments._make([*(2 * part for part in halves), jnp.stack([linear_part, linear_part])])
 
 
@@ -90,13 +90,13 @@ def _shared_sums(
     linear_part: Array,
     real: Array,
     x: Array,
-    objective: Objective,
+    loss_terms: LossTerms,
     padded: bool,
 ) -> tuple[Array, ...]:
     """With a window of 1, one Gram matrix serves all components, which is that many times cheaper."""
     scale, affine, weights = network.scale(theta), len(linear_part), real.astype(x.dtype)
     z, units, slopes = network.with_summed_slopes(theta, x, weights)
-    value, slope = (objective.equilibrium * scale).T[None], (objective.slopes * scale**2).T[None]
+    value, slope = (loss_terms.equilibrium * scale).T[None], (loss_terms.slopes * scale**2).T[None]
     if network.pairs:
         more = (part[:, network.diffusing] * weights for part in network.pairs.fields(theta.shape.spread, x))
         value = jnp.concatenate([value, next(more) * scale[:, None]])
@@ -124,15 +124,15 @@ def _sums_by_component(
     linear_part: Array,
     real: Array,
     x: Array,
-    objective: Objective,
+    loss_terms: LossTerms,
     padded: bool,
 ) -> tuple[Array, ...]:
     scale, axes = network.scale(theta), np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
-    value, slope, (window, linear, direction) = keep(real, objective)
+    value, slope, (window, linear, direction) = keep(real, loss_terms)
     (z, units), push = jax.linearize(lambda x: network.features(theta, x), x)
     full = direction.ndim == 3
     directions = direction.swapaxes(0, 1) @ axes if full else direction.T[:, :, None] * axes[:, None]
-    field_slopes = (linear * value + (0 if full else direction * slope)).sum(axis=0) * scale**2
+    vector_slopes = (linear * value + (0 if full else direction * slope)).sum(axis=0) * scale**2
 
     def component(
         window: Array, linear: Array, direction: Array, value: Array, linear_part: Array
@@ -144,7 +144,7 @@ def _sums_by_component(
         return _gram(windowed), features @ linear + slopes, windowed @ value, value @ value
 
     gram, slopes, cross, square = jax.vmap(component)(window.T, linear.T, directions, (value * scale).T, linear_part)
-    return gram, (slopes * scale[:, None])[..., None], cross[..., None], square[:, None], field_slopes[:, None]
+    return gram, (slopes * scale[:, None])[..., None], cross[..., None], square[:, None], vector_slopes[:, None]
 
 
 def _gram(rows: Array) -> Array:

@@ -43,7 +43,7 @@ class Weighting(NamedTuple):
     direction: Array  # Along the component's own coordinate, or (n, scores, scores) for a full diffusion
 
 
-class Objective(NamedTuple):
+class LossTerms(NamedTuple):
     """The equation's part in the score's loss, at each point."""
 
     equilibrium: Array  # (n, scores): b/D, which is the score at equilibrium and a useful feature before it
@@ -150,7 +150,7 @@ class ScoreNetwork:
         """`score`, and its derivatives as (direction, n, component)."""
         return self._along_diffusing(lambda x: self.score(theta, x), x)
 
-    def with_slopes(self, theta: ScoreParameters, x: Array, objective: Objective | None) -> tuple[Array, Array]:
+    def with_slopes(self, theta: ScoreParameters, x: Array, loss_terms: LossTerms | None) -> tuple[Array, Array]:
         """The whole score, and each component's derivative along its own coordinate."""
         if self.options.depth > 1:
             score, jacobian = self.jacobian(theta, x)
@@ -160,19 +160,19 @@ class ScoreNetwork:
         if self.pairs:
             value, slope = self.pairs.fields(theta.shape.spread, x, theta.readout.pairs)
             score, slopes = score + value[self.diffusing].T, slopes + slope[self.diffusing].T
-        if objective is None:
+        if loss_terms is None:
             return score, slopes
         return (
-            score + theta.readout.equilibrium * objective.equilibrium,
-            slopes + theta.readout.equilibrium * objective.slopes,
+            score + theta.readout.equilibrium * loss_terms.equilibrium,
+            slopes + theta.readout.equilibrium * loss_terms.slopes,
         )
 
-    def matching_losses(self, theta: ScoreParameters, x: Array, objective: Objective | None) -> Array:
+    def matching_losses(self, theta: ScoreParameters, x: Array, loss_terms: LossTerms | None) -> Array:
         """s² + 2∂s for each point and component, in the cloud's standard deviations."""
-        score, slopes = self.with_slopes(theta, x, objective)
-        if objective is None or objective.weighting is None:
+        score, slopes = self.with_slopes(theta, x, loss_terms)
+        if loss_terms is None or loss_terms.weighting is None:
             return (score**2 + 2 * slopes) * self.scale(theta) ** 2
-        window, linear, direction = objective.weighting
+        window, linear, direction = loss_terms.weighting
         slopes = (
             direction * slopes
             if direction.ndim == 2

@@ -33,28 +33,28 @@ def solve(moments: Moments, prior: Prior) -> Readout:
         return Readout(
             each.constant[:, 0], each.linear[..., 0].T, each.units[..., 0].T, each.equilibrium, each.pairs[0]
         )
-    (weights, field_weights), affine = _minimiser(moments, prior), len(moments.linear_part)
+    (weights, vector_weights), affine = _minimiser(moments, prior), len(moments.linear_part)
     first = weights[:affine] - moments.linear_part @ weights[affine:]
-    return Readout(first[0], first[1:], weights[affine:], field_weights[0], field_weights[1:])
+    return Readout(first[0], first[1:], weights[affine:], vector_weights[0], vector_weights[1:])
 
 
 def losses(fitted: Moments, judged: Moments, prior: Prior) -> Array:
     """Each component's loss on one set of particles, of the minimiser on another."""
     if fitted.gram.ndim > 2:
         return lax.map(lambda own: losses(own[0], own[1], prior), (fitted, judged))[:, 0]
-    (weights, field_weights), (cross, squares, slopes) = _minimiser(fitted, prior), _by_field(judged)
-    linear = judged.gram @ weights + 2 * (judged.slopes + field_weights @ cross)
-    return jnp.sum(weights * linear, axis=0) + field_weights @ (field_weights @ squares + 2 * slopes)
+    (weights, vector_weights), (cross, squares, slopes) = _minimiser(fitted, prior), _by_vector(judged)
+    linear = judged.gram @ weights + 2 * (judged.slopes + vector_weights @ cross)
+    return jnp.sum(weights * linear, axis=0) + vector_weights @ (vector_weights @ squares + 2 * slopes)
 
 
-def _by_field(moments: Moments) -> tuple[Array, Array, Array]:
+def _by_vector(moments: Moments) -> tuple[Array, Array, Array]:
     size, scores = moments.slopes.shape
-    slopes = moments.field_slopes.reshape(-1, scores)
-    return moments.cross.reshape(size, -1, scores), moments.field_squares.reshape(len(slopes), -1, scores), slopes
+    slopes = moments.vector_slopes.reshape(-1, scores)
+    return moments.cross.reshape(size, -1, scores), moments.vector_squares.reshape(len(slopes), -1, scores), slopes
 
 
 def _minimiser(moments: Moments, prior: Prior) -> tuple[Array, Array]:
-    """The weights of the scalar features and of the fields, by eliminating the former."""
+    """The weights of the scalar features and of the vectors, by eliminating the former."""
     affine, squares, scores = len(moments.linear_part), jnp.diag(moments.gram), moments.slopes.shape[1]
     rounding = policy.RIDGE_ROUNDINGS * jnp.finfo(squares.dtype).eps * squares[affine:].sum()
     ridges, aligned_ridges = (
@@ -62,7 +62,7 @@ def _minimiser(moments: Moments, prior: Prior) -> tuple[Array, Array]:
     )
     thin = jnp.where(squares[:affine] < policy.THIN_INPUT, policy.THIN_RIDGE, 0)
     factor = cho_factor(moments.gram + jnp.diag(jnp.append(thin, ridges)), lower=True)
-    # The scalar features' best fit to the score, and to each field
+    # The scalar features' best fit to the score, and to each vector feature
     fits = cho_solve(factor, jnp.hstack([-moments.slopes, moments.cross]))
     if (directions := prior.directions) is not None:
         # With the isotropic weights eliminated, the aligned ones solve a system of their own.
@@ -73,18 +73,18 @@ def _minimiser(moments: Moments, prior: Prior) -> tuple[Array, Array]:
         amounts = cho_solve(cho_factor(system, lower=True), targets)
         aligned = (amounts[:, :, None] * directions[:, None]).reshape(len(ridges), -1)
         fits = (fits - shrunk @ aligned).at[affine:].add(aligned)
-    fits, (cross, products, slopes) = fits.reshape(len(fits), -1, scores), _by_field(moments)
-    of_score, of_fields, products = fits[:, 0], fits[:, 1:], products.sum(axis=-1)
-    # The fields get weights for the parts of them that the scalar features miss.
+    fits, (cross, products, slopes) = fits.reshape(len(fits), -1, scores), _by_vector(moments)
+    of_score, of_vectors, products = fits[:, 0], fits[:, 1:], products.sum(axis=-1)
+    # The vectors get weights for the parts of them that the scalar features miss.
     gains = -slopes.sum(axis=-1) - jnp.einsum("fks,fs->k", cross, of_score)
-    missed = products - jnp.einsum("fks,fls->kl", cross, of_fields)
+    missed = products - jnp.einsum("fks,fls->kl", cross, of_vectors)
     ridge = prior.ridge if directions is None else prior.aligned_ridge
-    field_weights = _field_weights(missed + jnp.diag(policy.FIELD_RIDGE * jnp.diag(products) + ridge), gains)
-    return of_score - field_weights @ of_fields, field_weights
+    vector_weights = _vector_weights(missed + jnp.diag(policy.VECTOR_RIDGE * jnp.diag(products) + ridge), gains)
+    return of_score - vector_weights @ of_vectors, vector_weights
 
 
-def _field_weights(system: Array, gains: Array) -> Array:
-    """Clip the weight of the b/D feature, then solve for the other fields' weights with it fixed."""
+def _vector_weights(system: Array, gains: Array) -> Array:
+    """Clip the weight of the b/D feature, then solve for the other vectors' weights with it fixed."""
     free, coupled = jnp.zeros((2, 0), gains.dtype)
     if len(gains) > 1:
         free, coupled = cho_solve(cho_factor(system[1:, 1:], lower=True), jnp.stack([gains[1:], system[1:, 0]], 1)).T

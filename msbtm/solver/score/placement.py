@@ -46,7 +46,7 @@ class Placer:
         """The layer with more units, each the candidate that the others imitate worst."""
         kept = len(layer["bias"])
         wanted = sources(width, equation.dim)[kept:]
-        offered = np.tile(wanted, policy.CANDIDATES_A_UNIT)
+        offered = np.tile(wanted, policy.CANDIDATES_PER_UNIT)
         directions = self.directions(offered)
         if (offered == "drift").any() and (suggested := _drift_directions(equation, t, self._x)).size:
             suggested /= self._space.warp.slopes(np.median(self._x, axis=0))

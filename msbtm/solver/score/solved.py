@@ -15,7 +15,7 @@ from msbtm.solver.options import Training
 from msbtm.solver.score import output_layer
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.moments import Moments, fold_moments, pooled
-from msbtm.solver.score.network import Objective, ScoreNetwork, ScoreParameters
+from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters
 from msbtm.solver.score.output_layer import Prior
 from msbtm.solver.score.training import Fit, Score, is_finite
 from msbtm.solver.stepping.clock import Step
@@ -25,9 +25,9 @@ class SolvedScore(Score):
     trained_fields = ("hidden",)
 
     def __init__(
-        self, options: Training, network: ScoreNetwork, layout: Layout, run: int, stays_gaussian: bool
+        self, options: Training, network: ScoreNetwork, layout: Layout, consecutive: int, stays_gaussian: bool
     ) -> None:
-        super().__init__(options, network, layout, run, optax.scale_by_adam(**policy.SOLVED_ADAM))  # type: ignore[arg-type]
+        super().__init__(options, network, layout, consecutive, optax.scale_by_adam(**policy.SOLVED_ADAM))  # type: ignore[arg-type]
         self._first_penalty = policy.UNITS_OFF if stays_gaussian and network.linear_terms else policy.FIRST_PENALTY
 
     def init(self, theta: ScoreParameters, shape: CloudShape) -> Fit:
@@ -38,29 +38,29 @@ class SolvedScore(Score):
             penalty=fit.penalty + self._first_penalty, folds=Moments.blank(self.network, fit.penalty.dtype)
         )
 
-    def follow(self, fit: Fit, x: Array) -> Fit:
-        new = super().follow(fit, x)
+    def whiten(self, fit: Fit, x: Array) -> Fit:
+        new = super().whiten(fit, x)
         if not self.network.options.whiten:
             return new
         return new._replace(
             trained={"hidden": self.network.redirected(fit.trained["hidden"], fit.theta.shape, new.shape)}
         )
 
-    def prepare(self, fit: Fit, x: Array, objective: Objective | None = None) -> Fit:
+    def apply_trained(self, fit: Fit, x: Array, loss_terms: LossTerms | None = None) -> Fit:
         """Also sum the features' moments. A run's first are fit only to give the next their linear part."""
-        fit = super().prepare(fit, x)
-        return fit._replace(folds=fold_moments(self.network, self.layout, fit.theta, x, objective, fit.folds))
+        fit = super().apply_trained(fit, x)
+        return fit._replace(folds=fold_moments(self.network, self.layout, fit.theta, x, loss_terms, fit.folds))
 
-    def fit(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
-        fit = self.prepare(fit, x, objective)
+    def fit(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
+        fit = self.apply_trained(fit, x, loss_terms)
         return fit._replace(theta=fit.theta._replace(readout=output_layer.solve(pooled(fit.folds), self.prior(fit))))
 
-    def train(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
+    def train(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
         """Move the ridge and the hidden units. Any features serve the solve, so a derivative leaves these alone."""
-        new, x, objective, pace = lax.stop_gradient((fit, x, objective, step.pace))
+        new, x, loss_terms, pace = lax.stop_gradient((fit, x, loss_terms, step.pace))
         if self.options.ridge == "auto":
             new = new._replace(penalty=self._cross_validated(new, pace))
-        new = self._descend(new, x, objective, step, pace, pace > 0)
+        new = self._descend(new, x, loss_terms, step, pace, pace > 0)
         return new._replace(shape=fit.shape, theta=fit.theta, folds=fit.folds)
 
     def failed(self, fit: Fit) -> Array:

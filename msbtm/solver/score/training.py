@@ -13,7 +13,7 @@ from jax import Array
 from msbtm.solver.layout import Batch, Layout, keep, normal_draws
 from msbtm.solver.options import Training
 from msbtm.solver.score.geometry import CloudShape
-from msbtm.solver.score.network import Objective, ScoreNetwork, ScoreParameters
+from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters
 from msbtm.solver.stepping.clock import Step
 
 
@@ -31,31 +31,31 @@ class Fit(NamedTuple):
 class Score(ABC):
     trained_fields: tuple[str, ...]
 
-    def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, run: int, adam: Any) -> None:
-        """`run` is the number of consecutive particles that a batch takes."""
-        self.options, self.network, self.layout, self.run = options, network, layout, run
+    def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, consecutive: int, adam: Any) -> None:
+        """A batch takes the particles in runs of so many `consecutive` ones."""
+        self.options, self.network, self.layout, self.consecutive = options, network, layout, consecutive
         self.optimiser = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}[options.optimizer]
 
     def init(self, theta: ScoreParameters, shape: CloudShape) -> Fit:
         zero, trained = jnp.zeros((), shape.spread.dtype), {name: getattr(theta, name) for name in self.trained_fields}
         return Fit(shape, theta, trained, self.optimiser.init(trained), zero, zero, None, jnp.zeros((), jnp.int32))
 
-    def follow(self, fit: Fit, x: Array) -> Fit:
+    def whiten(self, fit: Fit, x: Array) -> Fit:
         """Measure the cloud's mean, covariance and clusters, and whiten the network's inputs by them."""
         shape = self.network.geometry.measure(self.layout, fit.shape, x)
         return fit._replace(
             shape=shape, theta=fit.theta._replace(shape=shape) if self.network.options.whiten else fit.theta
         )
 
-    def prepare(self, fit: Fit, x: Array, objective: Objective | None = None) -> Fit:
+    def apply_trained(self, fit: Fit, x: Array, loss_terms: LossTerms | None = None) -> Fit:
         """Put the newest trained weights to use."""
         return fit._replace(theta=fit.theta._replace(**fit.trained))
 
     @abstractmethod
-    def fit(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
+    def fit(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
         """The score for the particles at one stage."""
 
-    def train(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
+    def train(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
         """Whatever is done only once a step."""
         return fit
 
@@ -77,7 +77,7 @@ class Score(ABC):
     def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
         """The fit, the batch's mean gradient, and the share of the learning rate that it deserves."""
 
-    def _descend(self, fit: Fit, x: Array, objective: Objective | None, step: Step, pace: Any, wanted: Array) -> Fit:
+    def _descend(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step, pace: Any, wanted: Array) -> Fit:
         """Update until the gradient's root mean square is under the tolerance, and at most `max_updates` times."""
         options, most = self.options, int(self.options.max_updates)
         size = self.layout.total if isinstance(options.batch, str) else options.batch
@@ -85,15 +85,18 @@ class Score(ABC):
 
         def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
             fit = carry[0]
-            batch, key = self.layout.batch(size, fit.updates, self.run), jax.random.fold_in(step.key, fit.updates)
+            batch, key = (
+                self.layout.batch(size, fit.updates, self.consecutive),
+                jax.random.fold_in(step.key, fit.updates),
+            )
 
-            def on_block(real: Array, indices: Array, x: Array, objective: Objective | None) -> Any:
+            def on_block(real: Array, indices: Array, x: Array, loss_terms: LossTerms | None) -> Any:
                 def loss(trained: dict[str, Any]) -> Array:
-                    return keep(real, self._losses(fit.theta._replace(**trained), x, objective, key, indices)).sum()
+                    return keep(real, self._losses(fit.theta._replace(**trained), x, loss_terms, key, indices)).sum()
 
                 return jax.grad(loss)(fit.trained)
 
-            fit, gradient, share = self._gradient(fit, batch, on_block, batch.indices, *batch.take((x, objective)))
+            fit, gradient, share = self._gradient(fit, batch, on_block, batch.indices, *batch.take((x, loss_terms)))
             unmet = optax.tree.norm(gradient) >= self._tolerance(step.number) * count**0.5
             return self.update(fit, gradient, options.learning_rate * pace * share), unmet
 
@@ -107,12 +110,12 @@ class Score(ABC):
         return jnp.asarray(tolerances)[jnp.sum(number + 1 >= firsts[1:])]
 
     def _losses(
-        self, theta: ScoreParameters, x: Array, objective: Objective | None, key: Array, indices: Array
+        self, theta: ScoreParameters, x: Array, loss_terms: LossTerms | None, key: Array, indices: Array
     ) -> Array:
         """|s|² + 2∇·s at each point, less terms that no weight changes, in the cloud's standard deviations."""
         network, scale = self.network, self.network.scale(theta)
         if self.options.loss == "exact":
-            return network.matching_losses(theta, x, objective)
+            return network.matching_losses(theta, x, loss_terms)
         noise = normal_draws(key, indices, len(scale), x.dtype) * scale
         direction = noise @ np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
         if self.options.loss == "hutchinson":
@@ -122,9 +125,9 @@ class Score(ABC):
             ahead, behind = (network.score(theta, x + side * kappa * direction) for side in (1, -1))
             score, change = network.score(theta, x), (ahead - behind) / (2 * kappa)
         losses = 2 * noise * change
-        if objective is not None:
-            score += theta.readout.equilibrium * objective.equilibrium
-            losses += 2 * theta.readout.equilibrium * objective.slopes * scale**2
+        if loss_terms is not None:
+            score += theta.readout.equilibrium * loss_terms.equilibrium
+            losses += 2 * theta.readout.equilibrium * loss_terms.slopes * scale**2
         return losses + (score * scale) ** 2
 
 
@@ -133,11 +136,11 @@ class TrainedScore(Score):
 
     trained_fields = ("hidden", "readout")
 
-    def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, run: int) -> None:
-        super().__init__(options, network, layout, run, optax.scale_by_adam())
+    def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, consecutive: int) -> None:
+        super().__init__(options, network, layout, consecutive, optax.scale_by_adam())
 
-    def fit(self, fit: Fit, x: Array, objective: Objective | None, step: Step) -> Fit:
-        return self.prepare(self._descend(fit, x, objective, step, 1.0, step.size > 0), x)
+    def fit(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
+        return self.apply_trained(self._descend(fit, x, loss_terms, step, 1.0, step.size > 0), x)
 
     def losses(self, fit: Fit, x: Array) -> dict[str, Array]:
         def sums(real: Array, x: Array) -> Array:

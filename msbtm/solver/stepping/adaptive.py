@@ -78,7 +78,7 @@ class Stepper:
         diffusion = layout.mean(
             lambda real, x: column_sums(keep(real, flow.diffusion.diagonal(flow.sde_noise(environment, x)[1]))), x
         )
-        fit = self.kernel.score.follow(state.fit, x)
+        fit = self.kernel.score.whiten(state.fit, x)
         status = jnp.where(jnp.isfinite(fit.shape.spread).all(), clock.RUNNING, clock.NOT_FINITE).astype(jnp.int32)
         state = state._replace(
             particles=state.particles._replace(position=x, log_density=layout.unknown(x.dtype)),

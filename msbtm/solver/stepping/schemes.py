@@ -55,13 +55,13 @@ class Scheme(NamedTuple):
     share: Any
     bending: Any
 
-    def advanced(self, number: Any, stages: Stages, first: Rates, latest: Rates) -> tuple[Stages, Array]:
+    def next_increment(self, number: Any, stages: Stages, first: Rates, latest: Rates) -> tuple[Stages, Array]:
         """With a stage's increment, from the rates at the start and at the stage before, and its share of the step."""
         *weights, share = self.rows[number]
         increment = combined(*zip(weights, (stages.increment, stages.earlier_increment, latest, first), strict=True))
         return stages._replace(increment=increment, earlier_increment=stages.increment), share
 
-    def noted(self, number: Any, stages: Stages, rates: Rates) -> Stages:
+    def record_inner_stage(self, number: Any, stages: Stages, rates: Rates) -> Stages:
         kept = jax.tree.map(
             lambda new, old: jnp.where(number == self.inner, new, old), (stages.increment, rates), stages[2:]
         )

@@ -19,7 +19,7 @@ from msbtm.model.equation import Equation
 from msbtm.model.terms import Args
 from msbtm.solver.layout import row_sums
 from msbtm.solver.matrices import solved
-from msbtm.solver.score.network import Objective, Weighting
+from msbtm.solver.score.network import LossTerms, Weighting
 from msbtm.solver.space import Space
 from msbtm.solver.terms.term import Cloud, ScoreValues, Term, with_diagonal_slopes
 
@@ -27,7 +27,7 @@ from msbtm.solver.terms.term import Cloud, ScoreValues, Term, with_diagonal_slop
 class WindowedDrift(NamedTuple):
     value: Array  # wb
     divergence: Array
-    objective: Objective | None
+    loss_terms: LossTerms | None
     withheld: Array | None  # b − wb along the diffusing coordinates, or None in open space
 
 
@@ -70,15 +70,15 @@ class Diffusion(Term):
             return own * inverse, (own_slopes - own * inverse * mobility_slopes) * inverse
 
         if not self._space.windowed:
-            objective = Objective(*equilibrium(*self.coefficients(args, x))) if self._equilibrium_feature else None
-            return WindowedDrift(drift, row_sums(slopes), objective, None)
+            loss_terms = LossTerms(*equilibrium(*self.coefficients(args, x))) if self._equilibrium_feature else None
+            return WindowedDrift(drift, row_sums(slopes), loss_terms, None)
         (window, mobility, directions), (window_slopes, mobility_slopes, spreading) = self._factors(args, summary, x)
         withheld = (1 - window) * own
         linear = window * withheld * jnp.where(mobility > 0, 1 / mobility, 0) + spreading
         return WindowedDrift(
             drift - self.in_all_coordinates(withheld),
             row_sums(slopes) + row_sums(window_slopes * own - (1 - window) * own_slopes),
-            Objective(*equilibrium(mobility, mobility_slopes), Weighting(window, linear, directions)),
+            LossTerms(*equilibrium(mobility, mobility_slopes), Weighting(window, linear, directions)),
             withheld,
         )
 

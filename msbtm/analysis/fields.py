@@ -97,8 +97,8 @@ def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) ->
             estimate = NearEdge(estimate, sample, periods, int(axis), score, end, reach)
     except InputError:
         raise
-    except ValueError:  # numpy's LinAlgError is one.
-        raise InputError(f"At t = {t:g} the particles have no density. Ask for an earlier frame.") from None
+    except (ValueError, IndexError):  # Such as numpy's LinAlgError, or too few distinct particles for neighbours
+        raise InputError(f"At t = {t:g} the particles have no density. Ask for another frame.") from None
     return estimate, float(np.hypot(error, between.error))
 
 

@@ -1,7 +1,9 @@
 """`msbtm.transport`: the solver as two pure functions, for use inside your own JAX code."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import jax
@@ -14,6 +16,7 @@ from msbtm.model import ties
 from msbtm.model.builtin import build_problem
 from msbtm.model.equation import equation_of
 from msbtm.model.parametrised import Parametrised
+from msbtm.model.probes import probe
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
 from msbtm.model.terms import Lifted
@@ -28,7 +31,7 @@ from msbtm.solver.assembly import Assembly
 from msbtm.solver.state import Particles, State
 from msbtm.solver.stepping.clock import MAX_TICKS, RUNNING, Interval
 
-_OF_PER_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady")
+_OF_A_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady")
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +48,7 @@ class TransportState:
     time: Array
     position: Array
     log_density: Array
+    _time_lost: Array  # To rounding, which the next step adds back
     _rest: State
 
 
@@ -81,7 +85,7 @@ class Transport:
 
     def _begun(self, x: Array, log_density: Array, numbers: Array, key: Array) -> TransportState:
         rest = self._stepper.kernel.init(*self._padded(x, log_density), *self._first_score, numbers, key)
-        return self._outside(jnp.asarray(self._stepper.options.start, x.dtype), rest)
+        return self._outside(jnp.asarray(self._stepper.options.start, x.dtype), jnp.zeros((), x.dtype), rest)
 
     def _advanced(self, state: TransportState, dt: Array, numbers: Array) -> TransportState:
         x, log_density = self._padded(state.position, state.log_density)
@@ -98,7 +102,8 @@ class Transport:
         rest = lax.while_loop(lambda carry: (carry[1] > 0) & (carry[2].clock.status == RUNNING), until_a_break, first)[
             2
         ]
-        return self._outside(state.time + jnp.where(dt >= 0, dt, jnp.nan), rest)
+        time = state.time + (added := jnp.where(dt >= 0, dt, jnp.nan) + state._time_lost)
+        return self._outside(time, added - (time - state.time), rest)
 
     def _intervals(self, t: Array, length: Array) -> Interval:
         """Two, stacked. The first has no length, and finds the velocity for these parameters, after any jump."""
@@ -120,11 +125,13 @@ class Transport:
         extra = self._stepper.layout.rows - self._stepper.layout.total
         return jnp.pad(x, ((0, extra), (0, 0))), jnp.pad(log_density, (0, extra))
 
-    def _outside(self, time: Array, state: State) -> TransportState:
+    def _outside(self, time: Array, lost: Array, state: State) -> TransportState:
         sound, particles = (state.clock.status == RUNNING) & jnp.isfinite(time), state.particles
         x, log_density = (jnp.where(sound, 1, jnp.nan) * each[: self._stepper.layout.total] for each in particles[:2])
         held: Any = None  # The particles are held once, outside.
-        return TransportState(time, x, log_density, state._replace(particles=Particles(held, held, particles.motion)))
+        return TransportState(
+            time, x, log_density, lost, state._replace(particles=Particles(held, held, particles.motion))
+        )
 
 
 @one_blas_thread()
@@ -155,7 +162,7 @@ def transport(
     if not callable(build):
         raise InputError("`transport` needs a function that returns the Problem, such as `lambda: problem`.")
     given = flatten(settings or {}) | ({} if particles is None else {"particles": particles})
-    if unused := [name for name in given if name.startswith(_OF_PER_RUN)]:
+    if unused := [name for name in given if name.startswith(_OF_A_RUN)]:
         raise InputError(f"'{unused[0]}' belongs to a whole run, so it would have no effect in `transport`. Remove it.")
     parameters, precision = dict(parameters or {}), str(jnp.result_type(float))
     if given.setdefault("precision", precision) != precision:
@@ -163,13 +170,18 @@ def transport(
     equation = equation_of(build_problem(build, parameters))
     # A mesh is refined from outside the step, and its axes are found at one value of the parameters.
     plain = {"interaction.method": "direct"} if type(equation.kernel) is Lifted else {}
-    options = resolve(given, with_given_particles(equation, given) | plain | {"check.paths": 0})
+    start = given.get("time.start", 0)
+    defaults = {"check.paths": 0, "time.end": start + 1 if isinstance(start, Real) else 1}
+    options = resolve(given, with_given_particles(equation, given) | plain | defaults)
     assembly = assemble(equation, options)
-    if ties.blur_needed(equation, options.particles, options.seed).any():
+    if ties.blur_needed(equation, options.particles, options.seed, options.time.start, options.time.end).any():
         raise InputError("The start has equal values, which a flow never parts. Add a little noise, or use `solve`.")
-    for doubt in equation_warnings(assembly).values():
-        library_watcher(False).doubt(doubt)
     model = Parametrised(
         build, parameters, assembly.equation, Draws(options.particles, options.seed, options.sampling == "sobol")
     )
+    if (nudged := model.nudged()) is not None:
+        with contextlib.suppress(InputError):  # The equation may be undefined there.
+            assembly = dataclasses.replace(assembly, traits=probe(nudged, options.time.start, options.time.end))
+    for doubt in equation_warnings(assembly).values():
+        library_watcher(False).doubt(doubt)
     return Transport(model, dataclasses.replace(assembly, equation=model.equation))

@@ -14,7 +14,7 @@ from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
 from msbtm.model.formula_start import Normalised
 from msbtm.model.sampling import Draws
-from msbtm.model.starts import Particles
+from msbtm.model.starts import Mixture, Particles
 
 _POINTS = 64
 _MOST_COLUMNS = 16
@@ -48,13 +48,15 @@ def fingerprint_of(
         "extra terms": [repr(term) for term in equation.extra_terms] or None,
         "breaks": len(equation.breaks) or None,
     }
+    start = uncut(equation.start)
     if with_start:
         values |= _start_values(equation, x)
-        if isinstance(given := uncut(equation.start), Particles):
-            exact["particles"] = checksum(given.points)
+        if isinstance(start, Particles):
+            exact["particles"] = checksum(start.points)
     return {
         "span": span,
         "points": x.tolist(),
+        "start's moments": [*start.mean, *start.cov.diagonal()] if with_start and isinstance(start, Mixture) else [],
         "exact": exact,
         "values": {name: _condensed(each).tolist() for name, each in values.items()},
         "versions": [__version__, jax.__version__],
@@ -76,7 +78,16 @@ def differences(kept: dict[str, Any], numbers: np.ndarray | None, equation: Equa
         parts += [name] * (kept["exact"].get(name) != new["exact"].get(name))
     for name in {**kept["values"], **new["values"]}:
         old, now = (np.array(each["values"].get(name, [])) for each in (kept, new))
-        parts += [name] * (old.shape != now.shape or not np.allclose(old, now, 1e-3, 1e-4 * np.median(np.abs(old))))
+        if old.shape != now.shape:
+            parts.append(name)
+        elif name == "start":  # A shift counts against the cloud's spread, however far from 0 that lies.
+            parts += [name] * (not np.allclose(old, now, 2e-6, 1e-4 * old.std(axis=0)))
+        else:
+            parts += [name] * (not np.allclose(old, now, 1e-3, 1e-4 * np.median(np.abs(old))))
+    if "start" not in parts and (moments := kept.get("start's moments")):  # A rare component shows only in these.
+        parts += ["start"] * (
+            np.shape(moments) != np.shape(now := new["start's moments"]) or not np.allclose(moments, now, 1e-6, 0)
+        )
     if parts:
         return parts
     # What is left may matter only at places or times that were not tried.

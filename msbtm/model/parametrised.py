@@ -44,17 +44,24 @@ class Parametrised:
             self._numbers = Snapshot.of(numbers, [flat.shape])
             if self._mapped:
                 self._start = Snapshot.of(self._mapped_start, [flat.shape, (draws.total, probed.dim)])
+        if not self._mapped:
+            self._fixed = jnp.asarray(probed.bounds.inside(probed.draw(draws), jnp.result_type(float)), float)
         terms.update(numbers=np.asarray(self.numbers({}), float), constants=())
         self.equation = replace(probed, **terms)
 
     def numbers(self, parameters: Mapping[str, Any]) -> jax.Array:
         return self._numbers(self._flat(parameters))
 
+    def nudged(self) -> Equation | None:
+        """With each parameter moved off 0, where it may hide a term's nature. None if none is 0."""
+        values = {name: value + 0.5 for name, value in self._varying.items() if not value.any()}
+        return replace(self.equation, numbers=np.asarray(self.numbers(values), float)) if values else None
+
     def start(self, key: jax.Array, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
         """The particles, and their log-density or else NaN."""
         probed, draws, dtype = self._probed, self._draws, jnp.result_type(float)
         if not self._mapped:
-            x = jnp.asarray(probed.bounds.inside(probed.draw(draws), dtype), dtype)
+            x = self._fixed
             return x, jax.vmap(probed.log_density)(x) if probed.log_density else jnp.full(len(x), jnp.nan)
         # Flipping the same bits in every Sobol point keeps them evenly spread.
         flips = jax.random.randint(key, (1 if draws.sobol else draws.total, probed.dim), 0, 2**_SOBOL_BITS)

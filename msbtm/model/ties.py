@@ -6,6 +6,7 @@ blurred each group of equal values into its neighbours, or into a peak that the 
 
 import numpy as np
 
+from msbtm.model import probes
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
@@ -21,27 +22,26 @@ _SHARE_OF_SPACING = 0.5
 _WIDEST_BLUR = 0.25  # In standard deviations. A peak this wide needs no neighbour.
 
 
-def blur_needed(equation: Equation, particles: int, seed: int) -> np.ndarray:
-    """For each diffusing coordinate, the variance that noise must add, as a share of the cloud's."""
+def blur_needed(equation: Equation, particles: int, seed: int, first: float, last: float) -> np.ndarray:
+    """For each diffusing coordinate, the variance that noise must add, as a share of the cloud's.
+
+    It is 0 for one that gets no noise between the times `first` and `last`.
+    """
     start = uncut(equation.start)
     if not isinstance(start, Particles | Sampler) or isinstance(start, Normalised):
         return np.zeros(len(equation.diffusing))
     x = equation.draw(Draws(min(particles, _POINTS), seed, sobol=False))
-    if not (equation.varying_diffusion or equation.collisions or _has_noise(equation, x)):
-        return np.zeros(len(equation.diffusing))
-    z = x / x.std(axis=0)
+    z, tried = x / x.std(axis=0), np.resize(x, (probes.POINTS, equation.dim))
     spacings = np.maximum([_spacing_of_values(z[:, axis]) for axis in equation.diffusing], _spacing_of_rows(z))
-    return np.minimum(_SHARE_OF_SPACING * spacings, _WIDEST_BLUR) ** 2
+    diffusion = Evaluation(equation, first, tried).diffusion_diagonals(np.linspace(first, last, len(tried)), tried)
+    noisy = diffusion[:, equation.diffusing].any(axis=0) | (equation.collisions is not None)
+    return noisy * np.minimum(_SHARE_OF_SPACING * spacings, _WIDEST_BLUR) ** 2
 
 
 def ripple(needed: np.ndarray, left: np.ndarray) -> float:
     """The mean error of a smooth log-density while part of the blur is still to come."""
     added = 1 - np.max(left / np.maximum(needed, 1e-300), initial=0)
     return float(4 / np.pi * np.exp(-2 * np.pi**2 * _SHARE_OF_SPACING**2 * added))
-
-
-def _has_noise(equation: Equation, x: np.ndarray) -> bool:
-    return bool(Evaluation(equation, 0.0, x[:1]).values(equation.diffusion, 0.0, x[:1]).any())
 
 
 def _spacing_of_values(values: np.ndarray) -> float:

@@ -69,6 +69,18 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
     return assembly
 
 
+def require_same_network(equation: Equation, assembly: Assembly, before: Settings) -> None:
+    """The network follows the equation's kind over the whole run, which a later end may change."""
+    if not equation.timed or before.time.end == assembly.options.time.end:
+        return
+    old, new = ((each.sized.network, each.traits.bodies) for each in (assemble(equation, before), assembly))
+    if old != new:
+        raise InputError(
+            f"After t = {before.time.end:g} the equation is of another kind, such as nonlinear, and needs another "
+            "network than this run has. Run it to the later end in a new folder."
+        )
+
+
 def store_attributes(assembly: Assembly) -> dict[str, Any]:
     equation, start = assembly.equation, assembly.equation.start
     return {

@@ -108,6 +108,12 @@ def tie_warnings(t: float, ripple: float) -> dict[str, str]:
 def equation_warnings(assembly: Assembly) -> dict[str, str]:
     """Those that are known before the first step."""
     options, warnings = assembly.options, {f"start {number}": doubt for number, doubt in enumerate(assembly.doubts)}
+    span, spacing = options.time.end - options.time.start, np.spacing(assembly.dtype.type(abs(options.time.start)))
+    if assembly.equation.timed and spacing > policy.COARSE_TIME * span:
+        warnings["time"] = (
+            f"From t = {options.time.start:g} on, {assembly.dtype} tells times apart only to {spacing:.2g}, so any "
+            'quicker change in the equation is lost. Set precision = "float64", or count time from nearer the start.'
+        )
     if assembly.traits.drift_jumps:
         warnings["jump"] = (
             "The drift jumps, which a smooth score cannot balance. The error near the jump may be too local for "

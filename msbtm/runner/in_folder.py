@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import jax
 
 from msbtm.errors import AccuracyWarning, InputError, RunError
 from msbtm.runner import capacity, team
-from msbtm.runner.admission import assemble
+from msbtm.runner.admission import assemble, require_same_network
 from msbtm.runner.job import Job
 from msbtm.runner.recorder import Recorder
 from msbtm.runner.simulation import Diverged, Simulation
@@ -69,6 +69,7 @@ class _Run:
         self.settings, self.log = job.settings, context.watcher.log
         self.assembly = assemble(job.equation, job.settings)
         self.devices = team.choose_devices(self.assembly, context.devices)
+        self.assembly = replace(self.assembly, equation=team.one_equation(self.assembly.equation))
         self.simulation = Simulation(self.assembly, self.devices, self.settings.every, context.watcher)
         self.simulation.while_compiling = load_orbax
         if context.cache:
@@ -78,7 +79,6 @@ class _Run:
         self.saved_step: int | None = None
 
     def carry_out(self) -> str:
-        team.require_one_equation(self.job.equation)
         self.saved_step, finished = self._agree_on_start()
         if finished:
             return "unchanged"
@@ -135,6 +135,7 @@ class _Run:
         self.held.enter_context(folder.locked())
         settings = self.job.settled_in(folder)
         self.checkpoints.require_readable()
+        require_same_network(self.job.equation, self.assembly, folder.settings())
         losses = losses_in(folder, settings.output.history, thorough=True)
         if not losses and folder.once_reached(settings.time.end):
             if settings.output.history != folder.settings().output.history:

@@ -104,6 +104,7 @@ class Recorder:
         if self._lead:
             for name in frames[0].values:
                 trajectory.write(name, self._frames, np.stack([frame.values[name] for frame in frames]))
+            trajectory.attributes.pop("steady_from", None)  # An extended run may have left its steady state.
             trajectory.publish(self._frames + len(frames), **attributes)
         self._frames += len(frames)
         gc.collect(0)  # A frame that a reference cycle holds must not wait for the next collection.

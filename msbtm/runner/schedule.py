@@ -5,6 +5,7 @@ along the time axis. Jumps are located by bisection, and what lies between them 
 to a cubic, which no step within it can miss.
 """
 
+import functools
 import heapq
 import itertools
 from collections.abc import Callable
@@ -27,13 +28,24 @@ def stops_of(program: Program, state: State, start: float, end: float) -> list[S
     assembly, time = program.assembly, program.assembly.sized.time
     if not (assembly.equation.timed or len(assembly.equation.breaks)):
         return []
-
-    def sample(times: np.ndarray) -> np.ndarray:
-        calls = np.pad(times, (0, -len(times) % policy.SCAN_CALL), "edge").reshape(-1, policy.SCAN_CALL)
-        return team.from_first(np.concatenate([program.drive(state, each) for each in calls]))[: len(times)]
-
+    sample = functools.partial(_sampled, program, state)
     stops = stops_between(assembly.equation, sample, start, end, assembly.dtype, float(time.tolerance), time.step)
     return [StepEnd(*row) for row in team.from_first_exactly(np.array(stops)).reshape(-1, 3).tolist()]
+
+
+def changes_ahead(program: Program, state: State, now: float) -> bool:
+    """Whether the equation will yet move a cloud that has taken until now to come to rest."""
+    assembly, time = program.assembly, program.assembly.options.time
+    if now >= time.end or not (assembly.equation.timed or len(assembly.equation.breaks)):
+        return False
+    rows = _sampled(program, state, np.linspace(now, time.end, policy.SCAN_CALL, dtype=assembly.dtype))
+    shift = np.linalg.norm(rows - rows[0], axis=1).max() * (now - time.start)
+    return bool(shift > float(assembly.sized.time.tolerance) or stops_of(program, state, now, time.end))
+
+
+def _sampled(program: Program, state: State, times: np.ndarray) -> np.ndarray:
+    calls = np.pad(times, (0, -len(times) % policy.SCAN_CALL), "edge").reshape(-1, policy.SCAN_CALL)
+    return team.from_first(np.concatenate([program.drive(state, each) for each in calls]))[: len(times)]
 
 
 def stops_between(

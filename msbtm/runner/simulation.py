@@ -16,7 +16,7 @@ from msbtm.errors import RunError
 from msbtm.model import ties
 from msbtm.runner import growth, health, inspection, steadiness, team
 from msbtm.runner.first_state import first_state
-from msbtm.runner.schedule import stops_of
+from msbtm.runner.schedule import changes_ahead, stops_of
 from msbtm.runner.verdict import verdict_of
 from msbtm.runner.watchers import Watcher
 from msbtm.settings.frame_times import next_frame_time
@@ -98,6 +98,7 @@ class Simulation:
             "check": self.verdict,
             "density": {"error": self.progress.density.error, "fitted": self.progress.density.anchored},
             "chosen": self.choices,
+            **({"steady_until": self._time.end} if self.progress.rest.steady and self.assembly.equation.timed else {}),
             "mean_field": self.program.flow.field.name,
             "mesh_cells": self.progress.cells,
         }
@@ -119,6 +120,8 @@ class Simulation:
             paths = self.program.first_paths(state.particles.position)
             self.state = state._replace(paths=state.paths._replace(check=paths))
         self.time = self._interval().time(int(state.clock.tick))
+        # The run may have been extended, to where its equation changes.
+        progress.rest.steady = progress.rest.steady and not changes_ahead(self.program, self.state, self.time)
 
     def cycle(self, budget: int | None = None) -> Frame | None:
         """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
@@ -132,7 +135,8 @@ class Simulation:
         advance, _ = self.compile()
         if progress.frames and progress.target_time == progress.frame_time:
             progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
-            progress.stops = self._stops_until(progress.target_time)
+            with self.timed("checks"):
+                progress.stops = stops_of(self.program, self.state, self.time, progress.target_time)
         while progress.stops and progress.stops[0].time <= progress.span[0].time:
             self._pass(progress.stops.pop(0))
         interval, began = self._interval(), time.perf_counter()
@@ -194,17 +198,17 @@ class Simulation:
     @cached_property
     def _blur_needed(self) -> np.ndarray:
         options = self.assembly.options
-        return team.from_first_exactly(ties.blur_needed(self.assembly.equation, options.particles, options.seed))
+        return team.from_first_exactly(
+            ties.blur_needed(
+                self.assembly.equation, options.particles, options.seed, options.time.start, options.time.end
+            )
+        )
 
     def _interval(self) -> Interval:
         passed, ahead = self.progress.span
         return Interval.between(passed.time, ahead.time, self._time.step)._replace(
             earliest=passed.after, latest=max(ahead.before, passed.after)
         )
-
-    def _stops_until(self, end: float) -> list[StepEnd]:
-        with self.timed("checks"):
-            return stops_of(self.program, self.state, self.time, end)
 
     def _pass(self, stop: StepEnd) -> None:
         """From here the steps are as short as the drive needs, which is no sign of a blow-up."""
@@ -297,8 +301,8 @@ class Simulation:
         progress.warnings.pop("steady", None)  # The run may have been extended.
         with self.timed("checks"):
             self._warn(steadiness.watch(self.program, self.state, progress.rest, self.time))
-        if progress.rest.steady and self.time < self._time.end and self._stops_until(self._time.end):
-            progress.rest.steady = False  # The equation is still to change.
+            if progress.rest.steady and (progress.blur_left or changes_ahead(self.program, self.state, self.time)):
+                progress.rest.steady = False
 
     def _own_rows(self, array: jax.Array) -> tuple[int, np.ndarray]:
         """A copy of this process's particles, since the next step reuses the device's memory."""

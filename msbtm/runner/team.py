@@ -9,6 +9,7 @@ import itertools
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -126,15 +127,18 @@ def from_first_exactly(numbers: np.ndarray) -> np.ndarray:
     return np.array(from_first(own.view(np.uint32))).view(np.float64)
 
 
-def require_one_equation(equation: Equation) -> None:
-    """Each process builds the model for itself."""
+def one_equation(equation: Equation) -> Equation:
+    """Each process builds the model for itself. They must nearly agree, and in what steers a scan exactly."""
     if jax.process_count() == 1:
-        return
+        return equation
     own = numbers_of(equation)
     first = from_first_exactly(own)
     differs = first.shape != own.shape or not np.allclose(first, own, 1e-3, 1e-6 * np.abs(own).max(initial=0))
     if gathered([differs]).any():
         raise InputError("The processes have built different equations. Give the model's random numbers a seed.")
+    return replace(
+        equation, landmarks=from_first_exactly(equation.landmarks), breaks=from_first_exactly(equation.breaks)
+    )
 
 
 def barrier() -> None:

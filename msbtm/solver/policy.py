@@ -285,6 +285,7 @@ def noise_left(exposure: float, dim: int) -> float:
 DOUBTFUL_RATIO = 1.5  # The error, over that of as many exact samples, from which the SDE would have served better
 LOST_PATHS = 1e-3  # With more of its paths non-finite, the check is biased.
 MISSED_TOLERANCES = 10  # The step's control allows about 1, at the one point where it looks.
+COARSE_TIME = 1e-4  # Of the run's length. Times so far apart lose pulses that a run from t = 0 would resolve.
 FALLEN_STEP = 1e-3  # Of the longest. Ordinary transients shorten it less.
 COARSE_STEP = 0.1  # A fixed step's error, from which the paths are visibly off
 AT_THE_EDGE = 0.01  # The distance at which particles count as having reached it

@@ -98,7 +98,9 @@ class Folder(Paths):
 
     def once_reached(self, end: float) -> bool:
         summary = read_json(self.summary)
-        return summary.get("state") == "finished" and (summary["time"] >= end or "steady_from" in summary)
+        return summary.get("state") == "finished" and (
+            summary["time"] >= end or ("steady_from" in summary and end <= summary.get("steady_until", end))
+        )
 
 
 def require_only(path: Path, runs: str, results: str) -> None:

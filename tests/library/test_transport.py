@@ -1,5 +1,6 @@
 """The pure `init` and `step`."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -120,6 +121,23 @@ def test_what_must_be_fixed_is_refused(terms, message):
 def test_bad_parameters_are_named(kernel, parameters, message):
     with pytest.raises(msbtm.InputError, match=message):
         kernel.init(KEY, parameters)
+
+
+def test_short_steps_add_up_at_a_late_time(kernel):
+    state = dataclasses.replace(kernel.init(KEY), time=jnp.float32(2000))
+    for _ in range(100):
+        state = kernel.step(state, 5e-5)
+    assert state.time == pytest.approx(2000.005, abs=2e-4)
+
+
+def test_a_parameter_at_zero_hides_no_singular_kernel_and_a_sampler_is_drawn_once():
+    def build(c):
+        start = msbtm.Sampler(lambda key, count: jax.random.normal(key, (count, 1)))
+        return msbtm.Problem(kernel=lambda x, y: c * jnp.sign(x - y), diffusion=1, initial=start)
+
+    with pytest.warns(msbtm.AccuracyWarning, match="singular kernel is softened"):
+        kernel = msbtm.transport(build, {"c": 0.0}, particles=64, settings={"time.start": 5})
+    assert jax.eval_shape(kernel.init, KEY).position.shape == (64, 1)
 
 
 @pytest.mark.long

@@ -151,6 +151,20 @@ def test_a_change_is_recognised_where_no_value_was_tried(other, parts):
     assert differences(fingerprint_of(kept, [0, 25]), numbers_of(kept), equation_of(other), 1e-6) == parts
 
 
+@pytest.mark.parametrize(
+    "start",
+    [
+        lambda shift: msbtm.Gaussian([300 + shift], 0.01),
+        lambda shift: msbtm.Point([300 + shift]),
+        lambda shift: msbtm.Mixture([msbtm.Gaussian([0], 1), msbtm.Gaussian([9 + shift], 1)], [1e4, 1]),
+    ],
+)
+def test_a_small_change_of_the_start_is_recognised(start):
+    kept, same, other = (equation_of(problem_of(initial=start(shift))) for shift in (0, 0, 0.05))
+    found = [differences(fingerprint_of(kept, [0, 1]), numbers_of(kept), each, 1e-6) for each in (same, other)]
+    assert found[0] == [] and found[1][0] == "start"
+
+
 @pytest.mark.parametrize("rate", ["np.random.default_rng().random(1)", "float(os.environ['RATE'])"])
 def test_a_model_file_that_builds_another_equation_does_not_resume(rate, tmp_path, monkeypatch):
     (tmp_path / "model.py").write_text(

@@ -1,5 +1,6 @@
 """Starts from data with equal values, and from a formula."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -63,12 +64,16 @@ def test_a_run_that_ends_before_its_ties_part_says_so_and_extends_to_the_same_bi
 
 
 def test_only_ties_need_blurring():
-    def needed(data):
-        return ties.blur_needed(equation_of(relaxing(msbtm.Particles(data))), len(data), 0) ** 0.5 * data.std(axis=0)
+    def needed(data, **changes):
+        problem = dataclasses.replace(relaxing(msbtm.Particles(data)), **changes)
+        return ties.blur_needed(equation_of(problem), len(data), 0, 0, 1) ** 0.5 * data.std(axis=0)
 
     cloud = np.random.default_rng(0).normal(size=(6000, 2)).astype("f")
     assert not needed(cloud).any()
     assert needed(np.column_stack([cloud[:, 0], cloud[:, 1].round(1)])) == pytest.approx([0, 0.05], abs=0.005)
+    assert not needed(
+        np.column_stack([cloud[:, 0], cloud[:, 1].round()]), diffusion=lambda t, x: jnp.array([1, 0])
+    ).any()
     assert needed(np.repeat(cloud[:100], 60, axis=0)).min() > 0.05
 
 

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 
 import msbtm
 from msbtm.model.equation import equation_of
-from msbtm.runner.schedule import stops_between
+from msbtm.runner.admission import require_same_network
+from msbtm.runner.schedule import changes_ahead, stops_between
 from validation.commands import assert_identical
+from validation.parts import assembly_of, simulation_of
 from validation.targets import solve
 
 pytestmark = pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
@@ -67,9 +69,32 @@ def test_a_smooth_pulse_of_diffusion_is_resolved_with_a_fixed_step_too():
     assert frames.covariance[-1].item() == pytest.approx(1.3, abs=0.01)
 
 
-def test_a_run_does_not_rest_before_a_later_pulse():
-    frames = solve(kicked(60.0, 0.05, 20.0), end=300, every=2, steady=True)
-    assert frames.steady_from > 60 and frames.time[-1] < 300
+def test_a_run_does_not_rest_before_a_later_pulse_even_if_it_is_extended_to_there(tmp_path):
+    early, late = (solve(kicked(60.0, 0.05, 20.0), end=end, every=2, steady=True, out=tmp_path) for end in (50, 300))
+    assert early.time[-1] < 50 and late.steady_from > 60 and late.time[-1] < 300
+
+
+def test_a_slow_ramp_ahead_is_a_change_and_a_drive_that_has_died_away_is_not():
+    def changes(power):
+        problem = msbtm.Problem(
+            drift=lambda t, x: (t + 1) ** power / 1e8 - x, diffusion=1, initial=msbtm.Gaussian([0], 1)
+        )
+        simulation = simulation_of(assembly_of(problem, time__end=1000, check__paths=0))
+        return changes_ahead(simulation.program, simulation.state, 4.0)
+
+    assert changes(2.9) and not changes(-1.1)
+
+
+def test_times_that_float32_blurs_are_a_doubt():
+    with pytest.raises(msbtm.AccuracyWarning, match="tells times apart only"):
+        solve(kicked(1e5 + 1, 0.003, 300.0), start=1e5, end=1e5 + 2)
+
+
+def test_an_extension_that_needs_another_network_is_refused():
+    problem = msbtm.Problem(drift=lambda t, x: -x - (t > 1) * x**3, diffusion=1, initial=msbtm.Gaussian([0] * 3, 1))
+    before, after = (assembly_of(problem, time__end=end) for end in (1, 3))
+    with pytest.raises(msbtm.InputError, match="another network"):
+        require_same_network(after.equation, after, before.options)
 
 
 def test_a_run_that_stops_among_the_pulses_resumes_to_the_same_bits(tmp_path, monkeypatch):

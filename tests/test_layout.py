@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from hpc.size import lines_of_code, tuned_numbers
+
 ROOT = Path(__file__).parents[1]
 ORDER = [
     "errors",
@@ -84,3 +86,14 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_the_quick_modules_load_without_jax():
     lines = [f"import msbtm.{name}; assert 'jax' not in sys.modules, '{name}'" for name in WITHOUT_JAX]
     subprocess.run([sys.executable, "-c", "\n".join(["import sys", *lines])], check=True)
+
+
+def test_the_solver_keeps_its_tuned_numbers_in_a_policy_and_does_not_grow():
+    """The other files may hold only formulas' own numbers. The solver misses its aim of 3399 lines."""
+    texts = {path: path.read_text() for part in ("solver", "estimation") for path in ROOT.glob(f"msbtm/{part}/**/*.py")}
+    found = {
+        path.name: len(tuned_numbers(text)) for path, text in texts.items() if path.stem not in ("policy", "options")
+    }
+    formulas = {"clock.py": 2, "footprint.py": 1, "mesh.py": 4, "program.py": 1, "schemes.py": 3, "sde.py": 1}
+    assert {name: count for name, count in found.items() if count} == formulas
+    assert sum(map(lines_of_code, texts.values())) <= 3900

@@ -101,7 +101,7 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             assert anchor in [
-                title.lower().replace(" ", "-").replace("`", "")
+                re.sub(r"[^\w-]", "", title.lower().replace(" ", "-"))
                 for title in re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             ]
 

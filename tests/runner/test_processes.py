@@ -93,7 +93,7 @@ def test_when_a_process_dies_the_other_fails_and_a_large_run_resumes(tmp_path):
 
 @pytest.mark.long
 def test_processes_wait_for_one_that_is_late_to_start_to_fit_and_to_compile(tmp_path):
-    delays = ["0 _first_fit", "0 build", "1 Simulation.compile"]
+    delays = ["0 first_score", "0 build", "1 Simulation.compile"]
     for rank in late_team(tmp_path, *delays, seconds=35):  # Longer than Gloo waits
         outcome(rank, timeout=600)
     assert sorted(path.name for path in (tmp_path / "notes").iterdir()) == delays
@@ -101,7 +101,7 @@ def test_processes_wait_for_one_that_is_late_to_start_to_fit_and_to_compile(tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rank", "place"), [pytest.param(1, "build", marks=pytest.mark.long), (0, "_first_fit")])
+@pytest.mark.parametrize(("rank", "place"), [pytest.param(1, "build", marks=pytest.mark.long), (0, "first_score")])
 def test_nobody_waits_for_a_late_process_that_dies(tmp_path, rank, place):
     ranks = late_team(tmp_path, f"{rank} {place}", seconds=3600)
     wait_for((tmp_path / "notes" / f"{rank} {place}").exists, *ranks)

@@ -98,10 +98,11 @@ class Transport:
             length = jnp.where(stop < t + remaining, stop - t, remaining)
             return stop, remaining - length, lax.scan(self._through, rest, self._intervals(t, length))[0]
 
-        first = state.time, dt, state._rest._replace(particles=particles, numbers=numbers)
-        rest = lax.while_loop(lambda carry: (carry[1] > 0) & (carry[2].clock.status == RUNNING), until_a_break, first)[
-            2
-        ]
+        def unfinished(carry: tuple[Array, Array, State]) -> Array:
+            return (carry[1] > 0) & (carry[2].clock.status == RUNNING)
+
+        rest = state._rest._replace(particles=particles, numbers=numbers)
+        rest = lax.while_loop(unfinished, until_a_break, (state.time, dt, rest))[2]
         time = state.time + (added := jnp.where(dt >= 0, dt, jnp.nan) + state._time_lost)
         return self._outside(time, added - (time - state.time), rest)
 

@@ -52,7 +52,7 @@ class LossTerms(NamedTuple):
 
 
 def directions_of(theta: ScoreParameters, dim: int) -> np.ndarray:
-    """The covectors along which the first layer's units vary, as columns. For a theta on the host."""
+    """The covectors along which the first layer's units vary, as columns. For parameters on the host."""
     directions = (np.asarray(theta.shape.whitening) @ theta.hidden["layer_0"]["kernel"])[:dim]
     return directions[:, directions.any(axis=0)]
 

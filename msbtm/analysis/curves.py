@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from msbtm.analysis.opening import covariance_trace
 from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, full_tick, panels, plain
-from msbtm.runner.verdict import DOUBTFUL_RATIO
+from msbtm.solver.policy import DOUBTFUL_RATIO
 
 _MOST_COORDINATES = 6
 _MOST_LABELS = 12

@@ -11,9 +11,10 @@ from msbtm.analysis.opening import RunLike, blocks_of, rows_of
 from msbtm.analysis.replay import Replay
 from msbtm.analysis.sources import source_of
 from msbtm.errors import AccuracyWarning, InputError
-from msbtm.estimation.audit import Sample, audit, stated_accuracy
+from msbtm.estimation.audit import Sample, audit
 from msbtm.estimation.interpolation import Between
 from msbtm.estimation.near_edges import Estimate, NearEdge
+from msbtm.estimation.policy import stated_accuracy
 from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.point_sources import is_data_frame, table_of

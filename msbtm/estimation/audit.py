@@ -11,7 +11,6 @@ import numpy as np
 from msbtm.estimation import policy
 from msbtm.estimation.density_fit import MEAN_OVER_DEVIATION, Fitted, fit_density, robust_deviation
 from msbtm.estimation.opened import Opening
-from msbtm.estimation.policy import stated_accuracy as stated_accuracy
 
 
 class Sample(NamedTuple):

@@ -23,12 +23,16 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def require_untraced(value: Any, what: str) -> None:
+    if is_traced(value):
+        raise InputError(f"{what} cannot depend on a parameter that varies. Fix that parameter.")
+
+
 def finite_array(value: Any, what: str, traceable: bool = False) -> Any:
     """A copy, which later edits of the user's array leave alone."""
-    if is_traced(value):
-        if not traceable:
-            raise InputError(f"{what} cannot depend on a parameter that varies. Fix that parameter.")
+    if traceable and is_traced(value):
         return jax.numpy.asarray(value, float)
+    require_untraced(value, what)
     array = real_array(value, what).copy()
     if not np.isfinite(array).all():
         raise InputError(f"{what} must be finite, but holds NaN or infinity.")

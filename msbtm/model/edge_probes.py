@@ -1,8 +1,11 @@
 """How an equation behaves at its bounds, and far out."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model.bounds import Bounds
 from msbtm.model.evaluation import Evaluation
 from msbtm.model.warp import Warp
 
@@ -16,47 +19,46 @@ _LEAST_GROWTH = 1.5  # The power of a coordinate from which D makes heavy tails
 def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[Edge, ...]:
     """Those on which mass would collect. Refuses an edge at which no flux is not enough to state the problem."""
     equation, sticky = terms.equation, []
-    for inwards, ends in ((1, equation.bounds.low), (-1, equation.bounds.high)):
-        for axis in np.flatnonzero(np.isfinite(ends)).tolist():
-            gap, near, further = _beside(x, axis, ends[axis], inwards)
-            speed, later_speed = (inwards * terms.whole_drift(times, each)[:, axis] for each in (near, further))
-            diffusion = terms.diffusion_diagonals(times, near)[:, axis]
-            # A drift that fades towards the edge never gets anything there.
-            arrives = (gap * speed < _LEAST_POWER * diffusion) & (np.abs(speed) > np.abs(later_speed) / 2)
-            edge = f"{equation.names[axis]} = {ends[axis]:g}"
-            if arrives.any() and axis not in equation.diffusing:
+    for axis, inwards, end, gap, near, further in _beside_each_edge(equation.bounds, x):
+        speed, later_speed = (inwards * terms.whole_drift(times, each)[:, axis] for each in (near, further))
+        diffusion = terms.diffusion_diagonals(times, near)[:, axis]
+        # A drift that fades towards the edge never gets anything there.
+        arrives = (gap * speed < _LEAST_POWER * diffusion) & (np.abs(speed) > np.abs(later_speed) / 2)
+        edge = f"{equation.names[axis]} = {end:g}"
+        if arrives.any() and axis not in equation.diffusing:
+            raise InputError(
+                f"The drift runs into the bound {edge}, and that coordinate has no noise, so mass would collect "
+                "there and have no density. Use a steep confining force in place of the bound."
+            )
+        if equation.full_diffusion:
+            across, typical = (np.delete(terms.diffusion_matrices(times, at)[:, axis], axis, 1) for at in (near, x))
+            if np.abs(across).mean() > 0.05 * np.abs(typical).mean():
                 raise InputError(
-                    f"The drift runs into the bound {edge}, and that coordinate has no noise, so mass would collect "
-                    "there and have no density. Use a steep confining force in place of the bound."
+                    f"At the bound {edge} the noise across it is correlated with that along it, which reflects "
+                    "obliquely. That is not supported: use coordinates in which the two are independent there."
                 )
-            if equation.full_diffusion:
-                across, typical = (np.delete(terms.diffusion_matrices(times, at)[:, axis], axis, 1) for at in (near, x))
-                if np.abs(across).mean() > 0.05 * np.abs(typical).mean():
-                    raise InputError(
-                        f"At the bound {edge} the noise across it is correlated with that along it, which reflects "
-                        "obliquely. That is not supported: use coordinates in which the two are independent there."
-                    )
-            sticky += [(axis, inwards)] * bool(arrives.mean() > 0.05)
+        sticky += [(axis, inwards)] * bool(arrives.mean() > 0.05)
     return tuple(sticky)
 
 
 def fading_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> list[tuple[int, float, float]]:
     """The coordinate and place of each edge towards which the diffusion falls linearly to 0, and its least slope."""
     equation, edges = terms.equation, []
-    for inwards, ends in ((1, equation.bounds.low), (-1, equation.bounds.high)):
-        for axis in np.flatnonzero(np.isfinite(ends)).tolist():
-            gap, near, further = _beside(x, axis, ends[axis], inwards)
-            at_near, at_further = (terms.diffusion_diagonals(times, each)[:, axis] for each in (near, further))
-            if np.mean((at_further > 5 * at_near) & (at_further < 20 * at_near)) > 0.9:
-                edges.append((axis, float(ends[axis]), _rounded(np.quantile(at_further, 0.1) / (10 * gap))))
+    for axis, _, end, gap, near, further in _beside_each_edge(equation.bounds, x):
+        at_near, at_further = (terms.diffusion_diagonals(times, each)[:, axis] for each in (near, further))
+        if np.mean((at_further > 5 * at_near) & (at_further < 20 * at_near)) > 0.9:
+            edges.append((axis, float(end), _rounded(np.quantile(at_further, 0.1) / (10 * gap))))
     return edges
 
 
-def _beside(x: np.ndarray, axis: int, end: float, inwards: int) -> tuple[float, np.ndarray, np.ndarray]:
-    """A small gap, and the points moved to that far from an edge, and to ten times as far."""
-    gap = max(1e-4 * x[:, axis].std(), 2e-5 * abs(end))
-    near, further = (np.where(np.arange(x.shape[1]) == axis, end + inwards * at, x) for at in (gap, 10 * gap))
-    return gap, near, further
+def _beside_each_edge(bounds: Bounds, x: np.ndarray) -> Iterator[tuple[int, int, float, float, np.ndarray, np.ndarray]]:
+    """The `Edge` and its place, a small gap, and the points moved to that far from it, and to ten times as far."""
+    for inwards, ends in ((1, bounds.low), (-1, bounds.high)):
+        for axis in np.flatnonzero(np.isfinite(ends)).tolist():
+            end = ends[axis]
+            gap = max(1e-4 * x[:, axis].std(), 2e-5 * abs(end))
+            near, further = (np.where(np.arange(x.shape[1]) == axis, end + inwards * at, x) for at in (gap, 10 * gap))
+            yield axis, inwards, end, gap, near, further
 
 
 def tail_warp(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray) -> Warp:

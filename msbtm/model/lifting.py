@@ -38,9 +38,8 @@ def lifted(
         if not is_traced(value):  # One that depends on a parameter of `msbtm.transport` must be an argument.
             if aval.dtype != dtype or aval.size > min(largest, room - held):
                 return None
-            if not np.any(value := np.asarray(value, dtype)) or _selects(
-                value
-            ):  # The compiler drops the work on these.
+            value = np.asarray(value, dtype)
+            if not value.any() or _selects(value):  # The compiler drops the work on these.
                 return None
         numbers.append(value.ravel())
         return slice(first + held, first + held + aval.size)

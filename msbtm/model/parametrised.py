@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 
 from msbtm.errors import InputError, suggest
-from msbtm.model.arrays import is_traced, wrap
+from msbtm.model.arrays import is_traced, require_untraced, wrap
 from msbtm.model.equation import Equation, terms_of
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
@@ -98,8 +98,7 @@ class Parametrised:
                 problem.initial
             )
         for what, value in fixed.items():
-            if is_traced(value):
-                raise InputError(f"{what} cannot depend on a parameter that varies. Fix that parameter.")
+            require_untraced(value, what)
         return problem
 
     def _mapped_start(self, flat: jax.Array, uniforms: jax.Array) -> jax.Array:

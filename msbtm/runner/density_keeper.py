@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from msbtm.estimation.audit import Audit, Sample, audit, stated_accuracy
+from msbtm.estimation.audit import Audit, Sample, audit
 from msbtm.estimation.opened import Opened, Opening
+from msbtm.estimation.policy import stated_accuracy
 from msbtm.model.cut_start import uncut
 from msbtm.model.starts import Particles, Sampler
 from msbtm.solver import policy

@@ -26,7 +26,7 @@ Sampling = Callable[[np.ndarray], np.ndarray]
 def stops_of(program: Program, state: State, start: float, end: float) -> list[StepEnd]:
     """`stops_between`, on some of a run's particles. Every process gets the first one's."""
     assembly, time = program.assembly, program.assembly.sized.time
-    if not (assembly.equation.timed or len(assembly.equation.breaks)):
+    if not _changes_in_time(assembly.equation):
         return []
     sample = functools.partial(_sampled, program, state)
     stops = stops_between(assembly.equation, sample, start, end, assembly.dtype, float(time.tolerance), time.step)
@@ -36,11 +36,15 @@ def stops_of(program: Program, state: State, start: float, end: float) -> list[S
 def changes_ahead(program: Program, state: State, now: float) -> bool:
     """Whether the equation will yet move a cloud that has taken until now to come to rest."""
     assembly, time = program.assembly, program.assembly.options.time
-    if now >= time.end or not (assembly.equation.timed or len(assembly.equation.breaks)):
+    if now >= time.end or not _changes_in_time(assembly.equation):
         return False
     rows = _sampled(program, state, np.linspace(now, time.end, policy.SCAN_CALL, dtype=assembly.dtype))
     shift = np.linalg.norm(rows - rows[0], axis=1).max() * (now - time.start)
     return bool(shift > float(assembly.sized.time.tolerance) or stops_of(program, state, now, time.end))
+
+
+def _changes_in_time(equation: Equation) -> bool:
+    return equation.timed or len(equation.breaks) > 0
 
 
 def _sampled(program: Program, state: State, times: np.ndarray) -> np.ndarray:
@@ -78,14 +82,14 @@ class _Scan:
     def __init__(self, sample: Sampling, start: float, end: float, dtype: np.dtype) -> None:
         self._sample, self._start, self._end, self._dtype = sample, start, end, dtype
         self._eps = float(np.finfo(dtype).eps)
+        self._near = 1e-9 * (end - start)  # A break this close to an end is at that end.
 
     def rows(self, times: np.ndarray) -> np.ndarray:
         return self._sample(times.astype(self._dtype)).astype(float)
 
     def declared(self, breaks: np.ndarray) -> list[StepEnd]:
         """Each is given a few roundings of room, since the user's own test of the time rounds too."""
-        near = 1e-9 * (self._end - self._start)
-        times = breaks[np.searchsorted(breaks, self._start - near) : np.searchsorted(breaks, self._end + near)]
+        times = breaks[slice(*np.searchsorted(breaks, [self._start - self._near, self._end + self._near]))]
         sides = (self._rounded(times + side * 2 * self._spacing(times)).tolist() for side in (-1, 1))
         return _merged(list(map(StepEnd, map(self._snapped, times.tolist()), *sides)))
 
@@ -142,8 +146,7 @@ class _Scan:
         return StepEnd(float(min((str(self._dtype.type(side)) for side in (before, after)), key=len)), before, after)
 
     def _snapped(self, t: float) -> float:
-        near = 1e-9 * (self._end - self._start)
-        return self._start if t < self._start + near else self._end if t > self._end - near else t
+        return self._start if t < self._start + self._near else self._end if t > self._end - self._near else t
 
     def _spacing(self, times: np.ndarray) -> np.ndarray:
         """To the next number that the precision holds. Next to 0 the interval's length sets it."""

@@ -245,9 +245,8 @@ TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from th
 
 MOST_SUBSTEPS = 250  # For each squared stage of the flow's step. It bounds the work on paths that blow up.
 SHARE_OF_RELAXATION = 0.01  # Euler's bias is about half the share of the relaxation time that a substep takes.
-STIFFEST_PARTICLE = (
-    50  # Far out in a steep trap one may be this much stiffer than the cloud before it sets the substep.
-)
+# Far out in a steep trap, one may be this much stiffer than the cloud before it sets the substep.
+STIFFEST_PARTICLE = 50
 FIRST_SUBSTEPS = 16  # The check's first substep has no estimate to go by.
 SUBSTEP_STRETCH, EULER_STRETCH = 0.1, 1e-3  # Cheaper than another substep. A length that the user sets is kept.
 STIFFNESS_POWER, MOST_STIFFNESS = 8, 100  # A high moment lets a few stiff paths, but not one, shorten the substep.

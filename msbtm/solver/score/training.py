@@ -24,7 +24,7 @@ class Fit(NamedTuple):
     optimiser: Any
     penalty: Array  # On the units' weights, as cross-validation prefers it
     agreement: Array  # Of the gradients on even and on odd particles: a running mean of their cosine
-    folds: Any  # The `output_layer.Moments` of the even and the odd particles, if that layer is solved
+    folds: Any  # The `Moments` of the even and the odd particles, if that layer is solved
     updates: Array
 
 

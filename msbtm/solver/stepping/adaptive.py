@@ -51,9 +51,8 @@ class Stepper:
         ticks, size = controller.plan(state.clock, interval)
         scheme, step = controller.scheme(state.clock, size), self._step(state, interval, size)
         new, stages, unsolved = self.kernel.step(state, step, scheme)
-        judged = lax.stop_gradient(
-            (state.particles.motion, new, stages, size)
-        )  # No derivative passes through a choice.
+        # No derivative passes through a choice.
+        judged = lax.stop_gradient((state.particles.motion, new, stages, size))
         error = step_error(self.kernel, scheme, tolerance, controller.stabilised, *judged)
         if flow.equation.timed:
             hidden = lax.stop_gradient(drive.hidden_from_step(flow, state, step)) / tolerance

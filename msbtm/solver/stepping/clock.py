@@ -68,9 +68,8 @@ class Clock(NamedTuple):
     error: Array  # The largest error estimate since the last frame, as a multiple of its tolerance
     stiffness: Array  # The fastest rate of decay that the next step must be stable for
     deformation: Array  # The last accepted step's speed, less that of the cloud as a whole
-    quadrature_gap: (
-        Array  # The carried entropy's change so far, less the trapezoid rule's for its rate at the steps' ends
-    )
+    # The carried entropy's change so far, less the trapezoid rule's for its rate at the steps' ends
+    quadrature_gap: Array
 
     @classmethod
     def at_start(cls, dtype: np.dtype) -> "Clock":

@@ -77,6 +77,8 @@ def heun(drift, diffusion, x, end, step, statistics=None, bounds=None, seed=0):
 
     def advance(t, x, now, then):
         normal, width = draw(normals, x), spread(x)
+        if statistics:  # A mean field can amplify the noise in the paths' mean, so the kicks add none.
+            normal -= normal.mean(axis=1, keepdims=True)
         slacks = {axis: 2 * width[axis] ** 2 * draw(exponentials, x[axis]) for axis in bounds}
 
         def reflected(y):

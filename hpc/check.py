@@ -14,7 +14,7 @@ from validation.cases import Mixture, Wells
 from validation.commands import msbtm as command
 from validation.commands import sets, summary_of
 
-# Each is too narrow a network for its case.
+# Each is too narrow a network for its case, and gets no noise to make up for that.
 NARROW = [
     (Wells(1), 65_536, 1),
     (Wells(2), 8192, 2),
@@ -34,7 +34,12 @@ def alarms():
     for case, particles, width in NARROW:
         for seed in range(3):
             with warnings.catch_warnings(action="ignore"):
-                settings = {"network.width": width, "network.clusters": 0, "network.drift_feature": False}
+                settings = {
+                    "network.width": width,
+                    "network.clusters": 0,
+                    "network.drift_feature": False,
+                    "flow.noise": 0,
+                }
                 frames = case.solve(particles, seed=seed, settings=settings)
             ratio, warned = case.error_ratio(frames), "in doubt" in frames.check
             wrong, missed = wrong + (ratio > 3), missed + (ratio > 3 and not warned)

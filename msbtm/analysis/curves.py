@@ -92,7 +92,9 @@ def health(frames: xarray.Dataset) -> Figure:
     if np.isfinite(frames.held_out_loss).any():
         losses.plot(time, frames.held_out_loss, "--", label="held out", **dots)
     _finish(losses, "score-matching loss")
-    misfit.plot(time, frames.score_misfit, **dots)
+    misfit.plot(time, frames.score_misfit, label="misfit", **dots)
+    if "noise" in frames and frames.noise.max() > 0:
+        misfit.plot(time, frames.noise, "--", label="share of noise", **dots)
     misfit.set_ylim(bottom=0)
     _finish(misfit, "score misfit")
     steps.semilogy(time[1:], frames.step_size[1:], ".-", label="step")

@@ -24,8 +24,9 @@ class Replay:
         self._source, self._x64 = source, source.settings.precision == "float64"
         with jax.enable_x64(self._x64):
             assembly = source.assembly()
-            # The history holds every network at the widest, with idle units added.
-            assembly = dataclasses.replace(assembly, grown_width=assembly.widest)
+            if record := source.record(0):
+                size = len(record.theta.hidden["layer_0"]["bias"]), len(record.theta.shape.cluster_bias)
+                assembly = dataclasses.replace(assembly, kept_size=size)
             cells = source.summary.get("mesh_cells", assembly.first_cells())
             self._kernel, self._dtype = assembly.kernel(1, cells), assembly.dtype
             self._numbers = assembly.equation.numbers.astype(self._dtype)

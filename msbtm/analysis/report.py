@@ -105,7 +105,7 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
     page.add("check", "The check against the SDE", curves.check(frames), caption)
     caption = f"The flow against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
     page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
-    caption = "A held-out loss far above the training loss means too few particles; a growing misfit, too few neurons."
+    caption = "A held-out loss far above the training loss means too few particles. Noise carries any misfit."
     page.add("health", "Training health", curves.health(frames), caption)
     page.add("density", "Density", *clouds.density_map(run), place=place_of_density)
 

@@ -33,7 +33,7 @@ class Source(ABC):
 
     @abstractmethod
     def record(self, frame: int) -> Record | None:
-        """The score, as a network of the widest size. None if it was not kept."""
+        """The score, or None if it was not kept."""
 
     @abstractmethod
     def assembly(self) -> "Assembly": ...
@@ -113,9 +113,7 @@ class InMemory(Source):
     def record(self, frame: int) -> Record | None:
         if not (self._records and (named := self._records[frame])):
             return None
-        fields = Record.of(named).shapes(self.assembly().widest)
-        length = sum(int(np.prod(shape)) for _, shape in fields)
-        return Record.of(history.record_in(history.row_of(named, fields, length), fields))
+        return Record.of(named)
 
     def assembly(self) -> "Assembly":
         assert self._assembly is not None

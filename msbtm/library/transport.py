@@ -64,8 +64,8 @@ class Transport:
         """The state at the start.
 
         Args:
-            key: a key of `jax.random`. It draws the particles of a Gaussian or a Mixture without bounds. Those of any
-                other start follow the setting `seed`.
+            key: a key of `jax.random`. It draws any noise, and the particles of a Gaussian or a Mixture without
+                bounds. Those of any other start follow the setting `seed`.
             parameters: values by name. Those left out are as they were given to `transport`.
         """
         with full_precision():
@@ -84,7 +84,7 @@ class Transport:
             return self._advance(state, jnp.asarray(dt, state.time.dtype), self._model.numbers(parameters or {}))
 
     def _begun(self, x: Array, log_density: Array, numbers: Array, key: Array) -> TransportState:
-        rest = self._stepper.kernel.init(*self._padded(x, log_density), *self._first_score, numbers, key)
+        rest = self._stepper.init(*self._padded(x, log_density), *self._first_score, numbers, key)
         return self._outside(jnp.asarray(self._stepper.options.start, x.dtype), jnp.zeros((), x.dtype), rest)
 
     def _advanced(self, state: TransportState, dt: Array, numbers: Array) -> TransportState:
@@ -145,7 +145,7 @@ def transport(
 ) -> Transport:
     """The solver for a family of equations, as a pure `init` and `step`, for use under `jit`, `scan`, `vmap` and `jvp`.
 
-    Nothing checks their answer, and the network never grows. Try typical parameters with `solve` first.
+    Nothing checks their answer, and the flow has no noise unless `flow.noise` is set. Try `solve` first.
 
     Args:
         build: a model function, whose keyword arguments are the parameters and which returns a `Problem`. It is called
@@ -172,7 +172,9 @@ def transport(
     # A mesh is refined from outside the step, and its axes are found at one value of the parameters.
     plain = {"interaction.method": "direct"} if type(equation.kernel) is Lifted else {}
     start = given.get("time.start", 0)
-    defaults = {"check.paths": 0, "time.end": start + 1 if isinstance(start, Real) else 1}
+    if given.get("flow.noise") == "auto":
+        raise InputError("`transport` cannot choose the share of noise. Set flow.noise to the share that `solve` used.")
+    defaults = {"check.paths": 0, "flow.noise": 0.0, "time.end": start + 1 if isinstance(start, Real) else 1}
     options = resolve(given, with_given_particles(equation, given) | plain | defaults)
     assembly = assemble(equation, options)
     if ties.blur_needed(equation, options.particles, options.seed, options.time.start, options.time.end).any():

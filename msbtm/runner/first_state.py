@@ -68,8 +68,7 @@ def first_score(
     )
     if equation.dim > 2 and solved and options.network.whiten:
         placer = Placer(network.space, options.network.activation, shape, sample, [options.seed, 2])
-        none = {name: part[..., :0] for name, part in theta.hidden["layer_0"].items()}
-        placed = placer.extended(none, assembly.width, equation, options.time.start, policy.STEEPNESS)
+        placed = placer.layer(assembly.width, equation, options.time.start)
         theta = theta._replace(hidden={**theta.hidden, "layer_0": placed})
     # The linear terms hold a Gaussian's score exactly.
     fitted = not (assembly.starts_gaussian and solved and options.network.linear_terms)

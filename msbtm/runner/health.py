@@ -51,7 +51,7 @@ def _cause(options: Options, t: float, now: Any) -> str:
 
 
 def step_warnings(options: Options, t: float, now: Any) -> dict[str, str]:
-    if options.time.step == "auto" and now.proposal < policy.FALLEN_STEP * now.longest:
+    if options.time.step == "auto" and 0 < now.proposal < policy.FALLEN_STEP * now.longest:
         return {
             "step": f"At t = {t:.6g} the step has fallen from {now.longest:.2g} to {now.proposal:.2g}. "
             "The solution may be about to blow up. Compare with a run of more particles."
@@ -114,10 +114,10 @@ def equation_warnings(assembly: Assembly) -> dict[str, str]:
             f"From t = {options.time.start:g} on, {assembly.dtype} tells times apart only to {spacing:.2g}, so any "
             'quicker change in the equation is lost. Set precision = "float64", or count time from nearer the start.'
         )
-    if assembly.traits.drift_jumps:
+    if assembly.traits.drift_jumps and options.flow.noise == 0:
         warnings["jump"] = (
             "The drift jumps, which a smooth score cannot balance. The error near the jump may be too local for "
-            "the check to see. Write tanh(x / 0.03) for sign(x)."
+            "the check to see. Set flow.noise = 1, or write tanh(x / 0.03) for sign(x)."
         )
     if (
         assembly.traits.singular

@@ -93,7 +93,8 @@ class _Run:
         elif not reason:
             with simulation.timed("output"):
                 step = self.saved_step or 0
-                simulation.resume(self.checkpoints.progress(step), functools.partial(self.checkpoints.restore, step))
+                progress, size = self.checkpoints.progress(step), self.checkpoints.network_size(step)
+                simulation.resume(progress, size, functools.partial(self.checkpoints.restore, step))
             self.summary.first_step = simulation.steps
             self.log(f"Resuming from t = {simulation.time:.6g}, step {simulation.steps}.")
         reason = reason or self._signalled() or self._step_until_done()

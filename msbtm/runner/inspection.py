@@ -37,7 +37,7 @@ def check(program: Program, progress: Progress, values: dict[str, Any], observed
     assembly, record = program.assembly, progress.check
     values |= compare(assembly, record, sde.names, float(values["time"]), *observed)
     if record.doubt_from is not None and not record.remedy:
-        record.remedy = remedies.for_disagreement(assembly, progress.warnings, values)
+        record.remedy = remedies.for_disagreement(assembly, progress.warnings)
     if (verdict := verdict_of(assembly, record))["state"] != "agrees":
         warn({"check": verdict["text"]})
         progress.warnings["check"] = verdict["text"]  # It names the worst frame so far.

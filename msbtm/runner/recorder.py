@@ -13,7 +13,6 @@ from msbtm.errors import RunError
 from msbtm.runner import team
 from msbtm.runner.admission import store_attributes
 from msbtm.runner.simulation import Simulation
-from msbtm.solver.record import Record
 from msbtm.storage import history, store
 from msbtm.storage.files import write_failure
 from msbtm.storage.folder import Folder
@@ -176,7 +175,7 @@ class Recorder:
         return columns
 
     def _create_history(self, frame: Frame) -> None:
-        fields = Record.of(frame.record).shapes(self._simulation.assembly.widest)
+        fields = [(name, list(array.shape)) for name, array in frame.record.items()]
         size = sum(int(np.prod(shape)) for _, shape in fields)
         columns = {
             "time": Column(("step",), (), np.float64, (4096,), meaning="time of the frame"),

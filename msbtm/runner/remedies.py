@@ -6,8 +6,8 @@ from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 
 
-def for_disagreement(assembly: Assembly, warnings: dict[str, str], values: dict[str, Any]) -> str:
-    """The first cause for which there is evidence, from the equation to the settings to the network's size."""
+def for_disagreement(assembly: Assembly, warnings: dict[str, str]) -> str:
+    """The first cause for which there is evidence, from the equation to the settings to the score."""
     options, traits, sized = assembly.options, assembly.traits, assembly.sized
     automatic = policy.sized(_left_to_the_run(options), assembly.equation, traits)
     causes = [
@@ -16,37 +16,32 @@ def for_disagreement(assembly: Assembly, warnings: dict[str, str], values: dict[
             "The steps have missed a brief change in time. List its times in the Problem's `breaks`.",
         ),
         ("edge" in warnings, "Mass has reached an edge, where it has no density. End earlier."),
-        (traits.drift_jumps, "The drift jumps, which no smooth score can balance. Write tanh(x / 0.03) for sign(x)."),
         ("precision" in warnings, 'Rounding blurs the cloud. Set precision = "float64".'),
         ("fixed_step" in warnings, "The fixed step is too long. Remove time.step, or make it smaller."),
         (
-            options.training.output_layer == "trained",
-            'A trained score lags behind the particles. Use recipe = "fast", or raise training.max_updates.',
-        ),
-        (
             options.time.step == "auto" and float(sized.time.tolerance) > float(automatic.time.tolerance),
             f"The steps are too coarse. Remove time.tolerance, which would then be {automatic.time.tolerance}.",
+        ),
+        (
+            traits.singular,
+            "The kernel is singular, so the density may concentrate beyond what the particles resolve. "
+            "Use more particles, or end earlier.",
+        ),
+        (options.flow.noise == 1, "The score has no part in this. Lower time.tolerance, and compare."),
+        (
+            options.training.output_layer == "trained",
+            'A trained score lags behind the particles. Use recipe = "fast", or raise training.max_updates.',
         ),
         (
             assembly.width < int(automatic.network.width),
             f"The network is too narrow. Remove network.width, which would then start at {automatic.network.width}.",
         ),
         (options.training.ridge != "auto", "A fixed ridge may smooth the score too much. Remove training.ridge."),
-        (values["overfit"] > policy.OVERFIT, "The score follows the noise of the particles. Use more of them."),
-        (
-            traits.singular,
-            "The kernel is singular, so the density may concentrate beyond what the particles resolve. "
-            "Use more particles, or end earlier.",
-        ),
-        (
-            assembly.width >= policy.MOST_WIDTH or assembly.grown_width > 0,
-            'The density has finer detail than even a wide network follows. Take samples from baselines = ["sde"], '
-            f"or try network.width above {assembly.width}.",
-        ),
     ]
     return next(
         (remedy for found, remedy in causes if found),
-        f"The density has finer detail than the network. Set network.width above {assembly.width}, and compare.",
+        "The score misses some of the diffusion, as across a barrier that few particles reach. "
+        "Set flow.noise = 1, which moves them without it.",
     )
 
 

@@ -14,7 +14,8 @@ from jax.sharding import NamedSharding
 
 from msbtm.errors import RunError
 from msbtm.model import ties
-from msbtm.runner import growth, health, inspection, steadiness, team
+from msbtm.runner import health, inspection, steadiness, team
+from msbtm.runner.crawling import CrawlWatch, Mark
 from msbtm.runner.first_state import first_state
 from msbtm.runner.schedule import changes_ahead, stops_of
 from msbtm.runner.verdict import verdict_of
@@ -58,6 +59,7 @@ class Simulation:
         self.while_compiling: Callable[[], Any] = lambda: None
         self.once_compiled: Callable[[], Any] = lambda: None
         self._announced = self._rebuilt = False
+        self._crawl_watch = CrawlWatch(self._time, every)
 
     @property
     def finished(self) -> bool:
@@ -109,9 +111,9 @@ class Simulation:
             self.progress.blur_left = self._blur_needed.tolist() if self._blur_needed.any() else []
             self.state = first_state(self.program, self._blur_needed, stop_requested)
 
-    def resume(self, progress: Progress, restore: Callable[[State], State]) -> None:
-        """`restore` fills a state of the shapes that the run had reached."""
-        self.progress = progress
+    def resume(self, progress: Progress, size: tuple[int, int], restore: Callable[[State], State]) -> None:
+        """`size` is the network's width and clusters. `restore` fills a state of the right shapes."""
+        self.progress, self.assembly = progress, dataclasses.replace(self.assembly, kept_size=size)
         self._rebuild()
         numbers = self._on_devices(self.program.numbers)
         self.state = state = restore(self.program.abstract_state())._replace(numbers=numbers)
@@ -126,7 +128,7 @@ class Simulation:
     def cycle(self, budget: int | None = None) -> Frame | None:
         """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
         progress, budget = self.progress, budget or self.budget
-        if self.assembly.width < self.assembly.widest and not progress.blur_left:
+        if self._is_reviewed and not progress.blur_left:
             if self.steps >= policy.next_review(progress.last_review):
                 self._review()
             budget = min(budget, policy.next_review(progress.last_review) - self.steps)
@@ -145,7 +147,7 @@ class Simulation:
                 self._diffuse(interval)
             else:
                 self.state = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
-            now = jax.device_get(self.state.clock)
+            now, noise = jax.device_get((self.state.clock, self.state.noise))
         if progress.frames:
             step_seconds = (time.perf_counter() - began) / max(int(now.steps) - self.steps, 1)
             self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, _MOST_STEPS_PER_CYCLE))
@@ -153,7 +155,10 @@ class Simulation:
         self.time, self.steps = progress.span[1].time if arrived else interval.time(int(now.tick)), int(now.steps)
         if now.status != clock.RUNNING:
             raise Diverged(health.failure(self.assembly, self.time, now))
-        self._warn(health.step_warnings(self.assembly.options, self.time, now))
+        self._warn(health.step_warnings(self.assembly.options, self.time, noise if noise.share > 0.5 else now))
+        mark = Mark(self.seconds["stepping"], self.time, self.steps, int(now.rejected))
+        if crawls := self._crawl_watch.message(mark, now, float(noise.share)):
+            self._log(crawls)
         if self.assembly.equation.timed:
             self._warn(health.pulse_warnings(self.assembly, jax.device_get(self.state.paths.missed)))
         if not arrived:
@@ -176,8 +181,8 @@ class Simulation:
                     jax.block_until_ready(program.sample(self.state))
                     if self.assembly.equation.timed:
                         program.drive(self.state, np.zeros(policy.SCAN_CALL, self.assembly.dtype))
-                    if self.assembly.width < self.assembly.widest:
-                        growth.prepare(program, self.state)
+                    if self._is_reviewed and not policy.stays_gaussian(self.assembly.equation, self.assembly.traits):
+                        program.misfit(self.state)
                     self.while_compiling()
                     ready.update(advance=advance.result(), observe=observe)
                 self.once_compiled()
@@ -194,6 +199,10 @@ class Simulation:
             yield
         finally:
             self.seconds[phase] += time.perf_counter() - began
+
+    @property
+    def _is_reviewed(self) -> bool:
+        return self.assembly.options.flow.noise == "auto"
 
     @cached_property
     def _blur_needed(self) -> np.ndarray:
@@ -247,9 +256,13 @@ class Simulation:
         return min(max(t, interval.earliest), interval.latest)
 
     def _zero(self, *names: str) -> None:
-        now = self.state.clock
-        zeros = {name: self._on_devices(np.zeros((), getattr(now, name).dtype)) for name in names}
-        self.state = self.state._replace(clock=now._replace(**zeros))
+        """In the clock, and in the memory of the SDE's steps."""
+
+        def zeroed(part: Any) -> Any:
+            own = [name for name in names if name in part._fields]
+            return part._replace(**{name: self._on_devices(np.zeros((), getattr(part, name).dtype)) for name in own})
+
+        self.state = self.state._replace(clock=zeroed(self.state.clock), noise=zeroed(self.state.noise))
 
     def _on_devices(self, arrays: Any) -> Any:
         return jax.device_put(arrays, NamedSharding(self._mesh, REPLICATED))
@@ -311,25 +324,25 @@ class Simulation:
         return first, np.concatenate([shard.data for shard in shards])[: self.program.layout.total - first]
 
     def _review(self) -> None:
-        """Double the network's width if the particles have outgrown it."""
-        progress, narrow = self.progress, self.program
-        with self.timed("stepping"):
-            found = growth.residual(narrow, self.state)
-        more = policy.growth_evidence(found, progress.last_review, self.steps, narrow.layout.total, progress.width > 0)
-        progress.growth_evidence, progress.last_review = max(progress.growth_evidence + more, 0.0), self.steps
-        if progress.growth_evidence < policy.GROWTH_EVIDENCE:
+        """Set the share of noise by how far the score can be trusted."""
+        progress, noise = self.progress, self.state.noise
+        progress.last_review = self.steps
+        if float(self.state.fit.penalty) > policy.PENALTY_RANGE[1]:  # The cloud is Gaussian, and its score exact.
             return
-        self._log(
-            f"At t = {self.time:.6g} the score's misfit is {found:.2g} times its sampling noise, so the network grows."
-        )
-        progress.width, progress.growth_evidence = min(2 * self.assembly.width, self.assembly.widest), 0.0
-        self._rebuild()
-        with self.timed("compile"):
-            self.state = growth.widened(self.state, narrow, self.program, self.time)
-        self._refresh(self._shown(self.time))
+        with self.timed("stepping"):
+            found = np.asarray(self.program.misfit(self.state), float)
+        evidence, share = policy.reviewed(progress.evidence or 0, float(noise.share), *found)
+        progress.evidence = evidence.tolist()
+        self.state = self.state._replace(noise=noise._replace(share=self._on_devices(self.assembly.dtype.type(share))))
+        if share and not progress.noisy:
+            self._log(
+                f"From t = {self.time:.6g} noise carries a share of the diffusion, as the score misses some of it."
+            )
+            progress.noisy = True
+            self._rebuild()
 
     def _rebuild(self) -> None:
-        self.assembly = dataclasses.replace(self.assembly, grown_width=self.progress.width)
+        self.assembly = dataclasses.replace(self.assembly, noise_wanted=self.progress.noisy)
         self.program, self._announced = Program.of(self.assembly, self._mesh, self.progress.cells), False
         self._rebuilt = True
 

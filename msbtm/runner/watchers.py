@@ -63,7 +63,7 @@ class _Logged(Watcher):
         warnings.warn(message, AccuracyWarning, stacklevel=level)
 
     def log(self, message: str) -> None:
-        logging.getLogger("msbtm").info(message)
+        logging.getLogger("msbtm").log(logging.WARNING if message.startswith("Warning") else logging.INFO, message)
 
 
 class _Lines(Watcher):

@@ -9,6 +9,7 @@ from msbtm.settings.schema import Flat
 FIRST_DEFAULTS: Flat = {
     "time.tolerance": 3e-3,
     "time.integrator": "heun",
+    "flow.noise": 0.0,
     "network.width": 64,
     "network.clusters": 0,
     "network.pair_features": False,

@@ -30,7 +30,7 @@ from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.score.pairs import Pairs
 from msbtm.solver.score.solved import SolvedScore
 from msbtm.solver.score.training import Score, TrainedScore
-from msbtm.solver.space import Space
+from msbtm.solver.space import Edges, Space
 from msbtm.solver.stepping.adaptive import Stepper
 from msbtm.solver.terms.collisions import Collisions
 from msbtm.solver.terms.diffusion import Diffusion
@@ -45,12 +45,13 @@ class Assembly:
     traits: Traits
     options: Options
     platform: str
-    grown_width: int = 0
+    kept_size: tuple[int, int] | None = None  # A stored network's width and clusters, which "auto" may no longer give
+    noise_wanted: bool = False  # By `flow.noise = "auto"`. Until then the program has no steps of the SDE.
     doubts: tuple[str, ...] = ()  # About the start
 
     @cached_property
     def sized(self) -> Options:
-        return policy.sized(self.options, self.equation, self.traits, self.grown_width)
+        return policy.sized(self.options, self.equation, self.traits, self.kept_size)
 
     @cached_property
     def structure(self) -> tuple[Any, ...]:
@@ -58,15 +59,19 @@ class Assembly:
         unread: Any = {"seed": True, "time": {"start", "end", "steady"}}
         options = self.sized.model_dump_json(include=set(Options.model_fields), exclude=unread)
         derived = self.evenly_spread, policy.stays_gaussian(self.equation, self.traits), self._block()
-        return self.equation.structure, self.traits, self.platform, options, *derived
+        return (
+            self.equation.structure,
+            self.traits,
+            self.platform,
+            options,
+            self._fading_edges,
+            self.noise_wanted,
+            *derived,
+        )
 
     @property
     def width(self) -> int:
         return int(self.sized.network.width)
-
-    @property
-    def widest(self) -> int:
-        return policy.widest(self.options, self.equation, self.traits)
 
     @property
     def dtype(self) -> np.dtype:
@@ -148,12 +153,18 @@ class Assembly:
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.equation.periods, self.equation.bounds, self.warp)
+        return Space(self.equation.periods, self.equation.bounds, self.warp, self._fading_edges)
+
+    @property
+    def _fading_edges(self) -> Edges:
+        return tuple((axis, place) for axis, place, _ in self.traits.fading_edges)
 
     def stepper(self, devices: int, cells: int) -> Stepper:
         kernel = self.kernel(devices, cells)
         check = SdeCheck(kernel.flow, kernel.layout, self.layout(self.paths, devices)) if self.paths else None
-        return Stepper(kernel, self.sized.time, check)
+        share = self.options.flow.noise
+        first_share = (0.0 if self.noise_wanted else None) if share == "auto" else share or None
+        return Stepper(kernel, self.sized.time, first_share, check)
 
     def kernel(self, devices: int, cells: int) -> Kernel:
         equation, traits, layout = self.equation, self.traits, self.layout(self.options.particles, devices)
@@ -215,8 +226,7 @@ class Assembly:
         return Softening(amount, self.traits.reads, self.equation.periods) if self.traits.singular else None
 
     def _block(self) -> int:
-        # The first network's, because the particles' arrays keep their layout as it grows.
-        network, dim = policy.sized(self.options, self.equation, self.traits).network, self.equation.dim
+        network, dim = self.sized.network, self.equation.dim
         directions = dim if network.depth > 1 or self.equation.full_diffusion or self.space.windowed else 1
         largest = values_a_particle(self.equation, self.dtype)
         return policy.block(int(network.width) * directions + dim**2, largest, self.platform)

@@ -33,6 +33,7 @@ def observe(kernel: Kernel, direct: DirectField | None, state: State, args: Args
     return {
         **values,
         **counts,
+        "noise": state.noise.share,
         "step_size": now.last,
         "step_error": now.error,  # As a multiple of the tolerance
         "width": jnp.full_like(now.last, kernel.flow.network.width),
@@ -132,29 +133,6 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     imaginary_part = sines[:scores] + belongs.T @ (per_input * cosines[scores:])
     size = fisher[:, None] + belongs.T @ (per_input**2 * tangent_squares[:, None])
     return jnp.sqrt(jnp.max((real_part**2 + imaginary_part**2) / size))
-
-
-def residuals(kernel: Kernel, state: State, layer: dict[str, Array]) -> Array:
-    """For each trial unit ψ, mean(ψs + ∇ψ) along its direction, over its sampling noise among N independent samples.
-
-    That is about the error ratio that the score will cause in the particles' distribution along that direction.
-    """
-    geometry, shape, cloud = kernel.flow.network.geometry, state.fit.shape, state.particles
-    diffusing, weights = kernel.flow.equation.diffusing, shape.whitening @ layer["kernel"]
-    belongs = geometry.space.membership[:, diffusing].astype(weights.dtype)
-    directions = belongs.T @ weights * shape.spread[diffusing, None] ** 2
-    # Nearly the unit's mean. Left in, it would add only noise that the constant term has removed.
-    middle = jnp.tanh(layer["bias"] / jnp.sqrt(1 + jnp.sum(layer["kernel"] ** 2, axis=0)))
-
-    def sums(real: Array, x: Array, score: Array) -> tuple[Array, Array]:
-        units = jnp.tanh(geometry.whiten(shape, x) @ layer["kernel"] + layer["bias"])
-        score, tangents = _stein_weights(geometry.space, shape, x, score, diffusing)
-        slopes = (1 - units**2) * (tangents @ (weights * (belongs @ directions)))
-        terms = keep(real, (units - middle) * (score @ directions) + slopes)
-        return column_sums(terms), column_sums(terms**2)
-
-    mean, square = kernel.layout.mean(sums, cloud.position, cloud.motion.score)
-    return mean * jnp.sqrt(kernel.layout.total / (square + 1e-20))
 
 
 def _mesh_error(kernel: Kernel, direct: DirectField, state: State, args: Args) -> Array:

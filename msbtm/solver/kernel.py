@@ -26,7 +26,7 @@ from msbtm.solver.layout import Layout
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import LossTerms, ScoreParameters
 from msbtm.solver.score.training import Fit, Score
-from msbtm.solver.state import Motion, Particles, Paths, State
+from msbtm.solver.state import Motion, Noise, Particles, Paths, State
 from msbtm.solver.stepping.clock import Clock, Step
 from msbtm.solver.stepping.schemes import Rates, Scheme, Stages
 
@@ -61,7 +61,8 @@ class Kernel:
         fit = self.score.apply_trained(self.score.init(theta, shape), x)
         paths = Paths({}, x[:0], zero, jnp.zeros(2, x.dtype))  # Of the SDE. A run adds some, to check the flow against.
         averages, clock = self.flow.averages(environment), Clock.at_start(x.dtype)
-        return State(Particles(x, log_density, motion), fit, averages, numbers, key, clock, paths)
+        noise = Noise._make([zero] * len(Noise._fields))
+        return State(Particles(x, log_density, motion), fit, averages, numbers, key, clock, noise, paths)
 
     def step(self, state: State, step: Step, scheme: Scheme) -> tuple[State, Stages, Array]:
         """The state after one step, the rates at its stages, and whether the score's solve broke down."""
@@ -110,4 +111,4 @@ class Kernel:
         # A GPU waits at each turn of a loop, so the last two stages, which are usually all, are written out.
         carry = stage(training, lax.fori_loop(0, training, lambda number, now: stage(number, now, False), carry), True)
         is_euler = len(scheme.rows) == 1
-        return carry if is_euler else stage(training + 1, carry, False)
+        return self.layout.choose(not is_euler and scheme.stages > 1, lambda: stage(training + 1, carry, False), carry)

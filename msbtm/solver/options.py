@@ -22,6 +22,10 @@ class Time(Section):
     steady: bool | Annotated[float, Field(gt=0, le=1)] = False
 
 
+class FlowOptions(Section):
+    noise: Annotated[float, Field(ge=0, le=1)] | Auto = "auto"
+
+
 class Network(Section):
     width: Annotated[int, Field(ge=1, le=1024)] | Auto = "auto"
     clusters: Annotated[int, Field(ge=0, le=256)] | Auto = "auto"
@@ -76,6 +80,7 @@ class Options(Section):
     sampling: Literal["sobol", "independent"] = "sobol"
     baselines: list[Literal["sde", "noise_free"]] = []
     time: Time = Time()
+    flow: FlowOptions = FlowOptions()
     network: Network = Network()
     training: Training = Training()
     interaction: Interaction = Interaction()
@@ -88,6 +93,7 @@ RECIPES: dict[str, dict[str, object]] = {
         "sampling": "independent",
         "time.step": 5e-4,
         "time.integrator": "euler",
+        "flow.noise": 0.0,
         "network.width": 32,
         "network.clusters": 0,
         "network.depth": 2,

@@ -20,7 +20,7 @@ from msbtm.solver.options import Options
 SMALL_CLOUD = 16_384  # Up to this many particles the least effort is enough.
 LEAST_WIDTH, MOST_WIDTH = 64, 512  # A stage costs the square of the width.
 PARTICLES_PER_UNIT = 16  # With fewer, the solve fits noise.
-FEW_DIMENSIONS = 6  # Beyond this, directions that the particles suggest are mostly noise.
+CLUSTERS = 16
 
 
 def stays_gaussian(equation: Equation, traits: Traits) -> bool:
@@ -28,8 +28,8 @@ def stays_gaussian(equation: Equation, traits: Traits) -> bool:
     return isinstance(equation.start, Gaussian) and not equation.periods.any() and traits.affine
 
 
-def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) -> Options:
-    """The options with a number for each "auto". `width` is that to which the network has grown, if it has."""
+def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int, int] | None = None) -> Options:
+    """The options with a number for each "auto". `kept` are the width and clusters of a network that exists already."""
     particles, dim, gaussian = options.particles, equation.dim, stays_gaussian(equation, traits)
     effort = 1.0 if gaussian else max(particles / SMALL_CLOUD, 1)
     # A linear drift makes no new structure, and among identical bodies the pairs' features hold most of it.
@@ -37,9 +37,13 @@ def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) 
     # With collisions no drift suggests the score, and the sum over pairs costs more than the network anyway.
     units = max(LEAST_WIDTH + 14 * shaping, 192 if equation.collisions else 0)
     first_width = _allowed(units * effort**0.125, particles)
+    width, clusters = kept or (
+        first_width,
+        0 if gaussian or not _is_adaptable(options) else _clusters(equation, particles),
+    )
     network = {
-        "width": width or first_width,
-        "clusters": 0 if gaussian or not _is_adaptable(options) else _clusters(equation, particles),
+        "width": width,
+        "clusters": clusters,
         # Steeper units resolve finer detail, which only more particles can tell from noise.
         "weight_cap": round(8 * min(effort**0.2 * max(width / first_width, 1), 4.0), 1),
     }
@@ -60,14 +64,12 @@ def sized(options: Options, equation: Equation, traits: Traits, width: int = 0) 
 
 
 def _clusters(equation: Equation, particles: int) -> int:
-    start, dim = uncut(equation.start), equation.dim
-    peaked = not isinstance(start, Gaussian) and not (isinstance(start, Uniform) and equation.bounds)
-    # On a line, or in the plane from a single peak, tanh units are enough for a small cloud.
-    fewest = 1024 if dim > 2 or (dim == 2 and peaked) else 2 * SMALL_CLOUD
-    # In many dimensions a division of one peak finds only the sample's flaws, and the flow would act on them.
-    if particles < fewest or not (peaked or dim <= FEW_DIMENSIONS):
+    """Only a start may hold peaks so far apart that tanh units imitate them badly, and on a line even those do."""
+    start = uncut(equation.start)
+    if equation.dim == 1 or isinstance(start, Gaussian | Uniform):
         return 0
-    return min(max(16, 2 * len(start.components) if isinstance(start, Mixture) else 0), 64)
+    wanted = max(CLUSTERS, 2 * len(start.components) if isinstance(start, Mixture) else 0)
+    return min(wanted, LEAST_WIDTH, particles // LEAST_WIDTH)
 
 
 def _is_adaptable(options: Options) -> bool:
@@ -84,39 +86,6 @@ def check_paths(particles: int, sums_pairs: bool) -> int:
     return min(max(particles // 4, 4096), 65_536) // (2 if sums_pairs else 1)
 
 
-# ── The network's growth ──
-
-TRIAL_UNITS = 128  # A review tests the score against so many new ones.
-TRIAL_STEEPNESS = (0.15, 0.6)  # As shares of the weights' cap, so that they probe what training could still reach
-UNCAPPED = 16.0  # Stands in for that cap where there is none
-LEAST_NOVELTY = 1e-3  # A trial unit that the network imitates to this share has only rounding to show.
-GROWTH_EVIDENCE = 5e5  # Growing means compiling again, which only so large an excess of `growth_evidence` repays.
-
-
-def widest(options: Options, equation: Equation, traits: Traits) -> int:
-    """The width to which the network may grow: two doublings, or none if half as much again is not allowed."""
-    first = int(sized(options, equation, traits).network.width)
-    grows = options.network.width == "auto" and options.network.depth == 1 and _is_adaptable(options)
-    most = _allowed(4 * first, options.particles)
-    return most if grows and most >= 1.5 * first else first
-
-
-def next_review(steps: int) -> int:
-    """A step, so that neither the frames nor a restart change when the network grows. Early ones come sooner."""
-    return steps + min(max(steps // 4, 8), 64)
-
-
-def growth_evidence(residual: float, since: int, now: int, particles: int, has_grown: bool) -> float:
-    """What a review adds: the excess of Stein's residual over twice its sampling noise, times the work that it spoils.
-
-    A second doubling costs more, so it needs twice the residual, once training has removed the first steps' misfit.
-    One stray particle can spoil a review of a small cloud, so each counts only so far.
-    """
-    tolerated, steps = (4, now - max(since, 128)) if has_grown else (2, now - since)
-    excess = float(np.nan_to_num(residual**2 - tolerated**2)) / (2 * tolerated)
-    return min(excess * max(steps, 0), 64) * particles
-
-
 # ── The score's features ──
 
 WINDOW_WIDTH = 0.5  # At a wall. A narrower window leaves too few particles to fit the score in it.
@@ -128,6 +97,7 @@ CLUSTER_SHARPNESS, CLUSTER_ROUNDS = 8, 20  # Of the first division, which only h
 STEEPNESS = (1.5, 3.0)  # Of new units: enough to bend within the cloud, and smooth enough to overlap
 BIAS_REACH = 1.3  # The first units bend this much further out than the particles lie, to cover the tails.
 CANDIDATES_PER_UNIT = 4  # More gain little in how distinct the kept ones are.
+LEAST_NOVELTY = 1e-3  # A candidate that the others imitate to this share adds only rounding.
 PLACING_POINTS, PLACING_PARTNERS = 4096, 8  # Directions need only a rough picture of the cloud and its mean field.
 JACOBIAN_VALUES, JACOBIAN_POINTS = 2**21, (64, 1024)  # These bound the cost of the drift's singular vectors.
 CHORD_JITTER = 0.1  # Gives a direction to the line between two particles that coincide
@@ -138,11 +108,7 @@ LEAST_RIDGE = 2e-5  # Finer detail than this allows is mostly noise, and shorten
 
 def unit_sources(dim: int) -> list[str]:
     """Where the units' directions come from, in turn: the drift, an axis, or the chord between two particles."""
-    if dim <= 2:
-        return ["chord"]
-    if dim <= FEW_DIMENSIONS:
-        return ["drift", "chord", "axis", "chord"]
-    return ["drift", "drift", "axis", "drift", "drift", "chord", "drift", "drift"]
+    return ["chord"] if dim <= 2 else ["drift", "drift", "axis", "drift", "drift", "chord", "drift", "drift"]
 
 
 # ── The output layer's solve ──
@@ -241,6 +207,32 @@ SCAN_ROUNDINGS = 4  # A change within so many is no change.
 PARTNER_DISTANCES = (0.02, 2.0)  # A kernel may act at any range.
 TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from the second, so they overshoot little.
 
+# ── Noise in the flow ──
+
+TRIAL_LINES = 48  # A review tests the score along so many, each with one unit of every steepness.
+TRIAL_STEEPNESS = (1.5, 4, 10)  # Smooth units show structure that a flow stirs up, and steep ones a kink.
+KICK_VARIANCE = 1e-3  # Times the squared steepness. Projection removes a kick's first order only, and leaves this.
+CHANCE_EVIDENCE = 0.25  # What reviews may add up to by chance, where the cloud is as even as independent samples
+SHARE_DECAY = 0.02  # A review under noise cannot see what the flow would do alone, so the share falls only slowly.
+
+
+def projection_ridge(units: int, particles: int) -> float:
+    """It leaves a lone particle a share of its noise that is well above rounding."""
+    return units / particles / 32
+
+
+def next_review(steps: int) -> int:
+    """A step, so that neither the frames nor a restart change the share. Early ones come sooner."""
+    return steps + min(max(steps // 4, 8), 32)
+
+
+def reviewed(evidence: Any, share: float, residual: np.ndarray, missed: np.ndarray) -> tuple[np.ndarray, float]:
+    """The evidence against the score at each steepness, and the share of noise, after a review found these squares."""
+    excess = np.nan_to_num(residual / (missed + KICK_VARIANCE * np.square(TRIAL_STEEPNESS)) - 1)
+    evidence = np.clip(evidence + excess / 2, 0, 1 + 2 * CHANCE_EVIDENCE)
+    return evidence, float(np.clip(max(evidence.max() - CHANCE_EVIDENCE, share - SHARE_DECAY), 0, 1))
+
+
 # ── SDE paths ──
 
 MOST_SUBSTEPS = 250  # For each squared stage of the flow's step. It bounds the work on paths that blow up.
@@ -285,12 +277,12 @@ DOUBTFUL_RATIO = 1.5  # The error, over that of as many exact samples, from whic
 LOST_PATHS = 1e-3  # With more of its paths non-finite, the check is biased.
 MISSED_TOLERANCES = 10  # The step's control allows about 1, at the one point where it looks.
 COARSE_TIME = 1e-4  # Of the run's length. Times so far apart lose pulses that a run from t = 0 would resolve.
+CRAWL_SECONDS, CRAWL_STEPS = 20, 10_000  # The pace is judged over so long. An ordinary run needs fewer steps.
 FALLEN_STEP = 1e-3  # Of the longest. Ordinary transients shorten it less.
 COARSE_STEP = 0.1  # A fixed step's error, from which the paths are visibly off
 AT_THE_EDGE = 0.01  # The distance at which particles count as having reached it
 BLURRED_ROUNDINGS = 1e3  # A spread of fewer has too few digits for a score.
 SOFTENED_SHARE = 0.02  # Of all pairs. The mean field's bias may be as large.
-OVERFIT = 0.25  # The share of the score's loss that held-out particles do not confirm
 STEADY_FRAMES, STEADY_QUANTILES, STEADY_PROJECTIONS = 4, 32, 8  # With fewer frames, a cycle could pass for rest.
 
 # ── The mean field ──
@@ -335,7 +327,7 @@ APART_DRIFT, APART_KERNEL, APART_ARGS, APART_ARRAY = 16, 8, 256, 64
 PAIR_SOURCES = 8  # The fewest in a tile. On a CPU, additions written out fuse and reductions do not.
 CPU_TILE, GPU_TILE, GPU_PAIRS = 2**18, 2**26, 2**28  # Values: a CPU's cache, and what is safe on a GPU unfused or fused
 VECTOR_BITS, VECTOR_ROWS = 512, 16  # LLVM leaves the widest vectors unused by default.
-KEPT_PROGRAMS = 8  # Enough for a run, its growth and its replay
+KEPT_PROGRAMS = 8  # Enough for a run, its steps with noise and its replay
 
 
 def block(values_a_particle: int, largest_array: int, platform: str) -> int:

@@ -49,7 +49,7 @@ class Program:
         self.observe = compiled(self._observe, inputs=(STATE, REPLICATED), outputs=REPLICATED)
         self.sample = compiled(self._sample, inputs=(STATE,), outputs=REPLICATED)
         self.first_paths = compiled(self._first_paths, inputs=(SHARDED,), outputs=SHARDED)
-        self.residuals = compiled(self._residuals, inputs=(STATE, REPLICATED), outputs=REPLICATED, use=Use.SOME)
+        self.misfit = compiled(self.stepper.misfit, inputs=(STATE,), outputs=REPLICATED, use=Use.SOME)
         self.drive = compiled(self._drive, inputs=(STATE, REPLICATED), outputs=REPLICATED, use=Use.SOME)
         self.diffuse = compiled(
             self.stepper.diffuse, inputs=(STATE, REPLICATED, REPLICATED), outputs=(STATE, REPLICATED), use=Use.SOME
@@ -90,7 +90,7 @@ class Program:
         self, x: Array, theta: ScoreParameters, shape: CloudShape, key: Array, numbers: Array, start: Function | None
     ) -> State:
         log_density = self.layout.map(jax.vmap(start), x) if start else self.layout.unknown(x.dtype)
-        state = self.kernel.init(x, log_density, theta, shape, numbers, key)
+        state = self.stepper.init(x, log_density, theta, shape, numbers, key)
         baselines: dict[Any, Array] = dict.fromkeys(self.assembly.options.baselines, x)
         return state._replace(paths=state.paths._replace(baselines=baselines, check=self._first_paths(x)))
 
@@ -125,9 +125,6 @@ class Program:
             self.flow.network.geometry.in_space(state.fit.shape)[1],
         )
         return drive.sampled(self.flow.equation, args, spread, x, times)
-
-    def _residuals(self, state: State, layer: dict[str, Array]) -> Array:
-        return diagnostics.residuals(self.kernel, state, layer)
 
     def _evaluate(self, x: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Each particle's value of a function of blocks that is also a tree of arrays, and the entropy."""

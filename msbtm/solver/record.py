@@ -43,15 +43,6 @@ class Record(NamedTuple):
     def named(self) -> dict[str, Any]:
         return {name_on_disk(path): leaf for path, leaf in jax.tree.leaves_with_path(self)}
 
-    def shapes(self, widest: int) -> list[tuple[str, list[int]]]:
-        """Of the named arrays, once a network of one layer has grown to that width."""
-        more = widest - len(self.theta.hidden["layer_0"]["bias"])
-        axes = {"model.hidden.layer_0.kernel": 1, "model.hidden.layer_0.bias": 0, "model.readout.units": 0}
-        return [
-            (name, [size + more * (axis == axes.get(name)) for axis, size in enumerate(array.shape)])
-            for name, array in self.named().items()
-        ]
-
     @classmethod
     def of(cls, named: dict[str, Any]) -> "Record":
         theta, nothing = unflatten_dict(named, sep=".")["model"], np.zeros(0, named["spread"].dtype)

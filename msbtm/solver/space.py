@@ -4,7 +4,7 @@ The rest of the solver asks a space three things: to `embed` a point for the net
 `window` that stops the flow at its bounds. Open space embeds and moves plainly, and has a window of 1.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +15,28 @@ from msbtm.model.bounds import Bounds
 from msbtm.model.warp import Warp
 from msbtm.solver import policy
 
+Edges = tuple[tuple[int, float], ...]  # The coordinate and the place of each
+
+
+class Kick(NamedTuple):
+    """The noise of one step of the SDE, with a row for each path."""
+
+    move: Array
+    variance: Array
+    excursion: Array | None  # Sets how far the path strays between its two ends. It is None without bounds.
+
 
 class Space:
-    def __init__(self, periods: np.ndarray, bounds: Bounds | None = None, warp: Warp | None = None) -> None:
-        """`periods` has 0 for a coordinate without one."""
+    def __init__(
+        self, periods: np.ndarray, bounds: Bounds | None = None, warp: Warp | None = None, fading: Edges = ()
+    ) -> None:
+        """`periods` has 0 for a coordinate without one. Towards the `fading` edges the diffusion falls to 0."""
         self.dim, self.periods, self.warp = len(periods), periods, warp or Warp()
         self.bounds = bounds or Bounds.of((-np.inf, np.inf), self.dim)
+        self._fading = [
+            np.array([(axis, end) in fading for axis, end in enumerate(ends.tolist())])
+            for ends in (self.bounds.low, self.bounds.high)
+        ]
         self._circles = np.flatnonzero(periods)
         self._radii = periods[self._circles] / (2 * np.pi)
         self.owner = np.concatenate([np.arange(self.dim), self._circles])  # The coordinate behind each input
@@ -44,17 +60,29 @@ class Space:
         """Along the flow, which slows down before a bound and never crosses it."""
         return self.bounds.short_of_edges(wrap(x + displacement, self.periods), x)
 
-    def reflect(self, x: Array, displacement: Array, excursion: Array | None) -> Array:
-        """Along an SDE path. A wall pushes it back by as much as it would have gone beyond: Lépingle's scheme.
+    def between(self, start: Array, end: Array) -> Array:
+        """The displacement, by the shorter way round any circle."""
+        return wrap(end - start, self.periods)
 
-        `excursion` sets how far the path strays between its two ends. It is None without bounds.
-        """
-        if excursion is not None:
-            low, high = (end.astype(x.dtype) for end in (self.bounds.low, self.bounds.high))
-            reach = jnp.sqrt(displacement**2 + excursion)
-            lowest, highest = x + (displacement - reach) / 2, x + (displacement + reach) / 2
-            displacement += jnp.maximum(low - lowest, 0) - jnp.maximum(highest - high, 0)
-        return self.bounds.inside(wrap(x + displacement, self.periods))
+    def reflect(self, x: Array, drifting: Array, kick: Kick) -> Array:
+        """Along an SDE path. A wall pushes it back by as much as it would have gone beyond: Lépingle's scheme."""
+        if kick.excursion is None:
+            return wrap(x + drifting + kick.move, self.periods)
+        low, high = (end.astype(x.dtype) for end in (self.bounds.low, self.bounds.high))
+        displacement = drifting + kick.move
+        reach = jnp.sqrt(displacement**2 + kick.excursion)
+        lowest, highest = x + (displacement - reach) / 2, x + (displacement + reach) / 2
+        new = x + displacement + jnp.maximum(low - lowest, 0) - jnp.maximum(highest - high, 0)
+        for side, ends, fades in zip((1, -1), (low, high), self._fading, strict=True):
+            if fades.any():
+                # Where the noise fades, an edge pushes nothing. A lognormal gap keeps the move's mean and variance.
+                end = np.where(fades, ends, 0)
+                gap = jnp.maximum(side * (x + drifting - end), jnp.finfo(x.dtype).tiny ** 0.25)
+                spread = jnp.log1p(kick.variance / gap**2)
+                rise = side * kick.move * jnp.sqrt(spread / (kick.variance + jnp.finfo(x.dtype).tiny))
+                nearer = fades & (side * (x - low) <= side * (high - x))
+                new = jnp.where(nearer, end + side * gap * jnp.exp(rise - spread / 2), new)
+        return self.bounds.inside(wrap(new, self.periods))
 
     def window(self, spread: Array, x: Array) -> tuple[Array, Array]:
         """For each coordinate a factor that falls from 1 to 0 at its bounds, and a move that leaves them behind.

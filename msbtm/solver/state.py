@@ -31,6 +31,18 @@ class Paths(NamedTuple):
     missed: Array  # The largest displacement that the check has seen a step pass over, and its time
 
 
+class Noise(NamedTuple):
+    """The part that the SDE has in moving the particles."""
+
+    share: Array  # ε: of the time, and so of the diffusion
+    owed: Array  # The time that the SDE's steps have fallen short of that share
+    # As in `Clock`, for the SDE's steps
+    proposal: Array
+    longest: Array
+    recent: Array
+    stiffness: Array
+
+
 class State(NamedTuple):
     particles: Particles
     fit: Fit  # The score, and the state of its training
@@ -38,4 +50,5 @@ class State(NamedTuple):
     numbers: Array  # The equation's. They are here so that one compiled step serves all their values.
     key: Array
     clock: Clock
+    noise: Noise
     paths: Paths

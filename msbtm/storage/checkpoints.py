@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from msbtm.solver.record import name_on_disk
-from msbtm.solver.state import State
+from msbtm.solver.state import Noise, State
 from msbtm.storage.files import (
     FORMAT_VERSION,
     PARTIAL,
@@ -27,7 +27,7 @@ from msbtm.storage.progress import Progress
 
 _KEPT = 2
 # Version 1 summed the units as they were, and had no check and no stabilised step. Version 2's check did not look
-# for pulses. The numbers come from the model.
+# for pulses. Neither had noise. The numbers come from the model.
 _ZERO_IF_MISSING = (
     "fit-folds-trend",
     "cloud-paths",
@@ -37,11 +37,12 @@ _ZERO_IF_MISSING = (
     "clock-deformation",
     "clock-surplus",
     "numbers",
+    *(f"noise-{name}" for name in Noise._fields),
 )
 
 
 class Checkpoints:
-    """A folder for each, named by its step. Only `save` and `restore` are for every process to call."""
+    """A folder for each, named by its step. Only `save`, `network_size` and `restore` are for every process to call."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -82,11 +83,19 @@ class Checkpoints:
     def progress(self, step: int) -> Progress:
         return Progress.of(read_json(self.path / f"{step}/progress.json"))
 
+    def network_size(self, step: int) -> tuple[int, int]:
+        """Its width and its clusters."""
+        saved, names = self._shapes(step), ("fit-model-hidden-layer_0-bias", "fit-shape-cluster_bias")
+        width, clusters = (saved[name].shape[0] if name in saved else 0 for name in names)
+        return width, clusters
+
+    def _shapes(self, step: int) -> Any:
+        with _checkpointer() as checkpointer:
+            return checkpointer.metadata(self.path / f"{step}/state").item_metadata
+
     def restore(self, step: int, target: State) -> State:
         """`target` has the wanted shapes and shardings. Only the rows of padding depend on the device count."""
-        ocp, wanted = load_orbax(), _named(target)
-        with _checkpointer() as checkpointer:
-            saved = checkpointer.metadata(self.path / f"{step}/state").item_metadata
+        ocp, wanted, saved = load_orbax(), _named(target), self._shapes(step)
         wanted = {name: leaf for name, leaf in wanted.items() if name in saved or name not in _ZERO_IF_MISSING}
         arguments = {
             name: ocp.ArrayRestoreArgs(sharding=leaf.sharding, global_shape=leaf.shape, dtype=leaf.dtype, strict=False)

@@ -24,6 +24,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "check_gap": (("time",), "distance from the SDE in the worst observable, in its standard deviations"),
     "check_ratio": (("time",), "the part of that beyond sampling noise, over the error of as many exact samples"),
     "check_resolution": (("time",), "smallest shift that the check would see, in standard deviations"),
+    "noise": (("time",), "share of the diffusion that noise carries; 0 for a deterministic flow"),
     "loss": (("time",), "score-matching loss"),
     "held_out_loss": (("time",), "loss on one half of the particles of a fit to the other"),
     "overfit": (("time",), "held-out loss of the better half less the loss, relative to the loss"),

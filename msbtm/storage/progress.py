@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-_FORMER_NAMES = {"strain": "growth_evidence", "surplus": "quadrature_gap"}  # In format version 2
-
 
 class StepEnd(NamedTuple):
     """A time at which a step must end. Steps show the terms no time between `before` and `after`."""
@@ -69,9 +67,9 @@ class Progress:
     cells: int
     frames: int = 0
     records: int = 0  # Rows of score history
-    width: int = 0  # To which the network has grown, if it has
-    last_review: int = 0  # The step at which that was last considered
-    growth_evidence: float = 0.0
+    last_review: int = 0  # The step at which the score was last judged
+    evidence: list[float] = field(default_factory=list)  # Against it, which sets the share of noise
+    noisy: bool = False  # Whether that share has ever been above 0
     passed: StepEnd | None = None  # The last stop or frame, from which the clock counts
     stops: list[StepEnd] = field(default_factory=list)  # Those still to come before the next frame
     # For each diffusing coordinate, the share of the cloud's variance that noise has still to add to part ties
@@ -89,9 +87,9 @@ class Progress:
 
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
-        for old, new in _FORMER_NAMES.items():
-            for table in (saved, saved.get("density", {})):
-                table |= {new: table.pop(old)} if old in table else {}
+        saved = {name: saved[name] for name in saved if name not in ("width", "strain")}  # Version 2's network grew.
+        if "surplus" in saved.get("density", {}):
+            saved["density"]["quadrature_gap"] = saved["density"].pop("surplus")
         # Version 1 made no audits, so its log-density may have drifted by any amount.
         density = DensityRecord(**saved.get("density", {"time": saved["frame_time"], "exposure": 1e30}))
         check, rest = CheckRecord(**saved.get("check", {})), RestRecord(**saved.get("rest", {}))

@@ -30,7 +30,7 @@ def test_the_check_changes_no_particle():
 def test_a_narrow_network_is_caught_from_the_time_that_it_errs():
     case = Mixture(2)
     with pytest.warns(msbtm.AccuracyWarning) as raised:
-        frames = case.solve(8192, devices=1, settings={"network.width": 3, "network.clusters": 0})
+        frames = case.solve(8192, devices=1, settings={"network.width": 3, "network.clusters": 0, "flow.noise": 0})
     doubted = frames.time[frames.check_ratio > 1.5]
     assert case.error_ratio(frames) > 3 and frames.check in [str(each.message) for each in raised]
     assert f"in doubt from t = {float(doubted[0]):g}." in frames.check and frames.check in frames.warnings
@@ -45,7 +45,9 @@ def test_an_observable_of_the_users_sees_what_the_others_miss():
         observables={"ripple": lambda x: jnp.cos(40 * x[0])},
     )
     with pytest.warns(msbtm.AccuracyWarning):
-        frames = solve(problem, end=0.5, every=0.25, settings={"network.width": 1, "network.drift_feature": False})
+        frames = solve(
+            problem, end=0.5, every=0.25, settings={"network.width": 1, "network.drift_feature": False, "flow.noise": 0}
+        )
     assert "in doubt from t = 0.5" in frames.check and frames.check_ratio[:2].max() == 0
 
 
@@ -87,21 +89,25 @@ def test_a_shift_of_the_stated_size_is_mostly_seen_and_measured():
     assert (found > 0).mean() > 0.8 and np.median(found) == pytest.approx(shift, rel=0.25)
 
 
+def test_a_small_mass_beyond_a_barrier_is_seen():
+    ours, theirs = np.random.default_rng(0).normal(-1, 0.12, size=(2, 20, 4096))
+    theirs[:, :60] += 2  # Half of one of the histogram's bins
+    assert min(each.certain * 64 / each.sampling for each in distances(ours, theirs)) > 1.5
+
+
 @pytest.mark.parametrize(
-    ("changes", "settings", "warnings", "overfit", "remedy"),
+    ("settings", "warnings", "remedy"),
     [
-        ({}, {}, {"pulse": ""}, 0, "`breaks`"),
-        ({"drift": lambda t, x: -jnp.sign(x)}, {}, {}, 0, "tanh"),
-        ({}, {"time__step": 0.5}, {"fixed_step": ""}, 0, "time.step"),
-        ({}, {"recipe": "paper"}, {}, 0, "recipe"),
-        ({}, {"time__tolerance": 0.1}, {}, 0, "time.tolerance"),
-        ({}, {"training__ridge": 1.0}, {}, 0, "training.ridge"),
-        ({}, {}, {}, 1, "Use more"),
-        ({}, {"network__width": 3}, {}, 0, "Remove network.width"),
-        ({}, {}, {}, 0, "Set network.width above 64"),
+        ({}, {"pulse": ""}, "`breaks`"),
+        ({"time__step": 0.5}, {"fixed_step": ""}, "time.step"),
+        ({"recipe": "paper"}, {}, "recipe"),
+        ({"time__tolerance": 0.1}, {}, "Remove time.tolerance"),
+        ({"training__ridge": 1.0}, {}, "training.ridge"),
+        ({"network__width": 3}, {}, "Remove network.width"),
+        ({}, {}, "flow.noise = 1"),
+        ({"flow__noise": 1.0, "network__width": 3}, {}, "Lower time.tolerance"),
     ],
 )
-def test_a_doubt_names_the_remedy_for_its_own_cause(changes, settings, warnings, overfit, remedy):
-    assembly = assembly_of(dataclasses.replace(msbtm.builtin("double_well"), **changes), **settings)
-    advice = for_disagreement(assembly, warnings, {"overfit": overfit})
+def test_a_doubt_names_the_remedy_for_its_own_cause(settings, warnings, remedy):
+    advice = for_disagreement(assembly_of(msbtm.builtin("double_well"), **settings), warnings)
     assert remedy in advice and ("network.width" in advice) == ("network.width" in remedy)

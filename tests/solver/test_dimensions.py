@@ -1,4 +1,4 @@
-"""Accuracy beyond the plane, and a network that follows the run."""
+"""Accuracy beyond the plane, and effort that follows the run's size."""
 
 import dataclasses
 
@@ -7,19 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import msbtm
 from msbtm.solver.terms.drift import Drift
 from validation.cases import SIMULATED, Wells, soft_spheres
-from validation.commands import assert_identical, sets, stored, summary_of
-from validation.commands import msbtm as command
-from validation.parts import assembly_of, simulation_of
-
-WASHBOARD = """
-import jax.numpy as jnp, msbtm
-def build():
-    return msbtm.Problem(drift=lambda t, x: 3 * jnp.sin(7 * x) + 2 * jnp.stack([-x[1], x[0]]), diffusion=[0.1, 0.2],
-                         initial=msbtm.Gaussian([0, 0], 1))
-"""
+from validation.parts import assembly_of
 
 
 @pytest.mark.long
@@ -54,36 +44,8 @@ def test_effort_follows_the_size_unless_it_is_set():
     def chosen(dim, particles, **settings):
         assembly = assembly_of(Wells(dim).problem(), particles=particles, **settings)
         sized = assembly.sized
-        return np.array([assembly.width, assembly.widest, sized.training.batch, 1 / sized.time.tolerance])
+        return np.array([assembly.width, sized.training.batch, 1 / sized.time.tolerance])
 
     assert (chosen(2, 2**20) > chosen(2, 2**11)).all() and chosen(16, 2**14)[0] > chosen(2, 2**14)[0]
     given = chosen(16, 2**20, network__width=24, training__batch=100, time__tolerance=0.01)
-    assert given.tolist() == [24, 24, 100, 100]
-
-
-@pytest.mark.long
-def test_the_host_wakes_one_step_after_the_network_grows():
-    model = {}
-    exec(WASHBOARD, model)
-    assembly = assembly_of(model["build"](), particles=3000, time__end=1.2, check__paths=0)
-    simulation = simulation_of(assembly, every=1.2)
-    while simulation.assembly.width == assembly.width and not simulation.finished:
-        before = simulation.steps
-        simulation.cycle(64)
-    assert simulation.assembly.width > assembly.width and simulation.steps - before <= 1
-
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
-def test_a_network_that_grows_resumes_to_the_same_bits_and_gives_its_old_scores(tmp_path):
-    (tmp_path / "model.py").write_text(WASHBOARD)
-    run = ["run", f"{tmp_path}/model.py:build", "--devices=1", *sets(particles=3000, output__every=0.1, check__paths=0)]
-    assert "the network grows" in command(*run, "--out", tmp_path / "a", *sets(time__end=1.2))
-    frames = stored(tmp_path / "a")
-    assert frames.width[0] == 64 and frames.width[-3] == summary_of(tmp_path / "a")["chosen"]["width"] > 64
-    for end in (0.1, 1.0, 1.2):
-        command(*run, "--out", tmp_path / "b", *sets(time__end=end))
-    assert_identical(tmp_path / "b", tmp_path / "a")
-    for frame in (frames.isel(time=1), frames.isel(time=-1)):
-        found = msbtm.density(tmp_path / "a", float(frame.time), frame.position)
-        assert abs(found.score.values - frame.score.values)[found.trusted].mean() < 1e-3 * abs(frame.score).mean()
+    assert given.tolist() == [24, 100, 100]

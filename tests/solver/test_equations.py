@@ -95,9 +95,11 @@ def test_a_uniform_start_on_a_ring_with_a_separable_kernel_relaxes_to_the_boltzm
     assert abs(last.position).max() <= 0.5 and abs(last.log_density.values - exact).mean() < 0.03
 
 
-def test_a_jump_that_the_score_cannot_balance_is_reported():
+def test_a_jump_that_a_deterministic_flow_cannot_balance_is_reported():
     with pytest.warns(msbtm.AccuracyWarning) as raised:
-        Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.5, (-6, 6), 0.2).solve(devices=1)
+        Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.5, (-6, 6), 0.2).solve(
+            devices=1, settings={"flow.noise": 0}
+        )
     assert any("drift jumps" in str(each.message) for each in raised)
 
 

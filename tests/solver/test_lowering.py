@@ -41,6 +41,16 @@ def test_a_step_seldom_waits(name, particles):
     assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (10, 3, 3)
 
 
+def test_noise_adds_sums_over_the_features_and_no_wait():
+    small, large = (
+        assembly_of(msbtm.builtin("swimmer"), particles=count, network__width=64, flow__noise=0.5)
+        for count in (16_384, 10**7)
+    )
+    assert collectives_for_gpus(small, 8) == collectives_for_gpus(large, 8)
+    counts = counts_for_gpus(small, 8)
+    assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (15, 4, 3)
+
+
 def test_a_direct_sum_takes_few_wide_tiles():
     assembly = assembly_of(msbtm.builtin("swarm"), particles=10**6, interaction__method="direct")
     assert 100 < counts_for_gpus(assembly, 8)["longest loop"] <= 500

@@ -110,7 +110,7 @@ def _shared_sums(
     # The many units and the few other rows stay apart, because joining them costs as much as the product.
     small, mixed, slopes = narrow @ narrow.T, (units @ narrow.T).T, jnp.pad(slopes * scale, ((1, 0), (0, 0)))
     return (
-        jnp.block([[small[:affine, :affine], mixed[:affine]], [mixed[:affine].T, _gram(units)]]),
+        jnp.block([[small[:affine, :affine], mixed[:affine]], [mixed[:affine].T, gram_of(units)]]),
         slopes.at[affine:].add(-linear_part.T @ slopes[:affine]),
         jnp.concatenate([small[:affine, affine:], mixed[affine:].T]),
         jnp.diagonal(small[affine:, affine:].reshape(2 * value.shape[:2]), axis1=1, axis2=3).ravel(),
@@ -141,16 +141,16 @@ def _sums_by_component(
         features = jnp.vstack([jnp.ones_like(window), z.T, less_linear_part(units.T, linear_part, z.T)])
         slopes = jnp.concatenate([jnp.zeros(1, x.dtype), z_slopes, unit_slopes - z_slopes @ linear_part[1:]])
         windowed, value = features * window, value * window
-        return _gram(windowed), features @ linear + slopes, windowed @ value, value @ value
+        return gram_of(windowed), features @ linear + slopes, windowed @ value, value @ value
 
     gram, slopes, cross, square = jax.vmap(component)(window.T, linear.T, directions, (value * scale).T, linear_part)
     return gram, (slopes * scale[:, None])[..., None], cross[..., None], square[:, None], vector_slopes[:, None]
 
 
-def _gram(rows: Array) -> Array:
+def gram_of(rows: Array) -> Array:
     """Of many rows, the quarter above the diagonal is not worth computing again."""
     if len(rows) < policy.HALVED_GRAM:
         return rows @ rows.T
     upper, lower = jnp.split(rows, [len(rows) // (2 * policy.VECTOR_ROWS) * policy.VECTOR_ROWS])
     corner = lower @ upper.T
-    return jnp.block([[_gram(upper), corner.T], [corner, _gram(lower)]])
+    return jnp.block([[gram_of(upper), corner.T], [corner, gram_of(lower)]])

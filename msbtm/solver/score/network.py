@@ -142,6 +142,15 @@ class ScoreNetwork:
             units = jnp.hstack([self.geometry.shares(theta.shape, z.T).T, units])
         return z[:, : self.linear_terms], units
 
+    def feature_rows(self, theta: ScoreParameters, x: Array) -> Array:
+        """A constant, the inputs and the units, with a row each."""
+        if self.options.depth > 1:
+            z, units = self.geometry.whiten(theta.shape, x).T, self.features(theta, x)[1].T
+            return jnp.vstack([jnp.ones_like(z[:1]), z, units])
+        z, units, _ = self._first_layer(theta, x)
+        shares = [self.geometry.shares(theta.shape, z)] if self.geometry.clusters else []
+        return jnp.vstack([jnp.ones_like(z[:1]), z, *shares, units])
+
     def score(self, theta: ScoreParameters, x: Array) -> Array:
         """The score without the parts of b/D and of the pairs."""
         return self._read(theta, *self.features(theta, x))

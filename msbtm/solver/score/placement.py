@@ -42,22 +42,20 @@ class Placer:
         self._z = (space.embed(self._x.astype(float)) - shape.centre) @ self._whitening
         self._random = np.random.default_rng(seed)
 
-    def extended(self, layer: Layer, width: int, equation: Equation, t: float, steepness: tuple[float, float]) -> Layer:
-        """The layer with more units, each the candidate that the others imitate worst."""
-        kept = len(layer["bias"])
-        wanted = sources(width, equation.dim)[kept:]
+    def layer(self, width: int, equation: Equation, t: float) -> Layer:
+        """Each unit is the candidate that those before it imitate worst."""
+        wanted = sources(width, equation.dim)
         offered = np.tile(wanted, policy.CANDIDATES_PER_UNIT)
-        directions = self.directions(offered)
+        directions = self._directions(offered)
         if (offered == "drift").any() and (suggested := _drift_directions(equation, t, self._x)).size:
             suggested /= self._space.warp.slopes(np.median(self._x, axis=0))
             drawn = suggested[self._random.integers(len(suggested), size=np.sum(offered == "drift"))]
             directions[:, offered == "drift"] = self._of_covectors(drawn)
-        new = self.along(directions, steepness)
-        both = {name: np.concatenate([layer[name], new[name]], axis=-1) for name in layer}
-        chosen = _most_distinct(self._overlaps(both), kept, offered, wanted)
-        return {name: part[..., chosen].astype(layer[name].dtype) for name, part in both.items()}
+        candidates = self._along(directions)
+        chosen = _most_distinct(self._overlaps(candidates), offered, wanted)
+        return {name: part[..., chosen].astype(self._x.dtype) for name, part in candidates.items()}
 
-    def directions(self, kinds: np.ndarray) -> np.ndarray:
+    def _directions(self, kinds: np.ndarray) -> np.ndarray:
         """As columns. A chord stands in for the drift's."""
         one, other = self._z[self._random.integers(len(self._z), size=(2, len(kinds)))]
         directions = (one - other + policy.CHORD_JITTER * self._random.normal(size=one.shape)).T
@@ -65,22 +63,13 @@ class Placer:
         directions[:, kinds == "axis"] = self._of_covectors(axes)
         return directions
 
-    def along(self, directions: np.ndarray, steepness: tuple[float, float]) -> Layer:
+    def _along(self, directions: np.ndarray) -> Layer:
         """Units that bend near particles, a little further out than those lie."""
         count = directions.shape[1]
         directions = directions / np.linalg.norm(directions, axis=0)
         bends = np.sum(self._z[self._random.integers(len(self._z), size=count)].T * directions, axis=0)
-        slopes = self._random.uniform(*steepness, count)
+        slopes = self._random.uniform(*policy.STEEPNESS, count)
         return {"kernel": directions * slopes, "bias": -slopes * (bends + 0.5 * self._random.normal(size=count))}
-
-    def novelty(self, trial: Layer, layer: Layer) -> np.ndarray:
-        """The share of each trial unit's variance that the layer and the linear terms miss."""
-        z = self._z[: max(policy.PLACING_POINTS // 4, 4 * len(layer["bias"]))]
-        units, tried = _units(self._activation, layer, z), _units("tanh", trial, z)
-        features = np.column_stack([np.ones(len(z)), z, units])
-        gram = features.T @ features + policy.LEAST_RIDGE * len(z) * np.eye(features.shape[1])
-        misses = tried - features @ np.linalg.solve(gram, features.T @ tried)
-        return np.mean(misses**2, axis=0) / (tried.var(axis=0) + policy.LEAST_NOVELTY)
 
     def _of_covectors(self, covectors: np.ndarray) -> np.ndarray:
         """A periodic coordinate's part goes to a random direction in the plane of its circle."""
@@ -107,15 +96,13 @@ def _units(activation: str, layer: Layer, z: np.ndarray) -> np.ndarray:
     return np.array(activate((z @ layer["kernel"] + layer["bias"]).astype(np.float32)))
 
 
-def _most_distinct(overlaps: np.ndarray, kept: int, offered: np.ndarray, wanted: np.ndarray) -> list[int]:
+def _most_distinct(overlaps: np.ndarray, offered: np.ndarray, wanted: np.ndarray) -> list[int]:
     """Cholesky's method, with the pivot chosen among the candidates of the wanted source."""
     sizes = np.sqrt(overlaps.diagonal() + 1e-12)
-    overlaps, offered = overlaps / np.outer(sizes, sizes), np.append([""] * kept, offered).astype(str)
-    left, rows, chosen = np.ones(len(sizes)), np.zeros((kept + len(wanted), len(sizes))), []
+    overlaps, offered = overlaps / np.outer(sizes, sizes), offered.copy()
+    left, rows, chosen = np.ones(len(sizes)), np.zeros((len(wanted), len(sizes))), []
     for number in range(len(rows)):
-        pivot = (
-            number if number < kept else int(np.argmax(np.where(offered == wanted[number - kept], left * sizes, -1)))
-        )
+        pivot = int(np.argmax(np.where(offered == wanted[number], left * sizes, -1)))
         rows[number] = (overlaps[pivot] - rows[:number, pivot] @ rows[:number]) / np.sqrt(
             left[pivot] + policy.LEAST_NOVELTY
         )

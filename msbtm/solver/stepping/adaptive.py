@@ -11,28 +11,30 @@ from msbtm.solver.check import SdeCheck
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import column_sums, keep
 from msbtm.solver.options import Time
+from msbtm.solver.score import trust
 from msbtm.solver.state import State
-from msbtm.solver.stepping import clock, drive
+from msbtm.solver.stepping import clock, drive, noise
 from msbtm.solver.stepping.clock import Interval, Step
 from msbtm.solver.stepping.control import Controller
-from msbtm.solver.stepping.error import step_error
-from msbtm.solver.stepping.schemes import schemes
+from msbtm.solver.stepping.error import StepError, step_error
+from msbtm.solver.stepping.schemes import Scheme, schemes
 from msbtm.solver.stepping.sde import Sde
 
-_TRAINING, _BASELINES, _CHECK, _TIES = range(4)  # Independent streams of random numbers
+_TRAINING, _BASELINES, _CHECK, _TIES, _NOISE, _REVIEW = range(6)  # Independent streams of random numbers
 
 
 class Stepper:
-    def __init__(self, kernel: Kernel, options: Time, check: SdeCheck | None) -> None:
-        self.kernel, self.flow, self.layout, self.options, self.check = (
-            kernel,
-            kernel.flow,
-            kernel.layout,
-            options,
-            check,
-        )
+    def __init__(self, kernel: Kernel, options: Time, share: float | None, check: SdeCheck | None) -> None:
+        """`share` is that of noise at the start. If it is None, every step is the flow's."""
+        self.kernel, self.flow, self.layout = kernel, kernel.flow, kernel.layout
+        self.options, self.share, self.check = options, share, check
         self.controller = Controller(options, schemes(options.integrator, options.step == "auto"))
         self._sde = Sde(kernel.flow, kernel.layout)
+
+    def init(self, *arguments: Any) -> State:
+        """As `Kernel.init`."""
+        state = self.kernel.init(*arguments)
+        return state._replace(noise=state.noise._replace(share=state.noise.share + (self.share or 0)))
 
     def advance(self, state: State, interval: Interval, budget: Any) -> State:
         """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""
@@ -46,23 +48,61 @@ class Stepper:
         )[0]
 
     def attempt(self, state: State, interval: Interval) -> State:
-        """If the step is rejected, only the clock changes."""
-        controller, flow, tolerance = self.controller, self.flow, float(self.options.tolerance)
-        ticks, size = controller.plan(state.clock, interval)
-        scheme, step = controller.scheme(state.clock, size), self._step(state, interval, size)
-        new, stages, unsolved = self.kernel.step(state, step, scheme)
-        # No derivative passes through a choice.
-        judged = lax.stop_gradient((state.particles.motion, new, stages, size))
-        error = step_error(self.kernel, scheme, tolerance, controller.stabilised, *judged)
+        """One step, of the flow or of the SDE. If it is rejected, only the clock changes."""
+        controller, flow = self.controller, self.flow
+        noisy: Any = self.share is not None and noise.is_due(state) & (interval.tick > 0)
+        now, waiting = noise.exchanged(noisy, state.clock, state.noise)
+        ticks, size = controller.plan(now, interval)
+        scheme, step = controller.scheme(now, size), self._step(state, interval, size)
+        new, midway, error, unsolved = self._tried(state, step, scheme, noisy)
         if flow.equation.timed:
-            hidden = lax.stop_gradient(drive.hidden_from_step(flow, state, step)) / tolerance
+            hidden = lax.stop_gradient(drive.hidden_from_step(flow, state, step)) / float(self.options.tolerance)
             error = error._replace(size=jnp.maximum(error.size, hidden))
         fault = jnp.where(error.finite, clock.RUNNING, jnp.where(unsolved, clock.UNSOLVED, clock.NOT_FINITE))
-        new_clock, accepted = controller.after(state.clock, ticks, size, error, fault)
-        midway = flow.space.move(state.particles.position, size / 2 * stages.increment.velocity)
+        now, accepted = controller.after(now, ticks, size, error, fault)
+        now, waiting = noise.exchanged(noisy, now, waiting)
+        waiting = waiting._replace(owed=waiting.owed + lax.stop_gradient(accepted * size * (waiting.share - noisy)))
         state = self._with_paths_advanced(state, step._replace(size=accepted * size), scheme.stages, midway)
         particles, fit, averages = self.layout.choose(accepted, lambda: new[:3], state[:3])
-        return state._replace(particles=particles, fit=fit, averages=averages, clock=new_clock)
+        return state._replace(particles=particles, fit=fit, averages=averages, clock=now, noise=waiting)
+
+    def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, Array, StepError, Array]:
+        """The state after a step, the positions half way, its error, and whether the score's solve broke down.
+
+        The SDE moves the particles by itself. One stage of a step of no length then finds the flow where they stand.
+        """
+        kernel, choose, before = self.kernel, self.layout.choose, state.particles
+        tolerance, drawing = float(self.options.tolerance), _drawing(step, state, _NOISE)
+        x, midway, of_noise = choose(
+            noisy,
+            lambda: noise.kicked(kernel, self._sde, state, drawing, tolerance),
+            (before.position, before.position, jnp.zeros_like(step.size)),
+        )
+        size = jnp.where(noisy, 0, step.size)
+        new, stages, unsolved = kernel.step(
+            state._replace(particles=before._replace(position=x)),
+            step._replace(start=step.start + (step.size - size), size=size),
+            scheme._replace(stages=jnp.where(noisy, 1, scheme.stages)),
+        )
+        # No derivative passes through a choice.
+        judged = lax.stop_gradient((before.motion, new, stages, size))
+        error = step_error(kernel, scheme, tolerance, self.controller.stabilised, *judged)
+        log_density, gap = choose(
+            noisy,
+            lambda: noise.carried(kernel, before, new.particles, step.size),
+            (new.particles.log_density, error.quadrature_gap),
+        )
+        return (
+            new._replace(particles=new.particles._replace(log_density=log_density)),
+            jnp.where(noisy, midway, self.flow.space.move(x, size / 2 * stages.increment.velocity)),
+            error._replace(size=error.size + lax.stop_gradient(of_noise), quadrature_gap=gap),
+            unsolved,
+        )
+
+    def misfit(self, state: State) -> Array:
+        """As `trust.misfit`, on test functions that follow from the step's number."""
+        key = jax.random.fold_in(_stream(state, _REVIEW), state.clock.steps)
+        return trust.misfit(self.kernel.score, state.fit, state.particles.position, state.particles.motion.score, key)
 
     def diffuse(self, state: State, interval: Interval, ticks: Array) -> tuple[State, Array]:
         """A step of the SDE in place of the flow, which parts particles that coincide and loses their log-density.

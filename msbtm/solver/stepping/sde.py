@@ -1,6 +1,6 @@
 """Paths of the matching SDE, dx = (b + ∇·D) dt + √(2D) dW, in substeps that cover one step of the flow."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,11 @@ from msbtm.solver.flow import Environment, Flow
 from msbtm.solver.layout import Layout, column_sums, keep, normal_draws
 from msbtm.solver.matrices import semidefinite_root
 from msbtm.solver.options import Time
+from msbtm.solver.space import Kick
 from msbtm.solver.state import State
 from msbtm.solver.stepping.clock import Step
 
 OTHER_STREAM = 2**31  # Folded into a key, it is no particle's index and no substep's number.
-
-
-class Kick(NamedTuple):
-    move: Array
-    excursion: Array | None  # For `Space.reflect`
 
 
 class Sde:
@@ -35,12 +31,11 @@ class Sde:
 
         def substep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, remaining, turn = carry
-            cloud = flow.cloud(layout, x, state.fit.shape)
-            environment = flow.environment(flow.args(step.time_after(step.size - remaining), state.numbers), cloud)
+            environment = self._own_field(state, x, step.time_after(step.size - remaining))
             drift, diffusion = layout.map(lambda x: self._coefficients(environment, environment, x, noisy), x)
             wanted: Any = options.baseline_step
             if wanted == "auto":
-                rate = self._relaxation_rate(drift, diffusion, cloud.spread)
+                rate = self._relaxation_rate(drift, diffusion, self._spread(state))
                 wanted = jnp.clip(jnp.nan_to_num(policy.SHARE_OF_RELAXATION / rate, nan=jnp.inf), shortest, longest)
             length, remaining = _next_of(remaining, wanted, policy.EULER_STRETCH)
 
@@ -48,7 +43,7 @@ class Sde:
                 if not noisy:
                     return flow.space.move(x, length * drift)
                 kick = self._kick(diffusion, length, jax.random.fold_in(step.key, turn), indices)
-                return flow.space.reflect(x, length * drift + kick.move, kick.excursion)
+                return flow.space.reflect(x, length * drift, kick)
 
             return layout.map(moved, x, drift, diffusion, layout.indices()), remaining, turn + 1
 
@@ -75,24 +70,19 @@ class Sde:
             before, midway, after = (environment.at(step.time_after(delay + share * length)) for share in (0, 0.5, 1))
             first, diffusion = self._coefficients(before, midway, x)
             kick = self._kick(diffusion, length, key, indices)
-            move = length * first + kick.move
-            last, later_diffusion = self._coefficients(after, midway, flow.space.reflect(x, move, kick.excursion))
-            parts = (last - first) / spread, move / spread, later_diffusion - diffusion, diffusion
-            squares = jnp.stack([jnp.sum(part.reshape(len(x), -1) ** 2, axis=1) for part in parts], axis=1)
-            move = length / 2 * (first + last) + kick.move
-            return flow.space.reflect(x, move, kick.excursion), jnp.nan_to_num(squares, posinf=0)
+            later = self._coefficients(after, midway, flow.space.reflect(x, length * first, kick))
+            return self._corrected(x, first, later, kick, length, spread)
 
         def once(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, wanted, _, remaining, turn = carry
             delay, key = step.size - remaining, jax.random.fold_in(step.key, turn)
             length, remaining = _next_of(remaining, jnp.maximum(wanted, shortest), policy.SUBSTEP_STRETCH)
             x, squares = layout.map(lambda x, indices: moved(x, indices, delay, length, key), x, layout.indices())
-            stiffness = jnp.minimum(squares[:, 0] / (squares[:, 1] + 1e-12) * length**2, policy.MOST_STIFFNESS)
-            own = column_sums(jnp.column_stack([squares, stiffness ** (policy.STIFFNESS_POWER // 2)]))
+            own = column_sums(squares)
             sums, total = jnp.split(layout.over_devices(lax.psum, jnp.append(own, also)), [len(own)])
             return (
                 x,
-                jnp.minimum(self._longest(sums, length), 2 * jnp.maximum(wanted, length)),
+                jnp.minimum(self._longest(sums, length, layout.total**-0.5), 2 * jnp.maximum(wanted, length)),
                 total,
                 remaining,
                 turn + 1,
@@ -102,27 +92,72 @@ class Sde:
         first = x, substep, jnp.zeros_like(also), step.size, jnp.zeros((), jnp.int32)
         return layout.repeat(lambda carry: carry[3] > 0, once, first)[:3]
 
+    def own_field_heun(self, state: State, draws: Array, step: Step, tolerance: float) -> tuple[Array, Array, Array]:
+        """One such step for the particles themselves, with these standard normal draws.
+
+        Returns the positions at its end and half way, and its error as a multiple of the tolerance.
+        """
+        flow, layout, x, length = self._flow, self._layout, state.particles.position, step.size
+
+        def predicted(x: Array, draws: Array, indices: Array) -> Any:
+            first, diffusion = self._coefficients(before, before.at(step.time_after(length / 2)), x)
+            kick = self._kick(diffusion, length, step.key, indices, draws)
+            half = Kick(kick.move / 2**0.5, *jax.tree.map(lambda part: part / 2, kick[1:]))
+            return (
+                first,
+                kick,
+                flow.space.reflect(x, length * first, kick),
+                flow.space.reflect(x, length / 2 * first, half),
+            )
+
+        def corrected(x: Array, first: Array, kick: Kick, guess: Array) -> tuple[Array, Array]:
+            later = self._coefficients(after, after.at(step.time_after(length / 2)), guess)
+            return self._corrected(x, first, later, kick, length, self._spread(state))
+
+        before = self._own_field(state, x, step.time_after(0))
+        first, kick, guess, midway = layout.map(predicted, x, draws, layout.indices())
+        after = self._own_field(state, guess, step.time_after(length))
+        x, squares = layout.map(corrected, x, first, kick, guess)
+        sums = layout.over_devices(lax.psum, column_sums(squares))
+        return x, midway, (length / self._longest(sums, length, 2 * tolerance)) ** 2
+
+    def _own_field(self, state: State, x: Array, t: Array) -> Environment:
+        flow = self._flow
+        return flow.environment(flow.args(t, state.numbers), flow.cloud(self._layout, x, state.fit.shape))
+
+    def _spread(self, state: State) -> Array:
+        return self._flow.network.geometry.in_space(state.fit.shape)[1]
+
+    def _corrected(self, x: Array, first: Array, later: Any, kick: Kick, length: Array, spread: Array) -> Any:
+        """Heun's step, and the squares that `_longest` sums. `later` are the coefficients at the end of Euler's."""
+        diffusion = self._flow.diffusion
+        change = 2 * length * diffusion.in_all_coordinates(diffusion.diagonal(later[1])) - kick.variance
+        typical = jnp.sqrt((length * first) ** 2 + kick.variance)  # A short move by chance is no sign of stiffness.
+        parts = (later[0] - first) / spread, typical / spread, change / spread**2, kick.variance / spread**2
+        squares = [jnp.nan_to_num(jnp.sum(part.reshape(len(x), -1) ** 2, axis=1), posinf=0) for part in parts]
+        stiffness = jnp.minimum(squares[0] / (squares[1] + 1e-12) * length**2, policy.MOST_STIFFNESS)
+        new = self._flow.space.reflect(x, length / 2 * (first + later[0]), kick)
+        return new, jnp.column_stack([*squares, stiffness ** (policy.STIFFNESS_POWER // 2)])
+
     def _coefficients(self, of_drift: Environment, of_noise: Environment, x: Array, noisy: bool = True) -> Any:
         added, diffusion = self._flow.sde_noise(of_noise, x)
         return self._flow.sde_drift(of_drift, x) + noisy * added, noisy * diffusion
 
-    def _kick(self, diffusion: Array, length: Array, key: Array, indices: Array) -> Kick:
+    def _kick(self, diffusion: Array, length: Array, key: Array, indices: Array, draws: Array | None = None) -> Kick:
         flow, count = self._flow, diffusion.shape[1]
-        draws, variances = (
-            normal_draws(key, indices, count, length.dtype),
-            2 * length * flow.diffusion.diagonal(diffusion),
-        )
+        draws = normal_draws(key, indices, count, length.dtype) if draws is None else draws
+        variances = 2 * length * flow.diffusion.diagonal(diffusion)
         if flow.equation.full_diffusion:
             uniform = not flow.equation.varying_diffusion and len(flow.score_terms) == 1
             root = semidefinite_root(diffusion[:1] if uniform else diffusion)
             move = jnp.sqrt(2 * length) * jnp.sum(root * draws[:, None, :], axis=-1)
         else:
             move = jnp.sqrt(variances) * draws
-        if not flow.space.bounds:
-            return Kick(flow.diffusion.in_all_coordinates(move), None)
-        # The sum of two squared normals is twice an exponential.
-        squares = normal_draws(jax.random.fold_in(key, OTHER_STREAM), indices, 2 * count, length.dtype) ** 2
-        return Kick(*map(flow.diffusion.in_all_coordinates, (move, variances * (squares[:, ::2] + squares[:, 1::2]))))
+        excursion = None
+        if flow.space.bounds:  # The sum of two squared normals is twice an exponential.
+            squares = normal_draws(jax.random.fold_in(key, OTHER_STREAM), indices, 2 * count, length.dtype) ** 2
+            excursion = variances * (squares[:, ::2] + squares[:, 1::2])
+        return jax.tree.map(flow.diffusion.in_all_coordinates, Kick(move, variances, excursion))
 
     def _relaxation_rate(self, drift: Array, diffusion: Array, spread: Array) -> Array:
         """How fast the cloud changes, from the drift and the diffusion in its standard deviations."""
@@ -136,13 +171,12 @@ class Sde:
             jnp.sqrt(jnp.abs(square - mean**2).max()) + spreading.max(), fastest / policy.STIFFEST_PARTICLE
         )
 
-    def _longest(self, sums: Array, length: Array) -> Array:
+    def _longest(self, sums: Array, length: Array, noise: float) -> Array:
         """From the summed squares of the changes of drift, position and diffusion, of the diffusion, and the stiffness.
 
-        A substep's bias is under half of (rate × length)ᵒʳᵈᵉʳ, and must stay below the paths' own noise.
+        A substep's bias is under half of (rate × length)ᵒʳᵈᵉʳ, and must stay below the sampling `noise`.
         """
         drift, move, change, diffusion, stiffest = sums + jnp.finfo(length.dtype).tiny
-        noise = self._layout.total**-0.5
         limits = [jnp.sqrt(noise * move / drift), length / stiffest ** (1 / policy.STIFFNESS_POWER)]
         limits.append(noise * length * diffusion / change)
         if self._flow.space.bounds:

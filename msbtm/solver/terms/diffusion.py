@@ -62,7 +62,7 @@ class Diffusion(Term):
 
     def windowed(self, args: Args, summary: Array, x: Array, drift: Array, slopes: Array) -> WindowedDrift:
         """From b and the diagonal of its Jacobian."""
-        own, own_slopes = self._of_diffusing(drift), self._of_diffusing(slopes)
+        own, own_slopes = self.of_diffusing(drift), self.of_diffusing(slopes)
 
         def equilibrium(mobility: Array, mobility_slopes: Array) -> tuple[Array, Array]:
             """b/m, and its slopes."""
@@ -86,7 +86,7 @@ class Diffusion(Term):
         """D⁻¹(b − v), from the network's output and this term's velocity."""
         if drift.withheld is None:
             return output
-        flux, diffusion = drift.withheld - self._of_diffusing(own_velocity), self.coefficients(args, x)[0]
+        flux, diffusion = drift.withheld - self.of_diffusing(own_velocity), self.coefficients(args, x)[0]
         return solved(diffusion, flux) if diffusion.ndim == 3 else jnp.where(diffusion > 0, flux / diffusion, 0)
 
     def coefficients(self, args: Args, x: Array) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ class Diffusion(Term):
         equation, at = self._equation, functools.partial(self._equation.diffusion, args)
         if not equation.varying_diffusion:
             return jnp.broadcast_to(constant := at(x[0]), (len(x), *constant.shape)), jnp.zeros_like(
-                self._of_diffusing(x)
+                self.of_diffusing(x)
             )
         if equation.full_diffusion:
             return jax.vmap(at)(x), jnp.einsum("nklk->nl", jax.vmap(jax.jacfwd(at))(x))
@@ -107,7 +107,7 @@ class Diffusion(Term):
         axes = np.eye(self._space.dim, dtype=diffusing.dtype)[self._equation.diffusing]
         return diffusing if len(axes) == self._space.dim else diffusing @ axes
 
-    def _of_diffusing(self, array: Array) -> Array:
+    def of_diffusing(self, array: Array) -> Array:
         axes = self._equation.diffusing
         return array if len(axes) == self._space.dim else jnp.stack([array[:, axis] for axis in axes], axis=1)
 

@@ -1,0 +1,59 @@
+"""The share of the diffusion that noise carries: which steps are the SDE's, and what such a step does.
+
+The flow and the SDE move the same density, so a run may take turns between them with no error of splitting. With a
+share ε of the time given to the SDE, the particles follow
+
+    dx = [b − (1 − ε) Ds + ε ∇·D] dt + √(2εD) dW.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from msbtm.solver.kernel import Kernel
+from msbtm.solver.layout import normal_draws, row_sums
+from msbtm.solver.score.projection import projected
+from msbtm.solver.state import Noise, Particles, State
+from msbtm.solver.stepping.clock import Clock, Step
+from msbtm.solver.stepping.sde import Sde
+
+
+def is_due(state: State) -> Array:
+    """Whether a step of the SDE would bring its part of the time nearer to the share."""
+    noise = state.noise
+    return (noise.share >= 1) | ((noise.share > 0) & (noise.owed + (noise.share - 0.5) * noise.proposal > 0))
+
+
+def exchanged(noisy: Array, clock: Clock, noise: Noise) -> tuple[Clock, Noise]:
+    """Each kind of step has its own length. So the controller gets the SDE's memory for the flow's, and back again."""
+    noise = noise._replace(proposal=jnp.where(noise.proposal > 0, noise.proposal, noisy * clock.proposal))
+    own = {name: (getattr(clock, name), getattr(noise, name)) for name in Noise._fields if name in Clock._fields}
+    return (
+        clock._replace(**{name: jnp.where(noisy, *pair[::-1]) for name, pair in own.items()}),
+        noise._replace(**{name: jnp.where(noisy, *pair) for name, pair in own.items()}),
+    )
+
+
+def kicked(kernel: Kernel, sde: Sde, state: State, step: Step, tolerance: float) -> tuple[Array, Array, Array]:
+    """The positions after a step of the SDE and half way through it, and its error as a multiple of the tolerance."""
+    layout, x = kernel.layout, state.particles.position
+    count = len(kernel.flow.equation.diffusing)
+    draws = layout.map(lambda indices: normal_draws(step.key, indices, count, x.dtype), layout.indices())
+    draws = projected(kernel.flow.network, layout, state.fit.theta, x, draws)
+    return sde.own_field_heun(state, draws, step, tolerance)
+
+
+def carried(kernel: Kernel, before: Particles, after: Particles, size: Array) -> tuple[Array, Array]:
+    """The log-density after a step of the SDE: d log ρ = −∇·v dt + s ∘ (dx − v dt), by the trapezoid rule.
+
+    Also returns the rate at which the last term adds to the entropy.
+    """
+    flow, layout = kernel.flow, kernel.layout
+
+    def off_the_flow(before: Particles, after: Particles) -> Array:
+        along = size / 2 * (before.motion.velocity + after.motion.velocity)
+        off = flow.diffusion.of_diffusing(flow.space.between(before.position, after.position) - along)
+        return row_sums((before.motion.score + after.motion.score) * off) / 2
+
+    rise = layout.map(off_the_flow, before, after)
+    log_density = before.log_density + rise - size / 2 * (before.motion.divergence + after.motion.divergence)
+    return log_density, -layout.mean(lambda real, rise: rise.sum(), rise) / size

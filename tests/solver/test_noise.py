@@ -1,0 +1,163 @@
+"""Noise in the flow: its law, the share that a run gives it, and every term and space under it."""
+
+import dataclasses
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msbtm
+from msbtm.model.bounds import Bounds
+from msbtm.solver import policy
+from msbtm.solver.layout import Layout
+from msbtm.solver.score.projection import projected
+from msbtm.solver.space import Kick, Space
+from validation import edges
+from validation.commands import assert_close, assert_identical, outcome, sets, stored, team
+from validation.commands import msbtm as command
+from validation.equations import CASES, Case
+from validation.parts import assembly_of
+from validation.targets import solve
+
+FRICTION = Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.3, (-8, 8), 2)
+HALF = {"flow.noise": 0.5}
+MODEL = """
+import jax.numpy as jnp, msbtm
+def build():
+    return msbtm.Problem(drift=lambda t, x: -jnp.sign(x), diffusion=0.5, initial=msbtm.Gaussian([0.5], 0.09))
+"""
+
+
+@pytest.mark.parametrize(("particles", "dim"), [(24, 1), (600, 2)])
+def test_each_particle_keeps_a_variance_of_1_and_the_features_means_get_next_to_none(particles, dim):
+    x = np.random.default_rng(dim).normal(size=(particles, dim)).astype("f")
+    x[0] = 6  # A lone particle, which the features could hold still
+    problem = msbtm.Problem(diffusion=1, initial=msbtm.Gaussian([0] * dim, 1))
+    layout, assembly = Layout.of(particles, 1, 256), assembly_of(problem)
+    network = assembly.score(assembly.space, layout).network
+    theta = network.initial(0, network.geometry.rough(x), True)
+    # The map is linear, so the identity's columns give its matrix.
+    matrix = np.asarray(jax.jit(lambda x: projected(network, layout, theta, x, jnp.eye(particles)))(x))
+    np.testing.assert_allclose(np.sum(matrix**2, axis=1), 1, atol=5e-3)
+    observable = np.sin(x[:, 0])
+    assert np.linalg.norm(observable @ matrix) < 3 / particles**0.5 * np.linalg.norm(observable)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_edge_where_the_noise_fades_keeps_a_moves_mean_and_variance(side):
+    space = Space(np.zeros(1), Bounds.of(sorted([0, side * 50]), 1), fading=((0, 0.0),))
+    draws = jax.scipy.special.ndtri((jnp.arange(10**5) + 0.5) / 10**5)[:, None]
+    kick = Kick(0.1 * draws, jnp.full_like(draws, 0.01), jnp.full_like(draws, 0.02))
+    new = side * space.reflect(jnp.full_like(draws, side * 0.06), side * 0.02, kick)
+    assert new.min() > 0 and (new.mean(), new.var()) == pytest.approx((0.08, 0.01), rel=0.02)
+
+
+def test_the_share_ignores_chance_follows_a_lasting_excess_and_falls_slowly():
+    def shares(ratios):
+        evidence, found, missed = 0, [0.0], np.full(3, 100.0)
+        for ratio in ratios:
+            evidence, share = policy.reviewed(evidence, found[-1], missed * [0.5, ratio, 0.5], missed)
+            found.append(share)
+        return np.array(found[1:])
+
+    assert not shares([0.5, 1.3] * 20).any()
+    assert (np.diff(shares([1.3] * 8)) > 0).all() and shares([1.3] * 9)[-1] == 1
+    assert shares([10] + [0] * 10)[-1] == pytest.approx(0.8) and shares([10] + [0] * 60)[-1] == 0
+
+
+@pytest.mark.newest
+@pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
+def test_noise_takes_over_at_a_kink_and_the_run_resumes_to_the_same_bits(tmp_path, optimised):
+    frames = FRICTION.solve(devices=1, out=tmp_path / "whole")
+    assert frames.noise[0] == 0 and frames.noise[-1] > 0.2 and "agrees" in frames.check
+    assert FRICTION.error_ratio(frames) < 0.8
+    for t in FRICTION.times:
+        assert float(frames.entropy.sel(time=t)) == pytest.approx(FRICTION.grid.entropy(t), abs=0.04)
+    found = msbtm.density(frames, 2, points := np.array([-1, -0.5, 0.5, 1, 2]))
+    np.testing.assert_allclose(found.log_density, FRICTION.grid.log_density(2, points), atol=0.2)
+    for end in (0.4, 1.2, 2):
+        solve(FRICTION.problem(), end=end, every=0.4, out=tmp_path / "in parts")
+    assert_identical(tmp_path / "in parts", tmp_path / "whole")
+
+
+def test_a_gaussian_in_a_mean_field_keeps_its_density_under_noise_on_any_number_of_devices():
+    problem = msbtm.Problem(
+        drift=lambda t, x: jnp.cos(t) - x, kernel=msbtm.LinearKernel(1), diffusion=0.5, initial=msbtm.Gaussian([0], 1)
+    )
+    one, three = (solve(problem, particles=1001, end=1, every=0.5, devices=count, settings=HALF) for count in (1, 3))
+    assert abs(one.position - three.position).mean() < 1e-3 and (one.noise == 0.5).all()
+    x, mean, variance = one.position.values[..., 0], (np.cos(1) + np.sin(1) - np.exp(-1)) / 2, (1 + 3 * np.exp(-4)) / 4
+    # Noise for half the time leaves that much memory of the start. A flow would leave 1, and the SDE 0.26.
+    assert np.corrcoef(x[0], x[-1])[0, 1] == pytest.approx((np.exp(-2) / variance**0.5) ** 0.5, abs=0.08)
+    assert x[-1].mean() == pytest.approx(mean, abs=2e-3) and x[-1].var() == pytest.approx(variance, rel=0.03)
+    exact = -((x[-1] - mean) ** 2) / (2 * variance) - np.log(2 * np.pi * variance) / 2
+    assert np.abs(one.log_density[-1] - exact).mean() < 0.04
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
+@pytest.mark.parametrize("share", [0.5, 1])
+@pytest.mark.parametrize(
+    "case",
+    [edges.settling(), edges.square_root(0.3), edges.geometric(), edges.allele(), edges.StirredBox()]
+    + [CASES[name] for name in ("D(x)", "tilted ring", "repulsion", "driven")],
+    ids=["walls", "fading edge", "warp", "two edges", "box", "D(x)", "period", "mesh", "driven"],
+)
+def test_every_space_and_mean_field_beats_sampling_under_noise(case, share):
+    frames = case.solve(2048, devices=1, settings={"flow.noise": share})
+    assert case.error_ratio(frames) < 1
+    if exact := case.grid.entropy(case.end) if isinstance(case, Case) else getattr(case, "entropy", None):
+        assert float(frames.entropy[-1]) == pytest.approx(exact, abs=0.04)
+
+
+@pytest.mark.long
+def test_collisions_relax_at_the_known_rate_under_noise():
+    start = msbtm.Gaussian([0.5, 0, 0], [1.8, 0.2, 1])
+    problem = dataclasses.replace(msbtm.builtin("landau", dim=3, strength=1 / 24), initial=start)
+    frames = solve(problem, particles=1024, end=2, every=1, settings=HALF)
+    np.testing.assert_allclose(frames.covariance[-1], np.eye(3) + np.diag([0.8, -0.8, 0]) * np.exp(-1), atol=0.04)
+
+
+@pytest.mark.long
+def test_a_full_diffusion_that_follows_the_clouds_statistics_under_noise():
+    def covariance(m):
+        return m[1:] - jnp.outer(m[0], m[0])
+
+    hessian = np.array([[2, 0.8], [0.8, 0.5]])
+    problem = msbtm.Problem(
+        statistics=lambda x: jnp.vstack([x, jnp.outer(x, x)]),
+        drift=lambda t, x, m: -covariance(m) @ hessian @ x,
+        diffusion=lambda t, x, m: covariance(m),
+        initial=msbtm.Gaussian([0, 0], 1),
+    )
+    found = solve(problem, end=1, every=1, settings=HALF).covariance[-1]
+    np.testing.assert_allclose(found, np.linalg.inv(hessian + (np.eye(2) - hessian) * np.exp(-2)), rtol=0.04)
+
+
+@pytest.mark.long
+def test_two_processes_take_to_noise_as_one_does(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    run = ["run", f"{tmp_path}/model.py:build", *sets(time__end=1, output__every=0.25, time__step=0.005)]
+    assert "noise carries" in command(*run, "--devices=1", "--out", tmp_path / "one")
+    for rank in team(2, *run, "--devices=2", "--out", tmp_path / "two"):
+        outcome(rank)
+    assert stored(tmp_path / "two").noise[-1] > 0
+    assert_close(tmp_path / "two", tmp_path / "one", 0.02, until=1)
+    assert json.loads(command("status", tmp_path / "two", "--json"))["check"]["state"] == "agrees"
+
+
+@pytest.mark.long
+def test_transport_takes_a_fixed_share_and_draws_its_noise_from_the_key():
+    def build(pull=1.0):
+        return msbtm.Problem(drift=lambda t, x: -pull * x, diffusion=0.5, initial=msbtm.Gaussian([0], 1))
+
+    with pytest.raises(msbtm.InputError, match="cannot choose"):
+        msbtm.transport(build, settings={"flow.noise": "auto"})
+    kernel = msbtm.transport(build, {"pull": 1.0}, settings={"flow.noise": 1})
+
+    def variance(pull):
+        return kernel.step(kernel.init(jax.random.key(0)), 1.0, {"pull": pull}).position.var()
+
+    assert jax.jvp(variance, (1.0,), (1.0,)) == pytest.approx((0.5 + np.exp(-2) / 2, -0.5 - np.exp(-2) / 2), rel=0.04)

@@ -221,6 +221,7 @@ class Generated(Judged):
         """One or two blocks of d rows, on whose means the mean field depends."""
         if self._on_torus:
             return m.concatenate([m.cos(y), m.sin(y)]) if self._field == "separable" else m.cos(y)
+        y = m.where(self.circles[:, None], 0, y)  # A pendulum's angle has no part in the mean field.
         return y if self._field == "linear" else y * y if self._field == "statistics" else 1 + m.tanh(y)
 
     def _pull(self, m, x, means):

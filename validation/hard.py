@@ -89,7 +89,7 @@ class TiltedWells(Judged):
 
     @cached_property
     def _axes(self):
-        return ortho_group.rvs(self.dim, random_state=0)
+        return ortho_group.rvs(self.dim, random_state=0) if self.dim > 1 else np.eye(1)
 
     @property
     def grid(self):

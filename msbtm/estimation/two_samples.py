@@ -38,7 +38,7 @@ def _distance(ours: np.ndarray, theirs: np.ndarray, dither: np.ndarray) -> Dista
     both = np.nan_to_num(np.concatenate([ours, theirs]), copy=False, posinf=0, neginf=0)
     both += policy.tie_width(both) * dither  # Ties, and values that differ by rounding alone, go in random order.
     ours, theirs = np.sort(both[: len(ours)]), np.sort(both[len(ours) :])
-    tail = 0.5 ** np.arange(1, np.log2(len(both) / policy.BINS**2))[::-1] / policy.BINS
+    tail = 0.5 ** np.arange(int(np.log2(len(both) / policy.BINS**2)), 0, -1) / policy.BINS  # Down to as many points
     levels = np.concatenate([tail, np.arange(1, policy.BINS) / policy.BINS, 1 - tail[::-1]])
     edges, bulk = np.sort(both)[(levels * len(both)).astype(int)], slice(len(tail), len(levels) - len(tail))
     differences = np.searchsorted(ours, edges) / len(ours) - np.searchsorted(theirs, edges) / len(theirs)

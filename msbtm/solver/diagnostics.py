@@ -14,8 +14,7 @@ from msbtm.solver.flow import Environment
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout, column_sums, keep
 from msbtm.solver.matrices import inverse_form
-from msbtm.solver.score.geometry import CloudShape
-from msbtm.solver.space import Space
+from msbtm.solver.score.trust import in_window
 from msbtm.solver.state import State
 
 
@@ -93,18 +92,6 @@ def _rates(kernel: Kernel, state: State, args: Args) -> dict[str, Array]:
     return dict(zip(("total_current", "entropy_production", "diffusion_rate"), means, strict=True))
 
 
-def _stein_weights(
-    space: Space, shape: CloudShape, x: Array, score: Array, diffusing: np.ndarray
-) -> tuple[Array, Array]:
-    """The factors of a test function and of its slopes in Stein's identity, which a window modifies."""
-    if not space.windowed:
-        return score, space.tangents(x)
-    weight, slope = jax.jvp(
-        lambda x: space.window(shape.spread, x)[0] / space.warp.slopes(x), (x,), (jnp.ones_like(x),)
-    )
-    return score * weight[:, diffusing] + slope[:, diffusing], space.tangents(x) * weight[:, space.owner]
-
-
 def _misfit(kernel: Kernel, state: State) -> Array:
     """How badly the score describes the particles, as an error of their characteristic function.
 
@@ -122,7 +109,8 @@ def _misfit(kernel: Kernel, state: State) -> Array:
 
     def sums(real: Array, x: Array, score: Array) -> tuple[Array, ...]:
         phase = geometry.whiten(shape, x) @ waves
-        score, tangents = keep(real, _stein_weights(geometry.space, shape, x, score, diffusing))
+        score, window = keep(real, in_window(kernel.flow.network, shape, x, score))
+        tangents = keep(real, geometry.space.tangents(x)) * window[:, geometry.space.owner]
         both = jnp.hstack([score, tangents]).T
         return both @ jnp.cos(phase), both @ jnp.sin(phase), column_sums(score**2), column_sums(tangents**2)
 

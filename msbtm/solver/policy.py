@@ -20,7 +20,7 @@ from msbtm.solver.options import Options
 SMALL_CLOUD = 16_384  # Up to this many particles the least effort is enough.
 LEAST_WIDTH, MOST_WIDTH = 64, 512  # A stage costs the square of the width.
 PARTICLES_PER_UNIT = 16  # With fewer, the solve fits noise.
-CLUSTERS = 16
+CLUSTERS = 16  # Enough for the peaks of most starts, and cheap beside the units
 
 
 def stays_gaussian(equation: Equation, traits: Traits) -> bool:
@@ -64,12 +64,12 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
 
 
 def _clusters(equation: Equation, particles: int) -> int:
-    """Only a start may hold peaks so far apart that tanh units imitate them badly, and on a line even those do."""
+    """They are for separate peaks in the start. On a line tanh units hold those well enough."""
     start = uncut(equation.start)
     if equation.dim == 1 or isinstance(start, Gaussian | Uniform):
         return 0
     wanted = max(CLUSTERS, 2 * len(start.components) if isinstance(start, Mixture) else 0)
-    return min(wanted, LEAST_WIDTH, particles // LEAST_WIDTH)
+    return min(wanted, 64, particles // 64)
 
 
 def _is_adaptable(options: Options) -> bool:
@@ -211,7 +211,7 @@ TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from th
 
 TRIAL_LINES = 48  # A review tests the score along so many, each with one unit of every steepness.
 TRIAL_STEEPNESS = (1.5, 4, 10)  # Smooth units show structure that a flow stirs up, and steep ones a kink.
-KICK_VARIANCE = 1e-3  # Times the squared steepness. Projection removes a kick's first order only, and leaves this.
+KICK_VARIANCE = (0.004, 0.05, 0.3)  # For each. Projection removes only a kick's first order, and leaves about this.
 CHANCE_EVIDENCE = 0.25  # What reviews may add up to by chance, where the cloud is as even as independent samples
 SHARE_DECAY = 0.02  # A review under noise cannot see what the flow would do alone, so the share falls only slowly.
 
@@ -228,7 +228,7 @@ def next_review(steps: int) -> int:
 
 def reviewed(evidence: Any, share: float, residual: np.ndarray, missed: np.ndarray) -> tuple[np.ndarray, float]:
     """The evidence against the score at each steepness, and the share of noise, after a review found these squares."""
-    excess = np.nan_to_num(residual / (missed + KICK_VARIANCE * np.square(TRIAL_STEEPNESS)) - 1)
+    excess = np.nan_to_num(residual / (missed + KICK_VARIANCE) - 1)
     evidence = np.clip(evidence + excess / 2, 0, 1 + 2 * CHANCE_EVIDENCE)
     return evidence, float(np.clip(max(evidence.max() - CHANCE_EVIDENCE, share - SHARE_DECAY), 0, 1))
 

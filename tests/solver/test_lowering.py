@@ -44,10 +44,10 @@ def test_a_step_seldom_waits(name, particles):
 def test_noise_adds_sums_over_the_features_and_no_wait():
     small, large = (
         assembly_of(msbtm.builtin("swimmer"), particles=count, network__width=64, flow__noise=0.5)
-        for count in (16_384, 10**7)
+        for count in (10**5, 10**7)
     )
     assert collectives_for_gpus(small, 8) == collectives_for_gpus(large, 8)
-    counts = counts_for_gpus(small, 8)
+    counts = counts_for_gpus(assembly_of(msbtm.builtin("swimmer"), particles=16_384, flow__noise=0.5), 8)
     assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (15, 4, 3)
 
 

@@ -67,7 +67,7 @@ def test_the_share_ignores_chance_follows_a_lasting_excess_and_falls_slowly():
     assert shares([10] + [0] * 10)[-1] == pytest.approx(0.8) and shares([10] + [0] * 60)[-1] == 0
 
 
-@pytest.mark.newest
+@pytest.mark.checked
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
 def test_noise_takes_over_at_a_kink_and_the_run_resumes_to_the_same_bits(tmp_path, optimised):
     frames = FRICTION.solve(devices=1, out=tmp_path / "whole")
@@ -97,6 +97,7 @@ def test_a_gaussian_in_a_mean_field_keeps_its_density_under_noise_on_any_number_
 
 
 @pytest.mark.long
+@pytest.mark.checked
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
 @pytest.mark.parametrize("share", [0.5, 1])
 @pytest.mark.parametrize(

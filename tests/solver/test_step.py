@@ -15,7 +15,9 @@ from validation.targets import exact_harmonic, run_in, solve
 
 
 def test_the_same_function_under_pmap_gives_the_same_result():
-    simulation = simulation_of(assembly_of(msbtm.builtin("swimmer"), particles=300), devices=8, every=0.1)
+    simulation = simulation_of(
+        assembly_of(msbtm.builtin("swimmer"), particles=300, flow__noise=0), devices=8, every=0.1
+    )
     simulation.cycle()
     state = jax.device_get(simulation.state)
     axes = jax.tree.map(lambda spec: 0 if spec == SHARDED else None, STATE)

@@ -107,6 +107,19 @@ def test_a_version_2_folder_of_solve_knows_its_equation_and_extends(tmp_path):
     assert_goes_on_as_its_release_did(old, "version_2_solve")
 
 
+def test_a_version_2_run_keeps_clusters_that_a_new_one_would_lack_and_stays_a_pure_flow(tmp_path):
+    start = library.Gaussian([0.2, 0, -0.1], 0.2)
+    problem = library.Problem(drift=lambda t, x: x - x**3, diffusion=0.2, initial=start)
+    old, sizes = copy_of("version_2_clusters", tmp_path), {"particles": 1024, "every": 0.1, "devices": 1}
+    frames = library.solve(problem, end=0.2, out=old, settings={"check.paths": 0}, **sizes)
+    assert summary_of(old)["chosen"]["clusters"] == 16 and Folder.at(old).settings().flow.noise == 0
+    assert_continues(old, "version_2_clusters", [0, 0.1, 0.2])
+    assert_goes_on_as_its_release_did(old, "version_2_clusters")
+    before = frames.sel(time=0.1)
+    found = library.density(frames, 0.1, before.position)
+    assert np.nanmean(abs(found.score.values - before.score.values)) < 1e-3 * abs(before.score).mean()
+
+
 @pytest.mark.slow
 def test_a_sweep_extends_its_finished_task_and_starts_the_other(tmp_path):
     old = copy_of("version_1_sweep", tmp_path)

@@ -14,6 +14,7 @@ from jax import Array
 
 from msbtm.solver import policy
 from msbtm.solver.layout import column_sums, keep
+from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.score.projection import regression
 from msbtm.solver.score.training import Fit, Score
@@ -21,14 +22,13 @@ from msbtm.solver.score.training import Fit, Score
 
 def misfit(score: Score, fit: Fit, x: Array, scores: Array, key: Array) -> Array:
     """The squares of those two errors, as shares of the sampling variance, for test functions of each steepness."""
-    network, layout, theta = score.network, score.layout, fit.theta._replace(shape=fit.shape)
+    network, layout, space = score.network, score.layout, score.network.space
     geometry, lines, units = network.geometry, policy.TRIAL_LINES, len(policy.TRIAL_STEEPNESS)
     directions, kernel, bias = _trial_units(score, fit, x, key)
-    # Each identity is tested along its unit's own direction.
-    along = (geometry.space.membership.T @ fit.shape.whitening @ directions)[network.diffusing].T * network.scale(
-        theta
-    ) ** 2
-    line_of = np.arange(lines * units) % lines
+    line_of, diffuses = np.arange(lines * units) % lines, np.isin(np.arange(space.dim), network.diffusing)
+    # Each identity is tested along its unit's own direction in space, as far as that diffuses.
+    along = (fit.shape.whitening @ directions).T @ space.membership.astype(x.dtype) * fit.shape.spread**2 * diffuses
+    rises = fit.shape.whitening @ kernel * along.T[space.owner][:, line_of]
 
     def trials(x: Array) -> Array:
         return jnp.tanh(geometry.whiten(fit.shape, x) @ kernel + bias)
@@ -38,23 +38,22 @@ def misfit(score: Score, fit: Fit, x: Array, scores: Array, key: Array) -> Array
     middle = jnp.tanh(bias / jnp.sqrt(1 + jnp.sum(kernel**2, axis=0)))
 
     def sums(real: Array, x: Array, scores: Array, indices: Array) -> Any:
-        factor, windows = _in_window(network, fit, x, scores)
-        tangents = (windows @ np.eye(x.shape[1], dtype=x.dtype)[network.diffusing])[:, geometry.space.owner]
-        rises = fit.shape.whitening @ kernel * (geometry.space.membership[:, network.diffusing] @ along.T)[:, line_of]
-        values = trials(x)
-        whole = (values - middle) * (factor @ along.T)[:, line_of]
-        whole += (1 - values**2) * (tangents * geometry.space.tangents(x) @ rises)
+        factor, window = in_window(network, fit.shape, x, scores)
+        values, factors = trials(x), (factor @ along.T[network.diffusing])[:, line_of]
+        whole = (values - middle) * factors + (1 - values**2) * (window[:, space.owner] * space.tangents(x) @ rises)
         # The features' slopes along every line would be costly, so each particle samples one.
-        own = jnp.asarray(indices + indices // lines) % lines
-        move = (windows * along[own]) @ np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
-        missed, slopes = jax.jvp(lambda x: trials(x) - network.feature_rows(fit.theta, x).T @ weights, (x,), (move,))
-        missed = (missed * jnp.sum(factor * along[own], axis=1, keepdims=True) + slopes) * (own[:, None] == line_of)
-        return tuple(column_sums(keep(real, part)) for part in (whole, whole**2, lines * missed**2))
+        own = (indices + indices // lines) % lines
+        missed, slopes = jax.jvp(
+            lambda x: trials(x) - network.feature_rows(fit.theta, x).T @ weights, (x,), (window * along[own],)
+        )
+        missed = (missed * factors + slopes) * (own[:, None] == line_of)
+        return tuple(column_sums(keep(real, part)) for part in (whole, whole**2, lines * missed**2, factors**2))
 
-    residual, variance, missed = layout.mean(sums, x, scores, layout.indices())
-    variance += 1e-20
-    squares = jnp.stack([layout.total * residual**2, missed]) / variance
-    return squares.reshape(2, units, lines).mean(axis=2)
+    residual, variance, missed, fisher = layout.mean(sums, x, scores, layout.indices())
+    # Lines count alike, whatever their scale. A unit that bends among a few stray particles counts for little.
+    squares = jnp.stack([layout.total * residual**2, missed, variance]) / (fisher + variance + 1e-30)
+    squares = squares.reshape(3, units, lines).sum(axis=2)
+    return squares[:2] / squares[2]
 
 
 def _trial_units(score: Score, fit: Fit, x: Array, key: Array) -> tuple[Array, Array, Array]:
@@ -73,10 +72,12 @@ def _trial_units(score: Score, fit: Fit, x: Array, key: Array) -> tuple[Array, A
     return directions, kernel, -jnp.sum(kernel * z[:, 2 * lines :], axis=0)
 
 
-def _in_window(network: ScoreNetwork, fit: Fit, x: Array, scores: Array) -> tuple[Array, Array]:
-    """The factors of a test function and of its slopes. Between bounds it is multiplied by the window."""
+def in_window(network: ScoreNetwork, shape: CloudShape, x: Array, scores: Array) -> tuple[Array, Array]:
+    """In Stein's identity, the factors of a test function and of its slopes. Between bounds it takes on the window."""
     space = network.space
+    if not space.windowed:
+        return scores, jnp.ones_like(x)
     window, slopes = jax.jvp(
-        lambda x: space.window(fit.shape.spread, x)[0] / space.warp.slopes(x), (x,), (jnp.ones_like(x),)
+        lambda x: space.window(shape.spread, x)[0] / space.warp.slopes(x), (x,), (jnp.ones_like(x),)
     )
-    return scores * window[:, network.diffusing] + slopes[:, network.diffusing], window[:, network.diffusing]
+    return scores * window[:, network.diffusing] + slopes[:, network.diffusing], window

@@ -1,7 +1,7 @@
 """What each of the solver's rules is worth: python -m hpc.rules [RULE...]
 
 Each is turned off in turn, on generated equations from the tuning set and on smooth ones whose figures the manual
-gives. A row has each equation's error ratio and steps, and their geometric means over those with every rule on.
+gives. A row has each equation's error ratio and steps, and their geometric means.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ EQUATIONS = [
     (Wells(8), 4096),
     *((generated(seed), generated(seed).particles) for seed in (2, 8, 16)),
 ]
-# A name with a dot is a setting, and any other is in the policy.
+# A name with a dot is a setting. Any other is the policy's, or else the network's.
 WITHOUT = {
     "nothing": {},
     "training": {"training.max_updates": 0},
@@ -35,10 +35,14 @@ WITHOUT = {
     "cross-validation": {"PENALTY_RANGE": (policy.FIRST_PENALTY, policy.FIRST_PENALTY)},
     "crosswise ridge": {"crosswise_share": lambda scores: 0.0},
     "candidates": {"CANDIDATES_PER_UNIT": 1},
-    "redirect": {"redirected": lambda self, hidden, old, new: hidden},
+    "fixed directions": {"redirected": lambda self, hidden, old, new: hidden},
     "b/D": {"network.drift_feature": False},
-    "clusters": {"network.clusters": 0},
-    "control": {"PROPORTIONAL_GAIN": 0.0, "UNINFORMATIVE_ERROR": 0.0, "RELAXING": 0.0, "PENALTY_RISE": 1.0},
+    "damping of the controllers": {
+        "PROPORTIONAL_GAIN": 0.0,
+        "UNINFORMATIVE_ERROR": 0.0,
+        "RELAXING": 0.0,
+        "PENALTY_RISE": 1.0,
+    },
     "worst particle": {"WORST_PARTICLE": 1e9, "POSITION_AT_REST": 1.0},
 }
 
@@ -50,7 +54,7 @@ def measure(changes, seeds):
         patches.enter_context(mock.patch.dict(compiling._built, clear=True))
         for name in changes.keys() - settings:
             patches.enter_context(
-                mock.patch.object(ScoreNetwork if name == "redirected" else policy, name, changes[name])
+                mock.patch.object(policy if hasattr(policy, name) else ScoreNetwork, name, changes[name])
             )
         for case, particles in EQUATIONS:
             runs = [case.solve(particles, seed=seed, devices=1, settings=settings) for seed in range(seeds)]

@@ -64,9 +64,9 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
 
 
 def _clusters(equation: Equation, particles: int) -> int:
-    """They are for separate peaks in the start. On a line tanh units hold those well enough."""
+    """For separate peaks in the start, and for collisions, which suggest no directions. A line needs none."""
     start = uncut(equation.start)
-    if equation.dim == 1 or isinstance(start, Gaussian | Uniform):
+    if equation.dim == 1 or (isinstance(start, Gaussian | Uniform) and not equation.collisions):
         return 0
     wanted = max(CLUSTERS, 2 * len(start.components) if isinstance(start, Mixture) else 0)
     return min(wanted, 64, particles // 64)

@@ -35,7 +35,13 @@ def table_under(header):
 
 def rows_under(header):
     return [
-        Row(name.split(":")[0].strip("`"), int(dim), int(particles.replace(",", "")), float(mean), float(worst))
+        Row(
+            name.split(":")[0].strip("`"),
+            int(dim),
+            int(particles.strip(" †").replace(",", "")),
+            float(mean),
+            float(worst),
+        )
         for name, dim, particles, mean, worst, *_ in table_under(header)
     ]
 

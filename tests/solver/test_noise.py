@@ -138,15 +138,19 @@ def test_a_full_diffusion_that_follows_the_clouds_statistics_under_noise():
 
 
 @pytest.mark.long
-def test_two_processes_take_to_noise_as_one_does(tmp_path):
+def test_two_processes_draw_the_same_noise_as_one_and_choose_a_share_together(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
-    run = ["run", f"{tmp_path}/model.py:build", *sets(time__end=1, output__every=0.25, time__step=0.005)]
-    assert "noise carries" in command(*run, "--devices=1", "--out", tmp_path / "one")
-    for rank in team(2, *run, "--devices=2", "--out", tmp_path / "two"):
-        outcome(rank)
-    assert stored(tmp_path / "two").noise[-1] > 0
-    assert_close(tmp_path / "two", tmp_path / "one", 0.02, until=1)
-    assert json.loads(command("status", tmp_path / "two", "--json"))["check"]["state"] == "agrees"
+    run = ["run", f"{tmp_path}/model.py:build", *sets(time__end=1, output__every=0.25)]
+    fixed = sets(flow__noise=1, time__step=0.01, check__paths=0)
+    command(*run, *fixed, "--devices=1", "--out", tmp_path / "one")
+    for name, settings in (("two", fixed), ("chosen", [])):
+        for rank in team(2, *run, *settings, "--devices=2", "--out", tmp_path / name):
+            outcome(rank)
+    assert_close(tmp_path / "two", tmp_path / "one", until=1)
+    # At a kink the flow amplifies rounding, so with a chosen share only the densities can be compared.
+    chosen, one = stored(tmp_path / "chosen").isel(time=-1), stored(tmp_path / "one").isel(time=-1)
+    assert chosen.noise > 0 and chosen.covariance.item() == pytest.approx(one.covariance.item(), rel=0.05)
+    assert json.loads(command("status", tmp_path / "chosen", "--json"))["check"]["state"] == "agrees"
 
 
 @pytest.mark.long

@@ -37,6 +37,7 @@ class Space:
             np.array([(axis, end) in fading for axis, end in enumerate(ends.tolist())])
             for ends in (self.bounds.low, self.bounds.high)
         ]
+        self.fades = np.any(self._fading, axis=0)
         self._circles = np.flatnonzero(periods)
         self._radii = periods[self._circles] / (2 * np.pi)
         self.owner = np.concatenate([np.arange(self.dim), self._circles])  # The coordinate behind each input

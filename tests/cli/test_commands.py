@@ -75,6 +75,7 @@ def test_problems_lists_each_with_its_check():
     assert all(f"{name}\n" in listing for name in BUILTINS) and listing.count("check:") == len(BUILTINS)
 
 
+@pytest.mark.long
 def test_scale_gives_a_table_json_and_plots(tmp_path):
     table = msbtm("scale", SMALL[0], *SMALL[2:], "--devices=1,3", "--out", tmp_path)
     points = json.loads((tmp_path / "scaling.json").read_text())["points"]

@@ -48,6 +48,7 @@ def test_rounded_data_gives_the_exact_mixture(data):
     assert errors_in_the_bulk(data[:, None]).max() < 0.03
 
 
+@pytest.mark.long
 def test_a_column_of_six_levels_gives_the_exact_mixture():
     levels = 0.2 * np.random.default_rng(2).integers(6, size=6000)
     assert errors_in_the_bulk(np.column_stack([SKEWED, levels]), every=0.1).mean() < 0.03

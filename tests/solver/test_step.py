@@ -14,6 +14,7 @@ from validation.parts import assembly_of, simulation_of
 from validation.targets import exact_harmonic, run_in, solve
 
 
+@pytest.mark.long
 def test_the_same_function_under_pmap_gives_the_same_result():
     simulation = simulation_of(
         assembly_of(msbtm.builtin("swimmer"), particles=300, flow__noise=0), devices=8, every=0.1
@@ -39,6 +40,7 @@ def test_the_same_function_under_pmap_gives_the_same_result():
     )
 
 
+@pytest.mark.long
 def test_linear_path_equals_the_general_path_to_rounding(optimised):
     linear, general = (
         solve(

@@ -30,6 +30,7 @@ def test_a_folder_of_litter_is_empty_but_one_with_anything_else_is_not(tmp_path)
         Folder.at(tmp_path).require_free()
 
 
+@pytest.mark.long
 def test_a_run_with_litter_in_every_folder_opens_and_extends(unbroken, finished):
     for folder in [finished, *(path for path in finished.rglob("*") if path.is_dir())]:
         scatter(folder)

@@ -77,7 +77,10 @@ def in_window(network: ScoreNetwork, shape: CloudShape, x: Array, scores: Array)
     space = network.space
     if not space.windowed:
         return scores, jnp.ones_like(x)
-    window, slopes = jax.jvp(
-        lambda x: space.window(shape.spread, x)[0] / space.warp.slopes(x), (x,), (jnp.ones_like(x),)
-    )
+
+    def weight(x: Array) -> Array:
+        # Where D fades, so does the harm that a misfit can do. There the window has D's shape.
+        return space.window(shape.spread, x)[0] ** np.where(space.fades, 2, 1).astype(x.dtype) / space.warp.slopes(x)
+
+    window, slopes = jax.jvp(weight, (x,), (jnp.ones_like(x),))
     return scores * window[:, network.diffusing] + slopes[:, network.diffusing], window

@@ -20,7 +20,7 @@ SERIES = {
         for name, family in {
             "mixture": Mixture,
             "wells": Wells,
-            "tilted wells": lambda dim: TiltedWells(dim, 2048),
+            "tilted wells": TiltedWells,
         }.items()
     },
 }

@@ -96,6 +96,10 @@ class Wells(Judged):
     seed: int = 0
     end = 3.0
 
+    @property
+    def grid(self):
+        return _WELL.grid
+
     @cached_property
     def _axes(self):
         return ortho_group.rvs(self.dim, random_state=self.seed) if self.dim > 1 else np.eye(1)
@@ -111,11 +115,11 @@ class Wells(Judged):
         return x @ self._axes
 
     def log_density(self, t, x):
-        return _WELL.grid.log_density(t, self.observed(x)).sum(axis=1)
+        return self.grid.log_density(t, self.observed(x)).sum(axis=1)
 
     @cached_property
     def truths(self):
-        return [_WELL.grid.cumulative(self.end)] * self.dim
+        return [self.grid.cumulative(self.end)] * self.dim
 
 
 @dataclass

@@ -1,14 +1,14 @@
 """Equations on which a deterministic flow easily does worse than sampling, or crawls."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import ncx2, ortho_group
+from scipy.stats import ncx2
 
 import msbtm
-from validation.cases import Judged, Simulated
+from validation.cases import Judged, Simulated, Wells
 from validation.equations import Case
 
 
@@ -80,16 +80,11 @@ _TILTED = Case(
 
 
 @dataclass
-class TiltedWells(Judged):
-    """The same mean-field equation along each of some randomly turned axes, seen along those."""
+class TiltedWells(Wells):
+    """The same mean-field equation along each of the turned axes."""
 
-    dim: int
-    particles: int
+    particles: int = 16_384
     end = _TILTED.end
-
-    @cached_property
-    def _axes(self):
-        return ortho_group.rvs(self.dim, random_state=0) if self.dim > 1 else np.eye(1)
 
     @property
     def grid(self):
@@ -102,16 +97,6 @@ class TiltedWells(Judged):
             diffusion=_TILTED.diffusion,
             initial=msbtm.Gaussian(_TILTED.means[0] * self._axes.sum(axis=1), _TILTED.width**2),
         )
-
-    def observed(self, x):
-        return x @ self._axes
-
-    def log_density(self, t, x):
-        return self.grid.log_density(t, self.observed(x)).sum(axis=1)
-
-    @cached_property
-    def truths(self):
-        return [self.grid.cumulative(self.end)] * self.dim
 
 
 def thomas():
@@ -177,6 +162,6 @@ HARD = {
     "ratchet": OnGrid(
         Case(lambda m, t, x: 3 + m.sin(3 * x), None, 0.2, (1,), 0.03**0.5, (-np.pi, np.pi), 0.2, periodic=True), 32_768
     ),
-    "wells 6": TiltedWells(6, 16_384),
+    "wells 6": TiltedWells(6),
     **SAMPLED,
 }

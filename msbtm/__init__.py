@@ -10,6 +10,7 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from msbtm.analysis.comparison import metrics
+    from msbtm.analysis.entropy import entropy_bounds
     from msbtm.analysis.fields import density
     from msbtm.analysis.opening import open_run, open_sweep
     from msbtm.analysis.plots import plot_density, plot_marginals, plot_particles, plot_series
@@ -38,6 +39,7 @@ __all__ = [
     "Uniform",
     "builtin",
     "density",
+    "entropy_bounds",
     "metrics",
     "open_run",
     "open_sweep",
@@ -53,6 +55,7 @@ __all__ = [
 # Loaded on first use, so that `msbtm --help` and `msbtm status` never wait for JAX.
 _MODULES = {
     "analysis.comparison": ("metrics",),
+    "analysis.entropy": ("entropy_bounds",),
     "analysis.fields": ("density",),
     "analysis.opening": ("open_run", "open_sweep"),
     "errors": ("AccuracyWarning", "InputError", "RunError"),

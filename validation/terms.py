@@ -10,6 +10,7 @@ from scipy.stats import ortho_group
 
 import msbtm
 from msbtm.analysis.fields import interpolant_of
+from msbtm.analysis.sources import source_of
 from msbtm.model import answers
 from validation import edges
 
@@ -108,7 +109,10 @@ def bkw(dim, particles, end, limit, seed):
     given = {"strength": 1 / (8 * dim), "hollow": 1.0 if dim == 2 else 2.5 * np.exp(-5.5 / 6)}
     frames = solve(msbtm.builtin("landau", dim=dim, **given), particles=particles, end=end, every=end / 10, seed=seed)
     points = np.stack(np.meshgrid(*[np.linspace(-4, 4, 80 if dim == 2 else 28)] * dim), axis=-1).reshape(-1, dim)
-    (values, trusted), exact = interpolant_of(frames, -1, None)[0](points), answers.bkw_density(points, end, **given)
+    (values, trusted), exact = (
+        interpolant_of(source_of(frames), -1)[0](points),
+        answers.bkw_density(points, end, **given),
+    )
     error = np.linalg.norm(np.exp(np.where(trusted, values, -np.inf)) - exact) / np.linalg.norm(exact)
     return {"relative L² error of the density": (error, limit), **_conservation(frames)}
 

@@ -54,7 +54,7 @@ def draw_density(axes: Any, run: Comparison, frame: int, shown: list[int]) -> st
     caption = "A histogram of the particles" + ("." if whole else ", since this is a marginal.")
     if whole:
         with contextlib.suppress(InputError):  # A cloud that has collapsed
-            between, error = interpolant_of(run.frames, frame, None)
+            between, error = interpolant_of(run.source, frame)
             log_density, trusted = between(points)
             values = np.exp(np.where(trusted & (log_density > -np.inf), log_density, np.nan))
             caption = (

@@ -1,29 +1,37 @@
 """The density, score, velocity and probability current at any points, after a run."""
 
-import warnings
+import functools
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 import xarray
 
 from msbtm.analysis.opening import RunLike, blocks_of, rows_of
 from msbtm.analysis.replay import Replay
-from msbtm.analysis.sources import source_of
-from msbtm.errors import AccuracyWarning, InputError
+from msbtm.analysis.sources import Source, source_of
+from msbtm.analysis.to_tolerance import by_paths
+from msbtm.analysis.walking import walk_to
+from msbtm.errors import InputError
 from msbtm.estimation.audit import Sample, audit
+from msbtm.estimation.basis import in_blocks
 from msbtm.estimation.interpolation import Between
 from msbtm.estimation.near_edges import Estimate, NearEdge
-from msbtm.estimation.policy import stated_accuracy
+from msbtm.estimation.policy import GROUP, stated_accuracy
+from msbtm.estimation.ripples import smoothed
 from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.point_sources import is_data_frame, table_of
 from msbtm.model.warp import Warp
+from msbtm.runner.density_keeper import drift_at
 from msbtm.runner.threads import one_blas_thread
-from msbtm.solver.record import Record
+from msbtm.runner.watchers import Watcher, library_watcher
 from msbtm.solver.score.network import directions_of
 
 MAX_VALUES = 10**8
+MAX_POINTS_BY_PATHS, MAX_PATHS, DEFAULT_PATHS = 10**6, 2**20, 2**15
 
 # Particles that a query draws on. Finding neighbours among more is slow beyond a few dimensions.
 _MOST_PARTICLES, _MOST_PARTICLES_IN_MANY_DIMENSIONS = 32_768, 16_384
@@ -31,28 +39,91 @@ _FEW_DIMENSIONS = 6
 
 
 @one_blas_thread()
-def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
+def density(
+    run: RunLike,
+    time: float,
+    points: Any,
+    *,
+    tolerance: float | None = None,
+    max_paths: int | None = None,
+    progress: bool = True,
+) -> xarray.Dataset:
     """Evaluate a run's solution at the time of one of its frames.
 
     Args:
         run: a run's folder, or what `solve` or `open_run` returned.
         time: the time of a stored frame.
         points: an array (n, d), or a pandas DataFrame, whose columns are matched to the coordinates' names.
+        tolerance: the standard error wanted in each log-density, which then comes from backward paths, in the tails
+            too. By default it comes from the frame's particles, which is quicker.
+        max_paths: with a tolerance, the most paths for one point. The default is 32,768.
+        progress: with a tolerance, show a bar, on a terminal or in Jupyter.
 
     Returns:
         `log_density`, `density`, `score`, `velocity`, `current` and `trusted` along the dimension `point`.
         Where the particles give no evidence, `trusted` is False and the rest NaN. Without a score history or a
         model there is no score, velocity or current. The attribute `density_error` estimates the log-density's error.
 
+        With a tolerance: `log_density` and its `standard_error`, `density`, the `paths` spent, and the weights'
+        `pareto_k`. `converged` is False where the tolerance was not reached, and `trusted` where the weights are too
+        skewed for the error to be right.
+
+    Raises:
+        InputError: with a tolerance, if the equation is not at hand, or is of a kind that the paths cannot follow.
+
     Warns:
-        AccuracyWarning: if that error is beyond the stated accuracy. The attribute `warnings` then says so too.
+        AccuracyWarning: if the error is beyond the stated accuracy or the tolerance. So does the attribute `warnings`.
     """
     source = source_of(run)
+    if tolerance is None and max_paths is not None:
+        raise InputError("max_paths has no effect without a tolerance. Give one, or remove it.")
+    if tolerance is None:
+        found = from_particles(source, time, points)
+    else:
+        found = to_tolerance(source, time, points, tolerance, max_paths, library_watcher(progress))
+    for doubt in found.warnings:
+        library_watcher(False).doubt(doubt)
+    return found
+
+
+@one_blas_thread()
+def to_tolerance(
+    source: Source, time: float, points: Any, tolerance: Any, max_paths: Any, watcher: Watcher
+) -> xarray.Dataset:
+    budget = DEFAULT_PATHS if max_paths is None else max_paths
+    if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 < float(tolerance) <= 1:
+        raise InputError(f"The tolerance must be above 0 and at most 1, such as 0.05, not {tolerance!r:.40}.")
+    if not isinstance(budget, Real) or not GROUP <= float(budget) <= MAX_PATHS:
+        raise InputError(f"The most paths for a point must be from {GROUP} to {MAX_PATHS:,}, not {budget!r:.40}.")
+    frames, frame, budget = source.frames, source.frame_at(time), int(float(budget))
+    if len(positions := _table(points, frames.dim.values.tolist())) > MAX_POINTS_BY_PATHS:
+        raise InputError(f"With a tolerance the limit is {MAX_POINTS_BY_PATHS:,} points. Evaluate them in parts.")
+    with walk_to(source, frame, watcher) as walk:
+        found = by_paths(walk, wrap(positions, np.array(frames.attrs["periods"])), float(tolerance), budget, watcher)
+        found["density"] = np.exp(found["log_density"])
+    doubts = []
+    if short := int(np.sum(~found["converged"] & found["trusted"])):
+        doubts.append(
+            f"At {short:,} of {len(positions):,} points the standard error is still above {tolerance:g}. "
+            f"See `converged` and `standard_error`. Allow more than {budget:,} paths a point, or a larger tolerance."
+        )
+    if skewed := int(np.sum(~found["trusted"])):
+        doubts.append(
+            f"At {skewed:,} of {len(positions):,} points a few paths hold too much of the weight, or all were lost. "
+            "There the density is probably too low and its error too small. See `trusted`, and allow more paths."
+        )
+    labels = {"time": frames.time.values[frame], "dim": frames.dim.values, "position": (("point", "dim"), positions)}
+    attributes = {"density_error": float(np.sqrt(2 / np.pi) * found["standard_error"].mean()), "warnings": doubts}
+    return xarray.Dataset({name: ("point", values) for name, values in found.items()}, labels, attributes)
+
+
+@one_blas_thread()
+def from_particles(source: Source, time: float, points: Any) -> xarray.Dataset:
     frames = source.frames
     names, frame = tuple(frames.dim.values.tolist()), source.frame_at(time)
     positions, t = _table(points, names), frames.time.values[frame]
     x, record = wrap(positions, np.array(frames.attrs["periods"])), source.record(frame)
-    between, error = interpolant_of(frames, frame, record)
+    between, error = interpolant_of(source, frame)
     with np.errstate(all="ignore"):
         log_density, trusted = between(x)
         value = np.exp(log_density)
@@ -67,7 +138,6 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
     doubts = []
     if error > (limit := stated_accuracy(len(names))):
         doubts = [f"At t = {t:.6g} the log-density is confirmed only to a mean error of {error:.2g}, not {limit:.2g}."]
-        warnings.warn(doubts[0], AccuracyWarning, stacklevel=2)
     labels = {name: frames[name].values for name in ("dim", frames.score.dims[-1])}
     known = xarray.DataArray(trusted, dims="point")
     fields = xarray.Dataset(variables, {"time": t, **labels}).where(known).assign(trusted=known)
@@ -76,22 +146,43 @@ def density(run: RunLike, time: float, points: Any) -> xarray.Dataset:
 
 
 @one_blas_thread()
-def interpolant_of(frames: xarray.Dataset, frame: int, record: Record | None) -> tuple[Estimate, float]:
+def interpolant_of(source: Source, frame: int) -> tuple[Estimate, float]:
     """The log-density of a frame as a function, and its mean error."""
+    precision = functools.partial(jax.enable_x64, source.settings.precision == "float64")
+    with precision():
+        estimate, error = _interpolant(source, frame)
+
+    def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with precision():
+            return estimate(points)
+
+    return at, error
+
+
+def _interpolant(source: Source, frame: int) -> tuple[Estimate, float]:
+    frames, record = source.frames, source.record(frame)
     periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]
     sample, t = _sample(frames, frame), float(frames.time[frame])
     hints = directions_of(record.theta, dim) if record else np.zeros((dim, 0))
     error = float(frames.density_error[frame]) if "density_error" in frames else np.nan
     diffusing = np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
+    bounds, warp = Bounds.of(read_pairs(frames.attrs.get("bounds")), dim), Warp.of(frames.attrs.get("warp", ()))
+    drift = None if source.lacks_model or dim <= 2 else drift_at(source.assembly(), t, sample.position)
     try:
-        if np.isnan(error):  # Format version 1 had no audits, and nothing for a start of bare particles.
-            overfit = float(frames.overfit[frame])
-            found = audit(sample.first(_MOST_PARTICLES // 2), periods, diffusing, hints, np.inf, overfit)
-            error = found.fit_error if found.disagreement > 1 else found.carried_error
-            if found.disagreement > 1:
-                sample = sample._replace(log_density=found.fitted.log_density(sample.position))
-        bounds = Bounds.of(read_pairs(frames.attrs.get("bounds")), dim)
-        between = Between(sample, periods, hints, bounds, Warp.of(frames.attrs.get("warp", ())))
+        # Format version 1 had no audits, and nothing for a start of bare particles. Later ones audit only some frames.
+        if np.isnan(error) or (drift and frame):
+            part, overfit = sample.first(_MOST_PARTICLES // 2), float(frames.overfit[frame])
+            found = audit(
+                part, periods, diffusing, hints, np.inf, overfit, source.settings.sampling == "sobol", 1, drift
+            )
+            if found.disagreement > 1 or found.fit_error < found.carried_error:
+                values = in_blocks(found.fitted.log_density, sample.position)
+                sample, error = sample._replace(log_density=values), found.fit_error
+            elif np.isnan(error):
+                error = found.carried_error
+        if dim <= 2 and error and not warp:
+            sample, error = smoothed(sample, periods, diffusing, bounds, error)
+        between = Between(sample, periods, hints, bounds, warp, drift)
         estimate: Estimate = between
         for axis, end, slope in np.reshape(frames.attrs.get("edges", ()), (-1, 3)) if frame else ():
             reach, score = slope * (t - float(frames.time[0])), int(np.searchsorted(diffusing, axis))

@@ -8,6 +8,7 @@ import xarray
 
 from msbtm.analysis import clouds, curves, marginals, style
 from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.entropy import DEFAULT_PATHS, bounds_at
 from msbtm.analysis.known_answers import MOST_FRAMES, MOST_PARTICLES, against_known_answer
 from msbtm.analysis.opening import RunLike, plain_frames, spread_over
 from msbtm.analysis.page import Page
@@ -15,6 +16,7 @@ from msbtm.analysis.sources import InFolder, Source, source_of
 from msbtm.batch.status import task_statuses
 from msbtm.errors import InputError
 from msbtm.runner.threads import one_blas_thread
+from msbtm.runner.watchers import Watcher
 from msbtm.storage.folder import Folder
 from msbtm.storage.store import published_length
 from msbtm.storage.sweep_index import Sweep, label
@@ -24,13 +26,16 @@ _MOST_TASKS_DRAWN = 64
 
 
 @one_blas_thread()
-def report(run: RunLike, path: str | os.PathLike[str] | None = None, *, animate: bool = False) -> Page:
+def report(
+    run: RunLike, path: str | os.PathLike[str] | None = None, *, animate: bool = False, entropy_bounds: bool = False
+) -> Page:
     """One self-contained page about a run or a sweep. As the last line of a notebook's cell, it shows inline.
 
     Args:
         run: a folder, or what `solve`, `open_run` or `open_sweep` returned.
         path: the HTML file to write. By default none is written.
         animate: add an animation of the particles.
+        entropy_bounds: add the last frame's, from `msbtm.entropy_bounds`. That takes about as long as a small run.
 
     Returns:
         The page. Its attribute `html` is the text, and `path` the file, if one was written.
@@ -40,25 +45,45 @@ def report(run: RunLike, path: str | os.PathLike[str] | None = None, *, animate:
         raise InputError(f"A report is a file whose name ends in .html, which {path} is not.")
     place = run.attrs.get("folder") if isinstance(run, xarray.Dataset) else run
     is_sweep = isinstance(place, str | os.PathLike) and Folder.at(place).is_sweep
-    page = _page(Folder.at(str(place)) if is_sweep else source_of(run), None, animate)
+    page = _page(Folder.at(str(place)) if is_sweep else source_of(run), None, animate, None, entropy_bounds)
     if file:
         page.write(file)
     return page
 
 
-def write_report(folder: Folder, animate: bool = False, renderers: Executor | None = None) -> Path:
+def write_report(
+    folder: Folder, animate: bool = False, renderers: Executor | None = None, brackets: bool = False
+) -> Path:
     """Into the folder, with the figures beside it as PNG and PDF."""
-    page = _page(folder if folder.is_sweep else InFolder(folder), folder.path / "figures", animate, renderers)
+    page = _page(folder if folder.is_sweep else InFolder(folder), folder.path / "figures", animate, renderers, brackets)
     return page.write(folder.path / "report.html")
 
 
-def _page(subject: Folder | Source, figures: Path | None, animate: bool, renderers: Executor | None = None) -> Page:
+def _page(
+    subject: Folder | Source, figures: Path | None, animate: bool, renderers: Executor | None, brackets: bool
+) -> Page:
+    if brackets and isinstance(subject, Folder):
+        raise InputError(f"The entropy's bounds are one run's. Name a task's folder, such as {subject.task(0).path}.")
     if animate and isinstance(subject, Folder):
         raise InputError(f"An animation shows one run. Name a task's folder, such as {subject.task(0).path}.")
     page = Page(subject.path.name if isinstance(subject, Folder) else subject.name, figures, renderers)
     with style.styled():
         _describe_sweep(page, subject) if isinstance(subject, Folder) else _describe_run(page, subject, animate)
+    if brackets and isinstance(subject, Source):
+        _bracket_entropy(page, subject)
     return page
+
+
+def _bracket_entropy(page: Page, source: Source) -> None:
+    try:
+        found = bounds_at(source, source.frame_at(None), DEFAULT_PATHS, Watcher())
+    except InputError as refusal:
+        page.warnings.append(f"The entropy has no bounds here. {refusal}")
+        return
+    head = {"lower": "lower bound", "entropy": "the run's", "upper": "upper bound", "standard_error": "standard error"}
+    note = "The bounds come from weighted SDE paths, and hold whatever the score."
+    row = [f"{float(found[name]):.4f}" for name in head]
+    page.add_table(f"The entropy at t = {float(found.time):g}", list(head.values()), [row], note)
 
 
 def _describe_run(page: Page, source: Source, animate: bool) -> None:

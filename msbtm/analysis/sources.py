@@ -31,6 +31,8 @@ class Source(ABC):
     summary: dict[str, Any]
     lacks_model: str  # Why the equation is not at hand, if it is not
 
+    course: Any = None  # The flow at every step, once paths have needed it
+
     @abstractmethod
     def record(self, frame: int) -> Record | None:
         """The score, or None if it was not kept."""

@@ -1,14 +1,13 @@
 """`msbtm report` and `msbtm density`."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
-from msbtm.errors import AccuracyWarning, InputError
+from msbtm.errors import InputError
 
 
 @contextmanager
@@ -28,8 +27,9 @@ def _beside_a_run() -> Iterator[None]:
 @click.command()
 @click.argument("folder")
 @click.option("--animate", is_flag=True, help="Also write figures/animation.gif.")
+@click.option("--entropy-bounds", is_flag=True, help="Bracket the last frame's entropy by weighted paths.")
 @_beside_a_run()
-def report(folder: str, animate: bool) -> None:
+def report(folder: str, animate: bool, entropy_bounds: bool) -> None:
     """Write report.html and figures/ for a run or sweep, finished or not."""
     from msbtm.analysis.saving import renderers
     from msbtm.storage.folder import Folder
@@ -40,7 +40,7 @@ def report(folder: str, animate: bool) -> None:
         from msbtm.storage.compile_cache import CompileCache
 
         with CompileCache():
-            click.echo(write_report(kept, animate, pool))
+            click.echo(write_report(kept, animate, pool, entropy_bounds))
 
 
 @click.command()
@@ -61,12 +61,28 @@ def report(folder: str, animate: bool) -> None:
     default="log_density",
     show_default=True,
 )
+@click.option("--tolerance", type=float, help="The standard error wanted in the log-density, from backward paths.")
+@click.option("--max-paths", type=int, help="With --tolerance, the most paths for one point.  [default: 32768]")
 @_beside_a_run()
-def density(folder: str, time: float, points: Path, columns: str | None, out: Path, quantity: str) -> None:
+def density(
+    folder: str,
+    time: float,
+    points: Path,
+    columns: str | None,
+    out: Path,
+    quantity: str,
+    tolerance: float | None,
+    max_paths: int | None,
+) -> None:
     """Evaluate the density, or a related field, at any points.
 
-    A point outside the region that the particles cover gets NaN.
+    A point outside the region that the particles cover gets NaN. With --tolerance it gets a value too, and each row
+    has two more columns: the log-density's standard error, and 1 if that is within the tolerance and can be trusted.
     """
+    if tolerance is None and max_paths is not None:
+        raise InputError("--max-paths has no effect without --tolerance. Give one, or remove it.")
+    if tolerance is not None and quantity not in ("log_density", "density"):
+        raise InputError(f"The {quantity} has no error bar. Remove --tolerance, or ask for the density.")
     if out.suffix.lower() not in (".npy", ".csv"):
         raise InputError(f"--out must end in .npy or .csv, not '{out.name}'.")
     if out.exists() and points.exists() and out.samefile(points):
@@ -76,6 +92,7 @@ def density(folder: str, time: float, points: Path, columns: str | None, out: Pa
     from msbtm.analysis import fields
     from msbtm.analysis.sources import source_of
     from msbtm.model.point_sources import table_of
+    from msbtm.runner.watchers import watcher_for
     from msbtm.storage.compile_cache import CompileCache
     from msbtm.storage.files import replacing
 
@@ -85,18 +102,22 @@ def density(folder: str, time: float, points: Path, columns: str | None, out: Pa
     chosen = None if columns is None else table.chosen(columns.split(","))
     remedy = "List the coordinates' columns in order with --columns, by name or number."
     positions = table.take(table.coordinates(source.frames.dim.values.tolist(), chosen, remedy))
-    with CompileCache(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        result = fields.density(folder, time, positions)
+    with CompileCache():
+        if tolerance is None:
+            result = fields.from_particles(source, time, positions)
+        else:
+            result = fields.to_tolerance(source, time, positions, tolerance, max_paths, watcher_for(0))
     if quantity not in result:
         raise InputError(f"{folder} has no score history at t = {time:g}. Run it with output.history = true.")
     for warning in result.warnings if quantity not in ("score", "velocity") else []:
         click.echo(f"Warning: {warning}", err=True)
     with replacing(out) as file:
         values = result[quantity].values
+        if tolerance is not None:
+            values = np.column_stack([values, result.standard_error, result.converged])
         np.save(file, values) if out.suffix.lower() == ".npy" else np.savetxt(file, values, delimiter=",")
     click.echo(f"Wrote the {quantity} at {len(values):,} points to {out}.")
-    if flagged := int((~result.trusted).sum()):
+    if tolerance is None and (flagged := int((~result.trusted).sum())):
         click.echo(
             f"Warning: {flagged:,} of them lie outside the region that the particles cover, and are NaN.", err=True
         )

@@ -11,6 +11,7 @@ import numpy as np
 from msbtm.estimation import policy
 from msbtm.estimation.density_fit import MEAN_OVER_DEVIATION, Fitted, fit_density, robust_deviation
 from msbtm.estimation.opened import Opening
+from msbtm.estimation.potential import DriftAt
 
 
 class Sample(NamedTuple):
@@ -49,6 +50,7 @@ def audit(
     overfit: float,
     even: bool = False,
     noise_left: float = 1,
+    drift: DriftAt | None = None,
 ) -> Audit:
     """Fit a log-density to the positions, and compare the carried one with it.
 
@@ -62,11 +64,12 @@ def audit(
         overfit: the share of the flow's Fisher information, mean(s²), that cross-validation does not confirm.
         even: whether the particles began as Sobol points.
         noise_left: the share of independent points' sampling noise that the flow has not yet evened out.
+        drift: the equation's, whose potential is then a feature of the fit.
 
     Raises:
         numpy.linalg.LinAlgError: if the sample has no density to fit.
     """
-    fitted, few = fit_density(sample.position, periods, hints, even, noise_left), sample.first(policy.SUBSAMPLE)
+    fitted, few = fit_density(sample.position, periods, hints, even, noise_left, drift), sample.first(policy.SUBSAMPLE)
     # What all its units miss, the fit cannot know. It shows as less Fisher information than the flow has found.
     of_fit = np.mean(fitted.log_density.score(few.position)[:, diffusing] ** 2, axis=0)
     of_flow = np.mean(few.score**2, axis=0) * (1 - np.clip(np.nan_to_num(overfit), 0, 1))
@@ -77,10 +80,14 @@ def audit(
     differences = sample.log_density - fitted.values
     if not np.isfinite(differences).all():
         return Audit(fitted, fit_error, np.inf, np.inf)
-    offset, shape = abs(float(differences.mean())), min(robust_deviation(differences), exposure)
+    offset, deviation = abs(float(differences.mean())), robust_deviation(differences)
     # A fit that misses detail overstates the entropy, and one that follows noise understates it.
     bias = float(differences.var()) if differences.mean() > 0 else fitted.shape_error**2
     allowed_offset = policy.ENTROPY_SLACK + policy.MASS_ERRORS * fitted.mass_error + bias
     allowed_shape = float(np.hypot(policy.SHAPE_ERRORS * shape_error, policy.SHAPE_SLACK))
-    carried_error = MEAN_OVER_DEVIATION * shape + max(offset - allowed_offset, 0)
-    return Audit(fitted, fit_error, carried_error, max(offset / allowed_offset, shape / allowed_shape))
+    # The two errors are nearly independent, so the fit's own accounts for a part of their difference.
+    own = min(np.sqrt(max(deviation**2 - fitted.shape_error**2, (policy.LEAST_OWN_SHARE * deviation) ** 2)), exposure)
+    carried_error = MEAN_OVER_DEVIATION * own + max(offset - allowed_offset, 0)
+    return Audit(
+        fitted, fit_error, carried_error, max(offset / allowed_offset, min(deviation, exposure) / allowed_shape)
+    )

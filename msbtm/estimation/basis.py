@@ -27,6 +27,15 @@ def solve_positive(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
     return cho_solve(cho_factor(matrix, check_finite=False), right_side, check_finite=False)
 
 
+def regressed(features: np.ndarray, values: np.ndarray, ridge: float) -> tuple[np.ndarray, Any]:
+    """The weights and the constant of a ridge regression, whose penalty is relative to each feature's variance."""
+    mean = features.mean(axis=0)
+    centred = features - mean
+    gram = centred.T @ centred
+    weights = solve_positive(gram + np.diag(ridge * gram.diagonal() + 1e-30), centred.T @ values)
+    return weights, values.mean(axis=0) - mean @ weights
+
+
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["centre", "whitening"], meta_fields=["periods"])
 @dataclass(frozen=True)
 class Chart:
@@ -144,6 +153,14 @@ class Basis(NamedTuple):
             laplacians += np.sum(second * slope**2 + first * curvature, axis=0)
         return gram / len(u), laplacians / len(u)
 
+    def gradient(self, u: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of the features' weighted sum."""
+        first = self.derivatives(u)[0]
+        gradient = first @ (weights * self.directions[: u.shape[1]]).T
+        for axis, slope, _ in self.along_circles(u):
+            gradient[:, axis] = (first * slope) @ weights
+        return gradient
+
     def along_circles(self, u: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each periodic coordinate, with the first and second derivative along it of every argument a·z at `u`."""
         for circle, (axis, radius) in enumerate(zip(self.chart.circles, self.chart.radii, strict=True)):
@@ -155,7 +172,7 @@ class Basis(NamedTuple):
 class LogDensity(NamedTuple):
     """A constant plus a weighted sum of features. Methods take points `x`, (n, d), as the chart was given them."""
 
-    basis: Basis
+    basis: Any  # A `Basis`, or one `WithPotential`
     weights: Any
     constant: Any
 
@@ -165,9 +182,4 @@ class LogDensity(NamedTuple):
 
     def score(self, x: np.ndarray) -> np.ndarray:
         """Its gradient at `x`."""
-        u = self.basis.chart.standard(x)
-        first = self.basis.derivatives(u)[0]
-        gradient = first @ (self.weights * self.basis.directions[: u.shape[1]]).T
-        for axis, slope, _ in self.basis.along_circles(u):
-            gradient[:, axis] = (first * slope) @ self.weights
-        return gradient @ self.basis.chart.whitening.T
+        return self.basis.gradient(self.basis.chart.standard(x), self.weights) @ self.basis.chart.whitening.T

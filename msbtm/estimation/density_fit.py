@@ -6,7 +6,7 @@ last, such as the masses of separate peaks. Both come from a logistic regression
 known mass, which is noise-contrastive estimation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from msbtm.estimation import policy
 from msbtm.estimation.basis import Basis, Chart, LogDensity, in_blocks, solve_positive
+from msbtm.estimation.potential import DriftAt, with_potential
 from msbtm.estimation.reference import Reference
 
 MEAN_OVER_DEVIATION = (2 / np.pi) ** 0.5  # A centred Gaussian's mean absolute value, over its standard deviation
@@ -34,7 +35,12 @@ def robust_deviation(values: np.ndarray) -> float:
 
 
 def fit_density(
-    x: np.ndarray, periods: np.ndarray, hints: np.ndarray, even: bool = False, noise_left: float = 1
+    x: np.ndarray,
+    periods: np.ndarray,
+    hints: np.ndarray,
+    even: bool = False,
+    noise_left: float = 1,
+    drift: DriftAt | None = None,
 ) -> Fitted:
     """Fit a normalised log-density to points.
 
@@ -45,10 +51,12 @@ def fit_density(
         even: whether the points began as Sobol points, which have less sampling noise.
         noise_left: the share of independent points' sampling noise that a flow has not yet evened out. It scales the
             ridge. Cross-validation cannot see it, since either half of an evened sample is still noisy.
+        drift: the equation's, whose potential is then a feature.
     """
     chart, dim = Chart.of(x, periods), x.shape[1]
     u = chart.standard(x)
-    basis = Basis.random(chart, u, policy.units_for(dim, len(x)), hints)
+    plain = Basis.random(chart, u, policy.units_for(dim, len(x)), hints)
+    basis = with_potential(plain, x, drift)
     halves = [basis.moments(u[::2]), basis.moments(u[1::2])]
     gram, laplacians = ((one + other) / 2 for one, other in zip(*halves, strict=True))
     ridge = policy.SHARE_OF_RIDGE * min(policy.RIDGES, key=lambda ridge: _held_out_loss(basis, halves, ridge))
@@ -69,20 +77,21 @@ def fit_density(
     difference, slow = half_fit(0) - half_fit(1), centred @ modes
     difference -= slow @ np.linalg.lstsq(slow, difference)[0]
     # Each slow mode adds a variance of 1/n, and so does each correlation that only the whitening has fitted.
-    parameters = policy.SLOW_MODES + max(dim * (dim + 1) // 2 - basis.squares.shape[1], 0)
+    parameters = policy.SLOW_MODES + max(dim * (dim + 1) // 2 - plain.squares.shape[1], 0)
+    parameters += dim**2 // 2 * (basis is not plain)  # So does the half of the potential's matrix that is a gradient.
     sampling_noise = (parameters / len(x)) ** 0.5 * (policy.SOBOL_NOISE if even else 1)
     shape_error = float(np.hypot(robust_deviation(difference) / 2, sampling_noise))
     log_density = LogDensity(basis, weights, constant + chart.log_jacobian)
     return Fitted(log_density, features @ weights + log_density.constant, shape_error, mass_error)
 
 
-def _penalty(basis: Basis, gram: np.ndarray, ridge: float) -> np.ndarray:
+def _penalty(basis: Any, gram: np.ndarray, ridge: float) -> np.ndarray:
     """The ridge acts on the units' gradients. The other features get only enough to keep the matrix invertible."""
     is_unit = np.arange(len(gram)) >= basis.first_unit
     return np.diag(np.where(is_unit, ridge * np.sum(basis.directions**2, axis=0), 1e-10 * np.diag(gram) + 1e-30))
 
 
-def _held_out_loss(basis: Basis, halves: list[tuple[np.ndarray, np.ndarray]], ridge: float) -> float:
+def _held_out_loss(basis: Any, halves: list[tuple[np.ndarray, np.ndarray]], ridge: float) -> float:
     """The score-matching loss of each half's fit on the other half, summed."""
     total = 0.0
     for (gram, laplacians), (other_gram, other_laplacians) in (halves, halves[::-1]):
@@ -92,7 +101,7 @@ def _held_out_loss(basis: Basis, halves: list[tuple[np.ndarray, np.ndarray]], ri
 
 
 def _normalised(
-    basis: Basis, u: np.ndarray, features: np.ndarray, weights: np.ndarray, modes: np.ndarray
+    basis: Any, u: np.ndarray, features: np.ndarray, weights: np.ndarray, modes: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
     """The weights with their slow modes corrected, the constant that makes the mass 1, and its standard error.
 

@@ -7,7 +7,8 @@ from scipy.special import gammaln
 
 from msbtm.estimation import policy
 from msbtm.estimation.audit import Sample
-from msbtm.estimation.basis import Basis, Chart, LogDensity, in_blocks, solve_positive
+from msbtm.estimation.basis import Basis, Chart, LogDensity, in_blocks, regressed
+from msbtm.estimation.potential import DriftAt, WithPotential, with_potential
 from msbtm.model.bounds import Bounds
 from msbtm.model.warp import Warp
 
@@ -15,7 +16,7 @@ from msbtm.model.warp import Warp
 class Between:
     """A regression on a `Basis`, plus an interpolation of its residuals among neighbours, in the warped coordinates.
 
-    At a particle it gives that particle's value. `error` is its mean absolute error at particles that were held out.
+    `error` is its mean absolute error at particles that were held out.
 
     Args:
         sample: the particles. The first several thousand must be a fair sample of all.
@@ -23,9 +24,18 @@ class Between:
         hints: directions along which the density is likely to vary, as columns, (d, any number).
         bounds: beyond these the density is 0.
         warp: the coordinates in which its tails are light.
+        drift: the equation's, whose potential is then a feature.
     """
 
-    def __init__(self, sample: Sample, periods: np.ndarray, hints: np.ndarray, bounds: Bounds, warp: Warp) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        periods: np.ndarray,
+        hints: np.ndarray,
+        bounds: Bounds,
+        warp: Warp,
+        drift: DriftAt | None = None,
+    ) -> None:
         self._bounds, self._warp, self._dim = bounds, warp, len(periods)
         # Particles that coincide say nothing about how far the evidence reaches.
         distinct = np.sort(np.unique(sample.position, axis=0, return_index=True)[1])
@@ -33,9 +43,15 @@ class Between:
         chart, held = Chart.of(x[: policy.REGRESSED_POINTS], periods), policy.held_out(len(x))
         u, fitted = chart.standard(x), slice(held, policy.REGRESSED_POINTS)
         basis = Basis.random(chart, u[fitted], policy.regression_units(self._dim, len(x)), hints)
+        whole = with_potential(basis, x[: policy.REGRESSED_POINTS], drift)
         if self._dim > 2:
-            basis = _trained(basis, u[fitted], values[fitted])
-        self._regression = LogDensity(basis, *_robustly_regressed(basis.values(u[fitted]), values[fitted]))
+            rest = values[fitted]
+            if isinstance(whole, WithPotential):  # The units turn towards what it leaves.
+                table = whole.values(u[fitted])
+                rest = rest - table[:, 0] * regressed(table, rest, policy.TRAINING_RIDGE)[0][0]
+            basis = _trained(basis, u[fitted], rest)
+            whole = whole._replace(inner=basis) if isinstance(whole, WithPotential) else basis
+        self._regression = LogDensity(whole, *_robustly_regressed(whole.values(u[fitted]), values[fitted]))
         z, residuals = chart.inputs(u), values - in_blocks(self._regression.__call__, x)
         self.error = float(np.abs(_local(z[held:], residuals[held:])(z[:held]) - residuals[:held]).mean())
         self._residuals, self._residual_at, self._tree = residuals, _local(z, residuals), KDTree(z)
@@ -93,20 +109,11 @@ def _local(z: np.ndarray, residuals: np.ndarray) -> RBFInterpolator:
     return RBFInterpolator(z, residuals, neighbors=policy.NEIGHBOURS, kernel="linear", smoothing=1e-9)
 
 
-def _regressed(features: np.ndarray, values: np.ndarray, ridge: float) -> tuple[np.ndarray, float]:
-    """The weights and the constant of a ridge regression, whose penalty is relative to each feature's variance."""
-    mean = features.mean(axis=0)
-    centred = features - mean
-    gram = centred.T @ centred
-    weights = solve_positive(gram + np.diag(ridge * gram.diagonal() + 1e-30), values @ centred)
-    return weights, values.mean() - mean @ weights
-
-
 def _robustly_regressed(features: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
     """A regression in which values far above it are clipped, so that a thin filament does not lift its surroundings."""
     clipped = values
     for _ in range(1 + policy.CLIPPING_ROUNDS):
-        weights, constant = _regressed(features, clipped, policy.REGRESSION_RIDGE)
+        weights, constant = regressed(features, clipped, policy.REGRESSION_RIDGE)
         fit = features @ weights + constant
         clipped = np.minimum(values, fit + policy.OUTLIER_MEDIANS * np.median(np.abs(values - fit)))
     return weights, constant
@@ -121,7 +128,7 @@ def _trained(basis: Basis, u: np.ndarray, values: np.ndarray) -> Basis:
     for _ in range(policy.TRAINING_UPDATES):
         rows = random.integers(len(u), size=policy.TRAINING_BATCH)
         features = basis.values(u[rows])
-        weights, constant = _regressed(features, values[rows], policy.TRAINING_RIDGE)
+        weights, constant = regressed(features, values[rows], policy.TRAINING_RIDGE)
         errors = features @ weights + constant - values[rows]
         if errors.std() < policy.TRAINED_ERROR:
             break

@@ -10,9 +10,12 @@ SUBSAMPLE = 4096  # Points that give a mean, a covariance or a quantile well eno
 
 # ── The basis ──
 
-MOST_PAIRED_INPUTS = 12  # Up to here every product of two is a feature. Beyond, whitening accounts for correlations.
+MOST_PAIRED_INPUTS = 24  # Up to here every product of two is a feature. Beyond, whitening accounts for correlations.
 SCALING_POINTS = 1024  # A unit's steepness is random anyway, so a rough standard deviation can scale it.
 CENTRE_SPREAD = 1.2  # Units are centred on particles moved this much further from the mean, to reach the tails.
+RAY_NODES = 8  # Of Gauss and Legendre, for the potential. They integrate a tanh across the cloud.
+PROBE_LENGTH = 0.02  # For its Laplacian: short beside any feature, and long beside float32's rounding
+POTENTIAL_RIDGE = 0.03  # Where the units can imitate it, the error of that Laplacian would otherwise set its weight.
 
 
 def steepness(units: int, inputs: int) -> np.ndarray:
@@ -66,6 +69,7 @@ def reference_points(points: int) -> int:
 ENTROPY_SLACK, SHAPE_SLACK = 0.008, 0.03  # Differences too small to act on: in the mean, and from point to point
 # The fit takes over only at this many times its own errors, in the same two, so that noise seldom decides.
 MASS_ERRORS, SHAPE_ERRORS = 3, 2
+LEAST_OWN_SHARE = 0.4  # Of their difference. A smaller error of the carried one is lost in that of the fit.
 
 
 def stated_accuracy(dim: int) -> float:
@@ -93,6 +97,17 @@ def regression_units(dim: int, points: int) -> int:
 def held_out(points: int) -> int:
     """How many of `points` particles are set aside to measure the error, for which one digit is enough."""
     return min(256, points // 8)
+
+
+# ── Ripples, on a line and in the plane. In more dimensions the particles resolve none. ──
+
+SMOOTHING_REACH, SMOOTHING_RUNGS = 3, 15  # In widths, and the points on that line. More change nothing.
+SPARSE_GAP = 3  # From the nearest particle, in units of N^(−1/d). Further off, the regression extrapolates.
+
+
+def smoothing_width(error: float) -> float:
+    """In units of 1/√(Fisher information). The score's own error enters as its square, so a small `error` gets less."""
+    return min(6 * error, 0.8)
 
 
 # ── Where the interpolation is trusted ──
@@ -128,6 +143,17 @@ def layer_depth(gaps: np.ndarray, reach: float) -> float:
     """Within the bulk of the particles' `gaps` to the edge, and within what has been smoothed: `reach` is D′t."""
     return min(0.6 * gaps.std(), float(np.median(gaps)), 0.3 * reach)
 
+
+# ── The weights of paths ──
+
+GROUP = 128  # Paths from one point, among which weights are resampled. Fewer give no error bar.
+FEWEST_GROUPS = 12  # Once they are resampled, only whole groups are independent.
+WORST_PARETO_K = 0.7  # Of Vehtari and others. Beyond it a mean converges too slowly to trust.
+FEWEST_IN_TAIL = 10  # Fewer weights say nothing of its shape.
+MATERIAL_SHARE = 0.7  # Of the tolerance: what the step's bias, or one weight, may add before something is done
+STAGE_VARIANCE = 0.75  # Of the log-weights, between two resamplings. Up to twice this, none is needed.
+MOST_STAGES, MOST_REFINEMENTS = 128, 4  # They bound the cost of a path. A refinement halves the time step.
+TWIST_NODES = 5  # Along the line on which the score is integrated. Their error costs only variance.
 
 # ── The test of two samples ──
 

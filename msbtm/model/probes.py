@@ -83,7 +83,7 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
 
     return Traits(
         **traits,
-        drift_jumps=_jumps(drift, x),
+        drift_jumps=_drift_jumps(terms, start, x),
         bodies=() if equation.bounds else _bodies(drift, x),
         singular_collisions=_collisions_are_singular(terms, throughout, x),
         sticky_edges=sticky_edges(terms, throughout, x),
@@ -218,8 +218,23 @@ def _bodies(drift: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> tuple[t
     return ()
 
 
-def _jumps(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> bool:
+def drift_has_slopes(terms: Evaluation, t: float, x: np.ndarray) -> bool:
+    """Whether its derivative tells how it changes among these points. That of a jump or of a table does not."""
+    move = 0.02 * (np.roll(x, 1, axis=0) - x)
+    (before, first), (after, last) = (
+        terms.with_slopes(terms.equation.drift, t, at, along=move) for at in (x, x + move)
+    )
+    missed, change = (
+        np.nanmean(np.abs(part), axis=0) for part in (after - before - (first + last) / 2, after - before)
+    )
+    return bool((missed <= 0.2 * change + 1e-4 * np.nanmean(np.abs(before), axis=0)).all()) and not _drift_jumps(
+        terms, t, x
+    )
+
+
+def _drift_jumps(terms: Evaluation, t: float, x: np.ndarray) -> bool:
     """Bisect segments towards their larger change. Only across a jump does the change never shrink."""
+    function = functools.partial(terms.values, terms.equation.drift, t)
     low, high = x, np.roll(x, 1, axis=0)
     at_low, at_high = function(low), function(high)
     size = np.abs(at_low).mean(axis=0) + 1e-300

@@ -1,6 +1,7 @@
 """Keep a run's log-density right: audit it at frames, and anchor it to a fit once it has drifted."""
 
 import contextlib
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,27 @@ import numpy as np
 
 from msbtm.estimation.audit import Audit, Sample, audit
 from msbtm.estimation.opened import Opened, Opening
-from msbtm.estimation.policy import stated_accuracy
+from msbtm.estimation.policy import BLOCK, stated_accuracy
+from msbtm.estimation.potential import DriftAt
 from msbtm.model.cut_start import uncut
+from msbtm.model.evaluation import Evaluation
+from msbtm.model.probes import drift_has_slopes
 from msbtm.model.starts import Particles, Sampler
 from msbtm.solver import policy
+from msbtm.solver.assembly import Assembly
 from msbtm.solver.program import Program
 from msbtm.solver.score.network import directions_of
 from msbtm.solver.state import State
 from msbtm.storage.progress import DensityRecord
+
+
+def drift_at(assembly: Assembly, t: float, x: np.ndarray) -> DriftAt | None:
+    """For the particles `x`, if the drift's potential can help a fit. Up to the plane the units need no help."""
+    space, traits = assembly.space, assembly.traits
+    if space.dim <= 2 or space.curved or space.windowed or traits.affine:
+        return None
+    terms = Evaluation(assembly.equation, t, few := np.resize(x.astype(float), (BLOCK, space.dim)))
+    return DriftAt(terms, t) if drift_has_slopes(terms, t, few) else None
 
 
 class DensityKeeper:
@@ -45,8 +59,21 @@ class DensityKeeper:
         )
         if improving or steps >= max(record.next_audit, first):
             state = self._audit(state, values, steps)
-        values["entropy_rate"] = values["entropy_rate"] - state.averages.dtype.type(record.rate_excess)
-        values["density_error"] = state.averages.dtype.type(record.error)
+        rounded, age = state.averages.dtype.type, steps - record.anchor_step
+        values["entropy"] = values["entropy"] - rounded(record.entropy_drift * age)
+        values["entropy_rate"] = values["entropy_rate"] - rounded(record.rate_excess)
+        values["density_error"] = rounded(np.sqrt(record.error**2 + record.error_growth * age))
+        return state
+
+    def parting(self, state: State, values: dict[str, Any]) -> State:
+        """What the last frame shows, after `settle`. It has a fit of its own, which an extended run must not feel."""
+        record, steps = self._record, int(values["steps"])
+        if not record.error_growth or record.anchor_step == steps:
+            return state
+        keeper = DensityKeeper(self._program, copy.deepcopy(record), self._agreed)
+        state = keeper._audit(state, fresh := dict(values), steps)
+        if keeper._record.anchor_step == steps:
+            values.update(entropy=fresh["entropy"], density_error=state.averages.dtype.type(keeper._record.error))
         return state
 
     def warnings(self) -> dict[str, str]:
@@ -69,13 +96,22 @@ class DensityKeeper:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 part = sample.first(count).opened(opening, equation.diffusing)
                 found = audit(
-                    part, equation.periods, equation.diffusing, directions, exposure, values["overfit"], even, noise
+                    part,
+                    equation.periods,
+                    equation.diffusing,
+                    directions,
+                    exposure,
+                    values["overfit"],
+                    even,
+                    noise,
+                    drift,
                 )
                 return found if np.isfinite(found.fit_error) else None
             return None
 
         exposure, whole, even = record.exposure, len(sample.position), self._program.assembly.evenly_spread
         noise = policy.noise_left(record.mixing or 0, equation.dim)
+        drift = drift_at(self._program.assembly, record.time, sample.position)
         found = audited(whole if record.anchored or np.isnan(sample.log_density[0]) else policy.QUICK_AUDIT)
         if found and 1 < found.disagreement < np.inf and not record.anchored and whole > policy.QUICK_AUDIT:
             found = audited(whole)
@@ -92,7 +128,10 @@ class DensityKeeper:
                 min(lifetime if anchors else max(lifetime - age, age / 2), policy.AUDIT_WAIT_GROWTH * max(age, 1))
             )
             record.error = found.fit_error if anchors else max(found.carried_error, record.anchored * record.error)
-        anchors, wait = self._agreed([anchors, min(max(wait, 1), policy.LONGEST_AUDIT_WAIT)])
+        shortest = policy.shortest_audit_wait(equation.dim) if anchors else 1
+        anchors, wait, put_off = self._agreed(
+            [anchors, min(max(wait, shortest), policy.LONGEST_AUDIT_WAIT), shortest > max(wait, 1)]
+        )
         record.next_audit = steps + int(wait)
         if not anchors:
             return state
@@ -107,6 +146,10 @@ class DensityKeeper:
             float(state.clock.quadrature_gap),
         )
         self._estimate_rate(values, float(values["entropy"] - entropy) - gap, excess, entropy_rates, found)
+        # Until the next fit, the carried values will stray about as they have since the last.
+        strays = bool(put_off and age and np.isfinite(found.carried_error))
+        record.error_growth = found.carried_error**2 / age if strays else 0.0
+        record.entropy_drift = float(values["entropy"] - entropy) / age if strays and record.anchored else 0.0
         values["entropy"] = np.asarray(entropy)
         record.anchored, record.anchor_step, record.anchor_time, record.exposure = True, steps, record.time, 0.0
         return state._replace(particles=state.particles._replace(log_density=log_density))

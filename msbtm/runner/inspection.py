@@ -16,10 +16,16 @@ from msbtm.storage.progress import Progress
 Warn = Callable[[dict[str, str]], None]  # Takes messages by their kind
 
 
-def audit(program: Program, state: State, progress: Progress, values: dict[str, Any], blur: Any, warn: Warn) -> State:
-    """Corrects the state and, in place, the frame's values. `blur` gives what the start's equal values needed."""
+def audit(
+    program: Program, state: State, progress: Progress, values: dict[str, Any], blur: Any, warn: Warn
+) -> tuple[State, State]:
+    """The state to go on from, and the one that the frame shows. The frame's values are corrected in place.
+
+    `blur` gives what the start's equal values needed.
+    """
     keeper, t = DensityKeeper(program, progress.density, lambda own: team.gathered(own)[0]), float(values["time"])
     state = keeper.settle(state, values)
+    shown = keeper.parting(state, values) if t >= program.assembly.options.time.end else state
     progress.warnings.pop("ties", None)  # The run may have been extended.
     if progress.blur_left:
         error = np.hypot(values["density_error"], ties.ripple(blur(), np.array(progress.blur_left)))
@@ -27,7 +33,7 @@ def audit(program: Program, state: State, progress: Progress, values: dict[str, 
         warn(health.tie_warnings(t, float(error)) if t >= program.assembly.options.time.end else {})
     else:
         warn(keeper.warnings())
-    return state
+    return state, shown
 
 
 def check(program: Program, progress: Progress, values: dict[str, Any], observed: list[Any], warn: Warn) -> None:

@@ -48,7 +48,11 @@ class Diverged(RunError):
 
 
 class Simulation:
-    def __init__(self, assembly: Assembly, devices: Sequence[Any], every: float, watcher: Watcher) -> None:
+    def __init__(
+        self, assembly: Assembly, devices: Sequence[Any], every: float, watcher: Watcher, inspects: bool = True
+    ) -> None:
+        """Unless it `inspects` them, it leaves the frames' log-density and the check alone."""
+        self._inspects, self.limits = inspects, (assembly.options.time.start,) * 2  # Of the times in the last step
         self.assembly, self.every, self._log, self._doubt = assembly, every, watcher.log, watcher.doubt
         self._mesh, self._time = mesh_of(devices), assembly.options.time
         self.seconds = dict.fromkeys(PHASES, 0.0)
@@ -142,6 +146,7 @@ class Simulation:
         while progress.stops and progress.stops[0].time <= progress.span[0].time:
             self._pass(progress.stops.pop(0))
         interval, began = self._interval(), time.perf_counter()
+        self.limits = interval.earliest, interval.latest
         with self.timed("stepping"):
             if progress.frames and progress.blur_left:
                 self._diffuse(interval)
@@ -287,17 +292,19 @@ class Simulation:
                 if not progress.frames:
                     return None
         self._warn(health.frame_warnings(self.assembly, values))
-        with self.timed("checks"):
-            self.state = inspection.audit(
-                self.program, self.state, progress, values, lambda: self._blur_needed, self._warn
-            )
-            inspection.check(self.program, progress, values, compared, self._warn)
-        if self._time.steady:
+        shown = self.state
+        if self._inspects:
+            with self.timed("checks"):
+                self.state, shown = inspection.audit(
+                    self.program, self.state, progress, values, lambda: self._blur_needed, self._warn
+                )
+                inspection.check(self.program, progress, values, compared, self._warn)
+        if self._time.steady and self._inspects:
             self._watch_for_rest()
         with self.timed("output"):
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
             progress.records += 1
-            cloud, fit = self.state.particles, self.state.fit
+            cloud, fit = shown.particles, self.state.fit
             record = jax.tree.map(np.array, Record(fit.theta, fit.shape.spread, self.state.averages).named())
             arrays = {
                 "position": cloud.position,

@@ -28,8 +28,8 @@ class Watcher:
     def preparing(self) -> None:
         pass
 
-    def advanced(self, start: float, now: float, end: float, steps: int) -> None:
-        pass
+    def advanced(self, start: float, now: float, end: float, steps: int, text: str = "") -> None:
+        """`text` stands for the time and the step, in work that is no run."""
 
     def close(self) -> None:
         pass
@@ -69,26 +69,26 @@ class _Logged(Watcher):
 class _Lines(Watcher):
     def __init__(self) -> None:
         self._first: tuple[float, float] | None = None
-        self._shown = -float("inf")
+        self._shown, self._end = -float("inf"), 0.0
 
     def log(self, message: str) -> None:
         with contextlib.suppress(OSError):  # A closed pipe or a full log must not end the run.
             click.echo(message, err=message.startswith(("Warning", "Error")))
 
-    def advanced(self, start: float, now: float, end: float, steps: int) -> None:
+    def advanced(self, start: float, now: float, end: float, steps: int, text: str = "") -> None:
         left = self._time_left(now, end)
         if time.monotonic() - self._shown >= _LINE_SECONDS:
             self._shown = time.monotonic()
-            self.log(
-                f"t = {now:.6g} of {end:g} ({(now - start) / (end - start):.0%}), step {steps:,}{left and ', '}{left}"
-            )
+            text = text or f"t = {now:.6g} of {end:g} ({(now - start) / (end - start):.0%}), step {steps:,}"
+            self.log(f"{text}{left and ', '}{left}")
 
     def close(self) -> None:
         self._first, self._shown = None, -float("inf")
 
     def _time_left(self, now: float, end: float) -> str:
         """At this attempt's pace, which leaves out compiling and earlier attempts."""
-        self._first = self._first or (time.monotonic(), now)
+        if not self._first or end != self._end:
+            self._first, self._end = (time.monotonic(), now), end
         if now <= self._first[1]:
             return ""
         seconds = (time.monotonic() - self._first[0]) * (end - now) / (now - self._first[1])
@@ -121,8 +121,8 @@ class _Bar(_Lines):
         self._task = self._bar.add_task("compiling", total=None, left="")
         self._bar.start()
 
-    def advanced(self, start: float, now: float, end: float, steps: int) -> None:
-        text = f"t = {now:<8.4g} step {steps:,}"
+    def advanced(self, start: float, now: float, end: float, steps: int, text: str = "") -> None:
+        text = text or f"t = {now:<8.4g} step {steps:,}"
         self._bar.update(
             self._task,
             description=text,
@@ -152,11 +152,12 @@ class _Cell(_Logged, _Lines):
 
         self._handle = display({"text/html": "<progress></progress> compiling"}, raw=True, display_id=True)
 
-    def advanced(self, start: float, now: float, end: float, steps: int) -> None:
+    def advanced(self, start: float, now: float, end: float, steps: int, text: str = "") -> None:
         left = self._time_left(now, end)
         if time.monotonic() - self._shown >= _CELL_SECONDS:
             self._shown, bar = time.monotonic(), f'<progress value="{(now - start) / (end - start):.3f}"></progress>'
-            self._handle.update({"text/html": f"{bar} t = {now:.4g}, step {steps:,} {left}"}, raw=True)
+            text = text or f"t = {now:.4g}, step {steps:,}"
+            self._handle.update({"text/html": f"{bar} {text} {left}"}, raw=True)
 
     def close(self) -> None:
         if self._handle:

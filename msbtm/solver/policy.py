@@ -247,6 +247,13 @@ SINGULAR_DIFFUSION = 1e-6  # A pivot below this share of the diagonal is a direc
 CHECKED_COORDINATES, CHECKED_AXES = 32, 4  # Each observable costs a sort at every frame.
 SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
 
+# ── Weighted paths ──
+
+PATH_EXPOSURE = 0.1  # A stride times the rate of diffusion. The bias falls as its square, and is measured.
+GUIDE_STEPS = 4  # At most so many of the flow's steps, or of those strides, lie between two scores that are blended.
+RUNAWAY = 1.0  # A path whose stride errs by this much is lost, since the trapezoid rule says nothing of its weight.
+MESH_WIDENING = 1.5  # A mesh for paths covers this much more than the cloud.
+
 # ── What a frame measures ──
 
 MISFIT_PARTICLES, MISFIT_WAVES, HIGHEST_WAVE = 8192, 24, 60  # The shortest wave is well below what the units resolve.
@@ -259,6 +266,11 @@ QUICK_AUDIT = 4096  # Particles. The whole sample is fitted only if these disagr
 RATE_MEMORY, RATE_NOISE, LEAST_RATE_GAIN = 0.7, 10, 0.25  # One fit's entropy rate is noisy, so several are averaged.
 # A fit to the start's own points keeps their noise. It is renewed this often, until diffusion has taken that out.
 EXPOSURE_PER_FIT, MIXED_EXPOSURE = 0.04, 1.5
+
+
+def shortest_audit_wait(dim: int) -> int:
+    """In steps, after a fit. With more coordinates it has more features, and costs up to about this many."""
+    return min(4 * (dim - 2), 32)
 
 
 def audit_points(particles: int) -> int:

@@ -25,6 +25,9 @@ class DensityRecord:
     anchored: bool = False
     anchor_step: int = 0
     anchor_time: float = 0.0
+    # Where fits are too costly to keep up: by how much the squared error and the entropy stray in a step
+    error_growth: float = 0.0
+    entropy_drift: float = 0.0
     # At the last anchoring: the entropy rate, and by how much the carried rate exceeded it and the fit's own
     rate: float = 0.0
     rate_excess: float = 0.0

@@ -8,9 +8,14 @@ from msbtm.estimation.audit import Sample
 from msbtm.estimation.density_fit import fit_density
 from msbtm.estimation.interpolation import Between
 from msbtm.estimation.opened import Opening
+from msbtm.estimation.potential import DriftAt
+from msbtm.estimation.ripples import smoothed
 from msbtm.model.bounds import Bounds
+from msbtm.model.equation import equation_of
+from msbtm.model.evaluation import Evaluation
 from msbtm.model.warp import Warp
 from validation.cases import Mixture
+from validation.coupled import Bent, Ring
 
 
 def mixture_sample(dim, count, seed=0):
@@ -61,3 +66,20 @@ def test_the_density_between_particles_follows_from_theirs(dim, limit):
     values, trusted = between(np.vstack([points, np.full(dim, 30.0)]))
     assert trusted[:-1].mean() > 0.98 and not trusted[-1]
     assert np.abs(values[:-1] - exact)[trusted[:-1]].mean() < min(limit, 3 * between.error)
+
+
+@pytest.mark.parametrize("case", [Bent(10), Ring(6)], ids=str)
+def test_the_drifts_potential_holds_couplings_that_the_units_miss(case):
+    x, equation, hints = case.samples(4096), equation_of(case.problem()), np.zeros((case.dim, 0))
+    drift = DriftAt(Evaluation(equation, case.end, x[:512]), case.end)
+    plain, helped = (fit_density(x, equation.periods, hints, drift=each) for each in (None, drift))
+    errors = [np.abs(each.values - case.log_density(x)).mean() for each in (plain, helped)]
+    assert errors[1] < 0.6 * errors[0] and errors[1] < 1.5 * helped.shape_error
+
+
+def test_ripples_that_the_score_lacks_are_taken_out():
+    x = np.random.default_rng(0).normal(size=(4096, 2))
+    exact = stats.norm.logpdf(x).sum(axis=1)
+    sample, bounds = Sample(x, exact + 0.2 * np.sin(9 * x[:, 1] + x[:, 0]), -x[:, 1:]), Bounds.of((-np.inf, np.inf), 2)
+    smooth, error = smoothed(sample, np.zeros(2), np.array([1]), bounds, 0.13)
+    assert np.abs(smooth.log_density - exact).mean() < 0.04 and error < 0.06

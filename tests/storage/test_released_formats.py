@@ -24,7 +24,7 @@ def copy_of(name, tmp_path):
 def density_at_the_last_frame(run):
     last = library.open_run(run).isel(time=-1).load()
     found = library.density(run, float(last.time), last.position)
-    np.testing.assert_allclose(found.log_density, last.log_density, atol=0.01)
+    assert np.abs(found.log_density.values - last.log_density.values).mean() < 0.03  # Their ripples are gone.
     return found
 
 
@@ -54,6 +54,15 @@ def test_format_version_1_opens_and_resumes(tmp_path):
     assert np.abs(moved.values - found.velocity.values).mean() < 0.1 * np.abs(found.velocity.values).mean()
     checkpoints = Checkpoints(old / "checkpoints")
     assert [checkpoints.format_version(step) for step in checkpoints.steps()] == [FORMAT_VERSION, 1]
+
+
+@pytest.mark.parametrize(
+    "name", ["version_2_sweep/task-0000", *(pytest.param(name, marks=pytest.mark.long) for name in RUNS[:3])]
+)
+def test_backward_paths_confirm_the_stored_density(name):
+    last = library.open_run(FIXTURES / name).isel(time=-1, particle=slice(16)).load()
+    found = library.density(FIXTURES / name, float(last.time), last.position, tolerance=0.02)
+    assert found.converged.all() and np.abs(found.log_density.values - last.log_density.values).mean() < 0.05
 
 
 def test_the_command_that_began_a_version_1_run_still_continues_it(tmp_path):

@@ -42,7 +42,7 @@ class Sde:
             def moved(x: Array, drift: Array, diffusion: Array, indices: Array) -> Array:
                 if not noisy:
                     return flow.space.move(x, length * drift)
-                kick = self._kick(diffusion, length, jax.random.fold_in(step.key, turn), indices)
+                kick = self.kick(diffusion, length, jax.random.fold_in(step.key, turn), indices)
                 return flow.space.reflect(x, length * drift, kick)
 
             return layout.map(moved, x, drift, diffusion, layout.indices()), remaining, turn + 1
@@ -69,7 +69,7 @@ class Sde:
         def moved(x: Array, indices: Array, delay: Array, length: Array, key: Array) -> tuple[Array, Array]:
             before, midway, after = (environment.at(step.time_after(delay + share * length)) for share in (0, 0.5, 1))
             first, diffusion = self._coefficients(before, midway, x)
-            kick = self._kick(diffusion, length, key, indices)
+            kick = self.kick(diffusion, length, key, indices)
             later = self._coefficients(after, midway, flow.space.reflect(x, length * first, kick))
             return self._corrected(x, first, later, kick, length, spread)
 
@@ -101,7 +101,7 @@ class Sde:
 
         def predicted(x: Array, draws: Array, indices: Array) -> Any:
             first, diffusion = self._coefficients(before, before.at(step.time_after(length / 2)), x)
-            kick = self._kick(diffusion, length, step.key, indices, draws)
+            kick = self.kick(diffusion, length, step.key, indices, draws)
             half = Kick(kick.move / 2**0.5, *jax.tree.map(lambda part: part / 2, kick[1:]))
             return (
                 first,
@@ -143,7 +143,7 @@ class Sde:
         added, diffusion = self._flow.sde_noise(of_noise, x)
         return self._flow.sde_drift(of_drift, x) + noisy * added, noisy * diffusion
 
-    def _kick(self, diffusion: Array, length: Array, key: Array, indices: Array, draws: Array | None = None) -> Kick:
+    def kick(self, diffusion: Array, length: Array, key: Array, indices: Array, draws: Array | None = None) -> Kick:
         flow, count = self._flow, diffusion.shape[1]
         draws = normal_draws(key, indices, count, length.dtype) if draws is None else draws
         variances = 2 * length * flow.diffusion.diagonal(diffusion)

@@ -1,0 +1,137 @@
+"""Send batches of weighted paths along a run's course."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+from scipy.special import logsumexp
+
+from msbtm.analysis.sources import Source
+from msbtm.errors import InputError
+from msbtm.estimation import policy
+from msbtm.estimation.weights import resampled
+from msbtm.model.evaluation import with_summed_slopes
+from msbtm.runner.course import Course, Place
+from msbtm.runner.watchers import Watcher
+from msbtm.solver import policy as solver_policy
+from msbtm.solver.compiling import Use, mapped, mesh_of, shared
+from msbtm.solver.program import REPLICATED, SHARDED
+from msbtm.solver.weighted_paths import Stride, Walkers, WeightedPaths
+
+_LEAST_BATCH = 4096  # On one device. Smaller ones would wait for Python.
+
+
+class Walk:
+    """Between a run's start and one of its frames. Results have a row for each of two time steps, h and 2h."""
+
+    def __init__(self, course: Course, end: float, devices: Sequence[Any], seed: int) -> None:
+        self.assembly = assembly = course.assembly
+        self._course, self._end, self._random = course, end, np.random.default_rng([seed, 5])
+        axes, mesh = len(assembly.traits.reads), mesh_of(devices)
+        cells = course.cells and solver_policy.mesh_size(solver_policy.MESH_WIDENING * course.cells, axes)
+        self.size = len(devices) * _LEAST_BATCH * (1 if assembly.platform == "cpu" else policy.GROUP // 4)
+
+        def build() -> Any:
+            paths = WeightedPaths(assembly.kernel(1, cells), assembly.layout(self.size, len(devices)))
+            inputs = SHARDED, REPLICATED, REPLICATED
+            return paths.layout, mapped(paths.step, mesh, inputs, SHARDED, assembly.platform, Use.MOST)
+
+        self._sharding = NamedSharding(mesh, SHARDED)
+        self._layout, self._step = shared(("paths", assembly.structure, mesh, cells), build)
+
+    def forwards(self, x: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the SDE's paths from these points, and their log-weights."""
+        ends, log_weights = np.stack([x, x]), np.stack([self._start_density(x)] * 2)
+        for places, _ in self._course.legs(self._end, refinement, 1):
+            ends, log_weights = self._along(places, 1, ends, log_weights)
+        return ends, log_weights
+
+    def backwards(self, x: np.ndarray, refinement: int, stages: int = 1) -> np.ndarray:
+        """The log-weights of paths from these points. With more `stages`, that of each group, which is resampled."""
+        ends, log_weights = np.stack([x, x]), np.zeros((2, len(x)))
+        for places, resamples in reversed(self._course.legs(self._end, refinement, stages)):
+            ends, log_weights = self._along(places[::-1], -1, ends, log_weights)
+            if resamples:
+                ends, log_weights = self._resampled(places[0], ends, log_weights)
+        log_weights = _or_lost(log_weights + [self._start_density(each) for each in ends])
+        if stages == 1:
+            return log_weights
+        return logsumexp(log_weights.reshape(2, -1, policy.GROUP), axis=2) - np.log(policy.GROUP)
+
+    def _along(self, places: list[Place], sense: int, x: np.ndarray, log_weights: np.ndarray) -> Any:
+        key, last = self._random.integers(2**32, size=2, dtype=np.uint32), len(places) - 1
+        lengths, walkers = np.abs(np.diff([each.time for each in places])), [self._standing(each) for each in x]
+
+        def stride(first: int, stop: int) -> Stride:
+            own = np.pad(lengths[first:stop], (0, 2 - (stop - first)))
+            length, amounts = (part.astype(x.dtype) for part in (own.sum(), np.sqrt(own / (own.sum() or 1))))
+            return Stride(length, x.dtype.type(sense), key, np.int32([first, first + 1]), amounts)
+
+        # The first stride and the last have no length: they find the drift, and pay what is owed.
+        for at, place in itertools.chain(enumerate(places), [(last + 1, places[-1])]):
+            guide, stop = self._course.guide(place), min(at, last)
+            walkers[0] = self._step(walkers[0], stride(max(at - 1, 0), stop), guide)
+            if at % 2 == 0 or at >= last:
+                first = stop if at > last else max(at - 2 + at % 2, 0)
+                walkers[1] = self._step(walkers[1], stride(first, stop), guide)
+                jax.block_until_ready(walkers)  # Or the queue would hold the sources of every step.
+        ends, rises = (np.stack([np.asarray(each[part])[: self.size] for each in walkers]) for part in (0, 1))
+        return ends, log_weights + rises
+
+    def _resampled(self, place: Place, x: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By their weights times a rough density. The coarse paths rejoin the fine ones, and keep their own ratio."""
+        twists = np.stack([self._rough_log_density(place, each) for each in x])
+        fine, coarse = _or_lost(log_weights + twists)
+        members, means = resampled(fine.reshape(-1, policy.GROUP), self._random)
+        chosen = (members + policy.GROUP * np.arange(len(members))[:, None]).ravel()
+        own = np.repeat(means, policy.GROUP) - twists[0, chosen]
+        return np.stack([x[0, chosen]] * 2), np.stack([own, own + (coarse - fine)[chosen]])
+
+    def _rough_log_density(self, place: Place, x: np.ndarray) -> np.ndarray:
+        """Up to a constant, as the score's integral from the cloud's centre."""
+        space, guide = self.assembly.space, self._course.guide(place)
+        centre = space.warp.undone(guide.shape.centre[: space.dim]) * (space.periods == 0)
+        still = Stride(*[x.dtype.type(0)] * 2, np.zeros(2, np.uint32), np.zeros(2, np.int32), np.zeros(2, x.dtype))
+        total = np.zeros(len(x))
+        for node, weight in zip(*np.polynomial.legendre.leggauss(policy.TWIST_NODES), strict=True):
+            score = self._step(self._standing(centre + (node + 1) / 2 * (x - centre)), still, guide).score
+            total += (
+                weight / 2 * np.sum(np.asarray(score)[: len(x)] * (x - centre)[:, self.assembly.equation.diffusing], 1)
+            )
+        return total
+
+    def _standing(self, x: np.ndarray) -> Walkers:
+        equation, rows = self.assembly.equation, self._layout.rows * self._layout.devices
+        scores, dim = (len(equation.diffusing),), (equation.dim,)
+        shapes = (), scores, (), dim, scores * (1 + equation.full_diffusion), dim
+        position = np.resize(x.astype(self.assembly.dtype), (rows, equation.dim))
+        walkers = Walkers(position, *(np.zeros((rows, *shape), position.dtype) for shape in shapes))
+        return jax.device_put(walkers, self._sharding)
+
+    def _start_density(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(with_summed_slopes(self.assembly.equation.log_density, x)[0], float)
+
+
+@contextmanager
+def walk_to(source: Source, frame: int, watcher: Watcher) -> Iterator[Walk]:
+    """On all of this process's devices. It closes the watcher."""
+    if source.lacks_model:
+        raise InputError(f"Weighted paths need the equation. {source.lacks_model}")
+    devices, end = jax.local_devices(), float(source.frames.time[frame])
+    with jax.enable_x64(source.settings.precision == "float64"), closing(watcher), np.errstate(all="ignore"):
+        watcher.preparing()
+        # One that is interrupted is not kept.
+        course, source.course = source.course, None
+        count = source.summary.get("devices", {}).get("count", 1)
+        course = course or Course(source.assembly(), devices[:count], source.settings.every)
+        course.reach(end, watcher)
+        source.course = course
+        yield Walk(course, end, devices, source.settings.seed)
+
+
+def _or_lost(log_weights: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(log_weights, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)

@@ -1,0 +1,67 @@
+"""The logarithm of a mean of importance weights, with its error. A lost path has the log-weight −∞."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from msbtm.estimation import policy
+
+
+class LogMean(NamedTuple):
+    value: float
+    noise: float  # Its standard error from sampling
+    bias: float  # What the time step may still add to it
+    bias_noise: float
+    pareto_k: float  # The shape of the weights' upper tail. From 1/2 on they have no variance.
+    largest_share: float  # What the largest weight adds to the value
+
+    @property
+    def error(self) -> float:
+        return float(np.hypot(self.noise, self.bias))
+
+    def is_skewed(self, tolerance: float) -> bool:
+        """Whether weights too rare to have been drawn may matter. The error is then too small."""
+        return self.pareto_k > policy.WORST_PARETO_K and self.largest_share > policy.MATERIAL_SHARE * tolerance
+
+
+def log_mean(fine: np.ndarray, coarse: np.ndarray) -> LogMean:
+    """From independent log-weights, and those of the same paths with twice the time step.
+
+    The bias is of an order between 1 and 2 in the step, so between the whole and a third of the change from one to the
+    other. The value is extrapolated by the middle of that range. Half of the change is left as its bias, since long
+    steps are not yet of any order.
+    """
+    if not np.isfinite(fine).any():
+        return LogMean(np.nan, np.inf, np.inf, 0, np.nan, np.nan)
+    count, shares = len(fine), softmax(fine)
+    value, tail = logsumexp(fine) - np.log(count), (pareto_k(shares), shares.max() - 1 / count)
+    if not np.isfinite(coarse).any():
+        return LogMean(value, shares.std(ddof=1) * count**0.5, np.inf, 0, *tail)
+    change, changes = logsumexp(fine) - logsumexp(coarse), shares - softmax(coarse)
+    noise, change_noise = (part.std(ddof=1) * count**0.5 for part in (shares + 2 / 3 * changes, changes))
+    return LogMean(value + 2 / 3 * change, noise, change / 2, change_noise / 2, *tail)
+
+
+def pareto_k(weights: np.ndarray) -> float:
+    """By Zhang and Stephens's fit to the largest weights, as in Pareto smoothed importance sampling."""
+    count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
+    largest = np.sort(weights)[-count - 1 :]
+    excess = largest[1:] - largest[0]
+    if count < policy.FEWEST_IN_TAIL or not excess[count // 4] > 0:
+        return np.nan
+    trials = 1 - np.sqrt(count / (np.arange(count) + 0.5))
+    trials = 1 / excess[-1] + trials / (3 * excess[count // 4])
+    shapes = np.log1p(-trials[:, None] * excess).mean(axis=1)
+    best = softmax(count * (np.log(-trials / shapes) - shapes - 1)) @ trials
+    return float(np.log1p(-best * excess).mean())
+
+
+def resampled(log_weights: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """For a row of log-weights in each group: systematic draws of its members, and the logarithm of its mean weight."""
+    groups, size = log_weights.shape
+    means = logsumexp(log_weights, axis=1) - np.log(size)
+    with np.errstate(invalid="ignore"):
+        edges = np.nan_to_num(np.exp(log_weights - means[:, None]), nan=1).cumsum(axis=1)
+    places = np.arange(size) + random.random((groups, 1))
+    return np.minimum(np.stack(list(map(np.searchsorted, edges, places))), size - 1), means

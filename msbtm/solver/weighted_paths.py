@@ -1,0 +1,112 @@
+"""SDE paths whose weights have the density as their mean, whatever the score that guides them.
+
+With any field s and v = b − Ds, a path that starts at x at time T and goes back in time follows
+
+    dY = (−v + Ds + ∇·D) dτ + √(2D) dW,    log w = log ρ₀(Y_end) − ∫(∇·v + s·v) dτ − ∫s ∘ dY.
+
+By the formulas of Feynman, Kac and Girsanov the mean of w is ρ(T, x). For the true score w has no variance. A path of
+the SDE itself, forwards in time, has the same weight at its end.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msbtm.solver import policy
+from msbtm.solver.flow import Environment
+from msbtm.solver.kernel import Kernel
+from msbtm.solver.layout import Layout, normal_draws, row_sums
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import ScoreParameters
+from msbtm.solver.stepping.sde import Sde
+
+
+class Walkers(NamedTuple):
+    """The paths where they now stand. A step of no length finds all but the first two."""
+
+    position: Array
+    log_weight: Array  # Without the start's density. It is NaN once a path is lost.
+    score: Array
+    thinning: Array  # ∇·v + s·v
+    drift: Array
+    diffusion: Array
+    owed: Array  # What Heun's rule would have added to the last move. The next adds it, which spares an evaluation.
+
+
+class Guide(NamedTuple):
+    """The flow at one time."""
+
+    time: Array
+    numbers: Array
+    shape: CloudShape
+    thetas: ScoreParameters  # An earlier score and a later one, stacked
+    shares: Array  # Of each in the blend
+    sources: Array | None  # The particles, if the equation has a mean field
+
+
+class Stride(NamedTuple):
+    length: Array
+    sense: Array  # 1 forwards in time, and −1 backwards
+    key: Array
+    # Its noise is a sum of two numbered draws, so that one long stride can follow the path of two short ones.
+    draws: Array
+    amounts: Array
+
+
+class WeightedPaths:
+    def __init__(self, kernel: Kernel, layout: Layout) -> None:
+        """The kernel's layout is that of the sources, on one device. The other is that of the paths."""
+        self._flow, self._sources, self.layout = kernel.flow, kernel.layout, layout
+        self._sde = Sde(kernel.flow, layout)
+
+    def step(self, walkers: Walkers, stride: Stride, guide: Guide) -> Walkers:
+        """`guide` is the flow at the stride's end."""
+        flow, environment, h = self._flow, self._environment(guide), stride.length
+        keys = [jax.random.fold_in(jax.random.wrap_key_data(stride.key), number) for number in stride.draws]
+        spread = flow.network.geometry.in_space(guide.shape)[1]
+
+        def on_block(old: Walkers, indices: Array) -> Walkers:
+            def noise(number: int) -> Array:
+                return stride.amounts[number] * normal_draws(keys[number], indices, old.score.shape[1], h.dtype)
+
+            draws = noise(0) + self.layout.choose(stride.amounts[1] > 0, lambda: noise(1), jnp.zeros_like(old.score))
+            kick = self._sde.kick(old.diffusion, h, keys[0], indices, draws)
+            x = flow.space.reflect(old.position, h * old.drift + old.owed, kick)
+            score, thinning, drift, diffusion = self._at(environment, guide, stride.sense, x)
+            # The trapezoid rule gives Stratonovich's integral, and spares it the noise of Itô's.
+            move = flow.diffusion.of_diffusing(flow.space.between(old.position, x))
+            rise = (stride.sense * row_sums((old.score + score) * move) - h * (old.thinning + thinning)) / 2
+            owed = h / 2 * (drift - old.drift)
+            lost = row_sums((owed / spread) ** 2) > policy.RUNAWAY**2 * flow.space.dim
+            log_weight = jnp.where(lost, jnp.nan, old.log_weight + rise)
+            return Walkers(x, log_weight, score, thinning, drift, diffusion, owed)
+
+        return self.layout.map(on_block, walkers, self.layout.indices())
+
+    def _environment(self, guide: Guide) -> Environment:
+        flow, x = self._flow, guide.sources
+        if x is None:
+            return flow.recalled(guide.time, guide.numbers, jnp.zeros(0, guide.time.dtype), guide.shape)
+        low, high = x[: self._sources.total].min(axis=0), x[: self._sources.total].max(axis=0)
+        corners = (low + high) / 2 + policy.MESH_WIDENING * jnp.stack([low - high, high - low]) / 2
+        cloud = flow.cloud(self._sources, x, guide.shape)._replace(others=(jnp.ones(2, bool), corners))
+        return flow.environment(flow.args(guide.time, guide.numbers), cloud)
+
+    def _at(self, environment: Environment, guide: Guide, sense: Array, x: Array) -> tuple[Array, ...]:
+        flow = self._flow
+        drift = flow.drift(environment, x)
+
+        def motion(theta: ScoreParameters) -> Any:
+            # Both scores move along with the cloud. On a circle, a shift of the inputs would be no such move.
+            centre = jnp.where(flow.space.periodic, theta.shape.centre, guide.shape.centre)
+            return flow.motion(environment, theta._replace(shape=theta.shape._replace(centre=centre)), x, drift)
+
+        velocity, divergence, score = (
+            guide.shares[0] * earlier + guide.shares[1] * later for earlier, later in lax.map(motion, guide.thetas)
+        )
+        added, diffusion = flow.sde_noise(environment, x)
+        flux = jnp.einsum("nkl,nl->nk", diffusion, score) if diffusion.ndim == 3 else diffusion * score
+        thinning = divergence + row_sums(score * flow.diffusion.of_diffusing(velocity))
+        return score, thinning, sense * velocity + flow.diffusion.in_all_coordinates(flux) + added, diffusion

@@ -1,0 +1,157 @@
+"""The density and the entropy by weighted paths, against grids and exact answers."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msbtm
+from validation.commands import msbtm as command
+from validation.coupled import CASES, OnAGrid
+from validation.equations import CASES as ON_A_LINE
+from validation.equations import TABLE, Case
+from validation.targets import solve
+
+UNCHECKED = {"check.paths": 0}
+POOR = {**UNCHECKED, "network.width": 1, "flow.noise": 0}
+WELLS = OnAGrid(Case(lambda m, t, x: x - x**3, None, 0.3, (0.3,), 0.5, (-3.5, 3.5), 3))
+
+
+def assert_covered(found, exact, tolerance):
+    errors = np.abs(found.log_density.values - exact)
+    assert found.converged.all() and (found.standard_error <= tolerance).all() and not found.warnings
+    assert errors.mean() < 1.2 * tolerance and np.mean(errors < 2 * found.standard_error.values + 2e-3) > 0.8
+
+
+@pytest.fixture(scope="module")
+def poor():
+    return solve(WELLS.problem(), particles=512, end=3, every=3, settings=POOR)
+
+
+def test_a_poor_score_costs_paths_and_no_bias(poor):
+    points = np.append(WELLS.samples(14), [-2.1, 2.2])
+    assert np.nanmean(np.abs(msbtm.density(poor, 3, points).log_density - WELLS.log_density(points))) > 0.06
+    assert_covered(msbtm.density(poor, 3, points, tolerance=0.05), WELLS.log_density(points), 0.05)
+
+
+def test_resampling_keeps_the_mean(poor, monkeypatch):
+    monkeypatch.setattr("msbtm.analysis.to_tolerance._stages", lambda *_: 6)
+    points = WELLS.samples(8)
+    assert_covered(msbtm.density(poor, 3, points, tolerance=0.02), WELLS.log_density(points), 0.02)
+
+
+def test_too_long_a_step_shows_in_the_error_and_is_halved(poor, monkeypatch):
+    monkeypatch.setattr("msbtm.solver.policy.PATH_EXPOSURE", 1e9)
+    points = np.array([-1, 1, 2.2])
+    assert_covered(msbtm.density(poor, 3, points, tolerance=0.03), WELLS.log_density(points), 0.03)
+
+
+def test_the_bounds_hold_the_entropy_and_close_in_on_it(poor):
+    few, many = (msbtm.entropy_bounds(poor, paths=paths) for paths in (1, 4))
+    room = 2 * many.standard_error
+    assert few.lower < many.lower < WELLS.entropy + room and few.upper > many.upper > WELLS.entropy - room
+    assert many.upper - many.lower < 0.02 and room < 0.06
+    assert "lower bound" in msbtm.report(poor, entropy_bounds=True).html
+
+
+def test_points_that_fall_short_are_marked(poor):
+    with pytest.warns(msbtm.AccuracyWarning) as said:
+        found = msbtm.density(poor, 3, [0.5, 1e6], tolerance=1e-4, max_paths=300)
+    assert "1 of 2 points the standard error" in str(said[0].message) and "all were lost" in found.warnings[1]
+    assert found.paths.max() <= 300 and not found.converged.any() and found.trusted.values.tolist() == [True, False]
+
+
+def test_the_start_is_exact(poor):
+    found = msbtm.density(poor, 0, [5.3], tolerance=0.01)
+    assert found.log_density.item() == pytest.approx(-50 - np.log(np.pi / 2) / 2, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the bounds")
+def test_walls_varying_noise_and_a_switch_in_time():
+    case = CASES["walled"]
+    frames, points = solve(case.problem(), particles=512, end=1, every=1, settings=UNCHECKED), case.samples(8)
+    assert_covered(msbtm.density(frames, 1, points, tolerance=0.05), case.log_density(points), 0.05)
+    assert msbtm.density(frames, 1, [1.5], tolerance=0.02).density.item() == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["tanh kernel", "tilted ring", "driven", "D(x)", "length 1e-3"])
+def test_on_a_line_with_one_frame(name):
+    case = OnAGrid(ON_A_LINE[name])
+    frames, points = case.solve(2048, every=case.end, devices=1, settings=UNCHECKED), case.samples(30)
+    assert_covered(msbtm.density(frames, case.end, points, tolerance=0.02), case.log_density(points), 0.02)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
+@pytest.mark.parametrize("name", ["bent 10", "swaying 8", "ring 6", "underdamped"])
+def test_in_several_dimensions(name, optimised):
+    case = CASES[name]
+    frames, points = case.solve(devices=1, settings=UNCHECKED), case.samples(30)
+    assert_covered(msbtm.density(frames, case.end, points, tolerance=0.05), case.log_density(points), 0.05)
+
+
+def test_the_command_writes_error_bars_that_cover_the_particles_values(unbroken, tmp_path):
+    last = msbtm.open_run(unbroken).isel(time=-1, particle=slice(10)).load()
+    np.save(tmp_path / "points.npy", np.vstack([last.position, [1, 3.5]]))
+    files = "--points", tmp_path / "points.npy", "--out", tmp_path / "found.csv"
+    command("density", unbroken, "--time=0.8", "--tolerance=0.1", "--max-paths=1024", *files)
+    values, errors, converged = np.loadtxt(tmp_path / "found.csv", delimiter=",").T
+    assert np.abs(values[:-1] - last.log_density.values).mean() < 0.06 and converged[:-1].all()
+    assert -20 < values[-1] < -8 and errors.max() < 0.5
+    assert "no error bar" in command(
+        "density", unbroken, "--time=0.8", "--tolerance=1", "--quantity=score", *files, status=2
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"tolerance": 0}, "above 0"),
+        ({"tolerance": "0.1"}, "above 0"),
+        ({"tolerance": 0.1, "max_paths": 5}, "from 128"),
+        ({"max_paths": 500}, "no effect"),
+    ],
+)
+def test_bad_requests_are_refused(poor, arguments, message):
+    with pytest.raises(msbtm.InputError, match=message):
+        msbtm.density(poor, 3, [0], **arguments)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"initial": msbtm.Particles(np.linspace(-1, 1, 512)[:, None])}, "start's density is unknown"),
+        ({"diffusion": lambda t, x: jnp.abs(x + 4), "bounds": (-4, None)}, "vanishes on an edge"),
+    ],
+)
+def test_what_paths_cannot_follow_is_refused(poor, changes, message):
+    from msbtm.model.equation import equation_of
+    from msbtm.runner.admission import assemble
+    from msbtm.runner.course import Course
+
+    assembly = assemble(equation_of(dataclasses.replace(WELLS.problem(), **changes)), poor.encoding["msbtm"].settings)
+    with pytest.raises(msbtm.InputError, match=message):
+        Course(assembly, [], 1)
+
+
+@pytest.mark.parametrize(
+    ("drift", "expected"),
+    [
+        (TABLE.drift, False),
+        (lambda m, t, x: -m.sign(x), False),
+        (ON_A_LINE["steep friction"].drift, True),
+        (lambda m, t, x: -m.abs(x), True),
+    ],
+)
+def test_a_drift_whose_derivative_misses_its_change_is_noticed(drift, expected):
+    from msbtm.model.equation import equation_of
+    from msbtm.model.evaluation import Evaluation
+    from msbtm.model.probes import drift_has_slopes
+
+    x, equation = (
+        np.random.default_rng(0).normal(size=(512, 1)),
+        equation_of(dataclasses.replace(TABLE, drift=drift).problem()),
+    )
+    assert drift_has_slopes(Evaluation(equation, 0, x), 0, x) == expected

@@ -56,6 +56,8 @@ def draw_density(axes: Any, run: Comparison, frame: int, shown: list[int]) -> st
         with contextlib.suppress(InputError):  # A cloud that has collapsed
             between, error = interpolant_of(run.source, frame)
             log_density, trusted = between(points)
+            if "log_mass" in run.frames:  # Like the histograms, it shows the density over the mass.
+                log_density -= float(run.frames.log_mass[frame])
             values = np.exp(np.where(trusted & (log_density > -np.inf), log_density, np.nan))
             caption = (
                 f"Blank where the particles give no evidence. The logarithm's mean error is at most about {error:.1g}."

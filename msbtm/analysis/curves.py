@@ -71,6 +71,24 @@ def entropy(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
     return figure
 
 
+def mass(frames: xarray.Dataset) -> Figure | None:
+    """With exits, also the density of the exit times and its integral."""
+    if "mass" not in frames:
+        return None
+    figure, [row] = panels(1, 3 if "exited" in frames else 1, width=3.3 if "exited" in frames else 4.2)
+    if np.ptp(frames.log_mass.values) > np.log(100):
+        row[0].set_yscale("log")
+    _draw_systems(row[0], frames, "mass", "mass")
+    if "exited" in frames:
+        for name in frames.exit.values[:_MOST_COORDINATES]:
+            own, label = frames.sel(exit=name), plain(name)
+            row[1].stairs(own.exit_rate[1:], own.time, baseline=None, label=label)
+            row[2].plot(own.time, own.exited, label=label, **_dots(frames))
+        _finish(row[1], "exit rate")
+        _finish(row[2], "exited")
+    return figure
+
+
 def check(frames: xarray.Dataset) -> Figure | None:
     if "check_gap" not in frames:
         return None

@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray
-from scipy.special import logsumexp
 
 from msbtm.analysis.opening import RunLike
 from msbtm.analysis.sources import Source, source_of
@@ -13,6 +12,7 @@ from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher, library_watcher
 
 DEFAULT_PATHS, _MOST_PATHS = 16, 4096
+_MOST_REFINEMENTS = 2  # Each halves the time step, until its bias is about the sampling error.
 
 
 @one_blas_thread()
@@ -51,18 +51,18 @@ def _bounds(walk: Walk, paths: int, watcher: Watcher) -> tuple[float, float, flo
 
     With the weight of the forward path that led to the point among them, it exceeds log ρ.
     """
-    assembly = walk.assembly
+    if (assembly := walk.assembly).equation.changes_mass:
+        raise InputError("The entropy's bounds need a mass that stays 1, so no `exits` or `growth`.")
     starts = assembly.equation.draw(Draws(walk.size, assembly.options.seed ^ 1))
-    ends, forward = walk.forwards(assembly.equation.bounds.inside(starts.astype(assembly.dtype)), 1)
-    total = np.full(forward.shape, -np.inf)
-    for number in range(paths):
+    starts = assembly.equation.bounds.inside(starts.astype(assembly.dtype))
+    for refinement in range(_MOST_REFINEMENTS + 1):
+        ends, forward = walk.forwards(starts, refinement)
+        total = walk.backwards(ends[0], refinement)
+        bias = np.linalg.norm([np.mean((gaps := part[0] - part[1])[np.isfinite(gaps)]) for part in (forward, total)])
+        if bias < 2 * forward[0].std() / walk.size**0.5:
+            break
+    for number in range(1, paths):
         watcher.advanced(0, number, paths, 0, f"{number} of {paths} paths back from each point")
-        total = np.logaddexp(total, walk.backwards(ends[0], 0))
-    upper = np.log(paths) - total
-    lower = np.log(paths + 1) - logsumexp([total[0], forward[0]], axis=0)
-    noise = max(lower.std(), upper[0].std()) / walk.size**0.5
-    return (
-        lower.mean(),
-        upper[0].mean(),
-        float(np.linalg.norm([noise, *np.diff([upper.mean(1), forward.mean(1)])[:, 0]])),
-    )
+        total = np.logaddexp(total, walk.backwards(ends[0], refinement))
+    lower, upper = np.log(paths + 1) - np.logaddexp(total[0], forward[0]), np.log(paths) - total[0]
+    return lower.mean(), upper.mean(), float(np.hypot(lower.std() / walk.size**0.5, bias))

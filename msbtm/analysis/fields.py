@@ -23,6 +23,7 @@ from msbtm.estimation.policy import GROUP, stated_accuracy
 from msbtm.estimation.ripples import smoothed
 from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.bounds import Bounds, read_pairs
+from msbtm.model.evaluation import Evaluation
 from msbtm.model.point_sources import is_data_frame, table_of
 from msbtm.model.warp import Warp
 from msbtm.runner.density_keeper import drift_at
@@ -99,7 +100,9 @@ def to_tolerance(
     if len(positions := _table(points, frames.dim.values.tolist())) > MAX_POINTS_BY_PATHS:
         raise InputError(f"With a tolerance the limit is {MAX_POINTS_BY_PATHS:,} points. Evaluate them in parts.")
     with walk_to(source, frame, watcher) as walk:
-        found = by_paths(walk, wrap(positions, np.array(frames.attrs["periods"])), float(tolerance), budget, watcher)
+        x = wrap(positions, np.array(frames.attrs["periods"]))
+        inside = walk.assembly.equation.bounds.contains(x) & _short_of_exits(source, frame, x)
+        found = by_paths(walk, x, inside, float(tolerance), budget, watcher)
         found["density"] = np.exp(found["log_density"])
     doubts = []
     if short := int(np.sum(~found["converged"] & found["trusted"])):
@@ -154,15 +157,31 @@ def interpolant_of(source: Source, frame: int) -> tuple[Estimate, float]:
 
     def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with precision():
-            return estimate(points)
+            (values, trusted), inside = estimate(points), _short_of_exits(source, frame, points)
+        return np.where(inside, values + _log_mass(source.frames, frame), -np.inf), trusted | ~inside
 
     return at, error
+
+
+def _log_mass(frames: xarray.Dataset, frame: int) -> float:
+    return float(frames.log_mass[frame]) if "log_mass" in frames else 0.0
+
+
+def _short_of_exits(source: Source, frame: int, x: np.ndarray) -> np.ndarray:
+    """Without the model, a point beyond an exit is only one that no particle is near."""
+    if "exited" not in source.frames or source.lacks_model:
+        return np.ones(len(x), bool)
+    equation, t = source.assembly().equation, float(source.frames.time[frame])
+    assert equation.exits
+    return (Evaluation(equation, t, x).values(equation.exits, t, x) > 0).all(axis=1)
 
 
 def _interpolant(source: Source, frame: int) -> tuple[Estimate, float]:
     frames, record = source.frames, source.record(frame)
     periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]
     sample, t = _sample(frames, frame), float(frames.time[frame])
+    if _log_mass(frames, frame) == -np.inf:
+        raise InputError(f"At t = {t:g} no mass is left. Ask for another frame.")
     hints = directions_of(record.theta, dim) if record else np.zeros((dim, 0))
     error = float(frames.density_error[frame]) if "density_error" in frames else np.nan
     diffusing = np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
@@ -206,7 +225,8 @@ def _sample(frames: xarray.Dataset, frame: int) -> Sample:
             tails.append((values[lowest], lowest + block.start))
         values, outermost = (np.concatenate(part) for part in zip(*tails, strict=True))
         rows = np.append(rows, np.setdiff1d(outermost[np.argsort(values)[: most // 4]], rows))
-    return Sample(*(rows_of(frames, name, frame, rows) for name in Sample._fields)).first(len(rows))
+    sample = Sample(*(rows_of(frames, name, frame, rows) for name in Sample._fields)).first(len(rows))
+    return sample._replace(log_density=sample.log_density - _log_mass(frames, frame))
 
 
 def _table(points: Any, names: Sequence[str]) -> np.ndarray:

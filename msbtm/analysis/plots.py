@@ -75,7 +75,7 @@ def plot_marginals(run: RunLike, ax: Axes | None = None, *, time: float | None =
 
 
 def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **look: Any) -> Axes:
-    """Draw a variable of the frames against time, with a line for each of up to 8 coordinates if it has them.
+    """Draw a variable of the frames against time, with a line for each of up to 8 coordinates or exits if it has them.
 
     Args:
         run: a run's folder, or what `solve` or `open_run` returned.
@@ -87,15 +87,16 @@ def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **l
         The axis drawn on.
     """
     frames = source_of(run).frames
-    known = [str(each) for each in frames if set(frames[each].dims) <= {"time", "dim", "dim2"}]
+    known = [str(each) for each in frames if set(frames[each].dims) <= {"time", "dim", "dim2", "exit"}]
     if not isinstance(name, str) or name not in known:
         raise InputError(f"There is no series {name!r:.40}. {suggest(str(name), known)}")
     values, ax = frames[name].values, _axis(ax)
     if values.ndim == 1:
         ax.plot(frames.time, values, **look)
     else:
+        labels = frames[frames[name].dims[1]].values
         columns = (values.diagonal(axis1=1, axis2=2) if values.ndim == 3 else values)[:, :_MOST_LINES]
-        ax.plot(frames.time, columns, **{"label": list(map(plain, frames.dim.values[:_MOST_LINES])), **look})
+        ax.plot(frames.time, columns, **{"label": list(map(plain, labels[:_MOST_LINES])), **look})
         ax.legend()
     ax.set(xlabel="time", ylabel="variance" if name == "covariance" else name.replace("_", " "))
     return ax

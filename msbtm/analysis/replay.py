@@ -44,12 +44,16 @@ class Replay:
             raise InputError(f"The run has no score history at t = {t:g}. Run it with output.history = true.")
         if not flow.is_compact:
             sources = np.pad(frames.position[frame].values, ((0, layout.rows - layout.total), (0, 0)))
+        numbers = self._numbers.copy()
+        if "mass" in frames:
+            live = np.append(frames.exit_rate[frame] if "exit_rate" in frames else [], frames.mass[frame])
+            numbers[: len(live)] = live
         # Equal parts, so that one compiled program serves them all.
         size = -(-min(len(points), _POINTS_AT_ONCE) // _BLOCK) * _BLOCK
         padded = np.pad(points.astype(self._dtype), ((0, -len(points) % size), (0, 0)), "edge")
         with jax.enable_x64(self._x64):
             parts = [
-                self._motion(record, self._dtype.type(t), self._numbers, sources, part)
+                self._motion(record, self._dtype.type(t), numbers, sources, part)
                 for part in padded.reshape(-1, size, points.shape[1])
             ]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(points)], *parts)

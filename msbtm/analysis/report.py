@@ -123,6 +123,8 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
     shown, first_two = spread_over(frames.sizes["time"], 4).tolist(), " The first two coordinates are shown." * many
     page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
     place_of_density = page.next_place  # It is slow to find, so the others are rendered meanwhile.
+    caption = "What is left, and by up to six exits. The moments and the entropy are those of the density over this."
+    page.add("mass", "Mass", curves.mass(frames), caption)
     page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
     caption = "The production, mean(v·D⁻¹v), is drawn only if D is invertible. It vanishes in equilibrium."
     page.add("entropy", "Entropy", curves.entropy(frames, series), caption)

@@ -105,7 +105,7 @@ class InMemory(Source):
         self.name, self.frames, self._assembly, self._records = "msbtm", frames, assembly, records
         self.settings = resolve(json.loads(frames.attrs["settings"]))
         self.lacks_model = "" if assembly else "These frames have lost their model. Use those that `solve` returns."
-        ended = float(frames.time[-1]) >= self.settings.time.end or "steady_from" in frames.attrs
+        ended = float(frames.time[-1]) >= self.settings.time.end or {"steady_from", "empty_from"} & {*frames.attrs}
         self.summary = summary or {
             "state": "finished" if ended else "stopped",
             "check": {"text": frames.attrs["check"]},

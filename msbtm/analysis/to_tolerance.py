@@ -45,9 +45,11 @@ class _Tally:
         self.wanted = min(self.wanted, left)
 
 
-def by_paths(walk: Walk, x: np.ndarray, tolerance: float, budget: int, watcher: Watcher) -> dict[str, np.ndarray]:
-    """The variables of `msbtm.density`. `budget` is the most paths for one point."""
-    inside, rows, stages = walk.assembly.equation.bounds.contains(x), list[Any](), 0
+def by_paths(
+    walk: Walk, x: np.ndarray, inside: np.ndarray, tolerance: float, budget: int, watcher: Watcher
+) -> dict[str, np.ndarray]:
+    """The variables of `msbtm.density`. `budget` is the most paths for one point. Only those `inside` get any."""
+    rows, stages = list[Any](), 0
     points = walk.assembly.equation.bounds.inside(x[inside].astype(walk.assembly.dtype))
     for first in range(0, len(points), _POINTS_AT_ONCE):
         tallies = list(map(_Tally, points[first : first + _POINTS_AT_ONCE]))

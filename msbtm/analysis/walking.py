@@ -65,15 +65,17 @@ class Walk:
     def _along(self, places: list[Place], sense: int, x: np.ndarray, log_weights: np.ndarray) -> Any:
         key, last = self._random.integers(2**32, size=2, dtype=np.uint32), len(places) - 1
         lengths, walkers = np.abs(np.diff([each.time for each in places])), [self._standing(each) for each in x]
+        seen: list[Any] = []  # The times that the terms have seen
 
         def stride(first: int, stop: int) -> Stride:
             own = np.pad(lengths[first:stop], (0, 2 - (stop - first)))
             length, amounts = (part.astype(x.dtype) for part in (own.sum(), np.sqrt(own / (own.sum() or 1))))
-            return Stride(length, x.dtype.type(sense), key, np.int32([first, first + 1]), amounts)
+            return Stride(length, seen[first], x.dtype.type(sense), key, np.int32([first, first + 1]), amounts)
 
         # The first stride and the last have no length: they find the drift, and pay what is owed.
         for at, place in itertools.chain(enumerate(places), [(last + 1, places[-1])]):
             guide, stop = self._course.guide(place), min(at, last)
+            seen.append(guide.time)
             walkers[0] = self._step(walkers[0], stride(max(at - 1, 0), stop), guide)
             if at % 2 == 0 or at >= last:
                 first = stop if at > last else max(at - 2 + at % 2, 0)
@@ -95,7 +97,14 @@ class Walk:
         """Up to a constant, as the score's integral from the cloud's centre."""
         space, guide = self.assembly.space, self._course.guide(place)
         centre = space.warp.undone(guide.shape.centre[: space.dim]) * (space.periods == 0)
-        still = Stride(*[x.dtype.type(0)] * 2, np.zeros(2, np.uint32), np.zeros(2, np.int32), np.zeros(2, x.dtype))
+        still = Stride(
+            x.dtype.type(0),
+            guide.time,
+            x.dtype.type(0),
+            np.zeros(2, np.uint32),
+            np.zeros(2, np.int32),
+            np.zeros(2, x.dtype),
+        )
         total = np.zeros(len(x))
         for node, weight in zip(*np.polynomial.legendre.leggauss(policy.TWIST_NODES), strict=True):
             score = self._step(self._standing(centre + (node + 1) / 2 * (x - centre)), still, guide).score

@@ -82,8 +82,11 @@ class Driver:
         finally:
             self._watcher.close()
         if outcome == "unchanged":
-            steady = "steady_from" in read_json(folder.summary)
-            remark = "Its density is steady." if steady else "Extend it with --set time.end=T."
+            summary, ends = (
+                read_json(folder.summary),
+                {"steady_from": "Its density is steady.", "empty_from": "Its mass has run out."},
+            )
+            remark = next((ends[name] for name in ends if name in summary), "Extend it with --set time.end=T.")
             self._watcher.log(f"{folder.path} is finished already. {remark}")
         elif self._launch.process_id == 0:
             self._summarise(job, folder, outcome, sweep or folder)

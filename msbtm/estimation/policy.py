@@ -69,7 +69,7 @@ def reference_points(points: int) -> int:
 ENTROPY_SLACK, SHAPE_SLACK = 0.008, 0.03  # Differences too small to act on: in the mean, and from point to point
 # The fit takes over only at this many times its own errors, in the same two, so that noise seldom decides.
 MASS_ERRORS, SHAPE_ERRORS = 3, 2
-LEAST_OWN_SHARE = 0.4  # Of their difference. A smaller error of the carried one is lost in that of the fit.
+LEAST_OWN_SHARE = 0.75  # Of their difference. A smaller error of the carried one is lost in that of the fit.
 
 
 def stated_accuracy(dim: int) -> float:

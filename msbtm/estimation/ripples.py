@@ -49,6 +49,6 @@ def smoothed(
         return in_blocks(lambda block: np.mean([along(number, block) for number in range(len(widths))], 0), centres)
 
     once, few = means(sample.log_density, x), slice(policy.SCALING_POINTS)
-    # A second pass finds as much less to take out as the first has left.
+    # What a second pass finds shows how much is left of the ripples. The smoother part of the error falls by less.
     first, second = np.abs(once - sample.log_density)[few], np.abs(means(once, x[few]) - once[few])
-    return sample._replace(log_density=once), error * min(second.mean() / (first.mean() + 1e-30), 1)
+    return sample._replace(log_density=once), error * min(second.mean() / (first.mean() + 1e-30), 1) ** 0.5

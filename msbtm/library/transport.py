@@ -169,6 +169,8 @@ def transport(
     if given.setdefault("precision", precision) != precision:
         raise InputError(f"`transport` computes in JAX's own precision, now {precision}. Set jax_enable_x64 instead.")
     equation = equation_of(build_problem(build, parameters))
+    if equation.changes_mass:
+        raise InputError("`transport` cannot follow `exits` or `growth`, which copy particles one by one. Use `solve`.")
     # A mesh is refined from outside the step, and its axes are found at one value of the parameters.
     plain = {"interaction.method": "direct"} if type(equation.kernel) is Lifted else {}
     start = given.get("time.start", 0)

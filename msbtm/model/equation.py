@@ -45,6 +45,10 @@ class Equation:
     varying_diffusion: bool
     diffusing: np.ndarray  # The coordinates along which the flow needs the score
     collisions: Function | None
+    exits: Function | None  # Their functions, stacked
+    exit_names: tuple[str, ...]
+    reset: Function | None
+    growth: Function | None
     statistics: Function | None
     mean_count: int
     observables: dict[str, Function]
@@ -61,12 +65,17 @@ class Equation:
     def structure(self) -> tuple[Any, ...]:
         """All that a compiled step knows of the equation."""
         terms = self.drift, self.kernel, self.diffusion, self.collisions, self.statistics, *self.observables.items()
+        terms += self.exits, self.reset, self.growth
         forms = self.full_diffusion, self.varying_diffusion, self.mean_count, len(self.numbers), self.timed
         return *terms, *self.extra_terms, *forms, self.names, self.bounds, tuple(self.periods), tuple(self.diffusing)
 
     @property
     def dim(self) -> int:
         return len(self.names)
+
+    @property
+    def changes_mass(self) -> bool:
+        return bool(self.exits or self.growth)
 
     def draw(self, draws: Draws, first: int = 0, stop: int | None = None) -> np.ndarray:
         stop = draws.total if stop is None else stop
@@ -116,8 +125,8 @@ def equation_of(problem: Problem) -> Equation:
 
 def terms_of(problem: Problem, dim: int, bounds: Bounds) -> dict[str, Any]:
     """Those fields of an `Equation` that come from its terms."""
-    terms, lift = TermReader(problem, dim, bounds), Lifter(dim)
-    diffusion = terms.diffusion()
+    terms = TermReader(problem, dim, bounds)
+    diffusion, lift = terms.diffusion(), Lifter(dim, terms.live)
     return {
         "drift": lift(terms.drift(diffusion), 1, terms.mean_count),
         "kernel": lift(terms.kernel(), 2),
@@ -129,6 +138,10 @@ def terms_of(problem: Problem, dim: int, bounds: Bounds) -> dict[str, Any]:
         "statistics": lift(terms.statistics),
         "mean_count": terms.mean_count,
         "observables": {name: lift(term) for name, term in _observables(problem, terms).items()},
+        "exits": lift(terms.exits()),
+        "exit_names": terms.exit_names,
+        "reset": lift(terms.reset()),
+        "growth": lift(terms.growth(), 1, terms.mean_count),
         "extra_terms": problem._extra_terms(),
         "numbers": joined(lift.numbers),
         "timed": bool(terms.timed),

@@ -36,6 +36,7 @@ def fingerprint_of(
             ("kernel", equation.kernel, 2),
             ("collisions", equation.collisions, 2),
             ("statistics", equation.statistics, 1),
+            *((name, getattr(equation, name), 1) for name in ("exits", "reset", "growth")),
             *((f"observable {name}", term, 1) for name, term in equation.observables.items()),
         ]
         if term
@@ -46,6 +47,7 @@ def fingerprint_of(
         "bounds": equation.bounds.as_lists(),
         "coordinates with noise": equation.diffusing.tolist(),
         "extra terms": [repr(term) for term in equation.extra_terms] or None,
+        "the exits' names": list(equation.exit_names) or None,
         "breaks": len(equation.breaks) or None,
     }
     start = uncut(equation.start)

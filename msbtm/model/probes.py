@@ -13,6 +13,7 @@ from msbtm.model.cut_start import uncut
 from msbtm.model.edge_probes import Edge, fading_edges, sticky_edges, tail_warp
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
+from msbtm.model.exit_probes import require_reachable
 from msbtm.model.sampling import Draws
 from msbtm.model.terms import Linear, Separable
 from msbtm.model.user_code import located, not_a_function
@@ -57,7 +58,11 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
 
     if equation.statistics:
         sound("`statistics`", problem.statistics, equation.statistics)
-    affine = not (equation.bounds or equation.collisions or equation.extra_terms)
+    if equation.growth:
+        sound("The growth", problem.growth, equation.growth)
+    if equation.exits:
+        _require_sound(equation, "An exit", lambda x: terms.with_slopes(equation.exits, start, x), x)  # type: ignore[arg-type]
+    affine = not (equation.bounds or equation.collisions or equation.extra_terms or equation.changes_mass)
     if equation.varying_diffusion:
         what, function = ("The diffusion", problem.diffusion) if problem.noise is None else ("The noise", problem.noise)
         values, (later, slopes) = (
@@ -75,6 +80,8 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
     if equation.log_density and (given := getattr(uncut(equation.start), "log_density", None)):
         start_density = functools.partial(with_summed_slopes, equation.log_density)
         _require_sound(equation, located("The start's log_density", given), start_density, x)
+    if equation.exits:
+        require_reachable(terms, throughout, x)
     traits = _kernel_traits(terms, throughout, x)
     traits["affine"] = affine and traits.get("affine", True)
 

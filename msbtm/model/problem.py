@@ -31,6 +31,10 @@ class Problem:
         names: a name for each coordinate, used in the store, in figures and to find a table's columns.
         observables: functions `x -> ()` by name, on which the run's check also compares the flow with the SDE.
         breaks: the times at which a term jumps. Steps end on them, however close together they are.
+        exits: absorbing surfaces by name, each `(t, x) -> ()` and positive inside. Mass leaves where one reaches 0.
+            `drift`, `diffusion`, `noise` and `growth` may then take the keyword `exit_rate`, which has a rate for each.
+        reset: `(t, x) -> (d,)`, where mass that leaves at x comes back at once.
+        growth: g, as `(t, x) -> ()`, which adds gρ to the equation. It may take the means of `statistics` too.
     """
 
     initial: Start
@@ -46,6 +50,9 @@ class Problem:
     names: Sequence[str] | None = None
     observables: Mapping[str, Callable[..., Any]] | None = None
     breaks: Sequence[float] | None = None
+    exits: Mapping[str, Callable[..., Any]] | None = None
+    reset: Callable[..., Any] | None = None
+    growth: Callable[..., Any] | None = None
 
     def _extra_terms(self) -> tuple[Any, ...]:
         """For a subclass that adds terms to the solver, as `docs/contributing.md` shows. It is not public."""

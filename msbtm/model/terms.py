@@ -4,7 +4,7 @@ Every term takes `Args` first, and then a point or a pair of them.
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from msbtm.model.problem import Problem
 from msbtm.model.snapshots import Shape, Snapshot
 from msbtm.model.user_code import checked_function, located
 
-MAX_STATISTICS = 2**17
+MAX_STATISTICS, MAX_EXITS = 2**17, 64
 # With more, a pair sum could not take `args` apart.
 _MOST_NUMBERS, _LARGEST_LIFTED = 200, 64
 
@@ -32,7 +32,9 @@ class Args(NamedTuple):
     """What a term may depend on beside its points."""
 
     t: Any
-    numbers: Any  # The equation's, taken out of its functions so that one compiled program serves all their values
+    # The equation's, taken out of its functions so that one compiled program serves all their values. If its mass can
+    # change, they begin with those that the run keeps up to date: the exit rates, and the mass.
+    numbers: Any
     means: Any  # Of the Problem's `statistics` over the cloud
 
 
@@ -59,16 +61,18 @@ class Lifted:
 
     function: Function
     mean_count: int
+    live: int  # How many of the numbers are the run's
 
     def __call__(self, args: Args, *points: jax.Array) -> jax.Array:
-        return self.function(args.numbers, args.t, args.means[: self.mean_count], *points)
+        return self.function(args.numbers, args.t, args.means[: self.mean_count], args.numbers[: self.live], *points)
 
 
 class Lifter:
     """Collects the numbers of one equation's terms."""
 
-    def __init__(self, dim: int) -> None:
-        self._dim, self.numbers = dim, list[Any]()
+    def __init__(self, dim: int, live: np.ndarray) -> None:
+        """`live` are the first values of those that the run keeps up to date."""
+        self._dim, self._live, self.numbers = dim, len(live), list[Any]([live])
 
     def __call__(self, term: Any, points: int = 1, mean_count: int = 0) -> Any:
         if term is None:
@@ -77,16 +81,16 @@ class Lifter:
             return Linear(self(term.matrix, 0))
         if isinstance(term, Separable):
             return Separable(self(term.target), self(term.source))
-        shapes, held = [(), (mean_count,), *[(self._dim,)] * points], sum(map(len, self.numbers))
+        shapes, held = [(), (mean_count,), (self._live,), *[(self._dim,)] * points], sum(map(len, self.numbers))
         function, numbers = lifted(
-            lambda t, means, *points: term(Args(t, None, means), *points),
+            lambda t, means, live, *points: term(Args(t, live, means), *points),
             shapes,
             held,
             _MOST_NUMBERS - held,
             _LARGEST_LIFTED,
         )
         self.numbers.append(numbers)
-        return Lifted(function, mean_count)
+        return Lifted(function, mean_count, self._live)
 
 
 class Diffusion(NamedTuple):
@@ -105,19 +109,31 @@ class TermReader:
         self.timed: list[Snapshot] = []  # Those that read the time
         self.matrices: list[np.ndarray] = []  # The constant terms
         self.statistics, self.mean_count = None, 0
+        self.exit_names = _exit_names(problem)
+        changes_mass = bool(self.exit_names) or problem.growth is not None
+        self.live = np.append(np.zeros(len(self.exit_names)), [1.0] * changes_mass)
         if problem.statistics is not None:
             statistics, self._means = self.checked("`statistics`", problem.statistics, ["x"], None)
             self.statistics, self.mean_count = (lambda *both: statistics(*both).ravel()), int(np.prod(self._means))
             if not 0 < self.mean_count <= MAX_STATISTICS:
                 raise InputError(f"`statistics` must return 1 to {MAX_STATISTICS:,} numbers, not {self.mean_count:,}.")
-            if not any(_required(term) == 3 for term in (problem.drift, problem.diffusion, problem.noise)):
+            if not any(
+                _required(term) == 3 for term in (problem.drift, problem.diffusion, problem.noise, problem.growth)
+            ):
                 raise InputError("No term takes the means of `statistics`. Write the drift or noise as (t, x, m).")
 
     def checked(
-        self, what: str, function: Any, names: Sequence[str], allowed: Sequence[Shape] | None
+        self, what: str, function: Any, names: Sequence[str], allowed: Sequence[Shape] | None, takes_rates: bool = False
     ) -> tuple[Function, Shape]:
         """A function of the named arguments, as one of `args` and its points, which it never sees out of bounds."""
         shapes = {name: {"t": (), "m": self._means or ()}.get(name, (self._dim,)) for name in names}
+        asked = _parameters(function).get("exit_rate")
+        exits = self.exit_names if asked and takes_rates else ()
+        if asked and asked.default is asked.empty and not exits and (takes_rates or asked.kind == asked.KEYWORD_ONLY):
+            cause = "the Problem has no `exits`" if takes_rates else "only the drift, diffusion, noise and growth may"
+            raise InputError(f"{located(what, function)} takes `exit_rate`, but {cause}.")
+        if exits:
+            function, shapes = _given_rates(what, function, names, exits), {**shapes, "exit_rate": (len(exits),)}
         plain, shape = checked_function(what, function, shapes, allowed)
         self.recorded.append(plain)
         if "t" in names and plain.reads(0):
@@ -125,7 +141,8 @@ class TermReader:
 
         def term(args: Args, *points: jax.Array) -> jax.Array:
             time, means = [args.t] * ("t" in names), [args.means.reshape(shapes["m"])] if "m" in names else []
-            return plain(*time, *map(self._bounds.inside, points), *means)
+            rates = [args.numbers[: len(exits)]] if exits else []
+            return plain(*time, *map(self._bounds.inside, points), *means, *rates)
 
         return term, shape
 
@@ -160,7 +177,36 @@ class TermReader:
             return found
         return found._replace(at=lambda args, x: jnp.diag(found.at(args, x)), full=True)
 
+    def exits(self) -> Function | None:
+        """All their functions, stacked."""
+        given = self._problem.exits or {}
+        each = [self.checked(f"The exit '{name}'", function, ["t", "x"], [()])[0] for name, function in given.items()]
+        return (lambda args, x: jnp.stack([function(args, x) for function in each])) if each else None
+
+    def reset(self) -> Function | None:
+        if self._problem.reset is None:
+            return None
+        if not self.exit_names:
+            raise InputError("`reset` returns the mass that leaves by the `exits`. Give some, or remove it.")
+        return self.checked("The reset", self._problem.reset, ["t", "x"], [(self._dim,)])[0]
+
+    def growth(self) -> Function | None:
+        return None if self._problem.growth is None else self._coefficient("The growth", self._problem.growth, [()])[0]
+
     def kernel(self) -> Function | None:
+        """The solver takes its mean over the particles, so here it is multiplied by any mass other than 1."""
+        kernel, at = self._kernel(), len(self.exit_names)
+
+        def by_mass(term: Function) -> Function:
+            return lambda args, *points: args.numbers[at] * term(args, *points)
+
+        if kernel is None or not len(self.live):
+            return kernel
+        if isinstance(kernel, Separable):
+            return Separable(by_mass(kernel.target), kernel.source)
+        return Linear(by_mass(kernel.matrix)) if isinstance(kernel, Linear) else by_mass(kernel)
+
+    def _kernel(self) -> Function | None:
         kernel, dim = self._problem.kernel, self._dim
         if kernel is None:
             return None
@@ -183,6 +229,8 @@ class TermReader:
     def collisions(self) -> Function | None:
         if self._problem.collisions is None:
             return None
+        if len(self.live):
+            raise InputError("`collisions` cannot have `exits` or `growth`. Remove one or the other.")
         if self._bounds:
             raise InputError("`collisions` cannot have `bounds`, since a wall would take momentum. Remove the bounds.")
         return self._timed("`collisions`", self._problem.collisions, ["v", "w"], [(self._dim, self._dim)])[0]
@@ -194,7 +242,7 @@ class TermReader:
 
     def _coefficient(self, what: str, function: Any, allowed: list[Shape] | None) -> tuple[Function, Shape]:
         takes_means = self._means is not None and _required(function) == 3
-        return self.checked(what, function, ["t", "x", *["m"] * takes_means], allowed)
+        return self.checked(what, function, ["t", "x", *["m"] * takes_means], allowed, takes_rates=True)
 
     def _as_diagonal(self, function: Function) -> Function:
         return lambda *arguments: jnp.broadcast_to(function(*arguments).reshape(-1), self._dim)
@@ -250,10 +298,37 @@ class TermReader:
             )
 
 
+def _exit_names(problem: Problem) -> tuple[str, ...]:
+    given = {} if problem.exits is None else problem.exits
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError('`exits` must give functions by name, as in {"upper": lambda t, x: 1 - x[0]}.')
+    if len(given) > MAX_EXITS:
+        raise InputError(f"There are {len(given)} exits, and the limit is {MAX_EXITS}. Join some with jnp.minimum.")
+    return tuple(given)
+
+
+def _given_rates(what: str, function: Any, names: Sequence[str], exits: Sequence[str]) -> Any:
+    """With the rates as a last argument, in a vector."""
+    try:
+        inspect.signature(function).bind(*names, exit_rate=None)
+    except TypeError:
+        raise InputError(f"{located(what, function)} must take ({', '.join(names)}, *, exit_rate).") from None
+
+    def with_rates(*arguments: Any) -> Any:
+        return function(*arguments[:-1], exit_rate=dict(zip(exits, arguments[-1], strict=True)))
+
+    with_rates.func = function  # type: ignore[attr-defined]  # As on a partial, so that messages name the user's line
+    return with_rates
+
+
+def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
 def _required(function: Any) -> int:
     """How many arguments a function must be given. One with a default is never taken for the time or the means."""
-    try:
-        declared = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return 0
+    declared = (each for name, each in _parameters(function).items() if name != "exit_rate")
     return sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in declared)

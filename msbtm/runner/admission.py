@@ -9,9 +9,11 @@ from msbtm import __version__
 from msbtm.errors import InputError
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
+from msbtm.model.evaluation import Evaluation
+from msbtm.model.exit_probes import start_doubt
 from msbtm.model.formula_start import Normalised
 from msbtm.model.point_start import stand_ins
-from msbtm.model.probes import probe
+from msbtm.model.probes import POINTS, probe
 from msbtm.model.sampling import Draws
 from msbtm.model.starts import Particles, Point
 from msbtm.settings.schema import Flat, Settings
@@ -55,8 +57,17 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
             "wrong shares. Give the start as a Mixture or a Sampler."
         )
     _require_breaks_apart(equation, settings)
+    if equation.changes_mass and settings.flow.noise not in ("auto", 1):
+        raise InputError(
+            "With `exits` or `growth`, noise carries all the diffusion, since a flow would never part the copies of a "
+            "particle. Set flow.noise = 1."
+        )
+    doubts = [doubt]
+    if equation.exits:
+        start = equation.draw(Draws(POINTS))
+        doubts.append(start_doubt(Evaluation(equation, settings.time.start, start), settings.time.start, start))
     traits = probe(equation, settings.time.start, settings.time.end, wider)
-    assembly = Assembly(equation, traits, settings, jax.default_backend(), doubts=(doubt,) * bool(doubt))
+    assembly = Assembly(equation, traits, settings, jax.default_backend(), doubts=tuple(filter(None, doubts)))
     if equation.bounds and not assembly.can_be_windowed:
         raise InputError(
             'The published training knows no walls. With `bounds`, use recipe = "fast" with the default '

@@ -30,6 +30,7 @@ _CHECKPOINTS_ON_DISK = 3
 
 def frame_bytes(equation: Equation, options: Options) -> int:
     columns = equation.dim * (1 + len(options.baselines)) + len(equation.diffusing) + 1
+    columns += 2 * equation.changes_mass + (equation.dim + 2) * bool(equation.exits)
     paths = shown_paths(equation.dim, options.particles) * equation.dim * (options.check.paths != 0)
     return (options.particles * columns + paths) * np.dtype(options.precision).itemsize
 

@@ -30,6 +30,7 @@ class Snapshot(NamedTuple):
 
     time: float
     limits: tuple[float, float]  # The step's terms saw no time beyond these.
+    numbers: np.ndarray
     shape: CloudShape
     theta: Any
     rate: float  # The fastest at which diffusion evens out a coordinate
@@ -101,7 +102,7 @@ class Course:
             )
         guide = Guide(
             np.clip(t, *after.limits),
-            assembly.equation.numbers,
+            after.numbers,
             jax.tree.map(lambda one, other: one + share * (other - one), before.shape, after.shape),
             jax.tree.map(lambda *both: np.stack(both), earlier.theta, later.theta),
             np.array([1 - blend, blend]),
@@ -138,7 +139,7 @@ class Course:
             own = (part[: assembly.options.particles] for part in (cloud.position, cloud.motion.velocity))
             position, velocity = (np.pad(part, ((0, rows - len(part)), (0, 0))) for part in own)
             sources = position, velocity
-        kept.append(Snapshot(t, limits, fit.shape, fit.theta, rate, sources))
+        kept.append(Snapshot(t, limits, np.array(simulation.state.numbers), fit.shape, fit.theta, rate, sources))
         self._bytes += sum(np.asarray(part).nbytes for part in jax.tree.leaves(kept[-1]))
         if self._bytes > _MOST_BYTES:
             raise InputError(
@@ -164,6 +165,8 @@ def _require_covered(assembly: Assembly) -> None:
         raise _refusal("the start's density is unknown", "Give the start a log-density")
     if equation.collisions or any(term.needs_score for term in equation.extra_terms):
         raise _refusal("collisions, or another term, depend on the score")
+    if equation.reset:
+        raise _refusal("the reset is a source, which a path back in time would never meet")
     if traits.fading_edges or traits.sticky_edges:
         raise _refusal("the diffusion vanishes on an edge, where the score has a pole")
 

@@ -46,7 +46,7 @@ class DensityKeeper:
         exposure = (record.diffusion_rate + diffusing) / 2 * (t - record.time) if steps else 0
         record.time, record.diffusion_rate, record.exposure = t, diffusing, record.exposure + exposure
         if np.isnan(values["entropy"]):
-            record.mixing = 0.0
+            record.mixing, record.anchored = 0.0, False
         elif record.mixing is not None:
             record.mixing += exposure
         # A start that the user describes may have no log-density, or a wrong one.
@@ -57,7 +57,7 @@ class DensityKeeper:
             and record.mixing < policy.MIXED_EXPOSURE
             and record.exposure > policy.EXPOSURE_PER_FIT
         )
-        if improving or steps >= max(record.next_audit, first):
+        if improving or np.isnan(values["entropy"]) or steps >= max(record.next_audit, first):
             state = self._audit(state, values, steps)
         rounded, age = state.averages.dtype.type, steps - record.anchor_step
         values["entropy"] = values["entropy"] - rounded(record.entropy_drift * age)

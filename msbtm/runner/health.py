@@ -12,7 +12,13 @@ from msbtm.solver.options import Options
 from msbtm.solver.stepping import clock
 
 
-def failure(assembly: Assembly, t: float, now: Any) -> str:
+def failure(assembly: Assembly, t: float, now: Any, ledger: Any) -> str:
+    if ledger and now.status == clock.COLLAPSED and ledger.unfelt.sum() > policy.FALLEN_STEP * np.exp(ledger.log_mass):
+        name, rate = assembly.equation.exit_names[ledger.unfelt.argmax()], ledger.unfelt.max() / ledger.span
+        return (
+            f"The exit rate blows up at t = {t:.6g}: that of '{name}' has reached {rate:.2g}. "
+            "If a term takes `exit_rate`, its feedback is too strong for a solution beyond that time."
+        )
     edges = assembly.traits.sticky_edges
     return _cause(assembly.options, t, now) + (f" {_collects(assembly, edges[0])}" if edges else "")
 
@@ -134,5 +140,5 @@ def baseline_warnings(t: float, arrays: dict[str, np.ndarray]) -> dict[str, str]
     return {
         name: f"At t = {t:.6g} {name} is not finite; the flow is unaffected. Set a smaller time.baseline_step."
         for name, array in arrays.items()
-        if name.endswith("_position") and not np.isfinite(array).all()
+        if name in ("sde_position", "noise_free_position") and not np.isfinite(array).all()
     }

@@ -49,4 +49,6 @@ class Collector:
         attributes |= simulation.attributes
         attributes |= {f"{phase}_seconds": seconds for phase, seconds in simulation.seconds.items()}
         attributes["settings"] = json.dumps(self._settings.flat(), default=str)
-        return xarray.Dataset(variables, coordinates_of(equation.names, equation.diffusing.tolist()), attributes)
+        return xarray.Dataset(
+            variables, coordinates_of(equation.names, equation.diffusing.tolist(), equation.exit_names), attributes
+        )

@@ -133,7 +133,7 @@ class Recorder:
     def _open(self, frames: list[Frame]) -> None:
         folder, equation = self._folder, self._simulation.assembly.equation
         if not folder.store.exists():
-            labels = coordinates_of(equation.names, equation.diffusing.tolist())
+            labels = coordinates_of(equation.names, equation.diffusing.tolist(), equation.exit_names)
             store.create(
                 folder.store, self._frame_columns(frames[0]), labels, store_attributes(self._simulation.assembly)
             )

@@ -14,7 +14,7 @@ from jax.sharding import NamedSharding
 
 from msbtm.errors import RunError
 from msbtm.model import ties
-from msbtm.runner import health, inspection, steadiness, team
+from msbtm.runner import balance, health, inspection, steadiness, team
 from msbtm.runner.crawling import CrawlWatch, Mark
 from msbtm.runner.first_state import first_state
 from msbtm.runner.schedule import changes_ahead, stops_of
@@ -24,6 +24,7 @@ from msbtm.settings.frame_times import next_frame_time
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mesh_of
+from msbtm.solver.population import has_run_out
 from msbtm.solver.program import REPLICATED, Program
 from msbtm.solver.record import Record
 from msbtm.solver.state import State
@@ -68,7 +69,9 @@ class Simulation:
     @property
     def finished(self) -> bool:
         progress = self.progress
-        return progress.frames > 0 and (progress.frame_time >= self._time.end or progress.rest.steady)
+        return progress.frames > 0 and (
+            progress.frame_time >= self._time.end or progress.rest.steady or progress.emptied
+        )
 
     @property
     def verdict(self) -> dict[str, Any]:
@@ -89,6 +92,7 @@ class Simulation:
     def attributes(self) -> dict[str, Any]:
         """Those of the frames' attributes that change during a run."""
         steady = {"steady_from": self.progress.rest.time} if self.progress.rest.steady else {}
+        steady |= {"empty_from": self.progress.frame_time} if self.progress.emptied else {}
         return {"warnings": list(self.progress.warnings.values()), "check": self.verdict["text"], **steady}
 
     @property
@@ -152,15 +156,21 @@ class Simulation:
                 self._diffuse(interval)
             else:
                 self.state = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
-            now, noise = jax.device_get((self.state.clock, self.state.noise))
+            now, noise, ledger = jax.device_get((self.state.clock, self.state.noise, self.state.ledger))
         if progress.frames:
             step_seconds = (time.perf_counter() - began) / max(int(now.steps) - self.steps, 1)
             self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, _MOST_STEPS_PER_CYCLE))
         arrived = now.tick == interval.ticks
         self.time, self.steps = progress.span[1].time if arrived else interval.time(int(now.tick)), int(now.steps)
         if now.status != clock.RUNNING:
-            raise Diverged(health.failure(self.assembly, self.time, now))
-        self._warn(health.step_warnings(self.assembly.options, self.time, noise if noise.share > 0.5 else now))
+            raise Diverged(health.failure(self.assembly, self.time, now, ledger))
+        if ledger and has_run_out(self.assembly.equation, ledger):
+            progress.target_time, progress.stops, progress.emptied, arrived = self.time, [], True, True
+            self._log(f"The mass has run out at t = {self.time:.6g}.")
+        if ledger:  # The steps follow the rate at which the mass changes, so their fall is no sign of trouble.
+            self._warn(balance.warnings(ledger, self.time))
+        else:
+            self._warn(health.step_warnings(self.assembly.options, self.time, noise if noise.share > 0.5 else now))
         mark = Mark(self.seconds["stepping"], self.time, self.steps, int(now.rejected))
         if crawls := self._crawl_watch.message(mark, now, float(noise.share)):
             self._log(crawls)
@@ -207,11 +217,13 @@ class Simulation:
 
     @property
     def _is_reviewed(self) -> bool:
-        return self.assembly.options.flow.noise == "auto"
+        return self.assembly.options.flow.noise == "auto" and not self.assembly.equation.changes_mass
 
     @cached_property
     def _blur_needed(self) -> np.ndarray:
         options = self.assembly.options
+        if self.assembly.equation.changes_mass:  # All its steps are the SDE's anyway.
+            return np.zeros(len(self.assembly.equation.diffusing))
         return team.from_first_exactly(
             ties.blur_needed(
                 self.assembly.equation, options.particles, options.seed, options.time.start, options.time.end
@@ -302,6 +314,7 @@ class Simulation:
         if self._time.steady and self._inspects:
             self._watch_for_rest()
         with self.timed("output"):
+            values |= self._balanced()
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
             progress.records += 1
             cloud, fit = shown.particles, self.state.fit
@@ -312,9 +325,24 @@ class Simulation:
                 "log_density": cloud.log_density,
             }
             arrays.update({f"{name}_position": x for name, x in self.state.paths.baselines.items()})
+            if departures := self.state.departures:
+                arrays.update(zip(("exit_time", "exit_position", "exit_index"), departures, strict=True))
             own = {name: self._own_rows(array) for name, array in arrays.items()}
-            self._warn(health.baseline_warnings(progress.frame_time, {name: rows for name, (_, rows) in own.items()}))
-            return Frame(own["position"][0], {name: rows for name, (_, rows) in own.items()}, values, record)
+            particles = {name: rows for name, (_, rows) in own.items()}
+            self._warn(health.baseline_warnings(progress.frame_time, particles))
+            if self.state.ledger:
+                particles["log_density"] += self.assembly.dtype.type(values["log_mass"])
+                particles["weight"] = np.full(len(particles["position"]), values["mass"] / options.particles)
+            return Frame(own["position"][0], particles, values, record)
+
+    def _balanced(self) -> dict[str, Any]:
+        """A frame's values of the mass. The ledger's exits then start again from 0."""
+        if not self.state.ledger:
+            return {}
+        ledger, baselines = jax.device_get((self.state.ledger, self.state.paths.log_masses))
+        cleared = self.state.ledger._replace(exited=self._on_devices(np.zeros_like(ledger.exited)))
+        self.state = self.state._replace(ledger=cleared)
+        return balance.frame_values(self.assembly.equation, ledger, baselines, self.progress)
 
     def _watch_for_rest(self) -> None:
         progress = self.progress

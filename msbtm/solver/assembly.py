@@ -162,7 +162,7 @@ class Assembly:
     def stepper(self, devices: int, cells: int) -> Stepper:
         kernel = self.kernel(devices, cells)
         check = SdeCheck(kernel.flow, kernel.layout, self.layout(self.paths, devices)) if self.paths else None
-        share = self.options.flow.noise
+        share = 1.0 if self.equation.changes_mass else self.options.flow.noise
         first_share = (0.0 if self.noise_wanted else None) if share == "auto" else share or None
         return Stepper(kernel, self.sized.time, first_share, check)
 

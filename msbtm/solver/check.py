@@ -10,6 +10,7 @@ from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import Layout, column_sums
+from msbtm.solver.population import Population
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.state import Paths, State
 from msbtm.solver.stepping import drive
@@ -31,8 +32,13 @@ class SdeCheck:
         x, substep, (total, moment) = self._sde.heun(
             environment, cloud.spread, paths.check, paths.substep, step, shortest, departures
         )
+        if state.ledger:
+            ends = (environment.at(step.time_after(delay)) for delay in (0, step.size))
+            x = Population(flow, layout).renewed(*ends, paths.check, x, step).position
         missed = jnp.stack([total / layout.total * step.size, step.start + moment / jnp.where(total > 0, total, 1)])
-        return Paths(paths.baselines, x, substep, jnp.where(missed[0] > paths.missed[0], missed, paths.missed))
+        return paths._replace(
+            check=x, substep=substep, missed=jnp.where(missed[0] > paths.missed[0], missed, paths.missed)
+        )
 
     def _departures(self, args: Args, paths: Array, spread: Array, step: Step) -> Array:
         """Each path looks at the terms at a time of its own, so together they see a pulse that fits inside the step.

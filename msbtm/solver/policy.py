@@ -247,6 +247,16 @@ SINGULAR_DIFFUSION = 1e-6  # A pivot below this share of the diagonal is a direc
 CHECKED_COORDINATES, CHECKED_AXES = 32, 4  # Each observable costs a sort at every frame.
 SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
 
+# ── Exits and growth ──
+
+LEAST_MASS = 1e-12  # With less left, a run ends.
+
+
+def leaving_share(tolerance: float) -> float:
+    """Of the mass, in one step. The bias at a curved exit, and the noise that projection leaves, grow with it."""
+    return 8 * tolerance
+
+
 # ── Weighted paths ──
 
 PATH_EXPOSURE = 0.1  # A stride times the rate of diffusion. The bias falls as its square, and is measured.

@@ -21,8 +21,10 @@ from msbtm.solver.state import Paths, State
 from msbtm.solver.stepping import drive
 
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
-_PATHS: Any = Paths._make([SHARDED, SHARDED, REPLICATED, REPLICATED])
-STATE: Any = State._make([SHARDED, *[REPLICATED] * (len(State._fields) - 2), _PATHS])
+_PATHS: Any = Paths._make([SHARDED, SHARDED, *[REPLICATED] * 3])
+STATE: Any = State._make([REPLICATED] * len(State._fields))._replace(
+    particles=SHARDED, paths=_PATHS, departures=SHARDED
+)
 
 
 def shown_paths(dim: int, most: int) -> int:
@@ -92,7 +94,9 @@ class Program:
         log_density = self.layout.map(jax.vmap(start), x) if start else self.layout.unknown(x.dtype)
         state = self.stepper.init(x, log_density, theta, shape, numbers, key)
         baselines: dict[Any, Array] = dict.fromkeys(self.assembly.options.baselines, x)
-        return state._replace(paths=state.paths._replace(baselines=baselines, check=self._first_paths(x)))
+        masses = dict.fromkeys(baselines, state.ledger.log_mass) if state.ledger else None
+        paths = state.paths._replace(baselines=baselines, check=self._first_paths(x), log_masses=masses)
+        return state._replace(paths=paths)
 
     def _first_paths(self, x: Array) -> Array:
         """The check's paths start on particles, so they share whatever error the start has."""

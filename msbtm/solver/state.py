@@ -29,6 +29,7 @@ class Paths(NamedTuple):
     check: Array
     substep: Array  # The next that the check's paths will try
     missed: Array  # The largest displacement that the check has seen a step pass over, and its time
+    log_masses: dict[str, Array] | None = None  # The baselines', if the mass can change
 
 
 class Noise(NamedTuple):
@@ -43,6 +44,24 @@ class Noise(NamedTuple):
     stiffness: Array
 
 
+class Ledger(NamedTuple):
+    """The mass, if it can change. The particles share it equally, and their log-density is that of ρ over it."""
+
+    log_mass: Array
+    exited: Array  # By each exit, since the last frame
+    unfelt: Array  # What has left that the terms' exit rates have yet to show
+    span: Array  # The last step
+    strays: Array  # The share of the mass that has been reset to beyond an exit
+
+
+class Departures(NamedTuple):
+    """Each particle's first exit, or NaN. A copy of another then takes its place."""
+
+    time: Array
+    position: Array
+    number: Array
+
+
 class State(NamedTuple):
     particles: Particles
     fit: Fit  # The score, and the state of its training
@@ -52,3 +71,5 @@ class State(NamedTuple):
     clock: Clock
     noise: Noise
     paths: Paths
+    ledger: Ledger | None = None
+    departures: Departures | None = None

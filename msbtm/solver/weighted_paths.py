@@ -5,7 +5,8 @@ With any field s and v = b − Ds, a path that starts at x at time T and goes ba
     dY = (−v + Ds + ∇·D) dτ + √(2D) dW,    log w = log ρ₀(Y_end) − ∫(∇·v + s·v) dτ − ∫s ∘ dY.
 
 By the formulas of Feynman, Kac and Girsanov the mean of w is ρ(T, x). For the true score w has no variance. A path of
-the SDE itself, forwards in time, has the same weight at its end.
+the SDE itself, forwards in time, has the same weight at its end. Growth adds its integral to log w, and exits the
+logarithm of the chance that the path has touched none.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from msbtm.solver import policy
 from msbtm.solver.flow import Environment
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout, normal_draws, row_sums
+from msbtm.solver.population import Population
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreParameters
 from msbtm.solver.stepping.sde import Sde
@@ -48,6 +50,7 @@ class Guide(NamedTuple):
 
 class Stride(NamedTuple):
     length: Array
+    departure: Array  # The time at its start
     sense: Array  # 1 forwards in time, and −1 backwards
     key: Array
     # Its noise is a sum of two numbered draws, so that one long stride can follow the path of two short ones.
@@ -59,7 +62,7 @@ class WeightedPaths:
     def __init__(self, kernel: Kernel, layout: Layout) -> None:
         """The kernel's layout is that of the sources, on one device. The other is that of the paths."""
         self._flow, self._sources, self.layout = kernel.flow, kernel.layout, layout
-        self._sde = Sde(kernel.flow, layout)
+        self._sde, self._population = Sde(kernel.flow, layout), Population(kernel.flow, layout)
 
     def step(self, walkers: Walkers, stride: Stride, guide: Guide) -> Walkers:
         """`guide` is the flow at the stride's end."""
@@ -78,6 +81,10 @@ class WeightedPaths:
             # The trapezoid rule gives Stratonovich's integral, and spares it the noise of Itô's.
             move = flow.diffusion.of_diffusing(flow.space.between(old.position, x))
             rise = (stride.sense * row_sums((old.score + score) * move) - h * (old.thinning + thinning)) / 2
+            if flow.equation.changes_mass:
+                ends = (environment.at(t) for t in (stride.departure, guide.time))
+                fates = self._population.fates(*ends, old.position, x, h)
+                rise += fates.growth + jnp.log1p(-jnp.minimum(fates.chances.sum(axis=1), 1))
             owed = h / 2 * (drift - old.drift)
             lost = row_sums((owed / spread) ** 2) > policy.RUNAWAY**2 * flow.space.dim
             log_weight = jnp.where(lost, jnp.nan, old.log_weight + rise)

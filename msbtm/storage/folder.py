@@ -99,7 +99,9 @@ class Folder(Paths):
     def once_reached(self, end: float) -> bool:
         summary = read_json(self.summary)
         return summary.get("state") == "finished" and (
-            summary["time"] >= end or ("steady_from" in summary and end <= summary.get("steady_until", end))
+            summary["time"] >= end
+            or "empty_from" in summary
+            or ("steady_from" in summary and end <= summary.get("steady_until", end))
         )
 
 

@@ -14,6 +14,16 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "sde_position": ((*_PARTICLES, "dim"), "position under the matching SDE"),
     "noise_free_position": ((*_PARTICLES, "dim"), "position without diffusion"),
     "check_position": (("time", "path", "dim"), "position of some of the check's SDE paths"),
+    "weight": (_PARTICLES, "each particle's part of the mass"),
+    "exit_time": (_PARTICLES, "time of the particle's first exit; NaN until then"),
+    "exit_position": ((*_PARTICLES, "dim"), "place of the particle's first exit"),
+    "exit_index": (_PARTICLES, "number of that exit, from 0"),
+    "mass": (("time",), "integral of the density"),
+    "log_mass": (("time",), "logarithm of the mass"),
+    "sde_mass": (("time",), "mass under the matching SDE"),
+    "noise_free_mass": (("time",), "mass without diffusion"),
+    "exited": (("time", "exit"), "mass that has left so far"),
+    "exit_rate": (("time", "exit"), "mean rate at which mass has left since the frame before"),
     "mean": (("time", "dim"), "mean position"),
     "covariance": (("time", "dim", "dim2"), "covariance of the positions"),
     "entropy": (("time",), "entropy"),
@@ -58,6 +68,6 @@ def dimensions_of(name: str, all_diffuse: bool) -> tuple[str, ...]:
     return (*_PARTICLES, "diffusing_dim") if name == "score" and not all_diffuse else VARIABLES[name][0]
 
 
-def coordinates_of(names: tuple[str, ...], diffusing: list[int]) -> dict[str, list[str]]:
-    labels = {"dim": list(names), "dim2": list(names)}
+def coordinates_of(names: tuple[str, ...], diffusing: list[int], exits: tuple[str, ...]) -> dict[str, list[str]]:
+    labels = {"dim": list(names), "dim2": list(names), **({"exit": list(exits)} if exits else {})}
     return labels if len(diffusing) == len(names) else {**labels, "diffusing_dim": [names[k] for k in diffusing]}

@@ -77,6 +77,8 @@ class Progress:
     stops: list[StepEnd] = field(default_factory=list)  # Those still to come before the next frame
     # For each diffusing coordinate, the share of the cloud's variance that noise has still to add to part ties
     blur_left: list[float] = field(default_factory=list)
+    exited: list[float] = field(default_factory=list)  # By each exit, up to the last frame
+    emptied: bool = False  # The mass has run out.
     warnings: dict[str, str] = field(default_factory=dict)
     density: DensityRecord = field(default_factory=DensityRecord)
     check: CheckRecord = field(default_factory=CheckRecord)

@@ -11,8 +11,9 @@ from msbtm.solver.check import SdeCheck
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import column_sums, keep
 from msbtm.solver.options import Time
+from msbtm.solver.population import Population, felt, has_run_out
 from msbtm.solver.score import trust
-from msbtm.solver.state import State
+from msbtm.solver.state import Departures, Ledger, State
 from msbtm.solver.stepping import clock, drive, noise
 from msbtm.solver.stepping.clock import Interval, Step
 from msbtm.solver.stepping.control import Controller
@@ -33,15 +34,22 @@ class Stepper:
 
     def init(self, *arguments: Any) -> State:
         """As `Kernel.init`."""
-        state = self.kernel.init(*arguments)
+        state, equation = self.kernel.init(*arguments), self.flow.equation
+        x, zero = state.particles.position, state.clock.last
+        if equation.changes_mass:
+            none = jnp.zeros(len(equation.exit_names), x.dtype)
+            state = state._replace(ledger=Ledger(zero, none, none, zero, zero))
+        if equation.exits:
+            state = state._replace(departures=Departures(*(jnp.nan * each for each in (x[:, 0], x, x[:, 0]))))
         return state._replace(noise=state.noise._replace(share=state.noise.share + (self.share or 0)))
 
     def advance(self, state: State, interval: Interval, budget: Any) -> State:
         """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""
 
         def unfinished(carry: tuple[State, Array]) -> Array:
-            now = carry[0].clock
-            return (now.tick < interval.ticks) & (now.status == clock.RUNNING) & (carry[1] > 0)
+            now, ledger = carry[0].clock, carry[0].ledger
+            has_mass = ~has_run_out(self.flow.equation, ledger) if ledger else True
+            return (now.tick < interval.ticks) & (now.status == clock.RUNNING) & (carry[1] > 0) & has_mass
 
         return lax.while_loop(
             unfinished, lambda carry: (self.attempt(carry[0], interval), carry[1] - 1), (state, budget)
@@ -54,6 +62,8 @@ class Stepper:
         now, waiting = noise.exchanged(noisy, state.clock, state.noise)
         ticks, size = controller.plan(now, interval)
         scheme, step = controller.scheme(now, size), self._step(state, interval, size)
+        if state.ledger:
+            state = state._replace(numbers=felt(state.ledger, state.numbers, size))
         new, midway, error, unsolved = self._tried(state, step, scheme, noisy)
         if flow.equation.timed:
             hidden = lax.stop_gradient(drive.hidden_from_step(flow, state, step)) / float(self.options.tolerance)
@@ -63,8 +73,9 @@ class Stepper:
         now, waiting = noise.exchanged(noisy, now, waiting)
         waiting = waiting._replace(owed=waiting.owed + lax.stop_gradient(accepted * size * (waiting.share - noisy)))
         state = self._with_paths_advanced(state, step._replace(size=accepted * size), scheme.stages, midway)
-        particles, fit, averages = self.layout.choose(accepted, lambda: new[:3], state[:3])
-        return state._replace(particles=particles, fit=fit, averages=averages, clock=now, noise=waiting)
+        moved = "particles", "fit", "averages", "ledger", "departures"
+        after, kept = ({name: getattr(each, name) for name in moved} for each in (new, state))
+        return state._replace(clock=now, noise=waiting, **self.layout.choose(accepted, lambda: after, kept))
 
     def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, Array, StepError, Array]:
         """The state after a step, the positions half way, its error, and whether the score's solve broke down.
@@ -73,14 +84,13 @@ class Stepper:
         """
         kernel, choose, before = self.kernel, self.layout.choose, state.particles
         tolerance, drawing = float(self.options.tolerance), _drawing(step, state, _NOISE)
-        x, midway, of_noise = choose(
-            noisy,
-            lambda: noise.kicked(kernel, self._sde, state, drawing, tolerance),
-            (before.position, before.position, jnp.zeros_like(step.size)),
+        still = noise.Kicked(before, before.position, state.ledger, state.departures, before.position, 0 * step.size)
+        before, x, ledger, departures, midway, of_noise = choose(
+            noisy, lambda: noise.kicked(kernel, self._sde, state, drawing, tolerance), still
         )
         size = jnp.where(noisy, 0, step.size)
         new, stages, unsolved = kernel.step(
-            state._replace(particles=before._replace(position=x)),
+            state._replace(particles=before._replace(position=x), ledger=ledger, departures=departures),
             step._replace(start=step.start + (step.size - size), size=size),
             scheme._replace(stages=jnp.where(noisy, 1, scheme.stages)),
         )
@@ -139,9 +149,17 @@ class Stepper:
             name: self._sde.euler(state, x, _drawing(step, state, _BASELINES), shortest, self.options, name == "sde")
             for name, x in paths.baselines.items()
         }
+        masses: Any = paths.log_masses and dict(paths.log_masses)
+        for name in masses or ():
+            old, new = paths.baselines[name], baselines[name]
+            ends = (self._sde.own_field(state, x, step.time_after(at)) for x, at in ((old, 0), (new, step.size)))
+            renewal = Population(self.flow, self.layout).renewed(
+                *ends, old, new, _drawing(step, state, _BASELINES), name == "sde"
+            )
+            baselines[name], masses[name] = renewal.position, masses[name] + renewal.log_change
         if self.check:
             paths = self.check.advance(state, midway, _drawing(step, state, _CHECK), shortest)
-        return state._replace(paths=paths._replace(baselines=baselines))
+        return state._replace(paths=paths._replace(baselines=baselines, log_masses=masses))
 
 
 def _stream(state: State, stream: int) -> Array:

@@ -20,9 +20,10 @@ def rates(equation: Equation, args: Args, spread: Array, point: Array, partner: 
     lengths = spread[equation.diffusing]
     areas = jnp.outer(lengths, lengths) if equation.full_diffusion else lengths**2
     pull, collisions = (term(args, point, partner) if term else 0 for term in (equation.kernel, equation.collisions))
-    return jnp.append(
-        (equation.drift(args, point) - pull) / spread, (equation.diffusion(args, point) + collisions) / areas
-    )
+    moving = (equation.drift(args, point) - pull) / spread, (equation.diffusion(args, point) + collisions) / areas
+    # An exit's function is no rate, but its jumps and pulses show all the same.
+    of_mass = (term(args, point) for term in (equation.growth, equation.exits) if term)
+    return jnp.concatenate([jnp.ravel(part) for part in (*moving, *of_mass)])
 
 
 def departure(

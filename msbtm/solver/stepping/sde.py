@@ -1,6 +1,6 @@
 """Paths of the matching SDE, dx = (b + ∇·D) dt + √(2D) dW, in substeps that cover one step of the flow."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,17 @@ from msbtm.solver.stepping.clock import Step
 OTHER_STREAM = 2**31  # Folded into a key, it is no particle's index and no substep's number.
 
 
+class Move(NamedTuple):
+    """One step of the particles themselves."""
+
+    position: Array
+    midway: Array
+    error: Array  # As a multiple of the tolerance
+    drift: Array  # At its start
+    before: Environment
+    after: Environment
+
+
 class Sde:
     """`step` has size 0 if the flow rejected it. No substep is shorter than `shortest`."""
 
@@ -31,7 +42,7 @@ class Sde:
 
         def substep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, remaining, turn = carry
-            environment = self._own_field(state, x, step.time_after(step.size - remaining))
+            environment = self.own_field(state, x, step.time_after(step.size - remaining))
             drift, diffusion = layout.map(lambda x: self._coefficients(environment, environment, x, noisy), x)
             wanted: Any = options.baseline_step
             if wanted == "auto":
@@ -92,11 +103,8 @@ class Sde:
         first = x, substep, jnp.zeros_like(also), step.size, jnp.zeros((), jnp.int32)
         return layout.repeat(lambda carry: carry[3] > 0, once, first)[:3]
 
-    def own_field_heun(self, state: State, draws: Array, step: Step, tolerance: float) -> tuple[Array, Array, Array]:
-        """One such step for the particles themselves, with these standard normal draws.
-
-        Returns the positions at its end and half way, and its error as a multiple of the tolerance.
-        """
+    def own_field_heun(self, state: State, draws: Array, step: Step, tolerance: float) -> Move:
+        """One such step for the particles themselves, with these standard normal draws."""
         flow, layout, x, length = self._flow, self._layout, state.particles.position, step.size
 
         def predicted(x: Array, draws: Array, indices: Array) -> Any:
@@ -114,14 +122,19 @@ class Sde:
             later = self._coefficients(after, after.at(step.time_after(length / 2)), guess)
             return self._corrected(x, first, later, kick, length, self._spread(state))
 
-        before = self._own_field(state, x, step.time_after(0))
+        before = self.own_field(state, x, step.time_after(0))
         first, kick, guess, midway = layout.map(predicted, x, draws, layout.indices())
-        after = self._own_field(state, guess, step.time_after(length))
+        after = self.own_field(state, guess, step.time_after(length))
         x, squares = layout.map(corrected, x, first, kick, guess)
         sums = layout.over_devices(lax.psum, column_sums(squares))
-        return x, midway, (length / self._longest(sums, length, 2 * tolerance)) ** 2
+        return Move(x, midway, (length / self._longest(sums, length, 2 * tolerance)) ** 2, first, before, after)
 
-    def _own_field(self, state: State, x: Array, t: Array) -> Environment:
+    def once(self, environment: Environment, x: Array, length: Array, key: Array, indices: Array, noisy: bool) -> Array:
+        """One step of Euler-Maruyama, for a block of points."""
+        drift, diffusion = self._coefficients(environment, environment, x, noisy)
+        return self._flow.space.reflect(x, length * drift, self.kick(diffusion, length, key, indices))
+
+    def own_field(self, state: State, x: Array, t: Array) -> Environment:
         flow = self._flow
         return flow.environment(flow.args(t, state.numbers), flow.cloud(self._layout, x, state.fit.shape))
 
@@ -179,8 +192,9 @@ class Sde:
         drift, move, change, diffusion, stiffest = sums + jnp.finfo(length.dtype).tiny
         limits = [jnp.sqrt(noise * move / drift), length / stiffest ** (1 / policy.STIFFNESS_POWER)]
         limits.append(noise * length * diffusion / change)
-        if self._flow.space.bounds:
-            limits.append(policy.SQUARED_MOVE_AT_WALLS * length * self._layout.total / move)
+        if (space := self._flow.space).bounds or self._flow.equation.changes_mass:
+            allowed = policy.SQUARED_MOVE_AT_WALLS * (1 if space.bounds else space.dim)
+            limits.append(allowed * length * self._layout.total / move)
         return jnp.min(jnp.stack(limits))
 
 

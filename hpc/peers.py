@@ -56,3 +56,78 @@ def pyddm_exited(case, spacing):
     solved = pyddm.gddm(drift=1, noise=1, bound=bound, mixture_coef=0, dx=spacing, dt=spacing, T_dur=case.end).solve()
     exited = np.column_stack([solved.cdf("correct"), solved.cdf("error")])
     return xarray.Dataset({"exited": (("time", "exit"), exited)}, {"time": solved.t_domain, "particle": range(4096)})
+
+
+def decision_by_pyddm(data):
+    import pyddm
+
+    ranges = {"drift": (0, 3), "bound": (0.3, 2)}
+    model = pyddm.gddm(
+        drift="drift", noise=1, bound="bound", mixture_coef=0, parameters=ranges, dx=0.002, dt=0.002, T_dur=9
+    )
+    model.fit(pyddm.Sample(data["upper"], data["lower"], 0), verbose=False)
+    return dict(zip(ranges, map(float, model.get_model_parameters()), strict=True))
+
+
+def _paths_by_diffrax(drift, noise, start, times, step, key):
+    """Euler-Maruyama for a whole population, which backpropagation goes through."""
+    import diffrax
+    import lineax
+
+    grid = jnp.arange(round(max(times) / step) + 1) * step
+    motion = jnp.cumsum(jax.random.normal(key, (len(grid), len(start))) * step**0.5, axis=0)
+    kicks = diffrax.ControlTerm(
+        lambda t, x, _: lineax.DiagonalLinearOperator(noise + 0 * x), diffrax.LinearInterpolation(grid, motion)
+    )
+    terms, saved = diffrax.MultiTerm(diffrax.ODETerm(drift), kicks), diffrax.SaveAt(ts=jnp.asarray(times))
+    adjoint = diffrax.RecursiveCheckpointAdjoint(len(grid) + 2)
+    return diffrax.diffeqsolve(
+        terms, diffrax.Euler(), 0, max(times), step, start, saveat=saved, max_steps=len(grid) + 2, adjoint=adjoint
+    ).ys
+
+
+def _descended(loss, guess, updates=200):
+    adam, values = optax.adam(optax.cosine_decay_schedule(0.05, updates)), jax.tree.map(jnp.float32, guess)
+
+    @jax.jit
+    def update(values, state, key):
+        change, state = adam.update(jax.grad(loss)(values, key), state)
+        return optax.apply_updates(values, change), state
+
+    state = adam.init(values)
+    for turn in range(updates):
+        values, state = update(values, state, jax.random.key(turn))
+    return jax.tree.map(lambda value: round(float(value), 4), values)
+
+
+def well_by_diffrax(data, guess):
+    """The loss is the squared Wasserstein-2 distance at each snapshot."""
+    wanted = np.sort(list(data.values()))
+
+    def loss(values, key):
+        start = 0.3 + 0.5 * jax.random.normal(jax.random.fold_in(key, 1), wanted.shape[1:])
+        noise = jnp.sqrt(2 * jnp.abs(values["diffusion"]))
+        x = _paths_by_diffrax(
+            lambda t, x, _: x - x**3 - values["coupling"] * (x - x.mean()), noise, start, list(data), 0.01, key
+        )
+        return jnp.mean((jnp.sort(x) - wanted) ** 2)
+
+    return _descended(loss, guess)
+
+
+def decision_by_diffrax(data, guess, step=0.01):
+    """An exit has no derivative, so each path carries its chance of survival. The loss is Cramér's distance."""
+    times = np.arange(401) * step
+    wanted = np.stack([np.searchsorted(np.sort(each), times[1:]) for each in data.values()]) / sum(
+        map(len, data.values())
+    )
+
+    def loss(values, key):
+        x = _paths_by_diffrax(lambda t, x, _: values["drift"] + 0 * x, 1.0, jnp.zeros(2000), times, step, key)
+        gaps = jnp.maximum(values["bound"] - jnp.stack([x, -x]), 0)
+        leaving = jnp.exp(-2 * gaps[:, 1:] * gaps[:, :-1] / step)
+        staying = jnp.exp(jnp.cumsum(jnp.log(jnp.prod(1 - leaving, axis=0) + 1e-12), axis=0))
+        before = jnp.concatenate([jnp.ones_like(staying[:1]), staying[:-1]])
+        return jnp.mean((jnp.cumsum((before * leaving).mean(axis=2), axis=1) - wanted) ** 2)
+
+    return _descended(loss, guess)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from msbtm.analysis.plots import plot_density, plot_marginals, plot_particles, plot_series
     from msbtm.analysis.report import report
     from msbtm.errors import AccuracyWarning, InputError, RunError
+    from msbtm.library.fitting import fit
     from msbtm.library.solving import solve
     from msbtm.library.transport import transport
     from msbtm.model.builtin import builtin
@@ -40,6 +41,7 @@ __all__ = [
     "builtin",
     "density",
     "entropy_bounds",
+    "fit",
     "metrics",
     "open_run",
     "open_sweep",
@@ -63,6 +65,7 @@ _MODULES = {
     "model.kernels": ("LinearKernel", "SeparableKernel"),
     "model.problem": ("Problem",),
     "model.starts": ("Density", "Gaussian", "Mixture", "Particles", "Point", "Sampler", "Uniform"),
+    "library.fitting": ("fit",),
     "library.solving": ("solve",),
     "library.transport": ("transport",),
     "analysis.plots": ("plot_density", "plot_marginals", "plot_particles", "plot_series"),

@@ -22,6 +22,7 @@ ORDER = [
     "runner",
     "batch",
     "analysis",
+    "fitting",
     "library",
     "doctor",
     "cli",

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from msbtm import __version__
-from msbtm.cli import analyse, cluster, doctor, explore, running, scaling
+from msbtm.cli import analyse, cluster, doctor, explore, fitting, running, scaling
 from msbtm.errors import InputError, RunError
 
 
@@ -38,7 +38,7 @@ class _Group(click.Group):
             ctx.exit(status)
 
 
-_MODULES = (running, cluster, analyse, explore, doctor, scaling)
+_MODULES = (running, cluster, analyse, fitting, explore, doctor, scaling)
 _COMMANDS = [each for module in _MODULES for each in vars(module).values() if isinstance(each, click.Command)]
 
 

@@ -23,18 +23,21 @@ class Distance(NamedTuple):
     sampling: float  # The mean error of one exact, independent sample, times the root of its size
 
 
-def least_shift(sizes: tuple[int, int]) -> float:
+def least_shift(sizes: tuple[float, float]) -> float:
     """The smallest shift, in standard deviations, that stands out of the noise of two samples of these `sizes`."""
     return float(-ndtri(policy.FALSE_ALARMS / 2) * np.sqrt(1 / sizes[0] + 1 / sizes[1]))
 
 
-def distances(ours: np.ndarray, theirs: np.ndarray) -> list[Distance]:
-    """The distance in each observable between the samples `ours` and `theirs`, each (observables, points)."""
+def distances(ours: np.ndarray, theirs: np.ndarray, copies: float = 1) -> list[Distance]:
+    """The distance in each observable between the samples `ours` and `theirs`, each (observables, points).
+
+    So many `copies` of a point count for one that is independent.
+    """
     dither = np.random.default_rng(0).random(ours.shape[1] + theirs.shape[1], np.float32)
-    return [_distance(one, other, dither) for one, other in zip(ours, theirs, strict=True)]
+    return [_distance(one, other, dither, copies) for one, other in zip(ours, theirs, strict=True)]
 
 
-def _distance(ours: np.ndarray, theirs: np.ndarray, dither: np.ndarray) -> Distance:
+def _distance(ours: np.ndarray, theirs: np.ndarray, dither: np.ndarray, copies: float) -> Distance:
     both = np.nan_to_num(np.concatenate([ours, theirs]), copy=False, posinf=0, neginf=0)
     both += policy.tie_width(both) * dither  # Ties, and values that differ by rounding alone, go in random order.
     ours, theirs = np.sort(both[: len(ours)]), np.sort(both[len(ours) :])
@@ -44,7 +47,7 @@ def _distance(ours: np.ndarray, theirs: np.ndarray, dither: np.ndarray) -> Dista
     differences = np.searchsorted(ours, edges) / len(ours) - np.searchsorted(theirs, edges) / len(theirs)
     # The standard deviation is taken from the quantiles, as if they were a Gaussian's, so that tails do not decide it.
     edges = edges.astype(float) / (edges[bulk].std(dtype=float) / ndtri(levels[bulk]).std() + 1e-300)
-    deviations, sizes = np.sqrt(levels * (1 - levels)), (len(ours), len(theirs))
+    deviations, sizes = np.sqrt(levels * (1 - levels)), (len(ours) / copies, len(theirs) / copies)
 
     def over(part: slice, certain: np.ndarray) -> Distance:
         rows = np.abs([differences[part], certain, (2 / np.pi) ** 0.5 * deviations[part]])
@@ -55,7 +58,7 @@ def _distance(ours: np.ndarray, theirs: np.ndarray, dither: np.ndarray) -> Dista
     return max(by_waves, by_points, key=lambda found: found.certain / (found.sampling + 1e-300))
 
 
-def _certain_waves(cdf_difference: np.ndarray, sizes: tuple[int, int]) -> np.ndarray:
+def _certain_waves(cdf_difference: np.ndarray, sizes: tuple[float, float]) -> np.ndarray:
     """The part of a difference of two cumulatives, at the bins' edges, that lies in octaves which are not noise."""
     waves = dct(np.diff(cdf_difference, prepend=0, append=0), norm="ortho")
     variance, kept = (1 / sizes[0] + 1 / sizes[1]) / policy.BINS, np.zeros(policy.BINS)

@@ -87,7 +87,7 @@ def solve(
     """
     named: Flat = {"time.end": end, "particles": particles, "time.start": start, "time.step": step}
     named |= {"output.every": every, "time.steady": steady, "seed": seed, "recipe": recipe, "baselines": baselines}
-    given, chosen = _given(named, settings), _devices(devices)
+    given, chosen = _given(named, settings), chosen_devices(devices)
     if not isinstance(out, str | os.PathLike | None) or out == "":
         raise InputError(f"`out` must be the path of a folder, not {out!r:.60}.")
     folder, watcher = None if out is None else Folder.at(out), library_watcher(progress)
@@ -125,7 +125,7 @@ def _given(named: Flat, settings: Mapping[str, Any] | None) -> Flat:
     return given
 
 
-def _devices(count: int | None) -> list[Any]:
+def chosen_devices(count: int | None) -> list[Any]:
     available = jax.local_devices()
     if count is not None and (not isinstance(count, int) or not 1 <= count <= len(available)):
         raise InputError(

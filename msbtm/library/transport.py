@@ -1,10 +1,12 @@
 """`msbtm.transport`: the solver as two pure functions, for use inside your own JAX code."""
 
 import contextlib
+import copy
 import dataclasses
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from msbtm.errors import InputError
+from msbtm.library.solving import chosen_devices
 from msbtm.model import ties
 from msbtm.model.builtin import build_problem
 from msbtm.model.equation import equation_of
@@ -27,8 +30,12 @@ from msbtm.runner.health import equation_warnings
 from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import library_watcher
 from msbtm.settings.schema import flatten, resolve
+from msbtm.solver import policy, reversing
 from msbtm.solver.assembly import Assembly
+from msbtm.solver.compiling import mesh_of
+from msbtm.solver.program import REPLICATED, SHARDED, STATE
 from msbtm.solver.state import Particles, State
+from msbtm.solver.stepping.adaptive import Stepper
 from msbtm.solver.stepping.clock import MAX_TICKS, RUNNING, Interval
 
 _OF_A_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady")
@@ -52,11 +59,23 @@ class TransportState:
     _rest: State
 
 
+class _Passage(NamedTuple):
+    """How far a `step` has come. It goes from break to break."""
+
+    time: Array  # At the last break
+    remaining: Array  # From there
+    moving: Array  # If not, a step of no length is due, which finds the velocity for these parameters after any jump.
+    state: State
+
+
 class Transport:
     """What `msbtm.transport` returns."""
 
-    def __init__(self, model: Parametrised, assembly: Assembly) -> None:
-        self._model, self._stepper = model, assembly.stepper(1, assembly.first_cells())
+    def __init__(self, model: Parametrised, assembly: Assembly, devices: Sequence[Any]) -> None:
+        self._model, self._stepper = model, assembly.stepper(len(devices), assembly.first_cells())
+        self._reversible, self._mesh = copy.copy(self._stepper), mesh_of(devices)
+        loop = functools.partial(reversing.fori_loop, checkpoints=policy.STAGE_CHECKPOINTS)
+        self._reversible.kernel = dataclasses.replace(self._stepper.kernel, loop=loop)
         self._first_score = first_score(assembly, np.zeros(0))
         self._begin, self._advance = jax.jit(self._begun), jax.jit(self._advanced)
 
@@ -84,46 +103,60 @@ class Transport:
             return self._advance(state, jnp.asarray(dt, state.time.dtype), self._model.numbers(parameters or {}))
 
     def _begun(self, x: Array, log_density: Array, numbers: Array, key: Array) -> TransportState:
-        rest = self._stepper.init(*self._padded(x, log_density), *self._first_score, numbers, key)
+        begin = self._spread(self._stepper.init, (SHARDED, SHARDED, *[REPLICATED] * 4))
+        rest = begin(*self._padded(x, log_density), *self._first_score, numbers, key)
         return self._outside(jnp.asarray(self._stepper.options.start, x.dtype), jnp.zeros((), x.dtype), rest)
 
     def _advanced(self, state: TransportState, dt: Array, numbers: Array) -> TransportState:
         x, log_density = self._padded(state.position, state.log_density)
         particles = state._rest.particles._replace(position=x, log_density=log_density)
-        breaks = np.append(self._stepper.flow.equation.breaks, np.inf).astype(dt.dtype)
+        first = _Passage(state.time, dt, jnp.array(False), state._rest._replace(particles=particles, numbers=numbers))
+        bodies = (functools.partial(self._attempted, stepper) for stepper in (self._stepper, self._reversible))
 
-        def until_a_break(carry: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
-            t, remaining, rest = carry
-            stop = jnp.minimum(jnp.min(jnp.where(breaks > t, breaks, jnp.inf)), t + remaining)
-            length = jnp.where(stop < t + remaining, stop - t, remaining)
-            return stop, remaining - length, lax.scan(self._through, rest, self._intervals(t, length))[0]
+        def unfinished(now: _Passage) -> Array:
+            return (now.remaining > 0) & (now.state.clock.status == RUNNING)
 
-        def unfinished(carry: tuple[Array, Array, State]) -> Array:
-            return (carry[1] > 0) & (carry[2].clock.status == RUNNING)
-
-        rest = state._rest._replace(particles=particles, numbers=numbers)
-        rest = lax.while_loop(unfinished, until_a_break, (state.time, dt, rest))[2]
+        rest = reversing.while_loop(unfinished, next(bodies), next(bodies), first, policy.STEP_CHECKPOINTS).state
         time = state.time + (added := jnp.where(dt >= 0, dt, jnp.nan) + state._time_lost)
         return self._outside(time, added - (time - state.time), rest)
 
-    def _intervals(self, t: Array, length: Array) -> Interval:
-        """Two, stacked. The first has no length, and finds the velocity for these parameters, after any jump."""
+    def _attempted(self, stepper: Stepper, now: _Passage) -> _Passage:
+        """After one more attempt at a step."""
+        t, remaining, moving, state = now
+        breaks = np.append(stepper.flow.equation.breaks, np.inf).astype(t.dtype)
+        ahead = jnp.min(jnp.where(breaks > t, breaks, jnp.inf))
+        stop, length = (
+            jnp.where(ahead < t + remaining, *each) for each in ((ahead, t + remaining), (ahead - t, remaining))
+        )
+        interval, before = self._interval(t, length, moving), state.clock
+        state = self._spread(stepper.attempt, (STATE, REPLICATED))(state, interval)
+        clock, arrived = state.clock, state.clock.tick == interval.ticks
+        clock = clock._replace(
+            tick=jnp.where(arrived, 0, clock.tick),
+            longest=jnp.where(arrived, 0, clock.longest),
+            # A step of no length proposes a cautious first step, which later ones do not need.
+            proposal=jnp.where(~moving & (before.steps > 0), before.proposal, clock.proposal),
+        )
+        t, remaining = (jnp.where(arrived & moving, *each) for each in ((stop, t), (remaining - length, remaining)))
+        clock, noise = lax.stop_gradient((clock, state.noise))
+        return _Passage(t, remaining, moving ^ arrived, state._replace(clock=clock, noise=noise))
+
+    def _interval(self, t: Array, length: Array, moving: Array) -> Interval:
         fixed = self._stepper.options.step
         ticks = MAX_TICKS if fixed == "auto" else jnp.ceil(length / fixed * (1 - jnp.finfo(t.dtype).resolution))
         margin = lax.stop_gradient(jnp.minimum(2 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + length), length / 2))
-        limits, zero = (t + margin, t + length - margin), jnp.zeros_like(t)
-        both = Interval(t, zero, 1, zero, *limits), Interval(t, length / ticks, jnp.int32(ticks), zero, *limits)
-        return jax.tree.map(lambda *pair: jnp.stack(pair).astype(pair[1].dtype), *both)
+        tick, count = moving * length / ticks, jnp.where(moving, jnp.int32(ticks), 1)
+        return Interval(t, tick, count, jnp.zeros_like(t), t + margin, t + length - margin)
 
-    def _through(self, state: State, interval: Interval) -> tuple[State, None]:
-        before = state.clock
-        state = self._stepper.advance(state._replace(clock=before._replace(tick=0 * before.tick)), interval, MAX_TICKS)
-        # An interval of no length proposes a cautious first step, which later ones do not need.
-        proposal = jnp.where((interval.tick == 0) & (before.steps > 0), before.proposal, state.clock.proposal)
-        return state._replace(clock=state.clock._replace(proposal=proposal, longest=0 * before.longest)), None
+    def _spread(self, function: Callable[..., State], inputs: Any) -> Callable[..., State]:
+        """Over the devices. With one, the function stays free to be placed by its caller."""
+        if self._mesh.size == 1:
+            return function
+        return jax.shard_map(function, mesh=self._mesh, in_specs=inputs, out_specs=STATE, check_vma=False)
 
     def _padded(self, x: Array, log_density: Array) -> tuple[Array, Array]:
-        extra = self._stepper.layout.rows - self._stepper.layout.total
+        layout = self._stepper.layout
+        extra = layout.rows * layout.devices - layout.total
         return jnp.pad(x, ((0, extra), (0, 0))), jnp.pad(log_density, (0, extra))
 
     def _outside(self, time: Array, lost: Array, state: State) -> TransportState:
@@ -141,9 +174,10 @@ def transport(
     parameters: Mapping[str, Any] | None = None,
     *,
     particles: int | None = None,
+    devices: int = 1,
     settings: Mapping[str, Any] | None = None,
 ) -> Transport:
-    """The solver for a family of equations, as a pure `init` and `step`, for use under `jit`, `scan`, `vmap` and `jvp`.
+    """The solver for a family of equations, as a pure `init` and `step`, for use under `jit`, `vmap` and `grad`.
 
     Nothing checks their answer, and the flow has no noise unless `flow.noise` is set. Try `solve` first.
 
@@ -152,6 +186,7 @@ def transport(
             with `parameters` to probe the equation, and with JAX's tracers to evaluate it.
         parameters: typical values, by name. Floats and arrays of them may vary in `init` and `step`.
         particles: 2048 by default, or as many as a `Particles` start holds.
+        devices: over how many of JAX's devices to shard the particles.
         settings: any of the solver's, as in `{"time.start": 1.0, "network.width": 128}`.
 
     Raises:
@@ -170,7 +205,10 @@ def transport(
         raise InputError(f"`transport` computes in JAX's own precision, now {precision}. Set jax_enable_x64 instead.")
     equation = equation_of(build_problem(build, parameters))
     if equation.changes_mass:
-        raise InputError("`transport` cannot follow `exits` or `growth`, which copy particles one by one. Use `solve`.")
+        raise InputError(
+            "`transport` cannot follow `exits` or `growth`: they copy particles one by one, which has no derivative. "
+            "Use `solve`, or `fit`."
+        )
     # A mesh is refined from outside the step, and its axes are found at one value of the parameters.
     plain = {"interaction.method": "direct"} if type(equation.kernel) is Lifted else {}
     start = given.get("time.start", 0)
@@ -189,4 +227,4 @@ def transport(
             assembly = dataclasses.replace(assembly, traits=probe(nudged, options.time.start, options.time.end))
     for doubt in equation_warnings(assembly).values():
         library_watcher(False).doubt(doubt)
-    return Transport(model, dataclasses.replace(assembly, equation=model.equation))
+    return Transport(model, dataclasses.replace(assembly, equation=model.equation), chosen_devices(devices))

@@ -27,6 +27,10 @@ def for_disagreement(assembly: Assembly, warnings: dict[str, str]) -> str:
             "The kernel is singular, so the density may concentrate beyond what the particles resolve. "
             "Use more particles, or end earlier.",
         ),
+        (
+            assembly.equation.changes_mass,
+            "Too few particles may have come to stand for the rest. Use more, and compare.",
+        ),
         (options.flow.noise == 1, "The score has no part in this. Lower time.tolerance, and compare."),
         (
             options.training.output_layer == "trained",

@@ -50,9 +50,19 @@ class Diverged(RunError):
 
 class Simulation:
     def __init__(
-        self, assembly: Assembly, devices: Sequence[Any], every: float, watcher: Watcher, inspects: bool = True
+        self,
+        assembly: Assembly,
+        devices: Sequence[Any],
+        every: float,
+        watcher: Watcher,
+        inspects: bool = True,
+        times: Sequence[float] = (),
     ) -> None:
-        """Unless it `inspects` them, it leaves the frames' log-density and the check alone."""
+        """Unless it `inspects` them, it leaves the frames' log-density and the check alone.
+
+        `times` are those of the frames, in place of evenly spaced ones.
+        """
+        self._times = times
         self._inspects, self.limits = inspects, (assembly.options.time.start,) * 2  # Of the times in the last step
         self.assembly, self.every, self._log, self._doubt = assembly, every, watcher.log, watcher.doubt
         self._mesh, self._time = mesh_of(devices), assembly.options.time
@@ -144,7 +154,8 @@ class Simulation:
             budget, self._rebuilt = 1, False
         advance, _ = self.compile()
         if progress.frames and progress.target_time == progress.frame_time:
-            progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
+            even = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
+            progress.target_time = next((t for t in self._times if t > progress.frame_time), even)
             with self.timed("checks"):
                 progress.stops = stops_of(self.program, self.state, self.time, progress.target_time)
         while progress.stops and progress.stops[0].time <= progress.span[0].time:

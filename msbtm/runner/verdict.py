@@ -6,7 +6,7 @@ import numpy as np
 
 from msbtm.estimation.two_samples import distances, least_shift
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.policy import DOUBTFUL_RATIO, LOST_PATHS
+from msbtm.solver.policy import COPIES, DOUBTFUL_RATIO, LOST_PATHS
 from msbtm.storage.progress import CheckRecord
 
 
@@ -14,11 +14,14 @@ def compare(
     assembly: Assembly, record: CheckRecord, names: list[str], t: float, flow: np.ndarray, paths: np.ndarray
 ) -> dict[str, Any]:
     """Add a frame to the record, and return its variables. The samples have a row for each named observable."""
-    found, root = distances(flow, paths), assembly.options.particles**0.5
+    copies = COPIES if assembly.equation.changes_mass else 1
+    found, root = distances(flow, paths, copies), assembly.options.particles**0.5
     ratios = [each.certain * root / max(each.sampling, 1e-30) for each in found]
     worst = int(np.argmax(ratios) if max(ratios) else np.argmax([each.gap for each in found]))
     gap, ratio = found[worst].gap, ratios[worst]
-    resolution = max(least_shift((flow.shape[1], paths.shape[1])), DOUBTFUL_RATIO * found[0].sampling / root)
+    resolution = max(
+        least_shift((flow.shape[1] / copies, paths.shape[1] / copies)), DOUBTFUL_RATIO * found[0].sampling / root
+    )
     if (ratio, gap) > (record.ratio, record.gap):
         record.ratio, record.gap, record.observable, record.time = ratio, gap, names[worst], t
     if ratio > DOUBTFUL_RATIO and record.doubt_from is None:

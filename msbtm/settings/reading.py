@@ -31,9 +31,10 @@ class Study:
     given: Flat
     base: Path  # The folder from which a model file is found
     sweep: dict[str, list[Any]] = field(default_factory=dict)
+    fit: Any = None  # The table for `msbtm fit`, unchecked
 
 
-def read_study(source: str, assignments: Sequence[str] = ()) -> Study:
+def read_study(source: str, assignments: Sequence[str] = (), to_fit: bool = False) -> Study:
     """`source` is a TOML file, or what the `problem` setting takes."""
     path, changes = Path(source), parse_assignments(assignments)
     table: dict[str, Any]
@@ -45,7 +46,9 @@ def read_study(source: str, assignments: Sequence[str] = ()) -> Study:
         table, base = {"problem": source}, Path.cwd()
     else:
         table, base = read_toml(path), path.absolute().parent
-    sweep = table.pop("sweep", {})
+    sweep, fit = table.pop("sweep", {}), table.pop("fit", None)
+    if fit is not None and not to_fit:
+        raise InputError(f"{source} has a [fit] table. Give it to `msbtm fit`, or remove that table.")
     if not isinstance(sweep, dict):
         raise InputError("`sweep` must be a table of lists, as in [sweep] seed = [0, 1, 2].")
     sweep = flatten(sweep)
@@ -66,7 +69,7 @@ def read_study(source: str, assignments: Sequence[str] = ()) -> Study:
         raise InputError(
             f'{source} names no problem. Add problem = "harmonic" or problem = "model.py:build" at its top.'
         )
-    return Study(given, base, sweep)
+    return Study(given, base, sweep, fit)
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -46,6 +46,7 @@ class Kernel:
     flow: Flow  # The equation's terms, in its space
     score: Score  # How s is fitted: by a linear solve, or by the paper's gradient descent
     layout: Layout  # How the particles are divided among devices. The arrays here are one device's share.
+    loop: Any = lax.fori_loop  # Over the stages. A reverse derivative needs another.
 
     def init(
         self, x: Array, log_density: Array, theta: ScoreParameters, shape: CloudShape, numbers: Array, key: Array
@@ -107,8 +108,8 @@ class Kernel:
         """The last stage but one trains, since the last gives the next step's first velocity and needs its features."""
         training = jnp.maximum(scheme.stages - 2, 0)
         if not self.layout.branch_free:
-            return lax.fori_loop(0, scheme.stages, lambda number, now: stage(number, now, number == training), carry)
+            return self.loop(0, scheme.stages, lambda number, now: stage(number, now, number == training), carry)
         # A GPU waits at each turn of a loop, so the last two stages, which are usually all, are written out.
-        carry = stage(training, lax.fori_loop(0, training, lambda number, now: stage(number, now, False), carry), True)
+        carry = stage(training, self.loop(0, training, lambda number, now: stage(number, now, False), carry), True)
         is_euler = len(scheme.rows) == 1
         return self.layout.choose(not is_euler and scheme.stages > 1, lambda: stage(training + 1, carry, False), carry)

@@ -247,9 +247,14 @@ SINGULAR_DIFFUSION = 1e-6  # A pivot below this share of the diagonal is a direc
 CHECKED_COORDINATES, CHECKED_AXES = 32, 4  # Each observable costs a sort at every frame.
 SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
 
+# ── Reverse derivatives ──
+
+STEP_CHECKPOINTS, STAGE_CHECKPOINTS = 32, 6  # Half as many steps, or stages, are undone with one pass to find them.
+
 # ── Exits and growth ──
 
 LEAST_MASS = 1e-12  # With less left, a run ends.
+COPIES = 4  # Copies of a particle stay near it for a while. The check allows for this many times the sampling variance.
 
 
 def leaving_share(tolerance: float) -> float:

@@ -134,7 +134,9 @@ def test_a_flow_without_noise_is_refused():
 def test_every_particle_gets_its_share_of_offspring_to_within_one(seed):
     random = np.random.default_rng(seed)
     weights = np.float32(random.exponential(size=50) * (random.random(50) < 0.8))
-    counts = _systematic(jnp.asarray(weights / weights.mean()), random.permutation(50), jnp.uint32(seed))
+    counts = _systematic(
+        jnp.asarray(weights / weights.mean()), random.permutation(50), jnp.uint32(2**15 + seed % 2**14)
+    )
     parents = np.asarray(_parents(counts, weights))
     offspring = np.bincount(parents, minlength=50)
     assert np.abs(offspring - weights / weights.mean()).max() < 1.001 and not offspring[weights == 0].any()

@@ -60,7 +60,7 @@ class SolvedScore(Score):
         new, x, loss_terms, pace = lax.stop_gradient((fit, x, loss_terms, step.pace))
         if self.options.ridge == "auto":
             new = new._replace(penalty=self._cross_validated(new, pace))
-        new = self._descend(new, x, loss_terms, step, pace, pace > 0)
+        new = lax.stop_gradient(self._descend(new, x, loss_terms, step, pace, pace > 0))
         return new._replace(shape=fit.shape, theta=fit.theta, folds=fit.folds)
 
     def failed(self, fit: Fit) -> Array:

@@ -1,0 +1,1 @@
+"""Estimate an equation's parameters from data."""

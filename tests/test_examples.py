@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::msbtm.Accurac
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = re.findall(r"\((\w+)\.py\)", (ROOT / "examples/README.md").read_text())
-SLOWEST = ("chemotaxis", "plasma", "phase_diagram", "tail_likelihood", "decision", "neurons")
+SLOWEST = ("chemotaxis", "plasma", "phase_diagram", "tail_likelihood", "decision", "neurons", "fit_wells")
 
 
 @pytest.fixture(autouse=True)

@@ -79,7 +79,7 @@ class Race(Exiting):
     """Accumulators with drifts from 1.5 to 0.5, of which the first to reach 2 wins."""
 
     dim: int
-    end = 4.0
+    end = property(lambda self: 4.0 if self.dim < 5 else 2.0)
 
     def problem(self):
         exits = {f"x{axis}": lambda t, x, axis=axis: 2 - x[axis] for axis in range(self.dim)}

@@ -173,7 +173,7 @@ def _short_of_exits(source: Source, frame: int, x: np.ndarray) -> np.ndarray:
         return np.ones(len(x), bool)
     equation, t = source.assembly().equation, float(source.frames.time[frame])
     assert equation.exits
-    return (Evaluation(equation, t, x).values(equation.exits, t, x) > 0).all(axis=1)
+    return Evaluation(equation, t, x).values(equation.exits, t, x).min(axis=1) > 0
 
 
 def _interpolant(source: Source, frame: int) -> tuple[Estimate, float]:
@@ -195,7 +195,7 @@ def _interpolant(source: Source, frame: int) -> tuple[Estimate, float]:
                 part, periods, diffusing, hints, np.inf, overfit, source.settings.sampling == "sobol", 1, drift
             )
             if found.disagreement > 1 or found.fit_error < found.carried_error:
-                values = in_blocks(found.fitted.log_density, sample.position)
+                values = in_blocks(found.fitted.log_density.__call__, sample.position)
                 sample, error = sample._replace(log_density=values), found.fit_error
             elif np.isnan(error):
                 error = found.carried_error

@@ -70,7 +70,9 @@ class Walk:
         def stride(first: int, stop: int) -> Stride:
             own = np.pad(lengths[first:stop], (0, 2 - (stop - first)))
             length, amounts = (part.astype(x.dtype) for part in (own.sum(), np.sqrt(own / (own.sum() or 1))))
-            return Stride(length, seen[first], x.dtype.type(sense), key, np.int32([first, first + 1]), amounts)
+            return Stride(
+                length, seen[first], x.dtype.type(sense), key, np.array([first, first + 1], np.int32), amounts
+            )
 
         # The first stride and the last have no length: they find the drift, and pay what is owed.
         for at, place in itertools.chain(enumerate(places), [(last + 1, places[-1])]):
@@ -118,7 +120,7 @@ class Walk:
         scores, dim = (len(equation.diffusing),), (equation.dim,)
         shapes = (), scores, (), dim, scores * (1 + equation.full_diffusion), dim
         position = np.resize(x.astype(self.assembly.dtype), (rows, equation.dim))
-        walkers = Walkers(position, *(np.zeros((rows, *shape), position.dtype) for shape in shapes))
+        walkers = Walkers._make([position, *(np.zeros((rows, *shape), position.dtype) for shape in shapes)])
         return jax.device_put(walkers, self._sharding)
 
     def _start_density(self, x: np.ndarray) -> np.ndarray:

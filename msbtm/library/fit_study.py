@@ -66,13 +66,9 @@ class FitFolder:
             found = fitting.result(devices, watcher, self._place(start) / "runs")
         found.figure.savefig(picture := io.BytesIO(), format="png", dpi=160)
         write_whole(self._place(start) / "fit.png", picture.getvalue())
-        errors = {name: np.where(np.isfinite(each), each, None) for name, each in found.standard_errors.items()}
-        matrix = found.correlations.values
+        errors = {name: _or_null(each) for name, each in found.standard_errors.items()}
         result = {"start": start, "parameters": found.parameters, "standard_errors": errors, "text": repr(found)}
-        result |= {
-            "labels": found.correlations.parameter.values,
-            "correlations": np.where(matrix == matrix, matrix, None),
-        }
+        result |= {"labels": found.correlations.parameter.values, "correlations": _or_null(found.correlations.values)}
         result |= {name: getattr(found, name) for name in ("chi_square", "degrees_of_freedom", "p_value", "converged")}
         plain = json.dumps(result | {"warnings": found.warnings}, default=lambda array: array.tolist())
         write_json(self._place(start) / "result.json", json.loads(plain))
@@ -114,6 +110,11 @@ class FitFolder:
         require_readable(kept.get("format_version"), path)
         if kept.get("study") != digest:
             raise InputError(f"{path} was started with another study, model or data. Use a new --out folder.")
+
+
+def _or_null(values: Any) -> Any:
+    """JSON has neither infinity nor NaN."""
+    return np.where(np.isfinite(values), values, np.array(None))
 
 
 def _with_fixed(build: Any, fixed: dict[str, Any], /, **parameters: Any) -> Any:

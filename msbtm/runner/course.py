@@ -20,6 +20,7 @@ from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import CheckOptions, Network, Time, Training
 from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import ScoreParameters
 from msbtm.solver.weighted_paths import Guide
 
 _MOST_BYTES = 4 * 2**30
@@ -32,7 +33,7 @@ class Snapshot(NamedTuple):
     limits: tuple[float, float]  # The step's terms saw no time beyond these.
     numbers: np.ndarray
     shape: CloudShape
-    theta: Any
+    theta: ScoreParameters
     rate: float  # The fastest at which diffusion evens out a coordinate
     sources: tuple[np.ndarray, np.ndarray] | None  # The positions and velocities, for a mean field
 
@@ -139,13 +140,21 @@ class Course:
             own = (part[: assembly.options.particles] for part in (cloud.position, cloud.motion.velocity))
             position, velocity = (np.pad(part, ((0, rows - len(part)), (0, 0))) for part in own)
             sources = position, velocity
-        kept.append(Snapshot(t, limits, np.array(simulation.state.numbers), fit.shape, fit.theta, rate, sources))
+        theta = _gaussian(fit.theta, assembly) if equation.exits else fit.theta
+        kept.append(Snapshot(t, limits, np.array(simulation.state.numbers), fit.shape, theta, rate, sources))
         self._bytes += sum(np.asarray(part).nbytes for part in jax.tree.leaves(kept[-1]))
         if self._bytes > _MOST_BYTES:
             raise InputError(
                 f"The paths need the flow at every step, which beyond t = {t:.6g} takes over "
                 f"{_MOST_BYTES >> 30} GiB. Ask for an earlier time, or run with fewer particles."
             )
+
+
+def _gaussian(theta: ScoreParameters, assembly: Assembly) -> ScoreParameters:
+    """The score of the cloud's Gaussian. The true one has a pole at an exit, across which no stride could integrate."""
+    shape, diffusing, readout = theta.shape, assembly.equation.diffusing, jax.tree.map(np.zeros_like, theta.readout)
+    linear = -shape.whitening[diffusing].T * shape.spread[diffusing] * ~assembly.space.periodic[diffusing]
+    return theta._replace(readout=readout._replace(linear=linear[: len(readout.linear)]))
 
 
 def _affordable(assembly: Assembly) -> Assembly:

@@ -33,8 +33,8 @@ class SdeCheck:
             environment, cloud.spread, paths.check, paths.substep, step, shortest, departures
         )
         if state.ledger:
-            ends = (environment.at(step.time_after(delay)) for delay in (0, step.size))
-            x = Population(flow, layout).renewed(*ends, paths.check, x, step).position
+            before, after = (environment.at(step.time_after(delay)) for delay in (0, step.size))
+            x = Population(flow, layout).renewed(before, after, paths.check, x, step).position
         missed = jnp.stack([total / layout.total * step.size, step.start + moment / jnp.where(total > 0, total, 1)])
         return paths._replace(
             check=x, substep=substep, missed=jnp.where(missed[0] > paths.missed[0], missed, paths.missed)

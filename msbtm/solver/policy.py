@@ -257,9 +257,12 @@ LEAST_MASS = 1e-12  # With less left, a run ends.
 COPIES = 4  # Copies of a particle stay near it for a while. The check allows for this many times the sampling variance.
 
 
-def leaving_share(tolerance: float) -> float:
-    """Of the mass, in one step. The bias at a curved exit, and the noise that projection leaves, grow with it."""
-    return 8 * tolerance
+def leaving_share(tolerance: float, log_mass: Any) -> Any:
+    """Of the mass, in one step. The bias at a curved exit, and the noise that projection leaves, grow with it.
+
+    Both matter less once little mass is left.
+    """
+    return 8 * tolerance * (1 - log_mass / 2).clip(1, 4)
 
 
 # ── Weighted paths ──

@@ -7,6 +7,7 @@ every sum over the cloud stays a plain mean, and no array changes its shape.
 Who leaves and who is copied is drawn systematically, along the particles in order, which leaves little sampling noise.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -65,11 +66,18 @@ class Population:
         return Fates(touched * shared[:, None], growth, gaps, later_gaps)
 
     def renewed(
-        self, before: Environment, after: Environment, old: Array, new: Array, step: Step, noisy: bool = True
+        self,
+        before: Environment,
+        after: Environment,
+        old: Array,
+        new: Array,
+        step: Step,
+        noisy: bool = True,
+        scores: Array | None = None,
     ) -> Renewal:
-        """The cloud after a step from `old` to `new`."""
+        """The cloud after a step from `old` to `new`. With the `scores` at `old`, growth needs fewer copies."""
         layout, equation = self._layout, self._equation
-        fates = layout.map(lambda *ends: self.fates(before, after, *ends, step.size, noisy), old, new)
+        fates = layout.map(lambda old, new: self.fates(before, after, old, new, step.size, noisy), old, new)
         chances, growth, late, place = jax.tree.map(
             layout.whole, (*fates[:2], (fates.gaps > 0).all(axis=1), self._place_in_order(new, fates))
         )
@@ -84,22 +92,27 @@ class Population:
         own_left, strays = layout.own_share(left), jnp.zeros_like(level)
         if equation.reset:
             reset, outside = layout.map(
-                lambda *own: self._reset(after, *own, step, noisy), old, new, fates, layout.indices()
+                functools.partial(self._reset, after, step, noisy), old, new, fates, layout.indices()
             )
             new, left = jnp.where(own_left[:, None], reset, new), jnp.zeros_like(left)
             strays = layout.mean(lambda real, both: keep(real, both).sum().astype(level.dtype), own_left & outside)
         parents = layout.indices()
         if equation.growth or not equation.reset:
             weights, cloud = jnp.where(left, 0, factors), layout.whole(new)
-            chosen = _parents(_systematic(weights / weights.mean(), order, offsets[1]), weights)
-            space = self._flow.space
+            space, drawn_by = self._flow.space, weights
             in_open_space = not (equation.exits or space.bounds or space.curved)
-            cloud = _with_moments(cloud[chosen], cloud, weights) if in_open_space else cloud[chosen]
+            if in_open_space and scores is not None and scores.shape == old.shape:
+                drawn_by = jnp.exp(_beyond_a_move(growth - level, layout.whole(old), layout.whole(scores)))
+            chosen = _parents(_systematic(drawn_by / drawn_by.mean(), order, offsets[1]), drawn_by)
+            drawn = cloud[chosen]
+            cloud = drawn + _towards_moments(drawn, cloud, weights) if in_open_space else drawn
             new, parents = layout.own_share(cloud), layout.own_share(chosen)
             log_change = jnp.where(left.all(), -jnp.inf, log_change)
         return Renewal(new, parents, own_left, fates, shares, late_shares, log_change, strays)
 
-    def error(self, environment: Environment, x: Array, drift: Array, step: Step, tolerance: float) -> Array:
+    def error(
+        self, environment: Environment, x: Array, drift: Array, step: Step, tolerance: float, log_mass: Array
+    ) -> Array:
         """As a multiple of the tolerance. It is known before the noise is drawn, so a rejection biases nothing."""
         later = environment.at(step.time_after(step.size))
 
@@ -112,7 +125,8 @@ class Population:
 
         level = self._growth(environment.args, self._layout.gathered(np.zeros(1, int), x))
         leaving, rise, square = self._layout.mean(sums, x, drift)
-        return jnp.maximum((leaving / policy.leaving_share(tolerance)) ** 2, (square - rise**2) / (2 * tolerance))
+        allowed = policy.leaving_share(tolerance, jnp.zeros_like(log_mass) if self._equation.growth else log_mass)
+        return jnp.maximum((leaving / allowed) ** 2, (square - rise**2) / (2 * tolerance))
 
     def departed(
         self, record: Departures, renewal: Renewal, args: Args, old: Array, new: Array, step: Step
@@ -142,7 +156,7 @@ class Population:
         return share, jax.vmap(onto_the_exit)(space.move(old, share[:, None] * space.between(old, new)), number)
 
     def _reset(
-        self, after: Environment, old: Array, new: Array, fates: Fates, indices: Array, step: Step, noisy: bool
+        self, after: Environment, step: Step, noisy: bool, old: Array, new: Array, fates: Fates, indices: Array
     ) -> Any:
         """Where each particle would be had it left and been reset, and whether the reset is outside."""
         equation = self._equation
@@ -218,8 +232,19 @@ def _parents(counts: Array, weights: Array) -> Array:
     return jnp.where(counts > 0, places, copied).astype(jnp.int32)
 
 
-def _with_moments(drawn: Array, x: Array, weights: Array) -> Array:
-    """The resampled points, moved a little to have the mean and covariance of the weighted ones."""
+def _beyond_a_move(growth: Array, x: Array, scores: Array) -> Array:
+    """The part of a step's growth that an affine move of the cloud cannot stand for. Of a Gaussian's it is nothing.
+
+    A move u changes the log-density by −∇·u − u·s. It is used as far as that explains the growth, so a poor score or
+    separate peaks leave the work to the copies.
+    """
+    rise = -jnp.sum(_towards_moments(x, x, jnp.exp(growth)) * scores, axis=1)
+    rise -= rise.mean()  # By Stein's identity that is the divergence.
+    return growth - jnp.clip(jnp.nan_to_num(rise @ growth / (rise @ rise)), 0, 1) * rise
+
+
+def _towards_moments(drawn: Array, x: Array, weights: Array) -> Array:
+    """The affine move that gives the points `drawn` the mean and covariance of the weighted ones."""
     centre, spread = x.mean(axis=0), x.std(axis=0) + jnp.finfo(x.dtype).tiny ** 0.5
     jitter = policy.COVARIANCE_ROUNDINGS * x.shape[1] * jnp.finfo(x.dtype).eps * np.eye(x.shape[1], dtype=x.dtype)
 
@@ -230,4 +255,4 @@ def _with_moments(drawn: Array, x: Array, weights: Array) -> Array:
 
     (offsets, mean, root), (_, wanted_mean, wanted_root) = moments(drawn, jnp.ones_like(weights)), moments(x, weights)
     stretch = solve_triangular(root.T, (wanted_root - root).T)
-    return drawn + jnp.nan_to_num(wanted_mean - mean + offsets @ stretch) * spread
+    return jnp.nan_to_num(wanted_mean - mean + offsets @ stretch) * spread

@@ -22,9 +22,8 @@ from msbtm.solver.stepping import drive
 
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
 _PATHS: Any = Paths._make([SHARDED, SHARDED, *[REPLICATED] * 3])
-STATE: Any = State._make([REPLICATED] * len(State._fields))._replace(
-    particles=SHARDED, paths=_PATHS, departures=SHARDED
-)
+_BY_PARTICLE = {"particles": SHARDED, "paths": _PATHS, "departures": SHARDED}
+STATE: Any = State._make(_BY_PARTICLE.get(name, REPLICATED) for name in State._fields)
 
 
 def shown_paths(dim: int, most: int) -> int:

@@ -31,7 +31,7 @@ def while_loop(wanted: Callable[[Any], Array], body: Body, reversible_body: Body
         return jax.jvp(lambda floats: _split(lax.while_loop(wanted, body, whole(floats)))[0], (floats,), (tangents,))[1]
 
     def backwards(known: Any, cotangents: list[Array]) -> list[Array]:
-        return _pulled_back(reversible_body, *known, cotangents, checkpoints)
+        return _pulled_back(reversible_body, known[0], known[1], cotangents, checkpoints)
 
     @counted.defjvp
     def _(primals: Any, tangents: Any) -> Any:
@@ -67,7 +67,9 @@ def fori_loop(low: Any, high: Any, body: Callable[[Any, Any], Any], first: Any, 
         return None, None, *([next(floats) if _is_float(leaf) else None for leaf in part] for part, floats in parts)
 
     loop.defvjp(lambda *arguments: (loop(*arguments), arguments), backwards)
-    return tree.unflatten(loop(jnp.int32(low), jnp.int32(high), leaves, list(map(jnp.asarray, traced.consts))))
+    return jax.tree.unflatten(
+        tree, loop(jnp.int32(low), jnp.int32(high), leaves, list(map(jnp.asarray, traced.consts)))
+    )
 
 
 def _pulled_back(body: Body, first: Any, turns: Array, cotangents: list[Array], checkpoints: int) -> list[Array]:
@@ -106,7 +108,7 @@ def _split(tree: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
 
     def whole(floats: list[Array]) -> Any:
         given = iter(floats)
-        return structure.unflatten([next(given) if _is_float(leaf) else leaf for leaf in leaves])
+        return jax.tree.unflatten(structure, [next(given) if _is_float(leaf) else leaf for leaf in leaves])
 
     return list(filter(_is_float, leaves)), whole
 

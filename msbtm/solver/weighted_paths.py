@@ -40,22 +40,22 @@ class Walkers(NamedTuple):
 class Guide(NamedTuple):
     """The flow at one time."""
 
-    time: Array
-    numbers: Array
+    time: Any
+    numbers: Any
     shape: CloudShape
     thetas: ScoreParameters  # An earlier score and a later one, stacked
-    shares: Array  # Of each in the blend
-    sources: Array | None  # The particles, if the equation has a mean field
+    shares: Any  # Of each in the blend
+    sources: Any  # The particles, or None without a mean field
 
 
 class Stride(NamedTuple):
-    length: Array
-    departure: Array  # The time at its start
-    sense: Array  # 1 forwards in time, and −1 backwards
-    key: Array
+    length: Any
+    departure: Any  # The time at its start
+    sense: Any  # 1 forwards in time, and −1 backwards
+    key: Any
     # Its noise is a sum of two numbered draws, so that one long stride can follow the path of two short ones.
-    draws: Array
-    amounts: Array
+    draws: Any
+    amounts: Any
 
 
 class WeightedPaths:
@@ -82,8 +82,7 @@ class WeightedPaths:
             move = flow.diffusion.of_diffusing(flow.space.between(old.position, x))
             rise = (stride.sense * row_sums((old.score + score) * move) - h * (old.thinning + thinning)) / 2
             if flow.equation.changes_mass:
-                ends = (environment.at(t) for t in (stride.departure, guide.time))
-                fates = self._population.fates(*ends, old.position, x, h)
+                fates = self._population.fates(environment.at(stride.departure), environment, old.position, x, h)
                 rise += fates.growth + jnp.log1p(-jnp.minimum(fates.chances.sum(axis=1), 1))
             owed = h / 2 * (drift - old.drift)
             lost = row_sums((owed / spread) ** 2) > policy.RUNAWAY**2 * flow.space.dim

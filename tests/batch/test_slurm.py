@@ -144,3 +144,15 @@ def test_one_job_works_through_several_tasks(cluster, unbroken, tmp_path):
 def test_the_doctor_passes_under_srun(cluster, tmp_path):
     said = cluster.msbtm("doctor", tmp_path, under=["srun", "--ntasks=2"])
     assert "processes: 2" in said and said.count("msbtm works here.") == 1
+
+
+@pytest.mark.long
+def test_a_fits_starts_go_as_an_array_and_agree(cluster, tmp_path):
+    from tests.library.test_fit import study_in
+
+    arguments = *study_in(tmp_path), "--slurm"
+    assert "Submitted 2 of 2 starts" in cluster.msbtm(*arguments)
+    cluster.drain()
+    assert "The best so far" in cluster.msbtm(*arguments)
+    one, other = (json.loads(file.read_text()) for file in tmp_path.glob("out/start-*/result.json"))
+    assert abs(one["parameters"]["rate"] - other["parameters"]["rate"]) < 0.3 * one["standard_errors"]["rate"]

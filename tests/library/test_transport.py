@@ -14,6 +14,7 @@ from validation.equations import Case
 from validation.targets import solve
 
 KEY, DOCS = jax.random.key(0), Path(__file__).parents[2] / "docs"
+QUICKLY = {"xla_backend_optimization_level": 0}
 
 
 def attracting(alpha=0.5, diffusion=0.25, variance=0.5, dim=2):
@@ -54,11 +55,32 @@ def test_a_batch_of_parameters_follows_the_exact_variance_and_its_derivatives(ke
     batch = {"alpha": jnp.array([0.0, 0.7, 2.0]), "diffusion": jnp.array([0.25, 1.0, 0.1]), "variance": jnp.ones(3)}
     along = dict(zip(batch, jnp.eye(3), strict=True))
     found, expected = (
-        jax.jit(jax.vmap(lambda *both, function=function: jax.jvp(function, both[:1], both[1:])))(batch, along)
+        jax.jit(
+            jax.vmap(lambda *both, function=function: jax.jvp(function, both[:1], both[1:])), compiler_options=QUICKLY
+        )(batch, along)
         for function in (variances, exact)
     )
     np.testing.assert_allclose(found[0], expected[0], rtol=0.01)
     np.testing.assert_allclose(found[1], expected[1], rtol=0.02)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("devices", [1, 3])
+def test_the_reverse_gradient_of_a_variance_an_entropy_and_a_log_density(devices):
+    kernel = msbtm.transport(attracting, TYPICAL, particles=511, devices=devices)
+
+    def found(parameters, length):
+        first = kernel.init(KEY, parameters)
+        last = jax.lax.scan(lambda now, _: (kernel.step(now, length / 2, parameters), None), first, length=2)[0]
+        return jnp.stack([last.position.var(axis=0).mean(), -last.log_density.mean(), last.log_density[7]])
+
+    def exact(parameters, length):
+        variance = exact_variance(length, **parameters)
+        own = kernel.init(KEY, parameters).log_density[7] + jnp.log(parameters["variance"] / variance)
+        return jnp.stack([variance, jnp.log(2 * np.pi * np.e * variance), own])
+
+    gradients = (jax.jit(jax.jacrev(each, (0, 1)))(TYPICAL, 0.5) for each in (found, exact))
+    np.testing.assert_allclose(*map(jax.tree.leaves, gradients), rtol=0.02)
 
 
 def test_steps_outside_jit_give_the_density_and_a_key_draws_the_particles(kernel):
@@ -71,7 +93,8 @@ def test_steps_outside_jit_give_the_density_and_a_key_draws_the_particles(kernel
     assert np.isnan(kernel.step(state, 0.1, {"alpha": np.inf}).log_density).all()
 
 
-def test_a_nonlinear_equation_with_long_steps_and_a_break_matches_a_grid_and_its_derivative():
+@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.long)])
+def test_a_nonlinear_equation_with_long_steps_and_a_break_matches_a_grid_and_its_derivative(mode):
     def case(depth):
         def drift(m, t, x):
             return depth * x - x**3 + (t > 0.3)
@@ -87,10 +110,10 @@ def test_a_nonlinear_equation_with_long_steps_and_a_break_matches_a_grid_and_its
 
     def summary(depth):
         found = states(kernel, {"depth": depth}, 0.25, 4)
-        return jnp.stack([jnp.mean(found.position[-1] ** 2), -found.log_density[-1].mean()])
+        return [jnp.stack([jnp.mean(found.position[-1] ** 2), -found.log_density[-1].mean()])] * 2
 
     kernel = msbtm.transport(build, {"depth": 1.0}, particles=1024)
-    values, slopes = jax.jit(lambda: jax.jvp(summary, (1.2,), (1.0,)))()
+    slopes, values = jax.jit(mode(summary, has_aux=True), compiler_options=QUICKLY)(1.2)
     np.testing.assert_allclose(values, on_the_grid(1.2), atol=0.01)
     np.testing.assert_allclose(slopes, (on_the_grid(1.25) - on_the_grid(1.15)) / 0.1, atol=0.015)
 
@@ -104,6 +127,7 @@ def test_a_nonlinear_equation_with_long_steps_and_a_break_matches_a_grid_and_its
         (lambda a: {"initial": msbtm.Sampler(lambda key, n: a * jax.random.normal(key, (n,)))}, "A start, unless"),
         (lambda a: {"diffusion": 1 if a > 0 else 2}, "parameters as tracers.*cannot be traced"),
         (lambda a: {"initial": msbtm.Particles(np.arange(99) % 5)}, "equal values"),
+        (lambda a: {"growth": lambda t, x: -a * x @ x}, "has no derivative"),
     ],
 )
 def test_what_must_be_fixed_is_refused(terms, message):

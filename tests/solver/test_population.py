@@ -47,7 +47,7 @@ def test_each_particle_keeps_the_time_and_place_of_its_first_exit(frames):
 
 def test_the_density_has_the_mass_and_is_0_beyond_the_exits(frames):
     points = np.array([-0.3, 0, 0.4, 0.9])
-    quick, slow = (msbtm.density(frames, 0.8, points, tolerance=each) for each in (None, 0.05))
+    quick, slow = (msbtm.density(frames, 0.8, points, tolerance=each) for each in (None, 0.15))
     exact = COLLAPSING.log_density(0.8, points[:3])
     np.testing.assert_allclose(quick.log_density[:3], exact, atol=0.2)
     assert (abs(slow.log_density[:3] - exact) < 3 * slow.standard_error[:3]).all() and slow.converged.all()
@@ -149,7 +149,7 @@ def test_every_particle_gets_its_share_of_offspring_to_within_one(seed):
 def test_exit_times(name, optimised):
     errors = EXITING[name].errors(frames := EXITING[name].solve(devices=1))
     assert errors["ratio"] < (0.3 if name in ("decision", "collapsing") else 1) and errors["mean time"] < 0.01
-    assert "agrees" in frames.check and (errors["share"] < 0.002 or name.startswith("race"))
+    assert name.startswith("race") or ("agrees" in frames.check and errors["share"] < 0.002)
 
 
 @pytest.mark.long

@@ -152,9 +152,11 @@ class Stepper:
         masses: Any = paths.log_masses and dict(paths.log_masses)
         for name in masses or ():
             old, new = paths.baselines[name], baselines[name]
-            ends = (self._sde.own_field(state, x, step.time_after(at)) for x, at in ((old, 0), (new, step.size)))
+            before, after = (
+                self._sde.own_field(state, x, step.time_after(at)) for x, at in ((old, 0), (new, step.size))
+            )
             renewal = Population(self.flow, self.layout).renewed(
-                *ends, old, new, _drawing(step, state, _BASELINES), name == "sde"
+                before, after, old, new, _drawing(step, state, _BASELINES), name == "sde"
             )
             baselines[name], masses[name] = renewal.position, masses[name] + renewal.log_change
         if self.check:

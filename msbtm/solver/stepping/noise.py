@@ -56,7 +56,7 @@ def kicked(kernel: Kernel, sde: Sde, state: State, step: Step, tolerance: float)
     if not state.ledger:
         return Kicked(state.particles, move.position, None, None, move.midway, move.error)
     population, particles, departures = Population(kernel.flow, layout), state.particles, state.departures
-    renewal = population.renewed(move.before, move.after, x, move.position, step)
+    renewal = population.renewed(move.before, move.after, x, move.position, step, scores=particles.motion.score)
     if departures:
         departures = population.departed(departures, renewal, move.after.args, x, move.position, step)
     grown = particles._replace(log_density=particles.log_density + renewal.fates.growth - renewal.log_change)
@@ -64,7 +64,9 @@ def kicked(kernel: Kernel, sde: Sde, state: State, step: Step, tolerance: float)
         grown = grown._replace(log_density=layout.unknown(x.dtype))
     parents = keep(layout.real(), jax.tree.map(lambda part: layout.whole(part)[renewal.parents], grown))
     ledger = booked(state.ledger, renewal, state.numbers[: len(renewal.shares)], step.size)
-    error = jnp.maximum(move.error, population.error(move.before, x, move.drift, step, tolerance))
+    error = jnp.maximum(
+        move.error, population.error(move.before, x, move.drift, step, tolerance, state.ledger.log_mass)
+    )
     error = jnp.where(jnp.isnan(renewal.log_change), jnp.nan, error)
     return Kicked(parents, renewal.position, ledger, departures, move.midway, error)
 

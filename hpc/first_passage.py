@@ -48,10 +48,11 @@ def survival(name, **arguments):
 
 
 def cost(name, settings, **arguments):
-    """A step's time over that of the same equation with noise alone, and with no exits or growth."""
+    """A step's time over that of the same equation with noise alone and the same network, without exits or growth."""
     problem = (EXITING | GROWING)[name.removeprefix("cost of ")].problem()
     settings, plain = (
-        settings | {"flow.noise": 1, "check.paths": 0},
+        settings
+        | {"flow.noise": 1, "check.paths": 0, "network.width": 64 if problem.initial._dimension(0) == 1 else 192},
         dataclasses.replace(problem, exits=None, growth=None),
     )
     runs = [

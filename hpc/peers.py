@@ -61,6 +61,7 @@ def pyddm_exited(case, spacing):
 def decision_by_pyddm(data):
     import pyddm
 
+    pyddm.set_log_level("ERROR")
     ranges = {"drift": (0, 3), "bound": (0.3, 2)}
     model = pyddm.gddm(
         drift="drift", noise=1, bound="bound", mixture_coef=0, parameters=ranges, dx=0.002, dt=0.002, T_dur=9

@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::msbtm.Accurac
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = re.findall(r"\((\w+)\.py\)", (ROOT / "examples/README.md").read_text())
-SLOWEST = ("chemotaxis", "plasma", "phase_diagram", "tail_likelihood", "decision", "neurons", "fit_wells")
+IN_CI = ("interest_rate", "burgers")
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +36,9 @@ def test_the_gallery_lists_every_script():
     assert scripts and sorted(SCRIPTS) == sorted(scripts)
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name in SLOWEST)) for name in SCRIPTS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name not in IN_CI)) for name in SCRIPTS]
+)
 def test_a_script_passes_its_check_and_draws(name, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "512"])
     runpy.run_path(str(ROOT / f"examples/{name}.py"))

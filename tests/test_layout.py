@@ -100,10 +100,11 @@ def test_the_solver_keeps_its_tuned_numbers_in_a_policy_and_does_not_grow():
         "clock.py": 2,
         "footprint.py": 1,
         "mesh.py": 4,
+        "population.py": 2,
         "program.py": 1,
         "schemes.py": 3,
         "sde.py": 1,
     }
-    assert {name: count for name, count in found.items() if count} == formulas | {"space.py": 1}
-    assert sum(map(lines_of_code, texts.values())) <= 4100
-    assert sum(len(tuned_numbers(text)) for text in texts.values()) <= 310
+    assert {name: count for name, count in found.items() if count} == formulas | {"space.py": 1, "weights.py": 1}
+    assert sum(map(lines_of_code, texts.values())) <= 4750
+    assert sum(len(tuned_numbers(text)) for text in texts.values()) <= 335

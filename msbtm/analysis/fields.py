@@ -189,17 +189,18 @@ def _interpolant(source: Source, frame: int) -> tuple[Estimate, float]:
     drift = None if source.lacks_model or dim <= 2 else drift_at(source.assembly(), t, sample.position)
     try:
         # Format version 1 had no audits, and nothing for a start of bare particles. Later ones audit only some frames.
-        if np.isnan(error) or (drift and frame):
+        unaudited = np.isnan(error)
+        if unaudited or (drift and frame):
             part, overfit = sample.first(_MOST_PARTICLES // 2), float(frames.overfit[frame])
             found = audit(
                 part, periods, diffusing, hints, np.inf, overfit, source.settings.sampling == "sobol", 1, drift
             )
-            if found.disagreement > 1 or found.fit_error < found.carried_error:
+            if found.disagreement > 1 if unaudited else found.fit_error < error:
                 values = in_blocks(found.fitted.log_density.__call__, sample.position)
                 sample, error = sample._replace(log_density=values), found.fit_error
-            elif np.isnan(error):
+            elif unaudited:
                 error = found.carried_error
-        if dim <= 2 and error and not warp:
+        elif dim <= 2 and error and not warp:
             sample, error = smoothed(sample, periods, diffusing, bounds, error)
         between = Between(sample, periods, hints, bounds, warp, drift)
         estimate: Estimate = between

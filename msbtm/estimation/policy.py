@@ -102,6 +102,7 @@ def held_out(points: int) -> int:
 # ── Ripples, on a line and in the plane. In more dimensions the particles resolve none. ──
 
 SMOOTHING_REACH, SMOOTHING_RUNGS = 3, 15  # In widths, and the points on that line. More change nothing.
+LEAST_LEFT = 0.4  # Of the error. Its smooth part is the score's too, and stays.
 SPARSE_GAP = 3  # From the nearest particle, in units of N^(−1/d). Further off, the regression extrapolates.
 
 

@@ -26,29 +26,25 @@ def smoothed(
     rungs = np.linspace(-policy.SMOOTHING_REACH, policy.SMOOTHING_REACH, policy.SMOOTHING_RUNGS)
     widths = policy.smoothing_width(error) / np.sqrt(np.mean(sample.score**2, axis=0) + x[:, diffusing].var(0) ** -1)
 
-    def means(log_density: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        known = np.column_stack([log_density, sample.score])
-        weights = regressed(features[fitted], known[fitted], policy.REGRESSION_RIDGE)[0]
-        residuals = known - features @ weights
+    known = np.column_stack([sample.log_density, sample.score])
+    weights = regressed(features[fitted], known[fitted], policy.REGRESSION_RIDGE)[0]
+    residuals = known - features @ weights
 
-        def along(number: int, centres: np.ndarray) -> np.ndarray:
-            offsets = widths[number] * rungs[:, None, None] * np.eye(x.shape[1])[diffusing[number]]
-            u = chart.standard((centres + offsets).reshape(-1, x.shape[1]))
-            gaps, nearest = (part.reshape(len(rungs), -1) for part in tree.query(chart.inputs(u)))
-            found = (basis.values(u) @ weights).reshape(*nearest.shape, -1) + residuals[nearest]
-            rise = cumulative_trapezoid(found[..., 1 + number], widths[number] * rungs, axis=0, initial=0)
-            rise -= rise[len(rungs) // 2]
-            # Points count for less where the particles are sparse. Towards a bound the reach shrinks.
-            shares = (
-                np.exp(-(rungs[:, None] ** 2) / 2)
-                / (1 + (gaps * len(x) ** (1 / x.shape[1]) / policy.SPARSE_GAP) ** 2) ** 2
-            )
-            shares *= bounds.contains(centres + 2 * offsets) & bounds.contains(centres - 2 * offsets)
-            return np.sum(shares * (found[..., 0] - rise), axis=0) / shares.sum(axis=0)
+    def along(number: int, centres: np.ndarray) -> np.ndarray:
+        offsets = widths[number] * rungs[:, None, None] * np.eye(x.shape[1])[diffusing[number]]
+        u = chart.standard((centres + offsets).reshape(-1, x.shape[1]))
+        gaps, nearest = (part.reshape(len(rungs), -1) for part in tree.query(chart.inputs(u)))
+        found = (basis.values(u) @ weights).reshape(*nearest.shape, -1) + residuals[nearest]
+        rise = cumulative_trapezoid(found[..., 1 + number], widths[number] * rungs, axis=0, initial=0)
+        rise -= rise[len(rungs) // 2]
+        # Points count for less where the particles are sparse. Towards a bound the reach shrinks.
+        shares = (
+            np.exp(-(rungs[:, None] ** 2) / 2) / (1 + (gaps * len(x) ** (1 / x.shape[1]) / policy.SPARSE_GAP) ** 2) ** 2
+        )
+        shares *= bounds.contains(centres + 2 * offsets) & bounds.contains(centres - 2 * offsets)
+        return np.sum(shares * (found[..., 0] - rise), axis=0) / shares.sum(axis=0)
 
-        return in_blocks(lambda block: np.mean([along(number, block) for number in range(len(widths))], 0), centres)
-
-    once, few = means(sample.log_density, x), slice(policy.SCALING_POINTS)
-    # What a second pass finds shows how much is left of the ripples. The smoother part of the error falls by less.
-    first, second = np.abs(once - sample.log_density)[few], np.abs(means(once, x[few]) - once[few])
-    return sample._replace(log_density=once), error * min(second.mean() / (first.mean() + 1e-30), 1) ** 0.5
+    smooth = in_blocks(lambda block: np.mean([along(number, block) for number in range(len(widths))], 0), x)
+    removed = np.abs(smooth - sample.log_density).mean()
+    left = np.sqrt(max(error**2 - removed**2, (policy.LEAST_LEFT * error) ** 2))
+    return sample._replace(log_density=smooth), float(left)

@@ -16,11 +16,12 @@ from scipy.optimize import least_squares, lsq_linear
 from msbtm.errors import RunError
 from msbtm.fitting.observations import Moments, Observation
 
-_REACH = 8  # Of a difference, in standard errors: far above a run's own noise, and still nearly linear
 _NEAR = 3  # From within so many of the optimum, one linear step arrives there.
 _ROUNDS, _MOST_TRIALS = 3, 30  # Of new weights, and of points in each
 _LEAST_VARIANCE = 1e-5  # Of the features' correlation. Along thinner directions a run's error outweighs the data's.
-_FLAT = 0.05  # Parameters are alike if a change of them all shows this much less than one of each alone.
+_LEAST_SHOWING = 0.25  # In χ², of the longest move that is tried. With less, the data cannot tell along that direction.
+_SHARE_OF_UNTOLD = 0.25  # A parameter is named if it has this much of the largest part in such a direction.
+_DAMPING = 0.05  # Keeps a step finite along those directions
 
 Model = Callable[[np.ndarray, int], list[Moments] | None]  # From the parameters and the number of a seed
 
@@ -48,7 +49,10 @@ class Search:
 
     def from_(self, values: np.ndarray) -> Estimate:
         self._scales = np.minimum(np.where(values != 0, np.abs(values), 1), self.high - self.low)
-        self._steps, self._data = self._scales / 10, np.concatenate([each.data.mean for each in self.observations])
+        self._moves, self._data = (
+            np.diag(self._scales / 10),
+            np.concatenate([each.data.mean for each in self.observations]),
+        )
         # The data's own covariance would bias the estimate, so it serves only until the model is near them.
         self._weigh([each.data for each in self.observations])
         for _ in range(_ROUNDS):
@@ -66,16 +70,15 @@ class Search:
             self.tell(float(np.sum(self._residuals(values) ** 2)))
             reached.append((values.copy(), self._differences(values, 0, 1)))
             found = self._weights @ reached[-1][1]
-            sizes = np.linalg.norm(found, axis=0) * self._steps
-            wanted = np.minimum(self._steps * np.clip(_REACH / (sizes + 1e-300), 1 / 8, 8), self._widest(values))
-            suited = (np.abs(np.log(wanted / self._steps)) < np.log(2.5)).all()
-            if np.linalg.norm(found @ self._step(values, found)) < _NEAR:
-                if suited or len(reached) > _MOST_TRIALS:
-                    raise _Near
-                self._steps = wanted
-                return slopes(values)
-            self._steps = wanted
-            return found
+            before, self._moves = self._moves, self._suited_moves(values, found)
+            change = np.linalg.svd(np.linalg.solve(before, self._moves), compute_uv=False)
+            if np.linalg.norm(found @ self._step(values, found)) > _NEAR:
+                return found
+            # Near the optimum, moves that did not suit it are made once more.
+            if np.abs(np.log(change)).max() < 1 or sum((values == each).all() for each, _ in reached) > 1:
+                self._moves = before
+                raise _Near
+            return slopes(values)
 
         with contextlib.suppress(_Near):
             bounds = self.low, self.high
@@ -92,27 +95,34 @@ class Search:
             )
         return reached[-1]
 
+    def _suited_moves(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """As columns. Each shows well above the runs' noise, also along a direction in which the parameters cancel."""
+        reach, widest = 2 * np.sqrt(len(slopes) + 4 * _NEAR), self._widest(values)[:, None]
+        strengths, turns = np.linalg.eigh((shown := slopes @ self._moves).T @ shown)
+        moves = self._moves @ turns * np.clip(reach / np.sqrt(np.abs(strengths) + 1e-300), 1 / 8, 8)
+        directions, lengths, _ = np.linalg.svd(moves / widest)
+        return widest * directions * np.minimum(lengths, 1)
+
     def _finish(self, values: np.ndarray, slopes: np.ndarray, converged: bool) -> Estimate:
-        """With a second seed, and differences to the other side. What the two share is free of the runs' noise."""
+        """With a second seed, and differences to the other side. How the two differ shows the runs' own noise."""
         others = self._weights @ self._differences(values, 1, -1)
         both, residuals = (slopes + others) / 2, np.stack([self._residuals(values, seed) for seed in (0, 1)])
-        sizes = np.linalg.norm(both, axis=0) + 1e-300
-        shared = slopes.T @ others / np.outer(sizes, sizes)
-        strengths, directions = np.linalg.eigh((shared + shared.T) / 2)
-        # Along each direction, the product of the two seeds' noises would be about this large.
-        chance = np.sum(((slopes - others) / sizes @ directions) ** 2, axis=0) / len(both) ** 0.5
-        told = strengths > np.maximum(_FLAT**2, chance)
-        basis = directions[:, told] / sizes[:, None]
-        gain = basis / strengths[told] @ (both @ basis).T
+        shown, noise = both @ self._moves, (slopes - others) / 2 @ self._moves
+        noise -= shown @ np.linalg.lstsq(shown, noise)[0]  # What the parameters can imitate is mostly curvature.
+        strengths, turns = np.linalg.eigh(shown.T @ shown - noise.T @ noise)
+        # Along each direction, that difference of two noises may be about this large.
+        chance = 4 * np.sum((noise @ turns) ** 2, axis=0) / len(both) ** 0.5
+        told, directions = strengths > np.maximum(_LEAST_SHOWING, chance), self._moves @ turns
+        gain = directions[:, told] / strengths[told] @ (both @ directions[:, told]).T
         # The step keeps off the directions that the data cannot tell.
-        held = directions[:, ~told].T * sizes
+        held = np.linalg.inv(directions)[~told] / _DAMPING
         step = self._step(values, np.vstack([both, held]), np.append(residuals.mean(axis=0), np.zeros(len(held))))
-        of_runs = gain @ (residuals[0] - residuals[1]) / 2
-        left = residuals + both @ step
+        of_runs, left = gain @ (residuals[0] - residuals[1]) / 2, residuals + both @ step
+        parts = np.abs(directions[:, ~told]) / self._widest(values)[:, None]
         return Estimate(
             values + step,
             gain @ gain.T + np.outer(of_runs, of_runs),
-            np.linalg.norm(directions[:, ~told], axis=1) > 2 * _FLAT,
+            (parts > _SHARE_OF_UNTOLD * parts.max(axis=0, initial=0)).any(axis=1),
             max(float(left[0] @ left[1]), 0),
             len(both) - int(told.sum()),
             converged,
@@ -137,22 +147,24 @@ class Search:
         return self._weights @ (_means(found) - self._data) if found else np.full(len(self._weights), np.inf)
 
     def _differences(self, values: np.ndarray, seed: int, side: int) -> np.ndarray:
-        """To the other side where a bound, or a run that fails, is in the way."""
-        here, columns = _means(self._at(values, seed)), []
-        for axis, size in enumerate(self._steps):
-            for step in side * size * np.array([1, -1, 1 / 4, -1 / 4]):
-                moved = values + step * np.eye(len(values))[axis]
-                if self.low[axis] <= moved[axis] <= self.high[axis] and (found := self.model(moved, seed)):
+        """The slopes along the parameters. A move turns back, or shrinks, where a bound or a failure is in its way."""
+        here, made, changes = _means(self._at(values, seed)), [], []
+        for move in self._moves.T:
+            tried = [values + side * share * move for share in (1, -1, 1 / 4, -1 / 4)]
+            within = [np.clip(each, self.low, self.high) for each in tried]
+            for moved in sorted(within, key=lambda each: not any((each == own).all() for own in tried)):
+                if (moved != values).any() and (found := self.model(moved, seed)):
                     break
             else:
                 raise RunError(f"The runs fail on both sides of the parameters {values}. Start elsewhere.")
-            columns.append((_means(found) - here) / step)
-        return np.column_stack(columns)
+            made.append((moved - values) / self._scales)
+            changes.append(_means(found) - here)
+        return np.linalg.lstsq(made, changes)[0].T / self._scales
 
     def _step(self, values: np.ndarray, slopes: np.ndarray, residuals: np.ndarray | None = None) -> np.ndarray:
         """Gauss and Newton's, within the bounds. A direction that hardly shows is damped."""
         residuals = self._residuals(values) if residuals is None else residuals
-        damping = np.diag(_FLAT**2 * np.linalg.norm(slopes, axis=0) + _FLAT / self._widest(values))
+        damping = np.diag(_DAMPING / self._widest(values))
         target, bounds = np.append(-residuals, np.zeros(len(values))), (self.low - values, self.high - values)
         return lsq_linear(np.vstack([slopes, damping]), target, bounds, "bvls").x
 

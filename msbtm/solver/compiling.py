@@ -64,7 +64,7 @@ def _cpu_options(use: Use) -> dict[str, Any]:
         return _CPU_TUNING
     # The fusion emitters double both the speed of the step and the time to compile anything.
     emitters = {"xla_cpu_use_fusion_emitters": False} if _has_plain_emitters() else {}
-    return {**_CPU_TUNING, **emitters, "xla_backend_optimization_level": int(effort == "full" or use != Use.LITTLE)}
+    return {**_CPU_TUNING, **emitters, "xla_backend_optimization_level": int(effort == "full" or use == Use.MOST)}
 
 
 @functools.cache

@@ -104,6 +104,9 @@ class Population:
             if in_open_space and scores is not None and scores.shape == old.shape:
                 drawn_by = jnp.exp(_beyond_a_move(growth - level, layout.whole(old), layout.whole(scores)))
             chosen = _parents(_systematic(drawn_by / drawn_by.mean(), order, offsets[1]), drawn_by)
+            chosen = jnp.where(
+                left.all(), jnp.arange(layout.total, dtype=chosen.dtype), chosen
+            )  # None is left to copy.
             drawn = cloud[chosen]
             cloud = drawn + _towards_moments(drawn, cloud, weights) if in_open_space else drawn
             new, parents = layout.own_share(cloud), layout.own_share(chosen)

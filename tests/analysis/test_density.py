@@ -39,6 +39,7 @@ def test_metrics_against_the_exact_density_and_the_baselines(harmonic):
     assert float(found.sde_total_variation[-1]) == pytest.approx(np.abs(cells[0] - cells[1]).sum() / 300)
 
 
+@pytest.mark.long
 def test_a_mesh_run_gives_its_particles_own_density():
     [(gap, limit)] = swarm_density_at_the_particles(0, "mesh").values()
     assert gap <= limit

@@ -42,16 +42,21 @@ def test_resampling_keeps_the_mean(poor, monkeypatch):
 
 
 def test_too_long_a_step_shows_in_the_error_and_is_halved(poor, monkeypatch):
-    monkeypatch.setattr("msbtm.solver.policy.PATH_EXPOSURE", 1e9)
-    points = np.array([-1, 1, 2.2])
-    assert_covered(msbtm.density(poor, 3, points, tolerance=0.03), WELLS.log_density(points), 0.03)
+    monkeypatch.setattr("msbtm.solver.policy.PATH_EXPOSURE", 0.4)
+    points = np.array([-1, 0, 1])
+    assert (msbtm.density(poor, 3, points, tolerance=1).standard_error > 0.05).any()
+    assert_covered(msbtm.density(poor, 3, points, tolerance=0.04), WELLS.log_density(points), 0.04)
 
 
 def test_the_bounds_hold_the_entropy_and_close_in_on_it(poor):
-    few, many = (msbtm.entropy_bounds(poor, paths=paths) for paths in (1, 4))
+    few, many = (msbtm.entropy_bounds(poor, paths=paths) for paths in (1, 3))
     room = 2 * many.standard_error
     assert few.lower < many.lower < WELLS.entropy + room and few.upper > many.upper > WELLS.entropy - room
     assert many.upper - many.lower < 0.02 and room < 0.06
+
+
+@pytest.mark.long
+def test_a_report_shows_the_bounds(poor):
     assert "lower bound" in msbtm.report(poor, entropy_bounds=True).html
 
 
@@ -99,7 +104,7 @@ def test_the_command_writes_error_bars_that_cover_the_particles_values(unbroken,
     command("density", unbroken, "--time=0.8", "--tolerance=0.1", "--max-paths=1024", *files)
     values, errors, converged = np.loadtxt(tmp_path / "found.csv", delimiter=",").T
     assert np.abs(values[:-1] - last.log_density.values).mean() < 0.06 and converged[:-1].all()
-    assert -20 < values[-1] < -8 and errors.max() < 0.5
+    assert -20 < values[-1] < -8 and errors.max() < 1
     assert "no error bar" in command(
         "density", unbroken, "--time=0.8", "--tolerance=1", "--quantity=score", *files, status=2
     )

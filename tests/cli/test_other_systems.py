@@ -46,6 +46,7 @@ def environment_of(system, folder):
     return os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), *filter(None, [os.environ.get("PYTHONPATH")])])}
 
 
+@pytest.mark.long
 def test_run_report_and_density_need_nothing_that_macos_lacks(tmp_path):
     environment, run = environment_of(MACOS, tmp_path), tmp_path / "run"
     msbtm("run", *SMALL, *sets(output__every=0.4), "--out", run, env=environment)

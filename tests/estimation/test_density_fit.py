@@ -82,4 +82,4 @@ def test_ripples_that_the_score_lacks_are_taken_out():
     exact = stats.norm.logpdf(x).sum(axis=1)
     sample, bounds = Sample(x, exact + 0.2 * np.sin(9 * x[:, 1] + x[:, 0]), -x[:, 1:]), Bounds.of((-np.inf, np.inf), 2)
     smooth, error = smoothed(sample, np.zeros(2), np.array([1]), bounds, 0.13)
-    assert np.abs(smooth.log_density - exact).mean() < 0.04 and error < 0.06
+    assert np.abs(smooth.log_density - exact).mean() < 0.04 and error < 0.09

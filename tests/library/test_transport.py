@@ -83,6 +83,12 @@ def test_the_reverse_gradient_of_a_variance_an_entropy_and_a_log_density(devices
     np.testing.assert_allclose(*map(jax.tree.leaves, gradients), rtol=0.02)
 
 
+def test_a_step_can_be_taken_in_reverse(kernel):
+    """Compiling it takes a minute, so its values are left to the long tests."""
+    gradient = jax.grad(lambda alpha: kernel.step(kernel.init(KEY), 0.1, {"alpha": alpha}).log_density.mean())
+    assert jax.eval_shape(gradient, 0.5).shape == ()
+
+
 def test_steps_outside_jit_give_the_density_and_a_key_draws_the_particles(kernel):
     state = kernel.step(kernel.step(first := kernel.init(KEY), 0.1), 0.4)
     variance = exact_variance(0.5, **TYPICAL)
@@ -93,7 +99,8 @@ def test_steps_outside_jit_give_the_density_and_a_key_draws_the_particles(kernel
     assert np.isnan(kernel.step(state, 0.1, {"alpha": np.inf}).log_density).all()
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 def test_a_nonlinear_equation_with_long_steps_and_a_break_matches_a_grid_and_its_derivative(mode):
     def case(depth):
         def drift(m, t, x):

@@ -41,7 +41,12 @@ def errors_in_the_bulk(data, **sizes):
 
 @pytest.mark.parametrize(
     "data",
-    [SKEWED.round(3), SKEWED.round(2), SKEWED.round(1), np.where(np.arange(6000) % 3, SKEWED, 0.5)],
+    [
+        SKEWED.round(3),
+        pytest.param(SKEWED.round(2), marks=pytest.mark.long),
+        SKEWED.round(1),
+        np.where(np.arange(6000) % 3, SKEWED, 0.5),
+    ],
     ids=["0.001", "0.01", "0.1", "a third at one value"],
 )
 def test_rounded_data_gives_the_exact_mixture(data):

@@ -59,6 +59,7 @@ def test_bad_observables_are_refused(observables, message):
         solve(dataclasses.replace(msbtm.builtin("swimmer"), observables=observables))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
 def test_a_sampled_gaussian_that_is_solved_well_raises_no_alarm():
     start = msbtm.Sampler(lambda key, count: jax.random.normal(key, (count, 1)))

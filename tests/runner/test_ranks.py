@@ -91,6 +91,7 @@ def test_any_variables_give_a_possible_launch_or_a_message(changes):
         assert 0 <= launch.process_id < launch.processes and launch.gpu_ids != ()
 
 
+@pytest.mark.long
 def test_a_run_ignores_malformed_hints_but_not_a_partial_step(tmp_path):
     hints = ("CPUS_PER_TASK", "MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
     environment = os.environ | {f"SLURM_{name}": "2(x²)" for name in hints}

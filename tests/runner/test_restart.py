@@ -92,6 +92,7 @@ def test_a_finished_run_is_left_alone_and_changes_are_refused(finished):
     assert contents_of(finished) == before
 
 
+@pytest.mark.long
 def test_a_deleted_history_never_costs_the_frames(unbroken, finished):
     shutil.rmtree(finished / "history.zarr")
     assert "output.history=false" in msbtm("resume", finished, *sets(time__end=0.9), status=2)
@@ -185,6 +186,7 @@ def test_a_finished_run_mends_a_truncated_file_from_a_checkpoint_even_if_stopped
     xarray.testing.assert_equal(kept.position, stored(reference).position)
 
 
+@pytest.mark.long
 def test_a_flipped_bit_in_the_history_is_computed_again(unbroken, finished):
     content = bytearray((file := finished / "history.zarr/record/c.0.0").read_bytes())
     content[100] ^= 1

@@ -3,7 +3,7 @@ import pytest
 from validation.targets import MISSED, TARGETS
 
 # Each costs a compilation of its own, so most are marked as long.
-QUICK = {"swimmer", "swimmer density", "1-D: length 1e-3", "tabulated potential", "stiff", "settling"}
+QUICK = {"swimmer", "swimmer density", "1-D: length 1e-3", "stiff", "settling"}
 SLOW = {"device counts"}
 CHECKED = {"swimmer", "1-D: length 1e-3"}
 # Besides the long ones: a linear kernel, the mesh, no kernel, and walls

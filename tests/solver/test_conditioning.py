@@ -37,8 +37,8 @@ CLOUDS = {
         ("cpu", 1, None, 64, 3000),
         ("cpu", 1, 600, 64, 8192),
         ("cpu", 2, None, 256, 65_536),
-        ("cpu", 1, None, 1024, 4096),
-        ("gpu", 1, None, 64, 2**20),
+        pytest.param("cpu", 1, None, 1024, 4096, marks=pytest.mark.long),
+        pytest.param("gpu", 1, None, 64, 2**20, marks=pytest.mark.long),
         ("gpu", 2, None, 256, 70_001),
     ],
 )
@@ -78,8 +78,9 @@ def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, 
     holds()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
-@pytest.mark.parametrize("particles", [2048, pytest.param(8192, marks=pytest.mark.long)])
+@pytest.mark.parametrize("particles", [2048, 8192])
 def test_the_ratchet_is_right(particles):
     assert RATCHET.error_ratio(RATCHET.solve(particles, devices=1)) < 0.5
 

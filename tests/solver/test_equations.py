@@ -103,6 +103,7 @@ def test_a_jump_that_a_deterministic_flow_cannot_balance_is_reported():
     assert any("drift jumps" in str(each.message) for each in raised)
 
 
+@pytest.mark.long
 def test_an_overfitted_score_shows_in_the_held_out_loss():
     frames = solve(msbtm.builtin("swimmer"), particles=48, end=0.1, settings={"training.ridge": 1e-5})
     assert frames.overfit.max() > 1

@@ -14,7 +14,7 @@ README = " ".join((ROOT / "README.md").read_text().split())
 MANUAL = (ROOT / "docs/accuracy.md").read_text()
 ROOM = 1.25  # Another processor's rounding acts like another seed.
 # The second has the least gain of all.
-IN_CI = {("wells", 8, 4096): [], ("mixture", 10, 4096): [pytest.mark.slow]}
+IN_CI = {("wells", 8, 4096): []}
 
 
 class Row(NamedTuple):

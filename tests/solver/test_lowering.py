@@ -5,6 +5,7 @@ import pytest
 
 import msbtm
 from validation.cases import soft_spheres
+from validation.first_passage import Race
 from validation.lowering import collectives_for_gpus, counts_for_gpus, lowered_for_gpus
 from validation.parts import assembly_of
 
@@ -51,11 +52,18 @@ def test_noise_adds_sums_over_the_features_and_no_wait():
     assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (15, 4, 3)
 
 
+def test_exits_gather_no_more_than_the_positions_and_add_no_wait():
+    assembly = assembly_of(Race(3).problem(), particles=2**14)
+    assert max(size for kind, size in collectives_for_gpus(assembly, 8) if kind == "all_gather") == 2**14 * 3 * 4
+    assert counts_for_gpus(assembly, 8)["waits"] == 3
+
+
 def test_a_direct_sum_takes_few_wide_tiles():
     assembly = assembly_of(msbtm.builtin("swarm"), particles=10**6, interaction__method="direct")
     assert 100 < counts_for_gpus(assembly, 8)["longest loop"] <= 500
 
 
+@pytest.mark.long
 def test_a_drift_that_builds_a_table_of_pairs_is_taken_apart():
     def most_tables(paths):
         text = lowered_for_gpus(assembly_of(soft_spheres(), particles=10_000, check__paths=paths), 8).as_text()

@@ -132,6 +132,7 @@ def test_a_run_compiles_its_step_once():
     assert simulation.progress.frames == 5 and compiled and not while_stepping
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("settings", "limit"),
     [

@@ -1,4 +1,5 @@
-"""Neuroscience. Sompolinsky, Crisanti and Sommers, "Chaos in Random Neural Networks" (1988), with symmetric couplings.
+"""Neuroscience. A noisy network after Hopfield, "Neurons with Graded Response Have Collective Computational
+Properties Like Those of Two-State Neurons" (1984).
 
 How likely is a state in which all ten neurons fire together? No particle comes near it, but backward paths tell.
 """

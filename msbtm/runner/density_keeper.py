@@ -10,7 +10,7 @@ import numpy as np
 
 from msbtm.estimation.audit import Audit, Sample, audit
 from msbtm.estimation.opened import Opened, Opening
-from msbtm.estimation.policy import BLOCK, stated_accuracy
+from msbtm.estimation.policy import BLOCK, SHARE_OF_RIDGE, stated_accuracy
 from msbtm.estimation.potential import DriftAt
 from msbtm.model.cut_start import uncut
 from msbtm.model.evaluation import Evaluation
@@ -111,6 +111,8 @@ class DensityKeeper:
 
         exposure, whole, even = record.exposure, len(sample.position), self._program.assembly.evenly_spread
         noise = policy.noise_left(record.mixing or 0, equation.dim)
+        if equation.changes_mass:  # No flow evens out these particles.
+            even, noise = False, 1 / SHARE_OF_RIDGE
         drift = drift_at(self._program.assembly, record.time, sample.position)
         found = audited(whole if record.anchored or np.isnan(sample.log_density[0]) else policy.QUICK_AUDIT)
         if found and 1 < found.disagreement < np.inf and not record.anchored and whole > policy.QUICK_AUDIT:

@@ -214,6 +214,9 @@ class TermReader:
             if not callable(kernel.matrix):
                 matrix = square_matrix(kernel.matrix, dim, "The LinearKernel's matrix", traceable=True)
                 self.matrices.append(matrix)
+                if matrix.size > _LARGEST_LIFTED and not is_traced(matrix) and _is_diagonal(matrix):
+                    # Its diagonal can still be an argument of the compiled program.
+                    return Linear(lambda args: jnp.diag(jnp.asarray(matrix.diagonal(), args.t.dtype)))
                 return Linear(lambda args: jnp.asarray(matrix, args.t.dtype))
             at, shape = self.checked("The LinearKernel's matrix", kernel.matrix, ["t"], [(), (dim,), (dim, dim)])
             return Linear(at if len(shape) == 2 else lambda args: jnp.diag(self._as_diagonal(at)(args)))
@@ -265,7 +268,7 @@ class TermReader:
         some = matrix.any() and problem.collisions is None
         diffusing = np.flatnonzero(np.diag(matrix)) if some else np.arange(dim)
         matrix = matrix[np.ix_(diffusing, diffusing)]
-        full = bool((matrix != np.diag(np.diag(matrix))).any())
+        full = not _is_diagonal(matrix)
         constant = matrix if full else np.diag(matrix)
         return Diffusion(lambda args, x: jnp.asarray(constant, x.dtype), full, False, diffusing)
 
@@ -296,6 +299,10 @@ class TermReader:
                 f"{what} has shape {shape}. Give a number, a diagonal of shape ({self._dim},), "
                 f"or a matrix of shape ({self._dim}, m) for m Brownian motions."
             )
+
+
+def _is_diagonal(matrix: np.ndarray) -> bool:
+    return bool((matrix == np.diag(np.diag(matrix))).all())
 
 
 def _exit_names(problem: Problem) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import pytest
 import msbtm
 from msbtm.model.equation import equation_of
 from msbtm.model.evaluation import Evaluation
+from validation.fits import RING, ring
 
 X = np.random.default_rng(0).uniform(0.5, 2, (5, 2)).astype("f")
 
@@ -48,3 +49,8 @@ def test_a_parameter_that_passes_through_one_keeps_the_program(dim):
     start = msbtm.Gaussian([0] * dim, 1)
     problems = (msbtm.Problem(kernel=msbtm.LinearKernel(value), diffusion=value, initial=start) for value in (0.9, 1.0))
     assert len({equation_of(problem).structure for problem in problems}) == 1
+
+
+def test_the_strength_of_a_linear_kernel_is_an_argument_in_many_dimensions_too():
+    weak, strong = (equation_of(ring(**RING | {"pull": pull})) for pull in (0.3, 0.7))
+    assert weak.structure == strong.structure and (weak.numbers != strong.numbers).sum() == 10

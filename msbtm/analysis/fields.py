@@ -195,7 +195,7 @@ def _interpolant(source: Source, frame: int) -> tuple[Estimate, float]:
             found = audit(
                 part, periods, diffusing, hints, np.inf, overfit, source.settings.sampling == "sobol", 1, drift
             )
-            if found.disagreement > 1 if unaudited else found.fit_error < error:
+            if found.disagreement > 1 and (unaudited or found.fit_error < error):
                 values = in_blocks(found.fitted.log_density.__call__, sample.position)
                 sample, error = sample._replace(log_density=values), found.fit_error
             elif unaudited:

@@ -101,7 +101,8 @@ class Population:
             weights, cloud = jnp.where(left, 0, factors), layout.whole(new)
             space, drawn_by = self._flow.space, weights
             in_open_space = not (equation.exits or space.bounds or space.curved)
-            if in_open_space and scores is not None and scores.shape == old.shape:
+            # On a line the order alone makes the copies nearly exact.
+            if in_open_space and scores is not None and scores.shape[1] == space.dim > 1:
                 drawn_by = jnp.exp(_beyond_a_move(growth - level, layout.whole(old), layout.whole(scores)))
             chosen = _parents(_systematic(drawn_by / drawn_by.mean(), order, offsets[1]), drawn_by)
             chosen = jnp.where(

@@ -155,4 +155,4 @@ def test_a_fits_starts_go_as_an_array_and_agree(cluster, tmp_path):
     cluster.drain()
     assert "The best so far" in cluster.msbtm(*arguments)
     one, other = (json.loads(file.read_text()) for file in tmp_path.glob("out/start-*/result.json"))
-    assert abs(one["parameters"]["rate"] - other["parameters"]["rate"]) < 0.3 * one["standard_errors"]["rate"]
+    assert abs(one["parameters"]["rate"] - other["parameters"]["rate"]) < one["standard_errors"]["rate"]

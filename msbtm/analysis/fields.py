@@ -17,6 +17,7 @@ from msbtm.analysis.walking import walk_to
 from msbtm.errors import InputError
 from msbtm.estimation.audit import Sample, audit
 from msbtm.estimation.basis import in_blocks
+from msbtm.estimation.density_fit import MEAN_OVER_DEVIATION
 from msbtm.estimation.interpolation import Between
 from msbtm.estimation.near_edges import Estimate, NearEdge
 from msbtm.estimation.policy import GROUP, stated_accuracy
@@ -116,7 +117,7 @@ def to_tolerance(
             "There the density is probably too low and its error too small. See `trusted`, and allow more paths."
         )
     labels = {"time": frames.time.values[frame], "dim": frames.dim.values, "position": (("point", "dim"), positions)}
-    attributes = {"density_error": float(np.sqrt(2 / np.pi) * found["standard_error"].mean()), "warnings": doubts}
+    attributes = {"density_error": float(MEAN_OVER_DEVIATION * found["standard_error"].mean()), "warnings": doubts}
     return xarray.Dataset({name: ("point", values) for name, values in found.items()}, labels, attributes)
 
 

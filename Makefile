@@ -25,8 +25,7 @@ install-newest: .venv-newest/installed
 	touch $@
 
 demo: install
-	$(BIN)/msbtm run swimmer --out runs/demo --set baselines=sde,noise_free
-	@$(BIN)/msbtm report runs/demo
+	$(BIN)/msbtm run swimmer --out runs/demo --set baselines=sde,noise_free --report
 
 # The manual as a site. Any warning, such as a broken link, is an error.
 docs: install-docs
@@ -39,8 +38,8 @@ PYTEST := $(BIN)/python -m pytest --dist=worksteal
 test: install
 	$(PYTEST) --numprocesses=2 -m 'not slow and not long' $(PYTEST_ARGS)
 
-# Real Slurm, signals and the gallery. The first start a private cluster, and are skipped where Slurm is not installed.
-# They often wait, hence the third worker.
+# Whatever compiles for long, the gallery, signals and real Slurm. The last start a private cluster, and are skipped
+# where Slurm is not installed. Many wait, hence the third worker.
 test-slow: install
 	$(PYTEST) --numprocesses=3 -m 'slow and not long' $(PYTEST_ARGS)
 

@@ -1,6 +1,7 @@
 """Eight CPU devices, and one cache of compiled programs for all tests and the commands that they start."""
 
 import contextlib
+import gc
 import os
 import shutil
 import signal
@@ -16,6 +17,7 @@ from validation.commands import msbtm
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Most tests would spend far longer compiling than stepping.
 os.environ["MSBTM_COMPILE"] = "quick"
+gc.set_threshold(200_000)  # As the command does. Tracing makes many objects, and little garbage.
 jax.config.update("jax_num_cpu_devices", 8)
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -69,12 +71,9 @@ def no_process_outlives_its_test():
 
 @pytest.fixture(scope="session", autouse=True)
 def compile_cache(tmp_path_factory):
-    from msbtm.storage.compile_cache import CompileCache
 
     base = tmp_path_factory.getbasetemp()
     os.environ.setdefault("MSBTM_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
-    with CompileCache():
-        yield
 
 
 @pytest.fixture

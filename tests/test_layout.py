@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 ORDER = [
     "errors",
     "text",
+    "compilation",
     "model",
     "solver",
     "estimation",

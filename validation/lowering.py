@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType
 
+from msbtm.model.snapshots import operations_in
 from msbtm.solver.layout import AXIS
 from msbtm.solver.program import Program
 from msbtm.solver.stepping.clock import Interval
@@ -21,7 +22,7 @@ def _traced_for_gpus(assembly, devices):
         Interval.between(0, 1, "auto").as_arrays(assembly.dtype),
         np.int32(1),
     )
-    return program.advance.trace(*arguments)
+    return program.advance.jitted.trace(*arguments)
 
 
 def lowered_for_gpus(assembly, devices):
@@ -29,13 +30,13 @@ def lowered_for_gpus(assembly, devices):
 
 
 def counts_for_gpus(assembly, devices):
-    """In a step of two stages, one update and one substep of the check, whose loops then take no further turn.
+    """In the usual step, of two stages, one update and one substep of the check.
 
     The host is waited for at each test of a loop's end or of a choice. A batch of factorisations is one call.
     """
-    counts = Counter()
+    counts = Counter(waits=1)  # For the loop over the steps
 
-    def walk(part, times, in_step):
+    def walk(part, times):
         for equation in getattr(part, "jaxpr", part).eqns:
             name, inner = equation.primitive.name, equation.params
             # A choice among platforms is settled by lowering.
@@ -43,13 +44,17 @@ def counts_for_gpus(assembly, devices):
             counts["all-reduces"] += times * len(equation.invars) * name.startswith(("psum", "pmax", "pmin"))
             counts["factorisations"] += times * (name in ("cholesky", "lu", "eigh"))
             counts["longest loop"] = max(counts["longest loop"], inner["length"] if name == "scan" else 0)
-            if name != "while" or not in_step:
-                for each in (*inner.values(), *inner.get("branches", ())):
-                    if hasattr(each, "eqns"):
-                        walk(each, times * (inner["length"] if name == "scan" else 1), in_step or name == "while")
+            for each in (*inner.values(), *inner.get("branches", ())) if name != "while" else ():
+                if hasattr(each, "eqns"):
+                    walk(each, times * (inner["length"] if name == "scan" else 1))
 
-    walk(_traced_for_gpus(assembly, devices).jaxpr, 1, False)
+    # The outer loop takes turns between a loop over usual steps, and one over the others.
+    walk(_first_loop(_first_loop(_traced_for_gpus(assembly, devices).jaxpr)), 1)
     return counts
+
+
+def _first_loop(traced):
+    return next(each for each in operations_in(traced) if each.primitive.name == "while").params["body_jaxpr"]
 
 
 def collectives_for_gpus(assembly, devices):

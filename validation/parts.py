@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 
+from msbtm.compilation.effort import Use
 from msbtm.model.equation import equation_of
 from msbtm.runner.admission import assemble
 from msbtm.runner.simulation import Simulation
 from msbtm.runner.watchers import Watcher
 from msbtm.settings.schema import resolve
-from msbtm.solver.compiling import Use, mapped, mesh_of
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.terms.term import Cloud

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from msbtm.analysis.sources import Source
+from msbtm.compilation.effort import Use
 from msbtm.errors import InputError
-from msbtm.solver.compiling import Use, mapped, mesh_of, shared
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.program import REPLICATED
 from msbtm.solver.record import Record
@@ -31,10 +32,8 @@ class Replay:
             self._kernel, self._dtype = assembly.kernel(1, cells), assembly.dtype
             self._numbers = assembly.equation.numbers.astype(self._dtype)
             evaluate, mesh = functools.partial(_evaluate, self._kernel), mesh_of(jax.local_devices()[:1])
-            self._motion = shared(
-                ("replay", assembly.structure, cells),
-                lambda: mapped(evaluate, mesh, REPLICATED, REPLICATED, assembly.platform, Use.SOME),
-            )
+            key = "replay", assembly.structure, cells
+            self._motion = mapped(evaluate, mesh, REPLICATED, REPLICATED, assembly.platform, Use.LITTLE, key)
 
     def motion(self, frame: int, points: np.ndarray) -> Motion:
         """The flow as the network gives it, however far the points are from the particles."""

@@ -18,7 +18,7 @@ from msbtm.errors import InputError
 from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher
 from msbtm.storage.folder import Folder
-from msbtm.storage.store import published_length
+from msbtm.storage.inventory import published_length
 from msbtm.storage.sweep_index import Sweep, label
 from msbtm.storage.verdicts import beside
 

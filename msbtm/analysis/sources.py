@@ -20,8 +20,8 @@ from msbtm.storage import history
 from msbtm.storage.checked_reading import open_checked
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
+from msbtm.storage.inventory import published_length
 from msbtm.storage.losses import kept_rows
-from msbtm.storage.store import published_length
 
 
 class Source(ABC):

@@ -18,7 +18,7 @@ from msbtm.model.evaluation import with_summed_slopes
 from msbtm.runner.course import Course, Place
 from msbtm.runner.watchers import Watcher
 from msbtm.solver import policy as solver_policy
-from msbtm.solver.compiling import Use, mapped, mesh_of, shared
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.weighted_paths import Stride, Walkers, WeightedPaths
 
@@ -34,14 +34,10 @@ class Walk:
         axes, mesh = len(assembly.traits.reads), mesh_of(devices)
         cells = course.cells and solver_policy.mesh_size(solver_policy.MESH_WIDENING * course.cells, axes)
         self.size = len(devices) * _LEAST_BATCH * (1 if assembly.platform == "cpu" else policy.GROUP // 4)
-
-        def build() -> Any:
-            paths = WeightedPaths(assembly.kernel(1, cells), assembly.layout(self.size, len(devices)))
-            inputs = SHARDED, REPLICATED, REPLICATED
-            return paths.layout, mapped(paths.step, mesh, inputs, SHARDED, assembly.platform, Use.MOST)
-
-        self._sharding = NamedSharding(mesh, SHARDED)
-        self._layout, self._step = shared(("paths", assembly.structure, mesh, cells), build)
+        self._layout, self._sharding = assembly.layout(self.size, len(devices)), NamedSharding(mesh, SHARDED)
+        step, inputs = WeightedPaths(assembly.kernel(1, cells), self._layout).step, (SHARDED, REPLICATED, REPLICATED)
+        use, key = assembly.use_of_steps(cells), ("paths", assembly.structure, cells)
+        self._step = mapped(step, mesh, inputs, SHARDED, assembly.platform, use, key)
 
     def forwards(self, x: np.ndarray, refinement: int) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the SDE's paths from these points, and their log-weights."""

@@ -37,10 +37,8 @@ def report(folder: str, animate: bool, entropy_bounds: bool) -> None:
     kept = Folder.existing(folder)
     with renderers() as pool:
         from msbtm.analysis.report import write_report
-        from msbtm.storage.compile_cache import CompileCache
 
-        with CompileCache():
-            click.echo(write_report(kept, animate, pool, entropy_bounds))
+        click.echo(write_report(kept, animate, pool, entropy_bounds))
 
 
 @click.command()
@@ -93,7 +91,6 @@ def density(
     from msbtm.analysis.sources import source_of
     from msbtm.model.point_sources import table_of
     from msbtm.runner.watchers import watcher_for
-    from msbtm.storage.compile_cache import CompileCache
     from msbtm.storage.files import replacing
 
     source, table = source_of(folder), table_of(points, "The points")
@@ -102,11 +99,10 @@ def density(
     chosen = None if columns is None else table.chosen(columns.split(","))
     remedy = "List the coordinates' columns in order with --columns, by name or number."
     positions = table.take(table.coordinates(source.frames.dim.values.tolist(), chosen, remedy))
-    with CompileCache():
-        if tolerance is None:
-            result = fields.from_particles(source, time, positions)
-        else:
-            result = fields.to_tolerance(source, time, positions, tolerance, max_paths, watcher_for(0))
+    if tolerance is None:
+        result = fields.from_particles(source, time, positions)
+    else:
+        result = fields.to_tolerance(source, time, positions, tolerance, max_paths, watcher_for(0))
     if quantity not in result:
         raise InputError(f"{folder} has no score history at t = {time:g}. Run it with output.history = true.")
     for warning in result.warnings if quantity not in ("score", "velocity") else []:

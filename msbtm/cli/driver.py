@@ -15,21 +15,14 @@ from msbtm.runner.stopping import STOPPED, Stop
 from msbtm.runner.watchers import watcher_for
 from msbtm.settings.reading import Study
 from msbtm.settings.schema import Flat
-from msbtm.storage.compile_cache import CompileCache
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.sweep_index import Sweep, label
 
 
-def join_team(launch: Launch) -> CompileCache | None:
-    """Join the other processes. One that is alone gets the cache of compiled programs until the command ends.
-
-    Several get none, since their programs must all be compiled afresh: see `team.join`.
-    """
-    command = click.get_current_context()
-    command.meta["in_a_team"] = launch.processes > 1
+def join_team(launch: Launch) -> None:
+    click.get_current_context().meta["in_a_team"] = launch.processes > 1
     team.join(launch)
-    return command.with_resource(CompileCache()) if launch.processes == 1 else None
 
 
 class Driver:
@@ -39,7 +32,8 @@ class Driver:
             self._watcher.log(
                 f"Waiting for {launch.processes} processes at {launch.coordinator}. To run alone, use --processes 1."
             )
-        self._context = Context(stop, self._watcher, launch.devices, join_team(launch), profile, began)
+        join_team(launch)
+        self._context = Context(stop, self._watcher, launch.devices, profile, began)
         self.stop_listening = stop.stop_listening
 
     def run(self, study: Study, folder: Folder, tasks: range | None) -> None:

@@ -30,23 +30,21 @@ def fit(study: str, out: str, assignments: Sequence[str], task: int | None, slur
         require_slurm()
     from msbtm.library.fit_study import FitFolder
     from msbtm.runner.watchers import watcher_for
-    from msbtm.storage.compile_cache import CompileCache
 
-    with CompileCache():
-        kept = FitFolder(asked, Folder.at(out))
-        if task is not None and task >= kept.starts:
-            raise InputError(f"--task must be from 0 to {kept.starts - 1}, not {task}.")
-        waiting = [start for start in range(kept.starts) if task in (None, start) and not kept.result(start)]
-        if slurm and waiting:
-            arguments = "fit", os.path.abspath(study), "--out", str(kept.folder.path)
-            return _submit(kept, waiting, [*arguments, *(f"--set={each}" for each in assignments)])
-        failures = []
-        for start in waiting:
-            click.echo(f"Fitting from start {start} of {kept.starts}.")
-            try:
-                kept.run(start, None, watcher_for(0))
-            except RunError as error:
-                failures.append(f"Start {start}: {error}")
+    kept = FitFolder(asked, Folder.at(out))
+    if task is not None and task >= kept.starts:
+        raise InputError(f"--task must be from 0 to {kept.starts - 1}, not {task}.")
+    waiting = [start for start in range(kept.starts) if task in (None, start) and not kept.result(start)]
+    if slurm and waiting:
+        arguments = "fit", os.path.abspath(study), "--out", str(kept.folder.path)
+        return _submit(kept, waiting, [*arguments, *(f"--set={each}" for each in assignments)])
+    failures = []
+    for start in waiting:
+        click.echo(f"Fitting from start {start} of {kept.starts}.")
+        try:
+            kept.run(start, None, watcher_for(0))
+        except RunError as error:
+            failures.append(f"Start {start}: {error}")
     if best := kept.best():
         click.echo(f"The best so far is from start {best['start']}:\n{best['text']}\nSee {kept.folder.path}.")
     if failures:

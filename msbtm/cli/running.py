@@ -1,5 +1,6 @@
 """`msbtm run`, `msbtm resume` and `msbtm reproduce`."""
 
+import contextlib
 import os
 import time
 from pathlib import Path
@@ -24,6 +25,7 @@ class _Start:
         self._stop = Stop(None if wall_time is None else seconds_of(wall_time))
         self._stop.listen()
         self._launch = Launch.of(os.environ, **joining)
+        self.alone = self._launch.processes == 1
 
     def driver(self) -> "Driver":
         from msbtm.cli.driver import Driver
@@ -39,19 +41,31 @@ def _chosen(task: int | None, count: int) -> range | None:
 @click.argument("source")
 @options.out("The folder of the run or sweep.")
 @options.running
-def run(source: str, out: str, assignments: tuple[str, ...], task: int | None, count: int, **how: Any) -> None:
+@click.option("--report", is_flag=True, help="Then write its report, sooner than `msbtm report` would.")
+def run(
+    source: str, out: str, assignments: tuple[str, ...], task: int | None, count: int, report: bool, **how: Any
+) -> None:
     """Run a built-in problem, a TOML file or FILE.py:FUNCTION.
 
     The same command again resumes an unfinished run, and does nothing to a finished one.
     """
     start = _Start(**how)
+    from msbtm.analysis.saving import renderers
     from msbtm.settings.reading import read_study
     from msbtm.storage.folder import Folder
 
     study = read_study(source, assignments)
     if task is not None and not study.sweep:
         raise InputError(f"--task needs a [sweep] table, and {source} has none.")
-    start.driver().run(study, Folder.at(out), _chosen(task, count))
+    if report and (task is not None or not start.alone):
+        raise InputError("--report needs one process that makes the whole run. Use `msbtm report` afterwards.")
+    with renderers() if report else contextlib.nullcontext() as pool:
+        (driver := start.driver()).run(study, folder := Folder.at(out), _chosen(task, count))
+        if pool:
+            from msbtm.analysis.report import write_report
+
+            driver.stop_listening()
+            click.echo(write_report(folder, renderers=pool))
 
 
 @click.command()

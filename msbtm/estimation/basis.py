@@ -18,7 +18,7 @@ from msbtm.model.arrays import on_circles, wrap
 
 def in_blocks(function: Callable[[np.ndarray], Any], points: np.ndarray) -> Any:
     """`function` of the rows of `points`, a few at a time. It may return an array or a tuple of them."""
-    results = map(function, np.array_split(points, len(points) // policy.BLOCK + 1))
+    results = map(function, np.array_split(points, max(-(-len(points) // policy.BLOCK), 1)))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
@@ -131,7 +131,8 @@ class Basis(NamedTuple):
         """The features at `u`, (n, features), in numpy or JAX."""
         xp, z = u.__array_namespace__(), self.chart.inputs(u)
         size = xp.abs(z @ self.kernel + self.bias)
-        return xp.concat([z, (z @ self.squares) ** 2 / 2, size + xp.log(1 + xp.exp(-2 * size))], axis=1)
+        corner = xp.log(1 + xp.exp(-2 * size.astype(np.float32)))  # It is small, and far quicker in float32.
+        return xp.concat([z, (z @ self.squares) ** 2 / 2, size + corner], axis=1)
 
     def derivatives(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each feature's first and second derivative at `u`, with respect to its argument a·z."""

@@ -111,7 +111,8 @@ def _normalised(
     reference, drawn = Reference.covering(u), policy.reference_points(len(u))
     others, mean = reference.draw(drawn, basis.chart), features.mean(axis=0)
     columns = np.column_stack([weights, modes])
-    table = np.vstack([features @ columns, in_blocks(basis.values, others) @ columns]) - mean @ columns
+    table = np.vstack([features @ columns, in_blocks(lambda block: basis.values(block) @ columns, others)])
+    table -= mean @ columns
     log_ratios = table[:, 0] - reference.log_density(np.vstack([u, others]))
     guess, design = -np.median(log_ratios[: len(u)]), np.column_stack([np.ones(len(table)), table[:, 1:]])
     change, mass_error = _logistic_regression(design, log_ratios + guess + np.log(len(u) / drawn), len(u))

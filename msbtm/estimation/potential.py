@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import hadamard
 
+from msbtm.compilation.effort import Use
+from msbtm.compilation.functions import Compiled
 from msbtm.estimation import policy
-from msbtm.estimation.basis import Basis, Chart, solve_positive
+from msbtm.estimation.basis import Basis, Chart, in_blocks, solve_positive
 from msbtm.model.evaluation import Evaluation
 from msbtm.model.terms import Args, Function
 from msbtm.model.user_code import full_precision
@@ -46,10 +47,16 @@ class Potential:
         ray = self.centre + (nodes[:, None] + 1) / 2 * (u @ self.root)
         return weights / 2 @ jax.vmap(self.drift, (None, 0))(self.args, ray) @ self.matrix @ u
 
-    def with_gradient(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On the host. Where the drift is not finite, the feature is 0."""
-        values, gradients = _in_equal_blocks(functools.partial(_with_gradient, self), u)
-        return np.nan_to_num(values, posinf=0, neginf=0), np.nan_to_num(gradients, posinf=0, neginf=0)
+    def values(self, u: Any) -> Any:
+        return self._on_the_host(_values, u) if isinstance(u, np.ndarray) else jax.vmap(self.at)(u)
+
+    def gradient(self, u: np.ndarray) -> np.ndarray:
+        return self._on_the_host(_gradients, u)
+
+    def _on_the_host(self, function: Any, u: np.ndarray) -> np.ndarray:
+        """Where the drift is not finite, the feature is 0."""
+        compiled = functools.partial(Compiled(function, ("potential", function.__name__), Use.MOST), self)
+        return np.nan_to_num(_in_equal_blocks(compiled, u), posinf=0, neginf=0)
 
 
 class WithPotential(NamedTuple):
@@ -71,19 +78,18 @@ class WithPotential(NamedTuple):
         return np.pad(self.inner.directions, ((0, 0), (1, 0)))
 
     def values(self, u: Any) -> Any:
-        own = self.potential.with_gradient(u)[0] if isinstance(u, np.ndarray) else jax.vmap(self.potential.at)(u)
-        return u.__array_namespace__().concat([own[:, None], self.inner.values(u)], axis=1)
+        return u.__array_namespace__().concat([self.potential.values(u)[:, None], self.inner.values(u)], axis=1)
 
     def gradient(self, u: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return weights[0] * self.potential.with_gradient(u)[1] + self.inner.gradient(u, weights[1:])
+        return weights[0] * self.potential.gradient(u) + self.inner.gradient(u, weights[1:])
 
     def moments(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The potential's Laplacian is Hutchinson's estimate, by a difference of gradients."""
-        (gram, laplacians), gradient = self.inner.moments(u), self.potential.with_gradient(u)[1]
+        (gram, laplacians), gradient = self.inner.moments(u), self.potential.gradient(u)
         # Orthogonal probes cancel the noise of its constant Hessian, which cross-validation would take for a signal.
         probes = hadamard(2 ** (u.shape[1] - 1).bit_length())[:, : u.shape[1]]
         signs = np.resize(np.vstack([probes, -probes]), u.shape)
-        change = self.potential.with_gradient(u + policy.PROBE_LENGTH * signs)[1] - gradient
+        change = self.potential.gradient(u + policy.PROBE_LENGTH * signs) - gradient
         cross = np.sum(gradient.T @ self.inner.derivatives(u)[0] * self.inner.directions, axis=0) / len(u)
         square = np.sum(gradient**2) / len(u)
         pull = policy.POTENTIAL_RIDGE * square  # Towards the weight 1, which its matrix was fitted for
@@ -114,15 +120,17 @@ def with_potential(basis: Basis, x: np.ndarray, drift: DriftAt | None) -> Basis 
     return WithPotential(basis, Potential(function, *jax.tree.map(np.asarray, parts)))
 
 
-@jax.jit
-def _with_gradient(potential: Potential, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _values(potential: Potential, u: jax.Array) -> jax.Array:
     with full_precision():
-        return jax.vmap(jax.value_and_grad(potential.at))(jnp.asarray(u))
+        return jax.vmap(potential.at)(u)
 
 
-def _in_equal_blocks(function: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gradients(potential: Potential, u: jax.Array) -> jax.Array:
+    with full_precision():
+        return jax.vmap(jax.grad(potential.at))(u)
+
+
+def _in_equal_blocks(function: Any, points: np.ndarray) -> Any:
     """So that one compiled program serves any number of points."""
     blocks = np.pad(points, ((0, -len(points) % policy.BLOCK), (0, 0)), "edge")
-    results = zip(*map(function, blocks.reshape(-1, policy.BLOCK, points.shape[1])), strict=True)
-    first, second = (np.concatenate(parts, dtype=float)[: len(points)] for parts in results)
-    return first, second
+    return jax.tree.map(lambda part: part[: len(points)].astype(float), in_blocks(function, blocks))

@@ -18,7 +18,6 @@ from msbtm.model.equation import equation_of
 from msbtm.model.problem import Problem
 from msbtm.runner import capacity
 from msbtm.runner.admission import assemble, with_given_particles
-from msbtm.runner.in_folder import Context, execute
 from msbtm.runner.in_memory import Collector
 from msbtm.runner.job import FROM_PYTHON, Job, inherited_from
 from msbtm.runner.simulation import PHASES, Simulation
@@ -27,7 +26,7 @@ from msbtm.runner.watchers import Watcher, library_watcher
 from msbtm.settings.schema import Flat, flatten, resolve
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
-from msbtm.storage.store import published_length
+from msbtm.storage.inventory import published_length
 
 # The frames, if there are any, and what ended the run early
 Outcome = tuple[xarray.Dataset | None, BaseException | None]
@@ -69,7 +68,7 @@ def solve(
         devices: how many of JAX's devices to use. The default is all of this process's.
         settings: any other settings, as in `{"network.width": 128}`.
         out: a folder for the frames and checkpoints. The particles' arrays are then lazy, and the same call
-            resumes the run, or extends it to a later `end`. By default no file is written.
+            resumes the run, or extends it to a later `end`. By default they stay in memory.
         progress: show a bar, on a terminal or in Jupyter.
 
     Returns:
@@ -158,6 +157,8 @@ def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
 
 
 def _in_folder(job: Job, folder: Folder, devices: int, watcher: Watcher) -> Outcome:
+    from msbtm.runner.in_folder import Context, execute  # Late, because zarr takes a while to import.
+
     context = Context(watcher=watcher, devices=devices)
     failure: BaseException | None = None
     try:

@@ -1,13 +1,13 @@
 """An equation's terms as numpy functions of many points, for what is decided before a run."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from msbtm.compilation.functions import Compiled
 from msbtm.model.equation import Equation
 from msbtm.model.terms import Args, Function
 from msbtm.model.user_code import full_precision
@@ -20,6 +20,7 @@ class Evaluation:
 
     def __init__(self, equation: Equation, t: float, cloud: np.ndarray) -> None:
         self.equation, self._cloud, self._means = equation, cloud, np.zeros(equation.mean_count)
+        self._compiled = functools.cache(_compiled)
         if equation.statistics:
             self._means = self.values(equation.statistics, t, cloud).mean(axis=0)
 
@@ -29,7 +30,7 @@ class Evaluation:
     def with_slopes(self, term: Function, t: Any, x: np.ndarray, *partners: np.ndarray, along: Any = 1.0) -> Any:
         """The values, and their slopes as the first point moves along a direction."""
         args, along = self.args(np.broadcast_to(t, len(x)).astype(float)), np.broadcast_to(along, x.shape)
-        return tuple(np.asarray(part, np.float64) for part in _compiled(term)(args, along, x, *partners))
+        return tuple(np.asarray(part, np.float64) for part in self._compiled(term)(args, along, x, *partners))
 
     def values(self, term: Function, t: Any, *points: np.ndarray) -> np.ndarray:
         return self.with_slopes(term, t, *points)[0]
@@ -56,16 +57,16 @@ class Evaluation:
         return diagonals
 
 
-@jax.jit
-def with_summed_slopes(function: Function, x: Any) -> tuple[jax.Array, jax.Array]:
+def with_summed_slopes(function: Any, x: np.ndarray) -> tuple[jax.Array, jax.Array]:
     """For a function of a point that is also a tree of arrays."""
-    return jax.jvp(jax.vmap(function), (x,), (jnp.ones_like(x),))
+    return Compiled(lambda f, x: jax.jvp(jax.vmap(f), (x,), (jnp.ones_like(x),)), "summed slopes")(function, x)
 
 
-@functools.lru_cache(maxsize=32)
-def _compiled(term: Function) -> Callable[..., Any]:
+def _compiled(term: Function) -> Compiled:
     def one(args: Args, along: jax.Array, x: jax.Array, *partners: jax.Array) -> Any:
         with full_precision():
             return jax.jvp(lambda x: term(args, x, *partners), (x,), (jnp.asarray(along, x.dtype),))
 
-    return jax.jit(lambda args, *rest: jax.vmap(one, (Args(0, None, None), *[0] * len(rest)))(args, *rest))
+    return Compiled(
+        lambda args, *rest: jax.vmap(one, (Args(0, None, None), *[0] * len(rest)))(args, *rest), ("slopes", term)
+    )

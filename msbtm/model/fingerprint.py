@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from msbtm import __version__
+from msbtm.compilation.functions import Compiled
 from msbtm.model import probes
 from msbtm.model.arrays import checksum
 from msbtm.model.cut_start import uncut
@@ -114,7 +115,8 @@ def _points(equation: Equation) -> np.ndarray:
 
 def _start_values(equation: Equation, x: np.ndarray) -> dict[str, np.ndarray]:
     if isinstance(equation.start, Normalised):  # Its Monte Carlo draws depend on the processor's rounding.
-        return {"start": np.asarray(jax.jit(jax.vmap(equation.start.formula))(x), float)}
+        formula = equation.start.formula
+        return {"start": np.asarray(Compiled(jax.vmap(formula), formula.key("formula"))(x), float)}
     values = {"start": equation.draw(Draws(_POINTS, sobol=False))}
     if equation.log_density:
         values["start's density"] = np.asarray(with_summed_slopes(equation.log_density, values["start"])[0], float)

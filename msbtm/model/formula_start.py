@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from msbtm.compilation.functions import Compiled
 from msbtm.errors import InputError
 from msbtm.model.bounds import Bounds
 from msbtm.model.sampling import Draws, by_blocks
@@ -76,7 +77,7 @@ class _OnALine(Normalised):
 
     def __init__(self, density: Density, formula: Snapshot, box: Bounds) -> None:
         super().__init__(density, formula, box)
-        self._values = jax.jit(jax.vmap(self._value))
+        self._values = Compiled(jax.vmap(self._value), formula.key("formula in a box", box))
         nodes = np.linspace(-_GRID_END, _GRID_END, 4 * _NODES_AT_ONCE)
         logs = self._logs(nodes)
         for _ in range(_REFINEMENTS):
@@ -122,7 +123,7 @@ class _InSpace(Normalised):
             x, log_slopes = self._placed(u)
             return self._value(x) + log_slopes
 
-        self._tempering = Tempering(log_density, box.bounded)
+        self._tempering = Tempering(log_density, box.bounded, formula.key("tempering", box))
         if (widest := self._tempering.widest_reference()) is None:
             raise self._no_mass()
         found = self._tempering.run(widest, np.random.default_rng(0))

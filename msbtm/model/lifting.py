@@ -97,6 +97,7 @@ def _canonical(function: Callable[..., jax.Array], shapes: Sequence[Shape]) -> C
     snapshot = Snapshot.of(function, shapes)
     if snapshot.opaque:  # Nothing tells it from another of the same name, so it gets programs of its own.
         return function
+    function.msbtm_digest = snapshot.digest  # type: ignore[attr-defined]  # It names programs on the disk.
     function = _known[snapshot.digest] = _known.pop(snapshot.digest, function)
     if len(_known) > _KEPT_STRUCTURES:
         _known.popitem(last=False)

@@ -1,18 +1,19 @@
 """Record what a user's function computes at this moment, whatever JAX remembers of it or the user edits afterwards."""
 
 import hashlib
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax._src import dtypes as jax_dtypes
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive
 from jax.sharding import AbstractMesh, Mesh
 
 Shape = tuple[int, ...]
@@ -48,11 +49,17 @@ class Snapshot:
             digest.update(constant.tobytes())
         return digest.hexdigest()
 
+    def key(self, *rest: Any) -> Any:
+        """For a `Compiled` function of this one and of the rest."""
+        return None if self.opaque else (self.digest, *rest)
+
     @property
     def opaque(self) -> bool:
-        """Whether it calls something that the trace only names, such as a callback."""
+        """Whether it calls something that the trace only names, such as a callback or another library's primitive."""
         return any(
-            equation.primitive.name == "ffi_call" or any(map(_is_code, equation.params.values()))
+            equation.primitive.name == "ffi_call"
+            or equation.primitive not in _primitives_of_jax()
+            or any(map(_is_code, equation.params.values()))
             for equation in operations_in(self.with_slopes)
             if equation.primitive.name != "custom_jvp_call"  # Its rule has been traced.
         )
@@ -125,6 +132,12 @@ def _jaxprs_in(part: Any) -> Iterator[Any]:
     elif hasattr(part, "eqns"):
         yield part
         yield from _jaxprs_in([list(equation.params.values()) for equation in part.eqns])
+
+
+@cache
+def _primitives_of_jax() -> set[Primitive]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
+    return {each for module in modules for each in vars(module).values() if issubclass(type(each), Primitive)}
 
 
 def _is_code(parameter: Any) -> bool:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from msbtm.compilation.effort import Use
+from msbtm.compilation.functions import Compiled
 from msbtm.model.user_code import full_precision
 
 CHAINS = 4096
@@ -53,10 +55,13 @@ class Reference(NamedTuple):
 
 
 class Tempering:
-    def __init__(self, log_density: Callable[[jax.Array], jax.Array], logarithmic: np.ndarray) -> None:
-        """`logarithmic` marks the coordinates that are the logarithm of a distance, and so never large."""
+    def __init__(self, log_density: Callable[[jax.Array], jax.Array], logarithmic: np.ndarray, key: Any) -> None:
+        """`logarithmic` marks the coordinates that are the logarithm of a distance, and so never large.
+
+        `key` stands for the log-density, as `Compiled` needs.
+        """
         self._logarithmic, self._dim = logarithmic, len(logarithmic)
-        self._transition = jax.jit(functools.partial(_transition, log_density))
+        self._transition = Compiled(functools.partial(_transition, log_density), key, Use.MOST)
         self._standard = Reference.of(np.zeros(self._dim), np.eye(self._dim), 1.0)
 
     def widest_reference(self) -> Reference | None:

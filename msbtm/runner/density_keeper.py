@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from msbtm.estimation.audit import Audit, Sample, audit
+from msbtm.estimation.basis import in_blocks
 from msbtm.estimation.opened import Opened, Opening
-from msbtm.estimation.policy import BLOCK, SHARE_OF_RIDGE, stated_accuracy
+from msbtm.estimation.policy import BLOCK, SHARE_OF_RIDGE, stated_accuracy, units_for
 from msbtm.estimation.potential import DriftAt
 from msbtm.model.cut_start import uncut
 from msbtm.model.evaluation import Evaluation
@@ -62,17 +63,19 @@ class DensityKeeper:
         rounded, age = state.averages.dtype.type, steps - record.anchor_step
         values["entropy"] = values["entropy"] - rounded(record.entropy_drift * age)
         values["entropy_rate"] = values["entropy_rate"] - rounded(record.rate_excess)
-        values["density_error"] = rounded(np.sqrt(record.error**2 + record.error_growth * age))
+        unaudited = steps - max(record.last_audit, record.anchor_step)
+        values["density_error"] = rounded(np.sqrt(record.error**2 + record.error_growth * unaudited))
         return state
 
     def parting(self, state: State, values: dict[str, Any]) -> State:
-        """What the last frame shows, after `settle`. It has a fit of its own, which an extended run must not feel."""
+        """What the last frame shows, after `settle`. It waits for no audit, and an extended run must not feel that."""
         record, steps = self._record, int(values["steps"])
-        if not record.error_growth or record.anchor_step == steps:
+        if not record.error_growth or record.last_audit == steps:
             return state
         keeper = DensityKeeper(self._program, copy.deepcopy(record), self._agreed)
         state = keeper._audit(state, fresh := dict(values), steps)
-        if keeper._record.anchor_step == steps:
+        if keeper._record.anchor_step == steps or not record.anchored:
+            self._record = keeper._record  # For `warnings`. The run's own record stays as it is.
             values.update(entropy=fresh["entropy"], density_error=state.averages.dtype.type(keeper._record.error))
         return state
 
@@ -130,27 +133,29 @@ class DensityKeeper:
                 min(lifetime if anchors else max(lifetime - age, age / 2), policy.AUDIT_WAIT_GROWTH * max(age, 1))
             )
             record.error = found.fit_error if anchors else max(found.carried_error, record.anchored * record.error)
-        shortest = policy.shortest_audit_wait(equation.dim) if anchors else 1
-        anchors, wait, put_off = self._agreed(
-            [anchors, min(max(wait, shortest), policy.LONGEST_AUDIT_WAIT), shortest > max(wait, 1)]
-        )
-        record.next_audit = steps + int(wait)
+        drifted = found.carried_error if found and np.isfinite(found.carried_error) else 0.0
+        anchors, wait, drifts = self._agreed(
+            [anchors, np.clip(wait, 1, policy.LONGEST_AUDIT_WAIT), drifted > 0]
+        ).tolist()
+        stepped = self._program.layout.total * self._program.flow.network.units
+        shortest = policy.shortest_audit_wait(equation.dim, whole * units_for(equation.dim, whole), stepped, age)
+        # If its cost puts the next audit off, the carried values will meanwhile stray about as they have so far.
+        strays = drifts and shortest > wait
+        record.last_audit, record.error_growth = steps, (drifted**2 + 1e-30) / age if strays else 0.0
+        record.next_audit = steps + min(max(wait, shortest), policy.LONGEST_AUDIT_WAIT)
         if not anchors:
             return state
         assert found is not None
         fitted = Opened(opening, found.fitted.log_density)
         rounded = jax.tree.map(lambda part: np.asarray(part, velocity.dtype), fitted)
         log_density, entropy = self._program.evaluate(state.particles.position, rounded)
-        entropy_rates = -np.sum(velocity * fitted.score(sample.position.astype(float)), axis=1)
+        entropy_rates = -np.sum(velocity * in_blocks(fitted.score, sample.position.astype(float)), axis=1)
         excess = float(divergence.mean(dtype=float) - entropy_rates.mean())
         gap, record.quadrature_gap = (
             float(state.clock.quadrature_gap) - record.quadrature_gap,
             float(state.clock.quadrature_gap),
         )
         self._estimate_rate(values, float(values["entropy"] - entropy) - gap, excess, entropy_rates, found)
-        # Until the next fit, the carried values will stray about as they have since the last.
-        strays = bool(put_off and age and np.isfinite(found.carried_error))
-        record.error_growth = found.carried_error**2 / age if strays else 0.0
         record.entropy_drift = float(values["entropy"] - entropy) / age if strays and record.anchored else 0.0
         values["entropy"] = np.asarray(entropy)
         record.anchored, record.anchor_step, record.anchor_time, record.exposure = True, steps, record.time, 0.0

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
+from msbtm.compilation.effort import Use
 from msbtm.model.sampling import Draws
 from msbtm.runner import team
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.compiling import Use, mapped, mesh_of, shared
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED, Program
 from msbtm.solver.score import first_fit
 from msbtm.solver.score.geometry import CloudShape
@@ -75,7 +76,7 @@ def first_score(
     # At a wall, matching scores needs the windows, which come with the flow.
     fitted &= not (assembly.warp or (equation.bounds and log_density is None))
     if fitted and jax.process_index() == 0:
-        begin, improve = shared(("first fit", assembly.structure), lambda: _fitting(score, assembly.platform))
+        begin, improve = _fitting(score, assembly)
         fit, sample = jax.device_get(begin(theta, shape)), np.pad(sample, ((0, score.layout.rows - count), (0, 0)))
         limit = options.training.first_fit_updates
         limit = limit if log_density else min(limit, policy.matching_updates(equation.dim, solved))
@@ -88,6 +89,9 @@ def first_score(
     return team.from_first((theta, shape))
 
 
-def _fitting(score: Score, platform: str) -> tuple[Any, Any]:
-    improve, mesh = functools.partial(first_fit.improve, score), mesh_of(jax.local_devices()[:1])
-    return jax.jit(score.init), mapped(improve, mesh, REPLICATED, REPLICATED, platform, Use.SOME)
+def _fitting(score: Score, assembly: Assembly) -> tuple[Any, Any]:
+    where = mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform
+    return (
+        mapped(score.init, *where, key=("first score", assembly.structure)),
+        mapped(functools.partial(first_fit.improve, score), *where, Use.LITTLE, ("first fit", assembly.structure)),
+    )

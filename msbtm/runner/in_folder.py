@@ -18,12 +18,10 @@ from msbtm.runner.simulation import Diverged, Simulation
 from msbtm.runner.stopping import Stop
 from msbtm.runner.watchers import Watcher
 from msbtm.storage.checkpoints import Checkpoints, load_orbax
-from msbtm.storage.compile_cache import CompileCache
 from msbtm.storage.files import read_json, remove_partial, write_failure
 from msbtm.storage.folder import Folder
-from msbtm.storage.inventory import Loss, LostData
+from msbtm.storage.inventory import Loss, LostData, published_length
 from msbtm.storage.losses import cut_back, losses_in
-from msbtm.storage.store import published_length
 from msbtm.storage.summary import Summary
 
 _SUMMARY_SECONDS = 2.0
@@ -38,7 +36,6 @@ class Context:
     stop: Stop = field(default_factory=Stop)
     watcher: Watcher = field(default_factory=Watcher)
     devices: int | None = None
-    cache: CompileCache | None = None
     profile: bool = False
     began: float = field(default_factory=time.perf_counter)
 
@@ -72,8 +69,6 @@ class _Run:
         self.assembly = replace(self.assembly, equation=team.one_equation(self.assembly.equation))
         self.simulation = Simulation(self.assembly, self.devices, self.settings.every, context.watcher)
         self.simulation.while_compiling = load_orbax
-        if context.cache:
-            self.simulation.once_compiled = context.cache.publish
         self.checkpoints = Checkpoints(folder.checkpoints)
         self.summary: Summary | None = None
         self.saved_step: int | None = None
@@ -83,8 +78,7 @@ class _Run:
         if finished:
             return "unchanged"
         simulation, stop = self.simulation, self.context.stop
-        counts = self.context.cache.counts if self.context.cache else {}
-        self.summary = Summary(self.folder, self.context.began, self.devices, counts)
+        self.summary = Summary(self.folder, self.context.began, self.devices)
         self._summarise("running")
         self.context.watcher.preparing()
         reason = self._signalled()
@@ -179,7 +173,6 @@ class _Run:
     def _loop(self, recorder: Recorder) -> str:
         simulation, stop, span = self.simulation, self.context.stop, self.settings.time
         assert self.summary is not None
-        simulation.compile()
         summarised = saved = time.monotonic()
         budget, saving_seconds, profiled = 1, 0.0, 0
         profile = self.held.enter_context(contextlib.ExitStack())

@@ -3,7 +3,6 @@
 import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
+from msbtm.compilation.functions import tally
 from msbtm.errors import RunError
 from msbtm.model import ties
 from msbtm.runner import balance, health, inspection, steadiness, team
@@ -66,14 +66,13 @@ class Simulation:
         self._inspects, self.limits = inspects, (assembly.options.time.start,) * 2  # Of the times in the last step
         self.assembly, self.every, self._log, self._doubt = assembly, every, watcher.log, watcher.doubt
         self._mesh, self._time = mesh_of(devices), assembly.options.time
-        self.seconds = dict.fromkeys(PHASES, 0.0)
+        self.seconds, self._waited = dict.fromkeys(PHASES, 0.0), 0.0
         self.progress = Progress(self._time.start, self._time.start, assembly.first_cells())
-        self.program = Program.of(assembly, self._mesh, self.progress.cells)
+        self.program = Program(assembly, self._mesh, self.progress.cells)
         self.state: State
         self.time, self.steps, self.budget = self._time.start, 0, 1
         self.while_compiling: Callable[[], Any] = lambda: None
-        self.once_compiled: Callable[[], Any] = lambda: None
-        self._announced = self._rebuilt = False
+        self._announced = self._rebuilt = self._prepared = False
         self._crawl_watch = CrawlWatch(self._time, every)
 
     @property
@@ -126,6 +125,7 @@ class Simulation:
     def begin(self, stop_requested: Callable[[], bool] = lambda: False) -> None:
         self._warn(health.equation_warnings(self.assembly))
         with self.timed("compile"):
+            self.prepare()
             self.progress.blur_left = self._blur_needed.tolist() if self._blur_needed.any() else []
             self.state = first_state(self.program, self._blur_needed, stop_requested)
 
@@ -152,7 +152,8 @@ class Simulation:
             budget = min(budget, policy.next_review(progress.last_review) - self.steps)
         if self._rebuilt:  # Compiling keeps the host from its signals, and the budget was set for cheaper steps.
             budget, self._rebuilt = 1, False
-        advance, _ = self.compile()
+        self.prepare()
+        self._announce()
         if progress.frames and progress.target_time == progress.frame_time:
             even = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
             progress.target_time = next((t for t in self._times if t > progress.frame_time), even)
@@ -160,16 +161,16 @@ class Simulation:
                 progress.stops = stops_of(self.program, self.state, self.time, progress.target_time)
         while progress.stops and progress.stops[0].time <= progress.span[0].time:
             self._pass(progress.stops.pop(0))
-        interval, began = self._interval(), time.perf_counter()
+        interval, before = self._interval(), self.seconds["stepping"]
         self.limits = interval.earliest, interval.latest
         with self.timed("stepping"):
             if progress.frames and progress.blur_left:
                 self._diffuse(interval)
             else:
-                self.state = advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
+                self._advance(interval, budget)
             now, noise, ledger = jax.device_get((self.state.clock, self.state.noise, self.state.ledger))
         if progress.frames:
-            step_seconds = (time.perf_counter() - began) / max(int(now.steps) - self.steps, 1)
+            step_seconds = (self.seconds["stepping"] - before) / max(int(now.steps) - self.steps, 1)
             self.budget = int(np.clip(_CYCLE_SECONDS / step_seconds, 1, _MOST_STEPS_PER_CYCLE))
         arrived = now.tick == interval.ticks
         self.time, self.steps = progress.span[1].time if arrived else interval.time(int(now.tick)), int(now.steps)
@@ -194,37 +195,40 @@ class Simulation:
             return None
         return self._frame() or self.cycle(budget)
 
-    def compile(self) -> tuple[Any, Any]:
-        program, ready = self.program, self.program.executables
-        if not ready:
-            with self.timed("compile"):
-                interval = self._interval().as_arrays(self.assembly.dtype)
-                with ThreadPoolExecutor(1) as background:  # XLA compiles without Python's lock.
-                    advance = background.submit(program.advance.lower(self.state, interval, np.int32(1)).compile)
-                    if self.assembly.platform != "cpu":  # Two at once would disturb the timing of a GPU's kernels.
-                        advance.result()
-                    observe = program.observe.lower(self.state, interval.start).compile()
-                    jax.block_until_ready(program.sample(self.state))
-                    if self.assembly.equation.timed:
-                        program.drive(self.state, np.zeros(policy.SCAN_CALL, self.assembly.dtype))
-                    if self._is_reviewed and not policy.stays_gaussian(self.assembly.equation, self.assembly.traits):
-                        program.misfit(self.state)
-                    self.while_compiling()
-                    ready.update(advance=advance.result(), observe=observe)
-                self.once_compiled()
-        if not self._announced:
-            self._announced, cells = True, f" of {program.cells} cells a side" if program.cells else ""
-            self._log(f"Mean field: {program.flow.field.name}{cells}.")
-            self._log(_CHOICES.format(**self.choices))
-        return ready["advance"], ready["observe"]
+    def prepare(self) -> None:
+        """Set the programs that every run calls compiling, the slowest first."""
+        if self._prepared:
+            return
+        program, dtype, self._prepared = self.program, self.assembly.dtype, True
+        with self.timed("compile"):
+            state, interval = program.abstract_state(), Interval.between(0, 1, "auto").as_arrays(dtype)
+            program.advance.prepare(state, interval, np.int32(1))
+            program.observe.prepare(state, interval.start)
+            if self._inspects:
+                program.sample.prepare(state)
+            if self._inspects and program.stepper.check:
+                program.compared.prepare(state, interval.start)
+            if self.assembly.equation.timed:
+                program.drive.prepare(state, np.zeros(policy.SCAN_CALL, dtype))
+            if self._is_reviewed and not policy.stays_gaussian(self.assembly.equation, self.assembly.traits):
+                program.misfit.prepare(state)
+            self.while_compiling()
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
-        began = time.perf_counter()
+        """Any wait for a program counts as compiling, and a phase within this one counts for itself."""
+
+        def now() -> tuple[float, float]:
+            return time.perf_counter() - sum(self.seconds.values()), sum(tally.seconds.values()) - self._waited
+
+        began = now()
         try:
             yield
         finally:
-            self.seconds[phase] += time.perf_counter() - began
+            spent, waited = (after - before for before, after in zip(began, now(), strict=True))
+            self._waited += waited
+            self.seconds["compile"] += waited
+            self.seconds[phase] += spent - waited
 
     @property
     def _is_reviewed(self) -> bool:
@@ -247,6 +251,16 @@ class Simulation:
             earliest=passed.after, latest=max(ahead.before, passed.after)
         )
 
+    def _advance(self, interval: Interval, budget: int) -> None:
+        self.state = self.program.advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))
+
+    def _announce(self) -> None:
+        if not self._announced:
+            self._announced, cells = True, self.program.cells
+            size = f" of {cells} cells a side" if cells else ""
+            self._log(f"Mean field: {self.program.flow.field.name}{size}.")
+            self._log(_CHOICES.format(**self.choices))
+
     def _pass(self, stop: StepEnd) -> None:
         """From here the steps are as short as the drive needs, which is no sign of a blow-up."""
         self.progress.passed = stop
@@ -256,9 +270,9 @@ class Simulation:
 
     def _refresh(self, t: float, keeps_clock: bool = True) -> None:
         """Take a step of no length, which evaluates the flow where it stands. Without the clock it proposes a step."""
-        before, advance = jax.device_get(self.state.clock), self.compile()[0]
+        before = jax.device_get(self.state.clock)
         self._zero("tick")
-        self.state = advance(self.state, Interval.between(t, t, "auto").as_arrays(self.assembly.dtype), np.int32(1))
+        self._advance(Interval.between(t, t, "auto"), 1)
         now = before if keeps_clock else before._replace(proposal=jax.device_get(self.state.clock.proposal))
         self.state = self.state._replace(clock=self._on_devices(now))
 
@@ -304,7 +318,7 @@ class Simulation:
             self._refresh(progress.target_time)
         with self.timed("output"):
             t = self.assembly.dtype.type(progress.target_time)
-            values, compared = jax.device_get(self.compile()[1](self.state, t))
+            values = jax.device_get(self.program.observe(self.state, t))
             values["time"] = np.float64(progress.target_time)
             self._zero("tick", "error")
             # Refining early leaves room for the cloud to change before the next check.
@@ -317,13 +331,14 @@ class Simulation:
         self._warn(health.frame_warnings(self.assembly, values))
         shown = self.state
         if self._inspects:
+            if self._time.steady:
+                self._watch_for_rest()
+            last = progress.target_time >= self._time.end or progress.rest.steady or progress.emptied
             with self.timed("checks"):
                 self.state, shown = inspection.audit(
-                    self.program, self.state, progress, values, lambda: self._blur_needed, self._warn
+                    self.program, self.state, progress, values, last, lambda: self._blur_needed, self._warn
                 )
-                inspection.check(self.program, progress, values, compared, self._warn)
-        if self._time.steady and self._inspects:
-            self._watch_for_rest()
+                inspection.check(self.program, self.state, progress, values, last, self._warn)
         with self.timed("output"):
             values |= self._balanced()
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
@@ -389,8 +404,8 @@ class Simulation:
 
     def _rebuild(self) -> None:
         self.assembly = dataclasses.replace(self.assembly, noise_wanted=self.progress.noisy)
-        self.program, self._announced = Program.of(self.assembly, self._mesh, self.progress.cells), False
-        self._rebuilt = True
+        self.program = Program(self.assembly, self._mesh, self.progress.cells)
+        self._announced, self._prepared, self._rebuilt = False, False, True
 
     def _warn(self, warnings: dict[str, str]) -> None:
         for kind, message in warnings.items():

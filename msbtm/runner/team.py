@@ -90,7 +90,11 @@ def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
         wanted = max(
             1,
             assembly.options.particles
-            // (_PARTICLES_PER_DEVICE_IN_A_PAIR_SUM if assembly.sums_pairs else _PARTICLES_PER_DEVICE),
+            // (
+                _PARTICLES_PER_DEVICE_IN_A_PAIR_SUM
+                if assembly.sums_pairs(assembly.first_cells())
+                else _PARTICLES_PER_DEVICE
+            ),
         )
     devices = [device for rank in range(jax.process_count()) for device in jax.local_devices(rank)[:wanted]]
     if jax.process_count() > 1:
@@ -162,7 +166,7 @@ def _connect(devices: Sequence[Any]) -> None:
     mesh = mesh_of(devices)
     one = jax.make_array_from_callback((), NamedSharding(mesh, REPLICATED), lambda _: np.ones((), np.float32))
     count = mapped(lambda x: jax.lax.psum(x, AXIS), mesh, REPLICATED, REPLICATED, devices[0].platform)
-    compiled = count.lower(one).compile()
+    compiled = count.jitted.lower(one).compile()
     gathered([0])
     with _needing_the_others():
         compiled(one).block_until_ready()

@@ -1,4 +1,4 @@
-"""The check's verdict: the flow against SDE paths, frame by frame, in numbers and in words."""
+"""The check's verdict: the flow against SDE paths, in numbers and in words."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from msbtm.storage.progress import CheckRecord
 
 def compare(
     assembly: Assembly, record: CheckRecord, names: list[str], t: float, flow: np.ndarray, paths: np.ndarray
-) -> dict[str, Any]:
+) -> dict[str, float]:
     """Add a frame to the record, and return its variables. The samples have a row for each named observable."""
     copies = COPIES if assembly.equation.changes_mass else 1
     found, root = distances(flow, paths, copies), assembly.options.particles**0.5
@@ -29,8 +29,7 @@ def compare(
     if record.lost_from is None and not np.isfinite(paths[0]).mean() > 1 - LOST_PATHS:
         record.lost_from = t
     record.resolution = resolution
-    values = {"check_gap": gap, "check_ratio": ratio, "check_resolution": resolution}
-    return {name: assembly.dtype.type(value) for name, value in values.items()}
+    return {"check_gap": gap, "check_ratio": ratio, "check_resolution": resolution}
 
 
 def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from msbtm.compilation.effort import Use
 from msbtm.errors import InputError
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
@@ -100,12 +101,15 @@ class Assembly:
     @property
     def paths(self) -> int:
         """The check's."""
-        wanted = self.options.check.paths
-        return policy.check_paths(self.options.particles, self.sums_pairs) if wanted == "auto" else wanted
+        if (wanted := self.options.check.paths) != "auto":
+            return wanted
+        return policy.check_paths(self.options.particles, self.sums_pairs(self.first_cells()))
 
-    @property
-    def sums_pairs(self) -> bool:
-        return self.equation.collisions is not None or self.field(self.first_cells()).name == "direct"
+    def sums_pairs(self, cells: int) -> bool:
+        return self.equation.collisions is not None or self.field(cells).name == "direct"
+
+    def use_of_steps(self, cells: int) -> Use:
+        return Use.PAIRS if self.sums_pairs(cells) else Use.MOST
 
     def chosen(self, count: int) -> np.ndarray:
         """The indices of a fair sample of at most `count` particles, whose first ones are a fair sample too."""

@@ -23,14 +23,14 @@ class SdeCheck:
         self._flow, self._particles, self.layout, self._sde = flow, particles, paths, Sde(flow, paths)
         self._axes = min(policy.CHECKED_AXES, flow.equation.dim - 1)
 
-    def advance(self, state: State, midway: Array, step: Step, shortest: Array) -> Paths:
+    def advance(self, state: State, midway: Array, step: Step, shortest: Array, once: bool) -> Paths:
         """The paths after one step of the flow. `midway` are the flow's particles half way through it."""
         flow, layout, paths = self._flow, self.layout, state.paths
         cloud = flow.cloud(self._particles, midway, state.fit.shape)._replace(others=(layout.real(), paths.check))
         environment = flow.environment(flow.args(step.time_after(step.size / 2), state.numbers), cloud)
         departures = self._departures(environment.args, paths.check, cloud.spread, step)
         x, substep, (total, moment) = self._sde.heun(
-            environment, cloud.spread, paths.check, paths.substep, step, shortest, departures
+            environment, cloud.spread, paths.check, paths.substep, step, shortest, departures, once
         )
         if state.ledger:
             before, after = (environment.at(step.time_after(delay)) for delay in (0, step.size))

@@ -110,6 +110,8 @@ class Kernel:
         if not self.layout.branch_free:
             return self.loop(0, scheme.stages, lambda number, now: stage(number, now, number == training), carry)
         # A GPU waits at each turn of a loop, so the last two stages, which are usually all, are written out.
-        carry = stage(training, self.loop(0, training, lambda number, now: stage(number, now, False), carry), True)
+        if len(scheme.rows) > 2:
+            carry = self.loop(0, training, lambda number, now: stage(number, now, False), carry)
+        carry = stage(training, carry, True)
         is_euler = len(scheme.rows) == 1
         return self.layout.choose(not is_euler and scheme.stages > 1, lambda: stage(training + 1, carry, False), carry)

@@ -244,7 +244,7 @@ SUBSTEP_STRETCH, EULER_STRETCH = 0.1, 1e-3  # Cheaper than another substep. A le
 STIFFNESS_POWER, MOST_STIFFNESS = 8, 100  # A high moment lets a few stiff paths, but not one, shorten the substep.
 SQUARED_MOVE_AT_WALLS = 0.2  # No path may meet two opposite walls in one substep.
 SINGULAR_DIFFUSION = 1e-6  # A pivot below this share of the diagonal is a direction without noise.
-CHECKED_COORDINATES, CHECKED_AXES = 32, 4  # Each observable costs a sort at every frame.
+CHECKED_COORDINATES, CHECKED_AXES = 32, 4  # Each observable costs a sort at every comparison.
 SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
 
 # ── Reverse derivatives ──
@@ -277,6 +277,7 @@ MESH_WIDENING = 1.5  # A mesh for paths covers this much more than the cloud.
 MISFIT_PARTICLES, MISFIT_WAVES, HIGHEST_WAVE = 8192, 24, 60  # The shortest wave is well below what the units resolve.
 SPOT_PARTICLES = 16  # The mesh's error is alike for all, and each costs a sum over the whole cloud.
 CANCELLING_FIELD = 0.1  # Where the pairs' forces cancel, this share of their size is the yardstick for that error.
+CHECK_WAIT = 8  # Steps between comparisons. One costs about a step, and a step can change the cloud only so much.
 FIRST_AUDIT, LONGEST_AUDIT_WAIT, AUDIT_WAIT_GROWTH = 4, 64, 4  # In steps. An audit costs several.
 AUDIT_ROOM = 0.8  # Waits lengthen while the disagreement, taken to grow steadily, stays within this share of its limit.
 AUDIT_ROOM_ONCE_FITTED = 0.25  # A new fit is then the better one long before the carried one would be given up.
@@ -286,9 +287,12 @@ RATE_MEMORY, RATE_NOISE, LEAST_RATE_GAIN = 0.7, 10, 0.25  # One fit's entropy ra
 EXPOSURE_PER_FIT, MIXED_EXPOSURE = 0.04, 1.5
 
 
-def shortest_audit_wait(dim: int) -> int:
-    """In steps, after a fit. With more coordinates it has more features, and costs up to about this many."""
-    return min(4 * (dim - 2), 32)
+def shortest_audit_wait(dim: int, fitted_values: int, stepped_values: int, age: int) -> int:
+    """In steps, so that audits take about a quarter as long. Each costs as its points times its units.
+
+    The error's growth meanwhile is judged by the `age` before. Up to the plane audits are cheap, and none is put off.
+    """
+    return min(25 * fitted_values // stepped_values, AUDIT_WAIT_GROWTH * age) * (dim > 2)
 
 
 def audit_points(particles: int) -> int:
@@ -356,8 +360,7 @@ WRITTEN_OUT = 4  # Sums this short are written out, so that they fuse with what 
 APART_DRIFT, APART_KERNEL, APART_ARGS, APART_ARRAY = 16, 8, 256, 64
 PAIR_SOURCES = 8  # The fewest in a tile. On a CPU, additions written out fuse and reductions do not.
 CPU_TILE, GPU_TILE, GPU_PAIRS = 2**18, 2**26, 2**28  # Values: a CPU's cache, and what is safe on a GPU unfused or fused
-VECTOR_BITS, VECTOR_ROWS = 512, 16  # LLVM leaves the widest vectors unused by default.
-KEPT_PROGRAMS = 8  # Enough for a run, its steps with noise and its replay
+VECTOR_ROWS = 16  # The values in the widest vectors
 
 
 def block(values_a_particle: int, largest_array: int, platform: str) -> int:

@@ -1,19 +1,21 @@
 """The solver mapped over a mesh of devices and compiled."""
 
-import copy
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from msbtm.compilation.effort import Use
+from msbtm.compilation.functions import Compiled
 from msbtm.model.terms import Function
 from msbtm.solver import diagnostics, policy
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.compiling import Use, mapped, shared
+from msbtm.solver.compiling import mapped
 from msbtm.solver.layout import AXIS, Layout
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreParameters
@@ -38,32 +40,24 @@ class Program:
         self.assembly, self.mesh, self.cells = assembly, mesh, cells
         self.stepper = assembly.stepper(mesh.size, cells)
         self.kernel, self.flow, self.layout = self.stepper.kernel, self.stepper.flow, self.stepper.layout
-        compiled = functools.partial(mapped, mesh=mesh, platform=assembly.platform)
-        self._begun = compiled(self._begin, inputs=(SHARDED, *[REPLICATED] * 5), outputs=STATE)
-        self.advance = compiled(
-            self.stepper.advance,
-            inputs=(STATE, REPLICATED, REPLICATED),
-            outputs=STATE,
-            use=Use.MOST,
-            donate_argnums=0,
-        )
-        self.observe = compiled(self._observe, inputs=(STATE, REPLICATED), outputs=REPLICATED)
-        self.sample = compiled(self._sample, inputs=(STATE,), outputs=REPLICATED)
-        self.first_paths = compiled(self._first_paths, inputs=(SHARDED,), outputs=SHARDED)
-        self.misfit = compiled(self.stepper.misfit, inputs=(STATE,), outputs=REPLICATED, use=Use.SOME)
-        self.drive = compiled(self._drive, inputs=(STATE, REPLICATED), outputs=REPLICATED, use=Use.SOME)
-        self.diffuse = compiled(
-            self.stepper.diffuse, inputs=(STATE, REPLICATED, REPLICATED), outputs=(STATE, REPLICATED), use=Use.SOME
-        )
-        self.executables: dict[str, Any] = {}  # Filled by whoever compiles ahead of time
-        self.evaluate = compiled(self._evaluate, inputs=(SHARDED, REPLICATED), outputs=(SHARDED, REPLICATED))
+        # Only the step has a second form, with noise, so the others need not be compiled again for that.
+        quiet = dataclasses.replace(assembly, noise_wanted=False).structure
 
-    @classmethod
-    def of(cls, assembly: Assembly, mesh: Any, cells: int) -> "Program":
-        """With the compiled functions of any earlier run of the same structure."""
-        program = copy.copy(shared((assembly.structure, mesh, cells), lambda: cls(assembly, mesh, cells)))
-        program.assembly = assembly
-        return program
+        def compiled(function: Any, inputs: Any, outputs: Any, use: Use = Use.LITTLE, **options: Any) -> Compiled:
+            key = function.__qualname__, assembly.structure if function == self.stepper.advance else quiet, cells
+            return mapped(function, mesh, inputs, outputs, assembly.platform, use, key, **options)
+
+        stepping, use = (STATE, REPLICATED, REPLICATED), assembly.use_of_steps(cells)
+        self._begun = compiled(self._begin, (SHARDED, *[REPLICATED] * 5), STATE)
+        self.advance = compiled(self.stepper.advance, stepping, STATE, use, donate_argnums=0)
+        self.observe = compiled(self._observe, (STATE, REPLICATED), REPLICATED)
+        self.compared = compiled(self._compared, (STATE, REPLICATED), REPLICATED)
+        self.sample = compiled(self._sample, (STATE,), REPLICATED)
+        self.first_paths = compiled(self._first_paths, (SHARDED,), SHARDED)
+        self.misfit = compiled(self.stepper.misfit, (STATE,), REPLICATED)
+        self.drive = compiled(self._drive, (STATE, REPLICATED), REPLICATED)
+        self.diffuse = compiled(self.stepper.diffuse, stepping, (STATE, REPLICATED))
+        self.evaluate = compiled(self._evaluate, (SHARDED, REPLICATED), (SHARDED, REPLICATED))
 
     @property
     def numbers(self) -> np.ndarray:
@@ -79,7 +73,9 @@ class Program:
         shape = network.geometry.plain(dtype)
         x = jax.ShapeDtypeStruct((self.layout.rows * self.layout.devices, dim), dtype)
         theta, key = network.initial(0, shape, False), np.zeros(2, np.uint32)
-        state = jax.eval_shape(self._begun, x, theta, shape, key, self.numbers, self.assembly.equation.log_density)
+        arguments = x, theta, shape, key, self.numbers, self.assembly.equation.log_density
+        is_here = isinstance(self.mesh, Mesh)
+        state = self._begun.prepare(*arguments) if is_here else self._begun.jitted.eval_shape(*arguments)
 
         def placed(spec: PartitionSpec, part: Any) -> Any:
             sharding = NamedSharding(self.mesh, spec)
@@ -104,22 +100,26 @@ class Program:
         starts = np.resize(self.assembly.chosen(check.layout.total), check.layout.total)
         return check.layout.own_share(self.layout.gathered(starts, x))
 
-    def _observe(self, state: State, t: Array) -> tuple[dict[str, Array], list[Array]]:
-        """A frame's values, and the check's observables, a row each, on some of the particles and on the paths."""
-        args = self.flow.args(t, state.numbers, state.averages)
+    def _observe(self, state: State, t: Array) -> dict[str, Array]:
+        """A frame's values."""
+        args, check = self.flow.args(t, state.numbers, state.averages), self.stepper.check
         values = diagnostics.observe(self.kernel, self.assembly.direct_field() if self.cells else None, state, args)
         values["step_error"] *= float(self.stepper.options.tolerance)
         if edges := self.assembly.traits.sticky_edges:
             values["edge_gaps"] = diagnostics.edge_gaps(self.kernel, state, edges)
-        if not (check := self.stepper.check):
-            return values, []
-        if shown := shown_paths(self.assembly.equation.dim, min(self.layout.total, check.layout.total)):
+        if check and (shown := shown_paths(self.assembly.equation.dim, min(self.layout.total, check.layout.total))):
             values["check_position"] = check.layout.gathered(np.arange(shown), state.paths.check)
+        return values
+
+    def _compared(self, state: State, t: Array) -> list[Array]:
+        """The check's observables, a row each, on some of the particles and on the paths."""
+        args, check = self.flow.args(t, state.numbers, state.averages), self.stepper.check
+        assert check
         chosen = self.assembly.chosen(2 * check.layout.total)
         layout = Layout.of(len(chosen), self.layout.devices, max(self.layout.block, check.layout.block))
         x = layout.own_share(self.layout.gathered(chosen, state.particles.position))
         tables = check.observables(args, state.fit.shape, (layout, x), (check.layout, state.paths.check))
-        return values, [layout.whole(tables[0]).T, check.layout.whole(tables[1]).T]
+        return [layout.whole(tables[0]).T, check.layout.whole(tables[1]).T]
 
     def _drive(self, state: State, times: Array) -> Array:
         x = self.layout.gathered(self.assembly.chosen(policy.SCAN_PARTICLES), state.particles.position)
@@ -127,7 +127,10 @@ class Program:
             self.flow.args(times[0], state.numbers, state.averages),
             self.flow.network.geometry.in_space(state.fit.shape)[1],
         )
-        return drive.sampled(self.flow.equation, args, spread, x, times)
+        shares = Layout.of(len(times), self.layout.devices, len(times))
+        # `own_share` would pad with t = 0, where the terms may be undefined.
+        own = times[jnp.minimum(shares.indices(), len(times) - 1)]
+        return shares.whole(drive.sampled(self.flow.equation, args, spread, x, own))
 
     def _evaluate(self, x: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Each particle's value of a function of blocks that is also a tree of arrays, and the entropy."""

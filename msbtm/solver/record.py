@@ -1,10 +1,10 @@
 """What gives the flow at one time, as named arrays and back."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from flax.traverse_util import unflatten_dict
 from jax import Array
 
 from msbtm.solver.score.geometry import CloudShape
@@ -45,7 +45,10 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, named: dict[str, Any]) -> "Record":
-        theta, nothing = unflatten_dict(named, sep=".")["model"], np.zeros(0, named["spread"].dtype)
+        tree: dict[str, Any] = {}
+        for (*path, last), array in ((name.split("."), array) for name, array in named.items()):
+            functools.reduce(lambda branch, name: branch.setdefault(name, {}), path, tree)[last] = array
+        theta, nothing = tree["model"], np.zeros(0, named["spread"].dtype)
         # Format version 1 had neither clusters nor pairs.
         shape = {"cluster_kernel": nothing.reshape(len(theta["shape"]["centre"]), 0), "cluster_bias": nothing}
         readout = {"pairs": nothing, "equilibrium": theta["readout"].pop("guide"), **theta["readout"]}

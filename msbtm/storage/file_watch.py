@@ -16,7 +16,14 @@ _NOT_THE_USERS = (*LIBRARY_FOLDERS, *_SYSTEM_FOLDERS)
 # These open what they are asked to, wherever it lies.
 _DATA_READERS = {"msbtm", "numpy", "pandas", "scipy", "xarray", "zarr", "fsspec", "PIL"}
 # These open only their own files, in folders that may have any name.
-_HOUSEKEEPERS = {"jax._src.compilation_cache", "matplotlib.font_manager", "numba.core.caching", "linecache"}
+_HOUSEKEEPERS = {
+    "msbtm.compilation.cache",
+    "msbtm.compilation.digests",
+    "jax._src.compilation_cache",
+    "matplotlib.font_manager",
+    "numba.core.caching",
+    "linecache",
+}
 _watching: list[tuple[Path, set[Path]]] = []
 
 

@@ -247,3 +247,7 @@ def _decoded(file: Path, folder: Path, document: Document, region: Any) -> np.nd
     except OSError as error:
         loss = Loss(file, f"cannot be read: {error.strerror}", remedy="Put that right and try again.")
         raise LostData(loss) from None
+
+
+def published_length(path: Path) -> int:
+    return Inventory(path).length if path.exists() else 0

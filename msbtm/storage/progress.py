@@ -20,12 +20,13 @@ class DensityRecord:
     diffusion_rate: float = 0.0  # mean(s·Ds) there
     exposure: float = 0.0  # Its integral since the start or the last anchoring
     next_audit: int = 0  # A step
+    last_audit: int = 0
     mixing: float | None = None  # The whole integral, in a run whose first log-density was itself a fit
     error: float = 0.0
     anchored: bool = False
     anchor_step: int = 0
     anchor_time: float = 0.0
-    # Where fits are too costly to keep up: by how much the squared error and the entropy stray in a step
+    # Where audits are too costly to keep up: by how much the squared error and the entropy stray in a step
     error_growth: float = 0.0
     entropy_drift: float = 0.0
     # At the last anchoring: the entropy rate, and by how much the carried rate exceeded it and the fit's own
@@ -50,6 +51,8 @@ class CheckRecord:
     doubt_from: float | None = None
     lost_from: float | None = None
     remedy: str = ""  # For the cause of the doubt
+    next_step: int = 0  # The first frame from then on is compared.
+    latest: dict[str, float] = field(default_factory=dict)  # The variables that frames show until then
 
 
 @dataclass

@@ -45,10 +45,6 @@ class _DurableStore(LocalStore):
         write_whole(self.root / key, value.as_numpy_array().data)
 
 
-def published_length(path: Path) -> int:
-    return Inventory(path).length if path.exists() else 0
-
-
 def create(path: Path, columns: dict[str, Column], labels: dict[str, list[str]], attributes: dict[str, Any]) -> None:
     """Make an empty store. It appears whole or not at all."""
     files: dict[str, Any] = {}

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from msbtm import __version__
+from msbtm.compilation.functions import tally
 from msbtm.storage.files import read_json, write_json
 from msbtm.storage.folder import Folder
 
@@ -18,13 +19,13 @@ from msbtm.storage.folder import Folder
 class Summary:
     """Seconds add up over a run's attempts. `attempt` describes the latest alone."""
 
-    def __init__(self, folder: Folder, began: float, devices: Sequence[Any], cache_counts: dict[str, int]) -> None:
+    def __init__(self, folder: Folder, began: float, devices: Sequence[Any]) -> None:
         earlier = read_json(folder.summary)
-        self._folder, self._began, self._cache_counts = folder, began, cache_counts
+        self._folder, self._began, self._cache_counts = folder, began, tally.counts.copy()
         self._earlier_seconds = earlier.get("seconds", {})
         self._start_up = time.perf_counter() - began
         self.first_step = 0
-        packages = {name: version(name) for name in ("jax", "flax", "optax", "orbax-checkpoint", "zarr")}
+        packages = {name: version(name) for name in ("jax", "optax", "orbax-checkpoint", "zarr")}
         self.content: dict[str, Any] = {
             "state": "running",
             **{name: earlier[name] for name in ("time", "steps", "frames", "warnings") if name in earlier},
@@ -44,7 +45,7 @@ class Summary:
             "steps": steps,
             "seconds_per_step": own["stepping"] / steps if steps > 0 else None,
             "peak_memory_bytes": peak_memory(),
-            "compile_cache": self._cache_counts,
+            "compile_cache": {name: count - self._cache_counts[name] for name, count in tally.counts.items()},
         }
         if jax.process_index() == 0:
             # On a full disk the failure's own message matters more than recording it.

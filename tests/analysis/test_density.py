@@ -96,7 +96,13 @@ def test_a_run_opens_lazily_with_every_variable(unbroken):
 @pytest.mark.parametrize(
     ("name", "error", "entropy", "claimed"),
     # The targets for the last two are 0.05 and 1.5. Larger ones are misses, held a little above the figures reached.
-    [("bent 10", 0.12, 0.05, 1.5), ("bent 20", 0.4, 0.2, 1.5), ("ring 6", 0.1, 0.05, 2.5), ("ring 16", 0.2, 0.08, 2.3)],
+    [
+        ("bent 10", 0.12, 0.05, 1.5),
+        ("bent 20", 0.4, 0.2, 1.5),
+        ("ring 6", 0.1, 0.05, 2.5),
+        ("ring 16", 0.2, 0.08, 2.3),
+        ("swaying 8", 0.2, 0.05, 2.5),
+    ],
 )
 def test_the_default_density_in_coupled_dimensions(name, error, entropy, claimed, optimised):
     case = CASES[name]

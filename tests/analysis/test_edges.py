@@ -10,6 +10,7 @@ from msbtm.estimation.near_edges import NearEdge
 from validation.targets import solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "mean"), [(4.0, -0.36), pytest.param(-2.5, 0.5, marks=pytest.mark.long)])
 def test_the_density_is_right_up_to_the_edge(rate, mean):
     problem = msbtm.Problem(

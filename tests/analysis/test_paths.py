@@ -29,18 +29,21 @@ def poor():
     return solve(WELLS.problem(), particles=512, end=3, every=3, settings=POOR)
 
 
+@pytest.mark.slow
 def test_a_poor_score_costs_paths_and_no_bias(poor):
     points = np.append(WELLS.samples(14), [-2.1, 2.2])
     assert np.nanmean(np.abs(msbtm.density(poor, 3, points).log_density - WELLS.log_density(points))) > 0.06
     assert_covered(msbtm.density(poor, 3, points, tolerance=0.05), WELLS.log_density(points), 0.05)
 
 
+@pytest.mark.slow
 def test_resampling_keeps_the_mean(poor, monkeypatch):
     monkeypatch.setattr("msbtm.analysis.to_tolerance._stages", lambda *_: 6)
     points = WELLS.samples(8)
     assert_covered(msbtm.density(poor, 3, points, tolerance=0.02), WELLS.log_density(points), 0.02)
 
 
+@pytest.mark.slow
 def test_too_long_a_step_shows_in_the_error_and_is_halved(poor, monkeypatch):
     monkeypatch.setattr("msbtm.solver.policy.PATH_EXPOSURE", 0.4)
     points = np.array([-1.35, -1, 0.95, 1.05, 1.2, 1.35])  # On the barrier two long steps agree by chance.
@@ -48,6 +51,7 @@ def test_too_long_a_step_shows_in_the_error_and_is_halved(poor, monkeypatch):
     assert_covered(msbtm.density(poor, 3, points, tolerance=0.04), WELLS.log_density(points), 0.04)
 
 
+@pytest.mark.slow
 def test_the_bounds_hold_the_entropy_and_close_in_on_it(poor):
     few, many = (msbtm.entropy_bounds(poor, paths=paths) for paths in (1, 3))
     room = 2 * many.standard_error
@@ -72,6 +76,7 @@ def test_the_start_is_exact(poor):
     assert found.log_density.item() == pytest.approx(-50 - np.log(np.pi / 2) / 2, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*outside the bounds")
 def test_walls_varying_noise_and_a_switch_in_time():
     case = CASES["walled"]
@@ -101,6 +106,7 @@ def test_in_several_dimensions(name, optimised):
     assert_covered(msbtm.density(frames, case.end, points, tolerance=0.05), case.log_density(points), 0.05)
 
 
+@pytest.mark.slow
 def test_the_command_writes_error_bars_that_cover_the_particles_values(unbroken, tmp_path):
     last = msbtm.open_run(unbroken).isel(time=-1, particle=slice(10)).load()
     np.save(tmp_path / "points.npy", np.vstack([last.position, [1, 3.5]]))

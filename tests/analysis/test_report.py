@@ -9,6 +9,7 @@ from validation.commands import msbtm, sets
 NAME = r"<script>$\oops{$"
 
 
+@pytest.mark.slow
 @pytest.mark.newest
 def test_an_unfinished_run_gets_a_self_contained_page_with_its_text_escaped(tmp_path):
     (tmp_path / "model.py").write_text(

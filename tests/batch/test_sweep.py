@@ -16,6 +16,7 @@ seed = {seeds}
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_locally_keeps_its_indices_and_opens_as_one_dataset(unbroken, tmp_path):
     study, out = tmp_path / "study.toml", tmp_path / "out"
     study.write_text(STUDY.format(seeds=[1, 0]))

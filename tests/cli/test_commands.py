@@ -49,6 +49,7 @@ def test_a_folder_that_holds_something_else_is_never_touched(tmp_path):
     assert os.listdir(tmp_path) == ["config.toml"]
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_a_summary_and_a_profile(unbroken, tmp_path):
     ours, theirs = pty.openpty()
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}
@@ -93,3 +94,12 @@ def test_an_accuracy_study_shows_the_error_falling(tmp_path):
     assert large["error_largest"] is None and small["error_largest"] < small["sampling_error"]
     assert large["error_sde"] < 2.5 * large["sampling_error"] == pytest.approx(2.5 * 1.27 / 64, rel=0.2)
     assert "largest run's SDE" in " ".join(table.split()) and (tmp_path / "scaling.png").exists()
+
+
+@pytest.mark.slow
+def test_a_run_can_end_in_its_report(finished):
+    sweep = finished.parent / "sweep.toml"
+    sweep.write_text('problem = "harmonic"\n[sweep]\nseed = [0, 1]\n')
+    assert "msbtm report" in msbtm("run", sweep, "--out", finished.parent / "b", "--report", "--task=0", status=2)
+    assert msbtm("run", *SMALL, "--out", finished, "--report").endswith(f"{finished}/report.html\n")
+    assert "agrees with" in (finished / "report.html").read_text() and (finished / "figures/density.pdf").exists()

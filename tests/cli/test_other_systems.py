@@ -64,6 +64,7 @@ def test_windows_gets_help_and_reads_a_folder(unbroken, tmp_path):
     assert "finished" in msbtm("status", unbroken, env=environment)
 
 
+@pytest.mark.slow
 def test_windows_solves_in_memory_and_is_refused_a_folder(tmp_path):
     command = [sys.executable, "-c", ON_WINDOWS, tmp_path / "run"]
     printed = subprocess.check_output(command, env=environment_of(WINDOWS, tmp_path), text=True, timeout=600)

@@ -36,6 +36,7 @@ def assert_near(found, truth, most=3):
         assert abs(found.parameters[name] - value) < most * found.standard_errors[name] < 0.3 * value
 
 
+@pytest.mark.slow
 def test_two_conditions_in_one_coordinate_give_the_truth_with_its_errors():
     data = [
         ({"level": level}, {0.6: pd.DataFrame({"U": relaxed(0.6, seed, level)[:, 0]})})

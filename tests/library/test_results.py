@@ -156,7 +156,7 @@ def test_other_numbers_compile_nothing_and_give_their_own_answer(frames):
 def test_a_run_that_is_killed_resumes_to_the_same_bits(stop, tmp_path):
     sizes = {**SMALL, "end": 5, "devices": 1, "settings": {"checkpoint.every": 0}}
     script = (
-        f"{SOURCE}from msbtm.storage.compile_cache import CompileCache\nCompileCache()\n"
+        f"{SOURCE}"
         # A shell starts its background jobs with SIGINT ignored.
         "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
         f"try: msbtm.solve(well(), out='cut', **{sizes})\n"

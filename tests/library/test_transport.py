@@ -43,6 +43,7 @@ def kernel():
     return msbtm.transport(attracting, {**TYPICAL, "dim": 2}, particles=511)
 
 
+@pytest.mark.slow
 @pytest.mark.newest
 def test_a_batch_of_parameters_follows_the_exact_variance_and_its_derivatives(kernel):
     def variances(parameters):
@@ -89,6 +90,7 @@ def test_a_step_can_be_taken_in_reverse(kernel):
     assert jax.eval_shape(gradient, 0.5).shape == ()
 
 
+@pytest.mark.slow
 def test_steps_outside_jit_give_the_density_and_a_key_draws_the_particles(kernel):
     state = kernel.step(kernel.step(first := kernel.init(KEY), 0.1), 0.4)
     variance = exact_variance(0.5, **TYPICAL)

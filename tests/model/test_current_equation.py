@@ -37,6 +37,7 @@ def drift_at_ones(equation):
     return Evaluation(equation, 0, x).values(equation.drift, 0, x)[0, 0]
 
 
+@pytest.mark.slow
 def test_an_array_that_is_edited_gives_the_new_answer_and_leaves_the_old_result_alone(tmp_path):
     matrix = np.eye(9) + 0.01
     problem, point = problem_of(9, drift=lambda t, x: -x @ matrix), np.full((1, 9), 0.3)
@@ -112,6 +113,7 @@ def through_a_callback(function):
     return drift
 
 
+@pytest.mark.slow
 def test_callbacks_of_one_name_give_their_own_values():
     for level in (2.0, -3.0):
         frames = solve(problem_of(drift=through_a_callback(lambda t, level=level: level + 0 * t)), **UNCHECKED)

@@ -39,6 +39,7 @@ def errors_in_the_bulk(data, **sizes):
     return np.abs(msbtm.density(frames, 1, points).density.values / exact - 1)[exact > np.quantile(exact, 0.1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data",
     [
@@ -59,6 +60,7 @@ def test_a_column_of_six_levels_gives_the_exact_mixture():
     assert errors_in_the_bulk(np.column_stack([SKEWED, levels]), every=0.1).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_before_its_ties_part_says_so_and_extends_to_the_same_bits(tmp_path):
     problem = relaxing(msbtm.Particles(SKEWED.round(1)))
     with pytest.warns(msbtm.AccuracyWarning, match="has not blurred"):
@@ -109,6 +111,7 @@ FORMULAS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMULAS)
 def test_a_formula_is_normalised_and_drawn_from(name):
     formula, dim, space, log_mass, mean, variance = FORMULAS[name]
@@ -118,6 +121,7 @@ def test_a_formula_is_normalised_and_drawn_from(name):
     assert abs(x.mean() - mean) < noise * variance**0.5 and x.var() == pytest.approx(variance, rel=1.5 * noise)
 
 
+@pytest.mark.slow
 def test_a_formula_starts_a_run_with_its_entropy_and_its_constant():
     start = msbtm.Density(lambda x: 3 - jnp.sum(x**4), dim=1)
     frames = solve(msbtm.Problem(drift=lambda t, x: -4 * x**3, diffusion=1, initial=start), end=0.5, every=0.25)

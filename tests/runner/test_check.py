@@ -10,6 +10,7 @@ import pytest
 
 import msbtm
 from msbtm.estimation.two_samples import distances, least_shift
+from msbtm.runner import density_keeper, inspection
 from msbtm.runner.remedies import for_disagreement
 from validation.cases import Mixture
 from validation.commands import msbtm as command
@@ -18,6 +19,7 @@ from validation.parts import assembly_of
 from validation.targets import solve
 
 
+@pytest.mark.slow
 def test_the_check_changes_no_particle():
     checked, unchecked = (
         solve(msbtm.builtin("swimmer"), particles=1003, end=0.5, every=0.05, settings={"check.paths": paths})
@@ -27,6 +29,20 @@ def test_the_check_changes_no_particle():
     assert "agrees with 4,096 SDE paths" in checked.check and "is off" in unchecked.check
 
 
+def test_frames_add_no_comparison_and_no_audit(monkeypatch):
+    calls = []
+    for module, name in ((inspection, "compare"), (density_keeper, "audit")):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given, real=real: calls.append(real.__name__) or real(*given))
+    frames = solve(msbtm.builtin("swimmer"), particles=1003, end=0.5, every=0.005)
+    assert frames.sizes["time"] == 101 and 12 <= calls.count("compare") <= 18 and 1 <= calls.count("audit") <= 4
+    assert (
+        frames.check_gap.notnull().all()
+        and np.diff(frames.steps[frames.check_gap.diff("time").values.nonzero()]).max() == 8
+    )
+
+
+@pytest.mark.slow
 def test_a_narrow_network_is_caught_from_the_time_that_it_errs():
     case = Mixture(2)
     with pytest.warns(msbtm.AccuracyWarning) as raised:
@@ -36,7 +52,13 @@ def test_a_narrow_network_is_caught_from_the_time_that_it_errs():
     assert f"in doubt from t = {float(doubted[0]):g}." in frames.check and frames.check in frames.warnings
 
 
-def test_an_observable_of_the_users_sees_what_the_others_miss():
+@pytest.mark.parametrize("due", [True, False], ids=["in turn", "only as the last frame"])
+def test_an_observable_of_the_users_sees_what_the_others_miss(monkeypatch, due):
+    if not due:
+        real = inspection.check
+        monkeypatch.setattr(
+            inspection, "check", lambda *given: (real(*given), setattr(given[2].check, "next_step", 10**6))
+        )
     # Without tanh units the ripples in the density are lost, though the coordinate's distribution is nearly right.
     problem = msbtm.Problem(
         drift=lambda t, x: -x + 3 * jnp.sin(40 * x) * (t > 0.45),

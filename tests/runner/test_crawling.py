@@ -46,6 +46,7 @@ def test_few_costly_steps_or_many_quick_ones_are_no_crawl_and_a_worse_crawl_is_t
     assert len(said([(1000, 0.1), (1000, 0.001)])) == 2
 
 
+@pytest.mark.slow
 def test_a_real_run_tells_its_user_and_stores_nothing_of_it(monkeypatch, caplog):
     from msbtm.runner.watchers import library_watcher
 

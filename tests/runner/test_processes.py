@@ -2,7 +2,6 @@ import json
 import os
 import shutil
 import signal
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -60,10 +59,9 @@ def test_two_processes_of_two_devices_stop_together_and_resume_on_three_devices(
 @pytest.mark.newest
 def test_two_processes_stop_and_resume_beside_a_warm_cache(unbroken, tmp_path):
     """If one loaded a program that the other compiles, both would wait for ever."""
-    cache = shutil.copytree(os.environ["MSBTM_CACHE"], tmp_path / "cache", ignore=shutil.ignore_patterns("*.partial"))
-    [entries] = {entry.parent for entry in Path(cache).glob("*/*-cache")}
+    cache = shutil.copytree(os.environ["MSBTM_CACHE"], tmp_path / "cache")
     hold = Hold(out := tmp_path / "run")
-    warm = hold.environment | {"MSBTM_CACHE": str(cache), "JAX_COMPILATION_CACHE_DIR": str(entries)}
+    warm = hold.environment | {"MSBTM_CACHE": str(cache), "JAX_COMPILATION_CACHE_DIR": str(cache)}
     hold.wait(*(ranks := team(2, "run", *SLOW, "--out", out, env=warm)))
     ranks[0].terminate()
     for rank in ranks:

@@ -54,6 +54,7 @@ def test_signals_kills_and_a_budget_change_nothing(unbroken, tmp_path):
     assert counts["hits"] > 0 and counts["misses"] == 0
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused(tmp_path):
     hold = Hold(tmp_path)
     hold.wait(first := start("run", *SLOW, "--out", tmp_path, env=hold.environment))
@@ -100,6 +101,7 @@ def test_a_deleted_history_never_costs_the_frames(unbroken, finished):
     xarray.testing.assert_equal(stored(finished).sel(time=slice(0.8)), stored(unbroken))
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_own_model_and_refuses_a_changed_one(optimised, users_threads, tmp_path):
     source, run = tmp_path / "source", tmp_path / "run"
     source.mkdir()
@@ -122,6 +124,7 @@ def test_a_run_keeps_its_own_model_and_refuses_a_changed_one(optimised, users_th
     np.testing.assert_allclose(np.exp(np.load(tmp_path / "a.npy")), [0.399, 0.242], atol=0.06)
 
 
+@pytest.mark.slow
 def test_divergence_keeps_the_good_frames_and_checkpoint(tmp_path):
     output = msbtm(
         "run",
@@ -136,6 +139,7 @@ def test_divergence_keeps_the_good_frames_and_checkpoint(tmp_path):
     assert "non-finite" in msbtm("status", tmp_path)
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run_until_there_is_room(unbroken, tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()

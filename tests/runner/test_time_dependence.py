@@ -34,6 +34,7 @@ def exact_mean(t, first, length, height, period=1000.0):
     return np.exp(-t) + height * np.sum(np.exp(np.minimum(starts + length - t, 0)) - np.exp(starts - t))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pulse", "end", "every"),
     [
@@ -97,6 +98,7 @@ def test_an_extension_that_needs_another_network_is_refused():
         require_same_network(after.equation, after, before.options)
 
 
+@pytest.mark.slow
 def test_a_run_that_stops_among_the_pulses_resumes_to_the_same_bits(tmp_path, monkeypatch):
     from msbtm.runner.stopping import Stop
 

@@ -12,8 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msbtm
+from msbtm.compilation.effort import Use
 from msbtm.solver import policy
-from msbtm.solver.compiling import Use, mapped, mesh_of
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.score import output_layer
 from msbtm.solver.score.moments import less_linear_part, pooled
@@ -31,6 +32,7 @@ CLOUDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("platform", "dim", "period", "width", "particles"),
     [

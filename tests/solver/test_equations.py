@@ -38,6 +38,7 @@ def test_full_degenerate_diffusion_in_mixed_units_follows_the_lyapunov_equation(
     assert frames.diffusing_dim.values.tolist() == ["a", "b"]
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
 def test_a_matrix_that_varies_in_space_and_time_keeps_its_equilibrium():
@@ -53,6 +54,7 @@ def test_a_matrix_that_varies_in_space_and_time_keeps_its_equilibrium():
     np.testing.assert_allclose(np.cov(frames.sde_position[-1].T), np.eye(2), atol=0.06)
 
 
+@pytest.mark.slow
 def test_sorted_particles_with_no_density_are_solved_and_get_one():
     case = CASES["two peaks"]
     x, cumulative = case.grid.edges, np.append(0, np.cumsum(case.grid.first))
@@ -78,6 +80,7 @@ def test_a_sampler_with_its_density_gives_the_entropy():
     assert float(frames.entropy[-1]) == pytest.approx(np.log(2 * np.pi * np.e) / 2, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_uniform_start_on_a_ring_with_a_separable_kernel_relaxes_to_the_boltzmann_density(optimised):
     def wave(x):
         return jnp.concatenate([jnp.cos(2 * jnp.pi * x), jnp.sin(2 * jnp.pi * x)])
@@ -109,6 +112,7 @@ def test_an_overfitted_score_shows_in_the_held_out_loss():
     assert frames.overfit.max() > 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
 def test_a_blow_up_stops_at_its_time_and_keeps_the_frames():
     # The particle that starts furthest out, near 1.13, reaches infinity at t = 1 / 1.13.

@@ -71,6 +71,7 @@ def test_the_readme_gives_the_ranges_of_the_tables():
     assert set(IN_CI) < {row[:3] for row in AGAINST_EXACT} and AGAINST_PATHS
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @pytest.mark.parametrize("row", each_of(AGAINST_EXACT))
 def test_the_marginals_beat_exact_samples_as_the_readme_says(row, optimised):

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import msbtm
+from msbtm.compilation.effort import Use
 from msbtm.solver import policy
-from msbtm.solver.compiling import Use, mapped, mesh_of
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.terms.term import Cloud
@@ -42,6 +43,7 @@ LARGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @pytest.mark.parametrize(
     "name",
@@ -86,5 +88,5 @@ def test_the_mesh_loses_no_mass_when_millions_of_particles_share_a_cell(block):
     def evaluate(x):
         return field.at(args, field.summarise(args, Cloud(layout, x, None, jnp.ones(1))), points)[0]
 
-    found = mapped(evaluate, mesh_of(jax.devices()[:1]), SHARDED, REPLICATED, "cpu", Use.SOME)(x)
+    found = mapped(evaluate, mesh_of(jax.devices()[:1]), SHARDED, REPLICATED, "cpu", Use.LITTLE)(x)
     np.testing.assert_allclose(found[:, 0], np.cos(points - x[: layout.total, 0]).mean(axis=1, dtype=float), rtol=5e-5)

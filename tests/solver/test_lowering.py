@@ -12,6 +12,7 @@ from validation.parts import assembly_of
 pytestmark = pytest.mark.checked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [("swimmer", {"baselines": ["sde"]}), ("kuramoto", {}), ("harmonic", {"recipe": "paper"}), ("swarm", {})],
@@ -25,9 +26,9 @@ def test_no_collective_grows_with_the_particles_for_a_given_network(name, settin
     assert {kind for kind, _ in small} == {"all_reduce"}
 
 
-@pytest.mark.parametrize(("paths", "gathers"), [(0, 3), ("auto", 4)])
+@pytest.mark.parametrize(("paths", "gathers"), [(0, 5), ("auto", 7)])
 def test_the_direct_sum_gathers_the_positions_once_a_stage_and_once_for_the_check(paths, gathers):
-    # The program holds the last two stages, and a loop for any before them.
+    # The program holds the usual step of two stages, and another with a loop for any before them.
     found = collectives_for_gpus(
         assembly_of(msbtm.builtin("vortex"), particles=2**16, check__paths=paths, interaction__method="direct"), 8
     )
@@ -39,9 +40,10 @@ def test_the_direct_sum_gathers_the_positions_once_a_stage_and_once_for_the_chec
 def test_a_step_seldom_waits(name, particles):
     counts = counts_for_gpus(assembly_of(msbtm.builtin(name), particles=particles), 8)
     # As docs/performance.md gives them
-    assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (10, 3, 3)
+    assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (6, 3, 1)
 
 
+@pytest.mark.slow
 def test_noise_adds_sums_over_the_features_and_no_wait():
     small, large = (
         assembly_of(msbtm.builtin("swimmer"), particles=count, network__width=64, flow__noise=0.5)
@@ -49,13 +51,14 @@ def test_noise_adds_sums_over_the_features_and_no_wait():
     )
     assert collectives_for_gpus(small, 8) == collectives_for_gpus(large, 8)
     counts = counts_for_gpus(assembly_of(msbtm.builtin("swimmer"), particles=16_384, flow__noise=0.5), 8)
-    assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (15, 4, 3)
+    assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (8, 4, 1)
 
 
+@pytest.mark.slow
 def test_exits_gather_no_more_than_the_positions_and_add_no_wait():
     assembly = assembly_of(Race(3).problem(), particles=2**14)
     assert max(size for kind, size in collectives_for_gpus(assembly, 8) if kind == "all_gather") == 2**14 * 3 * 4
-    assert counts_for_gpus(assembly, 8)["waits"] == 3
+    assert counts_for_gpus(assembly, 8)["waits"] == 1
 
 
 def test_a_direct_sum_takes_few_wide_tiles():

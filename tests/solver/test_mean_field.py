@@ -39,6 +39,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "platform"), [*((name, "cpu") for name in KERNELS), ("sum", "gpu")])
 def test_field_and_slopes_equal_the_dense_sum(name, platform):
     kernel, dim = KERNELS[name]
@@ -117,6 +118,7 @@ def test_mesh_is_refused_where_it_would_be_wrong():
         assembly_of(msbtm.builtin("vortex"), interaction__method="mesh", interaction__softening=0)
 
 
+@pytest.mark.slow
 def test_mesh_refines_itself_or_warns():
     problem = problem_with(lambda x, y: bump(x / 0.06, y / 0.06), 1)
     settings = {"interaction.method": "mesh", "network.width": 4}

@@ -67,6 +67,7 @@ def test_the_share_ignores_chance_follows_a_lasting_excess_and_falls_slowly():
     assert shares([10] + [0] * 10)[-1] == pytest.approx(0.8) and shares([10] + [0] * 60)[-1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
 def test_noise_takes_over_at_a_kink_and_the_run_resumes_to_the_same_bits(tmp_path, optimised):
@@ -82,6 +83,7 @@ def test_noise_takes_over_at_a_kink_and_the_run_resumes_to_the_same_bits(tmp_pat
     assert_identical(tmp_path / "in parts", tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_a_gaussian_in_a_mean_field_keeps_its_density_under_noise_on_any_number_of_devices():
     problem = msbtm.Problem(
         drift=lambda t, x: jnp.cos(t) - x, kernel=msbtm.LinearKernel(1), diffusion=0.5, initial=msbtm.Gaussian([0], 1)

@@ -45,6 +45,7 @@ def test_each_particle_keeps_the_time_and_place_of_its_first_exit(frames):
     assert (np.isfinite(frames.exit_time) == (last.exit_time <= frames.time)).all()
 
 
+@pytest.mark.slow
 def test_the_density_has_the_mass_and_is_0_beyond_the_exits(frames):
     points = np.array([-0.3, 0, 0.4, 0.9])
     quick, slow = (msbtm.density(frames, 0.8, points, tolerance=each) for each in (None, 0.15))
@@ -67,6 +68,7 @@ def test_a_restart_keeps_its_bits(frames, tmp_path):
         solve(Decision(0.41).problem(), end=1.2, out=tmp_path / "a", **SMALL)
 
 
+@pytest.mark.slow
 def test_the_run_ends_once_the_mass_has_run_out(tmp_path):
     sizes = SMALL | {"every": 5}
     frames = solve(COLLAPSING.problem(), end=5, out=tmp_path / "a", **sizes)
@@ -74,6 +76,7 @@ def test_the_run_ends_once_the_mass_has_run_out(tmp_path):
     assert solve(COLLAPSING.problem(), end=10, out=tmp_path / "a", **sizes).sizes["time"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.checked
 def test_selection_on_several_devices_with_a_kernel_that_follows_the_mass():
     """A Gaussian stays one. The kernel pulls with the whole mass, and the growth takes the cloud's mean."""
@@ -98,6 +101,7 @@ def test_selection_on_several_devices_with_a_kernel_that_follows_the_mass():
     assert abs(last.log_density - exact).mean() < 0.08
 
 
+@pytest.mark.slow
 def test_neurons_drive_themselves_and_too_strong_a_coupling_blows_up():
     frames = solve(neurons(0.5), particles=1024, end=16, every=4)
     assert frames.exit_rate[2:].mean() == pytest.approx(STEADY_RATES[0.5], rel=0.04)

@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 import msbtm
+from msbtm.runner.simulation import Simulation
+from msbtm.runner.watchers import Watcher
+from msbtm.solver.compiling import mapped
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import AXIS
-from msbtm.solver.program import SHARDED, STATE, Program
+from msbtm.solver.program import REPLICATED, SHARDED, STATE
 from msbtm.solver.stepping.clock import Interval
 from msbtm.solver.stepping.schemes import Scheme, schemes
 from msbtm.solver.terms.term import ScoreValues
@@ -57,6 +60,7 @@ def test_linear_path_equals_the_general_path_to_rounding(optimised):
         np.testing.assert_allclose(linear[name], general[name], atol=1e-10, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("heun", 2), ("rk4", 4)])
 def test_order_of_convergence_with_the_exact_score(integrator, order):
     exact = exact_harmonic()
@@ -78,14 +82,16 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
             time__step=0.1,
             time__integrator=integrator,
         )
-        simulation = simulation_of(assembly)
-        simulation.program = Program(assembly, simulation.program.mesh, 0)  # Not one that other runs share
-        simulation.program.stepper.flow.__class__ = ExactFlow
+        simulation = Simulation(assembly, jax.devices()[:1], 1.0, Watcher())
+        program, inputs = simulation.program, (STATE, REPLICATED, REPLICATED)
+        program.stepper.flow.__class__ = ExactFlow
+        program.advance = mapped(program.stepper.advance, program.mesh, inputs, STATE, "cpu")  # Shared with no run
+        simulation.begin()
         start = simulation.cycle().particles["position"]
         errors = []
         for steps in (16, 32, 64):
             interval = Interval.between(0, 1, 1 / steps).as_arrays(assembly.dtype)
-            end = simulation.compile()[0](jax.tree.map(jnp.copy, simulation.state), interval, np.int32(64))
+            end = simulation.program.advance(jax.tree.map(jnp.copy, simulation.state), interval, np.int32(64))
             errors.append(np.abs(end.particles.position - exact.path(1, start)).mean())
     assert np.log2(errors[0] / errors[-1]) / 2 == pytest.approx(order, abs=0.1)
 
@@ -164,6 +170,7 @@ def test_other_settings_still_solve_the_equation(settings, limit):
     assert frames.updates[-1] == frames.steps[-1]
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_solves_the_equation(optimised, tmp_path):
     last = msbtm.open_run(run_in(tmp_path, "harmonic", recipe="paper", time__end=0.1)).isel(time=-1).load()
     x, exact = last.position.values, exact_harmonic()

@@ -43,6 +43,7 @@ def test_mass_that_collects_on_an_edge_is_named():
         solve(edges.allele(0.0).problem(), particles=256, end=0.3, every=0.1)
 
 
+@pytest.mark.slow
 def test_collisions_equal_the_dense_sum_on_several_devices(optimised):
     problem = msbtm.builtin("landau", gamma=1.0)
     frames = solve(

@@ -56,6 +56,7 @@ def test_format_version_1_opens_and_resumes(tmp_path):
     assert [checkpoints.format_version(step) for step in checkpoints.steps()] == [FORMAT_VERSION, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["version_2_sweep/task-0000", *(pytest.param(name, marks=pytest.mark.long) for name in RUNS[:3])]
 )
@@ -74,6 +75,7 @@ def test_the_command_that_began_a_version_1_run_still_continues_it(tmp_path):
     assert Job.of(given, old.path, inherited_from(old)).settled_in(old).training.batch == 1024
 
 
+@pytest.mark.slow
 def test_a_mesh_run_that_stopped_between_frames_resumes(tmp_path):
     old = copy_of("version_1_mesh", tmp_path)
     density_at_the_last_frame(old)
@@ -81,6 +83,7 @@ def test_a_mesh_run_that_stopped_between_frames_resumes(tmp_path):
     assert_continues(old, "version_1_mesh", [0, 0.1, 0.2])
 
 
+@pytest.mark.slow
 def test_a_paper_run_extends(tmp_path):
     old = copy_of("version_1_paper", tmp_path)
     density_at_the_last_frame(old)
@@ -116,6 +119,7 @@ def test_a_version_2_folder_of_solve_knows_its_equation_and_extends(tmp_path):
     assert_goes_on_as_its_release_did(old, "version_2_solve")
 
 
+@pytest.mark.slow
 def test_a_version_2_run_keeps_clusters_that_a_new_one_would_lack_and_stays_a_pure_flow(tmp_path):
     start = library.Gaussian([0.2, 0, -0.1], 0.2)
     problem = library.Problem(drift=lambda t, x: x - x**3, diffusion=0.2, initial=start)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from msbtm.compilation.arithmetic import flipped
 from msbtm.solver import policy
 from msbtm.solver.layout import Layout, by_parity, keep
 from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters, Weighting
@@ -108,9 +109,10 @@ def _shared_sums(
     if padded:
         narrow, units = narrow * weights, units * weights
     # The many units and the few other rows stay apart, because joining them costs as much as the product.
-    small, mixed, slopes = narrow @ narrow.T, (units @ narrow.T).T, jnp.pad(slopes * scale, ((1, 0), (0, 0)))
+    mixed, gram = flipped(flipped(units) @ narrow.T).T, jnp.flip(gram_of(flipped(units)))
+    small, slopes = narrow @ narrow.T, jnp.pad(slopes * scale, ((1, 0), (0, 0)))
     return (
-        jnp.block([[small[:affine, :affine], mixed[:affine]], [mixed[:affine].T, gram_of(units)]]),
+        jnp.block([[small[:affine, :affine], mixed[:affine]], [mixed[:affine].T, gram]]),
         slopes.at[affine:].add(-linear_part.T @ slopes[:affine]),
         jnp.concatenate([small[:affine, affine:], mixed[affine:].T]),
         jnp.diagonal(small[affine:, affine:].reshape(2 * value.shape[:2]), axis1=1, axis2=3).ravel(),

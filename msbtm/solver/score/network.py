@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
+from msbtm.compilation.arithmetic import flipped, tanh
 from msbtm.solver import policy
 from msbtm.solver.options import Network
 from msbtm.solver.score import placement
@@ -57,20 +57,6 @@ def directions_of(theta: ScoreParameters, dim: int) -> np.ndarray:
     return directions[:, directions.any(axis=0)]
 
 
-class HiddenLayers(nn.Module):
-    """Dense layers, up to but without the last activation."""
-
-    width: int
-    depth: int
-    activation: str
-
-    @nn.compact
-    def __call__(self, z: Array) -> Array:
-        for layer in range(self.depth):
-            z = nn.Dense(self.width, name=f"layer_{layer}")(getattr(nn, self.activation)(z) if layer else z)
-        return z
-
-
 class ScoreNetwork:
     """The score's components along the diffusing coordinates. Methods take a block of points (n, dim)."""
 
@@ -80,8 +66,7 @@ class ScoreNetwork:
         self.linear_terms = self.space.inputs if options.linear_terms else 0
         self.width = int(options.width)
         self.units = geometry.clusters + self.width
-        self._layers = HiddenLayers(self.width, options.depth, options.activation)
-        self.activate = getattr(nn, options.activation)
+        self.activate = tanh if options.activation == "tanh" else getattr(jax.nn, options.activation)
         # The inputs that move with a diffusing coordinate, and which score each belongs to.
         self._moving = np.flatnonzero(np.isin(self.space.owner, diffusing))
         self._belongs = self.space.membership[np.ix_(self._moving, diffusing)]
@@ -136,8 +121,10 @@ class ScoreNetwork:
 
     def features(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
         """The linear terms, and the units: the shares in the clusters, then the last hidden layer."""
-        z = self.geometry.whiten(theta.shape, x)
-        units = self.activate(self._layers.apply({"params": theta.hidden}, z))
+        z = units = self.geometry.whiten(theta.shape, x)
+        for number in range(self.options.depth):
+            layer = theta.hidden[f"layer_{number}"]
+            units = self.activate(units @ layer["kernel"] + layer["bias"])
         if self.geometry.clusters:
             units = jnp.hstack([self.geometry.shares(theta.shape, z.T).T, units])
         return z[:, : self.linear_terms], units
@@ -199,7 +186,7 @@ class ScoreNetwork:
         tangents = weights[:, None]
         if self.space.curved:
             tangents *= self.space.tangents(x)[:, self._moving]
-        summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * (rates @ tangents)])
+        summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * flipped(flipped(rates) @ tangents)])
         if self.geometry.clusters:
             shares = self.geometry.shares(theta.shape, z)
             own = to_clusters.T * (shares @ tangents) - shares @ (to_clusters @ shares * tangents.T).T
@@ -215,7 +202,7 @@ class ScoreNetwork:
         of_clusters, of_units = jnp.split((readout.units / scale).T, [self.geometry.clusters], axis=1)
         of_linear, (to_linear, to_units, to_clusters) = (readout.linear / scale).T, self._input_weights(theta)
         score = (readout.constant / scale)[:, None] + of_linear @ z[: self.linear_terms] + of_units @ units
-        slopes = (to_units * (belongs @ of_units)) @ rates
+        slopes = flipped((to_units * (belongs @ of_units)).T).T @ flipped(rates)
         slopes += jnp.sum(to_linear * (belongs @ of_linear), axis=1, keepdims=True)
         if self.geometry.clusters:
             weights = jnp.concatenate([of_clusters, to_clusters * (belongs @ of_clusters), to_clusters])
@@ -232,7 +219,7 @@ class ScoreNetwork:
         With one layer, all derivatives follow from those rates at no cost a dimension.
         """
         z, layer = self.geometry.whiten(theta.shape, x).T, theta.hidden["layer_0"]
-        before = layer["kernel"].T @ z + layer["bias"][:, None]
+        before = flipped(flipped(layer["kernel"].T) @ z) + layer["bias"][:, None]
         units, rates = jax.jvp(self.activate, (before,), (jnp.ones_like(before),))
         return z, units, rates
 

@@ -9,6 +9,7 @@ import functools
 import jax
 import numpy as np
 
+from msbtm.compilation.functions import Compiled
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
 from msbtm.model.terms import Args, Function
@@ -111,7 +112,6 @@ def _most_distinct(overlaps: np.ndarray, offered: np.ndarray, wanted: np.ndarray
     return chosen
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _jacobians(own: Function, kernel: Function | None, args: Args, points: jax.Array, partners: jax.Array) -> jax.Array:
     def drift(point: jax.Array) -> jax.Array:
         pull = jax.vmap(kernel, (None, None, 0))(args, point, partners).mean(axis=0) if kernel else 0
@@ -125,9 +125,9 @@ def _drift_directions(equation: Equation, t: float, x: np.ndarray) -> np.ndarray
     """For each point, the covector along which the drift departs most from its mean linear part."""
     args, spread = Evaluation(equation, t, x).args(float(t)), x.std(axis=0, dtype=float)
     points = x[policy.PLACING_PARTNERS :][: np.clip(policy.JACOBIAN_VALUES // equation.dim**2, *policy.JACOBIAN_POINTS)]
-    jacobians = np.asarray(
-        _jacobians(equation.drift, equation.kernel, args, points, x[: policy.PLACING_PARTNERS]), float
-    )
+    terms = equation.drift, equation.kernel
+    compiled = Compiled(functools.partial(_jacobians, *terms), ("jacobians", *terms))
+    jacobians = np.asarray(compiled(args, points, x[: policy.PLACING_PARTNERS]), float)
     if not len(jacobians := jacobians[np.isfinite(jacobians).all(axis=(1, 2))]):
         return np.zeros((0, equation.dim))
     root = spread[:, None] * np.linalg.cholesky(np.corrcoef(x.T) + policy.PLACING_RIDGE * np.eye(equation.dim))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from msbtm.compilation.arithmetic import tanh
 from msbtm.solver import policy
 from msbtm.solver.layout import column_sums, keep
 from msbtm.solver.score.geometry import CloudShape
@@ -31,7 +32,7 @@ def misfit(score: Score, fit: Fit, x: Array, scores: Array, key: Array) -> Array
     rises = fit.shape.whitening @ kernel * along.T[space.owner][:, line_of]
 
     def trials(x: Array) -> Array:
-        return jnp.tanh(geometry.whiten(fit.shape, x) @ kernel + bias)
+        return tanh(geometry.whiten(fit.shape, x) @ kernel + bias)
 
     weights = regression(network, layout, fit.theta, score.ridge(fit), trials, x)[0]
     # Nearly each unit's mean. Left in, it would add only noise that the constant feature has removed.

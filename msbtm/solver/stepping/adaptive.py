@@ -1,21 +1,23 @@
 """Take the kernel's steps through an interval: size each, accept or reject it, and bring the SDE paths along."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msbtm.compilation.reductions import with_joined_sums
 from msbtm.solver import policy
 from msbtm.solver.check import SdeCheck
 from msbtm.solver.kernel import Kernel
-from msbtm.solver.layout import column_sums, keep
+from msbtm.solver.layout import AXIS, column_sums, keep
 from msbtm.solver.options import Time
 from msbtm.solver.population import Population, felt, has_run_out
 from msbtm.solver.score import trust
-from msbtm.solver.state import Departures, Ledger, State
+from msbtm.solver.state import Departures, Ledger, Noise, State
 from msbtm.solver.stepping import clock, drive, noise
-from msbtm.solver.stepping.clock import Interval, Step
+from msbtm.solver.stepping.clock import Clock, Interval, Step
 from msbtm.solver.stepping.control import Controller
 from msbtm.solver.stepping.error import StepError, step_error
 from msbtm.solver.stepping.schemes import Scheme, schemes
@@ -51,17 +53,42 @@ class Stepper:
             has_mass = ~has_run_out(self.flow.equation, ledger) if ledger else True
             return (now.tick < interval.ticks) & (now.status == clock.RUNNING) & (carry[1] > 0) & has_mass
 
-        return lax.while_loop(
-            unfinished, lambda carry: (self.attempt(carry[0], interval), carry[1] - 1), (state, budget)
-        )[0]
+        def steps(wanted: Any, attempt: Any, carry: tuple[State, Array]) -> tuple[State, Array]:
+            attempt = with_joined_sums(attempt, AXIS) if self.layout.branch_free else attempt
+            return lax.while_loop(wanted, lambda carry: (attempt(carry[0], interval), carry[1] - 1), carry)
 
-    def attempt(self, state: State, interval: Interval) -> State:
+        def is_usual(carry: tuple[State, Array]) -> Array:
+            return self._is_usual(carry[0], interval)
+
+        def in_turns(carry: tuple[State, Array]) -> tuple[State, Array]:
+            """A GPU waits for the host at every loop, so the usual steps have a form without any."""
+            carry = steps(lambda now: unfinished(now) & is_usual(now), partial(self.attempt, usual=True), carry)
+            # At least one, lest the two loops round that test differently and both stand still.
+            return steps(lambda now: unfinished(now) & ((now[1] == carry[1]) | ~is_usual(now)), self.attempt, carry)
+
+        if self.layout.branch_free:
+            return lax.while_loop(unfinished, in_turns, (state, budget))[0]
+        return steps(unfinished, self.attempt, (state, budget))[0]
+
+    def _is_usual(self, state: State, interval: Interval) -> Array:
+        """Whether the next step has at most two stages, and one substep of the check."""
+        noisy, now, _ = self._turn(state, interval)
+        size = self.controller.plan(now, interval)[1]
+        in_one = size <= (1 + policy.SUBSTEP_STRETCH) * state.paths.substep if self.check else True
+        return (noisy | (self.controller.scheme(now, size).stages <= 2)) & in_one
+
+    def _turn(self, state: State, interval: Interval) -> tuple[Any, Clock, Noise]:
+        """Whether it is the SDE's, the clock for that kind of step, and the other kind's memory."""
+        noisy: Any = self.share is not None and noise.is_due(state) & (interval.tick > 0)
+        return noisy, *noise.exchanged(noisy, state.clock, state.noise)
+
+    def attempt(self, state: State, interval: Interval, usual: bool = False) -> State:
         """One step, of the flow or of the SDE. If it is rejected, only the clock changes."""
         controller, flow = self.controller, self.flow
-        noisy: Any = self.share is not None and noise.is_due(state) & (interval.tick > 0)
-        now, waiting = noise.exchanged(noisy, state.clock, state.noise)
+        noisy, now, waiting = self._turn(state, interval)
         ticks, size = controller.plan(now, interval)
         scheme, step = controller.scheme(now, size), self._step(state, interval, size)
+        scheme = scheme._replace(rows=scheme.rows[:2]) if usual else scheme
         if state.ledger:
             state = state._replace(numbers=felt(state.ledger, state.numbers, size))
         new, midway, error, unsolved = self._tried(state, step, scheme, noisy)
@@ -72,7 +99,7 @@ class Stepper:
         now, accepted = controller.after(now, ticks, size, error, fault)
         now, waiting = noise.exchanged(noisy, now, waiting)
         waiting = waiting._replace(owed=waiting.owed + lax.stop_gradient(accepted * size * (waiting.share - noisy)))
-        state = self._with_paths_advanced(state, step._replace(size=accepted * size), scheme.stages, midway)
+        state = self._with_paths_advanced(state, step._replace(size=accepted * size), scheme.stages, midway, usual)
         moved = "particles", "fit", "averages", "ledger", "departures"
         after, kept = ({name: getattr(each, name) for name in moved} for each in (new, state))
         return state._replace(clock=now, noise=waiting, **self.layout.choose(accepted, lambda: after, kept))
@@ -143,7 +170,7 @@ class Stepper:
         start = interval.start + now.tick.astype(size.dtype) * interval.tick
         return Step(start, size, (interval.earliest, interval.latest), now.steps, pace, _stream(state, _TRAINING))
 
-    def _with_paths_advanced(self, state: State, step: Step, stages: Any, midway: Array) -> State:
+    def _with_paths_advanced(self, state: State, step: Step, stages: Any, midway: Array, once: bool = False) -> State:
         paths, shortest = state.paths, _shortest(step, stages)
         baselines = {
             name: self._sde.euler(state, x, _drawing(step, state, _BASELINES), shortest, self.options, name == "sde")
@@ -160,7 +187,7 @@ class Stepper:
             )
             baselines[name], masses[name] = renewal.position, masses[name] + renewal.log_change
         if self.check:
-            paths = self.check.advance(state, midway, _drawing(step, state, _CHECK), shortest)
+            paths = self.check.advance(state, midway, _drawing(step, state, _CHECK), shortest, once)
         return state._replace(paths=paths._replace(baselines=baselines, log_masses=masses))
 
 

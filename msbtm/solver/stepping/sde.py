@@ -69,11 +69,12 @@ class Sde:
         step: Step,
         shortest: Array,
         also: Array,
+        just_one: bool,
     ) -> tuple[Array, Array, Array]:
         """Stochastic Heun, in a given mean field. Its weak order is 2, or 1 in a diffusion that varies.
 
-        `substep` is the length to try first. Returns the paths, the length to try next, and the sum of `also` over
-        the devices, which rides on a reduction that is needed anyway.
+        `substep` is the length to try first, unless `just_one` is enough. Returns the paths, the length to try next,
+        and the sum of `also` over the devices, which rides on a reduction that is needed anyway.
         """
         flow, layout = self._flow, self._layout
 
@@ -100,8 +101,9 @@ class Sde:
             )
 
         substep = jnp.where(substep > 0, substep, step.size / policy.FIRST_SUBSTEPS)
-        first = x, substep, jnp.zeros_like(also), step.size, jnp.zeros((), jnp.int32)
-        return layout.repeat(lambda carry: carry[3] > 0, once, first)[:3]
+        wanted = jnp.maximum(substep, step.size) if just_one else substep
+        first = x, wanted, jnp.zeros_like(also), step.size, jnp.zeros((), jnp.int32)
+        return layout.repeat(lambda carry: carry[3] > 0, once, first, just_one)[:3]
 
     def own_field_heun(self, state: State, draws: Array, step: Step, tolerance: float) -> Move:
         """One such step for the particles themselves, with these standard normal draws."""

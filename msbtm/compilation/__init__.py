@@ -1,0 +1,1 @@
+"""Compile each program once, and keep it in memory and on disk."""

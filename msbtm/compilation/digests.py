@@ -1,0 +1,111 @@
+"""Names for programs that hold in any process. One that cannot be named for certain stays off the disk."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import os
+import platform
+import sys
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
+
+import msbtm
+
+_ROOT = Path(msbtm.__file__).parent
+# JAX's options with these in their names change no program.
+_IDLE_OPTIONS = ("cache", "logging", "log_compiles", "num_cpu_devices", "traceback")
+
+
+class _Unnameable(Exception):
+    pass
+
+
+def digest_of(key: Any) -> str | None:
+    """Of a key, and of all the code and hardware that go into a program."""
+    try:
+        return hashlib.sha256(repr((_spelt(key), _installation())).encode()).hexdigest()
+    except _Unnameable:
+        return None
+
+
+def jax_options() -> str:
+    """As they stand in this thread, which may be inside a context such as `jax.enable_x64`."""
+    values = jax.config.values
+    return repr([(name, values[name]) for name in _options_that_count(tuple(values))])
+
+
+@functools.cache
+def _options_that_count(names: tuple[str, ...]) -> list[str]:
+    return sorted(name for name in names if not any(word in name for word in _IDLE_OPTIONS))
+
+
+def _spelt(part: Any) -> Any:
+    """In plain values, whose text leaves nothing out."""
+    if part is None or isinstance(part, str | int | float | np.generic | np.dtype | Enum):
+        return part
+    if type(part) in (tuple, list):
+        return [_spelt(each) for each in part]
+    if isinstance(part, np.ndarray):
+        return part.dtype, part.shape, part.tobytes()
+    if isinstance(part, PyTreeDef):
+        return _spelt((part.node_data(), part.children(), part.num_leaves))
+    if isinstance(part, Mesh):
+        return part.axis_names, [device.id for device in part.devices.flat]
+    if isinstance(part, type):
+        return part.__module__, part.__qualname__
+    if callable(part) and (digest := getattr(part, "msbtm_digest", None)):  # A user's function, known by its trace
+        return digest
+    # The methods of another's class could change unseen.
+    if dataclasses.is_dataclass(part) and type(part).__module__.startswith("msbtm."):
+        return _spelt([type(part), *(getattr(part, each.name) for each in dataclasses.fields(part) if each.compare)])
+    raise _Unnameable
+
+
+def _installation() -> Any:
+    device = jax.local_devices()[0]
+    return _sources(), _libraries(), device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
+
+
+def _sources() -> str:
+    """Once a file has changed, there is no telling which version of it this process runs."""
+    try:
+        # A link on the way to them may have been turned elsewhere too.
+        links = [each for each in (_ROOT, *_ROOT.parents) if each.is_symlink()]
+        changes = [file.stat().st_ctime for file in _source_files()] + [link.lstat().st_ctime for link in links]
+        if max(changes, default=0) < msbtm._IMPORTED_AT:
+            return _source_digest()
+    except OSError:
+        pass
+    raise _Unnameable
+
+
+@functools.cache
+def _source_files() -> list[Path]:
+    return sorted(_ROOT.rglob("*.py"))
+
+
+@functools.cache
+def _source_digest() -> str:
+    if not _source_files():  # As in an archive
+        raise _Unnameable
+    return hashlib.sha256(b"".join(file.read_bytes() for file in _source_files())).hexdigest()
+
+
+@functools.cache
+def _libraries() -> Any:
+    """And the processor's features, since code compiled for one node of a cluster may not run on another."""
+    import optax
+
+    features = platform.processor()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    versions = [library.__version__ for library in (jax, jaxlib, np, optax)]
+    return versions, sys.version, platform.machine(), features

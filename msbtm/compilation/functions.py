@@ -1,0 +1,132 @@
+"""Functions that are traced and compiled only if no earlier run, in this process or another, has left their program."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import Mesh
+
+from msbtm.compilation import cache
+from msbtm.compilation.digests import digest_of, jax_options
+from msbtm.compilation.effort import Use, chosen_effort, cpu_options
+
+_KEPT_IN_MEMORY = 64  # Enough for several runs. Each holds pages of memory, whose number Linux limits.
+
+
+class Tally(threading.local):
+    """What this thread has waited for, and how many of its programs were on the disk."""
+
+    def __init__(self) -> None:
+        self.seconds = dict.fromkeys(("tracing", "compiling", "loading"), 0.0)
+        self.counts = Counter(hits=0, misses=0)
+
+    @contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[name] += time.perf_counter() - began
+
+
+class _Program(NamedTuple):
+    executable: Future[Any]
+    results: Any  # Their shapes, which are known before it is
+
+
+tally = Tally()
+_kept: dict[Hashable, _Program] = {}
+_keeping = threading.Lock()
+
+
+class Compiled:
+    """Like `jax.jit(function, **options)`, for calls from the host.
+
+    `key` must hold all that the function's trace depends on, beside its arguments' shapes and msbtm's own code.
+    Functions with equal keys share their programs, and one with no key shares none.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        key: Hashable,
+        use: Use = Use.LITTLE,
+        mesh: Mesh | None = None,
+        platform: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._function, self._key, self._use, self._mesh, self._options = function, key, use, mesh, options
+        self._on_cpu, self._effort = (platform or jax.default_backend()) == "cpu", chosen_effort()
+        self._programs: dict[Hashable, _Program] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        executable = self._program(arguments).executable
+        with tally.timing("compiling"):
+            ready = executable.result()
+        return ready(*arguments)
+
+    def prepare(self, *arguments: Any) -> Any:
+        """Start compiling for arguments of these shapes, and return the shapes of the results."""
+        return self._program(arguments).results
+
+    @cached_property
+    def jitted(self) -> Any:
+        effort = cpu_options(self._use, self._effort) if self._on_cpu else None
+        return jax.jit(self._function, compiler_options=effort, **self._options)
+
+    def _program(self, arguments: tuple[Any, ...]) -> _Program:
+        leaves, tree = jax.tree.flatten(arguments)
+        given = tree, *((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        if (program := self._programs.get(given)) is None:
+            program = self._shared(arguments) if self._key else self._compiled(arguments, None)
+            self._programs[given] = program
+        return program
+
+    def _shared(self, arguments: tuple[Any, ...]) -> _Program:
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = tree, *((each.shape, each.dtype) for each in map(jax.typeof, leaves))
+        key = self._key, shapes, self._use, self._effort, self._mesh, jax_options()
+        with _keeping:
+            program = _kept.pop(key, None)
+        if program is None or (program.executable.done() and program.executable.exception()):
+            with tally.timing("loading"):
+                entry = cache.entry_for(digest_of(key))
+                program = self._loaded(entry, arguments) if entry else None
+            tally.counts["hits" if program else "misses"] += 1
+        program = program or self._compiled(arguments, entry)
+        with _keeping:
+            _kept[key] = program
+            if len(_kept) > _KEPT_IN_MEMORY:
+                del _kept[next(iter(_kept))]
+        return program
+
+    def _loaded(self, entry: Path, arguments: tuple[Any, ...]) -> _Program | None:
+        devices = list(self._mesh.devices.flat) if self._mesh else jax.local_devices()[:1]
+        if (loaded := cache.load(entry, arguments, devices)) is None:
+            return None
+        (ready := Future[Any]()).set_result(loaded)
+        return _Program(ready, loaded.out_info)
+
+    def _compiled(self, arguments: tuple[Any, ...], entry: Path | None) -> _Program:
+        """XLA needs no lock of Python's, so it compiles while the caller traces the next, or steps."""
+
+        def compile_and_keep() -> Any:
+            executable = lowered.compile()
+            if entry:
+                cache.save(entry, executable)
+            return executable
+
+        with tally.timing("tracing"):
+            lowered = self.jitted.lower(*arguments)
+        worker = ThreadPoolExecutor(1, "msbtm-compiler")
+        executable = worker.submit(compile_and_keep)
+        with tally.timing("compiling"):
+            worker.shutdown(wait=not self._on_cpu)  # Two at once would disturb the timing of a GPU's kernels.
+        return _Program(executable, lowered.out_info)

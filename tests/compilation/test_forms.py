@@ -1,0 +1,57 @@
+"""Forms that suit the compiler give what the plain ones do."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msbtm
+from msbtm.compilation.arithmetic import tanh
+from msbtm.compilation.reductions import with_joined_sums
+from msbtm.solver.compiling import mapped, mesh_of
+from msbtm.solver.layout import AXIS
+from msbtm.solver.program import REPLICATED, SHARDED
+from validation.parts import assembly_of, simulation_of
+
+
+def test_tanh_and_its_slope_are_right_to_rounding():
+    x = np.append(np.linspace(-12, 12, 100_001), [1e-30, 1e30, -np.inf, np.nan]).astype(np.float32)
+    values, slopes = jax.jit(lambda x: jax.jvp(tanh, (x,), (jnp.ones_like(x),)))(x)
+    np.testing.assert_allclose(values, np.tanh(x.astype(float)), 5e-7)
+    np.testing.assert_allclose(slopes, 1 - np.tanh(x.astype(float)) ** 2, atol=1e-6)
+
+
+@pytest.mark.newest
+def test_sums_are_joined_unless_one_needs_the_other():
+    def moments(x):
+        mean = jax.lax.psum(x.sum(), AXIS) / 12
+        cubes = jax.vmap(lambda each: jax.lax.psum(each**3, "own"), axis_name="own")(x)[0]  # No sum over devices
+        return mean, jax.lax.psum(((x - mean) ** 2).sum(), AXIS) / 12, jax.lax.psum(cubes, AXIS) / 12
+
+    x = np.random.default_rng(0).normal(size=12).astype(np.float32)
+    joined = mapped(with_joined_sums(moments, AXIS), mesh_of(jax.devices()[:3]), SHARDED, REPLICATED, "cpu")
+    np.testing.assert_allclose(joined(x), [x.mean(), x.var(), np.mean(x**3)], 1e-5)
+    assert joined.jitted.lower(x).as_text().count("stablehlo.all_reduce") == 2
+
+
+@pytest.mark.slow
+def test_the_form_for_gpus_takes_the_same_steps_of_either_kind():
+    """On CPU devices. Near rest the steps need further stages, and the check further substeps."""
+    problem = msbtm.Problem(
+        drift=lambda t, x: x - x**3, kernel=msbtm.LinearKernel(0.5), diffusion=0.3, initial=msbtm.Gaussian([1], 0.1)
+    )
+    assembly = assembly_of(problem, particles=300, time__end=12, check__paths=256, network__width=8, flow__noise=0)
+    states = []
+    for platform in ("cpu", "gpu"):
+        simulation, usual = simulation_of(dataclasses.replace(assembly, platform=platform), 2, every=12), []
+        simulation.cycle()
+        while not simulation.finished:
+            simulation.cycle(1)
+            usual.append(float(simulation.state.clock.last) < float(simulation.state.paths.substep))
+        states.append(jax.device_get(simulation.state))
+    plain, for_gpus = states
+    assert any(usual) and not all(usual) and plain.clock.steps == for_gpus.clock.steps
+    np.testing.assert_allclose(for_gpus.particles.position, plain.particles.position, atol=2e-3)
+    assert np.abs(for_gpus.paths.check - plain.paths.check).mean() < 0.03

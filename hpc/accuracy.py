@@ -6,7 +6,6 @@ import click
 import jax
 import numpy as np
 
-from msbtm.storage.compile_cache import CompileCache
 from validation.targets import TARGETS
 
 
@@ -16,22 +15,21 @@ from validation.targets import TARGETS
 def main(names, seeds):
     jax.config.update("jax_num_cpu_devices", 8)
     missed = 0
-    with CompileCache():
-        for name, measure in TARGETS.items():
-            if names and not any(part in name for part in names):
-                continue
-            with warnings.catch_warnings(record=True) as raised:
-                warnings.simplefilter("always")
-                results = [measure(seed) for seed in range(seeds)]
-            for figure, (_, limit) in results[0].items():
-                worst = np.max([float(result[figure][0]) for result in results])
-                missed += not worst <= limit
-                print(
-                    f"| {name} | {figure} | {worst:.3g} | {limit:g} |{'' if worst <= limit else ' MISSED'}",
-                    flush=True,
-                )
-            for warning in raised:
-                print(f"  {warning.message}")
+    for name, measure in TARGETS.items():
+        if names and not any(part in name for part in names):
+            continue
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            results = [measure(seed) for seed in range(seeds)]
+        for figure, (_, limit) in results[0].items():
+            worst = np.max([float(result[figure][0]) for result in results])
+            missed += not worst <= limit
+            print(
+                f"| {name} | {figure} | {worst:.3g} | {limit:g} |{'' if worst <= limit else ' MISSED'}",
+                flush=True,
+            )
+        for warning in raised:
+            print(f"  {warning.message}")
     raise SystemExit(bool(missed))
 
 

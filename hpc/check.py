@@ -9,7 +9,6 @@ import numpy as np
 
 import msbtm
 from hpc.common import show
-from msbtm.storage.compile_cache import CompileCache
 from validation.cases import Mixture, Wells
 from validation.commands import msbtm as command
 from validation.commands import sets, summary_of
@@ -71,7 +70,6 @@ def density():
 
 
 if __name__ == "__main__":
-    with CompileCache():
-        for benchmark in (alarms, cost, density):
-            if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
-                benchmark()
+    for benchmark in (alarms, cost, density):
+        if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            benchmark()

@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 
 from hpc.common import show
-from msbtm.storage.compile_cache import CompileCache
 from validation.cases import Mixture, Wells
 from validation.hard import HARD, TiltedWells
 
@@ -33,7 +32,7 @@ def measure(case, particles):
 
 
 if __name__ == "__main__":
-    with CompileCache(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         for along in sys.argv[1:] or SERIES:
             for name, runs in SERIES[along].items():
                 for what, values in zip(("time", "ratio"), np.transpose([measure(*run) for run in runs]), strict=True):

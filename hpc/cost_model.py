@@ -13,9 +13,10 @@ from validation.parts import assembly_of
 DIM, WIDTH, STAGES, BYTES = 2, 64, 2, 4
 MODELLED = {"network__width": WIDTH, "network__clusters": 0, "training__max_updates": 1, "check__paths": 0}
 FEATURES = 1 + DIM + WIDTH
-# For one particle in one stage. A tanh is not counted.
-FIT_FLOPS = 2 * WIDTH * (WIDTH + 4 * DIM + 4)
-MOVE_FLOPS = 2 * WIDTH * (3 * DIM + 2)
+TANH_FLOPS = 22  # A ratio of two quartics
+# For one particle in one stage
+FIT_FLOPS = WIDTH * (2 * (WIDTH + 4 * DIM + 4) + TANH_FLOPS)
+MOVE_FLOPS = WIDTH * (2 * (3 * DIM + 2) + TANH_FLOPS)
 
 
 def stage_bytes(field, particles, cells):
@@ -37,7 +38,7 @@ def compiled_flops(particles):
         Interval.between(0, 1, "auto").as_arrays(assembly.dtype),
         np.int32(1),
     )
-    return program.advance.lower(*arguments).compile().cost_analysis()["flops"]
+    return program.advance.jitted.lower(*arguments).compile().cost_analysis()["flops"]
 
 
 def check():
@@ -52,9 +53,9 @@ def check():
         method = "auto" if field == "linear" else field
         assembly = assembly_of(msbtm.builtin(problem), particles=particles, interaction__method=method, **MODELLED)
         found = collectives_for_gpus(assembly, 8)
-        # The program holds the last two stages, and a loop for any before them.
-        model = 3 * stage_bytes(field, particles, assembly.first_cells()) + once_a_step_bytes(8)
-        print(f"{field}, bytes with three stages: model {model}, lowered for 8 GPUs {sum(size for _, size in found)}")
+        # The program holds the usual step of two stages, and another with a loop for any before them.
+        model = 5 * stage_bytes(field, particles, assembly.first_cells()) + 2 * once_a_step_bytes(8)
+        print(f"{field}, bytes in five stages: model {model}, lowered for 8 GPUs {sum(size for _, size in found)}")
 
 
 def extrapolate(particles=10**8):

@@ -11,7 +11,6 @@ import numpy as np
 
 import msbtm
 from hpc.peers import fitted_flow
-from msbtm.storage.compile_cache import CompileCache
 from validation.coupled import CASES, swimmer_histogram
 
 
@@ -70,7 +69,7 @@ def swimmer():
 @click.option("--bounds/--no-bounds", default=True, help="Whether to bracket the entropy.")
 @click.option("--rival", is_flag=True, help="Give flowjax the same time on `bent`. It needs the extra `peers`.")
 def main(names, points, bounds, rival):
-    with CompileCache(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         for name in names or [*CASES, "swimmer"]:
             swimmer() if name == "swimmer" else measure(name, points, bounds, rival)
 

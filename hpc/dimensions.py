@@ -8,7 +8,6 @@ import warnings
 import click
 import numpy as np
 
-from msbtm.storage.compile_cache import CompileCache
 from validation.cases import SIMULATED, Mixture, Wells
 
 # A case, its particle counts, and the limit of its ratio
@@ -34,7 +33,7 @@ RUNS = {
 @click.option("--width", type=int, help="Compare with a fixed network of this width, and no other features.")
 def main(names, seeds, least, most, width):
     fixed = {"network.width": width, "network.clusters": 0, "network.pair_features": False} if width else {}
-    with CompileCache(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         for name in names or RUNS:
             case, counts, limit = RUNS[name]
             for particles, seed in (

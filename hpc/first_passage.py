@@ -13,7 +13,6 @@ import numpy as np
 import msbtm
 from hpc.peers import pyddm_exited
 from msbtm.settings.reading import parse_assignments
-from msbtm.storage.compile_cache import CompileCache
 from validation.first_passage import EXITING, GROWING, STEADY_RATES, Decision, growth_errors, neurons
 
 
@@ -72,7 +71,7 @@ MEASURES |= {f"cost of {name}": cost for name in ("decision", "race 10", "select
 @click.option("--seeds", default=3, show_default=True)
 @click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Change a setting. May be repeated.")
 def main(names, seeds, assignments):
-    with CompileCache(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         for name in [name for name in names or MEASURES if name != "pyddm"]:
             runs, waits = [], [time.perf_counter()]
             for seed in range(seeds):

@@ -8,7 +8,6 @@ import numpy as np
 
 import msbtm
 from hpc import peers
-from msbtm.storage.compile_cache import CompileCache
 from validation import fits
 
 WELL_GUESS, DECISION_GUESS = {"coupling": 0.3, "diffusion": 0.5}, {"drift": 0.5, "bound": 0.8}
@@ -57,7 +56,7 @@ def decision(sets, rival):
 @click.option("--sets", default=20, show_default=True, help="How many data sets the double well gets.")
 @click.option("--rival", is_flag=True, help="Also fit by Diffrax and by PyDDM. It needs the extra `peers`.")
 def main(names, sets, rival):
-    with CompileCache(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         for measure in (well, ring, decision):
             if measure.__name__ in names or not names:
                 measure(sets, rival)

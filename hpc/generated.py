@@ -12,7 +12,6 @@ import click
 import numpy as np
 
 from msbtm.settings.reading import parse_assignments
-from msbtm.storage.compile_cache import CompileCache
 from validation.generated import REPORT, generated
 
 
@@ -77,7 +76,7 @@ def measure(case, seeds, settings, limit):
 @click.option("--limit", default=300.0, show_default=True, help="Wall seconds for one run, with its compilation.")
 def main(equations, seeds, assignments, part, limit):
     settings, ratios = parse_assignments(assignments), []
-    with CompileCache(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         for number in equations[part]:
             case = generated(number)
             ratio, figures = measure(case, seeds, settings, limit)

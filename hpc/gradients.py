@@ -4,32 +4,26 @@ import jax
 
 import msbtm
 from hpc.common import best_time, show, use_one_core
-from msbtm.storage.compile_cache import CompileCache
 from validation.fits import WELL, well
 
 if __name__ == "__main__":
     use_one_core()
-    with CompileCache():
-        kernel = msbtm.transport(well, WELL, particles=2048, settings={"time.step": 0.01})
+    kernel = msbtm.transport(well, WELL, particles=2048, settings={"time.step": 0.01})
 
-        def run(parameters, length, calls=1):
-            first = kernel.init(jax.random.key(0), parameters)
-            last = jax.lax.scan(lambda now, _: (kernel.step(now, length, parameters), None), first, length=calls)[0]
-            return last.position.var()
+    def run(parameters, length, calls=1):
+        first = kernel.init(jax.random.key(0), parameters)
+        last = jax.lax.scan(lambda now, _: (kernel.step(now, length, parameters), None), first, length=calls)[0]
+        return last.position.var()
 
-        value, gradient = (jax.jit(each).lower(WELL, 1.0).compile() for each in (run, jax.grad(run)))
-        for length in (0.15, 1.5):
-            times = [
-                best_time(lambda f=f, length=length: jax.block_until_ready(f(WELL, length))) for f in (gradient, value)
-            ]
-            show(f"the gradient's time over the run's, {round(length / 0.01)} steps", times[0] / times[1], "at most 5")
-        sizes = [
-            jax.jit(jax.grad(run), static_argnums=2)
-            .lower(WELL, 0.01, calls)
-            .compile()
-            .memory_analysis()
-            .temp_size_in_bytes
-            for calls in (10, 100)
+    value, gradient = (jax.jit(each).lower(WELL, 1.0).compile() for each in (run, jax.grad(run)))
+    for length in (0.15, 1.5):
+        times = [
+            best_time(lambda f=f, length=length: jax.block_until_ready(f(WELL, length))) for f in (gradient, value)
         ]
-        # One program serves every length of a call, so that costs no memory at all.
-        show("the gradient's memory for 100 calls of `step` over that for 10", sizes[1] / sizes[0], "at most 2")
+        show(f"the gradient's time over the run's, {round(length / 0.01)} steps", times[0] / times[1], "at most 5")
+    sizes = [
+        jax.jit(jax.grad(run), static_argnums=2).lower(WELL, 0.01, calls).compile().memory_analysis().temp_size_in_bytes
+        for calls in (10, 100)
+    ]
+    # One program serves every length of a call, so that costs no memory at all.
+    show("the gradient's memory for 100 calls of `step` over that for 10", sizes[1] / sizes[0], "at most 2")

@@ -10,7 +10,6 @@ import click
 import numpy as np
 
 from msbtm.settings.reading import parse_assignments
-from msbtm.storage.compile_cache import CompileCache
 from validation.hard_targets import RUNS
 
 
@@ -19,7 +18,7 @@ from validation.hard_targets import RUNS
 @click.option("--seeds", default=3, show_default=True)
 @click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Change a setting. May be repeated.")
 def main(names, seeds, assignments):
-    with CompileCache(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         for name in names or RUNS:
             (case, particles, limits), runs, waits = RUNS[name], [], []
             for seed in range(seeds):

@@ -10,8 +10,9 @@ import numpy as np
 
 import msbtm
 from hpc.common import best_time, show
+from msbtm.compilation.effort import Use
 from msbtm.runner.team import usable_cores
-from msbtm.solver.compiling import Use, mapped, mesh_of
+from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.terms.term import Cloud
 from validation.parts import assembly_of
@@ -29,7 +30,7 @@ def by_msbtm(x):
         sources = field.summarise(args, Cloud(layout, x, None, spread))
         return layout.map(lambda block: jax.numpy.hstack(field.at(args, sources, block)), x)
 
-    compiled = mapped(evaluate, mesh_of(jax.devices()), (SHARDED, REPLICATED), SHARDED, "cpu", Use.MOST)
+    compiled = mapped(evaluate, mesh_of(jax.devices()), (SHARDED, REPLICATED), SHARDED, "cpu", Use.PAIRS)
     padded = np.pad(x, ((0, layout.rows * layout.devices - COUNT), (0, 0)))
     return lambda: np.asarray(compiled(padded, x.std(axis=0)))[:COUNT]
 
@@ -70,7 +71,7 @@ def direct_sums():
     for name, rate in rates.items():
         show(f"{name}: 1e9 pairs a second", rate)
     show("msbtm over lax.map", rates["msbtm"] / rates["lax.map"], "at least 7")
-    show("msbtm over C", rates["msbtm"] / rates["C"], "at least 0.8")
+    show("msbtm over C", rates["msbtm"] / rates["C"], "at least 0.9")
 
 
 def mesh_against_direct():

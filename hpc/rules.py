@@ -5,15 +5,16 @@ gives. A row has each equation's error ratio and steps, and their geometric mean
 """
 
 import contextlib
+import os
 import warnings
 from unittest import mock
 
 import click
 import numpy as np
 
-from msbtm.solver import compiling, policy
+from msbtm.compilation import functions
+from msbtm.solver import policy
 from msbtm.solver.score.network import ScoreNetwork
-from msbtm.storage.compile_cache import CompileCache
 from validation.cases import Mixture, Wells
 from validation.equations import CASES, SETTLING_DOWN
 from validation.generated import generated
@@ -51,7 +52,8 @@ def measure(changes, seeds):
     """For each equation, the mean error ratio and steps."""
     settings = {"check.paths": 0} | {name: value for name, value in changes.items() if "." in name}
     with contextlib.ExitStack() as patches:
-        patches.enter_context(mock.patch.dict(compiling._built, clear=True))
+        patches.enter_context(mock.patch.dict(functions._kept, clear=True))
+        patches.enter_context(mock.patch.dict(os.environ, MSBTM_CACHE="off"))
         for name in changes.keys() - settings:
             patches.enter_context(
                 mock.patch.object(policy if hasattr(policy, name) else ScoreNetwork, name, changes[name])
@@ -71,7 +73,7 @@ def measure(changes, seeds):
 @click.argument("rules", nargs=-1, type=click.Choice(list(WITHOUT)))
 @click.option("--seeds", default=2, show_default=True)
 def main(rules, seeds):
-    with CompileCache(), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         for rule in rules or WITHOUT:
             figures = np.array(list(measure(WITHOUT[rule], seeds)))
             ratio, steps = np.exp(np.log(figures).mean(axis=0))

@@ -22,9 +22,9 @@ from msbtm.analysis import saving, style
 from msbtm.analysis.comparison import cell_counts
 from msbtm.model.equation import equation_of
 from msbtm.model.sampling import Draws
-from msbtm.storage.compile_cache import CompileCache
 from validation import references
 from validation.cases import Wells
+from validation.hard import SAMPLED
 
 SEEDS = range(3)
 COLOURS = {"flow": style.BLUE, "SDE": style.ORANGE}
@@ -79,7 +79,7 @@ def variation_from(reference):
 def swimmer():
     problem, error = msbtm.builtin("swimmer"), references.swimmer_variation
     sdes = [(2**power, round(share * 2 ** (power / 2))) for power in range(14, 21) for share in (0.35, 0.7)]
-    flows = [2**power for power in (11, 12, 14, 15, 16)]
+    flows = [2**power for power in (11, 12, 14, 15, 16, 18)]
     return Race(problem, 2.5, plain_sdes.swimmer, "total variation", error, (0.02, 0.01, 0.005), flows, sdes)
 
 
@@ -93,15 +93,27 @@ def swarm():
     return Race(problem, 2.0, plain_sdes.swarm, "total variation", error, (0.04,), [512, 1024, 2048], sdes, direct)
 
 
-def wells():
-    case = Wells(8)
-    simulate = plain_sdes.for_drift(case.problem().drift, 0.2)
-    sdes = [(2**power, round(share * 2 ** (power / 2))) for power in (14, 16, 18) for share in (0.35, 0.7)]
-
+def marginals(case, diffusion, goal, flows, sdes):
     def error(cloud):
         return case.error_ratios(cloud).mean() / len(cloud) ** 0.5
 
-    return Race(case.problem(), case.end, simulate, "error ratio / √N", error, (0.004,), [2048, 4096, 8192], sdes)
+    simulate = plain_sdes.for_drift(case.problem().drift, diffusion)
+    return Race(case.problem(), case.end, simulate, "error ratio / √N", error, (goal,), flows, sdes)
+
+
+def wells():
+    sdes = [(2**power, round(share * 2 ** (power / 2))) for power in (14, 16, 18) for share in (0.35, 0.7)]
+    return marginals(Wells(8), 0.2, 0.004, [2048, 4096, 8192], sdes)
+
+
+def thomas():
+    sdes = [(2**power, steps) for power in (13, 14, 15, 16) for steps in (500, 1000, 2000)]
+    return marginals(SAMPLED["Thomas"], 0.02, 0.012, [2048, 4096, 8192], sdes)
+
+
+def rate_network():
+    sdes = [(2**power, steps) for power in (13, 14, 15) for steps in (100, 200, 400)]
+    return marginals(SAMPLED["rate network 20"], 0.1, 0.01, [2048, 4096], sdes)
 
 
 def seconds_to(goal, seconds, errors):
@@ -131,10 +143,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", msbtm.AccuracyWarning)  # The coarsest choices are meant to be poor.
     (out := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
     results = {}
-    with CompileCache(), style.styled():
-        figure, [row] = style.panels(1, 3)
-        for axes, make in zip(row, (swimmer, swarm, wells), strict=True):
-            race, name = make(), make.__name__
+    with style.styled():
+        figure, rows = style.panels(2, 3)
+        rows[1][2].remove()
+        for axes, make in zip(np.ravel(rows), (swimmer, swarm, wells, thomas, rate_network), strict=False):
+            race, name = make(), make.__name__.replace("_", " ")
             results[name] = list(race.points())
             (out / "versus_sde.json").write_text(json.dumps(results, indent=1))
             draw(axes, name, race, results[name])

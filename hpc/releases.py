@@ -1,0 +1,82 @@
+"""This code's whole wait over an earlier release's: python -m hpc.releases FOLDER [readme] [demo] [million]
+
+FOLDER holds the earlier `msbtm/`, as from `git archive COMMIT msbtm | tar -x -C FOLDER`. Whatever it imports must be
+installed. The two take turns, so that a drift in the machine's speed meets both.
+"""
+
+import compileall
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from hpc.common import show
+
+ROOT = Path(__file__).parents[1]
+TURNS = 3
+MILLION = """
+import json, time
+from validation.cases import Mixture
+case, began = Mixture(2), time.perf_counter()
+frames = case.solve(2**20)
+seconds = time.perf_counter() - began
+ratio = case.error_ratios(frames.position[-1].values).mean()
+print(json.dumps([seconds, frames.stepping_seconds, float(ratio), int(frames.width[-1])]))
+"""
+
+
+def python(release, scratch, *arguments):
+    """Its seconds and its output. The cache of compiled programs is in `scratch`."""
+    environment = os.environ | {"PYTHONPATH": f"{release}{os.pathsep}{ROOT}", "MSBTM_CACHE": f"{scratch}/cache"}
+    began = time.perf_counter()
+    output = subprocess.check_output([sys.executable, *arguments], cwd=scratch, env=environment)
+    return time.perf_counter() - began, output
+
+
+def compared(releases, names, targets, waits):
+    """`waits` times some commands in an empty folder."""
+    seconds = []
+    for release in releases * TURNS:
+        with tempfile.TemporaryDirectory() as scratch:
+            seconds.append(waits(release, scratch))
+    before, now = np.median(np.reshape(seconds, (TURNS, 2, -1)), axis=0)
+    for name, target, old, new in zip(names, targets, before, now, strict=True):
+        show(f"{name}: {new:.1f} s over {old:.1f} s", new / old, target)
+
+
+def readme(releases):
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    names = "the README's example, cold", "in a second process"
+    compared(releases, names, ("0.55", "0.3"), lambda *where: [python(*where, "-c", example)[0] for _ in names])
+
+
+def demo(releases):
+    def waits(release, scratch):
+        run = ["run", "swimmer", "--out=demo", "--set=baselines=sde,noise_free"]
+        commands = [[*run, "--report"]] if release == ROOT else [run, ["report", "demo"]]
+        return [sum(python(release, scratch, "-m", "msbtm", *command)[0] for command in commands)]
+
+    compared(releases, ["make demo, cold"], ["0.6"], waits)
+
+
+def million(releases):
+    with tempfile.TemporaryDirectory() as scratch:
+        before, now = (json.loads(python(release, scratch, "-c", MILLION)[1]) for release in releases)
+    names = "whole seconds", "stepping seconds", "error ratio", "width"
+    for name, target, old, new in zip(names, ("0.5", "", "1", ""), before, now, strict=True):
+        show(f"mixture in the plane, N = 2²⁰, {name}: {new:.3g} over {old:.3g}", new / old, target)
+
+
+if __name__ == "__main__":
+    both = [Path(sys.argv[1]).absolute(), ROOT]
+    for each in both:
+        compileall.compile_dir(each / "msbtm", quiet=1)
+    for benchmark in (readme, demo, million):
+        if benchmark.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            benchmark(both)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from msbtm.estimation import policy
 from msbtm.estimation.basis import Chart
+from msbtm.model import sobol
 
 
 class Reference(NamedTuple):
@@ -34,14 +35,13 @@ class Reference(NamedTuple):
 
     def log_density(self, u: np.ndarray) -> np.ndarray:
         """Its values at the points `u`."""
-        return np.logaddexp.reduce(self._log_terms(u))
+        terms = self._log_terms(u)
+        largest = terms.max(axis=0)
+        return largest + np.log(np.exp(terms - largest).sum(axis=0))  # Several times quicker than SciPy's
 
     def draw(self, count: int, chart: Chart) -> np.ndarray:
         """`count` evenly spread points of the mixture, less those beyond the seam of a circle of the `chart`."""
-        from scipy.stats import qmc  # Slow to import
-
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Sobol points prefer powers of 2.
-            normals = qmc.MultivariateNormalQMC(np.zeros(self.centres.shape[1]), rng=0).random(count)
+        normals = ndtri((sobol.digits(self.centres.shape[1], 0, 0, count) + 0.5) / 2**sobol.BITS)
         ends = np.round(np.cumsum(self.weights)[:-1] * count).astype(int)
         parts = zip(self.centres, self.roots, np.split(normals, ends), strict=True)
         u = np.concatenate([centre + own @ root.T for centre, root, own in parts])
@@ -52,7 +52,8 @@ class Reference(NamedTuple):
         """EM's maximisation step. Each covariance is drawn towards the pooled one, as if by 2d more points."""
         dim, counts = u.shape[1], responsibilities.sum(axis=1) + 1e-9
         centres = responsibilities @ u / counts[:, None]
-        scatters = np.stack([(u - at).T * own @ (u - at) for at, own in zip(centres, responsibilities, strict=True)])
+        offsets = np.ascontiguousarray(u.T) - centres[:, :, None]
+        scatters = offsets * responsibilities[:, None] @ offsets.swapaxes(1, 2)
         pooled = scatters.sum(axis=0) / len(u) + policy.LEAST_VARIANCE * np.eye(dim)
         covariances = (scatters + 2 * dim * pooled) / (counts + 2 * dim)[:, None, None]
         return cls(counts / counts.sum(), centres, np.linalg.cholesky(covariances))

@@ -1,16 +1,14 @@
 """Random numbers addressed by particle index, so that any process can draw any range of particles."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model import sobol
 
 _BLOCK = 4096
-_SOBOL_BITS = 30
-_TABLED_BITS = 10
 
 
 @dataclass(frozen=True)
@@ -38,45 +36,15 @@ class Draws:
             offset = (parity - first) % 2
             rows = points[offset::2]
             skip = (first + offset) // 2 + parity * ((self.total + 1) // 2)
-            rows[:] = _sobol_digits(columns, self.seed, skip, skip + len(rows))
+            if skip + len(rows) > 2**sobol.BITS:
+                raise InputError(
+                    f"The start needs more than the {2**sobol.BITS:,} Sobol points that there are, counting those "
+                    'outside the bounds. Set sampling = "independent", or move the start inside them.'
+                )
+            rows[:] = sobol.digits(columns, self.seed, skip, skip + len(rows))
         points += 0.5
-        points /= 2**_SOBOL_BITS
+        points /= 2**sobol.BITS
         return points
-
-
-def _sobol_digits(columns: int, seed: int, first: int, stop: int) -> np.ndarray:
-    """SciPy's scrambled points `first` to `stop`, as integers. Its own skipping takes as long as drawing.
-
-    A point is the first, with one mask XORed in for each bit that is set in its index.
-    """
-    if stop > 2**_SOBOL_BITS:
-        raise InputError(
-            f"The start needs more than the {2**_SOBOL_BITS:,} Sobol points that there are, counting those outside "
-            'the bounds. Set sampling = "independent", or move the start inside them.'
-        )
-    origin, masks = _sobol_masks(columns, seed, max((stop - 1).bit_length(), _TABLED_BITS))
-    table = origin[None]
-    for mask in masks[:_TABLED_BITS]:
-        table = np.concatenate([table, table ^ mask])
-    runs = np.arange(first >> _TABLED_BITS, ((stop - 1) >> _TABLED_BITS) + 1)
-    of_runs = np.zeros((len(runs), 1, columns), np.uint32)
-    for bit, mask in enumerate(masks[_TABLED_BITS:]):
-        of_runs[runs >> bit & 1 == 1] ^= mask
-    return (of_runs ^ table).reshape(-1, columns)[first % len(table) :][: stop - first]
-
-
-@functools.lru_cache(maxsize=64)
-def _sobol_masks(columns: int, seed: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
-    """The point 0, and how the points 1, 2, 4, … differ from it."""
-    from scipy.stats import qmc  # Slow to import, and a resumed run may never need it.
-
-    engine, points = qmc.Sobol(columns, bits=_SOBOL_BITS, rng=np.random.default_rng(seed)), []
-    for index in (0, *(2**bit for bit in range(bits))):
-        if skipped := index - engine.num_generated:
-            engine.fast_forward(skipped)
-        points.append(engine.random(1)[0])
-    digits = (np.array(points) * 2**_SOBOL_BITS).astype(np.uint32)
-    return digits[0], digits[1:] ^ digits[0]
 
 
 def by_blocks(draw_block: Callable[[int, int], np.ndarray], first: int, stop: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import qmc
 
 import msbtm
-from msbtm.model import cut_start
+from msbtm.model import cut_start, sobol
 from msbtm.model.equation import equation_of
 from msbtm.model.sampling import Draws
 
@@ -23,18 +23,22 @@ def ranges_of(total):
     return [(total - 1, total), *ends, (0, 1), (1, 2), (3, 3), (0, total)]
 
 
-@pytest.mark.parametrize(("total", "columns", "seed"), [(17, 1, 0), (2048, 40, 1), (4099, 3, 2), (1_000_001, 2, 7)])
+@pytest.mark.newest
+@pytest.mark.parametrize(("total", "columns", "seed"), [(17, 1, 0), (2048, 700, 1), (4099, 3, 2), (1_000_001, 2, 7)])
 def test_any_range_holds_scipys_points_to_the_bit(total, columns, seed):
     expected = scipys(draws := Draws(total, seed), columns)
     for first, stop in ranges_of(total):
         np.testing.assert_array_equal(draws.uniforms(first, stop, columns), expected[first:stop])
 
 
-def test_blocks_do_not_each_skip_from_the_beginning(monkeypatch):
+def test_without_scipys_table_the_points_are_the_same_and_blocks_do_not_each_skip_from_the_beginning(monkeypatch):
     skipped, skip, total = [], qmc.Sobol.fast_forward, 2**18 + 5
+    monkeypatch.setattr(sobol, "_table", lambda: np.load("no such table.npz"))
+    sobol._plain_masks.cache_clear()
     monkeypatch.setattr(qmc.Sobol, "fast_forward", lambda engine, count: skipped.append(count) or skip(engine, count))
-    for first in range(0, total, 4096):
-        Draws(total, seed=12345).uniforms(first, min(first + 4096, total), 2)
+    draws = Draws(total, seed=12345)
+    blocks = [draws.uniforms(first, min(first + 4096, total), 2) for first in range(0, total, 4096)]
+    np.testing.assert_array_equal(np.concatenate(blocks), scipys(draws, 2))
     assert 0 < sum(skipped) < 2 * total
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from msbtm.compilation.arithmetic import rough_sine
 from msbtm.model.arrays import wrap
 from msbtm.model.edge_probes import Edge
 from msbtm.model.terms import Args
@@ -108,11 +109,12 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     belongs = geometry.space.membership[:, diffusing].astype(waves.dtype)
 
     def sums(real: Array, x: Array, score: Array) -> tuple[Array, ...]:
-        phase = geometry.whiten(shape, x) @ waves
+        turns = geometry.whiten(shape, x) @ (waves / (2 * np.pi))
         score, window = keep(real, in_window(kernel.flow.network, shape, x, score))
         tangents = keep(real, geometry.space.tangents(x)) * window[:, geometry.space.owner]
         both = jnp.hstack([score, tangents]).T
-        return both @ jnp.cos(phase), both @ jnp.sin(phase), column_sums(score**2), column_sums(tangents**2)
+        cosines, sines = (both @ rough_sine(turns + ahead) for ahead in (1 / 4, 0))
+        return cosines, sines, column_sums(score**2), column_sums(tangents**2)
 
     batch = kernel.layout.batch(policy.MISFIT_PARTICLES, 0, kernel.score.consecutive)
     cosines, sines, fisher, tangent_squares = batch.mean(sums, *batch.take((cloud.position, cloud.motion.score)))

@@ -179,7 +179,9 @@ def normal_draws(key: Array, indices: Array, columns: int, dtype: Any) -> Array:
 
 
 def row_sums(array: Array) -> Array:
-    return sum(array.T[1:], array[:, 0]) if array.shape[1] <= policy.WRITTEN_OUT else array.sum(axis=1)
+    if array.shape[1] > policy.WRITTEN_OUT:
+        return array @ jnp.ones(array.shape[1], array.dtype)
+    return sum(array.T[1:], array[:, 0])
 
 
 def _block_for(rows: int, blocks: int) -> int:

@@ -27,6 +27,7 @@ _ON_DISK = {
 }
 
 
+@functools.cache
 def name_on_disk(path: Any) -> str:
     """For the path of an array in a `Record` or a `State`."""
     name = jax.tree_util.keystr(path, simple=True, separator=".")

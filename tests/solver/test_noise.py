@@ -11,14 +11,16 @@ import pytest
 import msbtm
 from msbtm.model.bounds import Bounds
 from msbtm.solver import policy
+from msbtm.solver.compiling import mapped
 from msbtm.solver.layout import Layout
+from msbtm.solver.program import REPLICATED, STATE
 from msbtm.solver.score.projection import projected
 from msbtm.solver.space import Kick, Space
 from validation import edges
 from validation.commands import assert_close, assert_identical, outcome, sets, stored, team
 from validation.commands import msbtm as command
 from validation.equations import CASES, Case
-from validation.parts import assembly_of
+from validation.parts import assembly_of, simulation_of
 from validation.targets import solve
 
 FRICTION = Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.3, (-8, 8), 2)
@@ -52,6 +54,20 @@ def test_an_edge_where_the_noise_fades_keeps_a_moves_mean_and_variance(side):
     kick = Kick(0.1 * draws, jnp.full_like(draws, 0.01), jnp.full_like(draws, 0.02))
     new = side * space.reflect(jnp.full_like(draws, side * 0.06), side * 0.02, kick)
     assert new.min() > 0 and (new.mean(), new.var()) == pytest.approx((0.08, 0.01), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_review_of_a_large_cloud_finds_from_a_sample_what_it_would_from_all(monkeypatch):
+    assembly = assembly_of(msbtm.builtin("swimmer"), particles=40_001, check__paths=0, flow__noise=0)
+    simulation, found = simulation_of(assembly, devices=3), []
+    while simulation.steps < 12:
+        simulation.cycle(4)
+    program = simulation.program
+    for sampled in (policy.SMALL_CLOUD, 40_001):
+        monkeypatch.setattr(policy, "SMALL_CLOUD", sampled)
+        found.append(mapped(program.stepper.misfit, program.mesh, (STATE,), REPLICATED, "cpu")(simulation.state))
+    assert not np.array_equal(*found)
+    np.testing.assert_allclose(*found, rtol=0.15)
 
 
 def test_the_share_ignores_chance_follows_a_lasting_excess_and_falls_slowly():

@@ -33,9 +33,9 @@ def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop
         moments = pooled(fit.folds)
         if target is not None:
             # Integrating by parts, the features' mean slope is minus their mean product with the score.
-            z, units = (part.T for part in network.features(fit.theta, x))
-            features = jnp.vstack([jnp.ones_like(x.T[:1]), z, less_linear_part(units, moments.linear_part, z)])
-            moments = moments._replace(slopes=-features @ target / score.layout.total)
+            z, units, _ = network.with_summed_slopes(fit.theta, x, real.astype(x.dtype))
+            features = jnp.ones_like(x.T[:1]), z, less_linear_part(units, moments.linear_part, z)
+            moments = moments._replace(slopes=-jnp.vstack([rows @ target for rows in features]) / score.layout.total)
             moments = moments._replace(cross=0 * moments.cross, vector_slopes=0 * moments.vector_slopes)
         return fit.theta._replace(readout=output_layer.solve(moments, score.prior(fit)))
 
@@ -43,7 +43,7 @@ def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop
         theta = theta._replace(**weights)
         if target is None:
             return keep(real, network.matching_losses(theta, x, None)).sum() / score.layout.total
-        misfit = keep(real, network.score(theta, x) * scale - target)
+        misfit = keep(real, network.with_slopes(theta, x, None)[0] * scale - target)
         return jnp.sum(misfit**2) / jnp.maximum(jnp.sum(target**2), policy.UNIFORM_SCORE * score.layout.total)
 
     def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from msbtm.compilation.arithmetic import flipped, tanh
+from msbtm.compilation.arithmetic import flipped, tanh, transposed
 from msbtm.solver import policy
 from msbtm.solver.options import Network
 from msbtm.solver.score import placement
@@ -134,9 +134,12 @@ class ScoreNetwork:
         if self.options.depth > 1:
             z, units = self.geometry.whiten(theta.shape, x).T, self.features(theta, x)[1].T
             return jnp.vstack([jnp.ones_like(z[:1]), z, units])
-        z, units, _ = self._first_layer(theta, x)
-        shares = [self.geometry.shares(theta.shape, z)] if self.geometry.clusters else []
-        return jnp.vstack([jnp.ones_like(z[:1]), z, *shares, units])
+        # One product and a choice make all the rows. Stacking them would keep XLA from vectorising the units.
+        z, layer, affine = self.geometry.whiten(theta.shape, x).T, theta.hidden["layer_0"], 1 + self.space.inputs
+        kernel = jnp.vstack([np.eye(affine, affine - 1, -1, x.dtype), layer["kernel"].T])
+        before = flipped(flipped(kernel) @ z) + jnp.append(np.eye(affine, 1, dtype=x.dtype), layer["bias"])[:, None]
+        rows = jnp.where(np.arange(len(before))[:, None] < affine, before, self.activate(before))
+        return jnp.vstack([rows, self.geometry.shares(theta.shape, z)]) if self.geometry.clusters else rows
 
     def score(self, theta: ScoreParameters, x: Array) -> Array:
         """The score without the parts of b/D and of the pairs."""
@@ -202,7 +205,7 @@ class ScoreNetwork:
         of_clusters, of_units = jnp.split((readout.units / scale).T, [self.geometry.clusters], axis=1)
         of_linear, (to_linear, to_units, to_clusters) = (readout.linear / scale).T, self._input_weights(theta)
         score = (readout.constant / scale)[:, None] + of_linear @ z[: self.linear_terms] + of_units @ units
-        slopes = flipped((to_units * (belongs @ of_units)).T).T @ flipped(rates)
+        slopes = (to_units * (belongs @ of_units))[:, ::-1] @ flipped(rates)
         slopes += jnp.sum(to_linear * (belongs @ of_linear), axis=1, keepdims=True)
         if self.geometry.clusters:
             weights = jnp.concatenate([of_clusters, to_clusters * (belongs @ of_clusters), to_clusters])
@@ -211,7 +214,7 @@ class ScoreNetwork:
             score, slopes = score + own, slopes + rising - mean_rise * own[self._belongs.argmax(axis=1)]
         if self.space.curved:
             slopes = belongs.T @ (slopes * self.space.tangents(x).T[self._moving])
-        return score.T, slopes.T
+        return transposed(score), transposed(slopes)
 
     def _first_layer(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array, Array]:
         """The inputs, the units and their rates, with a row each. On a CPU that order halves the time of products.

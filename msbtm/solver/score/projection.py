@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from msbtm.compilation.arithmetic import transposed
 from msbtm.solver import policy
-from msbtm.solver.layout import Layout
+from msbtm.solver.layout import Batch, Layout
 from msbtm.solver.score.moments import gram_of
 from msbtm.solver.score.network import ScoreNetwork, ScoreParameters
 
@@ -22,40 +23,41 @@ from msbtm.solver.score.network import ScoreNetwork, ScoreParameters
 def projected(network: ScoreNetwork, layout: Layout, theta: ScoreParameters, x: Array, draws: Array) -> Array:
     """`draws` are independent standard normals, with a row for each particle."""
     ridge = policy.projection_ridge(network.units, layout.total)
-    weights, inverse, ridges = regression(network, layout, theta, ridge, lambda x, draws: draws, x, draws)
+    weights, inverse, ridges = regression(network, layout.everyone(), theta, ridge, lambda x, own: own.T, x, draws)
     # With P for the regression, a particle keeps the share 1 − 2P + P² of its variance, on the diagonal.
     lost = (inverse + inverse * ridges @ inverse) / layout.total
 
     def rest(x: Array, draws: Array) -> Array:
         features = network.feature_rows(theta, x)
         kept = 1 - jnp.ones(len(lost), x.dtype) @ (features * (lost @ features))
-        return (draws - (weights.T @ features).T) / jnp.sqrt(kept)[:, None]
+        return (draws - transposed(weights @ features)) / jnp.sqrt(kept)[:, None]
 
     return layout.map(rest, x, draws)
 
 
 def regression(
     network: ScoreNetwork,
-    layout: Layout,
+    batch: Batch,
     theta: ScoreParameters,
     ridge: Any,
     targets: Callable[..., Array],
     *arrays: Array,
 ) -> tuple[Array, Array, Array]:
-    """Of the columns of `targets(*blocks)` on the features, over all particles. The first array is the positions.
+    """Of the rows of `targets(*blocks)` on the features, over a batch. The first array is its positions.
 
-    `ridge` is that of the units. Returns the weights, the inverse of the regularised Gram matrix, and each ridge.
+    `ridge` is that of the units. Returns a row of weights for each target, the inverse of the regularised Gram
+    matrix, and each ridge.
     """
 
     def sums(real: Array, *blocks: Array) -> tuple[Array, Array]:
         features = network.feature_rows(theta, blocks[0]) * real
-        return gram_of(features), features @ targets(*blocks)
+        return gram_of(features), features @ targets(*blocks).T
 
-    gram, products = layout.mean(sums, *arrays)
+    gram, products = batch.mean(sums, *arrays)
     is_unit = np.arange(len(gram)) > network.space.inputs
     # A lone particle far out is held by the linear terms too, and must keep some of its variance.
     ridges = (
-        jnp.where(is_unit, ridge, 1 / layout.total) + policy.RIDGE_ROUNDINGS * jnp.finfo(gram.dtype).eps * gram.trace()
+        jnp.where(is_unit, ridge, 1 / batch.size) + policy.RIDGE_ROUNDINGS * jnp.finfo(gram.dtype).eps * gram.trace()
     )
     inverse = cho_solve(cho_factor(gram + jnp.diag(ridges), lower=True), jnp.eye(len(gram), dtype=gram.dtype))
-    return inverse @ products, inverse, ridges
+    return transposed(inverse @ products), inverse, ridges

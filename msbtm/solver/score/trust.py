@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msbtm.compilation.arithmetic import tanh
+from msbtm.compilation.arithmetic import flipped, summed_where, tanh
 from msbtm.solver import policy
-from msbtm.solver.layout import column_sums, keep
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.score.projection import regression
@@ -29,28 +28,35 @@ def misfit(score: Score, fit: Fit, x: Array, scores: Array, key: Array) -> Array
     line_of, diffuses = np.arange(lines * units) % lines, np.isin(np.arange(space.dim), network.diffusing)
     # Each identity is tested along its unit's own direction in space, as far as that diffuses.
     along = (fit.shape.whitening @ directions).T @ space.membership.astype(x.dtype) * fit.shape.spread**2 * diffuses
-    rises = fit.shape.whitening @ kernel * along.T[space.owner][:, line_of]
-
-    def trials(x: Array) -> Array:
-        return tanh(geometry.whiten(fit.shape, x) @ kernel + bias)
-
-    weights = regression(network, layout, fit.theta, score.ridge(fit), trials, x)[0]
+    rises = kernel.T @ fit.shape.whitening.T * along[line_of][:, space.owner]
     # Nearly each unit's mean. Left in, it would add only noise that the constant feature has removed.
     middle = jnp.tanh(bias / jnp.sqrt(1 + jnp.sum(kernel**2, axis=0)))
 
-    def sums(real: Array, x: Array, scores: Array, indices: Array) -> Any:
+    def trials(x: Array) -> Array:
+        return tanh(flipped(flipped(kernel.T) @ geometry.whiten(fit.shape, x).T) + bias[:, None])
+
+    def identities(x: Array, scores: Array) -> tuple[Array, Array, Array]:
+        """With a row for each unit: each particle's term in its identity, and the s in that. Then the window."""
         factor, window = in_window(network, fit.shape, x, scores)
-        values, factors = trials(x), (factor @ along.T[network.diffusing])[:, line_of]
-        whole = (values - middle) * factors + (1 - values**2) * (window[:, space.owner] * space.tangents(x) @ rises)
+        values, factors = trials(x), along[line_of][:, network.diffusing] @ factor.T
+        slopes = (1 - values**2) * (rises @ (window[:, space.owner] * space.tangents(x)).T)
+        return (values - middle[:, None]) * factors + slopes, factors, window
+
+    def variances(real: Array, x: Array, scores: Array, indices: Array) -> Any:
+        whole, factors, window = identities(x, scores)
         # The features' slopes along every line would be costly, so each particle samples one.
         own = (indices + indices // lines) % lines
         missed, slopes = jax.jvp(
-            lambda x: trials(x) - network.feature_rows(fit.theta, x).T @ weights, (x,), (window * along[own],)
+            lambda x: trials(x) - weights @ network.feature_rows(fit.theta, x), (x,), (window * along[own],)
         )
-        missed = (missed * factors + slopes) * (own[:, None] == line_of)
-        return tuple(column_sums(keep(real, part)) for part in (whole, whole**2, lines * missed**2, factors**2))
+        missed = (missed * factors + slopes) * (own == line_of[:, None])
+        return tuple(summed_where(real, part**2) for part in (whole, lines**0.5 * missed, factors))
 
-    residual, variance, missed, fisher = layout.mean(sums, x, scores, layout.indices())
+    # The residual is of the size of the whole cloud's sampling error. For its yardsticks a sample is enough.
+    residual = layout.mean(lambda real, *block: summed_where(real, identities(*block)[0]), x, scores)
+    batch = layout.batch(policy.SMALL_CLOUD, 0, score.consecutive)
+    weights = regression(network, batch, fit.theta, score.ridge(fit), trials, batch.take(x))[0]
+    variance, missed, fisher = batch.mean(variances, *batch.take((x, scores)), batch.indices)
     # Lines count alike, whatever their scale. A unit that bends among a few stray particles counts for little.
     squares = jnp.stack([layout.total * residual**2, missed, variance]) / (fisher + variance + 1e-30)
     squares = squares.reshape(3, units, lines).sum(axis=2)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from msbtm.solver import policy
 from msbtm.solver.flow import Environment, Flow
-from msbtm.solver.layout import Layout, column_sums, keep, normal_draws
+from msbtm.solver.layout import Layout, column_sums, keep, normal_draws, row_sums
 from msbtm.solver.matrices import semidefinite_root
 from msbtm.solver.options import Time
 from msbtm.solver.space import Kick
@@ -149,7 +149,7 @@ class Sde:
         change = 2 * length * diffusion.in_all_coordinates(diffusion.diagonal(later[1])) - kick.variance
         typical = jnp.sqrt((length * first) ** 2 + kick.variance)  # A short move by chance is no sign of stiffness.
         parts = (later[0] - first) / spread, typical / spread, change / spread**2, kick.variance / spread**2
-        squares = [jnp.nan_to_num(jnp.sum(part.reshape(len(x), -1) ** 2, axis=1), posinf=0) for part in parts]
+        squares = [jnp.nan_to_num(row_sums(part**2), posinf=0) for part in parts]
         stiffness = jnp.minimum(squares[0] / (squares[1] + 1e-12) * length**2, policy.MOST_STIFFNESS)
         new = self._flow.space.reflect(x, length / 2 * (first + later[0]), kick)
         return new, jnp.column_stack([*squares, stiffness ** (policy.STIFFNESS_POWER // 2)])

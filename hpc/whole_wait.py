@@ -43,6 +43,7 @@ def parts_of_a_solve(problem, particles, end):
     whole, waited = time.perf_counter() - began, {name: tally.seconds[name] - before[name] for name in before}
     parts = {phase: frames.attrs[f"{phase}_seconds"] for phase in ("stepping", "checks", "output")}
     parts |= {"tracing": waited["tracing"], "compiling": waited["compiling"] + waited["loading"]}
+    parts["imports"] = waited["importing"]  # Those that are put off until the run compiles
     return parts | {"probing": whole - sum(parts.values())}  # With drawing the start, and the first fit of its score
 
 
@@ -65,7 +66,7 @@ def in_a_process(name, cache, repeats):
     command, began = [sys.executable, "-m", "hpc.whole_wait", "--child", name, str(repeats)], time.perf_counter()
     own, first, *later = json.loads(subprocess.check_output(command, env=os.environ | {"MSBTM_CACHE": cache}))
     rest = time.perf_counter() - began - own - sum(sum(parts.values()) for parts in (first, *later))
-    return [first | {"imports": rest}, *later]
+    return [first | {"imports": first["imports"] + rest}, *later]
 
 
 if __name__ == "__main__":
@@ -77,5 +78,5 @@ if __name__ == "__main__":
             runs = in_a_process(name, cache, 1) + in_a_process(name, cache, 2)
         for kind, parts in zip(("cold", "warm", "again"), runs, strict=True):
             whole = sum(parts.values())
-            figures = "".join(f"{seconds:>10.2f}" for seconds in (*(parts.get(part, 0) for part in PARTS), whole))
+            figures = "".join(f"{seconds:>10.2f}" for seconds in (*(parts[part] for part in PARTS), whole))
             print(f"{name + ', ' + kind:<24}{figures}{whole / parts['stepping']:>15.2f}", flush=True)

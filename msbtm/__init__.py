@@ -3,10 +3,11 @@
 The names in `__all__` are the public API. Everything else may change between releases.
 """
 
-import gc
 import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from msbtm.compilation.garbage import uncollected
 
 __version__ = "0.3.0"
 _IMPORTED_AT: float = globals().get("_IMPORTED_AT", time.time())  # A reload leaves the other modules as they were.
@@ -79,13 +80,8 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
-            collects = gc.isenabled()
-            gc.disable()  # The libraries leave no garbage as they load, and looking for it takes a sixth of the time.
-            try:
+            with uncollected():
                 return getattr(import_module(f"msbtm.{module}"), name)
-            finally:
-                if collects:
-                    gc.enable()
     raise AttributeError(f"module 'msbtm' has no attribute {name!r}")
 
 

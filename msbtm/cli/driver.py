@@ -1,6 +1,7 @@
 """Carry out runs and sweeps for the command line, and tell the user how they ended."""
 
 import shlex
+from importlib import import_module
 
 import click
 
@@ -8,6 +9,7 @@ from msbtm.batch.planning import extend_sweep, plan_sweep, settings_of
 from msbtm.errors import InputError, RunError
 from msbtm.runner import team
 from msbtm.runner.in_folder import Context, execute
+from msbtm.runner.in_memory import load_xarray
 from msbtm.runner.job import Job, inherited_from
 from msbtm.runner.ranks import Launch
 from msbtm.runner.simulation import Diverged
@@ -34,9 +36,10 @@ class Driver:
             )
         join_team(launch)
         self._context = Context(stop, self._watcher, launch.devices, profile, began)
-        self.stop_listening = stop.stop_listening
+        self.stop_listening, self._reports = stop.stop_listening, False
 
-    def run(self, study: Study, folder: Folder, tasks: range | None) -> None:
+    def run(self, study: Study, folder: Folder, tasks: range | None, reports: bool = False) -> None:
+        self._reports = reports
         if study.sweep:
             self._sweep(plan_sweep(study, folder), folder, tasks)
         else:
@@ -71,6 +74,7 @@ class Driver:
             raise RunError(f"These tasks failed: {', '.join(map(str, failed))}. The others are finished.")
 
     def _one(self, job: Job, folder: Folder, sweep: Folder | None = None) -> None:
+        self._context.while_compiling = lambda: self._load_for_the_end(job)
         try:
             outcome = execute(job, folder, self._context)
         finally:
@@ -88,6 +92,11 @@ class Driver:
         if outcome == "stopped":
             raise click.exceptions.Exit(STOPPED)
         self._context.restart_clock()
+
+    def _load_for_the_end(self, job: Job) -> None:
+        if self._launch.process_id == 0 and (self._reports or job.model is None):
+            load_xarray()
+            import_module("msbtm.analysis.report" if self._reports else "msbtm.analysis.known_answers")
 
     def _summarise(self, job: Job, folder: Folder, outcome: str, resumable: Folder) -> None:
         summary, log = read_json(folder.summary), self._watcher.log

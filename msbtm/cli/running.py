@@ -60,7 +60,7 @@ def run(
     if report and (task is not None or not start.alone):
         raise InputError("--report needs one process that makes the whole run. Use `msbtm report` afterwards.")
     with renderers() if report else contextlib.nullcontext() as pool:
-        (driver := start.driver()).run(study, folder := Folder.at(out), _chosen(task, count))
+        (driver := start.driver()).run(study, folder := Folder.at(out), _chosen(task, count), report)
         if pool:
             from msbtm.analysis.report import write_report
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import pickle
 import uuid
@@ -30,17 +31,24 @@ def entry_for(digest: str | None) -> Path | None:
     return Path(chosen or Path(home, "msbtm"), digest + _SUFFIX).absolute()
 
 
-def load(entry: Path, arguments: tuple[Any, ...], devices: Sequence[Any]) -> Any:
-    """None if the file is missing or damaged. zlib's checksum tells that before anything is unpickled."""
+def read(entry: Path) -> tuple[bytes, Any] | None:
+    """A program and its results' shapes, unless the file is missing or damaged. zlib's checksum tells that first."""
     try:
-        program, results = pickle.loads(zlib.decompress(entry.read_bytes()))
-        _link_lapack()
-        loaded = deserialize_and_load(program, jax.tree.structure((arguments, {})), results, devices[0].client, devices)
+        program, tree, shapes = pickle.loads(zlib.decompress(entry.read_bytes()))
     except Exception:
         return None
     with contextlib.suppress(OSError):
         entry.touch()  # Those that have lain unused the longest go first.
-    return loaded
+    _link_lapack()
+    return program, tree.unflatten(itertools.starmap(jax.ShapeDtypeStruct, shapes))
+
+
+def load(program: bytes, arguments: Any, results: Any, devices: Sequence[Any]) -> Any:
+    """Of what `read` gave, for the tree of these positional and named `arguments`. None if XLA refuses it."""
+    try:
+        return deserialize_and_load(program, arguments, jax.tree.structure(results), devices[0].client, devices)
+    except Exception:
+        return None
 
 
 def save(entry: Path, compiled: Any) -> None:
@@ -49,10 +57,11 @@ def save(entry: Path, compiled: Any) -> None:
         return
     partial = entry.with_name(f"{uuid.uuid4().hex}{_SUFFIX}")  # If a kill leaves it, it ages out like any other.
     with contextlib.suppress(Exception):  # Such as a full disk, or a program that JAX cannot write out
-        program, _, results = serialize(compiled)
+        program, _, tree = serialize(compiled)
+        shapes = [(each.shape, each.dtype) for each in jax.tree.leaves(compiled.out_info)]
         entry.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_bytes(zlib.compress(pickle.dumps((program, results)), 1))
+            partial.write_bytes(zlib.compress(pickle.dumps((program, tree, shapes)), 1))
             partial.replace(entry)
         finally:
             partial.unlink(missing_ok=True)

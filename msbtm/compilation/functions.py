@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax.sharding import Mesh
@@ -16,6 +17,7 @@ from jax.sharding import Mesh
 from msbtm.compilation import cache
 from msbtm.compilation.digests import digest_of, jax_options
 from msbtm.compilation.effort import Use, chosen_effort, cpu_options
+from msbtm.compilation.garbage import uncollected
 
 _KEPT_IN_MEMORY = 64  # Enough for several runs. Each holds pages of memory, whose number Linux limits.
 
@@ -24,7 +26,7 @@ class Tally(threading.local):
     """What this thread has waited for, and how many of its programs were on the disk."""
 
     def __init__(self) -> None:
-        self.seconds = dict.fromkeys(("tracing", "compiling", "loading"), 0.0)
+        self.seconds = dict.fromkeys(("tracing", "compiling", "loading", "importing"), 0.0)
         self.counts = Counter(hits=0, misses=0)
 
     @contextmanager
@@ -36,9 +38,11 @@ class Tally(threading.local):
             self.seconds[name] += time.perf_counter() - began
 
 
-class _Program(NamedTuple):
+@dataclass
+class _Program:
     executable: Future[Any]
     results: Any  # Their shapes, which are known before it is
+    entry: Path | None
 
 
 tally = Tally()
@@ -67,9 +71,12 @@ class Compiled:
         self._programs: dict[Hashable, _Program] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        executable = self._program(arguments).executable
+        program = self._program(arguments)
         with tally.timing("compiling"):
-            ready = executable.result()
+            ready = program.executable.result()
+        if ready is None:  # Its file was whole, but would not load.
+            program.executable = self._compiled(arguments, program.entry).executable
+            return self(*arguments)
         return ready(*arguments)
 
     def prepare(self, *arguments: Any) -> Any:
@@ -108,25 +115,27 @@ class Compiled:
         return program
 
     def _loaded(self, entry: Path, arguments: tuple[Any, ...]) -> _Program | None:
-        devices = list(self._mesh.devices.flat) if self._mesh else jax.local_devices()[:1]
-        if (loaded := cache.load(entry, arguments, devices)) is None:
+        if (found := cache.read(entry)) is None:
             return None
-        (ready := Future[Any]()).set_result(loaded)
-        return _Program(ready, loaded.out_info)
+        (program, results), tree = found, jax.tree.structure((arguments, {}))
+        devices = list(self._mesh.devices.flat) if self._mesh else jax.local_devices()[:1]
+        return _Program(self._meanwhile(lambda: cache.load(program, tree, results, devices)), results, entry)
 
     def _compiled(self, arguments: tuple[Any, ...], entry: Path | None) -> _Program:
-        """XLA needs no lock of Python's, so it compiles while the caller traces the next, or steps."""
-
         def compile_and_keep() -> Any:
             executable = lowered.compile()
             if entry:
                 cache.save(entry, executable)
             return executable
 
-        with tally.timing("tracing"):
+        with tally.timing("tracing"), uncollected():
             lowered = self.jitted.lower(*arguments)
-        worker = ThreadPoolExecutor(1, "msbtm-compiler")
-        executable = worker.submit(compile_and_keep)
         with tally.timing("compiling"):
-            worker.shutdown(wait=not self._on_cpu)  # Two at once would disturb the timing of a GPU's kernels.
-        return _Program(executable, lowered.out_info)
+            return _Program(self._meanwhile(compile_and_keep), lowered.out_info, entry)
+
+    def _meanwhile(self, work: Callable[[], Any]) -> Future[Any]:
+        """XLA needs no lock of Python's, so it works while the caller traces the next program, or steps."""
+        worker = ThreadPoolExecutor(1, "msbtm-compiler")
+        executable = worker.submit(work)
+        worker.shutdown(wait=not self._on_cpu)  # Two at once would disturb the timing of a GPU's kernels.
+        return executable

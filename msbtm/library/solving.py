@@ -5,13 +5,10 @@ import os
 import signal
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import xarray
 
-from msbtm.analysis.opening import open_run
-from msbtm.analysis.sources import InFolder, InMemory, attached
 from msbtm.errors import AccuracyWarning, InputError, RunError
 from msbtm.model.builtin import origin_of
 from msbtm.model.equation import equation_of
@@ -28,8 +25,11 @@ from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.inventory import published_length
 
+if TYPE_CHECKING:  # It loads while the run compiles, and so do the modules that need it.
+    import xarray
+
 # The frames, if there are any, and what ended the run early
-Outcome = tuple[xarray.Dataset | None, BaseException | None]
+Outcome = tuple["xarray.Dataset | None", BaseException | None]
 
 _LOADED_BYTES = 64 * 2**20
 
@@ -51,7 +51,7 @@ def solve(
     settings: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: bool = True,
-) -> xarray.Dataset:
+) -> "xarray.Dataset":
     """Solve a problem and return its frames. Every function that takes a run's folder takes them too.
 
     Args:
@@ -149,6 +149,8 @@ def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
             raise
     if not collector.records:
         return None, failure
+    from msbtm.analysis.sources import InMemory, attached
+
     frames = collector.frames()
     state = "stopped" if isinstance(failure, KeyboardInterrupt) else "failed" if failure else "finished"
     summary = {**simulation.standing, "state": state, "reason": str(failure or ""), "seconds": simulation.seconds}
@@ -157,6 +159,8 @@ def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
 
 
 def _in_folder(job: Job, folder: Folder, devices: int, watcher: Watcher) -> Outcome:
+    from msbtm.analysis.opening import open_run
+    from msbtm.analysis.sources import InFolder, attached
     from msbtm.runner.in_folder import Context, execute  # Late, because zarr takes a while to import.
 
     context = Context(watcher=watcher, devices=devices)

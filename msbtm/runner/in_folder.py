@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ class Context:
     devices: int | None = None
     profile: bool = False
     began: float = field(default_factory=time.perf_counter)
+    while_compiling: Callable[[], Any] = lambda: None  # Loads what the command will need after the run
 
     def restart_clock(self) -> None:
         self.began = time.perf_counter()
@@ -68,7 +70,7 @@ class _Run:
         self.devices = team.choose_devices(self.assembly, context.devices)
         self.assembly = replace(self.assembly, equation=team.one_equation(self.assembly.equation))
         self.simulation = Simulation(self.assembly, self.devices, self.settings.every, context.watcher)
-        self.simulation.while_compiling = load_orbax
+        self.simulation.while_compiling = lambda: (load_orbax(), context.while_compiling())
         self.checkpoints = Checkpoints(folder.checkpoints)
         self.summary: Summary | None = None
         self.saved_step: int | None = None

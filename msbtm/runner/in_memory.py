@@ -1,10 +1,9 @@
 """A run whose frames stay in memory."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray
 
 from msbtm.runner.admission import store_attributes
 from msbtm.runner.simulation import Simulation
@@ -13,12 +12,24 @@ from msbtm.settings.schema import Settings
 from msbtm.storage.files import FORMAT_VERSION
 from msbtm.storage.frames import VARIABLES, Frame, coordinates_of, dimensions_of
 
+if TYPE_CHECKING:
+    import xarray
+
+
+def load_xarray() -> Any:
+    """Imported late, because it takes half a second. Its first labels make it import dask too."""
+    import xarray
+
+    xarray.Dataset(coords={"dim": ["x"]})
+    return xarray
+
 
 class Collector:
     """It holds whole frames whenever it is interrupted."""
 
     def __init__(self, simulation: Simulation, settings: Settings) -> None:
         self._simulation, self._settings = simulation, settings
+        simulation.while_compiling = load_xarray
         self._arrays: dict[str, np.ndarray] = {}
         self.records: list[dict[str, np.ndarray]] = []  # The score at each frame
 
@@ -38,7 +49,7 @@ class Collector:
             self._arrays[name][len(self.records)] = value
         self.records.append(frame.record if self._settings.output.history else {})
 
-    def frames(self) -> xarray.Dataset:
+    def frames(self) -> "xarray.Dataset":
         simulation, equation = self._simulation, self._simulation.assembly.equation
         all_diffuse = len(equation.diffusing) == equation.dim
         variables = {
@@ -49,6 +60,6 @@ class Collector:
         attributes |= simulation.attributes
         attributes |= {f"{phase}_seconds": seconds for phase, seconds in simulation.seconds.items()}
         attributes["settings"] = json.dumps(self._settings.flat(), default=str)
-        return xarray.Dataset(
+        return load_xarray().Dataset(
             variables, coordinates_of(equation.names, equation.diffusing.tolist(), equation.exit_names), attributes
         )

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.compilation.functions import tally
+from msbtm.compilation.garbage import uncollected
 from msbtm.errors import RunError
 from msbtm.model import ties
 from msbtm.runner import balance, health, inspection, steadiness, team
@@ -196,14 +197,14 @@ class Simulation:
         return self._frame() or self.cycle(budget)
 
     def prepare(self) -> None:
-        """Set the programs that every run calls compiling, the slowest first."""
+        """Set the programs that every run calls compiling. XLA has the first to work on while the step is traced."""
         if self._prepared:
             return
         program, dtype, self._prepared = self.program, self.assembly.dtype, True
-        with self.timed("compile"):
+        with self.timed("compile"), uncollected():
             state, interval = program.abstract_state(), Interval.between(0, 1, "auto").as_arrays(dtype)
-            program.advance.prepare(state, interval, np.int32(1))
             program.observe.prepare(state, interval.start)
+            program.advance.prepare(state, interval, np.int32(1))
             if self._inspects:
                 program.sample.prepare(state)
             if self._inspects and program.stepper.check:
@@ -212,7 +213,8 @@ class Simulation:
                 program.drive.prepare(state, np.zeros(policy.SCAN_CALL, dtype))
             if self._is_reviewed and not policy.stays_gaussian(self.assembly.equation, self.assembly.traits):
                 program.misfit.prepare(state)
-            self.while_compiling()
+            with tally.timing("importing"):
+                self.while_compiling()
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:

@@ -4,9 +4,11 @@ import collections
 import dataclasses
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import jax
@@ -26,11 +28,12 @@ from validation.parts import assembly_of
 
 X = np.linspace(0.1, 1, 6, dtype=np.float32).reshape(3, 2)
 SOLVE = """
-import hashlib, json, jax, msbtm
+import hashlib, json, sys, jax, msbtm
 traced = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, fun_name="", **__: traced.append(fun_name))
 problem = msbtm.Problem(drift=lambda t, x: x - x**3, diffusion=0.3, initial=msbtm.Gaussian([0.3], 0.25))
 frames = msbtm.solve(problem, particles=128, end=0.1, every=0.05, settings={"check.paths": 0, "flow.noise": 0})
+assert "scipy.stats" not in sys.modules  # It takes half a second to import.
 print(json.dumps([hashlib.sha256(frames.position.values).hexdigest(), "precise" in traced]))
 """
 
@@ -99,7 +102,7 @@ def test_every_setting_that_a_program_reads_is_in_its_digest():
 
 
 def test_jaxs_options_are_part_of_a_programs_name(folder):
-    for wide in (False, True):
+    for wide in (False, True, False, True):
         with jax.enable_x64(wide):
             assert Compiled(lambda x: x * jnp.ones(2), "ones")(X).dtype == ("float64" if wide else "float32")
 
@@ -127,6 +130,15 @@ def test_a_damaged_program_is_compiled_again(folder, damage):
     for _ in range(2):
         np.testing.assert_allclose(Compiled(jnp.sin, "sine")(X), np.sin(X), 1e-6)
     assert functions.tally.counts - before == {"misses": 1, "hits": 1}
+
+
+def test_a_whole_file_that_xla_refuses_is_compiled_again_and_replaced(folder):
+    Compiled(jnp.sin, "sine")(X)
+    [entry] = folder.iterdir()
+    _, *rest = pickle.loads(zlib.decompress(entry.read_bytes()))
+    entry.write_bytes(zlib.compress(pickle.dumps((b"no program", *rest))))
+    np.testing.assert_allclose(Compiled(jnp.sin, "sine")(X), np.sin(X), 1e-6)
+    np.testing.assert_allclose(Compiled(None, "sine")(X), np.sin(X), 1e-6)  # With nothing to trace
 
 
 def test_the_program_that_has_lain_longest_goes_and_other_files_stay(folder, monkeypatch):

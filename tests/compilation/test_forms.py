@@ -1,6 +1,10 @@
 """Forms that suit the compiler give what the plain ones do."""
 
 import dataclasses
+import gc
+import subprocess
+import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +12,8 @@ import numpy as np
 import pytest
 
 import msbtm
-from msbtm.compilation.arithmetic import tanh
+from msbtm.compilation.arithmetic import rough_sine, tanh
+from msbtm.compilation.garbage import uncollected
 from msbtm.compilation.reductions import with_joined_sums
 from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.layout import AXIS
@@ -21,6 +26,36 @@ def test_tanh_and_its_slope_are_right_to_rounding():
     values, slopes = jax.jit(lambda x: jax.jvp(tanh, (x,), (jnp.ones_like(x),)))(x)
     np.testing.assert_allclose(values, np.tanh(x.astype(float)), 5e-7)
     np.testing.assert_allclose(slopes, 1 - np.tanh(x.astype(float)) ** 2, atol=1e-6)
+
+
+def test_the_rough_sine_is_right_over_many_turns():
+    turns = np.linspace(-40, 40, 100_001, dtype=np.float32)
+    np.testing.assert_allclose(jax.jit(rough_sine)(turns), np.sin(2 * np.pi * turns.astype(float)), atol=1e-4)
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_the_collector_goes_on_as_it_was_and_still_finds_earlier_garbage(collects, monkeypatch):
+    class Ring:
+        def __init__(self):
+            self.own = self
+
+    (gc.enable if collects else gc.disable)()
+    try:
+        ring = weakref.ref(Ring())
+        with pytest.raises(KeyError), uncollected():
+            monkeypatch.setitem(sys.modules, "as if imported", sys)
+            assert not gc.isenabled()
+            raise KeyError
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
+    gc.collect()
+    assert ring() is None
+
+
+def test_solve_starts_before_the_libraries_that_only_its_result_needs():
+    code = "import msbtm, sys; msbtm.solve; print([name for name in ('xarray', 'zarr') if name in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 
 @pytest.mark.newest

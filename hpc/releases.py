@@ -19,7 +19,14 @@ import numpy as np
 from hpc.common import show
 
 ROOT = Path(__file__).parents[1]
-TURNS = 3
+TURNS = 5
+# What the README's example would take if solving took no time
+LIBRARIES = """
+import jax.numpy, scipy.interpolate, xarray
+from matplotlib import pyplot
+xarray.Dataset(coords={"x": [0, 1]}).x.plot()
+pyplot.savefig("nothing.png")
+"""
 MILLION = """
 import json, time
 from validation.cases import Mixture
@@ -48,12 +55,17 @@ def compared(releases, names, targets, waits):
     before, now = np.median(np.reshape(seconds, (TURNS, 2, -1)), axis=0)
     for name, target, old, new in zip(names, targets, before, now, strict=True):
         show(f"{name}: {new:.1f} s over {old:.1f} s", new / old, target)
+    return before
 
 
 def readme(releases):
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    names = "the README's example, cold", "in a second process"
-    compared(releases, names, ("0.55", "0.3"), lambda *where: [python(*where, "-c", example)[0] for _ in names])
+    names = "the README's example, cold", "in a second process", "its libraries alone"
+    scripts = example, example, LIBRARIES
+    _, warm, bare = compared(
+        releases, names, ("0.55", "0.3", ""), lambda *where: [python(*where, "-c", each)[0] for each in scripts]
+    )
+    show("the libraries alone, over that release's second process", bare / warm)
 
 
 def demo(releases):

@@ -8,15 +8,17 @@ from contextlib import contextmanager
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """Also a decorator. The collector then goes on as the user had it."""
-    collects, modules = gc.isenabled(), len(sys.modules)
+    """The collector then goes on as the user had it."""
+    if not gc.isenabled():
+        yield
+        return
+    modules = len(sys.modules)
     gc.disable()
     try:
         yield
     finally:
-        if collects:
-            # What an import made is there to stay. This moves it to the oldest generation without a look at it.
-            if len(sys.modules) > modules and not gc.get_freeze_count():
-                gc.freeze()
-                gc.unfreeze()
-            gc.enable()
+        # What an import made is there to stay. This moves it to the oldest generation without a look at it.
+        if len(sys.modules) > modules and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()
+        gc.enable()

@@ -36,7 +36,8 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
     shaping = 0 if traits.affine or dim <= 2 else dim / 3 if traits.bodies and options.network.pair_features else dim
     # With collisions no drift suggests the score, and the sum over pairs costs more than the network anyway.
     units = max(LEAST_WIDTH + 14 * shaping, 192 if equation.collisions else 0)
-    first_width = _allowed(units * (1 if traits.affine else effort**0.125), particles)
+    # With a linear drift in the plane, the error of the least width stays below the step's.
+    first_width = _allowed(units * (1 if traits.affine and dim <= 2 else effort**0.125), particles)
     first_clusters = 0 if gaussian or not _is_adaptable(options) else _clusters(equation, particles)
     width, clusters = kept or (first_width, first_clusters)
     network = {

@@ -13,9 +13,11 @@ from msbtm.solver.policy import SMALL_CLOUD
 from validation.cases import Mixture, Wells
 
 RUNS = {
+    "mixture 2": (Mixture(2), 2**18),
     "mixture 4": (Mixture(4), 2**18),
     "wells 2": (Wells(2), 2**18),
     "wells 3": (Wells(3), 2**18),
+    "million": (Mixture(2), 2**20),
 }
 SEEDS = range(2)
 

@@ -36,8 +36,7 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
     shaping = 0 if traits.affine or dim <= 2 else dim / 3 if traits.bodies and options.network.pair_features else dim
     # With collisions no drift suggests the score, and the sum over pairs costs more than the network anyway.
     units = max(LEAST_WIDTH + 14 * shaping, 192 if equation.collisions else 0)
-    # With a linear drift in the plane, the error of the least width stays below the step's.
-    first_width = _allowed(units * (1 if traits.affine and dim <= 2 else effort**0.125), particles)
+    first_width = _allowed(units * effort**0.125, particles)
     first_clusters = 0 if gaussian or not _is_adaptable(options) else _clusters(equation, particles)
     width, clusters = kept or (first_width, first_clusters)
     network = {
@@ -51,10 +50,8 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
         "batch": min(max(4096 if dim > 2 and not gaussian else 1024, int(effort) * 1024), 2**17),
         "max_updates": min(1 + round(2.5 * math.log2(effort)), 8),
     }
-    # The step's bias falls as the tolerance. It shows first in few dimensions, where the particles are most even.
     # Below the last figure, float32 would blur the estimate of a step's error.
-    tolerance = 3e-3 * min(SMALL_CLOUD * np.clip(dim / 2, 1, 4) / particles, 1) ** 0.5
-    time = {"tolerance": float(f"{max(tolerance, 2e-4):.2g}")}
+    time = {"tolerance": float(f"{max(3e-3 * min(4 * SMALL_CLOUD / particles, 1) ** 0.5, 2e-4):.2g}")}
     chosen: dict[str, dict[str, Any]] = {"network": network, "training": training, "time": time}
     for name, values in chosen.items():
         section = getattr(options, name)

@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install install-docs install-newest demo docs test test-slow test-both test-newest test-long lint
+.PHONY: install install-docs install-newest install-gpu-compiler demo docs gpu-compile test test-slow test-both test-newest test-long lint
 
 install: .venv/installed
 
@@ -23,6 +23,23 @@ install-newest: .venv-newest/installed
 .venv-newest/installed: pyproject.toml .ci/install-newest
 	PYTHON=$(PYTHON) .ci/install-newest
 	touch $@
+
+# XLA's GPU back end and NVIDIA's assembler, which work without a card. They stay apart, so that runs do not load them.
+GPU_COMPILER := $(CURDIR)/.venv/gpu-compiler
+
+install-gpu-compiler: .venv/installed-gpu-compiler
+
+.venv/installed-gpu-compiler: .venv/installed
+	rm -rf "$(GPU_COMPILER)"
+	version=$$($(BIN)/python -c 'from importlib.metadata import version; print(version("jaxlib"))') && \
+	$(BIN)/python -m pip install --quiet --no-deps --target "$(GPU_COMPILER)" \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*'
+	touch $@
+
+# make gpu-compile ARGS="swimmer --particles 1e7 --devices 8 --hlo FILE"
+gpu-compile: install-gpu-compiler
+	@JAX_PLATFORMS=cpu PYTHONPATH="$(GPU_COMPILER)" PATH="$(GPU_COMPILER)/nvidia/cu13/bin:$$PATH" \
+		$(BIN)/python -m hpc.gpu_compile $(or $(ARGS),--help)
 
 demo: install
 	$(BIN)/msbtm run swimmer --out runs/demo --set baselines=sde,noise_free --report

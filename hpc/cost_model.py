@@ -22,7 +22,7 @@ MOVE_FLOPS = WIDTH * (2 * (3 * DIM + 2) + TANH_FLOPS)
 def stage_bytes(field, particles, cells):
     """The moments, the two halves' Gram matrices, and the mean field."""
     summary = {"linear": DIM, "mesh": 2 * DIM + (cells + 3) ** DIM, "direct": particles * DIM}[field]
-    return BYTES * (DIM + DIM**2 + 2 * (FEATURES**2 + 2 * FEATURES * DIM + 2 * DIM) + summary)
+    return BYTES * (DIM + DIM**2 + 2 * ((FEATURES + DIM) ** 2 + FEATURES * DIM + DIM) + summary)
 
 
 def once_a_step_bytes(gpus):

@@ -27,3 +27,7 @@ if __name__ == "__main__":
     ]
     # One program serves every length of a call, so that costs no memory at all.
     show("the gradient's memory for 100 calls of `step` over that for 10", sizes[1] / sizes[0], "at most 2")
+    large = msbtm.transport(well, WELL, particles=10**6)
+    backwards = jax.jit(jax.grad(lambda parameters, state: large.step(state, 0.1, parameters).position.var()))
+    held = backwards.lower(WELL, jax.eval_shape(large.init, jax.random.key(0), WELL)).compile().memory_analysis()
+    show("GB that a reverse step holds, N = 1e6", held.temp_size_in_bytes / 1e9, "at most 2")

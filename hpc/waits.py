@@ -1,4 +1,4 @@
-"""Where users wait: python -m hpc.waits [settled] [sweep] [singular] [slopes] [counts]"""
+"""Where users wait: python -m hpc.waits [settled] [sweep] [singular] [slopes]"""
 
 import dataclasses
 import os
@@ -14,8 +14,6 @@ from hpc.common import show, watched
 from validation import steady
 from validation.cases import soft_spheres
 from validation.equations import SETTLING_DOWN
-from validation.lowering import counts_for_gpus
-from validation.parts import assembly_of
 
 UNCHECKED = {"check.paths": 0}
 MODEL = """
@@ -99,13 +97,8 @@ def slopes():
     show("the same with the features of pairs, as by default", paired / plain, "at most 4")
 
 
-def counts():
-    for name, particles in (("swimmer", 16_384), ("swimmer", 10**6), ("swarm", 10**6)):
-        print(name, particles, dict(counts_for_gpus(assembly_of(msbtm.builtin(name), particles=particles), 8)))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", msbtm.AccuracyWarning)
-    for benchmark in (settled, sweep, singular, slopes, counts):
+    for benchmark in (settled, sweep, singular, slopes):
         if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
             benchmark()

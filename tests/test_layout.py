@@ -2,8 +2,10 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -83,6 +85,13 @@ def test_no_modules_import_each_other_in_a_circle():
         graph.setdefault(path, set()).update(files)
     assert Path("msbtm/storage/losses.py") in graph[Path("msbtm/storage/folder.py")]
     graphlib.TopologicalSorter(graph).prepare()  # Its CycleError lists the circle.
+
+
+def test_the_product_is_built_on_the_packages_that_it_is_specified_on():
+    specified = {"jax", "flax", "optax", "orbax", "numpy", "zarr", "click"}
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert specified <= {re.match("[a-z]+", each)[0] for each in listed}
+    assert specified <= {name.partition(".")[0] for _, name in imports_under("msbtm")}
 
 
 def test_the_quick_modules_load_without_jax():

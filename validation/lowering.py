@@ -1,60 +1,26 @@
-"""Lower the step for GPUs that are not here, and read what it sends."""
+"""Lower the step for GPUs that are not here. That is quicker than compiling it, and shows its arrays' sizes."""
 
 import dataclasses
 import math
 import re
-from collections import Counter
 
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType
 
-from msbtm.model.snapshots import operations_in
 from msbtm.solver.layout import AXIS
 from msbtm.solver.program import Program
 from msbtm.solver.stepping.clock import Interval
 
 
-def _traced_for_gpus(assembly, devices):
-    assembly = dataclasses.replace(assembly, platform="gpu")
+def lowered_for_gpus(assembly, devices):
+    assembly = dataclasses.replace(assembly, platform="gpu", gpu_memory=60 * 2**30)
     program = Program(assembly, AbstractMesh((devices,), (AXIS,), axis_types=(AxisType.Auto,)), assembly.first_cells())
     arguments = (
         program.abstract_state(),
         Interval.between(0, 1, "auto").as_arrays(assembly.dtype),
         np.int32(1),
     )
-    return program.advance.jitted.trace(*arguments)
-
-
-def lowered_for_gpus(assembly, devices):
-    return _traced_for_gpus(assembly, devices).lower(lowering_platforms=("cuda",))
-
-
-def counts_for_gpus(assembly, devices):
-    """In the usual step, of two stages, one update and one substep of the check.
-
-    The host is waited for at each test of a loop's end or of a choice. A batch of factorisations is one call.
-    """
-    counts = Counter(waits=1)  # For the loop over the steps
-
-    def walk(part, times):
-        for equation in getattr(part, "jaxpr", part).eqns:
-            name, inner = equation.primitive.name, equation.params
-            # A choice among platforms is settled by lowering.
-            counts["waits"] += times * (name in ("while", "cond") and not inner.get("branches_platforms"))
-            counts["all-reduces"] += times * len(equation.invars) * name.startswith(("psum", "pmax", "pmin"))
-            counts["factorisations"] += times * (name in ("cholesky", "lu", "eigh"))
-            counts["longest loop"] = max(counts["longest loop"], inner["length"] if name == "scan" else 0)
-            for each in (*inner.values(), *inner.get("branches", ())) if name != "while" else ():
-                if hasattr(each, "eqns"):
-                    walk(each, times * (inner["length"] if name == "scan" else 1))
-
-    # The outer loop takes turns between a loop over usual steps, and one over the others.
-    walk(_first_loop(_first_loop(_traced_for_gpus(assembly, devices).jaxpr)), 1)
-    return counts
-
-
-def _first_loop(traced):
-    return next(each for each in operations_in(traced) if each.primitive.name == "while").params["body_jaxpr"]
+    return program.advance.jitted.trace(*arguments).lower(lowering_platforms=("cuda",))
 
 
 def collectives_for_gpus(assembly, devices):

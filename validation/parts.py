@@ -28,7 +28,7 @@ def simulation_of(assembly, devices=1, every=1.0):
 
 def field_on_particles(assembly, x, cells=0, devices=3, t=0.0):
     """The mean field and its slopes, with the particles sharded and in several blocks."""
-    layout, field = Layout.of(len(x), devices, 64), assembly.field(cells)
+    layout, field = Layout.of(len(x), devices, 64, assembly.hardware), assembly.field(cells)
     args = jax.tree.map(jax.numpy.asarray, assembly.equation.args(x.dtype, t))
 
     def evaluate(x, spread):

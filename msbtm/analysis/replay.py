@@ -66,7 +66,7 @@ def _evaluate(
     environment = flow.recalled(t, numbers, record.averages, shape)
     if sources is not None:
         cloud = flow.cloud(layout, sources, shape)
-        environment = flow.with_scores(flow.environment(environment.args, cloud), cloud, theta)
+        environment = flow.with_scores(flow.environment(environment.args, cloud), layout, cloud, theta)
     blocks = points.reshape(-1, _BLOCK, points.shape[1])
     motions = jax.lax.map(lambda x: flow.motion(environment, theta, x, flow.drift(environment, x)), blocks)
     return jax.tree.map(lambda part: part.reshape(len(points), *part.shape[2:]), motions)

@@ -21,6 +21,7 @@ from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 
 _FEWEST_PARTICLES = 16
+_UNKNOWN_GPU_BYTES = 2**33
 _NEGLIGIBLE_MASS = 1e-4
 _NEGLIGIBLE_LOG_MASS = 0.03
 
@@ -67,7 +68,9 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
         start = equation.draw(Draws(POINTS))
         doubts.append(start_doubt(Evaluation(equation, settings.time.start, start), settings.time.start, start))
     traits = probe(equation, settings.time.start, settings.time.end, wider)
-    assembly = Assembly(equation, traits, settings, jax.default_backend(), doubts=tuple(filter(None, doubts)))
+    assembly = Assembly(
+        equation, traits, settings, jax.default_backend(), _gpu_memory(), doubts=tuple(filter(None, doubts))
+    )
     if equation.bounds and not assembly.can_be_windowed:
         raise InputError(
             'The published training knows no walls. With `bounds`, use recipe = "fast" with the default '
@@ -107,6 +110,11 @@ def store_attributes(assembly: Assembly) -> dict[str, Any]:
         "periods": equation.periods.tolist(),
         "start_density": "unknown" if equation.log_density is None else "known",
     }
+
+
+def _gpu_memory() -> int:
+    """The least that any of this process's devices offers. Some of JAX's allocators do not tell."""
+    return min((each.memory_stats() or {}).get("bytes_limit") or _UNKNOWN_GPU_BYTES for each in jax.local_devices())
 
 
 def _require_breaks_apart(equation: Equation, settings: Settings) -> None:

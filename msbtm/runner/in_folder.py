@@ -4,7 +4,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +68,7 @@ class _Run:
         self.settings, self.log = job.settings, context.watcher.log
         self.assembly = assemble(job.equation, job.settings)
         self.devices = team.choose_devices(self.assembly, context.devices)
-        self.assembly = replace(self.assembly, equation=team.one_equation(self.assembly.equation))
+        self.assembly = team.agreed_on(self.assembly)
         self.simulation = Simulation(self.assembly, self.devices, self.settings.every, context.watcher)
         self.simulation.while_compiling = lambda: (load_orbax(), context.while_compiling())
         self.checkpoints = Checkpoints(folder.checkpoints)

@@ -131,7 +131,13 @@ def from_first_exactly(numbers: np.ndarray) -> np.ndarray:
     return np.array(from_first(own.view(np.uint32))).view(np.float64)
 
 
-def one_equation(equation: Equation) -> Equation:
+def agreed_on(assembly: Assembly) -> Assembly:
+    """All processes must compile one program, so its blocks follow the least of their devices' memories."""
+    mebibytes = int(gathered([assembly.gpu_memory >> 20]).min())
+    return replace(assembly, equation=_one_equation(assembly.equation), gpu_memory=mebibytes << 20)
+
+
+def _one_equation(equation: Equation) -> Equation:
     """Each process builds the model for itself. They must nearly agree, and in what steers a scan exactly."""
     if jax.process_count() == 1:
         return equation

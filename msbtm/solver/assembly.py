@@ -16,6 +16,7 @@ from msbtm.model.terms import Linear, Separable
 from msbtm.model.warp import Warp
 from msbtm.solver import policy
 from msbtm.solver.check import SdeCheck
+from msbtm.solver.cpu import Cpu
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.footprint import values_a_particle
 from msbtm.solver.field.mean_field import MeanField, NoField
@@ -23,6 +24,7 @@ from msbtm.solver.field.mesh import MeshField
 from msbtm.solver.field.pair_sums import Softening
 from msbtm.solver.field.separable import LinearField, SeparableField
 from msbtm.solver.flow import Flow
+from msbtm.solver.hardware import Hardware
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout
 from msbtm.solver.options import Options
@@ -46,6 +48,7 @@ class Assembly:
     traits: Traits
     options: Options
     platform: str
+    gpu_memory: int = 0  # The bytes that each device offers, unless they are CPUs
     kept_size: tuple[int, int] | None = None  # A stored network's width and clusters, which "auto" may no longer give
     noise_wanted: bool = False  # By `flow.noise = "auto"`. Until then the program has no steps of the SDE.
     doubts: tuple[str, ...] = ()  # About the start
@@ -59,16 +62,21 @@ class Assembly:
         """All that a compiled program knows of this. Runs that share it share their programs."""
         unread: Any = {"seed": True, "time": {"start", "end", "steady"}}
         options = self.sized.model_dump_json(include=set(Options.model_fields), exclude=unread)
-        derived = self.evenly_spread, policy.stays_gaussian(self.equation, self.traits), self._block()
+        derived = self.evenly_spread, policy.stays_gaussian(self.equation, self.traits), self._blocks
         return (
             self.equation.structure,
             self.traits,
             self.platform,
+            self.hardware,
             options,
             self._fading_edges,
             self.noise_wanted,
             *derived,
         )
+
+    @cached_property
+    def hardware(self) -> Hardware:
+        return Cpu() if self.platform == "cpu" else Hardware.with_memory(self.gpu_memory, self.dtype)
 
     @property
     def width(self) -> int:
@@ -179,7 +187,7 @@ class Assembly:
         others = [*equation.extra_terms]
         if equation.collisions:
             others.append(
-                Collisions(equation, traits.singular_collisions, self.options.interaction.softening, self.platform)
+                Collisions(equation, traits.singular_collisions, self.options.interaction.softening, self.hardware)
             )
         score = self.score(self.space, layout)
         return Kernel(
@@ -193,7 +201,7 @@ class Assembly:
         paired = options.network.pair_features and self._takes_vector_features and options.training.loss == "exact"
         pairs = Pairs(np.array(bodies), equation.periods) if paired and bodies and not space.windowed else None
         network = ScoreNetwork(
-            options.network, Geometry(space, int(options.network.clusters)), equation.diffusing, pairs
+            options.network, Geometry(space, int(options.network.clusters), self.hardware), equation.diffusing, pairs
         )
         parts = options.training, network, layout, policy.SOBOL_RUN if self.evenly_spread else 2
         if options.training.output_layer == "trained":
@@ -201,7 +209,8 @@ class Assembly:
         return SolvedScore(*parts, policy.stays_gaussian(equation, self.traits))
 
     def layout(self, rows: int, devices: int, block: int = 0) -> Layout:
-        return Layout.of(rows, devices, block or self._block(), branch_free=self.platform != "cpu")
+        with_tables, without = self._blocks
+        return Layout.of(rows, devices, block or with_tables, self.hardware, without)
 
     @property
     def _takes_vector_features(self) -> bool:
@@ -213,7 +222,7 @@ class Assembly:
         if kernel is None:
             return NoField()
         if cells:
-            return MeshField(self.equation, self.traits.reads, cells, self._softening)
+            return MeshField(self.equation, self.traits.reads, cells, self.hardware, self._softening)
         if self.options.interaction.method != "direct":
             if isinstance(kernel, Linear):
                 return LinearField(kernel)
@@ -222,18 +231,21 @@ class Assembly:
         return self.direct_field()
 
     def direct_field(self) -> DirectField:
-        return DirectField(self.equation, self.traits, self.options.interaction.softening, self.platform)
+        return DirectField(self.equation, self.traits, self.options.interaction.softening, self.hardware)
 
     @property
     def _softening(self) -> Softening | None:
         amount = self.options.interaction.softening
         return Softening(amount, self.traits.reads, self.equation.periods) if self.traits.singular else None
 
-    def _block(self) -> int:
+    @cached_property
+    def _blocks(self) -> tuple[int, int]:
+        """The most particles in a block: where the network builds its tables, and elsewhere."""
         network, dim = self.sized.network, self.equation.dim
         directions = dim if network.depth > 1 or self.equation.full_diffusion or self.space.windowed else 1
         largest = values_a_particle(self.equation, self.dtype)
-        return policy.block(int(network.width) * directions + dim**2, largest, self.platform)
+        with_tables = self.hardware.block(int(network.width) * directions + dim**2, largest)
+        return with_tables, self.hardware.block_without_tables(max(largest, dim**2))
 
     def _mesh_obstacle(self) -> str | None:
         if self.traits.singular and not self.options.interaction.softening:

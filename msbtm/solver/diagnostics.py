@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msbtm.compilation.arithmetic import rough_sine
 from msbtm.model.arrays import wrap
 from msbtm.model.edge_probes import Edge
 from msbtm.model.terms import Args
@@ -71,7 +70,9 @@ def _rates(kernel: Kernel, state: State, args: Args) -> dict[str, Array]:
     # The last rate is only a yardstick, so a few partners in a collision do.
     few = policy.SPOT_PARTICLES
     partners = flow.cloud(
-        Layout(few, 1, 1, few), kernel.layout.gathered(np.arange(few), cloud.position), state.fit.shape
+        Layout(few, 1, 1, few, kernel.layout.hardware),
+        kernel.layout.gathered(np.arange(few), cloud.position),
+        state.fit.shape,
     )
     environment = Environment(args, {term: term.summarise(args, partners) for term in flow.score_terms})
 
@@ -113,7 +114,7 @@ def _misfit(kernel: Kernel, state: State) -> Array:
         score, window = keep(real, in_window(kernel.flow.network, shape, x, score))
         tangents = keep(real, geometry.space.tangents(x)) * window[:, geometry.space.owner]
         both = jnp.hstack([score, tangents]).T
-        cosines, sines = (both @ rough_sine(turns + ahead) for ahead in (1 / 4, 0))
+        cosines, sines = (both @ kernel.layout.hardware.sine(turns + ahead) for ahead in (1 / 4, 0))
         return cosines, sines, column_sums(score**2), column_sums(tangents**2)
 
     batch = kernel.layout.batch(policy.MISFIT_PARTICLES, 0, kernel.score.consecutive)

@@ -50,7 +50,7 @@ class Flow:
         return Args(t, numbers, jnp.zeros(count, t.dtype) if averages is None else averages[:count])
 
     def cloud(self, layout: Layout, x: Array, shape: CloudShape) -> Cloud:
-        return Cloud(layout, x, shape, self.network.geometry.in_space(shape)[1])
+        return Cloud(layout.without_tables, x, shape, self.network.geometry.in_space(shape)[1])
 
     def environment(self, args: Args, cloud: Cloud) -> Environment:
         if statistics := self.equation.statistics:
@@ -60,10 +60,12 @@ class Flow:
             )
         return Environment(args, {term: term.summarise(args, cloud) for term in self.drift_terms + self.score_terms})
 
-    def with_scores(self, environment: Environment, cloud: Cloud, theta: ScoreParameters) -> Environment:
+    def with_scores(
+        self, environment: Environment, layout: Layout, cloud: Cloud, theta: ScoreParameters
+    ) -> Environment:
         """The terms that need the score may need the other particles' too."""
         args = environment.args
-        cloud = cloud._replace(scores=lambda: cloud.layout.map(lambda x: self.network.score(theta, x), cloud.position))
+        cloud = cloud._replace(scores=lambda: layout.map(lambda x: self.network.score(theta, x), cloud.position))
         return Environment(
             args, environment.summaries | {term: term.summarise(args, cloud) for term in self.score_terms}
         )

@@ -78,7 +78,9 @@ class Kernel:
             args = self.flow.args(step.time_after(share_of_step * step.size), state.numbers)
             now, loss_terms = self._evaluate(last, position, args, step)
             # 5. At one stage of the step, train the features that the linear solve combines.
-            fit = self.layout.choose(trains, lambda: self.score.train(now.fit, position, loss_terms, step), now.fit)
+            fit = self.layout.hardware.choose(
+                trains, lambda: self.score.train(now.fit, position, loss_terms, step), now.fit
+            )
             # Section 6 estimates the step's error from one of the stages inside it.
             return now._replace(fit=fit), scheme.record_inner_stage(number, stages, Rates(*now.motion[:2]))
 
@@ -96,22 +98,24 @@ class Kernel:
         # 3. Find b. The environment is what the terms need to know of the whole cloud, such as the mean field's sums.
         cloud = flow.cloud(layout, x, fit.shape)
         environment = flow.environment(args, cloud)
-        drift = layout.map(lambda x: flow.drift(environment, x), x)
+        drift = layout.without_tables.map(lambda x: flow.drift(environment, x), x)
         # 4. Fit s. The loss takes from the equation the feature b/D, and the window at any bounds.
         fit = score.fit(fit, x, drift.loss_terms, step)
         # Then v = b − Ds, and its divergence. A term such as collisions needs the other particles' scores too.
-        environment = flow.with_scores(environment, cloud, fit.theta)
+        environment = flow.with_scores(environment, layout, cloud, fit.theta)
         motion = layout.map(lambda x, drift: flow.motion(environment, fit.theta, x, drift), x, drift)
         return Evaluation(x, motion, fit, flow.averages(environment), last.failed | score.failed(fit)), drift.loss_terms
 
     def _through_stages(self, stage: Any, scheme: Scheme, carry: Any) -> Any:
         """The last stage but one trains, since the last gives the next step's first velocity and needs its features."""
         training = jnp.maximum(scheme.stages - 2, 0)
-        if not self.layout.branch_free:
+        if not self.layout.hardware.branch_free:
             return self.loop(0, scheme.stages, lambda number, now: stage(number, now, number == training), carry)
         # A GPU waits at each turn of a loop, so the last two stages, which are usually all, are written out.
         if len(scheme.rows) > 2:
             carry = self.loop(0, training, lambda number, now: stage(number, now, False), carry)
         carry = stage(training, carry, True)
         is_euler = len(scheme.rows) == 1
-        return self.layout.choose(not is_euler and scheme.stages > 1, lambda: stage(training + 1, carry, False), carry)
+        return self.layout.hardware.choose(
+            not is_euler and scheme.stages > 1, lambda: stage(training + 1, carry, False), carry
+        )

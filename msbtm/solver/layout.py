@@ -1,7 +1,8 @@
-"""How particles are divided among devices and cache-sized blocks, and sums over all of them."""
+"""How particles are divided among devices and blocks, and sums over all of them."""
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,13 +12,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from msbtm.solver import policy
-from msbtm.solver.branching import Branching
+from msbtm.solver.hardware import Hardware
 
 AXIS = "particles"
 
 
 @dataclass(frozen=True)
-class Layout(Branching):
+class Layout:
     """Each device holds `blocks` × `block` rows, in the order of the particles' indices.
 
     Rows past the last particle are padding: they hold zeros, never move, and count in no sum.
@@ -28,16 +29,25 @@ class Layout(Branching):
     devices: int
     blocks: int
     block: int
+    hardware: Hardware
+    most_without_tables: int = 0  # Rows in one block, where the network has no part
 
     @classmethod
-    def of(cls, total: int, devices: int, largest_block: int, branch_free: bool = False) -> "Layout":
+    def of(
+        cls, total: int, devices: int, largest_block: int, hardware: Hardware, most_without_tables: int = 0
+    ) -> "Layout":
         share = -(-total // devices)
         blocks = -(-share // largest_block)
-        return cls(total, devices, blocks, _block_for(share, blocks), branch_free=branch_free)
+        return cls(total, devices, blocks, _block_for(share, blocks, hardware), hardware, most_without_tables)
 
     @property
     def rows(self) -> int:
         return self.blocks * self.block
+
+    @property
+    def without_tables(self) -> "Layout":
+        """For work that builds no table of the network's, and so may have room for all the rows at once."""
+        return replace(self, blocks=1, block=self.rows) if self.rows <= self.most_without_tables else self
 
     @property
     def device(self) -> Any:
@@ -72,7 +82,7 @@ class Layout(Branching):
 
         if self.blocks == 1:
             return masked((self.real(), *arrays))
-        results = lax.map(masked, _in_blocks((self.real(), *arrays), self.block))
+        results = lax.map(_recomputed(masked), _in_blocks((self.real(), *arrays), self.block))
         return jax.tree.map(lambda part: part.reshape(self.rows, *part.shape[2:]), results)
 
     def mean(self, function: Callable[..., Any], *arrays: Any) -> Any:
@@ -97,6 +107,15 @@ class Layout(Branching):
         """This device's rows of an array that every device holds."""
         return keep(self.real(), whole[jnp.minimum(self.indices(), self.total - 1)])
 
+    def by_parity(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Apply a function of blocks to their even rows and to their odd rows, and stack the two results."""
+
+        def both(*blocks: Any) -> Any:
+            halves = jax.tree.map(lambda part: part.reshape(-1, 2, *part.shape[1:]).swapaxes(0, 1), blocks)
+            return self.hardware.each(lambda half: function(*half), halves)
+
+        return both
+
     def everyone(self) -> "Batch":
         return Batch(self, self.total, self.block, self.indices(), self.real(), None)
 
@@ -112,7 +131,7 @@ class Layout(Branching):
         spacing, offset = self.total // size * run, self.device * self.rows
         most = min(size, (self.rows // spacing + 2) * run)
         blocks = -(-most // max(self.block, policy.LEAST_BATCH_BLOCK))
-        block = _block_for(most, blocks)
+        block = _block_for(most, blocks, self.hardware)
         members = offset // spacing * run + jnp.arange(blocks * block, dtype=jnp.int32)
         indices = members // run * spacing + turn % (spacing // run) * run + members % run
         rows = indices - offset
@@ -142,13 +161,15 @@ class Batch:
         )
 
     def own_sum(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        pieces = -(-self.block // policy.RUNNING_SUM)
+        fewest = -(-self.block // policy.RUNNING_SUM)
+        pieces = next(count for count in itertools.count(fewest) if count == 1 or self.block % (2 * count) == 0)
 
         def in_pieces(block: tuple[Any, ...]) -> Any:
             if pieces == 1:
                 return function(*block)
             parts = jax.vmap(function)(*_in_blocks(block, self.block // pieces))
-            return jax.tree.map(_pairwise_sum, parts)
+            # XLA would otherwise merge the two sums into one long one.
+            return jax.tree.map(lambda part: part.sum(axis=0), lax.optimization_barrier(parts))
 
         return _block_sum(in_pieces, (self.real, *arrays), self.block)
 
@@ -156,16 +177,6 @@ class Batch:
 def keep(real: Array, arrays: Any) -> Any:
     """Zero the other rows. Multiplying would not do, since a user's function may be NaN on the padding."""
     return jax.tree.map(lambda part: jnp.where(real.reshape(-1, *[1] * (part.ndim - 1)), part, 0), arrays)
-
-
-def by_parity(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Apply a function of blocks to their even rows and to their odd rows, and stack the two results."""
-
-    def both(*blocks: Any) -> Any:
-        halves = jax.tree.map(lambda part: part.reshape(-1, 2, *part.shape[1:]).swapaxes(0, 1), blocks)
-        return lax.map(lambda half: function(*half), halves)
-
-    return both
 
 
 def column_sums(array: Array) -> Array:
@@ -184,17 +195,15 @@ def row_sums(array: Array) -> Array:
     return sum(array.T[1:], array[:, 0])
 
 
-def _block_for(rows: int, blocks: int) -> int:
+def _block_for(rows: int, blocks: int, hardware: Hardware) -> int:
     """Whole pieces of even length, which keep even and odd particles in such rows on any number of devices."""
-    multiple = 2 * -(-rows // (blocks * policy.RUNNING_SUM))
+    multiple = hardware.alignment * -(-rows // (blocks * policy.RUNNING_SUM))
     return multiple * -(-rows // (blocks * multiple))
 
 
-def _pairwise_sum(parts: Array) -> Array:
-    while len(parts) > 1:
-        half = len(parts) // 2
-        parts = jnp.concatenate([parts[:half] + parts[half : 2 * half], parts[2 * half :]])
-    return parts[0]
+def _recomputed(on_block: Callable[..., Any]) -> Callable[..., Any]:
+    """A reverse derivative would otherwise keep every block's tables."""
+    return jax.checkpoint(on_block, prevent_cse=False)
 
 
 def _in_blocks(arrays: Any, block: int) -> Any:
@@ -205,7 +214,7 @@ def _block_sum(function: Callable[[Any], Any], arrays: tuple[Any, ...], block: i
     if len(arrays[0]) == block:
         return function(arrays)
     # Traced once for the shapes and reused by the loop.
-    function = jax.jit(function)
+    function = jax.jit(_recomputed(function))
     blocks = _in_blocks(arrays, block)
     shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], blocks))
     zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)

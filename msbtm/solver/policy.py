@@ -347,22 +347,19 @@ def finer_mesh(cells: int, excess: float, axes: int) -> int:
 
 # ── What suits the hardware. None of it changes a result by more than rounding. ──
 
-MOST_VALUES = 2**26  # In one array of a user's term
+CACHED_VALUES, MOST_VALUES = 2**18, 2**26  # On a CPU: in a table of the network's, and in one array of a user's term
+TABLES_IN_MEMORY, TERM_ARRAYS = (
+    8,
+    16,
+)  # On a GPU a stage holds up to three tables, and a user's term any number of arrays.
+ALIGNED_ROWS = 32  # A GPU reads several values at once only from rows that begin at multiples of 64 bytes.
 RUNNING_SUM = 4096  # The most rows in one. Its rounding error grows with their number.
 PLAIN_BLOCKS = 16  # The sum of more blocks is compensated.
-LEAST_BATCH_BLOCK = 1024  # Smaller blocks cost more in looping than they gain in the cache.
+LEAST_BLOCK, LEAST_BATCH_BLOCK = 256, 1024  # Smaller blocks cost more in looping than they gain in the cache.
 DEPOSIT_ROWS, DEPOSIT_ROWS_PER_NODE = 2**15, 16  # In one running sum. On a fine mesh more tables would cost too much.
 HALVED_GRAM = 128  # From so many rows, symmetry saves more than the split costs.
 WRITTEN_OUT = 4  # Sums this short are written out, so that they fuse with what surrounds them.
 # XLA vectorises a function that is taken apart into scalars, but compiles each. So it has these limits.
 APART_DRIFT, APART_KERNEL, APART_ARGS, APART_ARRAY = 16, 8, 256, 64
-PAIR_SOURCES = 8  # The fewest in a tile. On a CPU, additions written out fuse and reductions do not.
-CPU_TILE, GPU_TILE, GPU_PAIRS = 2**18, 2**26, 2**28  # Values: a CPU's cache, and what is safe on a GPU unfused or fused
+PAIR_SOURCES = 8  # The fewest in a tile
 VECTOR_ROWS = 16  # The values in the widest vectors
-
-
-def block(values_a_particle: int, largest_array: int, platform: str) -> int:
-    """A CPU wants a block's arrays in its cache. A GPU wants them as large as is safe."""
-    values = CPU_TILE if platform == "cpu" else GPU_TILE
-    wanted = max(256, min(2 ** int(math.log2(values / values_a_particle) + 0.5), values // 64))
-    return max(2, min(wanted, 2 ** int(math.log2(MOST_VALUES / largest_array) + 0.5)))

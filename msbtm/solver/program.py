@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from msbtm.compilation.effort import Use
 from msbtm.compilation.functions import Compiled
@@ -74,7 +74,7 @@ class Program:
         x = jax.ShapeDtypeStruct((self.layout.rows * self.layout.devices, dim), dtype)
         theta, key = network.initial(0, shape, False), np.zeros(2, np.uint32)
         arguments = x, theta, shape, key, self.numbers, self.assembly.equation.log_density
-        is_here = isinstance(self.mesh, Mesh)
+        is_here = self.assembly.platform == jax.default_backend()
         state = self._begun.prepare(*arguments) if is_here else self._begun.jitted.eval_shape(*arguments)
 
         def placed(spec: PartitionSpec, part: Any) -> Any:
@@ -116,7 +116,9 @@ class Program:
         args, check = self.flow.args(t, state.numbers, state.averages), self.stepper.check
         assert check
         chosen = self.assembly.chosen(2 * check.layout.total)
-        layout = Layout.of(len(chosen), self.layout.devices, max(self.layout.block, check.layout.block))
+        layout = Layout.of(
+            len(chosen), self.layout.devices, max(self.layout.block, check.layout.block), self.layout.hardware
+        )
         x = layout.own_share(self.layout.gathered(chosen, state.particles.position))
         tables = check.observables(args, state.fit.shape, (layout, x), (check.layout, state.paths.check))
         return [layout.whole(tables[0]).T, check.layout.whole(tables[1]).T]
@@ -127,7 +129,7 @@ class Program:
             self.flow.args(times[0], state.numbers, state.averages),
             self.flow.network.geometry.in_space(state.fit.shape)[1],
         )
-        shares = Layout.of(len(times), self.layout.devices, len(times))
+        shares = Layout.of(len(times), self.layout.devices, len(times), self.layout.hardware)
         # `own_share` would pad with t = 0, where the terms may be undefined.
         own = times[jnp.minimum(shares.indices(), len(times) - 1)]
         return shares.whole(drive.sampled(self.flow.equation, args, spread, x, own))

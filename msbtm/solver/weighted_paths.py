@@ -74,7 +74,9 @@ class WeightedPaths:
             def noise(number: int) -> Array:
                 return stride.amounts[number] * normal_draws(keys[number], indices, old.score.shape[1], h.dtype)
 
-            draws = noise(0) + self.layout.choose(stride.amounts[1] > 0, lambda: noise(1), jnp.zeros_like(old.score))
+            draws = noise(0) + self.layout.hardware.choose(
+                stride.amounts[1] > 0, lambda: noise(1), jnp.zeros_like(old.score)
+            )
             kick = self._sde.kick(old.diffusion, h, keys[0], indices, draws)
             x = flow.space.reflect(old.position, h * old.drift + old.owed, kick)
             score, thinning, drift, diffusion = self._at(environment, guide, stride.sense, x)

@@ -12,16 +12,18 @@ import numpy as np
 import pytest
 
 import msbtm
-from msbtm.compilation.arithmetic import rough_sine, tanh
 from msbtm.compilation.garbage import uncollected
 from msbtm.compilation.reductions import with_joined_sums
 from msbtm.solver.compiling import mapped, mesh_of
+from msbtm.solver.cpu import Cpu
+from msbtm.solver.hardware import Hardware
 from msbtm.solver.layout import AXIS
 from msbtm.solver.program import REPLICATED, SHARDED
 from validation.parts import assembly_of, simulation_of
 
 
-def test_tanh_and_its_slope_are_right_to_rounding():
+@pytest.mark.parametrize("tanh", [Cpu().tanh, Hardware(1, 1).tanh], ids=["cpu", "gpu"])
+def test_tanh_and_its_slope_are_right_to_rounding(tanh):
     x = np.append(np.linspace(-12, 12, 100_001), [1e-30, 1e30, -np.inf, np.nan]).astype(np.float32)
     values, slopes = jax.jit(lambda x: jax.jvp(tanh, (x,), (jnp.ones_like(x),)))(x)
     np.testing.assert_allclose(values, np.tanh(x.astype(float)), 5e-7)
@@ -30,7 +32,7 @@ def test_tanh_and_its_slope_are_right_to_rounding():
 
 def test_the_rough_sine_is_right_over_many_turns():
     turns = np.linspace(-40, 40, 100_001, dtype=np.float32)
-    np.testing.assert_allclose(jax.jit(rough_sine)(turns), np.sin(2 * np.pi * turns.astype(float)), atol=1e-4)
+    np.testing.assert_allclose(jax.jit(Cpu().sine)(turns), np.sin(2 * np.pi * turns.astype(float)), atol=1e-4)
 
 
 @pytest.mark.parametrize("collects", [True, False])
@@ -69,6 +71,41 @@ def test_sums_are_joined_unless_one_needs_the_other():
     joined = mapped(with_joined_sums(moments, AXIS), mesh_of(jax.devices()[:3]), SHARDED, REPLICATED, "cpu")
     np.testing.assert_allclose(joined(x), [x.mean(), x.var(), np.mean(x**3)], 1e-5)
     assert joined.jitted.lower(x).as_text().count("stablehlo.all_reduce") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "settings"),
+    [
+        (msbtm.builtin("swarm"), {"interaction__method": "mesh", "training__max_updates": 3}),
+        (msbtm.builtin("harmonic", dim=5, separation=2.0), {"interaction__method": "direct"}),
+        (msbtm.builtin("settling"), {}),
+    ],
+    ids=["mesh", "clusters and pairs", "walls"],
+)
+def test_the_forms_for_gpus_give_the_cpus_answer_in_blocks_of_any_size(problem, settings):
+    """In float64, so that only a fault could part them. The small card has room for a third of a device's share."""
+    ends, steps = [], {"time__step": 0.002, "time__end": 0.004, "check__paths": 0, "precision": "float64"}
+    with jax.enable_x64():
+        assembly = assembly_of(problem, particles=1001, network__width=8, **steps, **settings)
+        small_card = dataclasses.replace(assembly, platform="gpu")
+        vars(small_card)["hardware"] = Hardware(170 * (8 + assembly.equation.dim**2), 2**20)
+        for each in (assembly, small_card):
+            simulation = simulation_of(each, 2)
+            frames = [simulation.cycle(2) for _ in range(2)]
+            ends.append(frames[-1].particles)
+    assert simulation.program.layout.blocks > 2 and simulation.program.layout.without_tables.blocks == 1
+    for name, expected in ends[0].items():
+        np.testing.assert_allclose(ends[1][name], expected, atol=1e-7)
+
+
+def test_blocks_follow_the_cards_memory():
+    assembly = assembly_of(msbtm.builtin("swimmer"), particles=10**7)
+    large, wavering, small = (
+        dataclasses.replace(assembly, platform="gpu", gpu_memory=int(gigabytes * 1e9)).layout(10**7, 1)
+        for gigabytes in (63.7, 63.2, 12)
+    )
+    assert large == wavering and (large.blocks, small.blocks) == (2, 6)
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ def test_rounding_stays_far_below_the_least_ridge(platform, dim, period, width, 
     def moments_of(theta, x):
         fit = score.whiten(score.init(theta, theta.shape), x)
         fit = score.apply_trained(score.apply_trained(fit, x), x)
-        z, units = (part.T for part in network.features(fit.theta, x))
+        z, units = network.features(fit.theta, x)
         moments = pooled(fit.folds)
         return (
             moments,

@@ -11,8 +11,8 @@ import pytest
 
 import msbtm
 from msbtm.compilation.effort import Use
-from msbtm.solver import policy
 from msbtm.solver.compiling import mapped, mesh_of
+from msbtm.solver.cpu import Cpu
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.terms.term import Cloud
@@ -65,23 +65,24 @@ def test_a_table_that_all_particles_share_leaves_the_block_alone():
 
 
 @pytest.mark.parametrize("cells", [0, 128])
-def test_a_large_kernel_taken_in_parts_gives_the_dense_sum(monkeypatch, cells):
+def test_a_large_kernel_taken_in_parts_gives_the_dense_sum(cells):
     def kernel(x, y):
         return jnp.sin(RATES[::128] * (x - y)).mean()[None]
 
     x = np.random.default_rng(0).normal(size=(203, 1)).astype(np.float32)
     assembly = assembly_of(on_a_line(kernel=kernel))
     whole = field_on_particles(assembly, x, cells)
-    monkeypatch.setattr(policy, "MOST_VALUES", 100 * 128)
+    vars(assembly)["hardware"] = Cpu(term_values=100 * 128)
     found = field_on_particles(assembly, x, cells)
     np.testing.assert_allclose(found, whole, atol=2e-6)
     np.testing.assert_allclose(found[0], dense_sum(kernel, x)[0], atol=2e-5)
 
 
-@pytest.mark.parametrize("block", [4096, 2**22])
-def test_the_mesh_loses_no_mass_when_millions_of_particles_share_a_cell(block):
+@pytest.mark.parametrize(("platform", "block"), [("cpu", 4096), ("gpu", 2**22)])
+def test_the_mesh_loses_no_mass_when_millions_of_particles_share_a_cell(platform, block):
     assembly = assembly_of(on_a_line(kernel=lambda x, y: jnp.cos(x - y), period=2 * np.pi))
-    layout, field = Layout.of(4_000_003, 1, block), assembly.field(64)
+    assembly = dataclasses.replace(assembly, platform=platform)
+    layout, field = Layout.of(4_000_003, 1, block, assembly.hardware), assembly.field(64)
     x = np.random.default_rng(0).normal(0.33, 0.003, (layout.rows, 1)).astype(np.float32)
     args, points = assembly.equation.args(np.float32), np.array([[0.3], [1]], np.float32)
 

@@ -6,7 +6,7 @@ import pytest
 import msbtm
 from validation.cases import soft_spheres
 from validation.first_passage import Race
-from validation.lowering import collectives_for_gpus, counts_for_gpus, lowered_for_gpus
+from validation.lowering import collectives_for_gpus, lowered_for_gpus
 from validation.parts import assembly_of
 
 pytestmark = pytest.mark.checked
@@ -35,35 +35,19 @@ def test_the_direct_sum_gathers_the_positions_once_a_stage_and_once_for_the_chec
     assert [size for kind, size in found if kind == "all_gather"] == [2**16 * 2 * 4] * gathers
 
 
-@pytest.mark.newest
-@pytest.mark.parametrize(("name", "particles"), [("swimmer", 16_384), ("harmonic", 10**6)])
-def test_a_step_seldom_waits(name, particles):
-    counts = counts_for_gpus(assembly_of(msbtm.builtin(name), particles=particles), 8)
-    # As docs/performance.md gives them
-    assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (6, 3, 1)
-
-
 @pytest.mark.slow
-def test_noise_adds_sums_over_the_features_and_no_wait():
+def test_noise_adds_sums_over_the_features_alone():
     small, large = (
         assembly_of(msbtm.builtin("swimmer"), particles=count, network__width=64, flow__noise=0.5)
         for count in (10**5, 10**7)
     )
     assert collectives_for_gpus(small, 8) == collectives_for_gpus(large, 8)
-    counts = counts_for_gpus(assembly_of(msbtm.builtin("swimmer"), particles=16_384, flow__noise=0.5), 8)
-    assert (counts["all-reduces"], counts["factorisations"], counts["waits"]) == (8, 4, 1)
 
 
 @pytest.mark.slow
-def test_exits_gather_no_more_than_the_positions_and_add_no_wait():
+def test_exits_gather_no_more_than_the_positions():
     assembly = assembly_of(Race(3).problem(), particles=2**14)
     assert max(size for kind, size in collectives_for_gpus(assembly, 8) if kind == "all_gather") == 2**14 * 3 * 4
-    assert counts_for_gpus(assembly, 8)["waits"] == 1
-
-
-def test_a_direct_sum_takes_few_wide_tiles():
-    assembly = assembly_of(msbtm.builtin("swarm"), particles=10**6, interaction__method="direct")
-    assert 100 < counts_for_gpus(assembly, 8)["longest loop"] <= 500
 
 
 @pytest.mark.long

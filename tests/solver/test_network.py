@@ -1,3 +1,4 @@
+import flax.linen
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,22 +6,28 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import msbtm
 from msbtm.solver.compiling import mapped, mesh_of
+from msbtm.solver.cpu import Cpu
+from msbtm.solver.hardware import Hardware
 from msbtm.solver.layout import Layout, column_sums
 from msbtm.solver.options import Network
-from msbtm.solver.program import REPLICATED, SHARDED
+from msbtm.solver.program import REPLICATED, SHARDED, Program
 from msbtm.solver.score.geometry import Geometry
 from msbtm.solver.score.moments import Moments
 from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.score.output_layer import Prior, solve
 from msbtm.solver.score.pairs import BUMPS, Pairs
 from msbtm.solver.space import Space
+from msbtm.solver.stepping.clock import Interval
+from validation.parts import assembly_of
 
 
 @pytest.mark.parametrize(("depth", "activation", "clusters"), [(1, "tanh", 4), (1, "swish", 0), (2, "gelu", 3)])
 @pytest.mark.parametrize(("periods", "diffusing"), [([0, 0, 0], [0, 2]), ([3, 0, 5], [1, 2])])
-def test_derivatives_equal_plain_autodiff(depth, activation, clusters, periods, diffusing):
-    random, geometry = np.random.default_rng(0), Geometry(Space(np.array(periods, float)), clusters)
+@pytest.mark.parametrize("hardware", [Cpu(), Hardware(2**20, 2**20)], ids=["cpu", "gpu"])
+def test_derivatives_equal_plain_autodiff(depth, activation, clusters, periods, diffusing, hardware):
+    random, geometry = np.random.default_rng(0), Geometry(Space(np.array(periods, float)), clusters, hardware)
     network = ScoreNetwork(Network(width=7, depth=depth, activation=activation), geometry, np.array(diffusing))
     model = network.initial(0, geometry.plain(np.dtype("float32")), True)
     model = jax.tree.map(lambda leaf: (leaf + 0.2 * random.normal(size=leaf.shape)).astype("f"), model)
@@ -29,7 +36,7 @@ def test_derivatives_equal_plain_autodiff(depth, activation, clusters, periods, 
     @jax.jit
     def both_ways():
         scores = jax.vmap(jax.jacrev(lambda point: network.score(model, point[None])[0]))(x)
-        features = jax.vmap(jax.jacrev(lambda point: jnp.hstack(network.features(model, point[None]))[0]))(x)
+        features = jax.vmap(jax.jacrev(lambda point: jnp.vstack(network.features(model, point[None]))[:, 0]))(x)
         return (
             (network.with_slopes(model, x, None)[1], scores[:, [0, 1], diffusing]),
             (network.with_summed_slopes(model, x, jnp.ones(6))[2], features.sum(axis=0)[:, diffusing]),
@@ -37,6 +44,25 @@ def test_derivatives_equal_plain_autodiff(depth, activation, clusters, periods, 
 
     for found, expected in both_ways():
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+def test_the_step_applies_a_flax_module_whose_weights_are_the_scores(recipe):
+    assembly = assembly_of(msbtm.builtin("swimmer"), recipe=recipe, particles=64)
+    program, applied = Program(assembly, mesh_of(jax.devices()[:1]), 0), set()
+    state, network = program.abstract_state(), program.flow.network
+
+    def noted(method, arguments, options, context):
+        applied.add(type(context.module).__name__)
+        return method(*arguments, **options)
+
+    with flax.linen.intercept_methods(noted):
+        jax.eval_shape(program.stepper.attempt, state, Interval.between(0, 1, "auto").as_arrays(assembly.dtype))
+    assert applied == {"Perceptron", "HiddenLayers", "Dense", "OutputLayer"}
+    made = jax.eval_shape(network.module.init, jax.random.key(0), np.zeros((2, 5)), np.zeros((0, 5)))["params"]
+    theta = state.fit.theta
+    held = {"hidden": theta.hidden, "readout": {name: getattr(theta.readout, name) for name in made["readout"]}}
+    assert jax.tree.map(np.shape, made) == jax.tree.map(np.shape, held)
 
 
 @pytest.mark.parametrize("period", [0, 5])
@@ -84,7 +110,7 @@ def test_the_solve_with_aligned_weights_and_fields_equals_a_dense_one():
 @pytest.mark.parametrize(("total", "size", "run"), [(100_003, 8192, 256), (5000, 1024, 2)])
 def test_a_batch_is_the_same_on_any_devices_and_is_shared_among_them(total, size, run):
     def members(devices):
-        layout = Layout.of(total, devices, 4096)
+        layout = Layout.of(total, devices, 4096, Cpu())
 
         def own(turn):
             batch = layout.batch(size, turn, run)
@@ -100,13 +126,13 @@ def test_a_batch_is_the_same_on_any_devices_and_is_shared_among_them(total, size
 
 @given(st.integers(16, 10**7), st.integers(1, 64), st.sampled_from([256, 4096, 2**20]))
 def test_layout_holds_every_particle_with_little_padding(total, devices, largest):
-    layout = Layout.of(total, devices, largest)
+    layout = Layout.of(total, devices, largest, Cpu())
     assert layout.block % 2 == 0 and layout.block <= largest
     assert 0 <= layout.rows * devices - total < devices * (2 * layout.blocks * -(-layout.block // 4096) + 1)
 
 
 def test_float32_mean_of_ten_million_keeps_its_digits():
-    layout = Layout.of(10**7, 1, 256)
+    layout = Layout.of(10**7, 1, 256, Cpu())
     x = np.zeros((layout.rows, 1), np.float32)
     x[: layout.total] = 0.1 + 1e-3 * np.random.default_rng(0).random((layout.total, 1))
     mean = mapped(

@@ -12,6 +12,7 @@ import msbtm
 from msbtm.model.bounds import Bounds
 from msbtm.solver import policy
 from msbtm.solver.compiling import mapped
+from msbtm.solver.cpu import Cpu
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED, STATE
 from msbtm.solver.score.projection import projected
@@ -37,7 +38,7 @@ def test_each_particle_keeps_a_variance_of_1_and_the_features_means_get_next_to_
     x = np.random.default_rng(dim).normal(size=(particles, dim)).astype("f")
     x[0] = 6  # A lone particle, which the features could hold still
     problem = msbtm.Problem(diffusion=1, initial=msbtm.Gaussian([0] * dim, 1))
-    layout, assembly = Layout.of(particles, 1, 256), assembly_of(problem)
+    layout, assembly = Layout.of(particles, 1, 256, Cpu()), assembly_of(problem)
     network = assembly.score(assembly.space, layout).network
     theta = network.initial(0, network.geometry.rough(x), True)
     # The map is linear, so the identity's columns give its matrix.

@@ -17,7 +17,8 @@ from validation.parts import assembly_of, simulation_of
 from validation.targets import exact_harmonic, run_in, solve
 
 
-@pytest.mark.long
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_same_function_under_pmap_gives_the_same_result():
     simulation = simulation_of(
         assembly_of(msbtm.builtin("swimmer"), particles=300, flow__noise=0), devices=8, every=0.1

@@ -10,6 +10,7 @@ from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.field.mean_field import MeanField
 from msbtm.solver.field.pair_sums import PairSum, Softening
+from msbtm.solver.hardware import Hardware
 from msbtm.solver.terms.term import Cloud, diagonal_slopes
 
 
@@ -21,10 +22,10 @@ class Sources(NamedTuple):
 class DirectField(MeanField):
     name = "direct"
 
-    def __init__(self, equation: Equation, traits: Traits, softening: float, platform: str) -> None:
+    def __init__(self, equation: Equation, traits: Traits, softening: float, hardware: Hardware) -> None:
         self._equation, self._singular = equation, traits.singular
         self.softening = Softening(softening, traits.reads, equation.periods)
-        self._sum = PairSum(self._pair_with_slopes, equation.dim, platform)
+        self._sum = PairSum(self._pair_with_slopes, equation.dim, hardware)
 
     def summarise(self, args: Args, cloud: Cloud) -> Sources:
         return Sources(cloud.layout.whole(cloud.position), self.softening.sharpness(cloud.layout.total, cloud.spread))

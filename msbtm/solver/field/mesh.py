@@ -20,6 +20,7 @@ from msbtm.solver import policy
 from msbtm.solver.field.footprint import values_a_point
 from msbtm.solver.field.mean_field import MeanField
 from msbtm.solver.field.pair_sums import Softening
+from msbtm.solver.hardware import Hardware
 from msbtm.solver.layout import Layout, column_sums, keep
 from msbtm.solver.terms.term import Cloud
 
@@ -27,21 +28,22 @@ from msbtm.solver.terms.term import Cloud
 class Grid(NamedTuple):
     origin: Array
     spacing: Array
-    coefficients: Array  # (nodes, dim × corners): for each cell, the field's spline on all nodes around it
+    coefficients: Array  # Of the field's spline, in the form that the hardware reads
 
 
 class MeshField(MeanField):
     name = "mesh"
 
     def __init__(
-        self, equation: Equation, axes: tuple[int, ...], cells: int, softening: Softening | None = None
+        self, equation: Equation, axes: tuple[int, ...], cells: int, hardware: Hardware, softening: Softening | None
     ) -> None:
+        self._hardware = hardware
         self._equation, self._axes, self.cells, self._softening = equation, list(axes), cells, softening
         self._periods = equation.periods[self._axes]
         # Every axis has three more nodes than cells, so a particle's 4 × 4 × 4 nodes never wrap.
         self._nodes = (cells + 3,) * len(axes)
         self._strides = (cells + 3) ** np.arange(len(axes))[::-1]
-        self._corners = list(itertools.product(range(4), repeat=len(axes)))
+        self._corners = np.array(list(itertools.product(range(4), repeat=len(axes))))
 
     def summarise(self, args: Args, cloud: Cloud) -> Grid:
         layout, x, spread, also = cloud.layout, cloud.position, cloud.spread, cloud.others
@@ -62,19 +64,14 @@ class MeshField(MeanField):
         if self._softening:
             sharpness = self._softening.sharpness(layout.total, spread)
             sharpness = sharpness.at[np.array(self._axes)].min(1 / (policy.CELLS_PER_SOFTENING * spacing))
-        table = self._convolve(args, density, spacing, sharpness)
-        for axis in range(len(self._axes)):
-            table = jnp.stack([jnp.roll(table, -at, axis) for at in range(4)], axis=-1)
-        return Grid(origin, spacing, table.reshape(np.prod(self._nodes), -1))
+        return Grid(origin, spacing, self._hardware.for_reading(self._convolve(args, density, spacing, sharpness)))
 
     def at(self, args: Args, summary: Grid, x: Array) -> tuple[Array, Array]:
         node, fractions, inside = self._locate(summary.origin, summary.spacing, x)
         weights = [_spline(fraction) for fraction in fractions]
-        # One read of a whole row a particle. Fused into what follows, it would become one a node.
-        rows = lax.optimization_barrier(summary.coefficients.at[node].get(mode="promise_in_bounds"))
+        patches = self._hardware.patches(summary.coefficients, node, (self._corners @ self._strides).tolist())
         values, slopes = [], []
-        for component in range(x.shape[1]):
-            around = [rows[:, component * len(self._corners) + corner] for corner in range(len(self._corners))]
+        for component, around in enumerate(patches):
             values.append(_contract(around, weights))
             if component in self._axes:
                 axis = self._axes.index(component)
@@ -104,38 +101,27 @@ class MeshField(MeanField):
         return node, fractions, inside
 
     def _deposit(self, layout: Layout, origin: Array, spacing: Array, x: Array) -> Array:
+        """Each stretch of particles has a mesh of its own, since a running sum of millions would lose its digits."""
         nodes = int(np.prod(self._nodes))
-        stretch_bits = (
-            max(policy.DEPOSIT_ROWS, policy.DEPOSIT_ROWS_PER_NODE * nodes) - 1
-        ).bit_length()  # A shift is quicker than dividing.
+        # A stretch is a power of two, because a shift is quicker than a division.
+        stretch_bits = (max(policy.DEPOSIT_ROWS, policy.DEPOSIT_ROWS_PER_NODE * nodes) - 1).bit_length()
         stretches = -(-layout.rows // 2**stretch_bits)
 
-        def add_block(table: Array, block: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def shares(block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             first_row, real, x = block
             node, fractions, _ = self._locate(origin, spacing, x)
             if stretches > 1:
                 node += ((first_row + jnp.arange(len(x), dtype=jnp.int32)) >> stretch_bits) * nodes
-            # One scatter of a whole row a particle is several times quicker than one a node.
-            shares = [
-                sum(
-                    jnp.where(np.array(self._corners)[:, axis] == at, weight[:, None], 0)
-                    for at, weight in enumerate(_spline(fraction))
-                )
-                for axis, fraction in enumerate(fractions)
+            along_axes = [
+                sum(jnp.where(corners == at, weight[:, None], 0) for at, weight in enumerate(_spline(fraction)))
+                for corners, fraction in zip(self._corners.T, fractions, strict=True)
             ]
-            rows = keep(real, functools.reduce(jnp.multiply, shares))
-            return table.at[node].add(rows, mode="promise_in_bounds"), None
+            return node, keep(real, functools.reduce(jnp.multiply, along_axes))
 
-        table = jnp.zeros((stretches * nodes, len(self._corners)), x.dtype)
         first_rows = jnp.arange(layout.blocks, dtype=jnp.int32) * layout.block
         blocks = first_rows, layout.real().reshape(layout.blocks, -1), x.reshape(layout.blocks, layout.block, -1)
-        table = lax.scan(add_block, table, blocks)[0]
-        if stretches > 1:
-            table = column_sums(table.reshape(stretches, -1))
-        table = table.reshape(*self._nodes, *[4] * len(self._axes))
-        for axis in reversed(range(len(self._axes))):
-            table = functools.reduce(jnp.add, (jnp.roll(table[..., at], at, axis) for at in range(4)))
-        return table
+        meshes = self._hardware.deposited(blocks, shares, (stretches * self._nodes[0], *self._nodes[1:]))
+        return column_sums(meshes.reshape(stretches, *self._nodes))
 
     def _convolve(self, args: Args, density: Array, spacing: Array, sharpness: Array | None) -> Array:
         kernel, cells, dim = self._equation.kernel, self.cells, self._equation.dim
@@ -155,7 +141,7 @@ class MeshField(MeanField):
             return value if self._softening is None or sharpness is None else self._softening(value, x - y, sharpness)
 
         targets, sources = self._pairs_at(jnp.stack(gaps).reshape(dim, -1))
-        at_once = max(policy.MOST_VALUES // values_a_point(kernel, args, [dim, dim]), 1)
+        at_once = max(self._hardware.term_values // values_a_point(kernel, args, [dim, dim]), 1)
         if targets.shape[1] <= at_once:
             samples = jax.vmap(sample, 1, 1)(targets, sources)
         else:

@@ -13,6 +13,7 @@ from msbtm.model.arrays import wrap
 from msbtm.solver import policy
 from msbtm.solver.field.footprint import values_a_point
 from msbtm.solver.field.scalarise import components_of, on_components
+from msbtm.solver.hardware import Hardware
 
 
 def softened_share(softening: float, particles: int) -> float:
@@ -47,23 +48,21 @@ class Softening:
 class PairSum:
     """Of `function(shared, target, source) -> vectors`, for a tree of arrays and two vectors."""
 
-    def __init__(self, function: Callable[..., Any], dim: int, platform: str) -> None:
-        self._function, self._dim, self._on_cpu = function, dim, platform == "cpu"
+    def __init__(self, function: Callable[..., Any], dim: int, hardware: Hardware) -> None:
+        self._function, self._dim, self._hardware = function, dim, hardware
         self._traced: Any = None  # The values that a pair holds, and the function taken apart
 
     def mean(self, targets: Array, sources: Array, shared: Any) -> Array:
         """A row for each target, with all the function's components."""
         apart = self._dim <= policy.APART_KERNEL and sum(map(jnp.size, jax.tree.leaves(shared))) <= policy.APART_ARGS
-        unrolled, width = self._on_cpu and apart, sources.shape[1]
+        hardware, width = self._hardware, sources.shape[1]
         example = self._function, shared, [targets.shape[1], width]
         self._traced = self._traced or (values_a_point(*example), on_components(*example) if apart else None)
         held, components = self._traced
-        size = (policy.CPU_TILE if self._on_cpu else policy.GPU_TILE) // (targets.size * self._dim)
-        if apart:
-            size = policy.PAIR_SOURCES if unrolled else policy.GPU_PAIRS // len(targets)
+        size = hardware.pair_tile(len(targets), targets.shape[1] * self._dim, apart)
         # A function with large arrays of its own is not taken apart, and they may be held for every pair of the tile.
         if held > policy.APART_ARRAY:
-            size = min(size, policy.MOST_VALUES // (len(targets) * held))
+            size = min(size, hardware.term_values // (len(targets) * held))
         size = min(max(size, policy.PAIR_SOURCES), len(sources))
         own, common = (list(targets.T), components_of(shared)) if apart else (targets, shared)
 
@@ -73,12 +72,7 @@ class PairSum:
         column = jax.jit(jax.vmap(pair, (0, None)))
 
         def add_tile(sums: list[Array], tile: Array) -> tuple[list[Array], None]:
-            if not unrolled:
-                terms = jax.vmap(column, (None, 0))(own, tile)
-                return [total + term.sum(axis=0) for total, term in zip(sums, terms, strict=True)], None
-            for source in tile:
-                sums = [total + term for total, term in zip(sums, column(own, source), strict=True)]
-            return sums, None
+            return hardware.summed_pairs(lambda source: column(own, source), tile, sums, apart), None
 
         # The last tile is filled up with copies of the first source, whose part is taken off beforehand.
         extra = -len(sources) % size

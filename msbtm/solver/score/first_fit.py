@@ -33,7 +33,7 @@ def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop
         moments = pooled(fit.folds)
         if target is not None:
             # Integrating by parts, the features' mean slope is minus their mean product with the score.
-            z, units, _ = network.with_summed_slopes(fit.theta, x, real.astype(x.dtype))
+            z, units = network.features(fit.theta, x)
             features = jnp.ones_like(x.T[:1]), z, less_linear_part(units, moments.linear_part, z)
             moments = moments._replace(slopes=-jnp.vstack([rows @ target for rows in features]) / score.layout.total)
             moments = moments._replace(cross=0 * moments.cross, vector_slopes=0 * moments.vector_slopes)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from msbtm.solver import policy
+from msbtm.solver.hardware import Hardware
 from msbtm.solver.layout import Layout, column_sums, keep
 from msbtm.solver.matrices import inverse_root
 from msbtm.solver.score import clusters
@@ -25,16 +26,16 @@ class CloudShape(NamedTuple):
 class Geometry:
     """Measures the cloud's shape in the inputs that its space embeds it in, and whitens them by it."""
 
-    def __init__(self, space: Space, cluster_count: int = 0) -> None:
-        self.space, self.clusters = space, cluster_count
+    def __init__(self, space: Space, cluster_count: int, hardware: Hardware) -> None:
+        self.space, self.clusters, self.hardware = space, cluster_count, hardware
 
     def whiten(self, shape: CloudShape, x: Array) -> Array:
-        return (self.space.embed(x) - shape.centre) @ shape.whitening
+        return self.hardware.mapped(self.space.embed(x) - shape.centre, shape.whitening)
 
     def whiten_change(self, shape: CloudShape, x: Array, change: Array) -> Array:
         if self.space.curved:
             change = change[:, self.space.owner] * self.space.tangents(x)
-        return change @ shape.whitening
+        return self.hardware.mapped(change, shape.whitening)
 
     def in_space(self, shape: CloudShape) -> tuple[Array, Array]:
         """The cloud's centre and spread in the user's coordinates. A periodic one has its centre at 0."""
@@ -81,7 +82,7 @@ class Geometry:
             shares = self.shares(near, (near.whitening.T * scale) @ offsets.T)
             return column_sums(offsets), offsets.T @ offsets, shares @ real.astype(x.dtype), shares @ offsets
 
-        mean, second, *by_cluster = layout.mean(sums, x)
+        mean, second, *by_cluster = (layout if self.clusters else layout.without_tables).mean(sums, x)
         centre, covariance = near.centre + mean * scale, second - jnp.outer(mean, mean)
         membership = self.space.membership.astype(x.dtype)
         # A coordinate without noise may contract for ever; its spread stops at what the numbers resolve.

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msbtm.compilation.arithmetic import flipped
 from msbtm.solver import policy
-from msbtm.solver.layout import Layout, by_parity, keep
+from msbtm.solver.layout import Layout, keep
 from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters, Weighting
 
 
@@ -55,14 +54,37 @@ def fold_moments(
     sums = _sums_by_component if windowed else _shared_sums
     padded = layout.rows * layout.devices > layout.total
 
-    def fold(real: Array, x: Array, loss_terms: LossTerms | None) -> tuple[Array, ...]:
+    def fold(real: Array, x: Array, loss_terms: LossTerms | None) -> _Sums:
         if loss_terms is None:
             nothing = jnp.zeros((len(x), len(network.diffusing)), x.dtype)
             loss_terms = LossTerms(nothing, nothing, Weighting(nothing + 1, nothing, nothing))
         return sums(network, theta, linear_part, real, x, loss_terms, padded)
 
-    halves = layout.mean(by_parity(fold), x, loss_terms)
-    return Moments._make([*(2 * part for part in halves), jnp.stack([linear_part, linear_part])])
+    halves = jax.tree.map(lambda part: 2 * part, layout.mean(layout.by_parity(fold), x, loss_terms))
+    return jax.vmap(jax.vmap(_arranged) if windowed else _arranged, (0, None))(halves, linear_part)
+
+
+class _Sums(NamedTuple):
+    """The `Moments`, in the form that is quickest to sum."""
+
+    gram: Array  # Of the affine features, the vectors' components and the units less their linear part, in that order
+    slopes: Array  # With the units' linear part still in them
+    vector_slopes: Array
+
+
+def _arranged(sums: _Sums, linear_part: Array) -> Moments:
+    affine, scores = len(linear_part), sums.slopes.shape[1]
+    vectors = slice(affine, affine + len(sums.vector_slopes))
+    scalars = jnp.concatenate([sums.gram[:affine], sums.gram[vectors.stop :]])
+    squares = sums.gram[vectors, vectors].reshape(2 * (len(sums.vector_slopes) // scores, scores))
+    return Moments(
+        jnp.hstack([scalars[:, :affine], scalars[:, vectors.stop :]]),
+        jnp.concatenate([sums.slopes[:affine], sums.slopes[affine:] - linear_part.T @ sums.slopes[:affine]]),
+        scalars[:, vectors],
+        jnp.diagonal(squares, axis1=1, axis2=3).ravel(),
+        sums.vector_slopes,
+        linear_part,
+    )
 
 
 def pooled(folds: Moments) -> Moments:
@@ -93,9 +115,9 @@ def _shared_sums(
     x: Array,
     loss_terms: LossTerms,
     padded: bool,
-) -> tuple[Array, ...]:
+) -> _Sums:
     """With a window of 1, one Gram matrix serves all components, which is that many times cheaper."""
-    scale, affine, weights = network.scale(theta), len(linear_part), real.astype(x.dtype)
+    scale, weights = network.scale(theta), real.astype(x.dtype)
     z, units, slopes = network.with_summed_slopes(theta, x, weights)
     value, slope = (loss_terms.equilibrium * scale).T[None], (loss_terms.slopes * scale**2).T[None]
     if network.pairs:
@@ -108,16 +130,8 @@ def _shared_sums(
     )
     if padded:
         narrow, units = narrow * weights, units * weights
-    # The many units and the few other rows stay apart, because joining them costs as much as the product.
-    mixed, gram = flipped(flipped(units) @ narrow.T).T, jnp.flip(gram_of(flipped(units)))
-    small, slopes = narrow @ narrow.T, jnp.pad(slopes * scale, ((1, 0), (0, 0)))
-    return (
-        jnp.block([[small[:affine, :affine], mixed[:affine]], [mixed[:affine].T, gram]]),
-        slopes.at[affine:].add(-linear_part.T @ slopes[:affine]),
-        jnp.concatenate([small[:affine, affine:], mixed[affine:].T]),
-        jnp.diagonal(small[affine:, affine:].reshape(2 * value.shape[:2]), axis1=1, axis2=3).ravel(),
-        slope.reshape(-1, len(x)) @ weights,
-    )
+    slopes = jnp.pad(slopes * scale, ((1, 0), (0, 0)))
+    return _Sums(network.hardware.gram(narrow, units), slopes, slope.reshape(-1, len(x)) @ weights)
 
 
 def _sums_by_component(
@@ -128,7 +142,7 @@ def _sums_by_component(
     x: Array,
     loss_terms: LossTerms,
     padded: bool,
-) -> tuple[Array, ...]:
+) -> _Sums:
     scale, axes = network.scale(theta), np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
     value, slope, (window, linear, direction) = keep(real, loss_terms)
     (z, units), push = jax.linearize(lambda x: network.features(theta, x), x)
@@ -136,23 +150,11 @@ def _sums_by_component(
     directions = direction.swapaxes(0, 1) @ axes if full else direction.T[:, :, None] * axes[:, None]
     vector_slopes = (linear * value + (0 if full else direction * slope)).sum(axis=0) * scale**2
 
-    def component(
-        window: Array, linear: Array, direction: Array, value: Array, linear_part: Array
-    ) -> tuple[Array, ...]:
-        z_slopes, unit_slopes = (real.astype(x.dtype) @ part for part in push(direction))
-        features = jnp.vstack([jnp.ones_like(window), z.T, less_linear_part(units.T, linear_part, z.T)])
-        slopes = jnp.concatenate([jnp.zeros(1, x.dtype), z_slopes, unit_slopes - z_slopes @ linear_part[1:]])
-        windowed, value = features * window, value * window
-        return gram_of(windowed), features @ linear + slopes, windowed @ value, value @ value
+    def component(window: Array, linear: Array, direction: Array, value: Array, linear_part: Array) -> Any:
+        parts = zip((z, units), push(direction), strict=True)
+        slopes = jnp.hstack([linear.sum(), *(rows @ linear + change @ real.astype(x.dtype) for rows, change in parts)])
+        narrow, rest = jnp.vstack([jnp.ones_like(window), z, value]), less_linear_part(units, linear_part, z)
+        return network.hardware.gram(narrow * window, rest * window), slopes
 
-    gram, slopes, cross, square = jax.vmap(component)(window.T, linear.T, directions, (value * scale).T, linear_part)
-    return gram, (slopes * scale[:, None])[..., None], cross[..., None], square[:, None], vector_slopes[:, None]
-
-
-def gram_of(rows: Array) -> Array:
-    """Of many rows, the quarter above the diagonal is not worth computing again."""
-    if len(rows) < policy.HALVED_GRAM:
-        return rows @ rows.T
-    upper, lower = jnp.split(rows, [len(rows) // (2 * policy.VECTOR_ROWS) * policy.VECTOR_ROWS])
-    corner = lower @ upper.T
-    return jnp.block([[gram_of(upper), corner.T], [corner, gram_of(lower)]])
+    gram, slopes = jax.vmap(component)(window.T, linear.T, directions, (value * scale).T, linear_part)
+    return _Sums(gram, (slopes * scale[:, None])[..., None], vector_slopes[:, None])

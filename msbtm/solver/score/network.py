@@ -1,6 +1,6 @@
-"""The score network: its layers, its values and their exact derivatives."""
+"""The score network in the cloud's coordinates: its values, its features and their exact derivatives."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from msbtm.compilation.arithmetic import flipped, tanh, transposed
 from msbtm.solver import policy
 from msbtm.solver.options import Network
 from msbtm.solver.score import placement
 from msbtm.solver.score.geometry import CloudShape, Geometry
+from msbtm.solver.score.modules import HiddenLayers, OutputLayer, Perceptron
 from msbtm.solver.score.pairs import Pairs
 
 
@@ -66,13 +66,15 @@ class ScoreNetwork:
         self.linear_terms = self.space.inputs if options.linear_terms else 0
         self.width = int(options.width)
         self.units = geometry.clusters + self.width
-        self.activate = tanh if options.activation == "tanh" else getattr(jax.nn, options.activation)
+        self.hardware = hardware = geometry.hardware
+        hidden = HiddenLayers(self.width, options.depth, options.activation, hardware)
+        self.module = Perceptron(hidden, OutputLayer(len(diffusing), hardware), self.linear_terms)
         # The inputs that move with a diffusing coordinate, and which score each belongs to.
         self._moving = np.flatnonzero(np.isin(self.space.owner, diffusing))
         self._belongs = self.space.membership[np.ix_(self._moving, diffusing)]
 
     def initial(self, seed: int, shape: CloudShape, spread_out: bool) -> ScoreParameters:
-        """Random weights. `spread_out` makes the first layer a good basis as it stands, before training."""
+        """Random weights, drawn on the host. `spread_out` makes the first layer a good basis before any training."""
         random = np.random.default_rng([seed, 1])
         width, scores = self.width, len(self.diffusing)
         hidden = {}
@@ -120,30 +122,28 @@ class ScoreNetwork:
         return jnp.where(self.space.periodic[self.diffusing], 0, gradients * self.scale(theta))
 
     def features(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
-        """The linear terms, and the units: the shares in the clusters, then the last hidden layer."""
-        z = units = self.geometry.whiten(theta.shape, x)
-        for number in range(self.options.depth):
-            layer = theta.hidden[f"layer_{number}"]
-            units = self.activate(units @ layer["kernel"] + layer["bias"])
-        if self.geometry.clusters:
-            units = jnp.hstack([self.geometry.shares(theta.shape, z.T).T, units])
-        return z[:, : self.linear_terms], units
+        """The linear terms, and the units: the shares in the clusters, then the last hidden layer. Each is a row."""
+        z, shares = self._inputs(theta, x)
+        units = self._hidden(theta, z)[0]
+        return z[: self.linear_terms], jnp.concatenate([shares, units]) if len(shares) else units
 
     def feature_rows(self, theta: ScoreParameters, x: Array) -> Array:
         """A constant, the inputs and the units, with a row each."""
+        z, shares = self._inputs(theta, x)
         if self.options.depth > 1:
-            z, units = self.geometry.whiten(theta.shape, x).T, self.features(theta, x)[1].T
-            return jnp.vstack([jnp.ones_like(z[:1]), z, units])
+            return jnp.vstack([jnp.ones_like(z[:1]), z, self._hidden(theta, z)[0], shares])
         # One product and a choice make all the rows. Stacking them would keep XLA from vectorising the units.
-        z, layer, affine = self.geometry.whiten(theta.shape, x).T, theta.hidden["layer_0"], 1 + self.space.inputs
+        layer, affine = theta.hidden["layer_0"], 1 + self.space.inputs
         kernel = jnp.vstack([np.eye(affine, affine - 1, -1, x.dtype), layer["kernel"].T])
-        before = flipped(flipped(kernel) @ z) + jnp.append(np.eye(affine, 1, dtype=x.dtype), layer["bias"])[:, None]
-        rows = jnp.where(np.arange(len(before))[:, None] < affine, before, self.activate(before))
-        return jnp.vstack([rows, self.geometry.shares(theta.shape, z)]) if self.geometry.clusters else rows
+        before = (
+            self.hardware.to_table(kernel, z) + jnp.append(np.eye(affine, 1, dtype=x.dtype), layer["bias"])[:, None]
+        )
+        rows = jnp.where(np.arange(len(before))[:, None] < affine, before, self.module.hidden.activate(before))
+        return jnp.vstack([rows, shares]) if self.geometry.clusters else rows
 
     def score(self, theta: ScoreParameters, x: Array) -> Array:
         """The score without the parts of b/D and of the pairs."""
-        return self._read(theta, *self.features(theta, x))
+        return self.hardware.transposed(self._applied(theta, *self._inputs(theta, x))[0])
 
     def jacobian(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
         """`score`, and its derivatives as (direction, n, component)."""
@@ -180,51 +180,54 @@ class ScoreNetwork:
         return ((window * score) ** 2 + 2 * (linear * score + slopes)) * self.scale(theta) ** 2
 
     def with_summed_slopes(self, theta: ScoreParameters, x: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """`features` with a row a feature, and their derivatives' weighted sum as (features, scores)."""
+        """`features`, and their derivatives' weighted sum as (features, scores)."""
         if self.options.depth > 1:
             (z, units), slopes = self._along_diffusing(lambda x: self.features(theta, x), x)
-            return z.T, units.T, jnp.concatenate([jnp.einsum("n,knf->fk", weights, part) for part in slopes])
-        z, units, rates = self._first_layer(theta, x)
+            return z, units, jnp.concatenate([(part @ weights).T for part in slopes])
+        z, shares = self._inputs(theta, x)
+        units, rates = self._hidden(theta, z)
         to_linear, to_units, to_clusters = self._input_weights(theta)
-        tangents = weights[:, None]
+        tangents, hardware = weights[:, None], self.hardware
         if self.space.curved:
             tangents *= self.space.tangents(x)[:, self._moving]
-        summed = jnp.concatenate([to_linear.T * tangents.sum(axis=0), to_units.T * flipped(flipped(rates) @ tangents)])
+        summed = [to_linear.T * tangents.sum(axis=0), to_units.T * hardware.over_particles(rates, tangents)]
         if self.geometry.clusters:
-            shares = self.geometry.shares(theta.shape, z)
-            own = to_clusters.T * (shares @ tangents) - shares @ (to_clusters @ shares * tangents.T).T
-            units, summed = (
-                jnp.concatenate([shares, units]),
-                jnp.concatenate([summed[: self.linear_terms], own, summed[self.linear_terms :]]),
-            )
-        return z[: self.linear_terms], units, summed @ self._belongs.astype(x.dtype)
+            mean_rise = hardware.over_rows(to_clusters, shares) * tangents.T
+            own, shared = (hardware.over_particles(shares, each) for each in (tangents, mean_rise.T))
+            summed.insert(1, to_clusters.T * own - shared)
+            units = jnp.concatenate([shares, units])
+        return z[: self.linear_terms], units, jnp.concatenate(summed) @ self._belongs.astype(x.dtype)
 
     def _shallow_with_slopes(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
-        z, units, rates = self._first_layer(theta, x)
+        """With one layer, all derivatives follow from the units' rates, at no cost a dimension."""
+        z, shares = self._inputs(theta, x)
+        score, rates = self._applied(theta, z, shares)
         readout, scale, belongs = theta.readout, self.scale(theta), self._belongs.astype(x.dtype)
         of_clusters, of_units = jnp.split((readout.units / scale).T, [self.geometry.clusters], axis=1)
         of_linear, (to_linear, to_units, to_clusters) = (readout.linear / scale).T, self._input_weights(theta)
-        score = (readout.constant / scale)[:, None] + of_linear @ z[: self.linear_terms] + of_units @ units
-        slopes = (to_units * (belongs @ of_units))[:, ::-1] @ flipped(rates)
+        slopes = self.hardware.over_rates(to_units * (belongs @ of_units), rates)
         slopes += jnp.sum(to_linear * (belongs @ of_linear), axis=1, keepdims=True)
         if self.geometry.clusters:
-            weights = jnp.concatenate([of_clusters, to_clusters * (belongs @ of_clusters), to_clusters])
-            read = weights @ self.geometry.shares(theta.shape, z)
-            own, rising, mean_rise = jnp.split(read, [len(scale), len(scale) + len(belongs)])
-            score, slopes = score + own, slopes + rising - mean_rise * own[self._belongs.argmax(axis=1)]
+            weights = jnp.concatenate([belongs @ of_clusters, to_clusters * (belongs @ of_clusters), to_clusters])
+            own, rising, mean_rise = jnp.split(weights @ shares, 3)
+            slopes += rising - mean_rise * own
         if self.space.curved:
             slopes = belongs.T @ (slopes * self.space.tangents(x).T[self._moving])
-        return transposed(score), transposed(slopes)
+        return self.hardware.transposed(score), self.hardware.transposed(slopes)
 
-    def _first_layer(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array, Array]:
-        """The inputs, the units and their rates, with a row each. On a CPU that order halves the time of products.
+    def _inputs(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
+        """The whitened inputs, and the shares in the clusters."""
+        z = self.geometry.whiten(theta.shape, x).T
+        return z, self.geometry.shares(theta.shape, z) if self.geometry.clusters else z[:0]
 
-        With one layer, all derivatives follow from those rates at no cost a dimension.
-        """
-        z, layer = self.geometry.whiten(theta.shape, x).T, theta.hidden["layer_0"]
-        before = flipped(flipped(layer["kernel"].T) @ z) + layer["bias"][:, None]
-        units, rates = jax.jvp(self.activate, (before,), (jnp.ones_like(before),))
-        return z, units, rates
+    def _hidden(self, theta: ScoreParameters, z: Array) -> Any:
+        return self.module.hidden.apply({"params": theta.hidden}, z)
+
+    def _applied(self, theta: ScoreParameters, z: Array, shares: Array) -> tuple[Array, Array]:
+        """The score with a row for each component, and the last hidden layer's rates."""
+        weights = {"hidden": theta.hidden, "readout": theta.readout._asdict()}
+        output, rates = cast(tuple[Array, Array], self.module.apply({"params": weights}, z, shares))
+        return output / self.scale(theta)[:, None], rates
 
     def _first_kernel(self, theta: ScoreParameters) -> Array:
         return jnp.hstack([theta.shape.cluster_kernel, theta.hidden["layer_0"]["kernel"]])
@@ -236,10 +239,6 @@ class ScoreNetwork:
             whitening @ theta.hidden["layer_0"]["kernel"],
             whitening @ theta.shape.cluster_kernel,
         )
-
-    def _read(self, theta: ScoreParameters, z: Array, units: Array) -> Array:
-        readout = theta.readout
-        return (readout.constant + z @ readout.linear + units @ readout.units) / self.scale(theta)
 
     def _along_diffusing(self, function: Any, x: Array) -> tuple[Any, Any]:
         directions = np.eye(self.space.dim, dtype=x.dtype)[self.diffusing]

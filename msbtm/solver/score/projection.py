@@ -13,10 +13,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from msbtm.compilation.arithmetic import transposed
 from msbtm.solver import policy
 from msbtm.solver.layout import Batch, Layout
-from msbtm.solver.score.moments import gram_of
 from msbtm.solver.score.network import ScoreNetwork, ScoreParameters
 
 
@@ -30,7 +28,7 @@ def projected(network: ScoreNetwork, layout: Layout, theta: ScoreParameters, x: 
     def rest(x: Array, draws: Array) -> Array:
         features = network.feature_rows(theta, x)
         kept = 1 - jnp.ones(len(lost), x.dtype) @ (features * (lost @ features))
-        return (draws - transposed(weights @ features)) / jnp.sqrt(kept)[:, None]
+        return (draws - network.hardware.transposed(weights @ features)) / jnp.sqrt(kept)[:, None]
 
     return layout.map(rest, x, draws)
 
@@ -51,7 +49,7 @@ def regression(
 
     def sums(real: Array, *blocks: Array) -> tuple[Array, Array]:
         features = network.feature_rows(theta, blocks[0]) * real
-        return gram_of(features), features @ targets(*blocks).T
+        return network.hardware.gram(features[:0], features), features @ targets(*blocks).T
 
     gram, products = batch.mean(sums, *arrays)
     is_unit = np.arange(len(gram)) > network.space.inputs
@@ -60,4 +58,4 @@ def regression(
         jnp.where(is_unit, ridge, 1 / batch.size) + policy.RIDGE_ROUNDINGS * jnp.finfo(gram.dtype).eps * gram.trace()
     )
     inverse = cho_solve(cho_factor(gram + jnp.diag(ridges), lower=True), jnp.eye(len(gram), dtype=gram.dtype))
-    return transposed(inverse @ products), inverse, ridges
+    return network.hardware.transposed(inverse @ products), inverse, ridges

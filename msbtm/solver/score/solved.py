@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from msbtm.solver import policy
-from msbtm.solver.layout import Batch, Layout, by_parity
+from msbtm.solver.layout import Batch, Layout
 from msbtm.solver.options import Training
 from msbtm.solver.score import output_layer
 from msbtm.solver.score.geometry import CloudShape
@@ -94,12 +94,12 @@ class SolvedScore(Score):
     def _held_out_losses(self, folds: Moments, prior: Prior) -> Array:
         """Each component's loss on each half of the particles, when solved on the other."""
         swapped = jax.tree.map(lambda part: part[::-1], folds)
-        return self.layout.each(lambda pair: output_layer.losses(pair[0], pair[1], prior), (folds, swapped))
+        return self.layout.hardware.each(lambda pair: output_layer.losses(pair[0], pair[1], prior), (folds, swapped))
 
     def _cross_validated(self, fit: Fit, pace: Array) -> Array:
         """The penalty, after one move towards a lower held-out loss."""
         penalty, prior, (least, most) = fit.penalty, self.prior(fit), policy.PENALTY_RANGE
-        smaller, larger = self.layout.each(
+        smaller, larger = self.layout.hardware.each(
             lambda trial: self._held_out_losses(fit.folds, prior._replace(ridge=trial)).mean(),
             penalty * np.array(policy.PENALTY_TRIALS, penalty.dtype),
         )
@@ -112,7 +112,7 @@ class SolvedScore(Score):
 
     def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
         """A gradient on which the two halves disagree is mostly noise, and following it fast overfits."""
-        halves = batch.mean(by_parity(on_block), *members)
+        halves = batch.mean(self.layout.by_parity(on_block), *members)
         even, odd = jnp.hstack([leaf.reshape(2, -1) for leaf in jax.tree.leaves(halves)])
         cosine = even @ odd / (jnp.sqrt(even @ even) * jnp.sqrt(odd @ odd) + 1e-20)
         agreement = policy.AGREEMENT_MEMORY * fit.agreement + (1 - policy.AGREEMENT_MEMORY) * cosine

@@ -104,7 +104,11 @@ class Score(ABC):
             unmet = optax.tree.norm(gradient) >= self._tolerance(step.number) * count**0.5
             return self.update(fit, gradient, options.learning_rate * pace * share), unmet
 
-        return self.layout.repeat(lambda carry: carry[1] & (carry[0].updates < stop), once, (fit, wanted), most <= 1)[0]
+        def unfinished(carry: tuple[Fit, Array]) -> Array:
+            return carry[1] & (carry[0].updates < stop)
+
+        turns = max(most, 1) if most <= 1 or not options.gradient_tolerance else 0
+        return self.layout.hardware.repeat(unfinished, once, (fit, wanted), turns)[0]
 
     def _tolerance(self, number: Array) -> Array | float:
         schedule = self.options.gradient_tolerance

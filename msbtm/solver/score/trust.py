@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msbtm.compilation.arithmetic import flipped, summed_where, tanh
 from msbtm.solver import policy
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreNetwork
@@ -22,7 +21,7 @@ from msbtm.solver.score.training import Fit, Score
 
 def misfit(score: Score, fit: Fit, x: Array, scores: Array, key: Array) -> Array:
     """The squares of those two errors, as shares of the sampling variance, for test functions of each steepness."""
-    network, layout, space = score.network, score.layout, score.network.space
+    network, layout, space, hardware = score.network, score.layout, score.network.space, score.network.hardware
     geometry, lines, units = network.geometry, policy.TRIAL_LINES, len(policy.TRIAL_STEEPNESS)
     directions, kernel, bias = _trial_units(score, fit, x, key)
     line_of, diffuses = np.arange(lines * units) % lines, np.isin(np.arange(space.dim), network.diffusing)
@@ -33,7 +32,10 @@ def misfit(score: Score, fit: Fit, x: Array, scores: Array, key: Array) -> Array
     middle = jnp.tanh(bias / jnp.sqrt(1 + jnp.sum(kernel**2, axis=0)))
 
     def trials(x: Array) -> Array:
-        return tanh(flipped(flipped(kernel.T) @ geometry.whiten(fit.shape, x).T) + bias[:, None])
+        return hardware.tanh(hardware.to_table(kernel.T, geometry.whiten(fit.shape, x).T) + bias[:, None])
+
+    def summed_where(real: Array, table: Array) -> Array:
+        return hardware.over_particles(jnp.where(real, table, 0), jnp.ones((len(real), 1), table.dtype))[:, 0]
 
     def identities(x: Array, scores: Array) -> tuple[Array, Array, Array]:
         """With a row for each unit: each particle's term in its identity, and the s in that. Then the window."""

@@ -54,7 +54,7 @@ class Stepper:
             return (now.tick < interval.ticks) & (now.status == clock.RUNNING) & (carry[1] > 0) & has_mass
 
         def steps(wanted: Any, attempt: Any, carry: tuple[State, Array]) -> tuple[State, Array]:
-            attempt = with_joined_sums(attempt, AXIS) if self.layout.branch_free else attempt
+            attempt = with_joined_sums(attempt, AXIS) if self.layout.hardware.branch_free else attempt
             return lax.while_loop(wanted, lambda carry: (attempt(carry[0], interval), carry[1] - 1), carry)
 
         def is_usual(carry: tuple[State, Array]) -> Array:
@@ -66,7 +66,7 @@ class Stepper:
             # At least one, lest the two loops round that test differently and both stand still.
             return steps(lambda now: unfinished(now) & ((now[1] == carry[1]) | ~is_usual(now)), self.attempt, carry)
 
-        if self.layout.branch_free:
+        if self.layout.hardware.branch_free:
             return lax.while_loop(unfinished, in_turns, (state, budget))[0]
         return steps(unfinished, self.attempt, (state, budget))[0]
 
@@ -102,14 +102,14 @@ class Stepper:
         state = self._with_paths_advanced(state, step._replace(size=accepted * size), scheme.stages, midway, usual)
         moved = "particles", "fit", "averages", "ledger", "departures"
         after, kept = ({name: getattr(each, name) for name in moved} for each in (new, state))
-        return state._replace(clock=now, noise=waiting, **self.layout.choose(accepted, lambda: after, kept))
+        return state._replace(clock=now, noise=waiting, **self.layout.hardware.choose(accepted, lambda: after, kept))
 
     def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, Array, StepError, Array]:
         """The state after a step, the positions half way, its error, and whether the score's solve broke down.
 
         The SDE moves the particles by itself. One stage of a step of no length then finds the flow where they stand.
         """
-        kernel, choose, before = self.kernel, self.layout.choose, state.particles
+        kernel, choose, before = self.kernel, self.layout.hardware.choose, state.particles
         tolerance, drawing = float(self.options.tolerance), _drawing(step, state, _NOISE)
         still = noise.Kicked(before, before.position, state.ledger, state.departures, before.position, 0 * step.size)
         before, x, ledger, departures, midway, of_noise = choose(

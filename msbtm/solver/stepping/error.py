@@ -39,7 +39,7 @@ def step_error(
     stages: Stages,
     size: Array,
 ) -> StepError:
-    geometry, layout, x = kernel.flow.network.geometry, kernel.layout, end.particles.position
+    geometry, layout, x = kernel.flow.network.geometry, kernel.layout.without_tables, end.particles.position
     inputs, ones = geometry.space.inputs, jnp.ones(geometry.space.inputs, x.dtype)
     began, ended = Rates(*first[:2]), Rates(*end.particles.motion[:2])
     # A step of no length only finds the rates.

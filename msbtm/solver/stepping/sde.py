@@ -103,7 +103,7 @@ class Sde:
         substep = jnp.where(substep > 0, substep, step.size / policy.FIRST_SUBSTEPS)
         wanted = jnp.maximum(substep, step.size) if just_one else substep
         first = x, wanted, jnp.zeros_like(also), step.size, jnp.zeros((), jnp.int32)
-        return layout.repeat(lambda carry: carry[3] > 0, once, first, just_one)[:3]
+        return layout.hardware.repeat(lambda carry: carry[3] > 0, once, first, int(just_one))[:3]
 
     def own_field_heun(self, state: State, draws: Array, step: Step, tolerance: float) -> Move:
         """One such step for the particles themselves, with these standard normal draws."""

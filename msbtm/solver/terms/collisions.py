@@ -13,6 +13,7 @@ from jax import Array
 from msbtm.model.equation import Equation
 from msbtm.model.terms import Args
 from msbtm.solver.field.pair_sums import PairSum, Softening
+from msbtm.solver.hardware import Hardware
 from msbtm.solver.terms.term import Cloud, Term
 
 
@@ -24,10 +25,10 @@ class Partners(NamedTuple):
 class Collisions(Term):
     needs_score = True
 
-    def __init__(self, equation: Equation, singular: bool, softening: float, platform: str) -> None:
+    def __init__(self, equation: Equation, singular: bool, softening: float, hardware: Hardware) -> None:
         self._equation, self._singular, self._dim = equation, singular, equation.dim
         self._softening = Softening(softening, range(equation.dim), equation.periods)
-        self._for_flow, self._for_sde = (PairSum(pair, self._dim, platform) for pair in (self._moving, self._kicking))
+        self._for_flow, self._for_sde = (PairSum(pair, self._dim, hardware) for pair in (self._moving, self._kicking))
 
     def summarise(self, args: Args, cloud: Cloud) -> Partners:
         rows = jnp.hstack([cloud.position, cloud.scores()]) if cloud.scores else cloud.position

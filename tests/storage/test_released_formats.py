@@ -3,9 +3,11 @@
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
+from scipy import stats
 
 import msbtm as library
 from msbtm.storage.checkpoints import Checkpoints
@@ -29,6 +31,7 @@ def density_at_the_last_frame(run):
 
 
 def assert_continues(run, name, times):
+    """`name` is a fixture's, or the path of an unpacked one."""
     for store, along in (("trajectory.zarr", "time"), ("history.zarr", "step")):
         before = stored(FIXTURES / name, store)
         xarray.testing.assert_equal(stored(run, store)[list(before)].isel({along: slice(before.sizes[along])}), before)
@@ -171,3 +174,98 @@ def test_a_newer_format_is_refused(tmp_path, file):
     for path in folder.glob(file):
         path.write_text(path.read_text().replace('"format_version": 1', f'"format_version": {newer}'))
     assert f"format version {newer}" in msbtm("resume", folder, *sets(time__end=0.2), status=2)
+
+
+@pytest.fixture
+def version_3(tmp_path):
+    """Unpacks a folder twice: to go on, and to compare with. They are zipped since their chunks are mostly padding."""
+
+    def unpacked(name):
+        shutil.unpack_archive(FIXTURES / f"version_3_{name}.zip", tmp_path / "kept")
+        return shutil.copytree(tmp_path / "kept", tmp_path / "old"), tmp_path / "kept"
+
+    return unpacked
+
+
+@pytest.mark.parametrize("name", ["sweep", "paper", "formula", "noise", "exits"])
+def test_version_3_opens_whole(version_3, name):
+    run = version_3(name)[0] / ("task-0000" if name == "sweep" else "")
+    xarray.testing.assert_equal(library.open_run(run).load(), stored(run))
+    assert stored(run).format_version == 3 and Folder.at(run).loss(thorough=True) is None
+    checkpoints = Checkpoints(run / "checkpoints")
+    assert checkpoints.newest_usable(stored(run).sizes["time"], None, pytest.fail) == summary_of(run)["steps"]
+
+
+@pytest.mark.slow
+def test_a_version_3_sweep_extends_with_its_check_and_its_baseline(version_3):
+    old, kept = version_3("sweep")
+    run = old / "task-0000"
+    assert np.isfinite(density_at_the_last_frame(run).velocity).all()
+    assert "Resuming from t = 0.2" in msbtm("resume", old, "--devices=1", *sets(time__end=0.3))
+    assert_continues(run, kept / "task-0000", [0, 0.1, 0.2, 0.3])
+    assert_goes_on_as_its_release_did(run, "version_3_sweep")
+    assert summary_of(run)["check"]["state"] == "agrees" and np.isfinite(stored(run).check_gap[-1])
+    # Each path goes on from where it was, with a variance of about 2Dt.
+    assert float(stored(run).sde_position.diff("time")[-1].var()) == pytest.approx(2 * 0.3 * 0.1, rel=0.2)
+
+
+@pytest.mark.slow
+def test_a_version_3_paper_run_extends(version_3):
+    old, kept = version_3("paper")
+    density_at_the_last_frame(old)
+    assert "Resuming from t = 0.004" in msbtm("resume", old, "--devices=1", *sets(time__end=0.006))
+    assert_continues(old, kept, [0, 0.002, 0.004, 0.006])
+    assert_goes_on_as_its_release_did(old, "version_3_paper")
+
+
+@pytest.mark.slow
+def test_a_version_3_run_from_a_formula_knows_its_start_and_extends(version_3):
+    old, kept = version_3("formula")
+    start = library.Density(lambda x: -jnp.sum(x**4), 2)
+    problem = library.Problem(drift=lambda t, x: -4 * x**3, diffusion=1, initial=start)
+    settings = {"check.paths": 0, "network.width": 8, "flow.noise": 0}
+    assert np.isfinite(library.density(old, 0.05, stored(old).position[-1]).log_density).all()
+    library.solve(problem, particles=256, end=0.1, every=0.05, devices=1, out=old, settings=settings)
+    assert_continues(old, kept, [0, 0.05, 0.1])
+    assert_goes_on_as_its_release_did(old, "version_3_formula")
+
+
+@pytest.mark.slow
+def test_a_version_3_noisy_run_that_stopped_between_frames_keeps_to_its_law(version_3):
+    def law(t):
+        """Of each coordinate of this Ornstein-Uhlenbeck process."""
+        return stats.norm(np.array([2, -1]) * np.exp(-t), (0.5 - 0.4 * np.exp(-2 * t)) ** 0.5)
+
+    def log_density_error(t):
+        x = stored(old).position.sel(time=t).values
+        return np.abs(library.density(old, t, x).log_density.values - law(t).logpdf(x).sum(axis=1)).mean()
+
+    old, kept = version_3("noise")
+    assert log_density_error(0.25) < 0.1
+    assert "Resuming from t = 0.275, step 19" in msbtm("resume", old, "--devices=1")
+    assert_continues(old, kept, [0, 0.25, 0.5, 0.75, 1])
+    assert Folder.at(old).settings().flow.noise == 0.5 and log_density_error(1) < 0.1
+    for t in (0.5, 1):
+        assert stats.kstest(law(t).cdf(stored(old).position.sel(time=t)), "uniform").pvalue.min() > 1e-3
+
+
+@pytest.mark.slow
+def test_a_version_3_run_with_exits_and_a_reset_carries_on_its_ledger(version_3):
+    """With a drift and a noise of 1, a path from 0 leaves (−1, 1) in tanh 1 on average. `upper` is the top's share."""
+    (old, kept), upper = version_3("exits"), 1 / (1 + np.exp(-2))
+    before, points = stored(kept).isel(time=-1), np.linspace(-0.8, 0.9, 100)
+    assert np.trapezoid(library.density(old, 0.5, points).density, points) == pytest.approx(1, abs=0.05)
+    assert "Resuming from t = 0.5" in msbtm("resume", old, "--devices=1", *sets(time__end=4))
+    assert_continues(old, kept, (np.arange(17) / 4).tolist())
+    frames = stored(old)
+    last, left = frames.isel(time=-1), np.isfinite(before.exit_time.values)
+    np.testing.assert_allclose(frames.mass, 1, atol=1e-5)
+    np.testing.assert_allclose(frames.exited.diff("time"), frames.exit_rate[1:] / 4, atol=1e-4)
+    assert (frames.exit_rate[1:] > 0).all()
+    for name in ("exit_time", "exit_position", "exit_index"):
+        np.testing.assert_array_equal(last[name][left], before[name][left])
+    # The limits are about four standard errors.
+    assert float((last.exit_index == 0).mean()) == pytest.approx(upper, abs=0.06)
+    assert float(last.exit_time.mean()) == pytest.approx(np.tanh(1), abs=0.1)
+    rates = frames.exit_rate.sel(time=slice(1.6, None)).mean("time")
+    np.testing.assert_allclose(rates, np.array([upper, 1 - upper]) / np.tanh(1), atol=0.1)

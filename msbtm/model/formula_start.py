@@ -14,7 +14,7 @@ from msbtm.model.bounds import Bounds
 from msbtm.model.sampling import Draws, by_blocks
 from msbtm.model.snapshots import Snapshot
 from msbtm.model.starts import Density, LogDensity, Sampler
-from msbtm.model.tempering import CHAINS, Tempering
+from msbtm.model.tempering import CHAINS, REPEATS_AT_ONCE, Tempered, Tempering
 from msbtm.model.user_code import checked_function, full_precision, located
 
 _NODES_AT_ONCE = 2**15
@@ -112,7 +112,11 @@ class _OnALine(Normalised):
 
 
 class _InSpace(Normalised):
-    """Each block of particles is tempered by itself, so the errors of the blocks average out in a large cloud."""
+    """Each block of particles is tempered by itself, so the errors of the blocks average out in a large cloud.
+
+    The first `_MOST_BLOCKS` choose their own moves, which spares a small cloud a second program. The rest repeat those
+    of one block.
+    """
 
     uniforms = None
 
@@ -127,12 +131,13 @@ class _InSpace(Normalised):
         if (widest := self._tempering.widest_reference()) is None:
             raise self._no_mass()
         found = self._tempering.run(widest, np.random.default_rng(0))
-        if found is None or not self._tempering.falls_off(found[0]):
+        if found is None or not self._tempering.falls_off(found.draws):
             raise self._unbounded_mass()
-        self._reference = self._tempering.reference_around(found[0])
+        self._reference = self._tempering.reference_around(found.draws)
         self._block = functools.lru_cache(_MOST_BLOCKS)(self._tempered)
+        self._moves = self._block(0, 0).moves
         for count in range(_FEWEST_BLOCKS, _MOST_BLOCKS + 1):
-            logs = np.array([self._block(0, number)[1] for number in range(count)])
+            logs = np.array([self._block(0, number).log_mass for number in range(count)])
             masses = np.exp(logs - logs.max())  # These are unbiased, and their logarithms are not.
             self.log_mass = float(logs.max() + np.log(masses.mean()))
             self.log_mass_error = float(masses.std(ddof=1) / masses.mean() / math.sqrt(count))
@@ -140,17 +145,27 @@ class _InSpace(Normalised):
                 break
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
+        later, repeated = range(max(first // CHAINS, _MOST_BLOCKS), -(-stop // CHAINS)), {}
+        for low in range(0, len(later), REPEATS_AT_ONCE):
+            randoms = {
+                number: np.random.default_rng([draws.seed, number, 2]) for number in later[low:][:REPEATS_AT_ONCE]
+            }
+            found = self._tempering.repeat(self._reference, self._moves, list(randoms.values()))
+            for (number, random), u in zip(randoms.items(), found, strict=True):
+                if u is not None:
+                    repeated[number] = u[random.permutation(CHAINS)]
+
         def block(number: int, size: int) -> np.ndarray:
             assert size == CHAINS
-            return self._block(draws.seed, number)[0]
+            return self._placed(repeated[number] if number in repeated else self._block(draws.seed, number).draws)[0]
 
         return by_blocks(block, first, stop)
 
-    def _tempered(self, seed: int, number: int) -> tuple[np.ndarray, float]:
+    def _tempered(self, seed: int, number: int) -> Tempered:
         random = np.random.default_rng([seed, number, 1])
         if (found := self._tempering.run(self._reference, random)) is None:
             raise self._unbounded_mass()
-        return self._placed(random.permutation(found[0]))[0], found[1]
+        return found._replace(draws=random.permutation(found.draws))
 
 
 def normalised(density: Density, bounds: Bounds, periods: np.ndarray) -> Normalised:

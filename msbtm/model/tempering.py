@@ -2,6 +2,9 @@
 
 Chains start from a reference q of known mass, and pass through the densities q¹⁻ᵝ pᵝ as β rises to 1. At each β they
 are weighted, resampled and moved by Hamiltonian Monte Carlo. The product of the mean weights estimates p's mass.
+
+`run` chooses each β and each move on the host, with a call to the device for every move. `repeat` takes over the
+choices of one such run for many sets of chains, in a single call.
 """
 
 import functools
@@ -17,9 +20,10 @@ from msbtm.compilation.effort import Use
 from msbtm.compilation.functions import Compiled
 from msbtm.model.user_code import full_precision
 
-CHAINS = 4096
+CHAINS, REPEATS_AT_ONCE = 4096, 32
 _MOST_LEVELS = 1000
 _EFFECTIVE_SHARE = 0.6  # Of the chains, after each weighting
+_LEAST_REPEATED_SHARE = 0.3  # Below it, another run's choices do not suit these chains.
 _TRANSITIONS, _LAST_TRANSITIONS, _LEAPFROGS = 3, 10, 5
 _ACCEPTANCE = 0.75
 _CLIPPED = (0.5, 99.5)  # Percentiles, so that a few chains far out do not set the scale of the moves
@@ -54,6 +58,19 @@ class Reference(NamedTuple):
         return gammas + dim / 2 * math.log(freedom * math.pi) + np.linalg.slogdet(self.root)[1]
 
 
+class Move(NamedTuple):
+    rise: Any  # Of β, just before it
+    level: Any
+    root: Any
+    step: Any
+
+
+class Tempered(NamedTuple):
+    draws: np.ndarray
+    log_mass: float
+    moves: list[Move]
+
+
 class Tempering:
     def __init__(self, log_density: Callable[[jax.Array], jax.Array], logarithmic: np.ndarray, key: Any) -> None:
         """`logarithmic` marks the coordinates that are the logarithm of a distance, and so never large.
@@ -62,6 +79,7 @@ class Tempering:
         """
         self._logarithmic, self._dim = logarithmic, len(logarithmic)
         self._transition = Compiled(functools.partial(_transition, log_density), key, Use.MOST)
+        self._repeats = Compiled(functools.partial(_repeats, log_density), key and (key, "repeats"), Use.MOST)
         self._standard = Reference.of(np.zeros(self._dim), np.eye(self._dim), 1.0)
 
     def widest_reference(self) -> Reference | None:
@@ -86,8 +104,9 @@ class Tempering:
         far = self._values(u + reach * np.resize(np.vstack([axes, -axes]), u.shape) * spread)
         return bool(np.isfinite(typical) and (far + math.log(reach) > typical).mean() < 0.1 / self._dim)
 
-    def run(self, reference: Reference, random: np.random.Generator) -> tuple[np.ndarray, float] | None:
-        """Draws from the density and the logarithm of its mass, or None if the chains run away."""
+    def run(self, reference: Reference, random: np.random.Generator) -> Tempered | None:
+        """None if the chains run away."""
+        moves = []
         u, level, log_mass, step = reference.draw(random), 0.0, reference.log_mass, self._dim**-0.25
         for _ in range(_MOST_LEVELS):
             gains = self._at(u, reference, level)[0]
@@ -106,14 +125,26 @@ class Tempering:
                 root = np.linalg.inv(_root((curvature + inverse.T @ inverse) / 2)).T
             except np.linalg.LinAlgError:
                 return None
-            for _ in range(_LAST_TRANSITIONS if level == 1 else _TRANSITIONS):
+            for turn in range(_LAST_TRANSITIONS if level == 1 else _TRANSITIONS):
+                moves.append(Move(0.0 if turn else rise, level, root, step))
                 steps = step * random.uniform(0.2, 1, (CHAINS, 1))
                 noise = random.standard_normal(u.shape, np.float32), random.exponential(size=CHAINS)
                 moved, accepted = self._transition(u, reference, level, root, steps, *noise, _LEAPFROGS)[:2]
                 u, step = np.asarray(moved, float), step * math.exp(2 * (float(accepted) - _ACCEPTANCE))
             if level == 1:
-                return u, float(log_mass)
+                return Tempered(u, float(log_mass), moves)
         return None
+
+    def repeat(
+        self, reference: Reference, moves: list[Move], randoms: list[np.random.Generator]
+    ) -> list[np.ndarray | None]:
+        """Draws for each of up to `REPEATS_AT_ONCE` generators, or None where too few chains stayed effective."""
+        starts, seeds = np.zeros((REPEATS_AT_ONCE, CHAINS, self._dim)), np.zeros((REPEATS_AT_ONCE, 2), np.uint32)
+        for place, random in enumerate(randoms):
+            starts[place], seeds[place] = reference.draw(random), random.integers(2**32, size=2)
+        stacked = Move(*map(np.array, zip(*moves, strict=True)))
+        ends, suited = jax.device_get(self._repeats(starts, seeds, len(randoms), reference, stacked))
+        return [ends[place].astype(float) if suited[place] else None for place in range(len(randoms))]
 
     def _at(self, u: np.ndarray, reference: Reference, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """log(p/q), the gradient at that level, and log p. A move of no length gives them with no other program."""
@@ -134,7 +165,7 @@ def _transition(
     steps: jax.Array,
     momenta: jax.Array,
     allowances: jax.Array,
-    leapfrogs: jax.Array,
+    leapfrogs: jax.Array | int,
 ) -> tuple[jax.Array, jax.Array, Any]:
     """The chains after a move, the share that accepted it, and log p, log q and the gradient where it led."""
 
@@ -160,6 +191,41 @@ def _transition(
         moved, _, before, after, there = jax.lax.fori_loop(0, leapfrogs + 1, leapfrog, first)
     accepted = after - before < allowances
     return jnp.where(accepted[:, None], moved, u), accepted.mean(), there
+
+
+def _repeats(
+    log_density: Callable[[jax.Array], jax.Array],
+    starts: jax.Array,
+    seeds: jax.Array,
+    count: jax.Array,
+    reference: Reference,
+    moves: Move,
+) -> tuple[jax.Array, jax.Array]:
+    """The first `count` sets of chains, one after another, so that none depends on its place or needs more memory."""
+
+    def weigh_and_move(u: jax.Array, given: tuple[Move, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        move, key = given
+        # All from one call, since each takes long to compile.
+        uniforms = jax.random.uniform(key, (CHAINS, u.shape[1] + 3), u.dtype) + jnp.finfo(u.dtype).eps / 2
+        with full_precision():
+            gains = jax.vmap(lambda point: log_density(point) - reference.log_shape(point))(u)
+        weights = jnp.exp(move.rise * (gains - gains.max()))
+        suited = weights.sum() ** 2 >= _LEAST_REPEATED_SHARE * jnp.isfinite(gains).sum() * jnp.sum(weights**2)
+        # In integers, since the rounding of a running sum would give a chance to chains of no weight.
+        ends = jnp.cumsum(jnp.round(weights * (2**30 / CHAINS)).astype(np.int32))
+        places = jnp.minimum(((jnp.arange(CHAINS) + uniforms[0, 0]) / CHAINS * ends[-1]).astype(np.int32), ends[-1] - 1)
+        u = jnp.where(move.rise > 0, u[jnp.searchsorted(ends, places, side="right")], u)
+        steps, allowances = move.step * (0.2 + 0.8 * uniforms[:, 1:2]), -jnp.log(uniforms[:, 2])
+        momenta = math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[:, 3:] - 1)
+        moved = _transition(log_density, u, reference, move.level, move.root, steps, momenta, allowances, _LEAPFROGS)
+        return moved[0], suited | (move.rise == 0)
+
+    def temper(place: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        keys = jax.random.split(jax.random.wrap_key_data(seeds[place], impl="threefry2x32"), len(moves.rise))
+        u, suited = jax.lax.scan(weigh_and_move, starts[place], (moves, keys))
+        return found[0].at[place].set(u), found[1].at[place].set(suited.all())
+
+    return jax.lax.fori_loop(0, count, temper, (starts, jnp.zeros(len(starts), bool)))
 
 
 def _rise(gains: np.ndarray, most: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.compilation.effort import Use
+from msbtm.model.formula_start import Normalised
 from msbtm.model.sampling import Draws
 from msbtm.runner import team
 from msbtm.solver import policy
@@ -24,29 +25,37 @@ from msbtm.solver.space import Space
 from msbtm.solver.state import State
 
 _UPDATES_BETWEEN_STOP_CHECKS = 300
-_DRAWN_AT_ONCE = 2**20
+# Between checks for a request to stop. A formula's draws can take a thousand times as long as the others.
+_DRAWN_AT_ONCE, _DRAWN_AT_ONCE_FROM_A_FORMULA = 2**20, 2**17
 
 
 def first_state(program: Program, blur: np.ndarray, stop_requested: Callable[[], bool]) -> State:
-    """After a request to stop, the fit is unfinished and the state must not be kept.
+    """After a request to stop in any process, the state may be only shapes, and must not be kept.
 
     `blur` is what `ties.blur_needed` gives. The score is fitted to the start as it will be once the flow takes over.
     """
     assembly, layout = program.assembly, program.layout
     options, equation = assembly.options, assembly.equation
     draws = Draws(options.particles, options.seed, options.sampling == "sobol")
+    at_once = _DRAWN_AT_ONCE_FROM_A_FORMULA if isinstance(equation.start, Normalised) else _DRAWN_AT_ONCE
+    stopped = False
 
     def rows(index: Any) -> np.ndarray:
+        nonlocal stopped
         first, stop, _ = index[0].indices(layout.rows * layout.devices)
         x = np.zeros((stop - first, equation.dim), assembly.dtype)
-        for low in range(first, min(stop, layout.total), _DRAWN_AT_ONCE):
-            high = min(low + _DRAWN_AT_ONCE, stop, layout.total)
-            x[low - first : high - first] = equation.bounds.inside(equation.draw(draws, low, high), assembly.dtype)
+        # The rows that are padding count too, so that every process asks the others equally often.
+        for low in range(first, stop, at_once):
+            stopped = stopped or bool(team.gathered([stop_requested()]).any())
+            if not stopped and (high := min(low + at_once, stop, layout.total)) > low:
+                x[low - first : high - first] = equation.bounds.inside(equation.draw(draws, low, high), assembly.dtype)
         return x
 
     theta, shape = first_score(assembly, blur, stop_requested)
     size = (layout.rows * layout.devices, equation.dim)
     x = jax.make_array_from_callback(size, NamedSharding(program.mesh, SHARDED), rows)
+    if stopped:
+        return program.abstract_state()
     return program.begin(x, theta, shape, np.array([0, options.seed], np.uint32))
 
 

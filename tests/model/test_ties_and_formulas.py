@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import msbtm
+from msbtm.compilation.functions import Compiled
 from msbtm.model import ties
 from msbtm.model.equation import equation_of
 from msbtm.model.sampling import Draws
@@ -119,6 +120,41 @@ def test_a_formula_is_normalised_and_drawn_from(name):
     x, noise = equation.draw(Draws(8192))[:, 0], 2e-3 if dim == 1 else 0.06
     assert abs(equation.start.log_mass - log_mass) < 4 * equation.start.log_mass_error + 1e-4 < 0.03
     assert abs(x.mean() - mean) < noise * variance**0.5 and x.var() == pytest.approx(variance, rel=1.5 * noise)
+
+
+BLOCK = 4096
+LATER = 32 * BLOCK  # From here on the blocks repeat one block's moves.
+
+
+def formula_equation(name):
+    formula, dim, space = FORMULAS[name][:3]
+    return equation_of(msbtm.Problem(diffusion=1, initial=msbtm.Density(formula, dim), **space))
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["box and circle", *(pytest.param(name, marks=pytest.mark.slow) for name in ("quartic in 6", "two far peaks"))],
+)
+def test_a_large_cloud_is_drawn_in_few_calls_however_it_is_divided(name, monkeypatch, optimised):
+    equation, draws, (mean, variance) = formula_equation(name), Draws(10**7, seed=3), FORMULAS[name][-2:]
+    calls, call = [], Compiled.__call__
+    monkeypatch.setattr(Compiled, "__call__", lambda *arguments: calls.append(1) or call(*arguments))
+    x = equation.draw(draws, LATER, LATER + 40 * BLOCK)
+    assert len(calls) == 2
+    assert abs(x[:, 0].mean() - mean) < 0.015 * variance**0.5 and x[:, 0].var() == pytest.approx(variance, rel=0.02)
+    assert len(np.unique(x, axis=0)) > 0.999 * len(x)
+    np.testing.assert_array_equal(equation.draw(draws, LATER - 5, LATER + 5)[5:], x[:5])
+    np.testing.assert_array_equal(
+        equation.draw(draws, LATER + 30 * BLOCK + 7, LATER + 33 * BLOCK), x[30 * BLOCK + 7 : 33 * BLOCK]
+    )
+    assert not np.isin(equation.draw(Draws(10**7, seed=4), LATER, LATER + 5), x[:5]).any()
+
+
+def test_a_block_that_the_repeated_moves_do_not_suit_chooses_its_own():
+    equation = formula_equation("box and circle")
+    equation.start._moves = [move._replace(rise=50 * move.rise, step=0.0) for move in equation.start._moves]
+    x = equation.draw(Draws(10**7), LATER, LATER + BLOCK)
+    assert len(np.unique(x, axis=0)) > 0.99 * BLOCK and x[:, 0].var() == pytest.approx(1 / 18, rel=0.1)
 
 
 @pytest.mark.slow

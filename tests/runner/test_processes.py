@@ -107,3 +107,37 @@ def test_nobody_waits_for_a_late_process_that_dies(tmp_path, rank, place):
     for each in ranks:
         outcome(each, status=None, timeout=90)
         assert each.returncode not in (0, 75)
+
+
+# The first process signals itself while it draws its second million, and each notes how much it has drawn.
+SIGNALLING_MODEL = """
+import os, signal
+import jax, msbtm
+from msbtm.model.sampling import Draws
+
+def noted(draws, first, stop, columns, uniforms=Draws.uniforms):
+    if draws.total > 2**20:
+        with open(f"{os.environ['NOTES']}/{jax.process_index()}", "a") as notes:
+            print(first, file=notes)
+        if first == 2**20:
+            signal.raise_signal(signal.SIGTERM)
+    return uniforms(draws, first, stop, columns)
+
+Draws.uniforms = noted
+
+def build():
+    return msbtm.Problem(drift=lambda t, x: -x, diffusion=0.5, initial=msbtm.Gaussian([1.0], 1))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_signal_to_one_process_stops_the_drawing_in_all_and_nothing_is_kept(tmp_path, count):
+    (tmp_path / "model.py").write_text(SIGNALLING_MODEL)
+    (notes := tmp_path / "notes").mkdir()
+    run, environment = tmp_path / "run", os.environ | {"NOTES": str(notes)}
+    settings = sets(particles=count * 3 * 2**20, time__end=0.01, output__every=0.01, check__paths=0)
+    ranks = team(count, "run", f"{tmp_path}/model.py:build", *settings, "--devices=1", "--out", run, env=environment)
+    assert "before the first step by SIGTERM" in "".join(outcome(rank, 75) for rank in ranks)
+    assert [len(set(file.read_text().split())) for file in notes.iterdir()] == [2] * count
+    assert not list(run.glob("checkpoints/*")) and not list(run.glob("*.zarr"))

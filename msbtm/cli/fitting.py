@@ -1,13 +1,16 @@
 """`msbtm fit`."""
 
+import contextlib
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import click
 
 from msbtm.cli import options
 from msbtm.errors import InputError, RunError
+from msbtm.runner.ranks import Launch
 
 
 @click.command()
@@ -25,12 +28,20 @@ def fit(study: str, out: str, assignments: Sequence[str], task: int | None, slur
     from msbtm.settings.reading import read_study
     from msbtm.storage.folder import Folder
 
+    launch = Launch.of(os.environ)
+    if launch.processes > 1 and (task is None or slurm):
+        raise InputError(
+            f"A fit cannot join the {launch.processes} tasks that srun started. "
+            "Use srun --ntasks=1, or give each task its own --task and no --slurm."
+        )
     asked = read_study(study, assignments, to_fit=True)
     if slurm:
         require_slurm()
     from msbtm.library.fit_study import FitFolder
+    from msbtm.runner import team
     from msbtm.runner.watchers import watcher_for
 
+    team.join(replace(launch, coordinator=None, processes=1))  # Alone, on this task's share of the node
     kept = FitFolder(asked, Folder.at(out))
     if task is not None and task >= kept.starts:
         raise InputError(f"--task must be from 0 to {kept.starts - 1}, not {task}.")
@@ -38,11 +49,14 @@ def fit(study: str, out: str, assignments: Sequence[str], task: int | None, slur
     if slurm and waiting:
         arguments = "fit", os.path.abspath(study), "--out", str(kept.folder.path)
         return _submit(kept, waiting, [*arguments, *(f"--set={each}" for each in assignments)])
+    team.require_gpus(kept.resources.gpus)
     failures = []
     for start in waiting:
         click.echo(f"Fitting from start {start} of {kept.starts}.")
         try:
-            kept.run(start, None, watcher_for(0))
+            # Several tasks may have been given the same --task.
+            with kept.locked(start) if launch.processes > 1 else contextlib.nullcontext():
+                kept.run(start, watcher_for(0))
         except RunError as error:
             failures.append(f"Start {start}: {error}")
     if best := kept.best():

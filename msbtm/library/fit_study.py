@@ -61,9 +61,9 @@ class FitFolder:
         """Empty until that start has ended."""
         return read_json(self._place(start) / "result.json")
 
-    def run(self, start: int, devices: int | None, watcher: Watcher) -> None:
+    def run(self, start: int, watcher: Watcher) -> None:
         with self._fitting(start) as fitting:
-            found = fitting.result(devices, watcher, self._place(start) / "runs")
+            found = fitting.result(fitting.devices_of_a_run(), watcher, self._place(start) / "runs")
         found.figure.savefig(picture := io.BytesIO(), format="png", dpi=160)
         write_whole(self._place(start) / "fit.png", picture.getvalue())
         errors = {name: _or_null(each) for name, each in found.standard_errors.items()}
@@ -72,6 +72,9 @@ class FitFolder:
         result |= {name: getattr(found, name) for name in ("chi_square", "degrees_of_freedom", "p_value", "converged")}
         plain = json.dumps(result | {"warnings": found.warnings}, default=lambda array: array.tolist())
         write_json(self._place(start) / "result.json", json.loads(plain))
+
+    def locked(self, start: int) -> contextlib.AbstractContextManager[None]:
+        return Folder.at(self._place(start) / "writer").locked()
 
     def best(self) -> dict[str, Any]:
         """Of the starts that have ended. It becomes the folder's own result."""

@@ -23,7 +23,8 @@ from msbtm.model.arrays import finite_array
 from msbtm.model.builtin import build_problem
 from msbtm.model.equation import equation_of
 from msbtm.model.problem import Problem
-from msbtm.runner.admission import with_given_particles
+from msbtm.runner.admission import assemble, with_given_particles
+from msbtm.runner.team import choose_devices
 from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher, library_watcher
 from msbtm.settings.schema import Flat, flatten, resolve
@@ -149,6 +150,13 @@ class Fitting:
         self.observations = [each for condition in self._conditions for each in condition.observations]
         particles = int(np.clip(max(each.count for each in self.observations), *_PARTICLES))
         self._given = {"particles": particles} | with_given_particles(equation, given) | given
+
+    def devices_of_a_run(self) -> int:
+        """As many as `msbtm run` would take: every GPU, or as many cores as the particles repay."""
+        trials, first = Trials(self._build, self._conditions, self._given, [], Watcher(), None), self._conditions[0]
+        with jax.enable_x64(self._x64):
+            equation = equation_of(trials.problem(first, self._named(self._first)))
+            return len(choose_devices(assemble(equation, resolve(trials.settings(first))), None))
 
     @one_blas_thread()
     def result(self, devices: int | None, watcher: Watcher, store: Path | None) -> Fit:

@@ -156,3 +156,13 @@ def test_a_fits_starts_go_as_an_array_and_agree(cluster, tmp_path):
     assert "The best so far" in cluster.msbtm(*arguments)
     one, other = (json.loads(file.read_text()) for file in tmp_path.glob("out/start-*/result.json"))
     assert abs(one["parameters"]["rate"] - other["parameters"]["rate"]) < one["standard_errors"]["rate"]
+
+
+def test_several_tasks_never_fit_from_the_same_start(cluster, tmp_path):
+    from tests.library.test_fit import study_in
+
+    arguments, two = study_in(tmp_path), ["srun", "--ntasks=2", "--overcommit"]
+    assert cluster.msbtm(*arguments, under=two, status=2).count("cannot join the 2 tasks") == 2
+    assert not (tmp_path / "out").exists()
+    output = cluster.msbtm(*arguments, "--task=1", under=two, status=2)
+    assert output.count("Another process is writing") == output.count("The best so far is from start 1") == 1

@@ -1,6 +1,7 @@
 """Parameters from data that a grid or another scheme made."""
 
 import json
+import os
 import signal
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 import msbtm
+from msbtm.runner.ranks import own_cores
 from validation import fits
 from validation.commands import msbtm as command
 from validation.commands import outcome, start, wait_for
@@ -120,6 +122,31 @@ def test_the_command_resumes_after_a_kill_and_refuses_other_data(tmp_path):
     assert abs(found["parameters"]["rate"] - 1.5) < 3 * found["standard_errors"]["rate"] < 0.1
     (tmp_path / "late.csv").write_text((tmp_path / "late.csv").read_text() + "0,0\n")
     assert "another study, model or data" in command(*arguments, status=2) and (tmp_path / "out/fit.png").exists()
+
+
+def test_a_submitted_fit_fails_without_its_gpus(tmp_path):
+    in_a_job = os.environ | {"SLURM_JOB_NAME": "msbtm-fit", "JAX_PLATFORMS": "cpu"}
+    refusal = command(*study_in(tmp_path), "--task=0", "--set=slurm.gpus=1", env=in_a_job, status=2)
+    assert "JAX found none" in refusal and not list(tmp_path.glob("out/start-*"))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(own_cores() < 2, reason="It needs two cores.")
+@pytest.mark.parametrize(("particles", "devices"), [(512, 1), (16_384, 2)])
+def test_the_command_takes_as_many_cores_as_its_particles_repay(tmp_path, particles, devices):
+    arguments = study_in(tmp_path)
+    telling = """
+import inspect, os
+
+def telling(rate=1.0, diffusion=0.3):
+    for each in inspect.stack(0):
+        if each.frame.f_code.co_qualname == "Trials._computed":
+            os._exit(10 + len(each.frame.f_locals["self"]._devices))
+    return relaxing(rate, diffusion=diffusion)
+"""
+    (tmp_path / "model.py").write_text(MODEL + telling)
+    changes = f"--set=particles={particles}", f"--set=problem={tmp_path}/model.py:telling"
+    command(*arguments, *changes, env=os.environ | {"SLURM_CPUS_PER_TASK": "2"}, status=10 + devices)
 
 
 @pytest.mark.long

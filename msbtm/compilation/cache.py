@@ -32,9 +32,12 @@ def entry_for(digest: str | None) -> Path | None:
 
 
 def read(entry: Path) -> tuple[bytes, Any] | None:
-    """A program and its results' shapes, unless the file is missing or damaged. zlib's checksum tells that first."""
+    """A program and its results' shapes, unless the file is missing or damaged, or others can write to it."""
     try:
-        program, tree, shapes = pickle.loads(zlib.decompress(entry.read_bytes()))
+        with entry.open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            program, tree, shapes = pickle.loads(zlib.decompress(file.read()))  # zlib's checksum finds damage first.
     except Exception:
         return None
     with contextlib.suppress(OSError):
@@ -59,13 +62,19 @@ def save(entry: Path, compiled: Any) -> None:
     with contextlib.suppress(Exception):  # Such as a full disk, or a program that JAX cannot write out
         program, _, tree = serialize(compiled)
         shapes = [(each.shape, each.dtype) for each in jax.tree.leaves(compiled.out_info)]
-        entry.parent.mkdir(parents=True, exist_ok=True)
+        entry.parent.mkdir(0o700, parents=True, exist_ok=True)
         try:
-            partial.write_bytes(zlib.compress(pickle.dumps((program, tree, shapes)), 1))
+            with open(partial, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
+                file.write(zlib.compress(pickle.dumps((program, tree, shapes)), 1))
             partial.replace(entry)
         finally:
             partial.unlink(missing_ok=True)
         _prune(entry.parent)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Loading a file runs code. Windows has neither these owners nor these modes."""
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
 def _prune(folder: Path) -> None:

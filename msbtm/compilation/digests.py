@@ -8,6 +8,7 @@ import os
 import platform
 import sys
 from enum import Enum
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ import msbtm
 _ROOT = Path(msbtm.__file__).parent
 # JAX's options with these in their names change no program.
 _IDLE_OPTIONS = ("cache", "logging", "log_compiles", "num_cpu_devices", "traceback")
+_GPU_DRIVER = Path("/proc/driver/nvidia/version")
 
 
 class _Unnameable(Exception):
@@ -71,7 +73,18 @@ def _spelt(part: Any) -> Any:
 
 def _installation() -> Any:
     device = jax.local_devices()[0]
-    return _sources(), _libraries(), device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
+    hardware = device.device_kind, device.client.platform_version, device.platform != "cpu" and _driver_and_plugins()
+    return _sources(), _libraries(), hardware, os.environ.get("XLA_FLAGS")
+
+
+@functools.cache
+def _driver_and_plugins() -> Any:
+    """A client's own version tells only which CUDA its plugin was built for."""
+    driver = ""
+    with contextlib.suppress(OSError):
+        driver = _GPU_DRIVER.read_text()
+    plugins = [each.dist for each in metadata.entry_points(group="jax_plugins") if each.dist]
+    return driver, sorted((each.name, each.version) for each in plugins)
 
 
 def _sources() -> str:
@@ -108,4 +121,5 @@ def _libraries() -> Any:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     versions = [library.__version__ for library in (jax, jaxlib, np, optax)]
+    versions += [each.version for each in metadata.distributions(name="flax")]  # Importing it takes far longer.
     return versions, sys.version, platform.machine(), features

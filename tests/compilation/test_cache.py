@@ -8,6 +8,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+import types
 import zlib
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 import msbtm
-from msbtm.compilation import cache, functions
+from msbtm.compilation import cache, digests, functions
 from msbtm.compilation.digests import digest_of
 from msbtm.compilation.functions import Compiled
 from msbtm.model.equation import equation_of
@@ -173,3 +174,67 @@ print(Compiled(lambda x: jax.numpy.linalg.cholesky(x * x)[0, 0], "root")(3 * num
 """
     own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     assert [python(code, MSBTM_CACHE=str(tmp_path / name), **own) for name in "abb"] == ["3.0\n"] * 3
+
+
+def is_loaded():
+    before = functions.tally.counts["hits"]
+    np.testing.assert_allclose(Compiled(jnp.sin, "sine")(X), np.sin(X), 1e-6)
+    return functions.tally.counts["hits"] > before
+
+
+def test_programs_are_private_whatever_the_umask(folder):
+    before = os.umask(0o002)
+    try:
+        assert [is_loaded(), is_loaded()] == [False, True]
+    finally:
+        os.umask(before)
+    assert [each.stat().st_mode & 0o777 for each in (folder, *folder.iterdir())] == [0o700, 0o600]
+
+
+@pytest.mark.parametrize("writer", ["group", "anyone", "another owner"])
+def test_a_file_that_others_can_write_is_never_unpickled(folder, tmp_path, monkeypatch, writer):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "sprung"),)
+
+    is_loaded()
+    [entry] = folder.iterdir()
+    entry.write_bytes(zlib.compress(pickle.dumps(Trap())))
+    entry.chmod({"group": 0o620, "anyone": 0o602}.get(writer, 0o600))
+    with monkeypatch.context() as patch:
+        if writer == "another owner":
+            patch.setattr(os, "getuid", lambda: entry.stat().st_uid + 1)
+        assert not is_loaded() and not (tmp_path / "sprung").exists()
+    assert is_loaded()  # It was replaced.
+
+
+def test_a_system_without_owners_loads_its_programs(folder, monkeypatch):
+    is_loaded()
+    next(folder.iterdir()).chmod(0o666)  # As Windows shows every file
+    monkeypatch.delattr(os, "getuid")
+    assert is_loaded()
+
+
+def test_a_new_driver_plugin_or_flax_renames_a_gpus_programs(tmp_path, monkeypatch):
+    def install(name, version):
+        (record := tmp_path / f"{name}.dist-info").mkdir(exist_ok=True)
+        (record / "METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
+        return record
+
+    def forget():
+        digests._libraries.cache_clear()
+        digests._driver_and_plugins.cache_clear()
+
+    gpu = types.SimpleNamespace(platform="gpu", device_kind="H100", client=jax.local_devices()[0].client)
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+    monkeypatch.setattr(digests, "_GPU_DRIVER", tmp_path / "driver")
+    monkeypatch.syspath_prepend(tmp_path)
+    found = set()
+    for driver, plugin, flax in ("111", "111", "211", "121", "112"):
+        (tmp_path / "driver").write_text(driver)
+        (install("jax_cuda12_pjrt", plugin) / "entry_points.txt").write_text("[jax_plugins]\nxla_cuda12 = plugin\n")
+        install("flax", flax)
+        forget()
+        found.add(digest_of("step"))
+    forget()
+    assert len(found) == 4 and all(found)

@@ -250,22 +250,26 @@ def test_a_version_3_noisy_run_that_stopped_between_frames_keeps_to_its_law(vers
 
 
 @pytest.mark.slow
-def test_a_version_3_run_with_exits_and_a_reset_carries_on_its_ledger(version_3):
-    """With a drift and a noise of 1, a path from 0 leaves (−1, 1) in tanh 1 on average. `upper` is the top's share."""
+def test_a_version_3_run_with_exits_that_stopped_between_frames_carries_on_its_ledger(version_3):
+    """With a drift and a noise of 1, a path from 0 leaves (−1, 1) in tanh 1 on average. `upper` is the top's share.
+
+    It is then reset to 0, and all the while the mass decays at the rate 1/2.
+    """
     (old, kept), upper = version_3("exits"), 1 / (1 + np.exp(-2))
     before, points = stored(kept).isel(time=-1), np.linspace(-0.8, 0.9, 100)
-    assert np.trapezoid(library.density(old, 0.5, points).density, points) == pytest.approx(1, abs=0.05)
-    assert "Resuming from t = 0.5" in msbtm("resume", old, "--devices=1", *sets(time__end=4))
+    assert np.trapezoid(library.density(old, 0.5, points).density, points) == pytest.approx(np.exp(-0.25), rel=0.05)
+    assert "Resuming from t = 0.6" in msbtm("resume", old, "--devices=1")
     assert_continues(old, kept, (np.arange(17) / 4).tolist())
     frames = stored(old)
     last, left = frames.isel(time=-1), np.isfinite(before.exit_time.values)
-    np.testing.assert_allclose(frames.mass, 1, atol=1e-5)
+    np.testing.assert_allclose(frames.log_mass, -frames.time / 2, atol=1e-3)
     np.testing.assert_allclose(frames.exited.diff("time"), frames.exit_rate[1:] / 4, atol=1e-4)
-    assert (frames.exit_rate[1:] > 0).all()
     for name in ("exit_time", "exit_position", "exit_index"):
         np.testing.assert_array_equal(last[name][left], before[name][left])
     # The limits are about four standard errors.
     assert float((last.exit_index == 0).mean()) == pytest.approx(upper, abs=0.06)
     assert float(last.exit_time.mean()) == pytest.approx(np.tanh(1), abs=0.1)
-    rates = frames.exit_rate.sel(time=slice(1.6, None)).mean("time")
-    np.testing.assert_allclose(rates, np.array([upper, 1 - upper]) / np.tanh(1), atol=0.1)
+    # They are steady by now. The first has the exits that the checkpoint held and no frame did.
+    rates = (frames.exit_rate / np.exp(-(frames.time - 0.125) / 2))[3:]
+    assert float(rates[0].sum()) == pytest.approx(1 / np.tanh(1), rel=0.25)
+    np.testing.assert_allclose(rates.mean("time"), np.array([upper, 1 - upper]) / np.tanh(1), atol=0.1)

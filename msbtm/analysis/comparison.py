@@ -16,7 +16,7 @@ from msbtm.settings.schema import Settings
 
 
 def metrics(run: RunLike) -> xarray.Dataset:
-    """Compute the metrics that apply to a run, at every frame and from all particles, which are read in blocks.
+    """Compute the metrics that apply to a run, at every frame and from all its particles, which are read in blocks.
 
     Args:
         run: a run's folder, or what `solve` or `open_run` returned.
@@ -25,7 +25,7 @@ def metrics(run: RunLike) -> xarray.Dataset:
         Variables along `time`. Always `covariance_trace`, `entropy` and `entropy_rate`. With a baseline, its
         `*_covariance_trace` and `*_total_variation` from the flow. With an exact density, `exact_*`,
         `relative_fisher`, `kl`, `log_density_error` and `sde_relative_fisher`. For the default swimmer,
-        `reference_total_variation`.
+        `reference_total_variation`. The attribute `particles` is how many a frame holds, which sets the sampling noise.
     """
     return Comparison(source_of(run)).series()
 
@@ -70,7 +70,8 @@ class Comparison:
         series: dict[str, Any] = {name: [row.get(name, np.nan) for row in rows] for name in names}
         series["covariance_trace"] = covariance_trace(frames.isel(time=chosen))
         series |= {name: frames[name].values[chosen] for name in ("entropy", "entropy_rate")}
-        return xarray.Dataset({name: ("time", values) for name, values in series.items()}, {"time": times[chosen]})
+        variables = {name: ("time", values) for name, values in series.items()}
+        return xarray.Dataset(variables, {"time": times[chosen]}, {"particles": self.count})
 
     def _reference(self, t: float) -> np.ndarray | None:
         return self._references.get(round(t - self.settings.time.start, 9))

@@ -128,20 +128,23 @@ def from_particles(source: Source, time: float, points: Any) -> xarray.Dataset:
     positions, t = _table(points, names), frames.time.values[frame]
     x, record = wrap(positions, np.array(frames.attrs["periods"])), source.record(frame)
     between, error = interpolant_of(source, frame)
+    doubts = []
     with np.errstate(all="ignore"):
         log_density, trusted = between(x)
         value = np.exp(log_density)
         variables: dict[str, Any] = {"log_density": ("point", log_density), "density": ("point", value)}
         if record and not source.lacks_model:
-            motion = Replay(source).motion(frame, x)
+            replay = Replay(source)
+            motion, doubts = replay.motion(frame, x), replay.doubts
             empty = value[:, None] == 0  # Beyond the bounds, where a score and a velocity have no meaning
             variables["score"] = ("point", frames.score.dims[-1]), np.where(empty, np.nan, motion.score)
             variables["velocity"] = ("point", "dim"), np.where(empty, np.nan, motion.velocity)
             variables["current"] = ("point", "dim"), np.where(empty, 0, value[:, None] * motion.velocity)
             trusted &= np.isfinite(motion.velocity).all(axis=1) | (value == 0)
-    doubts = []
     if error > (limit := stated_accuracy(len(names))):
-        doubts = [f"At t = {t:.6g} the log-density is confirmed only to a mean error of {error:.2g}, not {limit:.2g}."]
+        doubt = f"At t = {t:.6g} the log-density is confirmed only to a mean error of {error:.2g}, not {limit:.2g}."
+        is_thinned = source.settings.kept_particles < source.settings.particles
+        doubts.append(doubt + " A higher output.particles may help." * is_thinned)
     labels = {name: frames[name].values for name in ("dim", frames.score.dims[-1])}
     known = xarray.DataArray(trusted, dims="point")
     fields = xarray.Dataset(variables, {"time": t, **labels}).where(known).assign(trusted=known)

@@ -11,7 +11,8 @@ from msbtm.analysis.sources import Source
 from msbtm.compilation.effort import Use
 from msbtm.errors import InputError
 from msbtm.solver.compiling import mapped, mesh_of
-from msbtm.solver.kernel import Kernel
+from msbtm.solver.flow import Flow
+from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED
 from msbtm.solver.record import Record
 from msbtm.solver.state import Motion
@@ -29,15 +30,27 @@ class Replay:
                 size = len(record.theta.hidden["layer_0"]["bias"]), len(record.theta.shape.cluster_bias)
                 assembly = dataclasses.replace(assembly, kept_size=size)
             cells = source.summary.get("mesh_cells", assembly.first_cells())
-            self._kernel, self._dtype = assembly.kernel(1, cells), assembly.dtype
+            self._flow, self._dtype = assembly.kernel(1, cells).flow, assembly.dtype
+            self._layout = assembly.layout(source.settings.kept_particles, 1)
             self._numbers = assembly.equation.numbers.astype(self._dtype)
-            evaluate, mesh = functools.partial(_evaluate, self._kernel), mesh_of(jax.local_devices()[:1])
-            key = "replay", assembly.structure, cells
+            evaluate, mesh = functools.partial(_evaluate, self._flow, self._layout), mesh_of(jax.local_devices()[:1])
+            key = "replay", assembly.structure, cells, self._layout.total
             self._motion = mapped(evaluate, mesh, REPLICATED, REPLICATED, assembly.platform, Use.LITTLE, key)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The history holds a mean field of a few numbers. Any other is summed again, over the frame's particles."""
+        kept, total = self._layout.total, self._source.settings.particles
+        if self._flow.is_compact or kept == total:
+            return []
+        return [
+            f"The score, velocity and current feel only the {kept:,} of {total:,} particles that the frames keep, and "
+            "have their sampling error. The density is unaffected. For the run's own flow, leave output.particles out."
+        ]
 
     def motion(self, frame: int, points: np.ndarray) -> Motion:
         """The flow as the network gives it, however far the points are from the particles."""
-        frames, flow, layout = self._source.frames, self._kernel.flow, self._kernel.layout
+        frames, flow, layout = self._source.frames, self._flow, self._layout
         t, sources = float(frames.time[frame]), None
         if (record := self._source.record(frame)) is None:
             raise InputError(f"The run has no score history at t = {t:g}. Run it with output.history = true.")
@@ -59,9 +72,8 @@ class Replay:
 
 
 def _evaluate(
-    kernel: Kernel, record: Record, t: jax.Array, numbers: jax.Array, sources: Any, points: jax.Array
+    flow: Flow, layout: Layout, record: Record, t: jax.Array, numbers: jax.Array, sources: Any, points: jax.Array
 ) -> Motion:
-    flow, layout = kernel.flow, kernel.layout
     theta, shape = record.theta, record.theta.shape._replace(spread=record.spread)
     environment = flow.recalled(t, numbers, record.averages, shape)
     if sources is not None:

@@ -90,6 +90,8 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
     summary, settings = source.summary, source.settings
     page.settings = settings.flat()
     page.facts = {"problem": settings.problem, "state": summary["state"], "particles": f"{settings.particles:,}"}
+    if settings.kept_particles < settings.particles:
+        page.facts["kept in frames"] = f"{settings.kept_particles:,}"
     page.warnings = list(summary["warnings"])
     page.verdict = beside(summary.get("check") or {}, page.warnings, summary["state"] == "failed")
     if summary["state"] != "finished":

@@ -21,9 +21,11 @@ def time_steps(job: Job, devices: int | None, steps: int) -> dict[str, Any]:
     with jax.enable_x64(settings.precision == "float64"):
         assembly = assemble(job.equation, settings)
         chosen = team.choose_devices(assembly, devices)
-        capacity.require_memory(assembly, chosen)
+        capacity.require_memory(assembly, chosen, settings.kept_particles)
         # One long interval, so that no frame cuts a step short.
-        simulation = Simulation(assembly, chosen, settings.time.end - settings.time.start, Watcher())
+        simulation = Simulation(
+            assembly, chosen, settings.time.end - settings.time.start, Watcher(), kept_particles=settings.kept_particles
+        )
         simulation.begin()
         simulation.cycle(1)
         rounds: list[float] = []

@@ -105,8 +105,10 @@ def density(
         result = fields.to_tolerance(source, time, positions, tolerance, max_paths, watcher_for(0))
     if quantity not in result:
         raise InputError(f"{folder} has no score history at t = {time:g}. Run it with output.history = true.")
-    for warning in result.warnings if quantity not in ("score", "velocity") else []:
-        click.echo(f"Warning: {warning}", err=True)
+    for warning in result.warnings:
+        # A doubt about the density does not concern the score or the velocity. One that does names them.
+        if quantity not in ("score", "velocity") or quantity in warning:
+            click.echo(f"Warning: {warning}", err=True)
     with replacing(out) as file:
         values = result[quantity].values
         if tolerance is not None:

@@ -65,6 +65,7 @@ def scale(
         changes: dict[str, Any] = {}
         if kind == "accuracy":  # Only the end is compared, and only the largest run needs an SDE beside it.
             changes["output.every"] = (settings.time.end - settings.time.start) / 4
+            changes["output.particles"] = "all"  # The errors are measured on the frames.
             changes["baselines"] = ["sde"] if point is points[-1] else []
         plan_run(point.study(study, changes), point.folder, write=True)
     for point in (point for point in points if not point.measured):

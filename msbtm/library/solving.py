@@ -137,8 +137,8 @@ def chosen_devices(count: int | None) -> list[Any]:
 def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
     assembly = assemble(job.equation, job.settings)
     failure: BaseException | None = None
-    capacity.require_memory(assembly, devices, kept_frames=job.settings.frames)
-    simulation = Simulation(assembly, devices, job.settings.every, watcher)
+    capacity.require_memory(assembly, devices, job.settings.kept_particles, kept_frames=job.settings.frames)
+    simulation = Simulation(assembly, devices, job.settings.every, watcher, kept_particles=job.settings.kept_particles)
     collector = Collector(simulation, job.settings)
     try:
         collector.run(watcher)

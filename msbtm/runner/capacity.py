@@ -26,19 +26,31 @@ _STATES_IN_A_STEP = 4.5
 _FRAMES_IN_FLIGHT = 2
 # The one being written as well as those kept.
 _CHECKPOINTS_ON_DISK = 3
+# A store of this size strains a usual quota, and a GPU would spend much of the run waiting for it.
+_HUGE_STORE_BYTES = 10 * 2**30
 
 
-def frame_bytes(equation: Equation, options: Options) -> int:
+def frame_bytes(equation: Equation, options: Options, particles: int) -> int:
     columns = equation.dim * (1 + len(options.baselines)) + len(equation.diffusing) + 1
     columns += 2 * equation.changes_mass + (equation.dim + 2) * bool(equation.exits)
     paths = shown_paths(equation.dim, options.particles) * equation.dim * (options.check.paths != 0)
-    return (options.particles * columns + paths) * np.dtype(options.precision).itemsize
+    return (particles * columns + paths) * np.dtype(options.precision).itemsize
 
 
 def state_bytes(equation: Equation, options: Options) -> int:
-    return (
-        frame_bytes(equation, options) + options.particles * (equation.dim + 1) * np.dtype(options.precision).itemsize
+    motion = options.particles * (equation.dim + 1) * np.dtype(options.precision).itemsize
+    return frame_bytes(equation, options, options.particles) + motion
+
+
+def store_notice(equation: Equation, settings: Settings) -> str:
+    """What a run says of its frames as it starts."""
+    size = settings.frames * frame_bytes(equation, settings, settings.kept_particles)
+    notice = (
+        f"{settings.frames:,} frames of {settings.kept_particles:,} particles will take about {_size(size)} on disk."
     )
+    if size < _HUGE_STORE_BYTES:
+        return notice
+    return f"Warning: {notice} With output.particles, a new run keeps fewer in its frames and still computes with all."
 
 
 def disk_bytes(equation: Equation, settings: Settings, frames_held: int = 0, checkpoints_held: int = 0) -> float:
@@ -47,19 +59,23 @@ def disk_bytes(equation: Equation, settings: Settings, frames_held: int = 0, che
     width = MOST_WIDTH if network.width == "auto" else network.width
     weights = width * (2 * dim + 1 + (network.depth - 1) * width) + 2 * dim**2
     record = weights * np.dtype(settings.precision).itemsize * settings.output.history
-    frames = max(settings.frames - frames_held, 0) * (frame_bytes(equation, settings) + record)
+    frames = max(settings.frames - frames_held, 0) * (frame_bytes(equation, settings, settings.kept_particles) + record)
     return frames + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(equation, settings)
 
 
-def require_memory(assembly: Assembly, devices: Sequence[Any], kept_frames: int = 0) -> None:
+def require_memory(assembly: Assembly, devices: Sequence[Any], kept_particles: int, kept_frames: int = 0) -> None:
     local = [device for device in devices if device.process_index == devices[0].client.process_index()]
     share = len(local) / len(devices)
-    on_devices = _STATES_IN_A_STEP * state_bytes(assembly.equation, assembly.options) * share
-    on_host = (
-        _INTERPRETER_BYTES
-        + (_FRAMES_IN_FLIGHT + kept_frames) * frame_bytes(assembly.equation, assembly.options) * share
-    )
+    state = state_bytes(assembly.equation, assembly.options) * share
+    on_devices = _STATES_IN_A_STEP * state
+    # The kept particles may all be this process's.
+    own_rows = min(kept_particles, int(assembly.options.particles * share))
+    frame = frame_bytes(assembly.equation, assembly.options, own_rows)
+    # However small the frames are, a checkpoint brings an accelerator's whole state to the host.
+    checkpoint = 0 if assembly.platform == "cpu" or kept_frames else state
+    on_host = _INTERPRETER_BYTES + max((_FRAMES_IN_FLIGHT + kept_frames) * frame, checkpoint)
     remedy = "Use fewer particles or more nodes" + (", keep fewer frames, or use `msbtm run`." if kept_frames else ".")
+    remedy += " A lower output.particles makes the frames smaller."
     if assembly.platform == "cpu":
         on_host += on_devices
     elif limit := (local[0].memory_stats() or {}).get("bytes_limit"):
@@ -71,7 +87,7 @@ def require_memory(assembly: Assembly, devices: Sequence[Any], kept_frames: int 
 
 def require_disk(folder: Path, needed: float) -> None:
     existing = next(path for path in (folder, *folder.parents) if path.exists())
-    remedy = "Free some room, raise output.every, or use fewer particles."
+    remedy = "Free some room, raise output.every, lower output.particles, or use fewer particles."
     _require(f"disk under {existing}", needed, shutil.disk_usage(existing).free, remedy)
 
 

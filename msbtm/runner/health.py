@@ -136,9 +136,8 @@ def equation_warnings(assembly: Assembly) -> dict[str, str]:
     return warnings
 
 
-def baseline_warnings(t: float, arrays: dict[str, np.ndarray]) -> dict[str, str]:
+def baseline_warnings(t: float, not_finite: list[str]) -> dict[str, str]:
     return {
         name: f"At t = {t:.6g} {name} is not finite; the flow is unaffected. Set a smaller time.baseline_step."
-        for name, array in arrays.items()
-        if name in ("sde_position", "noise_free_position") and not np.isfinite(array).all()
+        for name in not_finite
     }

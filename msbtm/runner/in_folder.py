@@ -69,7 +69,13 @@ class _Run:
         self.assembly = assemble(job.equation, job.settings)
         self.devices = team.choose_devices(self.assembly, context.devices)
         self.assembly = team.agreed_on(self.assembly)
-        self.simulation = Simulation(self.assembly, self.devices, self.settings.every, context.watcher)
+        self.simulation = Simulation(
+            self.assembly,
+            self.devices,
+            self.settings.every,
+            context.watcher,
+            kept_particles=self.settings.kept_particles,
+        )
         self.simulation.while_compiling = lambda: (load_orbax(), context.while_compiling())
         self.checkpoints = Checkpoints(folder.checkpoints)
         self.summary: Summary | None = None
@@ -82,6 +88,7 @@ class _Run:
         simulation, stop = self.simulation, self.context.stop
         self.summary = Summary(self.folder, self.context.began, self.devices)
         self._summarise("running")
+        self.log(capacity.store_notice(self.job.equation, self.settings))
         self.context.watcher.preparing()
         reason = self._signalled()
         if not reason and self.saved_step is None:
@@ -114,7 +121,7 @@ class _Run:
         step, finished, refusal = None, False, None
         try:
             team.require_gpus(self.settings.slurm.gpus)
-            capacity.require_memory(self.assembly, self.devices)
+            capacity.require_memory(self.assembly, self.devices, self.settings.kept_particles)
             if jax.process_index() == 0:
                 step, finished = self._claim()
         except InputError as error:

@@ -1,4 +1,4 @@
-"""Stream frames and the score's history to their stores, in a thread, while the next steps compute."""
+"""Stream frames and the score's history to their stores, on all the cores, while the next steps compute."""
 
 import gc
 import itertools
@@ -18,7 +18,7 @@ from msbtm.storage.files import write_failure
 from msbtm.storage.folder import Folder
 from msbtm.storage.frames import VARIABLES, Frame, coordinates_of, dimensions_of
 from msbtm.storage.inventory import LostData
-from msbtm.storage.store import Column, GrowingStore
+from msbtm.storage.store import Column, GrowingStore, Piece
 
 # Publishing costs the same for one frame as for several, so they are held a while.
 _HELD_BYTES = 64 * 2**20
@@ -46,9 +46,7 @@ class Recorder:
         self._writing: Future[None] | None = None
         self._stores: list[GrowingStore] = []
         self._has_every_variable = False
-        layout = simulation.program.layout
-        counts = np.bincount([device.process_index for device in simulation.program.mesh.devices])
-        self._bounds = np.minimum(np.cumsum([0, *counts]) * layout.rows, layout.total).tolist()
+        self._bounds, self._threads = simulation.kept.bounds, team.usable_cores()
 
     @property
     def due(self) -> bool:
@@ -90,25 +88,22 @@ class Recorder:
         if self._lead and self._keeps_history:
             scores = self._stores[1]
             fields, length = scores.attributes["fields"], scores.file_shape("record")[1]
-            scores.write("time", self._records, np.array([frame.time for frame in frames]))
-            scores.write(
-                "record", self._records, np.stack([history.row_of(each.record, fields, length) for each in frames])
-            )
+            times = np.array([frame.time for frame in frames])
+            records = np.stack([history.row_of(frame.record, fields, length) for frame in frames])
+            scores.write_all([Piece("time", self._records, times), Piece("record", self._records, records)])
             self._records += len(frames)
             scores.publish(self._records)
         if not self._has_every_variable:
             self._add_new_variables(frames[0])
         trajectory = self._stores[0]
-        self._write_particles(frames)
+        self._write_rows(frames)
         if self._lead:
-            for name in frames[0].values:
-                trajectory.write(name, self._frames, np.stack([frame.values[name] for frame in frames]))
             trajectory.attributes.pop("steady_from", None)  # An extended run may have left its steady state.
             trajectory.publish(self._frames + len(frames), **attributes)
         self._frames += len(frames)
         gc.collect(0)  # A frame that a reference cycle holds must not wait for the next collection.
 
-    def _write_particles(self, frames: list[Frame]) -> None:
+    def _write_rows(self, frames: list[Frame]) -> None:
         """Two writers on one file lose data, so processes that share one take turns at it."""
         trajectory, rank = self._stores[0], jax.process_index()
         width, ranges = trajectory.file_shape("position")[1], list(itertools.pairwise(self._bounds))
@@ -119,15 +114,18 @@ class Recorder:
         first, stop = ranges[rank]
         shared_until = min(stop, -(-first // width) * width)
         for turn in range(max(turns) + 1):
-            pieces = [(shared_until, stop)] * (turn == 0) + [(first, shared_until)] * (turn == turns[rank])
-            for (low, high), name in itertools.product(pieces, frames[0].particles):
+            spans = [(shared_until, stop)] * (turn == 0) + [(first, shared_until)] * (turn == turns[rank])
+            pieces = []
+            for (low, high), name in itertools.product(spans, frames[0].particles):
                 if low < high:
                     parts = [frame.particles[name][None, low - first : high - first] for frame in frames]
                     # Frames that share a file are written together. For the others, joining is a wasted copy.
                     if trajectory.file_shape(name)[0] > 1:
                         parts = [np.concatenate(parts)]
-                    for number, rows in enumerate(parts):
-                        trajectory.write(name, self._frames + number, rows, low)
+                    pieces += [Piece(name, at, rows, low) for at, rows in enumerate(parts, self._frames)]
+            for name in frames[0].values if self._lead and turn == 0 else ():
+                pieces.append(Piece(name, self._frames, np.stack([frame.values[name] for frame in frames])))
+            trajectory.write_all(pieces)
             team.barrier()
 
     def _open(self, frames: list[Frame]) -> None:
@@ -139,7 +137,7 @@ class Recorder:
             )
         if self._keeps_history and not folder.history.exists():
             self._create_history(frames[0])
-        self._stores = [GrowingStore(path) for path in folder.stores(self._keeps_history)]
+        self._stores = [GrowingStore(path, self._threads) for path in folder.stores(self._keeps_history)]
         for each, length in zip(self._stores, (self._frames, self._records), strict=False):
             each.rewind(length)
 
@@ -150,7 +148,8 @@ class Recorder:
             if new := {name: column for name, column in self._frame_columns(frame).items() if name not in trajectory}:
                 trajectory.add(new)
         team.barrier()
-        self._stores, self._has_every_variable = self._stores or [GrowingStore(self._folder.store)], True
+        self._stores = self._stores or [GrowingStore(self._folder.store, self._threads)]
+        self._has_every_variable = True
 
     def _frame_columns(self, frame: Frame) -> dict[str, Column]:
         equation, total = self._simulation.assembly.equation, self._bounds[-1]

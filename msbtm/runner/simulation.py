@@ -18,6 +18,7 @@ from msbtm.model import ties
 from msbtm.runner import balance, health, inspection, steadiness, team
 from msbtm.runner.crawling import CrawlWatch, Mark
 from msbtm.runner.first_state import first_state
+from msbtm.runner.kept_particles import KeptParticles
 from msbtm.runner.schedule import changes_ahead, stops_of
 from msbtm.runner.verdict import verdict_of
 from msbtm.runner.watchers import Watcher
@@ -58,12 +59,13 @@ class Simulation:
         watcher: Watcher,
         inspects: bool = True,
         times: Sequence[float] = (),
+        kept_particles: int | None = None,
     ) -> None:
         """Unless it `inspects` them, it leaves the frames' log-density and the check alone.
 
-        `times` are those of the frames, in place of evenly spaced ones.
+        `times` are those of the frames, in place of evenly spaced ones. They hold `kept_particles`, by default all.
         """
-        self._times = times
+        self._times, self._kept_particles = times, kept_particles
         self._inspects, self.limits = inspects, (assembly.options.time.start,) * 2  # Of the times in the last step
         self.assembly, self.every, self._log, self._doubt = assembly, every, watcher.log, watcher.doubt
         self._mesh, self._time = mesh_of(devices), assembly.options.time
@@ -75,6 +77,11 @@ class Simulation:
         self.while_compiling: Callable[[], Any] = lambda: None
         self._announced = self._rebuilt = self._prepared = False
         self._crawl_watch = CrawlWatch(self._time, every)
+
+    @cached_property
+    def kept(self) -> KeptParticles:
+        """Made on first use, since resuming may change how the particles are divided among the devices."""
+        return KeptParticles(self.program, self._kept_particles)
 
     @property
     def finished(self) -> bool:
@@ -355,13 +362,12 @@ class Simulation:
             arrays.update({f"{name}_position": x for name, x in self.state.paths.baselines.items()})
             if departures := self.state.departures:
                 arrays.update(zip(("exit_time", "exit_position", "exit_index"), departures, strict=True))
-            own = {name: self._own_rows(array) for name, array in arrays.items()}
-            particles = {name: rows for name, (_, rows) in own.items()}
-            self._warn(health.baseline_warnings(progress.frame_time, particles))
+            particles, failed_baselines = self.kept.fetch(arrays)
+            self._warn(health.baseline_warnings(progress.frame_time, failed_baselines))
             if self.state.ledger:
-                particles["log_density"] += self.assembly.dtype.type(values["log_mass"])
-                particles["weight"] = np.full(len(particles["position"]), values["mass"] / options.particles)
-            return Frame(own["position"][0], particles, values, record)
+                particles["log_density"] = particles["log_density"] + self.assembly.dtype.type(values["log_mass"])
+                particles["weight"] = np.full(len(particles["position"]), values["mass"] / self.kept.count)
+            return Frame(self.kept.bounds[jax.process_index()], particles, values, record)
 
     def _balanced(self) -> dict[str, Any]:
         """A frame's values of the mass. The ledger's exits then start again from 0."""
@@ -379,12 +385,6 @@ class Simulation:
             self._warn(steadiness.watch(self.program, self.state, progress.rest, self.time))
             if progress.rest.steady and (progress.blur_left or changes_ahead(self.program, self.state, self.time)):
                 progress.rest.steady = False
-
-    def _own_rows(self, array: jax.Array) -> tuple[int, np.ndarray]:
-        """A copy of this process's particles, since the next step reuses the device's memory."""
-        shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
-        first = min(shards[0].index[0].start or 0, self.program.layout.total)
-        return first, np.concatenate([shard.data for shard in shards])[: self.program.layout.total - first]
 
     def _review(self) -> None:
         """Set the share of noise by how far the score can be trusted."""

@@ -21,6 +21,7 @@ Flat = dict[str, Any]  # Settings by their dotted names
 class Output(Section):
     every: Positive | Auto = "auto"
     history: bool = True
+    particles: Annotated[int, Field(ge=16, le=10**9)] | Literal["all"] = "all"
 
 
 class Checkpoint(Section):
@@ -60,6 +61,11 @@ class Settings(Options):
     @property
     def frames(self) -> int:
         return frame_count(self.time.start, self.time.end, self.every)
+
+    @property
+    def kept_particles(self) -> int:
+        """How many particles a frame holds."""
+        return self.particles if self.output.particles == "all" else min(self.output.particles, self.particles)
 
     def flat(self) -> Flat:
         return flatten(self.model_dump())
@@ -109,7 +115,7 @@ def require_known(name: str) -> None:
     # A right name in the wrong table is likelier than a typing error: TOML files it under the last header.
     same_end = [known for known in FIELDS if known.rpartition(".")[2] == last]
     if same_end:
-        hint = f"Did you mean '{same_end[0]}'?" + (" Put it above the first [table]." if same_end == [last] else "")
+        hint = f"Did you mean '{same_end[0]}'?" + (" Put it above the first [table]." if last in same_end else "")
     else:
         hint = suggest(name, [*FIELDS, f"parameters.{last}"] if section else FIELDS)
     if hint.startswith("Choose"):

@@ -6,10 +6,14 @@ metadata, one small file, then publishes all arrays at once. Publishing a shorte
 
 import asyncio
 import json
+import operator
 import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -18,6 +22,7 @@ from zarr.storage import LocalStore, MemoryStore, StorePath
 
 from msbtm.storage.files import FORMAT_VERSION, PARTIAL, remove_partial, sync, write_json, write_whole
 from msbtm.storage.inventory import FIRST_ROW, Inventory, own_documents
+from msbtm.storage.shards import chunk_length, write_shard
 
 _UNBOUNDED = 2**40
 
@@ -32,6 +37,15 @@ class Column:
     chunks: tuple[int, ...]
     shards: tuple[int, ...] | None = None  # As many rows as a chunk
     meaning: str = ""
+
+
+class Piece(NamedTuple):
+    """Consecutive rows of one array. `offset` places them along its second dimension."""
+
+    name: str
+    row: int
+    rows: np.ndarray
+    offset: int | None = None
 
 
 class _DurableStore(LocalStore):
@@ -82,8 +96,9 @@ def _create_array(group: zarr.Group, name: str, column: Column, **attributes: An
 
 
 class GrowingStore:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, threads: int = 1) -> None:
+        """Up to `threads` files are written at once."""
+        self.path, self._threads = path, threads
         self._load()
 
     def __contains__(self, name: str) -> bool:
@@ -109,28 +124,27 @@ class GrowingStore:
         self._load()
 
     def write(self, name: str, row: int, rows: np.ndarray, offset: int | None = None) -> None:
-        """`offset` places the rows along the second dimension."""
-        across = () if offset is None else (slice(offset, offset + rows.shape[1]),)
-        files = self._inventory.arrays[name]
-        # zarr would begin a lost file again, with NaN for its earlier rows and a good checksum.
-        earlier = slice(max(row - row % files.file_shape[0], files.first_row), row)
-        continued = list(files.places((earlier, *across)))
-        files.require(continued)
-        try:
-            self._arrays[name][(slice(row, row + len(rows)), *across)] = rows
-        except ValueError:
-            files.require(continued, read=True)
-            raise
+        self.write_all([Piece(name, row, rows, offset)])
+
+    def write_all(self, pieces: Iterable[Piece]) -> None:
+        """The pieces are written side by side, so no two may share a file."""
+        self._carry_out(task for piece in pieces for task in self._tasks_for(piece))
 
     def publish(self, length: int, **attributes: Any) -> None:
         inventory = self._inventory
-        for name, document in inventory.documents.items():
-            if (document.get("dimension_names") or [])[:1] == inventory.along:
-                document["shape"][0] = length
-                if document["attributes"].get(FIRST_ROW, 0) > length:
-                    document["attributes"][FIRST_ROW] = length
-                write_json(self.path / name / "zarr.json", document)
-                sync(self.path / name)
+
+        def lengthen(name: str, document: dict[str, Any]) -> None:
+            document["shape"][0] = length
+            if document["attributes"].get(FIRST_ROW, 0) > length:
+                document["attributes"][FIRST_ROW] = length
+            write_json(self.path / name / "zarr.json", document)
+            sync(self.path / name)
+
+        self._carry_out(
+            partial(lengthen, name, document)
+            for name, document in inventory.documents.items()
+            if (document.get("dimension_names") or [])[:1] == inventory.along
+        )
         inventory.root["attributes"].update(attributes)
         write_json(self.path / "zarr.json", inventory.root)
         sync(self.path)
@@ -146,6 +160,41 @@ class GrowingStore:
             for place in files.places_on_disk_from(length):
                 if not keep_sound_files or files.loss(place, read=True):
                     files.path(place).unlink()
+
+    def _carry_out(self, tasks: Iterable[Callable[[], None]]) -> None:
+        """After a failure no more tasks begin, and those under way end before it is raised."""
+        with ThreadPoolExecutor(self._threads, "msbtm-store") as pool:
+            list(pool.map(operator.call, tasks))
+
+    def _tasks_for(self, piece: Piece) -> Iterator[Callable[[], None]]:
+        """One for each file of a sharded array. A file that the piece does not fill is left to zarr, to merge."""
+        name, row, rows, offset = piece
+        files, document = self._inventory.arrays[name], self._inventory.documents[name]
+        if not (chunk := chunk_length(document)):
+            yield partial(self._write_through_zarr, *piece)
+            return
+        width, first = files.file_shape[1], offset or 0
+        for at, values in enumerate(rows.astype(document["data_type"], copy=False), row):
+            for start in range(first - first % width, first + len(values), width):
+                part = values[max(start - first, 0) : start + width - first]
+                if len(part) == min(width, files.shape[1] - start):
+                    place = at, start // width, *[0] * (values.ndim - 1)
+                    yield partial(write_shard, files.path(place), part, chunk, width // chunk)
+                else:
+                    yield partial(self._write_through_zarr, name, at, part[None], max(start, first))
+
+    def _write_through_zarr(self, name: str, row: int, rows: np.ndarray, offset: int | None) -> None:
+        across = () if offset is None else (slice(offset, offset + rows.shape[1]),)
+        files = self._inventory.arrays[name]
+        # zarr would begin a lost file again, with NaN for its earlier rows and a good checksum.
+        earlier = slice(max(row - row % files.file_shape[0], files.first_row), row)
+        continued = list(files.places((earlier, *across)))
+        files.require(continued)
+        try:
+            self._arrays[name][(slice(row, row + len(rows)), *across)] = rows
+        except ValueError:
+            files.require(continued, read=True)
+            raise
 
     def _load(self) -> None:
         self._inventory = inventory = Inventory(self.path)

@@ -1,0 +1,68 @@
+"""Which particles the frames keep, and how their rows get from the devices to the host."""
+
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding
+
+from msbtm.solver.compiling import mapped
+from msbtm.solver.layout import AXIS
+from msbtm.solver.program import REPLICATED, SHARDED, Program
+
+_BASELINES = ("sde_position", "noise_free_position")
+
+
+class KeptParticles:
+    """They stay in the order of their indices, so each device holds one stretch of a frame and sends only that."""
+
+    def __init__(self, program: Program, count: int | None) -> None:
+        """`count` is at most the number of particles. None keeps them all."""
+        layout, mesh, self._platform = program.layout, program.mesh, program.assembly.platform
+        self.count, self._rows = count or layout.total, None
+        device_starts = np.arange(layout.devices + 1) * layout.rows
+        stretches = np.minimum(device_starts, layout.total)
+        if self.count < layout.total:
+            indices = np.sort(program.assembly.chosen(self.count))
+            stretches = np.searchsorted(indices, device_starts)
+            # Every device must take equally many rows. Those that it takes beyond its stretch are dropped later.
+            rows = np.zeros((layout.devices, np.diff(stretches).max()), np.int32)
+            for device, (first, stop) in enumerate(itertools.pairwise(stretches)):
+                rows[device, : stop - first] = indices[first:stop] - device_starts[device]
+            self._rows = jax.make_array_from_callback(rows.shape, NamedSharding(mesh, SHARDED), rows.__getitem__)
+            self._take = mapped(_take, mesh, SHARDED, (SHARDED, REPLICATED), self._platform, key="kept particles")
+        self._counts = dict(zip(mesh.devices, np.diff(stretches), strict=True))
+        devices_of_processes = np.bincount([device.process_index for device in mesh.devices])
+        # Process p holds the frame's rows from bounds[p] to bounds[p + 1].
+        self.bounds: list[int] = stretches[np.cumsum([0, *devices_of_processes])].tolist()
+
+    def fetch(self, arrays: dict[str, jax.Array]) -> tuple[dict[str, np.ndarray], list[str]]:
+        """This process's rows of each array, and the baselines that are not finite, among all the particles."""
+        if self._rows is not None:
+            arrays, faults = self._take(arrays, self._rows)
+        parts = {name: self._start_copying(array) for name, array in arrays.items()}
+        own = {name: self._joined(each) for name, each in parts.items()}
+        if self._rows is None:
+            faults = {name: not np.isfinite(own[name]).all() for name in _BASELINES if name in own}
+        return own, [name for name, fault in faults.items() if fault]
+
+    def _start_copying(self, array: jax.Array) -> list[jax.Shard]:
+        """The shards that hold kept rows, in order. If none does, one still gives the shape and the type."""
+        shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+        shards = [shard for shard in shards if self._counts[shard.device]] or shards[:1]
+        for shard in shards:
+            shard.data.copy_to_host_async()
+        return shards
+
+    def _joined(self, shards: Sequence[jax.Shard]) -> np.ndarray:
+        parts = [np.asarray(shard.data)[: self._counts[shard.device]] for shard in shards]
+        # A CPU device lends its own memory, which the next step reuses. An accelerator has sent a copy already.
+        return parts[0] if len(parts) == 1 and self._platform != "cpu" else np.concatenate(parts)
+
+
+def _take(arrays: dict[str, jax.Array], rows: jax.Array) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+    """One device's kept rows, and for each baseline the number of devices on which it is not finite."""
+    faults = {name: (~jnp.isfinite(arrays[name]).all()).astype(jnp.int32) for name in _BASELINES if name in arrays}
+    return {name: array[rows[0]] for name, array in arrays.items()}, jax.lax.psum(faults, AXIS)

@@ -38,6 +38,8 @@ MAX_POINTS_BY_PATHS, MAX_PATHS, DEFAULT_PATHS = 10**6, 2**20, 2**15
 # Particles that a query draws on. Finding neighbours among more is slow beyond a few dimensions.
 _MOST_PARTICLES, _MOST_PARTICLES_IN_MANY_DIMENSIONS = 32_768, 16_384
 _FEW_DIMENSIONS = 6
+# The interpolation judges its error on a few particles that it holds out. With fewer than this, it understates it.
+_FEWEST_KEPT = 256
 
 
 @one_blas_thread()
@@ -183,6 +185,11 @@ def _short_of_exits(source: Source, frame: int, x: np.ndarray) -> np.ndarray:
 def _interpolant(source: Source, frame: int) -> tuple[Estimate, float]:
     frames, record = source.frames, source.record(frame)
     periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]
+    if (kept := source.settings.kept_particles) < min(needed := max(_FEWEST_KEPT, 8 * dim), source.settings.particles):
+        raise InputError(
+            f"The frames keep {kept} particles, too few for a density. "
+            f"Give a tolerance, or run with output.particles of at least {needed}."
+        )
     sample, t = _sample(frames, frame), float(frames.time[frame])
     if _log_mass(frames, frame) == -np.inf:
         raise InputError(f"At t = {t:g} no mass is left. Ask for another frame.")

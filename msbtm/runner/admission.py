@@ -44,8 +44,6 @@ def with_given_particles(equation: Equation, given: Flat) -> Flat:
 def assemble(equation: Equation, settings: Settings) -> Assembly:
     if settings.particles <= 4 * equation.dim:
         raise InputError(f"In {equation.dim} dimensions particles must be above {4 * equation.dim}.")
-    if settings.kept_particles <= 4 * equation.dim:
-        raise InputError(f"In {equation.dim} dimensions output.particles must be above {4 * equation.dim}.")
     wider, doubt = None, ""
     if isinstance(equation.start, Point):
         equation, wider, doubt = stand_ins(equation, settings.time.start, settings.every, np.dtype(settings.precision))

@@ -88,7 +88,14 @@ def test_scale_gives_a_table_json_and_plots(tmp_path):
 @pytest.mark.long
 def test_an_accuracy_study_shows_the_error_falling(tmp_path):
     table = msbtm(
-        "scale", "swimmer", "--study=accuracy", "--particles=256,4096", "--set=time.end=0.8", "--out", tmp_path
+        "scale",
+        "swimmer",
+        "--study=accuracy",
+        "--particles=256,4096",
+        "--set=time.end=0.8",
+        "--set=output.particles=16",
+        "--out",
+        tmp_path,
     )
     small, large = json.loads((tmp_path / "scaling.json").read_text())["points"]
     assert large["error_largest"] is None and small["error_largest"] < small["sampling_error"]

@@ -37,7 +37,8 @@ def dies():
     os.kill(os.getpid(), 9)
 
 def hangs():
-    yield measured("hangs", "its child", subprocess.Popen([sys.executable, "-c", "import time; time.sleep(99)"]).pid, "")
+    child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(99)"])
+    yield measured("hangs", "its child", child.pid, "")
     time.sleep(99)
 """
 

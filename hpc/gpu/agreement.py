@@ -4,8 +4,11 @@ import numpy as np
 
 from hpc.gpu.rows import compared, skipped
 
-# Other rounding leads to other steps and slightly other scores. So runs agree to about a step's tolerance.
-_DISTANCE, _LOG_DENSITY = 0.01, 0.03
+# Other rounding may lead to other steps, so runs agree only to about a step's tolerance.
+_DISTANCE, _LOG_DENSITY = 0.005, 0.02
+# These amplify it. Between one CPU device and two, the first moves by 0.001 and the second by 0.01, and both
+# log-densities by 0.017.
+_LOOSER = {"kuramoto": (0.01, 0.06), "landau": (0.04, 0.06)}
 # Over √N. Two independent samples of a Gaussian are 1.8 apart on average, and two shares at most 0.6.
 _WASSERSTEIN, _SHARE = 4, 2
 
@@ -15,17 +18,20 @@ def against_the_cpu(case, our_folder, their_folder):
     if not all(path.exists() for path in paths):
         return [skipped(case, "It was not compared with the CPU, since one of the two runs did not finish.")]
     with np.load(paths[0]) as ours, np.load(paths[1]) as theirs:
-        errors = (_in_law if ours["noisy"] or theirs["noisy"] else _by_particle)(ours, theirs)
+        if ours["noisy"] or theirs["noisy"]:
+            errors = _in_law(ours, theirs)
+        else:
+            errors = _by_particle(ours, theirs, *_LOOSER.get(case, (_DISTANCE, _LOG_DENSITY)))
     return [compared(case, f"against the CPU: {name}", *pair) for name, pair in errors.items()]
 
 
-def _by_particle(ours, theirs):
+def _by_particle(ours, theirs, most_distance, most_log_gap):
     gaps, periods = ours["position"] - theirs["position"], ours["periods"]
     gaps = gaps - periods * np.round(gaps / np.where(periods, periods, np.inf))
     distances = np.linalg.norm(gaps / theirs["position"].std(axis=0), axis=1)
     return {
-        "mean distance, in standard deviations": (distances.mean(), _DISTANCE),
-        "mean gap of the log-density": (np.abs(ours["log_density"] - theirs["log_density"]).mean(), _LOG_DENSITY),
+        "mean distance, in standard deviations": (distances.mean(), most_distance),
+        "mean gap of the log-density": (np.abs(ours["log_density"] - theirs["log_density"]).mean(), most_log_gap),
     }
 
 

@@ -1,7 +1,7 @@
 """The runs whose results are compared. They are the same with and without a card, so CPUs vouch for their limits."""
 
 _MESH, _DIRECT = {"interaction.method": "mesh"}, {"interaction.method": "direct"}
-# The check is the same code for every equation, so the cases that lack this run it for the others.
+# The check is the same code for every equation, so three cases run it and the rest save its compiling.
 _UNCHECKED = {"check.paths": 0}
 
 # The settings of each. All but the last two are built-in problems.

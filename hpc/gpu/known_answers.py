@@ -23,12 +23,10 @@ def problem_of(case):
 def harmonic(frames):
     exact, last, t = answers.Harmonic(**_parameters("harmonic")), frames.isel(time=-1), _end(frames)
     x = last.position.values
+    distances = np.linalg.norm(x - exact.path(t, frames.position[0].values), axis=1)
     return {
-        "mean distance from the exact paths": (
-            np.linalg.norm(x - exact.path(t, frames.position[0].values), axis=1).mean(),
-            5e-3,
-        ),
-        "mean log-density error": (np.abs(last.log_density.values - exact.log_density(t, x)).mean(), 5e-3),
+        "mean distance from the exact paths": (distances.mean(), 2e-3),
+        "mean log-density error": (np.abs(last.log_density.values - exact.log_density(t, x)).mean(), 3e-3),
     }
 
 
@@ -38,29 +36,29 @@ def swimmer(frames):
 
 
 def double_well(frames):
-    return {_RATIO: (_double_well_ratio(frames), 0.5)}
+    return {_RATIO: (_double_well_ratio(frames), 0.2)}
 
 
 def noise(frames):
-    return {_RATIO: (_double_well_ratio(frames), 2), "share without noise": (1 - frames.noise[-1], 0)}
+    return {_RATIO: (_double_well_ratio(frames), 2), "share of the diffusion without noise": (1 - frames.noise[-1], 0)}
 
 
 def kuramoto(frames):
     order = abs(np.exp(1j * frames.position[-1].values).mean())
-    return {"error of the stationary order": (abs(order - answers.kuramoto_order(**_parameters("kuramoto"))), 5e-3)}
+    return {"error of the stationary order": (abs(order - answers.kuramoto_order(**_parameters("kuramoto"))), 2e-3)}
 
 
 def keller_segel(frames):
     given = _parameters("keller_segel")
     slope = np.polyfit(frames.time, (frames.position**2).sum("dim").mean("particle"), 1)[0]
     exact = answers.keller_segel_slope(given["chi"], given["diffusion"])
-    return {"relative error of the second moment's slope": (abs(slope / exact - 1), 0.05)}
+    return {"relative error of the second moment's slope": (abs(slope / exact - 1), 0.03)}
 
 
 def vortex(frames):
     first, last = frames.position.values[[0, -1]] @ [1, 1j]
     exact = answers.vortex_turn(**_parameters("vortex"), age=_end(frames), radius=abs(first))
-    return {"relative error of the mean turning angle": (abs(np.angle(last / first).mean() / exact.mean() - 1), 0.05)}
+    return {"relative error of the mean turning angle": (abs(np.angle(last / first).mean() / exact.mean() - 1), 5e-3)}
 
 
 def swarm(frames):
@@ -74,7 +72,7 @@ def swarm(frames):
 def settling(frames):
     x = frames.position.values
     return {
-        _RATIO: (edges.settling(_end(frames)).error_ratio(frames), 0.5),
+        _RATIO: (edges.settling(_end(frames)).error_ratio(frames), 0.2),
         "particles beyond the walls": (np.sum((x < 0) | (x > 1)), 0),
     }
 

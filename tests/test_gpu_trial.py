@@ -16,9 +16,9 @@ from hpc.gpu.cases import CASES
 from hpc.gpu.machine import has_nvidia_card
 from hpc.gpu.processes import ROOT, Part, run_parts
 from hpc.gpu.report import Report
-from hpc.gpu.rows import compared
+from hpc.gpu.rows import compared, measured
 from hpc.gpu.sizes import ON_CPUS, Timed
-from hpc.gpu.trial import why_pairs_cannot_fit, without_a_gpu
+from hpc.gpu.trial import Trial, why_pairs_cannot_fit, without_a_gpu
 from msbtm.model.builtin import BUILTINS
 from validation.commands import wait_for
 
@@ -140,6 +140,24 @@ def test_a_part_fails_if_jax_is_not_on_the_card(part, tmp_path, monkeypatch):
     assert "not on the gpu" in row.note
 
 
+def test_on_a_card_untimed_parts_share_it_and_timed_ones_have_it_alone(tmp_path, monkeypatch):
+    """The parts are not run, and the survey tells of a card."""
+    card, started = {"platform": "gpu", "devices": ["card"], "device_bytes": 2**36, "cores": 16}, {}
+
+    def pretend(parts, scratch, deadline, at_once):
+        for part in parts:
+            started[part.name] = (at_once, part.platform, part.variables.get("XLA_PYTHON_CLIENT_PREALLOCATE"))
+            yield part, [measured(part.name, "a step", 0.01, "s", details=card)], ""
+
+    monkeypatch.setattr("hpc.gpu.trial.run_parts", pretend)
+    Trial(report := Report(tmp_path), tmp_path, seconds=450).run()
+    assert started["swimmer"] == started["compiling swimmer, N = 10,000,000"] == (16, "gpu", "false")
+    assert started["swimmer on the CPU"] == (16, "cpu", None)
+    assert started["swimmer, N = 10,000,000"] == started["pair sum, N = 100,000"] == (1, "gpu", None)
+    assert json.loads((tmp_path / "report.json").read_text())["complete"]
+    assert not report.notices
+
+
 def test_an_unfinished_report_has_its_rows_and_skips_the_rest(tmp_path):
     report = Report(tmp_path)
     report.expect(["first", "second"])
@@ -195,9 +213,9 @@ def test_a_card_that_jax_misses_is_a_failure_unless_the_user_hid_it():
 
 def test_a_pair_sum_is_tried_only_if_the_smaller_one_says_that_it_fits():
     timed = Timed(1000, steps=1, sums_pairs=True)
-    assert why_pairs_cannot_fit(timed, {100: 0.1}, seconds_left=40) is None
-    assert "30 s" in why_pairs_cannot_fit(timed, {10: 1e-9, 100: 0.1}, seconds_left=20)
-    assert "no time" in why_pairs_cannot_fit(timed, {100: None}, seconds_left=40)
+    assert why_pairs_cannot_fit(timed, {100: 0.1}, seconds_left=70) is None
+    assert "30 s" in why_pairs_cannot_fit(timed, {10: 1e-9, 100: 0.1}, seconds_left=50)
+    assert "no time" in why_pairs_cannot_fit(timed, {100: None}, seconds_left=70)
 
 
 def test_the_slowest_resource_sets_a_bound_and_a_missing_rate_leaves_none():

@@ -41,8 +41,8 @@ class Trial:
         if self._platform == "cpu":  # JAX's options are in the cache's key, so the references must have the same.
             self._variables |= _ON_THE_CPU
         ours, theirs = self._scratch / "devices", self._scratch / "cpu"
-        # The longest go first. Without a card, the references then find their programs in the cache.
-        untimed = [self._resuming(), *self._cases(ours, False), *self._compiling(), *self._cases(theirs, True)]
+        # Right answers come before timings. Without a card, the references find the cases' programs in the cache.
+        untimed = [self._resuming(), *self._cases(ours, False), *self._cases(theirs, True), *self._compiling()]
         self._report.expect([*(part.name for part in untimed), _RATES, *(each.name for each in self._sizes.timed)])
         self._run(untimed, _UNTIMED_END, self._most_processes())
         self._report.add(_COMPARISON, [row for case in CASES for row in against_the_cpu(case, ours, theirs)])
@@ -139,4 +139,6 @@ def why_pairs_cannot_fit(timed, pair_steps, seconds_left):
     if pair_steps[smaller] is None:
         return f"The pair sum gave no time for N = {smaller:,}."
     needed = (timed.steps + _EXTRA_STEPS) * pair_steps[smaller] * (timed.particles / smaller) ** 2
-    return f"By N = {smaller:,} it would take {needed:.0f} s, which does not fit." if needed > seconds_left else None
+    if needed <= seconds_left / 2:  # The other half is for compiling.
+        return None
+    return f"By N = {smaller:,} its steps would take {needed:.0f} s, which does not fit."

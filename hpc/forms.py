@@ -37,15 +37,14 @@ FORMS = {
     "over_particles": (["over_particles"], NETWORK),
     "gram": (["gram"], NETWORK),
     "transposed": (["transposed"], NETWORK),
-    "sine": (["sine"], ["swimmer"]),
     "pairs": (["pair_tile", "summed_pairs"], ["direct sum"]),
     "deposited": (["deposited"], ["mesh"]),
     "patches": (["for_reading", "patches"], ["mesh"]),
 }
 
 
-def timers(case, hardware):
-    """Functions that give the seconds of a few steps, and of a frame's diagnostics."""
+def timer(case, hardware):
+    """A function that gives the seconds of a few steps."""
     problem, settings = CASES[case]
     assembly = assembly_of(problem, time__step=STEP, training__first_fit_updates=1, **settings)
     vars(assembly)["hardware"] = hardware
@@ -53,13 +52,13 @@ def timers(case, hardware):
     simulation.cycle()
     program, interval = simulation.program, Interval.between(0, STEP * STEPS, STEP).as_arrays(assembly.dtype)
 
-    def seconds(function, *arguments):
+    def seconds():
         state = jax.block_until_ready(jax.tree.map(jnp.copy, simulation.state))
         began = time.process_time()
-        jax.block_until_ready(function(state, *arguments))
+        jax.block_until_ready(program.advance(state, interval, np.int32(STEPS)))
         return time.process_time() - began
 
-    return lambda: seconds(program.advance, interval, np.int32(STEPS)), lambda: seconds(program.observe, interval.start)
+    return seconds
 
 
 def ratio(one, other):
@@ -73,7 +72,6 @@ if __name__ == "__main__":
     for form in sys.argv[1:] or FORMS:
         methods, cases = FORMS[form]
         plain = dataclasses.dataclass(frozen=True)(type(form, (Cpu,), {name: vars(Hardware)[name] for name in methods}))
-        of_a_frame = form == "sine"
         for case in cases:
-            without, usual = (timers(case, hardware)[of_a_frame] for hardware in (plain(), Cpu()))
-            show(f"without {form}: {'a frame' if of_a_frame else 'a step'} of {case}", ratio(without, usual))
+            without, usual = (timer(case, hardware) for hardware in (plain(), Cpu()))
+            show(f"without {form}: a step of {case}", ratio(without, usual))

@@ -1,4 +1,4 @@
-"""This code's whole wait over an earlier release's: python -m hpc.releases FOLDER [readme] [demo] [million]
+"""This code's whole wait over an earlier release's: python -m hpc.releases FOLDER [readme] [demo] [million] [step]
 
 FOLDER holds the earlier `msbtm/`, as from `git archive COMMIT msbtm | tar -x -C FOLDER`. Whatever it imports must be
 installed. The two take turns, so that a drift in the machine's speed meets both.
@@ -35,6 +35,17 @@ frames = case.solve(2**20)
 seconds = time.perf_counter() - began
 ratio = case.error_ratios(frames.position[-1].values).mean()
 print(json.dumps([seconds, frames.stepping_seconds, float(ratio), int(frames.width[-1])]))
+"""
+# For each line that it reads, the seconds of one step
+STEPPER = """
+import sys, warnings, msbtm
+from validation.cases import Mixture
+warnings.simplefilter("ignore")
+for name, particles in map(str.split, sys.stdin):
+    problem = Mixture(8).problem() if name == "mixture" else msbtm.builtin(name)
+    sizes = {"particles": int(particles), "step": 0.001, "end": 0.03, "every": 0.03}
+    frames = msbtm.solve(problem, **sizes, settings={"flow.noise": 0})
+    print(frames.stepping_seconds / 30, flush=True)
 """
 
 
@@ -85,10 +96,33 @@ def million(releases):
         show(f"mixture in the plane, N = 2²⁰, {name}: {new:.3g} over {old:.3g}", new / old, target)
 
 
+def step(releases):
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-P", "-c", STEPPER],
+            env=os.environ | {"PYTHONPATH": f"{release}{os.pathsep}{ROOT}"},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for release in releases
+    ]
+
+    def seconds(worker, case):
+        print(case, file=worker.stdin, flush=True)
+        return float(worker.stdout.readline())
+
+    for case in ("swimmer 4096", "swimmer 65536", "swarm 16384", "settling 16384", "mixture 8192"):
+        before, now = np.transpose([[seconds(worker, case) for worker in workers] for _ in range(3 * TURNS)])
+        show(f"a step of {case}", np.median(now / before), "1.05")
+    for worker in workers:
+        worker.communicate()
+
+
 if __name__ == "__main__":
     both = [Path(sys.argv[1]).absolute(), ROOT]
     for each in both:
         compileall.compile_dir(each / "msbtm", quiet=1)
-    for benchmark in (readme, demo, million):
+    for benchmark in (readme, demo, million, step):
         if benchmark.__name__ in sys.argv[2:] or not sys.argv[2:]:
             benchmark(both)

@@ -22,6 +22,7 @@ from msbtm.solver.program import shown_paths
 _INTERPRETER_BYTES = 700 * 2**20
 # A step holds the state, a trial state and the stages' sums. Measured by hpc/large.py.
 _STATES_IN_A_STEP = 4.5
+_TABLES_IN_A_STAGE = 3  # Of the network, for one block of particles
 # One being copied from the devices, one being written.
 _FRAMES_IN_FLIGHT = 2
 # The one being written as well as those kept.
@@ -80,7 +81,9 @@ def require_memory(assembly: Assembly, devices: Sequence[Any], kept_particles: i
         on_host += on_devices
     elif limit := (local[0].memory_stats() or {}).get("bytes_limit"):
         on_gpus = f"Use fewer particles or more devices. {_gpu_share()}"
-        _require("memory on each device", on_devices / len(local), limit, on_gpus)
+        table = min(assembly.hardware.table_values, assembly.width * assembly.options.particles // len(devices))
+        tables = _TABLES_IN_A_STAGE * table * assembly.dtype.itemsize
+        _require("memory on each device", on_devices / len(local) + tables, limit, on_gpus)
     neighbours = (tasks_on_this_node(os.environ) or 1) if share < 1 else 1
     _require("memory", on_host * neighbours, _memory_limit(), remedy)
 

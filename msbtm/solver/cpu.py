@@ -17,7 +17,6 @@ from msbtm.solver.hardware import Hardware
 _SATURATION = 8.5
 _NUMERATOR = (1.43330322e-8, 2.12993902e-5, 3.53707891e-3, 0.134158598)
 _DENOMINATOR = (8.17189149e-7, 3.35377296e-4, 2.60344924e-2, 0.46749186)
-_SINE = (-1.8492e-4, 8.31237e-3, -0.16665681)  # Of sin(x)/x in x², over a quarter of a turn
 
 
 @dataclass(frozen=True)
@@ -52,17 +51,12 @@ class Cpu(Hardware):
     def tanh(self, table: Array) -> Array:
         return _rational_tanh(table) if table.dtype == jnp.float32 else jnp.tanh(table)
 
-    def sine(self, turns: Array) -> Array:
-        """XLA's own is a call for each value."""
-        from_a_crest = jnp.abs(turns - 0.25 - jnp.floor(turns + 0.25))
-        x = 2 * jnp.pi * (0.25 - from_a_crest)
-        return x * _polynomial(_SINE, x * x)
-
     def mapped(self, points: Array, matrix: Array) -> Array:
         return points @ matrix
 
     def over_rows(self, weights: Array, table: Array) -> Array:
-        return weights @ table
+        """XLA would otherwise fold a transposition of the weights into the product, and then not use its library."""
+        return lax.optimization_barrier(weights) @ table
 
     # XLA vectorises no loop that writes a table over its own operand. Reversing the rows keeps it from doing so, and
     # costs nothing where the order is undone on something small.

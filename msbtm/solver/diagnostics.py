@@ -110,11 +110,11 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     belongs = geometry.space.membership[:, diffusing].astype(waves.dtype)
 
     def sums(real: Array, x: Array, score: Array) -> tuple[Array, ...]:
-        turns = geometry.whiten(shape, x) @ (waves / (2 * np.pi))
+        phases = geometry.whiten(shape, x) @ waves
         score, window = keep(real, in_window(kernel.flow.network, shape, x, score))
         tangents = keep(real, geometry.space.tangents(x)) * window[:, geometry.space.owner]
         both = jnp.hstack([score, tangents]).T
-        cosines, sines = (both @ kernel.layout.hardware.sine(turns + ahead) for ahead in (1 / 4, 0))
+        cosines, sines = both @ jnp.cos(phases), both @ jnp.sin(phases)
         return cosines, sines, column_sums(score**2), column_sums(tangents**2)
 
     batch = kernel.layout.batch(policy.MISFIT_PARTICLES, 0, kernel.score.consecutive)

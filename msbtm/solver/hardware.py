@@ -65,10 +65,6 @@ class Hardware:
     def tanh(self, table: Array) -> Array:
         return _tanh(table)
 
-    def sine(self, turns: Array) -> Array:
-        """sin(2π turns), for a diagnostic, which needs four digits."""
-        return jnp.sin(2 * jnp.pi * turns)
-
     def to_table(self, weights: Array, rows: Array) -> Array:
         """weights @ rows, for the few rows of a block's inputs."""
         if not 0 < len(rows) <= policy.WRITTEN_OUT:

@@ -30,11 +30,6 @@ def test_tanh_and_its_slope_are_right_to_rounding(tanh):
     np.testing.assert_allclose(slopes, 1 - np.tanh(x.astype(float)) ** 2, atol=1e-6)
 
 
-def test_the_rough_sine_is_right_over_many_turns():
-    turns = np.linspace(-40, 40, 100_001, dtype=np.float32)
-    np.testing.assert_allclose(jax.jit(Cpu().sine)(turns), np.sin(2 * np.pi * turns.astype(float)), atol=1e-4)
-
-
 @pytest.mark.parametrize("collects", [True, False])
 def test_the_collector_goes_on_as_it_was_and_still_finds_earlier_garbage(collects, monkeypatch):
     class Ring:

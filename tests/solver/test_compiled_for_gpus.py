@@ -64,8 +64,8 @@ def test_the_swimmers_step_is_fit_for_eight_cards(tmp_path):
     [
         ("swarm --particles 1e7", 13_500, 2900),
         ("swimmer --particles 1e7 --set flow.noise=0.5", 20_000, 1000),
-        # Unfused, the pairs would move 4 MB for each particle and component.
-        ("swarm --particles 1e6 --devices 8 --set interaction.method=direct", 200_000, 20_000),
+        # Unfused, the pairs would move 64 MB for each particle.
+        ("swarm --particles 1e6 --devices 8 --set interaction.method=direct", 600_000, 5000),
     ],
 )
 def test_other_steps_move_little_and_wait_once(arguments, traffic, kernels):

@@ -58,7 +58,7 @@ class OutputLayer(nn.Module):
 
 
 class Perceptron(nn.Module):
-    """From whitened inputs z to the score, times the cloud's spread."""
+    """From whitened inputs z to the score."""
 
     hidden: HiddenLayers
     readout: OutputLayer

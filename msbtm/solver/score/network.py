@@ -1,6 +1,6 @@
 """The score network in the cloud's coordinates: its values, its features and their exact derivatives."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -192,9 +192,8 @@ class ScoreNetwork:
             tangents *= self.space.tangents(x)[:, self._moving]
         summed = [to_linear.T * tangents.sum(axis=0), to_units.T * hardware.over_particles(rates, tangents)]
         if self.geometry.clusters:
-            mean_rise = hardware.over_rows(to_clusters, shares) * tangents.T
-            own, shared = (hardware.over_particles(shares, each) for each in (tangents, mean_rise.T))
-            summed.insert(1, to_clusters.T * own - shared)
+            mean_rise = to_clusters @ shares * tangents.T
+            summed.insert(1, to_clusters.T * (shares @ tangents) - shares @ mean_rise.T)
             units = jnp.concatenate([shares, units])
         return z[: self.linear_terms], units, jnp.concatenate(summed) @ self._belongs.astype(x.dtype)
 
@@ -223,11 +222,10 @@ class ScoreNetwork:
     def _hidden(self, theta: ScoreParameters, z: Array) -> Any:
         return self.module.hidden.apply({"params": theta.hidden}, z)
 
-    def _applied(self, theta: ScoreParameters, z: Array, shares: Array) -> tuple[Array, Array]:
+    def _applied(self, theta: ScoreParameters, z: Array, shares: Array) -> Any:
         """The score with a row for each component, and the last hidden layer's rates."""
-        weights = {"hidden": theta.hidden, "readout": theta.readout._asdict()}
-        output, rates = cast(tuple[Array, Array], self.module.apply({"params": weights}, z, shares))
-        return output / self.scale(theta)[:, None], rates
+        readout = {name: getattr(theta.readout, name) / self.scale(theta) for name in ("constant", "linear", "units")}
+        return self.module.apply({"params": {"hidden": theta.hidden, "readout": readout}}, z, shares)
 
     def _first_kernel(self, theta: ScoreParameters) -> Array:
         return jnp.hstack([theta.shape.cluster_kernel, theta.hidden["layer_0"]["kernel"]])

@@ -43,7 +43,7 @@ def try_path(path: str, devices: int) -> str:
     while not simulation.finished:
         frame = simulation.cycle(64)
     assert frame is not None
-    if (taken := simulation.program.flow.field.name) != path:
+    if (taken := simulation.program.terms.field.name) != path:
         raise RunError(f"The run took the {taken} path instead.")
     error = judged(frame.values, _LIMIT, alpha=_PULL)
     speed = settings.particles * simulation.steps / simulation.seconds["stepping"]

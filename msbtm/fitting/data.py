@@ -88,7 +88,7 @@ def _exit_times(by_exit: Mapping[str, Any], equation: Equation, span: tuple[floa
             raise InputError(f"The data name '{name}', but the Problem has no such exit. {advice}")
     if missing := [name for name in equation.exit_names if name not in by_exit]:
         raise InputError(f"The data lack the exit '{missing[0]}'. Give its times, or [] if no trial took it.")
-    if equation.reset or equation.growth:
+    if equation.resets or equation.growth:
         raise InputError("With a `reset` or `growth`, exit times are not one for each trial. Fit snapshots instead.")
     each = [_times(name, by_exit[name], span) for name in equation.exit_names]
     _require_rows("The exit times", sum(map(len, each)))

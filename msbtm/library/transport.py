@@ -35,8 +35,8 @@ from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED, STATE
 from msbtm.solver.state import Particles, State
-from msbtm.solver.stepping.adaptive import Stepper
 from msbtm.solver.stepping.clock import MAX_TICKS, RUNNING, Interval
+from msbtm.solver.stepping.with_flow import FlowStepper
 
 _OF_A_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady")
 
@@ -72,7 +72,7 @@ class Transport:
     """What `msbtm.transport` returns."""
 
     def __init__(self, model: Parametrised, assembly: Assembly, devices: Sequence[Any]) -> None:
-        self._model, self._stepper = model, assembly.stepper(len(devices), assembly.first_cells())
+        self._model, self._stepper = model, assembly.flow_stepper(len(devices), assembly.first_cells())
         self._reversible, self._mesh = copy.copy(self._stepper), mesh_of(devices)
         loop = functools.partial(reversing.fori_loop, checkpoints=policy.STAGE_CHECKPOINTS)
         self._reversible.kernel = dataclasses.replace(self._stepper.kernel, loop=loop)
@@ -120,7 +120,7 @@ class Transport:
         time = state.time + (added := jnp.where(dt >= 0, dt, jnp.nan) + state._time_lost)
         return self._outside(time, added - (time - state.time), rest)
 
-    def _attempted(self, stepper: Stepper, now: _Passage) -> _Passage:
+    def _attempted(self, stepper: FlowStepper, now: _Passage) -> _Passage:
         """After one more attempt at a step."""
         t, remaining, moving, state = now
         breaks = np.append(stepper.flow.equation.breaks, np.inf).astype(t.dtype)
@@ -216,6 +216,8 @@ def transport(
         raise InputError("`transport` cannot choose the share of noise. Set flow.noise to the share that `solve` used.")
     defaults = {"check.paths": 0, "flow.noise": 0.0, "time.end": start + 1 if isinstance(start, Real) else 1}
     options = resolve(given, with_given_particles(equation, given) | plain | defaults)
+    if not options.has_score:
+        raise InputError('`transport` carries the density, which recipe = "samples" lacks. Set flow.noise = 1 instead.')
     assembly = assemble(equation, options)
     if ties.blur_needed(equation, options.particles, options.seed, options.time.start, options.time.end).any():
         raise InputError("The start has equal values, which a flow never parts. Add a little noise, or use `solve`.")

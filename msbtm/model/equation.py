@@ -20,7 +20,7 @@ from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
 from msbtm.model.snapshots import Snapshot, constants_in, operations_in
 from msbtm.model.starts import Density, Particles, Start, Uniform
-from msbtm.model.terms import Args, Function, Lifter, TermReader
+from msbtm.model.terms import Args, Exits, Function, Lifter, TermReader
 
 MAX_DIMENSION = 256
 MAX_OBSERVABLES = 32
@@ -45,7 +45,7 @@ class Equation:
     varying_diffusion: bool
     diffusing: np.ndarray  # The coordinates along which the flow needs the score
     collisions: Function | None
-    exits: Function | None  # Their functions, stacked
+    exits: Exits | None
     exit_names: tuple[str, ...]
     reset: Function | None
     growth: Function | None
@@ -60,12 +60,13 @@ class Equation:
     landmarks: np.ndarray  # The numbers in such terms, in order. Any of them may be the time of a pulse.
     constants: tuple[np.ndarray, ...]  # All that the terms hold, as the user wrote them
     operations: tuple[str, ...]  # And what they do with them
+    returning: "Equation | None" = None  # If `reset` is a start: the same equation, starting from that
 
     @property
     def structure(self) -> tuple[Any, ...]:
         """All that a compiled step knows of the equation."""
         terms = self.drift, self.kernel, self.diffusion, self.collisions, self.statistics, *self.observables.items()
-        terms += self.exits, self.reset, self.growth
+        terms += self.exits, self.reset, self.growth, self.resets
         forms = self.full_diffusion, self.varying_diffusion, self.mean_count, len(self.numbers), self.timed
         return *terms, *self.extra_terms, *forms, self.names, self.bounds, tuple(self.periods), tuple(self.diffusing)
 
@@ -76,6 +77,10 @@ class Equation:
     @property
     def changes_mass(self) -> bool:
         return bool(self.exits or self.growth)
+
+    @property
+    def resets(self) -> bool:
+        return bool(self.reset or self.returning)
 
     def draw(self, draws: Draws, first: int = 0, stop: int | None = None) -> np.ndarray:
         stop = draws.total if stop is None else stop
@@ -120,7 +125,9 @@ def equation_of(problem: Problem) -> Equation:
         raise InputError(f"{names[both.argmax()]} has both a period and bounds. Write None for one of them.")
     start: dict[str, Any] = {"start": problem.initial, "lost_mass": 0.0, "log_density": None}
     fields = terms_of(problem, dim, bounds) | start
-    return Equation(problem, names, periods, bounds, breaks=_breaks(problem), **fields).starting_from(problem.initial)
+    equation = Equation(problem, names, periods, bounds, breaks=_breaks(problem), **fields)
+    returning = equation.starting_from(problem.reset._current()) if isinstance(problem.reset, Start) else None
+    return replace(equation.starting_from(problem.initial), returning=returning)
 
 
 def terms_of(problem: Problem, dim: int, bounds: Bounds) -> dict[str, Any]:

@@ -34,6 +34,7 @@ class Traits:
     affine: bool = False  # The drift and kernel are, the diffusion is the same everywhere, and there is nothing else.
     bodies: tuple[tuple[int, ...], ...] = ()  # The coordinates of each, if the drift is that of identical bodies
     singular_collisions: bool = False
+    exits_have_steps: bool = False  # Some exit's function has no slope at points inside.
     sticky_edges: tuple[Edge, ...] = ()
     warp: Warp = field(default_factory=Warp)
     # For the density alone, so two equations that differ in these still share their programs
@@ -91,12 +92,22 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
     return Traits(
         **traits,
         drift_jumps=_drift_jumps(terms, start, x),
+        exits_have_steps=_exits_have_steps(terms, throughout, x),
         bodies=() if equation.bounds else _bodies(drift, x),
         singular_collisions=_collisions_are_singular(terms, throughout, x),
         sticky_edges=sticky_edges(terms, throughout, x),
         fading_edges=fading_edges(terms, throughout, x),
         warp=tail_warp(terms, start, x, first),
     )
+
+
+def _exits_have_steps(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> bool:
+    if not (exits := terms.equation.exits) or exits.affine:
+        return False
+    values, slopes = terms.with_slopes(
+        exits, times, x, along=np.random.default_rng(0).normal(size=x.shape) * x.std(axis=0)
+    )
+    return bool(((values > 0) & (slopes == 0)).any())
 
 
 def _require_sound(equation: Equation, what: str, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:

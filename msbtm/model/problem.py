@@ -33,7 +33,7 @@ class Problem:
         breaks: the times at which a term jumps. Steps end on them, however close together they are.
         exits: absorbing surfaces by name, each `(t, x) -> ()` and positive inside. Mass leaves where one reaches 0.
             `drift`, `diffusion`, `noise` and `growth` may then take the keyword `exit_rate`, which has a rate for each.
-        reset: `(t, x) -> (d,)`, where mass that leaves at x comes back at once.
+        reset: `(t, x) -> (d,)`, where mass that leaves at x comes back at once. Or any start, as which it does.
         growth: g, as `(t, x) -> ()`, which adds gρ to the equation. It may take the means of `statistics` too.
     """
 
@@ -51,7 +51,7 @@ class Problem:
     observables: Mapping[str, Callable[..., Any]] | None = None
     breaks: Sequence[float] | None = None
     exits: Mapping[str, Callable[..., Any]] | None = None
-    reset: Callable[..., Any] | None = None
+    reset: Callable[..., Any] | Start | None = None
     growth: Callable[..., Any] | None = None
 
     def _extra_terms(self) -> tuple[Any, ...]:

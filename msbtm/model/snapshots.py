@@ -18,6 +18,9 @@ from jax.sharding import AbstractMesh, Mesh
 
 Shape = tuple[int, ...]
 
+_LINEAR = {"add", "sub", "neg", "reduce_sum", "slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate"}
+_LINEAR_IN_THE_FIRST = {"div", "dynamic_slice", "gather"}
+
 # JAX knows a jitted function or a loop's body by its identity, and would not see a global that has changed.
 # Its caches miss under each new value of this context.
 _moment = jax.make_user_context(None)
@@ -79,6 +82,21 @@ class Snapshot:
         jaxpr = self.values.jaxpr
         read = [*jaxpr.outvars, *(name for equation in jaxpr.eqns for name in equation.invars)]
         return any(name is jaxpr.invars[argument] for name in read)
+
+    def is_affine_in(self, argument: int) -> bool:
+        """Whether that argument passes through linear operations alone. A False may be too cautious."""
+        varying = {self.values.jaxpr.invars[argument]}
+        for equation in self.values.jaxpr.eqns:
+            name, operands = (
+                equation.primitive.name,
+                [not isinstance(each, Literal) and each in varying for each in equation.invars],
+            )
+            if any(operands):
+                scales = name in ("mul", "dot_general") and not all(operands)
+                if not (name in _LINEAR or scales or (name in _LINEAR_IN_THE_FIRST and not any(operands[1:]))):
+                    return False
+                varying.update(equation.outvars)
+        return True
 
 
 @contextmanager

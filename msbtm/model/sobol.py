@@ -36,12 +36,13 @@ def _scrambled(columns: int, seed: int, bits: int) -> tuple[np.ndarray, np.ndarr
     [random] = np.random.default_rng(seed).spawn(1)
     origin = random.integers(2, size=(columns, BITS), dtype=np.uint32) @ (1 << _PLACES[::-1])
     mixing = np.tril(random.integers(2, size=(columns, BITS, BITS), dtype=np.uint32), -1) + np.eye(BITS, dtype="u4")
-    plain = _plain_masks(columns, bits)[..., None] >> _PLACES & 1
+    plain = generators(columns, bits)[..., None] >> _PLACES & 1
     return origin, np.einsum("cij,bcj->bci", mixing, plain) % 2 @ (1 << _PLACES)
 
 
 @functools.lru_cache(maxsize=16)
-def _plain_masks(columns: int, bits: int) -> np.ndarray:
+def generators(columns: int, bits: int) -> np.ndarray:
+    """The masks before any scramble, with a row for each bit of the index."""
     try:
         polynomials, firsts = _table()
     except (OSError, KeyError):  # It is no public part of SciPy.

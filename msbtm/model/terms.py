@@ -19,6 +19,7 @@ from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.lifting import lifted
 from msbtm.model.problem import Problem
 from msbtm.model.snapshots import Shape, Snapshot
+from msbtm.model.starts import Start
 from msbtm.model.user_code import checked_function, located
 
 MAX_STATISTICS, MAX_EXITS = 2**17, 64
@@ -56,6 +57,15 @@ class Separable:
 
 
 @dataclass(frozen=True)
+class Exits:
+    each: tuple[Function, ...]
+    affine: bool  # Whether they are all planes
+
+    def __call__(self, args: Args, x: jax.Array) -> jax.Array:
+        return jnp.stack([function(args, x) for function in self.each])
+
+
+@dataclass(frozen=True)
 class Lifted:
     """A term that reads its numbers from `args`. Those of one structure are equal."""
 
@@ -81,6 +91,8 @@ class Lifter:
             return Linear(self(term.matrix, 0))
         if isinstance(term, Separable):
             return Separable(self(term.target), self(term.source))
+        if isinstance(term, Exits):
+            return Exits(tuple(map(self, term.each)), term.affine)
         shapes, held = [(), (mean_count,), (self._live,), *[(self._dim,)] * points], sum(map(len, self.numbers))
         function, numbers = lifted(
             lambda t, means, live, *points: term(Args(t, live, means), *points),
@@ -177,17 +189,18 @@ class TermReader:
             return found
         return found._replace(at=lambda args, x: jnp.diag(found.at(args, x)), full=True)
 
-    def exits(self) -> Function | None:
-        """All their functions, stacked."""
+    def exits(self) -> Exits | None:
         given = self._problem.exits or {}
         each = [self.checked(f"The exit '{name}'", function, ["t", "x"], [()])[0] for name, function in given.items()]
-        return (lambda args, x: jnp.stack([function(args, x) for function in each])) if each else None
+        return Exits(tuple(each), all(plain.is_affine_in(1) for plain in self.recorded[-len(each) :])) if each else None
 
     def reset(self) -> Function | None:
         if self._problem.reset is None:
             return None
         if not self.exit_names:
             raise InputError("`reset` returns the mass that leaves by the `exits`. Give some, or remove it.")
+        if isinstance(self._problem.reset, Start):
+            return None
         return self.checked("The reset", self._problem.reset, ["t", "x"], [(self._dim,)])[0]
 
     def growth(self) -> Function | None:

@@ -174,7 +174,7 @@ def _require_covered(assembly: Assembly) -> None:
         raise _refusal("the start's density is unknown", "Give the start a log-density")
     if equation.collisions or any(term.needs_score for term in equation.extra_terms):
         raise _refusal("collisions, or another term, depend on the score")
-    if equation.reset:
+    if equation.resets:
         raise _refusal("the reset is a source, which a path back in time would never meet")
     if traits.fading_edges or traits.sticky_edges:
         raise _refusal("the diffusion vanishes on an edge, where the score has a pole")

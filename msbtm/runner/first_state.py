@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.compilation.effort import Use
+from msbtm.model.equation import Equation
 from msbtm.model.formula_start import Normalised
 from msbtm.model.sampling import Draws
 from msbtm.runner import team
@@ -34,29 +35,59 @@ def first_state(program: Program, blur: np.ndarray, stop_requested: Callable[[],
 
     `blur` is what `ties.blur_needed` gives. The score is fitted to the start as it will be once the flow takes over.
     """
-    assembly, layout = program.assembly, program.layout
-    options, equation = assembly.options, assembly.equation
-    draws = Draws(options.particles, options.seed, options.sampling == "sobol")
+    assembly = program.assembly
+    if assembly.options.has_score:
+        theta, shape = first_score(assembly, blur, stop_requested)
+    else:
+        theta, shape = None, team.from_first(program.terms.geometry.rough(_first_sample(assembly)))
+    x = _drawn(program, assembly.equation, assembly.options.particles, assembly.options.seed, stop_requested)
+    if x is None:
+        return program.abstract_state()
+    return with_returns(program, program.begin(x, theta, shape, np.array([0, assembly.options.seed], np.uint32)))
+
+
+def with_returns(program: Program, state: State) -> State:
+    """If `reset` is a start, every device holds as many draws of it as it has rows."""
+    if (returning := program.assembly.equation.returning) is None:
+        return state
+    count, seed = program.layout.rows * program.layout.devices, program.assembly.options.seed ^ 1
+    return state._replace(returns=_drawn(program, returning, count, seed, lambda: False))
+
+
+def _drawn(program: Program, equation: Equation, count: int, seed: int, stop_requested: Callable[[], bool]) -> Any:
+    """So many draws of the equation's start, on the devices. None after a request to stop."""
+    layout, dtype, draws = (
+        program.layout,
+        program.assembly.dtype,
+        Draws(count, seed, program.assembly.options.sampling == "sobol"),
+    )
     at_once = _DRAWN_AT_ONCE_FROM_A_FORMULA if isinstance(equation.start, Normalised) else _DRAWN_AT_ONCE
     stopped = False
 
     def rows(index: Any) -> np.ndarray:
         nonlocal stopped
         first, stop, _ = index[0].indices(layout.rows * layout.devices)
-        x = np.zeros((stop - first, equation.dim), assembly.dtype)
+        x = np.zeros((stop - first, equation.dim), dtype)
         # The rows that are padding count too, so that every process asks the others equally often.
         for low in range(first, stop, at_once):
             stopped = stopped or bool(team.gathered([stop_requested()]).any())
-            if not stopped and (high := min(low + at_once, stop, layout.total)) > low:
-                x[low - first : high - first] = equation.bounds.inside(equation.draw(draws, low, high), assembly.dtype)
+            if not stopped and (high := min(low + at_once, stop, count)) > low:
+                x[low - first : high - first] = equation.bounds.inside(equation.draw(draws, low, high), dtype)
         return x
 
-    theta, shape = first_score(assembly, blur, stop_requested)
     size = (layout.rows * layout.devices, equation.dim)
     x = jax.make_array_from_callback(size, NamedSharding(program.mesh, SHARDED), rows)
-    if stopped:
-        return program.abstract_state()
-    return program.begin(x, theta, shape, np.array([0, options.seed], np.uint32))
+    return None if stopped else x
+
+
+def _first_sample(assembly: Assembly, blur: np.ndarray | None = None) -> np.ndarray:
+    options, equation = assembly.options, assembly.equation
+    count = policy.first_fit_points(options.particles)
+    sample = equation.draw(Draws(count, options.seed, options.sampling == "sobol"))
+    if blur is not None and blur.any():
+        noise = np.random.default_rng([options.seed, 4]).normal(size=(count, len(blur))) * np.sqrt(blur)
+        sample = assembly.space.move(sample, noise @ np.eye(equation.dim)[equation.diffusing] * sample.std(axis=0))
+    return equation.bounds.inside(sample.astype(assembly.dtype))
 
 
 def first_score(
@@ -67,11 +98,7 @@ def first_score(
     count, solved = policy.first_fit_points(options.particles), options.training.output_layer == "solved"
     # The start's own score needs no window.
     score = assembly.score(Space(equation.periods, warp=assembly.warp), assembly.layout(count, 1, count))
-    network, sample = score.network, equation.draw(Draws(count, options.seed, options.sampling == "sobol"))
-    if blur.any():
-        noise = np.random.default_rng([options.seed, 4]).normal(size=(count, len(blur))) * np.sqrt(blur)
-        sample = assembly.space.move(sample, noise @ np.eye(equation.dim)[equation.diffusing] * sample.std(axis=0))
-    sample = equation.bounds.inside(sample.astype(assembly.dtype))
+    network, sample = score.network, _first_sample(assembly, blur)
     shape = network.geometry.rough(sample)
     theta = network.initial(
         options.seed, shape if options.network.whiten else network.geometry.plain(sample.dtype), solved

@@ -17,7 +17,7 @@ from msbtm.errors import RunError
 from msbtm.model import ties
 from msbtm.runner import balance, health, inspection, steadiness, team
 from msbtm.runner.crawling import CrawlWatch, Mark
-from msbtm.runner.first_state import first_state
+from msbtm.runner.first_state import first_state, with_returns
 from msbtm.runner.kept_particles import KeptParticles
 from msbtm.runner.schedule import changes_ahead, stops_of
 from msbtm.runner.verdict import verdict_of
@@ -26,9 +26,9 @@ from msbtm.settings.frame_times import next_frame_time
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mesh_of
-from msbtm.solver.population import has_run_out
 from msbtm.solver.program import REPLICATED, Program
 from msbtm.solver.record import Record
+from msbtm.solver.sde.ledger import has_run_out
 from msbtm.solver.state import State
 from msbtm.solver.stepping import clock
 from msbtm.solver.stepping.clock import Interval
@@ -40,9 +40,9 @@ PHASES = ("compile", "stepping", "checks", "output")
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
 _MOST_STEPS_PER_CYCLE = 1024
-_CHOICES = (
+_NETWORK = (
     "Network: {width} units, {clusters} clusters, {bodies} identical bodies, cap {weight_cap}. "
-    "Updates a step: {max_updates}, batch {batch}. Step tolerance: {tolerance}."
+    "Updates a step: {max_updates}, batch {batch}. "
 )
 
 
@@ -65,7 +65,7 @@ class Simulation:
 
         `times` are those of the frames, in place of evenly spaced ones. They hold `kept_particles`, by default all.
         """
-        self._times, self._kept_particles = times, kept_particles
+        self._times, self._kept_particles, self._has_score = times, kept_particles, assembly.options.has_score
         self._inspects, self.limits = inspects, (assembly.options.time.start,) * 2  # Of the times in the last step
         self.assembly, self.every, self._log, self._doubt = assembly, every, watcher.log, watcher.doubt
         self._mesh, self._time = mesh_of(devices), assembly.options.time
@@ -97,10 +97,12 @@ class Simulation:
     @property
     def choices(self) -> dict[str, Any]:
         """The values of the settings that may follow the run's size."""
-        sized, network = self.assembly.sized, self.program.flow.network
+        sized = self.assembly.sized
+        if not sized.has_score:
+            return {"tolerance": sized.time.tolerance}
         return {
             **sized.network.model_dump(include={"width", "clusters", "weight_cap"}),
-            "bodies": len(self.assembly.traits.bodies) if network.pairs else 0,
+            "bodies": len(self.assembly.traits.bodies) if self.program.flow.network.pairs else 0,
             **sized.training.model_dump(include={"max_updates", "batch"}),
             "tolerance": sized.time.tolerance,
         }
@@ -117,16 +119,17 @@ class Simulation:
         """What the summary tells of a run that has a frame."""
         if not self.progress.frames:
             return {}
+        density = self.progress.density
         return {
             "time": self.time,
             "steps": self.steps,
             "frames": self.progress.frames,
             **self.attributes,
             "check": self.verdict,
-            "density": {"error": self.progress.density.error, "fitted": self.progress.density.anchored},
+            **({"density": {"error": density.error, "fitted": density.anchored}} if self._has_score else {}),
             "chosen": self.choices,
             **({"steady_until": self._time.end} if self.progress.rest.steady and self.assembly.equation.timed else {}),
-            "mean_field": self.program.flow.field.name,
+            "mean_field": self.program.terms.field.name,
             "mesh_cells": self.progress.cells,
         }
 
@@ -142,7 +145,9 @@ class Simulation:
         self.progress, self.assembly = progress, dataclasses.replace(self.assembly, kept_size=size)
         self._rebuild()
         numbers = self._on_devices(self.program.numbers)
-        self.state = state = restore(self.program.abstract_state())._replace(numbers=numbers)
+        self.state = state = with_returns(self.program, restore(self.program.abstract_state()))._replace(
+            numbers=numbers
+        )
         self.steps = int(state.clock.steps)
         if self.program.stepper.check and not progress.check.resolution:  # The run has had no check so far.
             paths = self.program.first_paths(state.particles.position)
@@ -188,7 +193,7 @@ class Simulation:
             progress.target_time, progress.stops, progress.emptied, arrived = self.time, [], True, True
             self._log(f"The mass has run out at t = {self.time:.6g}.")
         if ledger:  # The steps follow the rate at which the mass changes, so their fall is no sign of trouble.
-            self._warn(balance.warnings(ledger, self.time))
+            self._warn(balance.warnings(self.assembly, ledger, progress, self.time))
         else:
             self._warn(health.step_warnings(self.assembly.options, self.time, noise if noise.share > 0.5 else now))
         mark = Mark(self.seconds["stepping"], self.time, self.steps, int(now.rejected))
@@ -212,7 +217,7 @@ class Simulation:
             state, interval = program.abstract_state(), Interval.between(0, 1, "auto").as_arrays(dtype)
             program.observe.prepare(state, interval.start)
             program.advance.prepare(state, interval, np.int32(1))
-            if self._inspects:
+            if self._inspects and self._has_score:
                 program.sample.prepare(state)
             if self._inspects and program.stepper.check:
                 program.compared.prepare(state, interval.start)
@@ -241,12 +246,14 @@ class Simulation:
 
     @property
     def _is_reviewed(self) -> bool:
-        return self.assembly.options.flow.noise == "auto" and not self.assembly.equation.changes_mass
+        return (
+            self._has_score and self.assembly.options.flow.noise == "auto" and not self.assembly.equation.changes_mass
+        )
 
     @cached_property
     def _blur_needed(self) -> np.ndarray:
         options = self.assembly.options
-        if self.assembly.equation.changes_mass:  # All its steps are the SDE's anyway.
+        if self.assembly.equation.changes_mass or not self._has_score:  # All its steps are the SDE's anyway.
             return np.zeros(len(self.assembly.equation.diffusing))
         return team.from_first_exactly(
             ties.blur_needed(
@@ -267,8 +274,8 @@ class Simulation:
         if not self._announced:
             self._announced, cells = True, self.program.cells
             size = f" of {cells} cells a side" if cells else ""
-            self._log(f"Mean field: {self.program.flow.field.name}{size}.")
-            self._log(_CHOICES.format(**self.choices))
+            self._log(f"Mean field: {self.program.terms.field.name}{size}.")
+            self._log((_NETWORK * self._has_score + "Step tolerance: {tolerance}.").format(**self.choices))
 
     def _pass(self, stop: StepEnd) -> None:
         """From here the steps are as short as the drive needs, which is no sign of a blow-up."""
@@ -279,11 +286,11 @@ class Simulation:
 
     def _refresh(self, t: float, keeps_clock: bool = True) -> None:
         """Take a step of no length, which evaluates the flow where it stands. Without the clock it proposes a step."""
-        before = jax.device_get(self.state.clock)
+        before, noise = jax.device_get((self.state.clock, self.state.noise))
         self._zero("tick")
         self._advance(Interval.between(t, t, "auto"), 1)
         now = before if keeps_clock else before._replace(proposal=jax.device_get(self.state.clock.proposal))
-        self.state = self.state._replace(clock=self._on_devices(now))
+        self.state = self.state._replace(clock=self._on_devices(now), noise=self._on_devices(noise))
 
     def _diffuse(self, interval: Interval) -> None:
         """A step of the SDE, while the start's ties last. Steps double, up to a share of the frames' spacing."""
@@ -344,28 +351,30 @@ class Simulation:
                 self._watch_for_rest()
             last = progress.target_time >= self._time.end or progress.rest.steady or progress.emptied
             with self.timed("checks"):
-                self.state, shown = inspection.audit(
-                    self.program, self.state, progress, values, last, lambda: self._blur_needed, self._warn
-                )
+                if self._has_score:
+                    self.state, shown = inspection.audit(
+                        self.program, self.state, progress, values, last, lambda: self._blur_needed, self._warn
+                    )
                 inspection.check(self.program, self.state, progress, values, last, self._warn)
         with self.timed("output"):
             values |= self._balanced()
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
             progress.records += 1
             cloud, fit = shown.particles, self.state.fit
-            record = jax.tree.map(np.array, Record(fit.theta, fit.shape.spread, self.state.averages).named())
-            arrays = {
-                "position": cloud.position,
-                "score": cloud.motion.score,
-                "log_density": cloud.log_density,
-            }
+            record, arrays = {}, {"position": cloud.position}
+            if self._has_score:
+                record = jax.tree.map(np.array, Record(fit.theta, fit.shape.spread, self.state.averages).named())
+                arrays |= {"score": cloud.motion.score, "log_density": cloud.log_density}
             arrays.update({f"{name}_position": x for name, x in self.state.paths.baselines.items()})
             if departures := self.state.departures:
                 arrays.update(zip(("exit_time", "exit_position", "exit_index"), departures, strict=True))
             particles, failed_baselines = self.kept.fetch(arrays)
             self._warn(health.baseline_warnings(progress.frame_time, failed_baselines))
-            if self.state.ledger:
+            if self.state.ledger and self._has_score:
                 particles["log_density"] = particles["log_density"] + self.assembly.dtype.type(values["log_mass"])
+                # The flow's divergence is no longer all that changes the entropy.
+                values |= dict.fromkeys(("entropy_rate", "entropy_production"), self.assembly.dtype.type(np.nan))
+            if self.state.ledger:
                 particles["weight"] = np.full(len(particles["position"]), values["mass"] / self.kept.count)
             return Frame(self.kept.bounds[jax.process_index()], particles, values, record)
 

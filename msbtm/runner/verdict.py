@@ -33,6 +33,8 @@ def compare(
 
 
 def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:
+    if not assembly.paths and not assembly.options.has_score:
+        return {"state": "off", "text": "The particles are paths of the SDE, so there is no flow to check against it."}
     if not assembly.paths:
         return {"state": "off", "text": "The check against the SDE is off, so nothing vouches for the particles."}
     apart = f"{record.gap:.2g} standard deviations apart, in {record.observable} at t = {record.time:.6g}"

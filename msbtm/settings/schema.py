@@ -47,7 +47,6 @@ class Slurm(Section):
 
 class Settings(Options):
     problem: str = ""
-    recipe: Literal["fast", "paper"] = "fast"
     parameters: dict[str, Any] = {}
     output: Output = Output()
     checkpoint: Checkpoint = Checkpoint()
@@ -198,6 +197,11 @@ def _require_consistent(settings: Settings) -> None:
             )
     if settings.check.paths != "auto" and 0 < settings.check.paths < _FEWEST_PATHS:
         raise InputError(f"check.paths must be at least {_FEWEST_PATHS}, or 0 to turn the check off.")
+    if not settings.has_score and (settings.flow.noise not in ("auto", 1) or settings.output.history):
+        raise InputError(
+            f'recipe = "samples" has no score, so {"output.history" if settings.output.history else "flow.noise"} '
+            'cannot be set. Remove it, or use recipe = "fast".'
+        )
     if settings.slurm.gpus % settings.slurm.tasks_per_node:
         raise InputError(f"slurm.tasks_per_node must divide slurm.gpus ({settings.slurm.gpus}).")
     if settings.training.output_layer == "trained" and settings.training.max_updates == 0:

@@ -23,7 +23,7 @@ from msbtm.solver.field.mean_field import MeanField, NoField
 from msbtm.solver.field.mesh import MeshField
 from msbtm.solver.field.pair_sums import Softening
 from msbtm.solver.field.separable import LinearField, SeparableField
-from msbtm.solver.flow import Flow
+from msbtm.solver.flow import Flow, Terms
 from msbtm.solver.hardware import Hardware
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout
@@ -33,8 +33,10 @@ from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.score.pairs import Pairs
 from msbtm.solver.score.solved import SolvedScore
 from msbtm.solver.score.training import Score, TrainedScore
+from msbtm.solver.sde.stepper import Sde
 from msbtm.solver.space import Edges, Space
 from msbtm.solver.stepping.adaptive import Stepper
+from msbtm.solver.stepping.with_flow import FlowStepper
 from msbtm.solver.terms.collisions import Collisions
 from msbtm.solver.terms.diffusion import Diffusion
 from msbtm.solver.terms.drift import Drift
@@ -62,7 +64,12 @@ class Assembly:
         """All that a compiled program knows of this. Runs that share it share their programs."""
         unread: Any = {"seed": True, "time": {"start", "end", "steady"}}
         options = self.sized.model_dump_json(include=set(Options.model_fields), exclude=unread)
-        derived = self.evenly_spread, policy.stays_gaussian(self.equation, self.traits), self._blocks
+        derived = (
+            self.evenly_spread,
+            policy.stays_gaussian(self.equation, self.traits),
+            self._blocks,
+            self._sde_tolerance,
+        )
         return (
             self.equation.structure,
             self.traits,
@@ -172,29 +179,57 @@ class Assembly:
         return tuple((axis, place) for axis, place, _ in self.traits.fading_edges)
 
     def stepper(self, devices: int, cells: int) -> Stepper:
-        kernel = self.kernel(devices, cells)
-        check = SdeCheck(kernel.flow, kernel.layout, self.layout(self.paths, devices)) if self.paths else None
-        share = 1.0 if self.equation.changes_mass else self.options.flow.noise
+        if self.options.has_score:
+            return self.flow_stepper(devices, cells)
+        terms = Terms(self.equation, Geometry(self.space, 0, self.hardware), *self._parts(cells))
+        sde, check = self._sde_and_check(terms, devices)
+        return Stepper(sde, self.sized.time, check)
+
+    def flow_stepper(self, devices: int, cells: int) -> FlowStepper:
+        kernel, share = self.kernel(devices, cells), 1.0 if self.equation.changes_mass else self.options.flow.noise
         first_share = (0.0 if self.noise_wanted else None) if share == "auto" else share or None
-        return Stepper(kernel, self.sized.time, first_share, check)
+        sde, check = self._sde_and_check(kernel.flow, devices)
+        return FlowStepper(kernel, sde, self.sized.time, first_share, check)
+
+    def _sde_and_check(self, terms: Terms, devices: int) -> tuple[Sde, SdeCheck | None]:
+        layout = self.layout(self.options.particles, devices)
+        check = SdeCheck(terms, layout, self.layout(self.paths, devices)) if self.paths else None
+        return Sde(terms, layout, self._sde_tolerance), check
+
+    @property
+    def _sde_tolerance(self) -> float:
+        """Left to the run, the SDE's steps have a tolerance of their own."""
+        time = self.options.time
+        return (
+            policy.sde_tolerance(self.options.particles)
+            if time.tolerance == time.step == "auto"
+            else float(self.sized.time.tolerance)
+        )
 
     def kernel(self, devices: int, cells: int) -> Kernel:
-        equation, traits, layout = self.equation, self.traits, self.layout(self.options.particles, devices)
+        layout = self.layout(self.options.particles, devices)
+        score = self.score(self.space, layout)
+        return Kernel(Flow(self.equation, score.network, *self._parts(cells)), score, layout)
+
+    def _parts(self, cells: int) -> list[Any]:
+        """The last arguments of `Terms`."""
+        equation, traits = self.equation, self.traits
         smooth = not (traits.singular or traits.drift_jumps)
         diffusion = Diffusion(
             equation, self.space, self.options.network.drift_feature and self._takes_vector_features and smooth
         )
-        others = [*equation.extra_terms]
+        parts = [
+            traits.exits_have_steps,
+            Drift(equation, self.dtype),
+            self.field(cells),
+            diffusion,
+            *equation.extra_terms,
+        ]
         if equation.collisions:
-            others.append(
+            parts.append(
                 Collisions(equation, traits.singular_collisions, self.options.interaction.softening, self.hardware)
             )
-        score = self.score(self.space, layout)
-        return Kernel(
-            Flow(equation, score.network, Drift(equation, self.dtype), self.field(cells), diffusion, *others),
-            score,
-            layout,
-        )
+        return parts
 
     def score(self, space: Space, layout: Layout) -> Score:
         options, equation, bodies = self.sized, self.equation, self.traits.bodies
@@ -244,7 +279,8 @@ class Assembly:
         network, dim = self.sized.network, self.equation.dim
         directions = dim if network.depth > 1 or self.equation.full_diffusion or self.space.windowed else 1
         largest = values_a_particle(self.equation, self.dtype)
-        with_tables = self.hardware.block(int(network.width) * directions + dim**2, largest)
+        rows = int(network.width) * directions + dim**2 if self.options.has_score else dim
+        with_tables = self.hardware.block(rows, largest)
         return with_tables, self.hardware.block_without_tables(max(largest, dim**2))
 
     def _mesh_obstacle(self) -> str | None:

@@ -8,19 +8,23 @@ from jax import Array
 
 from msbtm.model.terms import Args
 from msbtm.solver import policy
-from msbtm.solver.flow import Flow
+from msbtm.solver.flow import Terms
 from msbtm.solver.layout import Layout, column_sums
-from msbtm.solver.population import Population
 from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.sde.stepper import Sde
 from msbtm.solver.state import Paths, State
 from msbtm.solver.stepping import drive
 from msbtm.solver.stepping.clock import Step
-from msbtm.solver.stepping.sde import OTHER_STREAM, Sde
 
 
 class SdeCheck:
-    def __init__(self, flow: Flow, particles: Layout, paths: Layout) -> None:
-        self._flow, self._particles, self.layout, self._sde = flow, particles, paths, Sde(flow, paths)
+    def __init__(self, flow: Terms, particles: Layout, paths: Layout) -> None:
+        self._flow, self._particles, self.layout, self._sde = (
+            flow,
+            particles,
+            paths,
+            Sde(flow, paths, paths.total**-0.5 / 2),
+        )
         self._axes = min(policy.CHECKED_AXES, flow.equation.dim - 1)
 
     def advance(self, state: State, midway: Array, step: Step, shortest: Array, once: bool) -> Paths:
@@ -28,13 +32,10 @@ class SdeCheck:
         flow, layout, paths = self._flow, self.layout, state.paths
         cloud = flow.cloud(self._particles, midway, state.fit.shape)._replace(others=(layout.real(), paths.check))
         environment = flow.environment(flow.args(step.time_after(step.size / 2), state.numbers), cloud)
-        departures = self._departures(environment.args, paths.check, cloud.spread, step)
-        x, substep, (total, moment) = self._sde.heun(
-            environment, cloud.spread, paths.check, paths.substep, step, shortest, departures, once
+        total, moment = self._departures(environment.args, paths.check, cloud.spread, step)
+        x, substep, _ = self._sde.through(
+            state, paths.check, lambda x, t: environment.at(t), step, paths.substep, shortest, once=once
         )
-        if state.ledger:
-            before, after = (environment.at(step.time_after(delay)) for delay in (0, step.size))
-            x = Population(flow, layout).renewed(before, after, paths.check, x, step).position
         missed = jnp.stack([total / layout.total * step.size, step.start + moment / jnp.where(total > 0, total, 1)])
         return paths._replace(
             check=x, substep=substep, missed=jnp.where(missed[0] > paths.missed[0], missed, paths.missed)
@@ -43,19 +44,19 @@ class SdeCheck:
     def _departures(self, args: Args, paths: Array, spread: Array, step: Step) -> Array:
         """Each path looks at the terms at a time of its own, so together they see a pulse that fits inside the step.
 
-        Returns this device's sum of their departures from the step's chord, and of those times the delay.
+        Returns the sum of their departures from the step's chord, and of those times the delay.
         """
         equation, layout = self._flow.equation, self.layout
         if not equation.timed:
             return jnp.zeros(2, paths.dtype)
-        offset = jax.random.uniform(jax.random.fold_in(step.key, OTHER_STREAM), dtype=paths.dtype)
+        offset = jax.random.uniform(step.key, dtype=paths.dtype)
 
         def on_block(x: Array, indices: Array) -> Array:
             shares, partners = (indices + offset) / layout.total, drive.partners_of(x, indices, spread)
             found = jax.vmap(lambda *own: drive.departure(equation, args, step, spread, *own))(x, partners, shares)
             return jnp.column_stack([found, found * shares * step.size])
 
-        return column_sums(layout.map(on_block, paths, layout.indices()))
+        return layout.over_devices(jax.lax.psum, column_sums(layout.map(on_block, paths, layout.indices())))
 
     @property
     def names(self) -> list[str]:
@@ -71,7 +72,7 @@ class SdeCheck:
 
     def observables(self, args: Args, shape: CloudShape, *clouds: tuple[Layout, Array]) -> list[Array]:
         """For each cloud, a column for each of `names`. Random directions would be nearly blind in many dimensions."""
-        flow, geometry = self._flow, self._flow.network.geometry
+        flow, geometry = self._flow, self._flow.geometry
         centre, spread = geometry.in_space(shape)
         # The directions of the strongest correlations, as seen from the whitened inputs
         scaled = shape.whitening * shape.spread[flow.space.owner][:, None]

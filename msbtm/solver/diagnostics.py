@@ -1,5 +1,7 @@
 """What a frame records about the whole cloud, including the evidence that it can be trusted."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,58 +12,55 @@ from msbtm.model.edge_probes import Edge
 from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.field.direct import DirectField
-from msbtm.solver.flow import Environment
+from msbtm.solver.flow import Environment, Terms
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout, column_sums, keep
 from msbtm.solver.matrices import inverse_form
 from msbtm.solver.score.trust import in_window
 from msbtm.solver.state import State
+from msbtm.solver.stepping.adaptive import Stepper
+from msbtm.solver.stepping.with_flow import FlowStepper
 
 
-def observe(kernel: Kernel, direct: DirectField | None, state: State, args: Args) -> dict[str, Array]:
+def observe(stepper: Stepper, direct: DirectField | None, state: State, args: Args) -> dict[str, Array]:
     """`direct` is the exact sum against which a mesh is checked."""
-    cloud, fit, now = state.particles, state.fit, state.clock
-    values = {
-        **_moments(kernel, state),
-        **kernel.score.losses(fit, cloud.position),
-        "score_misfit": _misfit(kernel, state),
-    }
-    values |= _rates(kernel, state, args)
-    values["mesh_error"] = _mesh_error(kernel, direct, state, args) if direct else jnp.zeros_like(now.last)
-    counts = {"updates": fit.updates, "steps": now.steps, "rejected_steps": now.rejected}
-    return {
-        **values,
-        **counts,
+    terms, layout, fit, now = stepper.terms, stepper.layout, state.fit, state.clock
+    values = _moments(terms, layout, state)
+    if isinstance(stepper, FlowStepper):
+        kernel = stepper.kernel
+        values |= kernel.score.losses(fit, state.particles.position) | _rates(kernel, state, args)
+        values["score_misfit"], values["updates"] = _misfit(kernel, state), fit.updates
+        values["width"] = jnp.full_like(now.last, kernel.flow.network.width)
+    return values | {
+        "mesh_error": _mesh_error(terms, layout, direct, state, args) if direct else jnp.zeros_like(now.last),
+        "steps": now.steps,
+        "rejected_steps": now.rejected,
         "noise": state.noise.share,
         "step_size": now.last,
         "step_error": now.error,  # As a multiple of the tolerance
-        "width": jnp.full_like(now.last, kernel.flow.network.width),
     }
 
 
-def edge_gaps(kernel: Kernel, state: State, edges: tuple[Edge, ...]) -> Array:
+def edge_gaps(terms: Terms, layout: Layout, state: State, edges: tuple[Edge, ...]) -> Array:
     """How near the particles have come to each edge, in standard deviations."""
-    bounds, x = kernel.flow.equation.bounds, state.particles.position
-    spread = kernel.flow.network.geometry.in_space(state.fit.shape)[1]
+    bounds, x, spread = terms.equation.bounds, state.particles.position, terms.geometry.in_space(state.fit.shape)[1]
     gaps = [
         side * (x[:, axis] - float((bounds.low if side > 0 else bounds.high)[axis])) / spread[axis]
         for axis, side in edges
     ]
-    return kernel.layout.over_devices(lax.pmin, jnp.where(kernel.layout.real(), jnp.stack(gaps), jnp.inf).min(axis=1))
+    return layout.over_devices(lax.pmin, jnp.where(layout.real(), jnp.stack(gaps), jnp.inf).min(axis=1))
 
 
-def _moments(kernel: Kernel, state: State) -> dict[str, Array]:
-    cloud, near = state.particles, kernel.flow.network.geometry.in_space(state.fit.shape)[0]
+def _moments(terms: Terms, layout: Layout, state: State) -> dict[str, Array]:
+    cloud, near = state.particles, terms.geometry.in_space(state.fit.shape)[0]
+    of_density = {"entropy": -cloud.log_density, "entropy_rate": cloud.motion.divergence} if cloud.motion else {}
 
-    def sums(real: Array, x: Array, log_density: Array, divergence: Array) -> tuple[Array, ...]:
+    def sums(real: Array, x: Array, of_density: dict[str, Array]) -> Any:
         offsets = keep(real, x - near)
-        return column_sums(offsets), offsets.T @ offsets, log_density.sum(), divergence.sum()
+        return column_sums(offsets), offsets.T @ offsets, jax.tree.map(jnp.sum, of_density)
 
-    mean, second, log_density, rate = kernel.layout.mean(
-        sums, cloud.position, cloud.log_density, cloud.motion.divergence
-    )
-    covariance = second - jnp.outer(mean, mean)
-    return {"mean": near + mean, "covariance": covariance, "entropy": -log_density, "entropy_rate": rate}
+    mean, second, of_density = layout.mean(sums, cloud.position, of_density)
+    return {"mean": near + mean, "covariance": second - jnp.outer(mean, mean), **of_density}
 
 
 def _rates(kernel: Kernel, state: State, args: Args) -> dict[str, Array]:
@@ -126,10 +125,10 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     return jnp.sqrt(jnp.max((real_part**2 + imaginary_part**2) / size))
 
 
-def _mesh_error(kernel: Kernel, direct: DirectField, state: State, args: Args) -> Array:
+def _mesh_error(terms: Terms, layout: Layout, direct: DirectField, state: State, args: Args) -> Array:
     """The mesh's error on a few particles, relative to the field's size."""
-    layout, mesh, x, turn = kernel.layout, kernel.flow.field, state.particles.position, state.clock.steps
-    cloud, count = kernel.flow.cloud(layout, x, state.fit.shape), policy.SPOT_PARTICLES
+    mesh, x, turn = terms.field, state.particles.position, state.clock.steps
+    cloud, count = terms.cloud(layout, x, state.fit.shape), policy.SPOT_PARTICLES
     spread = cloud.spread
     spacing = layout.total // count
     # An odd stride, because Sobol points a power of two apart are alike.
@@ -137,13 +136,13 @@ def _mesh_error(kernel: Kernel, direct: DirectField, state: State, args: Args) -
 
     def sums(real: Array, sources: Array) -> tuple[Array, Array]:
         def one(target: Array) -> tuple[Array, Array]:
-            terms = keep(real, jax.vmap(lambda source: direct.pair(args, target, source, sharpness))(sources))
-            return column_sums(terms), column_sums(jnp.abs(terms))
+            pulls = keep(real, jax.vmap(lambda source: direct.pair(args, target, source, sharpness))(sources))
+            return column_sums(pulls), column_sums(jnp.abs(pulls))
 
         return lax.map(one, targets)
 
     sharpness = direct.softening.sharpness(layout.total, spread)
     exact, magnitude = layout.mean(sums, x)
-    meshed, _ = mesh.at(args, mesh.summarise(args, cloud), wrap(targets, kernel.flow.equation.periods))
+    meshed, _ = mesh.at(args, mesh.summarise(args, cloud), wrap(targets, terms.equation.periods))
     size = jnp.maximum(jnp.linalg.norm(exact / spread), policy.CANCELLING_FIELD * jnp.linalg.norm(magnitude / spread))
     return jnp.linalg.norm((meshed - exact) / spread) / jnp.maximum(size, jnp.finfo(x.dtype).tiny)

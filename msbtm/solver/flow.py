@@ -11,7 +11,7 @@ from msbtm.model.equation import Equation
 from msbtm.model.terms import Args
 from msbtm.solver.field.mean_field import MeanField
 from msbtm.solver.layout import Layout, column_sums, keep, row_sums
-from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.geometry import CloudShape, Geometry
 from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters
 from msbtm.solver.state import Motion
 from msbtm.solver.terms.diffusion import Diffusion, WindowedDrift
@@ -35,11 +35,25 @@ class Environment(NamedTuple):
         return first, second
 
 
-class Flow:
+class Terms:
+    """All that needs no score."""
+
     def __init__(
-        self, equation: Equation, network: ScoreNetwork, f: Drift, field: MeanField, diffusion: Diffusion, *others: Term
+        self,
+        equation: Equation,
+        geometry: Geometry,
+        exits_have_steps: bool,
+        f: Drift,
+        field: MeanField,
+        diffusion: Diffusion,
+        *others: Term,
     ) -> None:
-        self.equation, self.network, self.space = equation, network, network.space
+        self.equation, self.geometry, self.space, self.exits_have_steps = (
+            equation,
+            geometry,
+            geometry.space,
+            exits_have_steps,
+        )
         self.f, self.field, self.diffusion = f, field, diffusion
         self.drift_terms = [f, field, *(term for term in others if not term.needs_score)]
         self.score_terms = [diffusion, *(term for term in others if term.needs_score)]
@@ -50,7 +64,7 @@ class Flow:
         return Args(t, numbers, jnp.zeros(count, t.dtype) if averages is None else averages[:count])
 
     def cloud(self, layout: Layout, x: Array, shape: CloudShape) -> Cloud:
-        return Cloud(layout.without_tables, x, shape, self.network.geometry.in_space(shape)[1])
+        return Cloud(layout.without_tables, x, shape, self.geometry.in_space(shape)[1])
 
     def environment(self, args: Args, cloud: Cloud) -> Environment:
         if statistics := self.equation.statistics:
@@ -59,16 +73,6 @@ class Flow:
                 means=cloud.layout.mean(lambda real, x: column_sums(keep(real, each(args, x))), cloud.position)
             )
         return Environment(args, {term: term.summarise(args, cloud) for term in self.drift_terms + self.score_terms})
-
-    def with_scores(
-        self, environment: Environment, layout: Layout, cloud: Cloud, theta: ScoreParameters
-    ) -> Environment:
-        """The terms that need the score may need the other particles' too."""
-        args = environment.args
-        cloud = cloud._replace(scores=lambda: layout.map(lambda x: self.network.score(theta, x), cloud.position))
-        return Environment(
-            args, environment.summaries | {term: term.summarise(args, cloud) for term in self.score_terms}
-        )
 
     def averages(self, environment: Environment) -> Array:
         """What a frame keeps of an environment."""
@@ -83,6 +87,35 @@ class Flow:
     @property
     def is_compact(self) -> bool:
         return self.field.compact and len(self.drift_terms + self.score_terms) == 3
+
+    def sde_drift(self, environment: Environment, x: Array) -> Array:
+        """b, at points that may be beyond the particles."""
+        return environment.total(self.drift_terms, "sde", x)[0]
+
+    def sde_noise(self, environment: Environment, x: Array) -> tuple[Array, Array]:
+        """What the other terms add to b in Itô's form, and the diffusion."""
+        return environment.total(self.score_terms, "sde", x)
+
+    def inside(self, args: Args, x: Array) -> Array:
+        """Whether each point is short of every exit."""
+        exits = self.equation.exits
+        return jax.vmap(exits, (None, 0))(args, x).min(axis=1) > 0 if exits else jnp.ones(len(x), bool)
+
+
+class Flow(Terms):
+    def __init__(self, equation: Equation, network: ScoreNetwork, *parts: Any) -> None:
+        super().__init__(equation, network.geometry, *parts)
+        self.network = network
+
+    def with_scores(
+        self, environment: Environment, layout: Layout, cloud: Cloud, theta: ScoreParameters
+    ) -> Environment:
+        """The terms that need the score may need the other particles' too."""
+        args = environment.args
+        cloud = cloud._replace(scores=lambda: layout.map(lambda x: self.network.score(theta, x), cloud.position))
+        return Environment(
+            args, environment.summaries | {term: term.summarise(args, cloud) for term in self.score_terms}
+        )
 
     def drift(self, environment: Environment, x: Array) -> WindowedDrift:
         value, slopes = environment.total(self.drift_terms, "velocity", x, None)
@@ -101,11 +134,3 @@ class Flow:
             value, jacobian = self.network.jacobian(theta, x)
             return ScoreValues(value, jnp.diagonal(jacobian, axis1=0, axis2=2), jacobian)
         return ScoreValues(*self.network.with_slopes(theta, x, loss_terms), None)
-
-    def sde_drift(self, environment: Environment, x: Array) -> Array:
-        """b, at points that may be beyond the particles."""
-        return environment.total(self.drift_terms, "sde", x)[0]
-
-    def sde_noise(self, environment: Environment, x: Array) -> tuple[Array, Array]:
-        """What the other terms add to b in Itô's form, and the diffusion."""
-        return environment.total(self.score_terms, "sde", x)

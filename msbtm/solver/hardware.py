@@ -99,6 +99,10 @@ class Hardware:
     def transposed(self, product: Array) -> Array:
         return product.T
 
+    def order(self, keys: Array, bits: int) -> Array:
+        """The stable order of unsigned integers that have so many bits."""
+        return jnp.argsort(keys).astype(jnp.uint32)
+
     # Sums over pairs
 
     def pair_tile(self, targets: int, pair_values: int, apart: bool) -> int:

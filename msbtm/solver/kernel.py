@@ -26,8 +26,8 @@ from msbtm.solver.layout import Layout
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import LossTerms, ScoreParameters
 from msbtm.solver.score.training import Fit, Score
-from msbtm.solver.state import Motion, Noise, Particles, Paths, State
-from msbtm.solver.stepping.clock import Clock, Step
+from msbtm.solver.state import Motion, Particles, State
+from msbtm.solver.stepping.clock import Step
 from msbtm.solver.stepping.schemes import Rates, Scheme, Stages
 
 
@@ -60,10 +60,7 @@ class Kernel:
         motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), jnp.zeros((len(x), scores), x.dtype))
         environment = self.flow.environment(self.flow.args(zero, numbers), self.flow.cloud(self.layout, x, shape))
         fit = self.score.apply_trained(self.score.init(theta, shape), x)
-        paths = Paths({}, x[:0], zero, jnp.zeros(2, x.dtype))  # Of the SDE. A run adds some, to check the flow against.
-        averages, clock = self.flow.averages(environment), Clock.at_start(x.dtype)
-        noise = Noise._make([zero] * len(Noise._fields))
-        return State(Particles(x, log_density, motion), fit, averages, numbers, key, clock, noise, paths)
+        return State.at_start(Particles(x, log_density, motion), fit, self.flow.averages(environment), numbers, key)
 
     def step(self, state: State, step: Step, scheme: Scheme) -> tuple[State, Stages, Array]:
         """The state after one step, the rates at its stages, and whether the score's solve broke down."""

@@ -64,6 +64,10 @@ class Layout:
         """Every particle's row, on every device."""
         return (lax.all_gather(array, AXIS, tiled=True) if self.devices > 1 else array)[: self.total]
 
+    def from_each(self, array: Array) -> Array:
+        """The devices' values of a small array, stacked."""
+        return lax.all_gather(array, AXIS) if self.devices > 1 else array[None]
+
     def unknown(self, dtype: Any) -> Array:
         return jnp.where(self.real(), jnp.nan, 0).astype(dtype)
 

@@ -74,6 +74,7 @@ class CheckOptions(Section):
 class Options(Section):
     """Everything that decides what the solver computes."""
 
+    recipe: Literal["fast", "paper", "samples"] = "fast"
     particles: Annotated[int, Field(ge=16, le=10**9)] = 2048
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     precision: Literal["float32", "float64"] = "float32"
@@ -86,9 +87,14 @@ class Options(Section):
     interaction: Interaction = Interaction()
     check: CheckOptions = CheckOptions()
 
+    @property
+    def has_score(self) -> bool:
+        return self.recipe != "samples"
+
 
 RECIPES: dict[str, dict[str, object]] = {
     "fast": {},
+    "samples": {"flow.noise": 1.0, "check.paths": 0, "output.history": False},
     "paper": {
         "sampling": "independent",
         "time.step": 5e-4,

@@ -51,7 +51,9 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
         "max_updates": min(1 + round(2.5 * math.log2(effort)), 8),
     }
     # Below the last figure, float32 would blur the estimate of a step's error.
-    time = {"tolerance": float(f"{max(3e-3 * min(4 * SMALL_CLOUD / particles, 1) ** 0.5, 2e-4):.2g}")}
+    tolerance = max(3e-3 * min(4 * SMALL_CLOUD / particles, 1) ** 0.5, 2e-4)
+    all_noise = equation.changes_mass or options.flow.noise == 1
+    time = {"tolerance": float(f"{sde_tolerance(particles) if all_noise else tolerance:.2g}")}
     chosen: dict[str, dict[str, Any]] = {"network": network, "training": training, "time": time}
     for name, values in chosen.items():
         section = getattr(options, name)
@@ -71,7 +73,7 @@ def _clusters(equation: Equation, particles: int) -> int:
 
 
 def _is_adaptable(options: Options) -> bool:
-    return options.network.whiten and options.training.output_layer == "solved"
+    return options.has_score and options.network.whiten and options.training.output_layer == "solved"
 
 
 def _allowed(width: float, particles: int) -> int:
@@ -209,14 +211,9 @@ TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from th
 
 TRIAL_LINES = 48  # A review tests the score along so many, each with one unit of every steepness.
 TRIAL_STEEPNESS = (1.5, 4, 10)  # Smooth units show structure that a flow stirs up, and steep ones a kink.
-KICK_VARIANCE = (0.004, 0.05, 0.3)  # For each. Projection removes only a kick's first order, and leaves about this.
+KICK_VARIANCE = (0.004, 0.05, 0.3)  # For each: about the variance that a step's noise adds even where it balances
 CHANCE_EVIDENCE = 0.25  # What reviews may add up to by chance, where the cloud is as even as independent samples
 SHARE_DECAY = 0.02  # A review under noise cannot see what the flow would do alone, so the share falls only slowly.
-
-
-def projection_ridge(units: int, particles: int) -> float:
-    """It leaves a lone particle a share of its noise that is well above rounding."""
-    return units / particles / 32
 
 
 def next_review(steps: int) -> int:
@@ -231,19 +228,29 @@ def reviewed(evidence: Any, share: float, residual: np.ndarray, missed: np.ndarr
     return evidence, float(np.clip(max(evidence.max() - CHANCE_EVIDENCE, share - SHARE_DECAY), 0, 1))
 
 
-# ── SDE paths ──
+# ── The SDE ──
 
+CURVE_AXES = 20  # Beyond so many, halving the cloud along each would leave most cells empty.
 MOST_SUBSTEPS = 250  # For each squared stage of the flow's step. It bounds the work on paths that blow up.
-SHARE_OF_RELAXATION = 0.01  # Euler's bias is about half the share of the relaxation time that a substep takes.
-# Far out in a steep trap, one may be this much stiffer than the cloud before it sets the substep.
-STIFFEST_PARTICLE = 50
-FIRST_SUBSTEPS = 16  # The check's first substep has no estimate to go by.
-SUBSTEP_STRETCH, EULER_STRETCH = 0.1, 1e-3  # Cheaper than another substep. A length that the user sets is kept.
-STIFFNESS_POWER, MOST_STIFFNESS = 8, 100  # A high moment lets a few stiff paths, but not one, shorten the substep.
+REJECTED_SUBSTEP = 4  # Paths beside the particles repeat only a substep that was twice too long.
+SUBSTEP_STRETCH, FIXED_STRETCH = 0.1, 1e-3  # Cheaper than another substep. A length that the user sets is kept.
+MOST_STIFFNESS = 100  # A high moment of (ωh)² lets one stiff path shorten the step, by this much at a time.
 SQUARED_MOVE_AT_WALLS = 0.2  # No path may meet two opposite walls in one substep.
 SINGULAR_DIFFUSION = 1e-6  # A pivot below this share of the diagonal is a direction without noise.
 CHECKED_COORDINATES, CHECKED_AXES = 32, 4  # Each observable costs a sort at every comparison.
 SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
+
+
+def curve_digits(rows: int, axes: int) -> int:
+    """Binary digits along each axis, for a few cells to each particle. A CPU then sorts a small cloud in one pass."""
+    row_bits = (rows - 1).bit_length()
+    return max(min(max(32 - row_bits, row_bits + 2), 30) // axes, 1)
+
+
+def sde_tolerance(particles: int) -> float:
+    """A step's bias is about half of this. It must follow sorted noise's own error down, as far as float32 allows."""
+    return max(3e-3 * min(4096 / particles, 1) ** 0.75, 3e-5)
+
 
 # ── Reverse derivatives ──
 
@@ -255,12 +262,23 @@ LEAST_MASS = 1e-12  # With less left, a run ends.
 COPIES = 4  # Copies of a particle stay near it for a while. The check allows for this many times the sampling variance.
 
 
-def leaving_share(tolerance: float, log_mass: Any) -> Any:
-    """Of the mass, in one step. The bias at a curved exit, and the noise that projection leaves, grow with it.
+# These lengths are in units of a step's reach.
+SEARCH_RANGE = 6.0  # No path gets so far in a step.
+SEARCH_TOLERANCE, SEARCH_TURNS = 1e-3, 32  # Enough for bisection, and for Newton's method at a multiple root
+NEGLIGIBLE_CHANCE = 1e-5  # With less, even a plane in the place of a small target takes next to nothing.
+LEAST_RADIUS, WALK_TURNS = 1 / 256, 1024  # A walk's substeps grow as the squared logarithm of the first.
+WALKED_SHARE = 64  # One in so many of a block's paths is walked at once.
+UNRESOLVED_SHARE = 0.05  # Of the mass that has left. With more in doubt, the run warns.
 
-    Both matter less once little mass is left.
-    """
-    return 8 * tolerance * (1 - log_mass / 2).clip(1, 4)
+
+def exchanged_rows(rows: int) -> int:
+    """That a device offers to the others at once. Its surplus is a few times smaller, if its particles are like theirs."""
+    return int(rows**0.5 / 2) + 4
+
+
+def leaving_share(tolerance: float, log_mass: Any) -> Any:
+    """Of the mass, in one step. The bias at an exit grows with it, and matters less once little mass is left."""
+    return tolerance**0.5 / 2 * (1 - log_mass / 2).clip(1, 4)
 
 
 # ── Weighted paths ──

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from msbtm.solver.score.training import Fit
@@ -28,6 +29,7 @@ class Paths(NamedTuple):
     baselines: dict[str, Array]
     check: Array
     substep: Array  # The next that the check's paths will try
+    substeps: dict[str, Array]  # Likewise for each baseline
     missed: Array  # The largest displacement that the check has seen a step pass over, and its time
     log_masses: dict[str, Array] | None = None  # The baselines', if the mass can change
 
@@ -52,6 +54,9 @@ class Ledger(NamedTuple):
     unfelt: Array  # What has left that the terms' exit rates have yet to show
     span: Array  # The last step
     strays: Array  # The share of the mass that has been reset to beyond an exit
+    unresolved: Array  # The mass that has left by an exit too small or too thin for the steps
+    roughness: Array  # How quickly the growth rate has lately changed along the paths, as a rate
+    growth_bias: Array  # Of the log-mass, from steps that were too long for that
 
 
 class Departures(NamedTuple):
@@ -73,3 +78,12 @@ class State(NamedTuple):
     paths: Paths
     ledger: Ledger | None = None
     departures: Departures | None = None
+    returns: Array | None = None  # Draws of the start that `reset` is, if it is one
+
+    @classmethod
+    def at_start(cls, particles: Particles, fit: Fit, averages: Array, numbers: Array, key: Array) -> "State":
+        """With no paths of the SDE beside it. A run adds those."""
+        x = particles.position
+        zero = jnp.zeros((), x.dtype)
+        paths, noise = Paths({}, x[:0], zero, {}, jnp.zeros(2, x.dtype)), Noise._make([zero] * len(Noise._fields))
+        return cls(particles, fit, averages, numbers, key, Clock.at_start(x.dtype), noise, paths)

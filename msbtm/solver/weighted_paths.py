@@ -19,10 +19,14 @@ from msbtm.solver import policy
 from msbtm.solver.flow import Environment
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout, normal_draws, row_sums
-from msbtm.solver.population import Population
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreParameters
-from msbtm.solver.stepping.sde import Sde
+from msbtm.solver.sde.bridges import Segments
+from msbtm.solver.sde.draws import independent_uniforms
+from msbtm.solver.sde.kicks import Kicks
+from msbtm.solver.sde.population import fates
+
+_NO_INDEX = 2**31  # Folded into a key, it gives a stream that is no path's own.
 
 
 class Walkers(NamedTuple):
@@ -62,12 +66,13 @@ class WeightedPaths:
     def __init__(self, kernel: Kernel, layout: Layout) -> None:
         """The kernel's layout is that of the sources, on one device. The other is that of the paths."""
         self._flow, self._sources, self.layout = kernel.flow, kernel.layout, layout
-        self._sde, self._population = Sde(kernel.flow, layout), Population(kernel.flow, layout)
+        self._kicks = Kicks(kernel.flow)
 
     def step(self, walkers: Walkers, stride: Stride, guide: Guide) -> Walkers:
         """`guide` is the flow at the stride's end."""
         flow, environment, h = self._flow, self._environment(guide), stride.length
         keys = [jax.random.fold_in(jax.random.wrap_key_data(stride.key), number) for number in stride.draws]
+        of_walls, of_exits = (jax.random.fold_in(keys[0], _NO_INDEX + number) for number in range(2))
         spread = flow.network.geometry.in_space(guide.shape)[1]
 
         def on_block(old: Walkers, indices: Array) -> Walkers:
@@ -77,15 +82,20 @@ class WeightedPaths:
             draws = noise(0) + self.layout.hardware.choose(
                 stride.amounts[1] > 0, lambda: noise(1), jnp.zeros_like(old.score)
             )
-            kick = self._sde.kick(old.diffusion, h, keys[0], indices, draws)
-            x = flow.space.reflect(old.position, h * old.drift + old.owed, kick)
+            root, drifting = self._kicks.root(old.diffusion, h), h * old.drift + old.owed
+            uniforms = independent_uniforms(indices, self._kicks.columns, of_walls, h.dtype)
+            x = flow.space.reflect(old.position, drifting, self._kicks.of(root, uniforms, draws))
             score, thinning, drift, diffusion = self._at(environment, guide, stride.sense, x)
             # The trapezoid rule gives Stratonovich's integral, and spares it the noise of Itô's.
             move = flow.diffusion.of_diffusing(flow.space.between(old.position, x))
             rise = (stride.sense * row_sums((old.score + score) * move) - h * (old.thinning + thinning)) / 2
             if flow.equation.changes_mass:
-                fates = self._population.fates(environment.at(stride.departure), environment, old.position, x, h)
-                rise += fates.growth + jnp.log1p(-jnp.minimum(fates.chances.sum(axis=1), 1))
+                ends, segments = (
+                    (environment.at(stride.departure).args, environment.args),
+                    Segments(old.position, x, drifting, root),
+                )
+                found, rises = fates(flow, *ends, h, segments, of_exits, indices)
+                rise += row_sums(rises) / 2 + (jnp.log1p(-jnp.minimum(row_sums(found.chances), 1)) if found else 0)
             owed = h / 2 * (drift - old.drift)
             lost = row_sums((owed / spread) ** 2) > policy.RUNAWAY**2 * flow.space.dim
             log_weight = jnp.where(lost, jnp.nan, old.log_weight + rise)

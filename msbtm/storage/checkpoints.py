@@ -27,7 +27,8 @@ from msbtm.storage.progress import Progress
 
 _KEPT = 2
 # Version 1 summed the units as they were, and had no check and no stabilised step. Version 2's check did not look
-# for pulses. Neither had noise. The numbers come from the model.
+# for pulses. Neither had noise. Version 3's baselines remembered no substep, and its ledger no doubts. The numbers and
+# the returns come from the model.
 _ZERO_IF_MISSING = (
     "fit-folds-trend",
     "cloud-paths",
@@ -37,6 +38,9 @@ _ZERO_IF_MISSING = (
     "clock-deformation",
     "clock-surplus",
     "numbers",
+    "returns",
+    *(f"substeps-{name}" for name in ("sde", "noise_free")),
+    *(f"ledger-{name}" for name in ("unresolved", "roughness", "growth_bias")),
     *(f"noise-{name}" for name in Noise._fields),
 )
 
@@ -116,7 +120,9 @@ class Checkpoints:
         try:
             draft.mkdir(parents=True, exist_ok=True)
             with _checkpointer() as checkpointer:
-                checkpointer.save(draft / "state", ocp.args.PyTreeSave(_named(state._replace(numbers=None))))
+                checkpointer.save(
+                    draft / "state", ocp.args.PyTreeSave(_named(state._replace(numbers=None, returns=None)))
+                )
             if jax.process_index() == 0:
                 self._seal(draft, step, progress)
         except (OSError, ValueError) as error:  # tensorstore raises ValueError for the system's errors.

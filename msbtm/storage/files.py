@@ -13,7 +13,7 @@ from typing import IO, Any
 from msbtm.errors import InputError, RunError
 
 PARTIAL = ".partial"
-FORMAT_VERSION = 3  # Of stores, checkpoints and sweeps
+FORMAT_VERSION = 4  # Of stores, checkpoints and sweeps
 
 
 @contextmanager

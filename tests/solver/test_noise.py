@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from msbtm.solver.score.projection import projected
 
 import msbtm
 from msbtm.model.bounds import Bounds
@@ -15,7 +16,6 @@ from msbtm.solver.compiling import mapped
 from msbtm.solver.cpu import Cpu
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED, STATE
-from msbtm.solver.score.projection import projected
 from msbtm.solver.space import Kick, Space
 from validation import edges
 from validation.commands import assert_close, assert_identical, outcome, sets, stored, team

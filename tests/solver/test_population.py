@@ -8,12 +8,12 @@ import pytest
 import xarray
 from hypothesis import given
 from hypothesis import strategies as st
+from msbtm.solver.population import _parents, _systematic
 
 import msbtm
 from msbtm.model.equation import equation_of
 from msbtm.runner.admission import assemble
 from msbtm.settings.schema import resolve
-from msbtm.solver.population import _parents, _systematic
 from validation.first_passage import EXITING, GROWING, STEADY_RATES, Decision, Selection, growth_errors, neurons
 from validation.targets import solve
 

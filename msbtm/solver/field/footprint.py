@@ -33,6 +33,8 @@ def values_a_particle(equation: Equation, dtype: np.dtype) -> int:
     terms: list[tuple[Any, int, int]] = [
         (equation.drift, 1, dim),
         (equation.diffusion if equation.varying_diffusion else None, 1, dim),
+        (equation.exits, 1, dim),
+        (equation.growth, 1, 1),
         (equation.collisions, 2, dim * policy.PAIR_SOURCES),
         *((term, 1, 1) for term in (equation.statistics, *equation.observables.values())),
     ]

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from msbtm.solver import policy
+from msbtm.solver.layout import Batch
 from msbtm.solver.score.geometry import CloudShape
-from msbtm.solver.score.network import ScoreNetwork
-from msbtm.solver.score.projection import regression
+from msbtm.solver.score.network import ScoreNetwork, ScoreParameters
 from msbtm.solver.score.training import Fit, Score
 
 
@@ -57,12 +58,27 @@ def misfit(score: Score, fit: Fit, x: Array, scores: Array, key: Array) -> Array
     # The residual is of the size of the whole cloud's sampling error. For its yardsticks a sample is enough.
     residual = layout.mean(lambda real, *block: summed_where(real, identities(*block)[0]), x, scores)
     batch = layout.batch(policy.SMALL_CLOUD, 0, score.consecutive)
-    weights = regression(network, batch, fit.theta, score.ridge(fit), trials, batch.take(x))[0]
+    weights = _regression(network, batch, fit.theta, score.ridge(fit), trials, batch.take(x))
     variance, missed, fisher = batch.mean(variances, *batch.take((x, scores)), batch.indices)
     # Lines count alike, whatever their scale. A unit that bends among a few stray particles counts for little.
     squares = jnp.stack([layout.total * residual**2, missed, variance]) / (fisher + variance + 1e-30)
     squares = squares.reshape(3, units, lines).sum(axis=2)
     return squares[:2] / squares[2]
+
+
+def _regression(
+    network: ScoreNetwork, batch: Batch, theta: ScoreParameters, ridge: Any, targets: Any, x: Array
+) -> Array:
+    """Of the rows of `targets(x)` on the features, as a row of weights for each. `ridge` is that of the units."""
+
+    def sums(real: Array, x: Array) -> tuple[Array, Array]:
+        features = network.feature_rows(theta, x) * real
+        return network.hardware.gram(features[:0], features), features @ targets(x).T
+
+    gram, products = batch.mean(sums, x)
+    is_unit, rounding = np.arange(len(gram)) > network.space.inputs, jnp.finfo(gram.dtype).eps * gram.trace()
+    ridges = jnp.where(is_unit, ridge, 1 / batch.size) + policy.RIDGE_ROUNDINGS * rounding
+    return network.hardware.transposed(cho_solve(cho_factor(gram + jnp.diag(ridges), lower=True), products))
 
 
 def _trial_units(score: Score, fit: Fit, x: Array, key: Array) -> tuple[Array, Array, Array]:

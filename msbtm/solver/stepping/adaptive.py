@@ -1,5 +1,9 @@
-"""Take the kernel's steps through an interval: size each, accept or reject it, and bring the SDE paths along."""
+"""Take steps through an interval: size each, accept or reject it, and bring the check's paths and the baselines along.
 
+Here every step is the SDE's, as in the `samples` recipe. `with_flow.py` adds the flow's steps to them.
+"""
+
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -10,47 +14,56 @@ from jax import Array, lax
 from msbtm.compilation.reductions import with_joined_sums
 from msbtm.solver import policy
 from msbtm.solver.check import SdeCheck
-from msbtm.solver.kernel import Kernel
-from msbtm.solver.layout import AXIS, column_sums, keep
+from msbtm.solver.layout import AXIS
 from msbtm.solver.options import Time
-from msbtm.solver.population import Population, felt, has_run_out
-from msbtm.solver.score import trust
-from msbtm.solver.state import Departures, Ledger, Noise, State
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.training import Fit
+from msbtm.solver.sde.ledger import felt, has_run_out
+from msbtm.solver.sde.stepper import Move, Sde
+from msbtm.solver.state import Departures, Ledger, Noise, Particles, State
 from msbtm.solver.stepping import clock, drive, noise
 from msbtm.solver.stepping.clock import Clock, Interval, Step
 from msbtm.solver.stepping.control import Controller
-from msbtm.solver.stepping.error import StepError, step_error
+from msbtm.solver.stepping.error import StepError
 from msbtm.solver.stepping.schemes import Scheme, schemes
-from msbtm.solver.stepping.sde import Sde
 
-_TRAINING, _BASELINES, _CHECK, _TIES, _NOISE, _REVIEW = range(6)  # Independent streams of random numbers
+TRAINING, BASELINES, CHECK, TIES, NOISE, REVIEW = range(6)  # Independent streams of random numbers
 
 
 class Stepper:
-    def __init__(self, kernel: Kernel, options: Time, share: float | None, check: SdeCheck | None) -> None:
-        """`share` is that of noise at the start. If it is None, every step is the flow's."""
-        self.kernel, self.flow, self.layout = kernel, kernel.flow, kernel.layout
-        self.options, self.share, self.check = options, share, check
-        self.controller = Controller(options, schemes(options.integrator, options.step == "auto"))
-        self._sde = Sde(kernel.flow, kernel.layout)
+    share: float | None = 1.0  # Of the time that is the SDE's, at the start
 
-    def init(self, *arguments: Any) -> State:
+    def __init__(self, sde: Sde, options: Time, check: SdeCheck | None) -> None:
+        self.sde, self.terms, self.layout, self.options, self.check = sde, sde.terms, sde.layout, options, check
+        self.controller = Controller(options, schemes("heun", False))
+
+    @property
+    def has_unusual_steps(self) -> bool:
+        return self.check is not None
+
+    def init(self, x: Array, log_density: Any, theta: Any, shape: CloudShape, numbers: Array, key: Array) -> State:
         """As `Kernel.init`."""
-        state, equation = self.kernel.init(*arguments), self.flow.equation
-        x, zero = state.particles.position, state.clock.last
+        state, equation = self._first_state(x, log_density, theta, shape, numbers, key), self.terms.equation
         if equation.changes_mass:
-            none = jnp.zeros(len(equation.exit_names), x.dtype)
-            state = state._replace(ledger=Ledger(zero, none, none, zero, zero))
+            zero, none = state.clock.last, jnp.zeros(len(equation.exit_names), x.dtype)
+            state = state._replace(ledger=Ledger._make([zero] * len(Ledger._fields))._replace(exited=none, unfelt=none))
         if equation.exits:
             state = state._replace(departures=Departures(*(jnp.nan * each for each in (x[:, 0], x, x[:, 0]))))
         return state._replace(noise=state.noise._replace(share=state.noise.share + (self.share or 0)))
+
+    def _first_state(
+        self, x: Array, log_density: Any, theta: Any, shape: CloudShape, numbers: Array, key: Array
+    ) -> State:
+        nothing: Any = None
+        state = State.at_start(Particles(x, nothing, nothing), Fit(shape, *[nothing] * 7), nothing, numbers, key)
+        return state._replace(averages=self.terms.averages(self.sde.own_field(state)(x, state.clock.last)))
 
     def advance(self, state: State, interval: Interval, budget: Any) -> State:
         """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""
 
         def unfinished(carry: tuple[State, Array]) -> Array:
             now, ledger = carry[0].clock, carry[0].ledger
-            has_mass = ~has_run_out(self.flow.equation, ledger) if ledger else True
+            has_mass = ~has_run_out(self.terms.equation, ledger) if ledger else True
             return (now.tick < interval.ticks) & (now.status == clock.RUNNING) & (carry[1] > 0) & has_mass
 
         def steps(wanted: Any, attempt: Any, carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -66,7 +79,7 @@ class Stepper:
             # At least one, lest the two loops round that test differently and both stand still.
             return steps(lambda now: unfinished(now) & ((now[1] == carry[1]) | ~is_usual(now)), self.attempt, carry)
 
-        if self.layout.hardware.branch_free:
+        if self.layout.hardware.branch_free and self.has_unusual_steps:
             return lax.while_loop(unfinished, in_turns, (state, budget))[0]
         return steps(unfinished, self.attempt, (state, budget))[0]
 
@@ -79,12 +92,15 @@ class Stepper:
 
     def _turn(self, state: State, interval: Interval) -> tuple[Any, Clock, Noise]:
         """Whether it is the SDE's, the clock for that kind of step, and the other kind's memory."""
-        noisy: Any = self.share is not None and noise.is_due(state) & (interval.tick > 0)
+        noisy = self._is_noisy(state, interval)
         return noisy, *noise.exchanged(noisy, state.clock, state.noise)
+
+    def _is_noisy(self, state: State, interval: Interval) -> Any:
+        return True
 
     def attempt(self, state: State, interval: Interval, usual: bool = False) -> State:
         """One step, of the flow or of the SDE. If it is rejected, only the clock changes."""
-        controller, flow = self.controller, self.flow
+        controller, terms = self.controller, self.terms
         noisy, now, waiting = self._turn(state, interval)
         ticks, size = controller.plan(now, interval)
         scheme, step = controller.scheme(now, size), self._step(state, interval, size)
@@ -92,8 +108,8 @@ class Stepper:
         if state.ledger:
             state = state._replace(numbers=felt(state.ledger, state.numbers, size))
         new, midway, error, unsolved = self._tried(state, step, scheme, noisy)
-        if flow.equation.timed:
-            hidden = lax.stop_gradient(drive.hidden_from_step(flow, state, step)) / float(self.options.tolerance)
+        if terms.equation.timed:
+            hidden = lax.stop_gradient(drive.hidden_from_step(terms, state, step)) / float(self.options.tolerance)
             error = error._replace(size=jnp.maximum(error.size, hidden))
         fault = jnp.where(error.finite, clock.RUNNING, jnp.where(unsolved, clock.UNSOLVED, clock.NOT_FINITE))
         now, accepted = controller.after(now, ticks, size, error, fault)
@@ -104,100 +120,59 @@ class Stepper:
         after, kept = ({name: getattr(each, name) for name in moved} for each in (new, state))
         return state._replace(clock=now, noise=waiting, **self.layout.hardware.choose(accepted, lambda: after, kept))
 
-    def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, Array, StepError, Array]:
-        """The state after a step, the positions half way, its error, and whether the score's solve broke down.
+    def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, Array, StepError, Any]:
+        """The state after a step, the positions half way, its error, and whether the score's solve broke down."""
+        state, move = self._kicked(state, step)
+        shape = self.terms.geometry.measure(self.layout, state.fit.shape, move.position)
+        zero, finite = jnp.zeros_like(move.error), jnp.isfinite(shape.spread).all() & ~jnp.isnan(move.error)
+        state = state._replace(fit=state.fit._replace(shape=shape), averages=self.terms.averages(move.environment))
+        return state, move.midway, StepError(move.error, zero, move.speed, zero, zero, finite, zero), False
 
-        The SDE moves the particles by itself. One stage of a step of no length then finds the flow where they stand.
-        """
-        kernel, choose, before = self.kernel, self.layout.hardware.choose, state.particles
-        tolerance, drawing = float(self.options.tolerance), _drawing(step, state, _NOISE)
-        still = noise.Kicked(before, before.position, state.ledger, state.departures, before.position, 0 * step.size)
-        before, x, ledger, departures, midway, of_noise = choose(
-            noisy, lambda: noise.kicked(kernel, self._sde, state, drawing, tolerance), still
-        )
-        size = jnp.where(noisy, 0, step.size)
-        new, stages, unsolved = kernel.step(
-            state._replace(particles=before._replace(position=x), ledger=ledger, departures=departures),
-            step._replace(start=step.start + (step.size - size), size=size),
-            scheme._replace(stages=jnp.where(noisy, 1, scheme.stages)),
-        )
-        # No derivative passes through a choice.
-        judged = lax.stop_gradient((before.motion, new, stages, size))
-        error = step_error(kernel, scheme, tolerance, self.controller.stabilised, *judged)
-        log_density, gap = choose(
-            noisy,
-            lambda: noise.carried(kernel, before, new.particles, step.size),
-            (new.particles.log_density, error.quadrature_gap),
-        )
-        return (
-            new._replace(particles=new.particles._replace(log_density=log_density)),
-            jnp.where(noisy, midway, self.flow.space.move(x, size / 2 * stages.increment.velocity)),
-            error._replace(size=error.size + lax.stop_gradient(of_noise), quadrature_gap=gap),
-            unsolved,
-        )
-
-    def misfit(self, state: State) -> Array:
-        """As `trust.misfit`, on test functions that follow from the step's number."""
-        key = jax.random.fold_in(_stream(state, _REVIEW), state.clock.steps)
-        return trust.misfit(self.kernel.score, state.fit, state.particles.position, state.particles.motion.score, key)
-
-    def diffuse(self, state: State, interval: Interval, ticks: Array) -> tuple[State, Array]:
-        """A step of the SDE in place of the flow, which parts particles that coincide and loses their log-density.
-
-        Also returns the rate at which noise adds to each diffusing coordinate's variance, as a share of it.
-        """
-        flow, layout, now, before = self.flow, self.layout, state.clock, state.particles.position
-        step = self._step(state, interval, interval.length(now.tick, ticks))
-        x = self._sde.euler(state, before, _drawing(step, state, _TIES), _shortest(step, 2), self.options, True)
-        state, cloud = self._with_paths_advanced(state, step, 2, before), flow.cloud(layout, x, state.fit.shape)
-        environment = flow.environment(flow.args(step.time_after(step.size / 2), state.numbers), cloud)
-        diffusion = layout.mean(
-            lambda real, x: column_sums(keep(real, flow.diffusion.diagonal(flow.sde_noise(environment, x)[1]))), x
-        )
-        fit = self.kernel.score.whiten(state.fit, x)
-        status = jnp.where(jnp.isfinite(fit.shape.spread).all(), clock.RUNNING, clock.NOT_FINITE).astype(jnp.int32)
-        state = state._replace(
-            particles=state.particles._replace(position=x, log_density=layout.unknown(x.dtype)),
-            fit=fit,
-            averages=flow.averages(environment),
-            clock=now._replace(tick=now.tick + ticks, steps=now.steps + 1, last=step.size, status=status),
-        )
-        return state, 2 * diffusion / cloud.spread[flow.equation.diffusing] ** 2
+    def _kicked(self, state: State, step: Step, carried: Any = None, scores: Any = None) -> tuple[State, Move]:
+        """With the particles' positions and their mass after a step of the SDE."""
+        x, field = state.particles.position, self.sde.own_field(state)
+        move = self.sde.step(state, x, field, drawing(step, state, NOISE), carried, scores)
+        if move.renewal:
+            state = state._replace(ledger=move.renewal.ledger, departures=move.renewal.departures)
+        return state._replace(particles=state.particles._replace(position=move.position)), move
 
     def _step(self, state: State, interval: Interval, size: Array) -> Step:
         now = state.clock
         pace = jnp.where(self.controller.probes(now), 0, jnp.minimum(size * now.deformation / policy.FULL_PACE, 1))
         start = interval.start + now.tick.astype(size.dtype) * interval.tick
-        return Step(start, size, (interval.earliest, interval.latest), now.steps, pace, _stream(state, _TRAINING))
+        return Step(start, size, (interval.earliest, interval.latest), now.steps, pace, stream(state, TRAINING))
 
     def _with_paths_advanced(self, state: State, step: Step, stages: Any, midway: Array, once: bool = False) -> State:
-        paths, shortest = state.paths, _shortest(step, stages)
-        baselines = {
-            name: self._sde.euler(state, x, _drawing(step, state, _BASELINES), shortest, self.options, name == "sde")
-            for name, x in paths.baselines.items()
-        }
-        masses: Any = paths.log_masses and dict(paths.log_masses)
-        for name in masses or ():
-            old, new = paths.baselines[name], baselines[name]
-            before, after = (
-                self._sde.own_field(state, x, step.time_after(at)) for x, at in ((old, 0), (new, step.size))
+        paths, shortest, chosen = state.paths, shortest_substep(step, stages), self.options.baseline_step
+        baselines, substeps, masses = {}, {}, {}
+        for name, x in paths.baselines.items():
+            sde = dataclasses.replace(self.sde, noise="independent" if name == "sde" else "none")
+            substep = paths.substeps[name] if chosen == "auto" else jnp.full_like(step.size, chosen)
+            baselines[name], substeps[name], log_change = sde.through(
+                state,
+                x,
+                sde.own_field(state),
+                drawing(step, state, BASELINES),
+                substep,
+                shortest,
+                fixed=chosen != "auto",
             )
-            renewal = Population(self.flow, self.layout).renewed(
-                before, after, old, new, _drawing(step, state, _BASELINES), name == "sde"
-            )
-            baselines[name], masses[name] = renewal.position, masses[name] + renewal.log_change
+            masses[name] = paths.log_masses[name] + log_change if paths.log_masses else None
         if self.check:
-            paths = self.check.advance(state, midway, _drawing(step, state, _CHECK), shortest, once)
-        return state._replace(paths=paths._replace(baselines=baselines, log_masses=masses))
+            paths = self.check.advance(state, midway, drawing(step, state, CHECK), shortest, once)
+        return state._replace(
+            paths=paths._replace(baselines=baselines, substeps=substeps, log_masses=paths.log_masses and masses)
+        )
 
 
-def _stream(state: State, stream: int) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(state.key), stream)
+def stream(state: State, number: int) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(state.key), number)
 
 
-def _drawing(step: Step, state: State, stream: int) -> Step:
-    return step._replace(key=jax.random.fold_in(_stream(state, stream), step.number))
+def drawing(step: Step, state: State, number: int) -> Step:
+    """With that stream's key for this step."""
+    return step._replace(key=jax.random.fold_in(stream(state, number), step.number))
 
 
-def _shortest(step: Step, stages: Any) -> Array:
+def shortest_substep(step: Step, stages: Any) -> Array:
     return step.size / (policy.MOST_SUBSTEPS * jnp.maximum(stages, 2) ** 2)

@@ -10,7 +10,7 @@ from jax import Array
 from msbtm.model.equation import Equation
 from msbtm.model.terms import Args
 from msbtm.solver import policy
-from msbtm.solver.flow import Flow
+from msbtm.solver.flow import Terms
 from msbtm.solver.state import State
 from msbtm.solver.stepping.clock import Step
 
@@ -35,9 +35,9 @@ def departure(
     return jnp.abs(jnp.nan_to_num(between - first - share * (last - first), posinf=0, neginf=0)).max()
 
 
-def hidden_from_step(flow: Flow, state: State, step: Step) -> Array:
+def hidden_from_step(flow: Terms, state: State, step: Step) -> Array:
     """A displacement that the step's two ends miss. A step as long as a drive's period would see no drive at all."""
-    centre, spread = flow.network.geometry.in_space(state.fit.shape)
+    centre, spread = flow.geometry.in_space(state.fit.shape)
     args, point = flow.args(step.start, state.numbers, state.averages), centre + policy.DRIVE_OFFSET * spread
     return step.size * departure(flow.equation, args, step, spread, point, centre, policy.DRIVE_TIME)
 

@@ -1,4 +1,4 @@
-"""The share of the diffusion that noise carries: which steps are the SDE's, and what such a step does.
+"""The share of the diffusion that noise carries: which steps are the SDE's, and the log-density after one.
 
 The flow and the SDE move the same density, so a run may take turns between them with no error of splitting. With a
 share ε of the time given to the SDE, the particles follow
@@ -6,19 +6,14 @@ share ε of the time given to the SDE, the particles follow
     dx = [b − (1 − ε) Ds + ε ∇·D] dt + √(2εD) dW.
 """
 
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from msbtm.solver.kernel import Kernel
-from msbtm.solver.layout import keep, normal_draws, row_sums
-from msbtm.solver.population import Population, booked
-from msbtm.solver.score.projection import projected
-from msbtm.solver.state import Departures, Ledger, Noise, Particles, State
-from msbtm.solver.stepping.clock import Clock, Step
-from msbtm.solver.stepping.sde import Sde
+from msbtm.solver.layout import row_sums
+from msbtm.solver.state import Noise, Particles, State
+from msbtm.solver.stepping.clock import Clock
 
 
 def is_due(state: State) -> Array:
@@ -37,40 +32,6 @@ def exchanged(noisy: Array, clock: Clock, noise: Noise) -> tuple[Clock, Noise]:
     )
 
 
-class Kicked(NamedTuple):
-    """A step of the SDE."""
-
-    before: Particles  # Where one has given way to a copy, this has the copy's parent.
-    position: Array
-    ledger: Ledger | None
-    departures: Departures | None
-    midway: Array
-    error: Array  # As a multiple of the tolerance
-
-
-def kicked(kernel: Kernel, sde: Sde, state: State, step: Step, tolerance: float) -> Kicked:
-    layout, x = kernel.layout, state.particles.position
-    count = len(kernel.flow.equation.diffusing)
-    draws = layout.map(lambda indices: normal_draws(step.key, indices, count, x.dtype), layout.indices())
-    move = sde.own_field_heun(state, projected(kernel.flow.network, layout, state.fit.theta, x, draws), step, tolerance)
-    if not state.ledger:
-        return Kicked(state.particles, move.position, None, None, move.midway, move.error)
-    population, particles, departures = Population(kernel.flow, layout), state.particles, state.departures
-    renewal = population.renewed(move.before, move.after, x, move.position, step, scores=particles.motion.score)
-    if departures:
-        departures = population.departed(departures, renewal, move.after.args, x, move.position, step)
-    grown = particles._replace(log_density=particles.log_density + renewal.fates.growth - renewal.log_change)
-    if kernel.flow.equation.reset:  # The flow knows no source, so each frame has to fit the log-density.
-        grown = grown._replace(log_density=layout.unknown(x.dtype))
-    parents = keep(layout.real(), jax.tree.map(lambda part: layout.whole(part)[renewal.parents], grown))
-    ledger = booked(state.ledger, renewal, state.numbers[: len(renewal.shares)], step.size)
-    error = jnp.maximum(
-        move.error, population.error(move.before, x, move.drift, step, tolerance, state.ledger.log_mass)
-    )
-    error = jnp.where(jnp.isnan(renewal.log_change), jnp.nan, error)
-    return Kicked(parents, renewal.position, ledger, departures, move.midway, error)
-
-
 def carried(kernel: Kernel, before: Particles, after: Particles, size: Array) -> tuple[Array, Array]:
     """The log-density after a step of the SDE: d log ρ = −∇·v dt + s ∘ (dx − v dt), by the trapezoid rule.
 
@@ -85,4 +46,4 @@ def carried(kernel: Kernel, before: Particles, after: Particles, size: Array) ->
 
     rise = layout.map(off_the_flow, before, after)
     log_density = before.log_density + rise - size / 2 * (before.motion.divergence + after.motion.divergence)
-    return log_density, -layout.mean(lambda real, rise: rise.sum(), rise) / size
+    return log_density, -layout.mean(lambda real, rise: rise.sum(), rise) / jnp.where(size > 0, size, 1)

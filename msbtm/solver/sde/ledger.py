@@ -1,0 +1,25 @@
+"""What the rest of a run reads from the ledger of its mass."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msbtm.model.equation import Equation
+from msbtm.solver import policy
+from msbtm.solver.state import Ledger
+
+
+def has_run_out(equation: Equation, ledger: Ledger) -> Any:
+    """Growth may revive any mass. Without it, what is left would take ever more steps to say ever less."""
+    return ledger.log_mass <= (-np.inf if equation.growth else np.log(policy.LEAST_MASS))
+
+
+def felt(ledger: Ledger, numbers: Array, length: Any) -> Array:
+    """The equation's numbers for a step, which begin with the exit rates and the mass.
+
+    `exit_rate` lags by one step. Its integral over time is still exact, however the steps' lengths vary.
+    """
+    rates = ledger.unfelt / jnp.maximum(jnp.maximum(length, ledger.span), jnp.finfo(numbers.dtype).tiny)
+    return jnp.concatenate([rates, jnp.exp(ledger.log_mass)[None], numbers[len(rates) + 1 :]])

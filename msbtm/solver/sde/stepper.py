@@ -1,0 +1,186 @@
+"""The one stepper of the matching SDE, dx = (b + ∇·D) dt + √(2D) dW.
+
+It is stochastic Heun, whose weak order is 2, or 1 in a diffusion that varies. It moves the particles of the `samples`
+recipe, the flow's particles in its steps of noise, the check's paths and the baselines.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msbtm.solver import policy
+from msbtm.solver.flow import Environment, Terms
+from msbtm.solver.layout import Layout, column_sums, keep, row_sums
+from msbtm.solver.sde.bridges import Segments
+from msbtm.solver.sde.curve import along_curve
+from msbtm.solver.sde.draws import independent_uniforms, sorted_uniforms
+from msbtm.solver.sde.kicks import Kicks
+from msbtm.solver.sde.population import Population, Renewal
+from msbtm.solver.state import State
+from msbtm.solver.stepping.clock import Step
+
+# The terms' environment for paths that stand at x, at a time t
+Field = Callable[[Array, Array], Environment]
+
+
+class Move(NamedTuple):
+    position: Array
+    midway: Array  # A fair sample of the density half way through the step
+    error: Array  # As a multiple of the tolerance. It grows as the square of the step.
+    speed: Array  # The rate at which the cloud changes, from which a first step is chosen
+    environment: Environment  # At the step's end
+    renewal: Renewal | None  # What exits and growth have done
+
+
+@dataclass(frozen=True)
+class Sde:
+    terms: Terms
+    layout: Layout
+    tolerance: float
+    noise: Literal["sorted", "independent", "none"] = "sorted"
+
+    @cached_property
+    def _kicks(self) -> Kicks:
+        return Kicks(self.terms)
+
+    def own_field(self, state: State) -> Field:
+        """That of paths which feel one another, and not the run's particles."""
+        terms, shape = self.terms, state.fit.shape
+        return lambda x, t: terms.environment(terms.args(t, state.numbers), terms.cloud(self.layout, x, shape))
+
+    def step(self, state: State, x: Array, field: Field, step: Step, carried: Any = None, scores: Any = None) -> Move:
+        """One step from x. `carried` and `scores` are as for `Population.renewed`."""
+        terms, layout, h = self.terms, self.layout, step.size
+        spread, order = terms.geometry.in_space(state.fit.shape)[1], along_curve(layout, terms.space, x)
+        of_noise, of_mass = jax.random.split(step.key)
+
+        def predicted(x: Array, uniforms: Array) -> Any:
+            """Euler's step. Beyond an exit the terms may be undefined, so a path that is there uses its start's."""
+            drifting, root = self._coefficients(before, x, step)
+            kick = self._kicks.of(root, uniforms)
+            guess = terms.space.reflect(x, drifting, kick)
+            stays = terms.inside(before.at(step.time_after(h)).args, guess)
+            midway = terms.space.reflect(x, drifting / 2, kick.halved())
+            return drifting, root, kick, stays, *(jnp.where(stays[:, None], each, x) for each in (guess, midway))
+
+        def corrected(x: Array, drifting: Array, root: Array, kick: Any, stays: Array, guess: Array) -> Any:
+            later, diffusion = self._at(after, after.at(step.time_after(h / 2)), guess)
+            change = keep(stays & (h > 0), h * later - drifting)
+            growth_of_variance = keep(stays, self._kicks.variance(2 * h * diffusion) - kick.variance)
+            new = terms.space.reflect(x, drifting + change / 2, kick)
+            speed = row_sums(jnp.abs(later) / spread + self._kicks.variance(diffusion) / spread**2) / len(spread)
+            lengths = (each / spread for each in (drifting, change, guess - x))
+            areas = (each / spread**2 for each in (kick.variance, growth_of_variance))
+            return new, lax.stop_gradient(jnp.column_stack([*self._squares(*lengths, *areas), speed]))
+
+        before = field(x, step.time_after(0))
+        *parts, guess, midway = layout.map(predicted, x, self._uniforms(order, of_noise, x.dtype))
+        after = field(guess, step.time_after(h))
+        new, squares = layout.map(corrected, x, *parts, guess)
+        *means, speed = layout.mean(lambda real, rows: column_sums(jnp.nan_to_num(rows, posinf=0)), squares)
+        error, renewal = self._error(*means), None
+        if state.ledger:
+            population = Population(terms, layout, self.tolerance)
+            segments = Segments(x, new, *parts[:2])
+            renewal = population.renewed(
+                state, segments, before, after, order, step._replace(key=of_mass), self._half_step, carried, scores
+            )
+            new, error = renewal.position, jnp.maximum(error, renewal.error)
+        return Move(new, midway, error, speed, after, renewal)
+
+    def through(
+        self,
+        state: State,
+        x: Array,
+        field: Field,
+        step: Step,
+        substep: Array,
+        shortest: Any,
+        fixed: bool = False,
+        once: bool = False,
+    ) -> tuple[Array, Array, Array]:
+        """Substeps that cover `step`, which has size 0 if the flow rejected it. None is shorter than `shortest`.
+
+        `substep` is the length to try first. With `fixed` it is kept, and with `once` one is known to be enough.
+        Returns the paths, the length to try next, and the change of their log-mass.
+        """
+        state = state._replace(departures=None)
+
+        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, wanted, log_change, remaining, turn = carry
+            stretch = policy.FIXED_STRETCH if fixed else policy.SUBSTEP_STRETCH
+            count = 1 if once else jnp.maximum(jnp.ceil(remaining / wanted - stretch), 1)
+            length, key = remaining / count, jax.random.fold_in(step.key, turn)
+            move = self.step(
+                state, x, field, step._replace(start=step.start + (step.size - remaining), size=length, key=key)
+            )
+            rejected = (move.error > policy.REJECTED_SUBSTEP) & (wanted > shortest) & (not fixed and not once)
+            longest = jnp.fmin(policy.SAFETY * length / jnp.sqrt(move.error), 2 * jnp.maximum(wanted, length))
+            return (
+                jnp.where(rejected, x, move.position),
+                wanted if fixed else jnp.maximum(longest, shortest),
+                log_change + (jnp.where(rejected, 0, move.renewal.log_change) if move.renewal else 0),
+                jnp.where(rejected, remaining, jnp.where(count > 1, remaining - length, 0)),
+                turn + 1,
+            )
+
+        wanted = substep if fixed else jnp.where(substep > 0, jnp.maximum(substep, shortest), step.size)
+        first = x, wanted, jnp.zeros_like(step.size), step.size, jnp.zeros((), jnp.int32)
+        return self.layout.hardware.repeat(lambda carry: carry[3] > 0, attempt, first, int(once))[:3]
+
+    def _uniforms(self, order: Array, key: Array, dtype: Any) -> Array:
+        layout, columns = self.layout, self._kicks.columns
+        if self.noise == "sorted":
+            return sorted_uniforms(layout, order, columns, key, dtype)
+        return layout.map(lambda indices: independent_uniforms(indices, columns, key, dtype), layout.indices())
+
+    def _at(self, of_drift: Environment, of_noise: Environment, x: Array) -> tuple[Array, Array]:
+        """The drift in Itô's form, and the diffusion."""
+        (added, diffusion), noisy = self.terms.sde_noise(of_noise, x), self.noise != "none"
+        return self.terms.sde_drift(of_drift, x) + noisy * added, noisy * diffusion
+
+    def _coefficients(self, before: Environment, x: Array, step: Step) -> tuple[Array, Array]:
+        """Euler's move by the drift, and the root of the noise's covariance. Both are 0 for a path that has left."""
+        terms, midway = self.terms, before.at(step.time_after(step.size / 2))
+        moves = terms.inside(before.args, x) & (step.size > 0)
+        drift, diffusion = self._at(before, midway, x)
+        drifting = keep(moves, step.size * drift)
+        if terms.equation.varying_diffusion and self.noise != "none":
+            # Where the drift alone leads half way, D is right to second order and still independent of the noise.
+            ahead = terms.space.move(x, drifting / 2)
+            ahead = jnp.where(terms.inside(midway.args, ahead)[:, None], ahead, x)
+            diffusion += (
+                terms.diffusion.coefficients(midway.args, ahead)[0] - terms.diffusion.coefficients(midway.args, x)[0]
+            )
+        return drifting, keep(moves, self._kicks.root(diffusion, step.size))
+
+    def _half_step(self, after: Environment, x: Array, step: Step, indices: Array) -> Array:
+        """For a block of paths that have been reset, on average half way through the step."""
+        drifting, root = self._coefficients(
+            after, x, step._replace(start=step.start + step.size / 2, size=step.size / 2)
+        )
+        uniforms = independent_uniforms(indices, self._kicks.columns, step.key, x.dtype)
+        return self.terms.space.reflect(x, drifting, self._kicks.of(root, uniforms))
+
+    def _squares(self, drifting: Array, change: Array, moved: Array, variance: Array, growth: Array) -> list[Array]:
+        """Each path's part in the step's error. All are in the cloud's standard deviations."""
+        move = row_sums(drifting**2 + variance)
+        # With ω for the rate at which the drift changes along the move, this is (ωh)².
+        bend = row_sums(change**2) / (move + self.tolerance**4)
+        # Only a drift that pulls back can make the step unstable. One that runs away errs on few paths, and briefly.
+        stiffness = jnp.where(row_sums(change * moved) < 0, jnp.minimum(bend, policy.MOST_STIFFNESS), 0)
+        return [jnp.minimum(bend, 1), stiffness**4, move, row_sums(growth**2), row_sums(variance**2)]
+
+    def _error(self, bend: Array, stiffness: Array, move: Array, growth: Array, variance: Array) -> Array:
+        """From the means of `_squares`."""
+        tolerance, space = self.tolerance, self.terms.space
+        errors = [bend / (2 * tolerance), (self.layout.total * stiffness) ** (1 / 4)]
+        errors.append((growth / (2 * tolerance * (variance + tolerance**2))) ** 2)
+        if space.bounds or self.terms.equation.changes_mass:
+            errors.append((move / (policy.SQUARED_MOVE_AT_WALLS * (1 if space.bounds else space.dim))) ** 2)
+        return jnp.max(jnp.stack(errors))

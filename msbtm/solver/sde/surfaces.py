@@ -1,0 +1,141 @@
+"""Where the exits lie, as seen from one point.
+
+An exit is the set where its function is not positive. So the function's values serve only to find the set's nearest
+point, and neither their size nor their spelling matters. Offsets and distances are in units of the step's `reach`
+along each coordinate, so the user's units do not matter either.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msbtm.model.terms import Args, Exits
+from msbtm.solver import policy
+
+
+class Nearest(NamedTuple):
+    """With a row for each exit."""
+
+    gap: Array  # The distance to it: not positive beyond it, and infinite if none of it lies within range
+    normal: Array  # Of length 1, and pointing away from it
+    foot: Array  # The offset of its nearest point
+
+
+class _Search(NamedTuple):
+    """The offsets of the point to try next, and of the latest ones on either side of the surface."""
+
+    trial: Array
+    inner: Array
+    outer: Array
+    bracketed: Array
+    normal: Array
+    found: Array
+    searching: Array
+    turns: Array
+
+
+class Surfaces:
+    def __init__(self, exits: Exits, has_steps: bool, args: Args, x: Array, reach: Array) -> None:
+        """`has_steps` tells that some function is flat in places, and so gives no direction there."""
+        self._exits, self._has_steps, self._args, self._x, self._reach = exits, has_steps, args, x, reach
+
+    def nearest(self, offset: Array, inner: Array | None = None) -> Nearest:
+        """From an offset, which may differ for each exit. If that is beyond one, the search needs an `inner` offset."""
+        offset = jnp.broadcast_to(offset, (len(self._exits.each), len(self._x)))
+        if self._exits.affine:
+            values, slopes = self._exits(self._args, point := self._at(offset[0])), jax.jacrev(self._exits, 1)
+            gap, normal = self._newton(values, slopes(self._args, point))
+            return Nearest(gap, normal, offset - jnp.nan_to_num(gap, posinf=0, neginf=0)[:, None] * normal)
+        inside = self._values(offset) > 0
+        inner = offset if inner is None else jnp.where(inside[:, None], offset, inner)
+        first = _Search(offset, inner, offset, ~inside, 0 * offset, ~inside, jnp.ones_like(inside), jnp.int32(0))
+        if self._has_steps:
+            first = self._by_signs(first, inside)
+        end = lax.while_loop(
+            lambda now: now.searching.any() & (now.turns < policy.SEARCH_TURNS),
+            lambda now: self._closer(now, offset),
+            first,
+        )
+        # A function that is flat beyond its surface may have given no direction, but the way there does.
+        normal = jnp.where(end.normal.any(axis=1)[:, None], end.normal, _unit(inner - end.trial)[0])
+        gap = jnp.sum(normal * (offset - end.trial), axis=1)
+        gap = jnp.where(inside, jnp.maximum(jnp.abs(gap), jnp.finfo(gap.dtype).tiny ** 0.5), -jnp.abs(gap))
+        return Nearest(jnp.where(end.found, gap, jnp.inf), normal, end.trial)
+
+    def radius(self, seen: Nearest, directions: Array) -> Array:
+        """For each exit, that of the smallest sphere that falls away from the foot as it does along any direction.
+
+        A surface that is flat, or that curves around the path, has an infinite one.
+        """
+
+        def along(direction: Array) -> Array:
+            tangent = _unit(direction - (seen.normal @ direction)[:, None] * seen.normal)[0]
+            sag = jnp.clip(self.nearest(seen.foot + tangent).gap, 0, 1)
+            return jnp.where(sag > 0, (1 - sag**2) / (2 * sag), jnp.inf)
+
+        return jax.vmap(along)(directions).min(axis=0)
+
+    def _closer(self, now: _Search, origin: Array) -> _Search:
+        """A step of Newton's method, or of bisection where that would leave the bracket."""
+        trial, each = now.trial, (jax.value_and_grad(function, 1) for function in self._exits.each)
+        pairs = [function(self._args, self._at(own)) for function, own in zip(each, trial, strict=True)]
+        values, slopes = map(jnp.stack, zip(*pairs, strict=True))
+        (gap, normal), inside = self._newton(values, slopes), (values > 0)[:, None]
+        inner, outer = jnp.where(inside, trial, now.inner), jnp.where(inside, now.outer, trial)
+        usable, bracketed = jnp.isfinite(gap), now.bracketed | ~inside[:, 0]
+        newton = trial - jnp.where(usable, gap, 0).clip(-policy.SEARCH_RANGE, policy.SEARCH_RANGE)[:, None] * normal
+        within = jnp.sum((newton - inner) * (newton - outer), axis=1) <= policy.SEARCH_TOLERANCE**2
+        moved = jnp.where((bracketed & ~(usable & within))[:, None], (inner + outer) / 2, newton)
+        arrived = (bracketed | usable) & (_unit(moved - trial)[1] < policy.SEARCH_TOLERANCE)
+        lost = ~bracketed & (~usable | (_unit(moved - origin)[1] > policy.SEARCH_RANGE * (1 + policy.SEARCH_TOLERANCE)))
+        normal = jnp.where(usable[:, None], normal, now.normal)
+        new = moved, inner, outer, bracketed, normal, bracketed | arrived, ~arrived & ~lost
+        kept = (jnp.where(now.searching, part.T, old.T).T for part, old in zip(new, now, strict=False))
+        return _Search._make([*kept, now.turns + 1])
+
+    def _by_signs(self, search: _Search, inside: Array) -> _Search:
+        """Where a function has no slope, take its surface for the plane through its crossings of the axes."""
+        offset, axes = search.trial, np.eye(len(self._x), dtype=self._x.dtype)
+
+        def crossing(direction: Array) -> Array:
+            def halved(turn: Array, low: Array) -> Array:
+                middle = low + policy.SEARCH_RANGE / 2 ** (turn + 1).astype(low.dtype)
+                return jnp.where(self._values(offset + middle[:, None] * direction) > 0, middle, low)
+
+            distance = lax.fori_loop(0, policy.SEARCH_TURNS // 2, halved, jnp.zeros_like(offset[:, 0]))
+            meets = ~(self._values(offset + policy.SEARCH_RANGE * direction) > 0)
+            return jnp.where(meets, 1 / (distance + policy.SEARCH_TOLERANCE), 0)
+
+        ahead, behind = jnp.split(jax.vmap(crossing)(np.vstack([axes, -axes])).T, 2, axis=1)
+        towards, closeness = _unit(jnp.where(ahead > behind, ahead, -behind))
+        is_flat = ~jax.jacrev(lambda offset: self._values(offset).sum())(offset).any(axis=1)
+        used = inside & is_flat & (closeness > 0)
+        return search._replace(
+            trial=jnp.where(used[:, None], offset + towards / closeness[:, None], offset),
+            normal=jnp.where(used[:, None], -towards, 0),
+            found=search.found | used,
+            searching=~used,
+        )
+
+    def _newton(self, values: Array, slopes: Array) -> tuple[Array, Array]:
+        """The distance to the plane on which each function's tangent is 0, and its normal."""
+        normal, steepness = _unit(jnp.nan_to_num(slopes, posinf=0, neginf=0) * self._reach)
+        return jnp.where(steepness > 0, values / steepness, jnp.where(values > 0, jnp.inf, -jnp.inf)), normal
+
+    def _at(self, offset: Array) -> Array:
+        return self._x + offset * self._reach
+
+    def _values(self, offsets: Array) -> Array:
+        """Each function at its own offset."""
+        return jnp.stack([each(self._args, self._at(own)) for each, own in zip(self._exits.each, offsets, strict=True)])
+
+
+def _unit(rows: Array) -> tuple[Any, Array]:
+    """Each row's direction and length. The squares of a user's numbers might be too small or too large to hold."""
+    largest = jnp.abs(rows).max(axis=1, keepdims=True)
+    scaled = jnp.where(largest > 0, rows / largest, 0)
+    length = jnp.sqrt(jnp.sum(scaled**2, axis=1, keepdims=True))
+    return scaled / jnp.maximum(length, 1), (largest * length)[:, 0]

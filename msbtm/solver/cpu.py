@@ -81,13 +81,20 @@ class Cpu(Hardware):
         """XLA would otherwise transpose the product's factors, which is far slower if one of them is a table."""
         return lax.optimization_barrier(product).T
 
+    def stored(self, always: Array, function: Callable[..., Any], *arrays: Array) -> Any:
+        """XLA would compute the results anew for each use, but cannot see through a conditional."""
+        function = jax.jit(function)  # Traced once, for its shapes and for the call
+        return lax.cond(
+            always, function, lambda *_: jax.tree.map(jnp.zeros_like, function.eval_shape(*arrays)), *arrays
+        )
+
     def order(self, keys: Array, bits: int) -> Array:
         """XLA sorts one array far quicker than two. So each pass packs some digits of a key with the row's number."""
         rows, row_bits = jnp.arange(len(keys), dtype=jnp.uint32), (len(keys) - 1).bit_length()
         order = None
         for lowest in range(0, bits, jnp.iinfo(keys.dtype).bits - row_bits):
             packed = (keys if order is None else keys[order]) >> lowest << row_bits | rows
-            places = lax.sort(packed, is_stable=False) % 2**row_bits
+            places = lax.sort(packed) % 2**row_bits
             order = places if order is None else order[places]
         return rows if order is None else order
 

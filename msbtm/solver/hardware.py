@@ -99,6 +99,10 @@ class Hardware:
     def transposed(self, product: Array) -> Array:
         return product.T
 
+    def stored(self, always: Array, function: Callable[..., Any], *arrays: Array) -> Any:
+        """Call a costly function whose results have several uses. `always` is true, but not known to be."""
+        return function(*arrays)
+
     def order(self, keys: Array, bits: int) -> Array:
         """The stable order of unsigned integers that have so many bits."""
         return jnp.argsort(keys).astype(jnp.uint32)

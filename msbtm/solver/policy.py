@@ -272,7 +272,7 @@ UNRESOLVED_SHARE = 0.05  # Of the mass that has left. With more in doubt, the ru
 
 
 def exchanged_rows(rows: int) -> int:
-    """That a device offers to the others at once. Its surplus is a few times smaller, if its particles are like theirs."""
+    """How many a device offers the others at once. If its particles are like theirs, it has far fewer to spare."""
     return int(rows**0.5 / 2) + 4
 
 

@@ -44,8 +44,8 @@ def passages(terms: Terms, before: Args, after: Args, segments: Segments, choice
         return _Bridge(terms, before, after, segment)
 
     of_probes, of_walks = jax.random.split(key)
-    directions = jax.random.normal(of_probes, (2, terms.space.dim), choices.dtype)
-    chances, unresolved, radius, ends = jax.vmap(lambda segment: bridge(segment).at_once(directions))(segments)
+    direction = jax.random.normal(of_probes, (terms.space.dim,), choices.dtype)
+    chances, unresolved, radius, ends = jax.vmap(lambda segment: bridge(segment).at_once(direction))(segments)
     count = len(choices)
 
     def walk_some(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -82,7 +82,7 @@ class _Bridge:
         self._root = (segment.root.T * per_reach[terms.equation.diffusing]).T
         self._end, self._last = terms.space.between(segment.start, segment.end) * per_reach, segment.end
 
-    def at_once(self, directions: Array) -> tuple[Array, Array, Array, tuple[Nearest, Nearest]]:
+    def at_once(self, direction: Array) -> tuple[Array, Array, Array, tuple[Nearest, Nearest]]:
         """The chances, how much of them is in doubt, the least radius of a surface that matters, and the two ends."""
         exits, origin = self._terms.equation.exits, jnp.zeros_like(self._end)
         assert exits
@@ -96,7 +96,7 @@ class _Bridge:
             unseen += (was_in & ~is_in & jnp.isinf(first.gap) & ~(exits(self._before, self._last) > 0)).any()
         if _may_curve(self._terms):
             nearer = jax.tree.map(lambda one, other: jnp.where(first.gap < last.gap, one.T, other.T).T, first, last)
-            radii = self._at(0.5).radius(nearer, directions) / (len(origin) - 1) ** 0.5
+            radii = self._at(0.5).radius(nearer, direction) / (len(origin) - 1) ** 0.5
             radius = jnp.where((chances > policy.NEGLIGIBLE_CHANCE) & (was_in & is_in).all(), radii, jnp.inf).min()
         return chances, unseen, jnp.asarray(radius, chances.dtype), (first, last)
 

@@ -5,6 +5,7 @@ point of a Sobol sequence, under a fresh digital shift. The shift makes each row
 so each particle follows the SDE. But any aligned run of 2ᵏ points is evenly spread, so neighbours' draws balance.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -25,16 +26,12 @@ def sorted_uniforms(layout: Layout, order: Array, columns: int, key: Array, dtyp
     # A point is the sum, modulo 2, of one generator for each bit that is set in its rank. This scramble makes the
     # first generator all ones, so that each pair of neighbours gets opposite draws.
     generators = running_parity(sobol.generators(columns, bits) << (_WORD - sobol.BITS))
-    shift, mixing = jnp.split(jax.random.bits(jax.random.fold_in(key, layout.device), (columns + bits,)), [columns])
-    # Adding lower generators to higher ones keeps every run even, but changes how its points are paired. Without that,
-    # particles that keep their order would keep drawing alike, and be worse than independent ones.
-    own_bit = 1 << np.arange(bits, dtype=np.uint32)
-    generators = _combined(generators, own_bit | mixing.astype(jnp.uint32) & (own_bit - 1))
+    words = jax.random.bits(jax.random.fold_in(key, layout.device), (columns + bits,), jnp.uint32)
     ranks = jnp.zeros_like(order).at[order].set(jnp.arange(layout.rows, dtype=order.dtype), unique_indices=True)
-    # Two small tables stand for the whole sequence.
-    half = bits // 2
-    low, high = (_combined(part, np.arange(2 ** len(part), dtype=np.uint32)) for part in jnp.split(generators, [half]))
-    return _fractions((low ^ shift.astype(jnp.uint32))[ranks % 2**half] ^ high[ranks >> half], dtype)
+    # Each bit of a rank flips some lower ones. That keeps every run together, but changes how its points are paired.
+    # Otherwise particles that keep their order would keep drawing alike, and be worse than independent ones.
+    ranks ^= _combined(words[columns:] & (1 << np.arange(bits, dtype=np.uint32)) - 1, ranks)
+    return _fractions(words[:columns, None] ^ _combined(generators[..., None], ranks), dtype).T
 
 
 def independent_uniforms(indices: Array, columns: int, key: Array, dtype: Any) -> Array:
@@ -47,10 +44,9 @@ def normals(uniforms: Array) -> Array:
     return 2**0.5 * lax.erf_inv(2 * uniforms - 1)
 
 
-def _combined(generators: Any, selections: Any) -> Array:
-    """For each selection, the sum modulo 2 of the generators whose bits it has."""
-    selected = selections[:, None] >> np.arange(len(generators), dtype=np.uint32) & 1
-    return lax.reduce(jnp.where(selected[..., None], generators, 0), np.uint32(0), lax.bitwise_xor, (1,))
+def _combined(masks: Any, numbers: Array) -> Array:
+    """For each number, the sum modulo 2 of the masks whose bits it has."""
+    return functools.reduce(jnp.bitwise_xor, (mask * (numbers >> bit & 1) for bit, mask in enumerate(masks)))
 
 
 def _fractions(words: Array, dtype: Any) -> Array:

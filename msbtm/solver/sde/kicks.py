@@ -5,12 +5,11 @@ from jax import Array
 
 from msbtm.solver.flow import Terms
 from msbtm.solver.matrices import semidefinite_root
-from msbtm.solver.sde.draws import normals
 from msbtm.solver.space import Kick
 
 
 class Kicks:
-    """A *root* is that of the noise's covariance among the diffusing coordinates: a diagonal, or a triangular matrix."""
+    """A *root* is that of the noise's covariance among the diffusing coordinates: a diagonal, or a triangle."""
 
     def __init__(self, terms: Terms) -> None:
         self._terms, self._count = terms, len(terms.equation.diffusing)
@@ -28,9 +27,8 @@ class Kicks:
         """Along every coordinate."""
         return self._terms.diffusion.in_all_coordinates(self._terms.diffusion.diagonal(covariance))
 
-    def of(self, root: Array, uniforms: Array, draws: Array | None = None) -> Kick:
-        """Standard normal `draws` take the place of the first uniforms."""
-        draws = normals(uniforms[:, : self._count]) if draws is None else draws
+    def of(self, root: Array, uniforms: Array, draws: Array) -> Kick:
+        """`draws` are standard normal. The uniforms after as many tell how far a path strays towards a wall."""
         move, variance = root * draws if root.ndim == 2 else jnp.sum(root * draws[:, None], axis=2), root**2
         variance = variance if root.ndim == 2 else variance.sum(axis=2)
         spread_out = self._terms.diffusion.in_all_coordinates

@@ -71,13 +71,13 @@ class Population:
         after: Environment,
         order: Array,
         step: Step,
-        half_step: Callable[..., Array],
+        rest_of_step: Callable[..., Array],
         carried: Any,
         scores: Array | None,
     ) -> Renewal:
         """The cloud after these segments. A copy takes over its parent's rows of `carried`.
 
-        `half_step` moves paths that have been reset. With the `scores` at the starts, growth needs fewer copies.
+        `rest_of_step` moves paths that have been reset. With the `scores` at the starts, growth needs fewer copies.
         """
         layout, equation, ledger, new = self.layout, self.terms.equation, state.ledger, segments.end
         assert ledger
@@ -99,10 +99,14 @@ class Population:
             allowed = policy.leaving_share(self.tolerance, 0 * level if equation.growth else ledger.log_mass)
             error = jnp.maximum(error, (share / allowed) ** 2)
         weights, staying = (factors, factors) if equation.resets else (keep(~left, factors), factors * (1 - leaving))
-        excess, mean_weight = self._means(staying - 1, weights)
-        log_change = jnp.where(mean_weight == 0, -jnp.inf, level + jnp.log1p(excess))
+        # The weights are nearly 1, and a plain sum would lose their last digits.
+        excess, excess_weight, alive = self._means(staying - 1, weights - 1, jnp.sign(weights))
+        mean_weight = jnp.where(alive > 0, 1 + excess_weight, 0)
+        log_change = jnp.where(alive == 0, -jnp.inf, level + jnp.log1p(excess))
         if equation.resets:
-            reset, strays = self._reset(state, found, left, offsets[1], after, step._replace(key=of_resets), half_step)
+            reset, strays = self._reset(
+                state, found, left, offsets[1], after, step._replace(key=of_resets), rest_of_step
+            )
             new, ledger = jnp.where(left[:, None], reset, new), ledger._replace(strays=ledger.strays + strays)
         if equation.growth or not equation.resets:
             rows = new, carried, growth
@@ -158,20 +162,27 @@ class Population:
         )
 
     def _reset(
-        self, state: State, found: Passages, left: Array, offset: Array, after: Environment, step: Step, half_step: Any
+        self,
+        state: State,
+        found: Passages,
+        left: Array,
+        offset: Array,
+        after: Environment,
+        step: Step,
+        rest_of_step: Any,
     ) -> tuple[Array, Array]:
         """Where each particle would be had it left and been reset, and the share that was reset to beyond an exit."""
         terms, layout, places = self.terms, self.layout, found.place
         if (table := state.returns) is not None:  # Consecutive draws of a start are evenly spread.
             places = table[(jnp.cumsum(left, dtype=jnp.uint32) + offset % len(table)) % len(table)]
 
-        def on_block(x: Array, indices: Array) -> tuple[Array, Array]:
+        def on_block(x: Array, share: Array, indices: Array) -> tuple[Array, Array]:
             if reset := terms.equation.reset:
                 x = terms.space.move(jax.vmap(reset, (None, 0))(after.args, x), 0)
-            moved = half_step(after, x, step, indices)
+            moved = rest_of_step(after, x, 1 - share, step, indices)
             return jnp.where(terms.inside(after.args, moved)[:, None], moved, x), ~terms.inside(after.args, x)
 
-        reset, outside = layout.map(on_block, places, layout.indices())
+        reset, outside = layout.map(on_block, places, found.share, layout.indices())
         return reset, self._means((left & outside).astype(reset.dtype))[0]
 
     def _copied(
@@ -183,11 +194,11 @@ class Population:
         # On a line the order alone makes the copies nearly exact.
         if in_open_space and scores is not None and scores.shape[1] == space.dim > 1:
             drawn_by = keep(layout.real(), jnp.exp(self._beyond_a_move(weights, start, scores)))
-            drawn_by /= self._means(drawn_by)
+            drawn_by /= 1 + self._means(drawn_by - 1)
         counts = jnp.where(
             mean_weight > 0, systematic(layout, drawn_by, order, offset), 1
         )  # Else none is left to copy.
-        drawn, *others = resampled(layout, counts, rows)
+        drawn, *others = resampled(layout, counts, rows, offset)
         return drawn + self._towards_moments(drawn, rows[0], weights) if in_open_space else drawn, *others
 
     def _beyond_a_move(self, weights: Array, x: Array, scores: Array) -> Array:

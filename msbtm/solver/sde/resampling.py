@@ -9,19 +9,19 @@ from jax import Array, lax
 from msbtm.solver import policy
 from msbtm.solver.layout import Layout
 
-_SHARE_BITS = 16  # Shares are whole numbers of 2⁻¹⁶, whose running sum has no rounding.
+_SHARE_BITS = 22  # Shares are whole numbers of 2⁻²², whose running sum has no rounding.
 
 
 def systematic(layout: Layout, expected: Array, order: Array, offset: Array) -> Array:
-    """Whole numbers with these means, whose running sum in that order, device after device, stays within 1 of theirs."""
-    parts = jnp.round(jnp.nan_to_num(expected[order]) * 2**_SHARE_BITS).astype(jnp.uint32)
+    """Whole numbers with these means. Their running sum in that order, over all devices, stays within 1 of theirs."""
+    parts = jnp.round(jnp.nan_to_num(expected[order]) * 2**_SHARE_BITS).clip(0, 2.0**31).astype(jnp.uint32)
     ends = jnp.cumsum(parts)  # It may overflow, which leaves its last digits right.
     before = (ends - parts + offset + _on_earlier_devices(layout, layout.from_each(ends[-1]))) % 2**_SHARE_BITS
     counts = ((before + parts) >> _SHARE_BITS).astype(jnp.int32)
     return jnp.zeros_like(counts).at[order].set(counts, unique_indices=True)
 
 
-def resampled(layout: Layout, counts: Array, rows: Any) -> Any:
+def resampled(layout: Layout, counts: Array, rows: Any, offset: Array) -> Any:
     """A particle with any offspring keeps its place. Its further ones fill the places of those with none.
 
     `rows` is a tree of arrays with a row for each particle. The order of the indices says nothing of the particles'
@@ -31,7 +31,8 @@ def resampled(layout: Layout, counts: Array, rows: Any) -> Any:
     copies, vacancy = jnp.maximum(counts - 1, 0), jnp.cumsum(vacant, dtype=jnp.int32) - 1
     ends = jnp.cumsum(copies, dtype=jnp.int32)
     firsts = jnp.zeros_like(own).at[jnp.where(copies > 0, ends - copies, layout.rows)].set(own, mode="drop")
-    parents = jnp.where(ends[-1] > 0, lax.cummax(firsts)[vacancy % jnp.maximum(ends[-1], 1)], counts.argmax())
+    anyone = jnp.argmax((counts > 0) * (1 + (own >= (offset % layout.rows).astype(own.dtype))))
+    parents = jnp.where(ends[-1] > 0, lax.cummax(firsts)[vacancy % jnp.maximum(ends[-1], 1)], anyone)
     filled = jax.tree.map(lambda part: part[jnp.where(vacant, parents, own)], rows)
     if layout.devices == 1:
         return filled

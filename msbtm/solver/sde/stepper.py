@@ -6,7 +6,7 @@ recipe, the flow's particles in its steps of noise, the check's paths and the ba
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -18,9 +18,10 @@ from msbtm.solver.flow import Environment, Terms
 from msbtm.solver.layout import Layout, column_sums, keep, row_sums
 from msbtm.solver.sde.bridges import Segments
 from msbtm.solver.sde.curve import along_curve
-from msbtm.solver.sde.draws import independent_uniforms, sorted_uniforms
+from msbtm.solver.sde.draws import independent_uniforms, normals, sorted_uniforms
 from msbtm.solver.sde.kicks import Kicks
 from msbtm.solver.sde.population import Population, Renewal
+from msbtm.solver.space import Kick
 from msbtm.solver.state import State
 from msbtm.solver.stepping.clock import Step
 
@@ -59,36 +60,43 @@ class Sde:
         spread, order = terms.geometry.in_space(state.fit.shape)[1], along_curve(layout, terms.space, x)
         of_noise, of_mass = jax.random.split(step.key)
 
+        def kicked(x: Array, uniforms: Array, draws: Array) -> tuple[Array, Kick, Array | None]:
+            drifting, root = self._coefficients(before, x, step)
+            return drifting, self._kicks.of(root, uniforms, draws), root if terms.equation.exits else None
+
         def predicted(x: Array, uniforms: Array) -> Any:
             """Euler's step. Beyond an exit the terms may be undefined, so a path that is there uses its start's."""
-            drifting, root = self._coefficients(before, x, step)
-            kick = self._kicks.of(root, uniforms)
+            drifting, kick, root = stored(
+                kicked, x, uniforms, stored(normals, uniforms[:, : len(terms.equation.diffusing)])
+            )
             guess = terms.space.reflect(x, drifting, kick)
             stays = terms.inside(before.at(step.time_after(h)).args, guess)
             midway = terms.space.reflect(x, drifting / 2, kick.halved())
-            return drifting, root, kick, stays, *(jnp.where(stays[:, None], each, x) for each in (guess, midway))
+            return root, drifting, kick, stays, *(jnp.where(stays[:, None], each, x) for each in (guess, midway))
 
-        def corrected(x: Array, drifting: Array, root: Array, kick: Any, stays: Array, guess: Array) -> Any:
-            later, diffusion = self._at(after, after.at(step.time_after(h / 2)), guess)
-            change = keep(stays & (h > 0), h * later - drifting)
-            growth_of_variance = keep(stays, self._kicks.variance(2 * h * diffusion) - kick.variance)
-            new = terms.space.reflect(x, drifting + change / 2, kick)
-            speed = row_sums(jnp.abs(later) / spread + self._kicks.variance(diffusion) / spread**2) / len(spread)
+        def at_the_end(guess: Array) -> tuple[Array, Array]:
+            drift, diffusion = self._at(after, after.at(step.time_after(h / 2)), guess)
+            return drift, self._kicks.variance(2 * diffusion)
+
+        def corrected(x: Array, drifting: Array, kick: Kick, stays: Array, guess: Array) -> Any:
+            drift, spreading = stored(at_the_end, guess)
+            change, added = keep(stays & (h > 0), (h * drift - drifting, h * spreading - kick.variance))
+            speed = row_sums(jnp.abs(drift) / spread + spreading / spread**2) / len(spread)
             lengths = (each / spread for each in (drifting, change, guess - x))
-            areas = (each / spread**2 for each in (kick.variance, growth_of_variance))
-            return new, lax.stop_gradient(jnp.column_stack([*self._squares(*lengths, *areas), speed]))
+            squares = self._squares(*lengths, kick.variance / spread**2, added / spread**2)
+            return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient([*squares, speed])
 
-        before = field(x, step.time_after(0))
-        *parts, guess, midway = layout.map(predicted, x, self._uniforms(order, of_noise, x.dtype))
+        before, stored = field(x, step.time_after(0)), partial(layout.hardware.stored, h >= 0)
+        root, *parts, guess, midway = layout.map(predicted, x, self._uniforms(order, of_noise, x.dtype))
         after = field(guess, step.time_after(h))
         new, squares = layout.map(corrected, x, *parts, guess)
-        *means, speed = layout.mean(lambda real, rows: column_sums(jnp.nan_to_num(rows, posinf=0)), squares)
+        *means, speed = layout.mean(lambda real, *rows: jnp.nan_to_num(jnp.stack(rows), posinf=0).sum(axis=1), *squares)
         error, renewal = self._error(*means), None
         if state.ledger:
             population = Population(terms, layout, self.tolerance)
-            segments = Segments(x, new, *parts[:2])
+            segments = Segments(x, new, parts[0], root)
             renewal = population.renewed(
-                state, segments, before, after, order, step._replace(key=of_mass), self._half_step, carried, scores
+                state, segments, before, after, order, step._replace(key=of_mass), self._rest_of_step, carried, scores
             )
             new, error = renewal.position, jnp.maximum(error, renewal.error)
         return Move(new, midway, error, speed, after, renewal)
@@ -159,13 +167,14 @@ class Sde:
             )
         return drifting, keep(moves, self._kicks.root(diffusion, step.size))
 
-    def _half_step(self, after: Environment, x: Array, step: Step, indices: Array) -> Array:
-        """For a block of paths that have been reset, on average half way through the step."""
-        drifting, root = self._coefficients(
-            after, x, step._replace(start=step.start + step.size / 2, size=step.size / 2)
-        )
+    def _rest_of_step(self, after: Environment, x: Array, shares: Array, step: Step, indices: Array) -> Array:
+        """Euler's move for a block of paths that have been reset with these shares of the step still to go."""
+        drifting, root = self._coefficients(after, x, step)
+        drifting, root = drifting * shares[:, None], (root.T * jnp.sqrt(shares)).T
         uniforms = independent_uniforms(indices, self._kicks.columns, step.key, x.dtype)
-        return self.terms.space.reflect(x, drifting, self._kicks.of(root, uniforms))
+        return self.terms.space.reflect(
+            x, drifting, self._kicks.of(root, uniforms, normals(uniforms[:, : root.shape[1]]))
+        )
 
     def _squares(self, drifting: Array, change: Array, moved: Array, variance: Array, growth: Array) -> list[Array]:
         """Each path's part in the step's error. All are in the cloud's standard deviations."""
@@ -174,7 +183,13 @@ class Sde:
         bend = row_sums(change**2) / (move + self.tolerance**4)
         # Only a drift that pulls back can make the step unstable. One that runs away errs on few paths, and briefly.
         stiffness = jnp.where(row_sums(change * moved) < 0, jnp.minimum(bend, policy.MOST_STIFFNESS), 0)
-        return [jnp.minimum(bend, 1), stiffness**4, move, row_sums(growth**2), row_sums(variance**2)]
+        return [
+            jnp.minimum(bend, 1),
+            stiffness**4,
+            jnp.minimum(move, self.terms.space.dim),
+            row_sums(growth**2),
+            row_sums(variance**2),
+        ]
 
     def _error(self, bend: Array, stiffness: Array, move: Array, growth: Array, variance: Array) -> Array:
         """From the means of `_squares`."""

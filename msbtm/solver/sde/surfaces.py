@@ -65,18 +65,20 @@ class Surfaces:
         gap = jnp.where(inside, jnp.maximum(jnp.abs(gap), jnp.finfo(gap.dtype).tiny ** 0.5), -jnp.abs(gap))
         return Nearest(jnp.where(end.found, gap, jnp.inf), normal, end.trial)
 
-    def radius(self, seen: Nearest, directions: Array) -> Array:
-        """For each exit, that of the smallest sphere that falls away from the foot as it does along any direction.
+    def radius(self, seen: Nearest, direction: Array) -> Array:
+        """For each exit, that of the sphere that falls away from the foot as far as it does, over one reach.
 
-        A surface that is flat, or that curves around the path, has an infinite one.
+        A surface that is flat, or that curves around the path, has an infinite one. A first look along any direction
+        shows where the normal turns, as it does only around a wire, and a second goes that way.
         """
 
-        def along(direction: Array) -> Array:
-            tangent = _unit(direction - (seen.normal @ direction)[:, None] * seen.normal)[0]
-            sag = jnp.clip(self.nearest(seen.foot + tangent).gap, 0, 1)
-            return jnp.where(sag > 0, (1 - sag**2) / (2 * sag), jnp.inf)
+        def look(directions: Array, _: None) -> tuple[Array, Array]:
+            tangent = _unit(directions - jnp.sum(seen.normal * directions, axis=1, keepdims=True) * seen.normal)[0]
+            aside = self.nearest(seen.foot + tangent)
+            return aside.normal, jnp.clip(aside.gap, 0, 1)
 
-        return jax.vmap(along)(directions).min(axis=0)
+        sag = lax.scan(look, jnp.broadcast_to(direction, seen.normal.shape), length=2)[1].max(axis=0)
+        return jnp.where(sag > 0, (1 - sag**2) / (2 * sag), jnp.inf)
 
     def _closer(self, now: _Search, origin: Array) -> _Search:
         """A step of Newton's method, or of bisection where that would leave the bracket."""

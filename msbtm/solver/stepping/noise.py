@@ -6,7 +6,6 @@ share ε of the time given to the SDE, the particles follow
     dx = [b − (1 − ε) Ds + ε ∇·D] dt + √(2εD) dW.
 """
 
-
 import jax.numpy as jnp
 from jax import Array
 

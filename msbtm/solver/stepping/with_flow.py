@@ -38,7 +38,7 @@ class FlowStepper(Stepper):
         return bool(state.ledger) or (self.share is not None and noise.is_due(state) & (interval.tick > 0))
 
     def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, Array, StepError, Array]:
-        """The SDE moves the particles by itself. One stage of a step of no length then finds the flow where they are."""
+        """The SDE moves the particles by itself. One stage of a step of no length then finds the flow there."""
         kernel, choose, x = self.kernel, self.layout.hardware.choose, state.particles.position
         still = state.particles, x, state.ledger, state.departures, x, 0 * step.size
         before, x, ledger, departures, midway, of_noise = choose(noisy, lambda: self._by_noise(state, step), still)

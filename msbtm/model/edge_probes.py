@@ -1,11 +1,11 @@
 """How an equation behaves at its bounds, and far out."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from msbtm.errors import InputError
-from msbtm.model.bounds import Bounds
 from msbtm.model.evaluation import Evaluation
 from msbtm.model.warp import Warp
 
@@ -19,9 +19,9 @@ _LEAST_GROWTH = 1.5  # The power of a coordinate from which D makes heavy tails
 def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[Edge, ...]:
     """Those on which mass would collect. Refuses an edge at which no flux is not enough to state the problem."""
     equation, sticky = terms.equation, []
-    for axis, inwards, end, gap, near, further in _beside_each_edge(equation.bounds, x):
-        speed, later_speed = (inwards * terms.whole_drift(times, each)[:, axis] for each in (near, further))
-        diffusion = terms.diffusion_diagonals(times, near)[:, axis]
+    for axis, inwards, end, gap, when, near, further in _beside_each_edge(terms, times, x):
+        speed, later_speed = (inwards * terms.whole_drift(when, each)[:, axis] for each in (near, further))
+        diffusion = terms.diffusion_diagonals(when, near)[:, axis]
         # A drift that fades towards the edge never gets anything there.
         arrives = (gap * speed < _LEAST_POWER * diffusion) & (np.abs(speed) > np.abs(later_speed) / 2)
         edge = f"{equation.names[axis]} = {end:g}"
@@ -31,7 +31,9 @@ def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[E
                 "there and have no density. Use a steep confining force in place of the bound."
             )
         if equation.full_diffusion:
-            across, typical = (np.delete(terms.diffusion_matrices(times, at)[:, axis], axis, 1) for at in (near, x))
+            across, typical = (
+                np.delete(terms.diffusion_matrices(*at)[:, axis], axis, 1) for at in ((when, near), (times, x))
+            )
             if np.abs(across).mean() > 0.05 * np.abs(typical).mean():
                 raise InputError(
                     f"At the bound {edge} the noise across it is correlated with that along it, which reflects "
@@ -43,22 +45,28 @@ def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[E
 
 def fading_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> list[tuple[int, float, float]]:
     """The coordinate and place of each edge towards which the diffusion falls linearly to 0, and its least slope."""
-    equation, edges = terms.equation, []
-    for axis, _, end, gap, near, further in _beside_each_edge(equation.bounds, x):
-        at_near, at_further = (terms.diffusion_diagonals(times, each)[:, axis] for each in (near, further))
+    edges = []
+    for axis, _, end, gap, when, near, further in _beside_each_edge(terms, times, x):
+        at_near, at_further = (terms.diffusion_diagonals(when, each)[:, axis] for each in (near, further))
         if np.mean((at_further > 5 * at_near) & (at_further < 20 * at_near)) > 0.9:
             edges.append((axis, float(end), _rounded(np.quantile(at_further, 0.1) / (10 * gap))))
     return edges
 
 
-def _beside_each_edge(bounds: Bounds, x: np.ndarray) -> Iterator[tuple[int, int, float, float, np.ndarray, np.ndarray]]:
-    """The `Edge` and its place, a small gap, and the points moved to that far from it, and to ten times as far."""
+def _beside_each_edge(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    """The `Edge` and its place, a small gap, times, and points that far from the edge, and ten times as far.
+
+    All are inside the exits.
+    """
+    bounds = terms.equation.bounds
     for inwards, ends in ((1, bounds.low), (-1, bounds.high)):
         for axis in np.flatnonzero(np.isfinite(ends)).tolist():
             end = ends[axis]
             gap = max(1e-4 * x[:, axis].std(), 2e-5 * abs(end))
             near, further = (np.where(np.arange(x.shape[1]) == axis, end + inwards * at, x) for at in (gap, 10 * gap))
-            yield axis, inwards, end, gap, near, further
+            if (inside := terms.inside(times, near) & terms.inside(times, further)).any():
+                rows = np.resize(np.flatnonzero(inside), len(x))
+                yield axis, inwards, end, gap, times[rows], near[rows], further[rows]
 
 
 def tail_warp(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray) -> Warp:
@@ -79,7 +87,8 @@ def _warp_along(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray, a
         return np.where(np.arange(x.shape[1]) == axis, np.resize(places, len(x))[:, None], middle)
 
     def diffusion(places: np.ndarray) -> np.ndarray:
-        return terms.diffusion_diagonals(t, line(places))[: len(places), axis]
+        points = line(places)
+        return np.where(terms.inside(t, points), terms.diffusion_diagonals(t, points)[:, axis], np.nan)[: len(places)]
 
     far = diffusion(scale * np.array([1e2, 1e3, -1e2, -1e3]))
     growths = np.nan_to_num(np.log10(far[1::2] / far[::2]), posinf=0)

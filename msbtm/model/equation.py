@@ -47,6 +47,7 @@ class Equation:
     collisions: Function | None
     exits: Exits | None
     exit_names: tuple[str, ...]
+    feels_exit_rate: bool  # Whether any term reads it
     reset: Function | None
     growth: Function | None
     statistics: Function | None
@@ -126,8 +127,22 @@ def equation_of(problem: Problem) -> Equation:
     start: dict[str, Any] = {"start": problem.initial, "lost_mass": 0.0, "log_density": None}
     fields = terms_of(problem, dim, bounds) | start
     equation = Equation(problem, names, periods, bounds, breaks=_breaks(problem), **fields)
-    returning = equation.starting_from(problem.reset._current()) if isinstance(problem.reset, Start) else None
+    returning = _returning(equation, problem.reset, given) if isinstance(problem.reset, Start) else None
     return replace(equation.starting_from(problem.initial), returning=returning)
+
+
+def _returning(equation: Equation, law: Start, names: tuple[str, ...] | None) -> Equation:
+    try:
+        law = law._current()
+        if isinstance(law, Particles):
+            law = law._named(names)
+            # The solver takes consecutive rows for a fair sample, and a table may be sorted.
+            law.points = np.random.default_rng(0).permutation(law.points)
+        if (dim := law._dimension(int(np.sum(equation.bounds.closed | (equation.periods > 0))))) != equation.dim:
+            raise InputError(f"It has {dim} coordinates, but `initial` has {equation.dim}. Give both the same.")
+        return equation.starting_from(law)
+    except InputError as error:
+        raise InputError(f"`reset` cannot be used as the start of returning mass. {error}") from None
 
 
 def terms_of(problem: Problem, dim: int, bounds: Bounds) -> dict[str, Any]:
@@ -149,6 +164,7 @@ def terms_of(problem: Problem, dim: int, bounds: Bounds) -> dict[str, Any]:
         "exit_names": terms.exit_names,
         "reset": lift(terms.reset()),
         "growth": lift(terms.growth(), 1, terms.mean_count),
+        "feels_exit_rate": terms.feels_exit_rate,
         "extra_terms": problem._extra_terms(),
         "numbers": joined(lift.numbers),
         "timed": bool(terms.timed),

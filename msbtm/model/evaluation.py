@@ -35,6 +35,14 @@ class Evaluation:
     def values(self, term: Function, t: Any, *points: np.ndarray) -> np.ndarray:
         return self.with_slopes(term, t, *points)[0]
 
+    def exit_values(self, t: Any, x: np.ndarray) -> np.ndarray:
+        """With a column for each exit, if there are any."""
+        return self.values(self.equation.exits, t, x) if self.equation.exits else np.ones((len(x), 0))
+
+    def inside(self, t: Any, x: np.ndarray) -> np.ndarray:
+        """Whether each point is short of every exit. Elsewhere the terms' values mean nothing."""
+        return np.all(self.exit_values(t, x) > 0, axis=1)
+
     def whole_drift(self, t: Any, x: np.ndarray) -> np.ndarray:
         """With the mean field of a few partners, less what is singular."""
         drift = self.values(self.equation.drift, t, x)

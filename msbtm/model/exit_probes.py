@@ -1,20 +1,27 @@
-"""Refuse exits and resets that cannot be what the user meant."""
+"""Find where the exits lie, and refuse exits and resets that cannot be what the user meant.
 
+An exit is the set where its function is not positive. So no test here rests on the size of a function's values.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model.bounds import Bounds
+from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
 
 _MOST_OUTSIDE, _NEGLIGIBLE = 0.4, 1e-3  # Shares of the start
-_NEWTON_STEPS = 24
+_NEWTON_STEPS, _HALVINGS = 64, 30
+_OVERSHOOT = 1.1  # Newton's own steps would never cross a convex function's zero.
 
 
 def start_doubt(terms: Evaluation, t: float, start: np.ndarray) -> str:
     """For a sample of the start. A tail of it may lie beyond the exits."""
-    equation = terms.equation
-    assert equation.exits
-    beyond = terms.values(equation.exits, t, start) <= 0
-    share, name = beyond.any(axis=1).mean(), equation.exit_names[beyond.mean(axis=0).argmax()]
+    _require_defined(terms, t, start)
+    share, name = _share_beyond(terms, t, start)
     if share >= _MOST_OUTSIDE:
         raise InputError(
             f"{share:.0%} of the start lies on or beyond the exit '{name}'. An exit's function must be positive "
@@ -23,50 +30,181 @@ def start_doubt(terms: Evaluation, t: float, start: np.ndarray) -> str:
     return f"About {share:.1%} of the start lay beyond the exit '{name}', and left at once." * bool(share > _NEGLIGIBLE)
 
 
+def require_returns_inside(terms: Evaluation, times: np.ndarray, returns: np.ndarray) -> None:
+    """For a sample of the reset's law. Of a tail, or of an exit that moves over it, the run itself warns."""
+    share, name = min(_share_beyond(terms, t, returns) for t in (times[0], times))
+    if share >= _MOST_OUTSIDE:
+        raise InputError(
+            f"{share:.0%} of the reset lies on or beyond the exit '{name}'. "
+            "Move it to where every exit's function is positive."
+        )
+
+
+def _share_beyond(terms: Evaluation, t: float | np.ndarray, x: np.ndarray) -> tuple[float, str]:
+    beyond = ~(terms.exit_values(t, x) > 0)
+    return beyond.any(axis=1).mean(), terms.equation.exit_names[beyond.mean(axis=0).argmax()]
+
+
+def _require_defined(terms: Evaluation, t: float, x: np.ndarray) -> None:
+    """A function may be NaN once it has fallen to 0, as a root is. Any other NaN would act as a false exit."""
+    values, inside = terms.exit_values(t, x), terms.inside(t, x)
+    for number in np.flatnonzero(np.isnan(values).any(axis=0)):
+        undefined = np.isnan(values[:, number])
+        if inside.any():
+            anchors = np.resize(x[inside], x.shape)
+            near, far = (terms.exit_values(t, each) for each in _bisected(terms, t, anchors, x))
+            undefined &= np.isnan(far[:, number]) & (near[:, number] > 0.1 * np.median(values[inside, number]))
+        if undefined.any():
+            raise InputError(
+                f"The exit '{terms.equation.exit_names[number]}' is not finite at x = {_place(x[undefined.argmax()])}, "
+                "where the start puts particles. Define it there, or keep particles away with `bounds`."
+            )
+
+
+def pulled_inside(terms: Evaluation, t: float | np.ndarray, x: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+    """Points beyond an exit halve their distance from anchors that are inside, until they are inside too."""
+    for _ in range(2 * _HALVINGS):
+        if (inside := terms.inside(t, x)).all():
+            break
+        x = np.where(inside[:, None], x, (x + anchors) / 2)
+    return x
+
+
+def without_hidden_bounds(equation: Equation, times: np.ndarray, x: np.ndarray) -> Equation:
+    """Drop each bound that lies on or beyond the exits. It would reflect paths that have in fact left.
+
+    The start stays cut to it, and the other terms still see no point beyond it.
+    """
+    if not (equation.exits and (bounds := equation.bounds)):
+        return equation
+    unbounded = equation.exits.within(Bounds.of((-np.inf, np.inf), equation.dim))
+    terms, ends = Evaluation(replace(equation, exits=unbounded), times[0], x), np.stack([bounds.low, bounds.high])
+    wide, rounding = _widened(x), 4 * np.finfo(jnp.result_type(float)).eps
+
+    def inside(points: np.ndarray, axis: int, *places: float) -> np.ndarray:
+        moved = (np.where(np.arange(equation.dim) == axis, place, points) for place in places)
+        return np.all([terms.inside(times, each) for each in moved], axis=0)
+
+    for side, axis in np.argwhere(np.isfinite(ends)):
+        end, inwards = ends[side, axis], 1 - 2 * side
+        edge = end, end - inwards * rounding * abs(end)
+        short_of_corners = np.where(bounds.contains(wide)[:, None], wide, x)
+        is_wall = inside(short_of_corners, axis, *edge)
+        if not (is_wall.any() or inside(bounds.inside(wide), axis, *edge).any()):
+            ends[side, axis] = -inwards * np.inf
+            continue
+        beside = end + inwards * max(1e-6 * x[:, axis].std(), rounding * abs(end))
+        if (~is_wall & inside(short_of_corners, axis, beside))[1:].any():  # A moving exit may set out from a wall.
+            raise InputError(
+                f"An exit lies on only a part of the bound {equation.names[axis]} = {end:g}, which would reflect the "
+                "paths that reach it. Let the exit reach some way inside the bound."
+            )
+    kept = Bounds(*ends)
+    return replace(equation, bounds=kept, exits=equation.exits.within(kept))
+
+
 def require_reachable(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> None:
-    """Each exit must be somewhere, and noise or the drift must carry mass across it. A reset must land inside."""
-    equation, centre = terms.equation, x.mean(axis=0)
-    assert equation.exits
-    wide = equation.bounds.inside(centre + (x - centre) * np.geomspace(1, 1e3, len(x))[:, None])
+    """Each exit must be somewhere, and noise or the drift must carry mass across it. A reset must land inside.
+
+    The points `x` are inside at the first of the `times`.
+    """
+    equation = terms.equation
+    # Where a term feels the cloud or the time, this sample of them does not tell.
+    certain = not (equation.kernel or equation.statistics or equation.extra_terms or equation.timed)
+    certain &= not equation.feels_exit_rate
     for number, name in enumerate(equation.exit_names):
-        points, slopes, found = _on_the_exit(terms, number, times, wide)
+        beyond, found = _beyond_the_exit(terms, number, times, x)
         if not found.any():
-            if (terms.values(equation.exits, times, wide)[:, number] > 0).all():
+            # A search cannot rule out a small exit whose function gives it no slope to follow.
+            if not exits_have_steps(terms, times, x, number):
                 raise InputError(f"Nothing can reach the exit '{name}': its function is nowhere 0 within the bounds.")
             continue
-        noise = np.einsum("nk,nkl,nl->n", slopes, terms.diffusion_matrices(times, points), slopes)
-        delay = 1e-3 * (times[-1] - times[0])
-        receding = np.diff([terms.values(equation.exits, t, points)[:, number] for t in (times, times + delay)], axis=0)
-        approach = -np.sum(slopes * terms.whole_drift(times, points), axis=1) - receding[0] / delay
-        # Where a term feels the cloud, this sample of it does not tell.
-        certain = not (equation.kernel or equation.statistics or equation.collisions or equation.extra_terms)
-        if certain and not ((noise > 0) | (approach > 0))[found].any():
+        points, past = _bisected(terms, times, x, beyond)
+        found &= terms.inside(times, points) & ~(terms.exit_values(times, past)[:, number] > 0)
+        if not found.any():  # Other exits hide it.
+            continue
+        rows = np.resize(np.flatnonzero(found), len(x))
+        when, points = times[rows], points[rows]
+        touches = not (terms.exit_values(times, beyond)[:, number] < 0).any()
+        if certain and not _is_crossed(terms, number, when, points, x.std(axis=0) + np.abs(points - x), touches):
             raise InputError(
                 f"Nothing can reach the exit '{name}': no noise acts across it, and the drift does not lead into it. "
                 "Give that direction some diffusion, or remove the exit."
             )
         if equation.reset:
-            landed = terms.values(equation.reset, times, points)
-            inside = (terms.values(equation.exits, times, landed) > 0).all(axis=1) & equation.bounds.contains(landed)
-            if not inside[found].any():
-                place = np.array2string(landed[found.argmax()], precision=4, threshold=8)
+            landed = terms.values(equation.reset, when, past[rows])
+            if not (terms.inside(when, landed) & equation.bounds.contains(landed)).any():
                 raise InputError(
-                    f"From the exit '{name}' the reset lands at {place}, which is not inside the exits and bounds. "
-                    "Make it return a point where every exit's function is positive."
+                    f"From the exit '{name}' the reset lands at {_place(landed[0])}, which is not inside the exits "
+                    "and bounds. Make it return a point where every exit's function is positive."
                 )
 
 
-def _on_the_exit(terms: Evaluation, number: int, times: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """By Newton's method: the points, the gradients of the exit's function there, and which points have arrived."""
-    equation = terms.equation
+def exits_have_steps(terms: Evaluation, times: np.ndarray, x: np.ndarray, number: int | slice = slice(None)) -> bool:
+    """Whether a function has no slope at some points inside, near the cloud or far from it."""
+    if not (exits := terms.equation.exits) or exits.affine:
+        return False
+    # Along a direction of length 1, since small units times a small function would round to 0.
+    along, bounds = np.random.default_rng(0).normal(size=x.shape), terms.equation.bounds
+    wide = _widened(x)
+    for points in (x, np.where(bounds.contains(wide)[:, None], wide, x)):
+        values, slopes = terms.with_slopes(exits, times, points, along=along)
+        if (slopes[(values > 0).all(axis=1), number] == 0).any():
+            return True
+    return False
+
+
+def _widened(x: np.ndarray) -> np.ndarray:
+    """Up to a thousand times, whatever a point's place in the sample, which sets its time."""
+    factors = np.random.default_rng(0).permutation(np.geomspace(1, 1e3, len(x)))
+    return x.mean(axis=0) + (x - x.mean(axis=0)) * factors[:, None]
+
+
+def _beyond_the_exit(terms: Evaluation, number: int, times: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points far around `x`, led on by Newton's method, and which of them are on or beyond the exit."""
+    equation, spread = terms.equation, x.std(axis=0)
     assert equation.exits
-    size = np.median(np.abs(terms.values(equation.exits, times, x)[: len(x) // 8, number]))
+    points = equation.bounds.inside(_widened(x))
+    found = ~(terms.exit_values(times, points)[:, number] > 0)
     for _ in range(_NEWTON_STEPS):
-        each = [terms.with_slopes(equation.exits, times, x, along=axis) for axis in np.eye(equation.dim)]
-        gaps, slopes = each[0][0][:, number], np.column_stack([part[:, number] for _, part in each])
-        if (found := np.abs(gaps) < 1e-3 * size).all():
+        if found.mean() > 0.1:
             break
+        each = [terms.with_slopes(equation.exits, times, points, along=axis) for axis in np.eye(equation.dim)]
         with np.errstate(all="ignore"):
-            move = np.nan_to_num(-gaps[:, None] * slopes / np.sum(slopes**2, axis=1)[:, None], posinf=0, neginf=0)
-        x = np.where(found[:, None], x, equation.bounds.inside(x + move))
-    return x, slopes, found
+            rates = np.column_stack([slopes[:, number] / values[:, number] for values, slopes in each]) * spread
+            move = np.nan_to_num(-rates / np.sum(rates**2, axis=1)[:, None], posinf=0, neginf=0)
+        points = np.where(found[:, None], points, equation.bounds.inside(points + _OVERSHOOT * move * spread))
+        found = ~(terms.exit_values(times, points)[:, number] > 0)
+        # A function may touch 0 and rise again.
+        found |= move.any(axis=1) & (np.abs(move).max(axis=1) < 1e-12)
+    return points, found
+
+
+def _bisected(terms: Evaluation, t: float | np.ndarray, inner: np.ndarray, outer: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points just short of the exits and just beyond, on segments that cross one."""
+    for _ in range(_HALVINGS):
+        middle = (inner + outer) / 2
+        inside = terms.inside(t, middle)[:, None]
+        inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+    return inner, outer
+
+
+def _is_crossed(
+    terms: Evaluation, number: int, times: np.ndarray, x: np.ndarray, scale: np.ndarray, touches: bool
+) -> bool:
+    """Whether, from points beside the exit, short moves by the noise change its function or the drift's lower it."""
+
+    def after(direction: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            move = np.nan_to_num(direction / np.abs(direction / scale).max(axis=1, keepdims=True))
+        return terms.exit_values(times, x + np.geomspace(1e-6, 0.1, len(x))[:, None] * move)[:, number]
+
+    draws = np.random.default_rng(0).normal(size=x.shape) / scale
+    kick, drift = np.einsum("nkl,nl->nk", terms.diffusion_matrices(times, x), draws), terms.whole_drift(times, x)
+    here = after(0 * x)
+    # Any move passes right through a function that only touches 0, so there the drift's direction does not show.
+    return bool(((after(kick) != here) | ~(after(drift) >= here) | (touches & (after(-drift) > here))).any())
+
+
+def _place(x: np.ndarray) -> str:
+    return np.array2string(x, precision=4, threshold=8)

@@ -15,10 +15,11 @@ from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
 from msbtm.model.formula_start import Normalised
 from msbtm.model.sampling import Draws
-from msbtm.model.starts import Mixture, Particles
+from msbtm.model.starts import Mixture, Particles, Start
 
 _POINTS = 64
 _MOST_COLUMNS = 16
+_RESET = "reset's law"
 
 
 def fingerprint_of(
@@ -56,10 +57,16 @@ def fingerprint_of(
         values |= _start_values(equation, x)
         if isinstance(start, Particles):
             exact["particles"] = checksum(start.points)
+    moments = {"start's moments": _moments(start) if with_start else []}
+    if equation.returning:  # Unlike the start, it is drawn from again when a run resumes.
+        law = uncut(equation.returning.start)
+        values[_RESET], moments[f"{_RESET}'s moments"] = _start_values(equation.returning, x)["start"], _moments(law)
+        if isinstance(law, Particles):
+            exact["reset's particles"] = checksum(law.points)
     return {
         "span": span,
         "points": x.tolist(),
-        "start's moments": [*start.mean, *start.cov.diagonal()] if with_start and isinstance(start, Mixture) else [],
+        **moments,
         "exact": exact,
         "values": {name: _condensed(each).tolist() for name, each in values.items()},
         "versions": [__version__, jax.__version__],
@@ -83,14 +90,13 @@ def differences(kept: dict[str, Any], numbers: np.ndarray | None, equation: Equa
         old, now = (np.array(each["values"].get(name, [])) for each in (kept, new))
         if old.shape != now.shape:
             parts.append(name)
-        elif name == "start":  # A shift counts against the cloud's spread, however far from 0 that lies.
+        elif name in ("start", _RESET):  # A shift counts against the cloud's spread, however far from 0 that lies.
             parts += [name] * (not np.allclose(old, now, 2e-6, 1e-4 * old.std(axis=0)))
         else:
             parts += [name] * (not np.allclose(old, now, 1e-3, 1e-4 * np.median(np.abs(old))))
-    if "start" not in parts and (moments := kept.get("start's moments")):  # A rare component shows only in these.
-        parts += ["start"] * (
-            np.shape(moments) != np.shape(now := new["start's moments"]) or not np.allclose(moments, now, 1e-6, 0)
-        )
+    for name in ("start", _RESET):  # A rare component shows only in the moments.
+        if name not in parts and (moments := kept.get(key := f"{name}'s moments")):
+            parts += [name] * (np.shape(moments) != np.shape(new[key]) or not np.allclose(moments, new[key], 1e-6, 0))
     if parts:
         return parts
     # What is left may matter only at places or times that were not tried.
@@ -111,6 +117,10 @@ def _points(equation: Equation) -> np.ndarray:
     start = equation.draw(Draws(_POINTS, sobol=False))
     reach = np.geomspace(0.03, 10, _POINTS)[:, None] * np.where(start.std(axis=0) > 1e-30, start.std(axis=0), 1)
     return equation.bounds.inside(start + reach * np.random.default_rng(0).normal(size=start.shape), np.float32)
+
+
+def _moments(start: Start) -> list[float]:
+    return [*start.mean, *start.cov.diagonal()] if isinstance(start, Mixture) else []
 
 
 def _start_values(equation: Equation, x: np.ndarray) -> dict[str, np.ndarray]:

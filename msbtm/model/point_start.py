@@ -3,48 +3,91 @@
 Variances add, so a start 300 times narrower than the cloud changes its variance by a part in 100,000.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
+from msbtm.model.probes import POINTS
 from msbtm.model.starts import Gaussian, Point
 
 _NARROWING = 300
 _ROUNDINGS = 2000  # The narrowest spread that the numbers resolve well
 _SUBSTEPS = 16
 _FRAMES_PROBED = 100
+_MOST_HALVINGS = 200
 
 
-def stand_ins(equation: Equation, start: float, every: float, dtype: np.dtype) -> tuple[Equation, Equation, str]:
+def stand_ins(
+    equation: Equation, start: float, every: float, dtype: np.dtype, needs_density: bool = True
+) -> tuple[Equation, Equation, str]:
     """The equation from the narrow start and from the wide one, and any doubt about the first."""
     assert isinstance(equation.start, Point)
-    point, bounds = equation.start.position, equation.bounds
-    later = _spread(equation, point, start, _FRAMES_PROBED * every)
-    if not (reached := np.isfinite(later) & (later > 0)).all():
+    point, bounds, limits = equation.start.position, equation.bounds, np.finfo(dtype)
+    terms, soon, later = Evaluation(equation, start, point[None]), np.zeros(equation.dim), np.zeros(equation.dim)
+    for t in _onsets(terms, point, start, every):
+        spreads = (_spread(terms, point, t, span) for span in (every, _FRAMES_PROBED * every))
+        soon, later = np.where(later > 0, [soon, later], np.nan_to_num([*spreads], posinf=0))
+        if (reached := later > 0).all():
+            break
+    if needs_density and not reached.all():
         raise InputError(
             f"From this Point no noise reaches {equation.names[reached.argmin()]}, or the equation is not finite "
-            "there, so there is no density. Start from a narrow Gaussian instead."
+            'there, so there is no density. Start from a narrow Gaussian instead, or set recipe = "samples".'
         )
-    soon = _spread(equation, point, start, every)
+    least = np.maximum(_ROUNDINGS * limits.eps * np.abs(point), 4 * float(limits.tiny) ** (1 / 3))
+    # Without noise the spread is only a yardstick for the steps, so the drift's move stands in.
+    speed = np.nan_to_num(np.abs(terms.values(equation.drift, start, point[None])[0]), posinf=0)
+    later = np.where(reached, later, np.maximum(_FRAMES_PROBED * every * speed, _FRAMES_PROBED * least))
     room = np.minimum(np.where(equation.periods > 0, equation.periods, np.inf), bounds.high - bounds.low) / 4
     soon, later = (np.minimum(each, room) for each in (np.where(soon > 0, soon, later / _FRAMES_PROBED), later))
-    narrow = np.maximum(soon / _NARROWING, _ROUNDINGS * np.finfo(dtype).eps * np.abs(point))
-    doubt = ""
-    if (share := narrow / later).max() > 0.05:
+    clear = _short_of_exits(terms, start, point, later)
+    narrow, doubt = np.maximum(np.minimum(soon, clear) / _NARROWING, least), ""
+    if (share := narrow / clear).max() > 0.05:
         doubt = (
             f"In {equation.names[share.argmax()]} the Point is blurred by {narrow[share.argmax()]:.2g}, the least "
-            f'that {dtype} resolves there. Set precision = "float64", or shift the coordinate.'
+            f"that {dtype} resolves there. "
+            + ('Set precision = "float64", or shift' if dtype == np.float32 else "Shift")
+            + " and rescale the coordinate."
         )
+        if (_short_of_exits(terms, start, point, 3 * narrow) < 3 * narrow).any():
+            raise InputError(f"The precision is too low to tell the start from an exit. {doubt}")
     # Rounded, so that another processor resumes the same run.
     spreads = (np.array([float(f"{value:.2g}") for value in each]) for each in (narrow, np.maximum(later / 4, narrow)))
     first, second = (equation.starting_from(Gaussian(point, spread**2)) for spread in spreads)
     return first, second, doubt
 
 
-def _spread(equation: Equation, point: np.ndarray, t: float, span: float) -> np.ndarray:
+def _onsets(terms: Evaluation, point: np.ndarray, start: float, every: float) -> Iterator[float]:
+    """The start, and then for each coordinate about the first time at which it has noise."""
+    yield start
+    marks = np.union1d(terms.equation.landmarks, terms.equation.breaks)
+    marks = marks[marks >= start][:POINTS]  # A pulse may lie between any two.
+    times = np.union1d(start + every * np.geomspace(1e-6, 1e12, POINTS), (marks[1:] + marks[:-1]) / 2)
+    noisy = terms.diffusion_diagonals(times, np.tile(point, (len(times), 1))) > 0
+    yield from np.unique(times[noisy.argmax(axis=0)[noisy.any(axis=0)]])
+
+
+def _short_of_exits(terms: Evaluation, t: float, point: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Each length, halved until a move so far either way along its coordinate ends inside the exits."""
+    for _ in range(_MOST_HALVINGS):
+        moves = np.diag(lengths)
+        if (inside := _inside(terms, t, point + moves) & _inside(terms, t, point - moves)).all():
+            break
+        lengths = np.where(inside, lengths, lengths / 2)
+    return lengths
+
+
+def _inside(terms: Evaluation, t: float, x: np.ndarray) -> np.ndarray:
+    """On as many points as the probes take, so that nothing is compiled again."""
+    return terms.inside(t, np.resize(x, (POINTS, x.shape[1])))[: len(x)]
+
+
+def _spread(terms: Evaluation, point: np.ndarray, t: float, span: float) -> np.ndarray:
     """Roughly, by the linearised equation, after this span or once the drift has had time to act."""
-    dim, terms = equation.dim, Evaluation(equation, t, point[None])
+    equation, dim = terms.equation, terms.equation.dim
     covariance, point = np.zeros((dim, dim)), equation.bounds.inside(point, np.float32)
     for _ in range(_SUBSTEPS):
         drift, slopes = terms.with_slopes(equation.drift, t, np.tile(point, (dim, 1)), along=np.eye(dim))
@@ -57,5 +100,9 @@ def _spread(equation: Equation, point: np.ndarray, t: float, span: float) -> np.
         speed = drift[0]
         if equation.varying_diffusion:
             speed = speed + np.einsum("kkl->l" if equation.full_diffusion else "kk->k", spreading)
-        point, t = equation.bounds.inside(point + step * np.nan_to_num(speed), np.float32), t + step
+        ahead = equation.bounds.inside(point + step * np.nan_to_num(speed), np.float32)
+        if _inside(terms, t + step, ahead[None])[0]:  # Beyond an exit the terms may be undefined.
+            point, t = ahead, t + step
+        elif _inside(terms, t + step, point[None])[0]:
+            t += step
     return np.sqrt(np.abs(np.diag(covariance)))

@@ -13,7 +13,7 @@ from msbtm.model.cut_start import uncut
 from msbtm.model.edge_probes import Edge, fading_edges, sticky_edges, tail_warp
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
-from msbtm.model.exit_probes import require_reachable
+from msbtm.model.exit_probes import exits_have_steps, pulled_inside, require_reachable
 from msbtm.model.sampling import Draws
 from msbtm.model.terms import Linear, Separable
 from msbtm.model.user_code import located, not_a_function
@@ -21,6 +21,7 @@ from msbtm.model.warp import Warp
 
 POINTS = 512
 _MOST_BODIES = 32
+_HALVINGS = 16
 
 
 @dataclass(frozen=True)
@@ -44,15 +45,14 @@ class Traits:
 def probe(equation: Equation, start: float, end: float, wider: Equation | None = None) -> Traits:
     """`wider` is the same equation with a start to probe on, where its own is too narrow to show anything."""
     first, x = (each.draw(Draws(POINTS, sobol=False)) for each in (equation, wider or equation))
-    spread = x.std(axis=0)
-    if (flat := spread <= 1e-12 * np.abs(x).max(axis=0)).any():
-        raise InputError(
-            f"Every particle starts at the same {equation.names[flat.argmax()]}, so there is no density. "
-            "Give the start some spread, or use msbtm.Point."
-        )
     if equation.bounds:  # Leaves room for small steps in any direction
         x += 0.01 * (x.mean(axis=0) - x)
-    problem, terms, throughout = equation.problem, Evaluation(equation, start, x), np.linspace(start, end, POINTS)
+    # The terms are tried only inside the exits, which may move.
+    problem, terms, whole_run = equation.problem, Evaluation(equation, start, x), np.linspace(start, end, POINTS)
+    if equation.exits:
+        x = pulled_inside(terms, start, x, np.resize(first[terms.inside(start, first)], x.shape)[::-1])
+        terms = Evaluation(equation, start, x)
+    throughout = np.where(terms.inside(whole_run, x), whole_run, start)
 
     def sound(what: str, function: Any, term: Any) -> np.ndarray:
         return _require_sound(equation, located(what, function), lambda x: terms.with_slopes(term, start, x), x)
@@ -82,7 +82,7 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
         start_density = functools.partial(with_summed_slopes, equation.log_density)
         _require_sound(equation, located("The start's log_density", given), start_density, x)
     if equation.exits:
-        require_reachable(terms, throughout, x)
+        require_reachable(terms, whole_run, x)
     traits = _kernel_traits(terms, throughout, x)
     traits["affine"] = affine and traits.get("affine", True)
 
@@ -92,7 +92,7 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
     return Traits(
         **traits,
         drift_jumps=_drift_jumps(terms, start, x),
-        exits_have_steps=_exits_have_steps(terms, throughout, x),
+        exits_have_steps=exits_have_steps(terms, throughout, x),
         bodies=() if equation.bounds else _bodies(drift, x),
         singular_collisions=_collisions_are_singular(terms, throughout, x),
         sticky_edges=sticky_edges(terms, throughout, x),
@@ -101,13 +101,26 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
     )
 
 
-def _exits_have_steps(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> bool:
-    if not (exits := terms.equation.exits) or exits.affine:
-        return False
-    values, slopes = terms.with_slopes(
-        exits, times, x, along=np.random.default_rng(0).normal(size=x.shape) * x.std(axis=0)
-    )
-    return bool(((values > 0) & (slopes == 0)).any())
+def require_finite_at_first(equation: Equation, start: float, end: float) -> None:
+    """Refuse a term that is undefined at the first instant alone, as sin(t)/t is, before the place gets the blame."""
+    if not equation.timed:
+        return
+    x, problem = equation.draw(Draws(POINTS, sobol=False)), equation.problem
+    terms, soon = Evaluation(equation, start, x), start + max(1e-4 * (end - start), 1e-6 * abs(start))
+    if (inside := terms.inside(start, x)).any():
+        x = np.resize(x[inside], x.shape)
+        terms = Evaluation(equation, start, x)
+    noise = "diffusion" if problem.noise is None else "noise"  # It comes before the drift, which may hold its slope.
+    for name in ("exits", noise, "drift", "growth", "kernel", "collisions", "reset"):
+        if term := getattr(equation, "diffusion" if name == noise else name):
+            points = [x, np.roll(x, 1, axis=0)][: 1 + (name in ("kernel", "collisions"))]
+            at_first, later = (np.isfinite(terms.values(term, t, *points)) for t in (start, soon))
+            if not at_first.all() and later.all():
+                what = "An exit" if name == "exits" else located(f"The {name}", getattr(problem, name))
+                raise InputError(
+                    f"{what} is not finite at t = {start:g}, although it is just after. "
+                    "Give its limit at that time with jnp.where, or set a later time.start."
+                )
 
 
 def _require_sound(equation: Equation, what: str, function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
@@ -154,7 +167,7 @@ def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> dict[
     equation, spread = terms.equation, x.std(axis=0)
     if (term := equation.kernel) is None:
         return {}
-    what, y = located("The kernel", equation.problem.kernel), _partners(x)
+    what, y = located("The kernel", equation.problem.kernel), pulled_inside(terms, times, _partners(x), x)
 
     def kernel(x: np.ndarray, y: np.ndarray) -> Any:
         return terms.with_slopes(term, times, x, y)
@@ -166,27 +179,39 @@ def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> dict[
         return {"translation_invariant": True, "reads": tuple(range(equation.dim))}
     values = _require_sound(equation, what, lambda x: kernel(x, y), x)
     _require_sound(equation, what, lambda y: kernel(x, y), y)
+
+    def moved(new_x: np.ndarray, new_y: np.ndarray) -> np.ndarray:
+        """A pair that has gone beyond an exit shows no change."""
+        inside = terms.inside(times, new_x) & terms.inside(times, new_y)
+        return np.where(inside[:, None], kernel(new_x, new_y)[0], values)
+
     reads = [
         axis
         for axis, nudge in enumerate(np.diag(0.37 * spread))
-        if (kernel(x, y + nudge)[0] != values).any() or (kernel(x + nudge, y)[0] != values).any()
+        if (moved(x, y + nudge) != values).any() or (moved(x + nudge, y) != values).any()
     ]
     shift = 3 * spread * np.random.default_rng(0).normal(size=x.shape)
     shift = np.clip(shift, equation.bounds.low - np.minimum(x, y), equation.bounds.high - np.maximum(x, y))
+    for _ in range(_HALVINGS):
+        shift /= np.where(terms.inside(times, x + shift) & terms.inside(times, y + shift), 1, 2)[:, None]
+    inside = functools.partial(terms.inside, times)
     return {
-        "singular": _singular(kernel, x, spread[reads or [0]].min(), values) and not isinstance(term, Separable),
+        "singular": _singular(kernel, x, spread[reads or [0]].min(), values, inside)
+        and not isinstance(term, Separable),
         "translation_invariant": _alike(kernel(x + shift, y + shift)[0], values, 1e-3),
         "reads": tuple(reads or [0]),
         "affine": _straight(lambda x: kernel(x, y)[0], x),
     }
 
 
-def _singular(kernel: Callable[..., Any], x: np.ndarray, spread: float, values: np.ndarray) -> bool:
+def _singular(kernel: Callable[..., Any], x: np.ndarray, spread: float, values: np.ndarray, inside: Any = None) -> bool:
     """A smooth kernel follows its tangent away from a self-pair, on both sides. A singular one does not."""
     at_self, slope = kernel(x, x)
     with np.errstate(invalid="ignore"):
         for gap in (1e-3 * spread, -1e-3 * spread):
             departure = np.abs(kernel(x + gap, x)[0] - at_self - gap * slope)
+            if inside:
+                departure[~inside(x + gap)] = 0
             if not (departure <= 0.2 * np.abs(gap * slope) + 1e-2 * np.abs(values).max(axis=0)).all():
                 return True
     return not (np.isfinite(at_self).all() and np.isfinite(slope).all())
@@ -256,11 +281,12 @@ def _drift_jumps(terms: Evaluation, t: float, x: np.ndarray) -> bool:
     low, high = x, np.roll(x, 1, axis=0)
     at_low, at_high = function(low), function(high)
     size = np.abs(at_low).mean(axis=0) + 1e-300
-    for _ in range(16):
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         at_middle = function(middle)
         left = (np.abs(at_middle - at_low) / size).max(axis=1) > (np.abs(at_high - at_middle) / size).max(axis=1)
         left = left[:, None]
         low, at_low = np.where(left, low, middle), np.where(left, at_low, at_middle)
         high, at_high = np.where(left, middle, high), np.where(left, at_middle, at_high)
-    return bool((np.abs(at_high - at_low) / size > 0.1).any(axis=1).mean() > 0.01)
+    jumps = (np.abs(at_high - at_low) / size > 0.1).any(axis=1)
+    return bool((jumps & terms.inside(t, low) & terms.inside(t, high)).mean() > 0.01)

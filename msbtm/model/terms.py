@@ -58,8 +58,19 @@ class Separable:
 
 @dataclass(frozen=True)
 class Exits:
-    each: tuple[Function, ...]
+    functions: tuple[Function, ...]  # Unlike the other terms, these leave it to `each` to keep a point in bounds.
     affine: bool  # Whether they are all planes
+    bounds: Bounds
+
+    @property
+    def each(self) -> tuple[Function, ...]:
+        def confined(function: Function) -> Function:
+            return lambda args, x: function(args, self.bounds.inside(x))
+
+        return tuple(map(confined, self.functions))
+
+    def within(self, bounds: Bounds) -> "Exits":
+        return Exits(self.functions, self.affine, bounds)
 
     def __call__(self, args: Args, x: jax.Array) -> jax.Array:
         return jnp.stack([function(args, x) for function in self.each])
@@ -92,7 +103,7 @@ class Lifter:
         if isinstance(term, Separable):
             return Separable(self(term.target), self(term.source))
         if isinstance(term, Exits):
-            return Exits(tuple(map(self, term.each)), term.affine)
+            return Exits(tuple(map(self, term.functions)), term.affine, term.bounds)
         shapes, held = [(), (mean_count,), (self._live,), *[(self._dim,)] * points], sum(map(len, self.numbers))
         function, numbers = lifted(
             lambda t, means, live, *points: term(Args(t, live, means), *points),
@@ -120,7 +131,7 @@ class TermReader:
         self.recorded: list[Snapshot] = []  # The user's functions so far
         self.timed: list[Snapshot] = []  # Those that read the time
         self.matrices: list[np.ndarray] = []  # The constant terms
-        self.statistics, self.mean_count = None, 0
+        self.statistics, self.mean_count, self.feels_exit_rate = None, 0, False
         self.exit_names = _exit_names(problem)
         changes_mass = bool(self.exit_names) or problem.growth is not None
         self.live = np.append(np.zeros(len(self.exit_names)), [1.0] * changes_mass)
@@ -135,9 +146,15 @@ class TermReader:
                 raise InputError("No term takes the means of `statistics`. Write the drift or noise as (t, x, m).")
 
     def checked(
-        self, what: str, function: Any, names: Sequence[str], allowed: Sequence[Shape] | None, takes_rates: bool = False
+        self,
+        what: str,
+        function: Any,
+        names: Sequence[str],
+        allowed: Sequence[Shape] | None,
+        takes_rates: bool = False,
+        confined: bool = True,
     ) -> tuple[Function, Shape]:
-        """A function of the named arguments, as one of `args` and its points, which it never sees out of bounds."""
+        """A function of the named arguments, as one of `args` and its points, which if `confined` are in bounds."""
         shapes = {name: {"t": (), "m": self._means or ()}.get(name, (self._dim,)) for name in names}
         asked = _parameters(function).get("exit_rate")
         exits = self.exit_names if asked and takes_rates else ()
@@ -148,13 +165,14 @@ class TermReader:
             function, shapes = _given_rates(what, function, names, exits), {**shapes, "exit_rate": (len(exits),)}
         plain, shape = checked_function(what, function, shapes, allowed)
         self.recorded.append(plain)
+        self.feels_exit_rate |= bool(exits) and plain.reads(len(names))
         if "t" in names and plain.reads(0):
             self.timed.append(plain)
 
         def term(args: Args, *points: jax.Array) -> jax.Array:
             time, means = [args.t] * ("t" in names), [args.means.reshape(shapes["m"])] if "m" in names else []
             rates = [args.numbers[: len(exits)]] if exits else []
-            return plain(*time, *map(self._bounds.inside, points), *means, *rates)
+            return plain(*time, *(map(self._bounds.inside, points) if confined else points), *means, *rates)
 
         return term, shape
 
@@ -191,8 +209,13 @@ class TermReader:
 
     def exits(self) -> Exits | None:
         given = self._problem.exits or {}
-        each = [self.checked(f"The exit '{name}'", function, ["t", "x"], [()])[0] for name, function in given.items()]
-        return Exits(tuple(each), all(plain.is_affine_in(1) for plain in self.recorded[-len(each) :])) if each else None
+        each = [
+            self.checked(f"The exit '{name}'", function, ["t", "x"], [()], confined=False)[0]
+            for name, function in given.items()
+        ]
+        if not each:
+            return None
+        return Exits(tuple(each), all(plain.is_affine_in(1) for plain in self.recorded[-len(each) :]), self._bounds)
 
     def reset(self) -> Function | None:
         if self._problem.reset is None:

@@ -1,5 +1,6 @@
 """The checks and choices between a user's problem and its solver, shared by every way of running."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,10 +11,10 @@ from msbtm.errors import InputError
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
-from msbtm.model.exit_probes import start_doubt
+from msbtm.model.exit_probes import require_returns_inside, start_doubt, without_hidden_bounds
 from msbtm.model.formula_start import Normalised
 from msbtm.model.point_start import stand_ins
-from msbtm.model.probes import POINTS, probe
+from msbtm.model.probes import POINTS, probe, require_finite_at_first
 from msbtm.model.sampling import Draws
 from msbtm.model.starts import Particles, Point
 from msbtm.settings.schema import Flat, Settings
@@ -44,29 +45,28 @@ def with_given_particles(equation: Equation, given: Flat) -> Flat:
 def assemble(equation: Equation, settings: Settings) -> Assembly:
     if settings.particles <= 4 * equation.dim:
         raise InputError(f"In {equation.dim} dimensions particles must be above {4 * equation.dim}.")
-    wider, doubt = None, ""
+    time, dtype = settings.time, np.dtype(settings.precision)
+    require_finite_at_first(equation, time.start, time.end)
+    given, wider, doubts = equation, None, [_law_doubt(equation, "start")]
     if isinstance(equation.start, Point):
-        equation, wider, doubt = stand_ins(equation, settings.time.start, settings.every, np.dtype(settings.precision))
-    elif equation.lost_mass > _NEGLIGIBLE_MASS:
-        doubt = (
-            f"{equation.lost_mass:.2%} of the start lay outside the bounds. It was cut off and the rest renormalised."
-        )
-    elif isinstance(equation.start, Normalised) and not equation.start.log_mass_error < _NEGLIGIBLE_LOG_MASS:
-        doubt = (
-            f"The Density's normalising constant is unknown: its logarithm has a standard error of "
-            f"{equation.start.log_mass_error:.2g}, as have the log-density and the entropy, and peaks may have the "
-            "wrong shares. Give the start as a Mixture or a Sampler."
-        )
+        _start_doubt(equation, time.start)
+        equation, wider, doubts[0] = stand_ins(equation, time.start, settings.every, dtype, settings.has_score)
+    _require_resolved(equation, dtype)
     _require_breaks_apart(equation, settings)
     if equation.changes_mass and settings.flow.noise not in ("auto", 1):
         raise InputError(
             "With `exits` or `growth`, noise carries all the diffusion, since a flow would never part the copies of a "
             "particle. Set flow.noise = 1."
         )
-    doubts = [doubt]
     if equation.exits:
-        start = equation.draw(Draws(POINTS))
-        doubts.append(start_doubt(Evaluation(equation, settings.time.start, start), settings.time.start, start))
+        times, x = np.linspace(time.start, time.end, POINTS), (wider or equation).draw(Draws(POINTS, sobol=False))
+        equation = without_hidden_bounds(equation, times, x)
+        if wider:  # Only now can a Point on a bound be seen to lie on an exit.
+            _start_doubt(replace(given, exits=equation.exits), time.start)
+        doubts.append(_start_doubt(equation, time.start))
+        if returning := equation.returning:
+            require_returns_inside(Evaluation(equation, time.start, x), times, returning.draw(Draws(POINTS)))
+            doubts.append(_law_doubt(returning, "reset"))
     traits = probe(equation, settings.time.start, settings.time.end, wider)
     assembly = Assembly(
         equation, traits, settings, jax.default_backend(), _gpu_memory(), doubts=tuple(filter(None, doubts))
@@ -78,9 +78,29 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
         )
     if equation.bounds and any(term.needs_score for term in equation.extra_terms):
         raise InputError("A term that needs the score would carry mass across the `bounds`. Remove them.")
-    _require_resolved(assembly)
     assembly.first_cells()  # Refuses a mesh that cannot be used.
     return assembly
+
+
+def _law_doubt(equation: Equation, what: str) -> str:
+    if equation.lost_mass > _NEGLIGIBLE_MASS:
+        return (
+            f"{equation.lost_mass:.2%} of the {what} lay outside the bounds. It was cut off and the rest renormalised."
+        )
+    if isinstance(equation.start, Normalised) and not equation.start.log_mass_error < _NEGLIGIBLE_LOG_MASS:
+        return (
+            f"The Density's normalising constant is unknown: its logarithm has a standard error of "
+            f"{equation.start.log_mass_error:.2g}, as have the log-density and the entropy, and peaks may have the "
+            f"wrong shares. Give the {what} as a Mixture or a Sampler."
+        )
+    return ""
+
+
+def _start_doubt(equation: Equation, t: float) -> str:
+    if not equation.exits:
+        return ""
+    start = equation.draw(Draws(POINTS))
+    return start_doubt(Evaluation(equation, t, start), t, start)
 
 
 def require_same_network(equation: Equation, assembly: Assembly, before: Settings) -> None:
@@ -128,15 +148,21 @@ def _require_breaks_apart(equation: Equation, settings: Settings) -> None:
         )
 
 
-def _require_resolved(assembly: Assembly) -> None:
+def _require_resolved(equation: Equation, dtype: np.dtype) -> None:
+    sample = equation.draw(Draws(POINTS, sobol=False))
+    if (flat := sample.std(axis=0) <= 1e-12 * np.abs(sample).max(axis=0)).any():
+        raise InputError(
+            f"Every particle starts at the same {equation.names[flat.argmax()]}, but the steps are measured by the "
+            "cloud's spread. Give the start some spread, or use msbtm.Point."
+        )
     with np.errstate(over="ignore"):
-        sample = assembly.equation.draw(Draws(256, sobol=False)).astype(assembly.dtype)
+        sample = sample.astype(dtype)
     limits, spread = np.finfo(sample.dtype), sample.astype(np.float64).std(axis=0)
     blurred = spread < policy.BLURRED_ROUNDINGS * limits.eps * np.abs(sample).mean(axis=0)
     if (unusable := blurred | ~((spread > limits.tiny ** (1 / 3)) & (spread < limits.max ** (1 / 3)))).any():
         axis = unusable.argmax()
         raise InputError(
-            f"In {assembly.equation.names[axis]} the start has spread {spread[axis]:.3g} about "
+            f"In {equation.names[axis]} the start has spread {spread[axis]:.3g} about "
             f"{sample[:, axis].mean():.3g}, which {sample.dtype} cannot resolve. "
             + ('Set precision = "float64", or shift' if sample.dtype == np.float32 else "Shift")
             + " and rescale the coordinate."

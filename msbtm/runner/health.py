@@ -11,16 +11,30 @@ from msbtm.solver.field.pair_sums import softened_share
 from msbtm.solver.options import Options
 from msbtm.solver.stepping import clock
 
+_FEW_EXITS = 3
+
 
 def failure(assembly: Assembly, t: float, now: Any, ledger: Any) -> str:
-    if ledger and now.status == clock.COLLAPSED and ledger.unfelt.sum() > policy.FALLEN_STEP * np.exp(ledger.log_mass):
+    if _exit_rate_blows_up(assembly, now, ledger):
         name, rate = assembly.equation.exit_names[ledger.unfelt.argmax()], ledger.unfelt.max() / ledger.span
         return (
             f"The exit rate blows up at t = {t:.6g}: that of '{name}' has reached {rate:.2g}. "
-            "If a term takes `exit_rate`, its feedback is too strong for a solution beyond that time."
+            "The feedback through `exit_rate` is too strong for a solution beyond that time."
         )
     edges = assembly.traits.sticky_edges
     return _cause(assembly.options, t, now) + (f" {_collects(assembly, edges[0])}" if edges else "")
+
+
+def _exit_rate_blows_up(assembly: Assembly, now: Any, ledger: Any) -> bool:
+    """At the last step's rate, all the mass would have left within one of the earlier steps."""
+    if not (assembly.equation.feels_exit_rate and now.status == clock.COLLAPSED):
+        return False
+    share = ledger.unfelt.sum() / np.exp(ledger.log_mass)
+    # In a vanishing step even one particle's exit is a huge rate.
+    return bool(
+        share
+        > max(policy.FALLEN_STEP, _FEW_EXITS / assembly.options.particles, ledger.span / max(now.longest, ledger.span))
+    )
 
 
 def _collects(assembly: Assembly, edge: Edge) -> str:
@@ -40,7 +54,7 @@ def _cause(options: Options, t: float, now: Any) -> str:
         )
     if now.steps == 0 and now.rejected == 1 and now.status == clock.NOT_FINITE and now.longest == 0:
         return (
-            f"The flow is not finite at the start, t = {t:.6g}. Check that the drift, kernel and diffusion "
+            f"The equation is not finite at the start, t = {t:.6g}. Check that the drift, kernel and diffusion "
             'are finite wherever the start puts particles, or try a smaller time.step or precision = "float64".'
         )
     if options.time.step != "auto":
@@ -120,7 +134,7 @@ def equation_warnings(assembly: Assembly) -> dict[str, str]:
             f"From t = {options.time.start:g} on, {assembly.dtype} tells times apart only to {spacing:.2g}, so any "
             'quicker change in the equation is lost. Set precision = "float64", or count time from nearer the start.'
         )
-    if assembly.traits.drift_jumps and options.flow.noise == 0:
+    if assembly.traits.drift_jumps and options.has_score and options.flow.noise == 0:
         warnings["jump"] = (
             "The drift jumps, which a smooth score cannot balance. The error near the jump may be too local for "
             "the check to see. Set flow.noise = 1, or write tanh(x / 0.03) for sign(x)."
@@ -138,6 +152,6 @@ def equation_warnings(assembly: Assembly) -> dict[str, str]:
 
 def baseline_warnings(t: float, not_finite: list[str]) -> dict[str, str]:
     return {
-        name: f"At t = {t:.6g} {name} is not finite; the flow is unaffected. Set a smaller time.baseline_step."
+        name: f"At t = {t:.6g} {name} is not finite; the run is unaffected. Set a smaller time.baseline_step."
         for name in not_finite
     }

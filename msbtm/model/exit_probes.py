@@ -111,7 +111,7 @@ def require_reachable(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> No
     equation = terms.equation
     # Where a term feels the cloud or the time, this sample of them does not tell.
     certain = not (equation.kernel or equation.statistics or equation.extra_terms or equation.timed)
-    certain &= not equation.feels_exit_rate
+    certain &= not (equation.feels_exit_rate and len(equation.exit_names) > 1)
     for number, name in enumerate(equation.exit_names):
         beyond, found = _beyond_the_exit(terms, number, times, x)
         if not found.any():

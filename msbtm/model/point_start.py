@@ -35,12 +35,18 @@ def stand_ins(
     if needs_density and not reached.all():
         raise InputError(
             f"From this Point no noise reaches {equation.names[reached.argmin()]}, or the equation is not finite "
-            'there, so there is no density. Start from a narrow Gaussian instead, or set recipe = "samples".'
+            "there, so there is no density. Start from a narrow Gaussian instead."
         )
+    # Steps are measured by the cloud's spread, so a coordinate that moves without any would hide the others' errors.
+    if not reached.all():
+        drift = terms.values(equation.drift, _times(equation, start, every), np.tile(point, (2 * POINTS, 1)))
+        if (moving := ~reached & (np.abs(drift) > 0).any(axis=0)).any():
+            raise InputError(
+                f"From this Point no noise reaches {equation.names[moving.argmax()]}, so it moves with no spread by "
+                "which to measure the steps. Write it as a function of t, or start from a Gaussian."
+            )
     least = np.maximum(_ROUNDINGS * limits.eps * np.abs(point), 4 * float(limits.tiny) ** (1 / 3))
-    # Without noise the spread is only a yardstick for the steps, so the drift's move stands in.
-    speed = np.nan_to_num(np.abs(terms.values(equation.drift, start, point[None])[0]), posinf=0)
-    later = np.where(reached, later, np.maximum(_FRAMES_PROBED * every * speed, _FRAMES_PROBED * least))
+    later = np.where(reached, later, _FRAMES_PROBED * least)
     room = np.minimum(np.where(equation.periods > 0, equation.periods, np.inf), bounds.high - bounds.low) / 4
     soon, later = (np.minimum(each, room) for each in (np.where(soon > 0, soon, later / _FRAMES_PROBED), later))
     clear = _short_of_exits(terms, start, point, later)
@@ -63,11 +69,17 @@ def stand_ins(
 def _onsets(terms: Evaluation, point: np.ndarray, start: float, every: float) -> Iterator[float]:
     """The start, and then for each coordinate about the first time at which it has noise."""
     yield start
-    marks = np.union1d(terms.equation.landmarks, terms.equation.breaks)
-    marks = marks[marks >= start][:POINTS]  # A pulse may lie between any two.
-    times = np.union1d(start + every * np.geomspace(1e-6, 1e12, POINTS), (marks[1:] + marks[:-1]) / 2)
+    times = _times(terms.equation, start, every)
     noisy = terms.diffusion_diagonals(times, np.tile(point, (len(times), 1))) > 0
     yield from np.unique(times[noisy.argmax(axis=0)[noisy.any(axis=0)]])
+
+
+def _times(equation: Equation, start: float, every: float) -> np.ndarray:
+    """Times to try, in order. They do not depend on the end, so that a run can be extended."""
+    marks = np.union1d(equation.landmarks, equation.breaks)
+    marks = np.append(start, marks[marks > start][:POINTS])
+    between = np.resize(np.append(start, (marks[1:] + marks[:-1]) / 2), POINTS)  # A pulse may lie between any two.
+    return np.sort(np.append(start + every * np.geomspace(1e-6, 1e12, POINTS), between))
 
 
 def _short_of_exits(terms: Evaluation, t: float, point: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ _FEW_EXITS = 3
 
 
 def failure(assembly: Assembly, t: float, now: Any, ledger: Any) -> str:
-    if _exit_rate_blows_up(assembly, now, ledger):
+    if _exit_rate_blows_up(assembly, t, now, ledger):
         name, rate = assembly.equation.exit_names[ledger.unfelt.argmax()], ledger.unfelt.max() / ledger.span
         return (
             f"The exit rate blows up at t = {t:.6g}: that of '{name}' has reached {rate:.2g}. "
@@ -25,16 +25,14 @@ def failure(assembly: Assembly, t: float, now: Any, ledger: Any) -> str:
     return _cause(assembly.options, t, now) + (f" {_collects(assembly, edges[0])}" if edges else "")
 
 
-def _exit_rate_blows_up(assembly: Assembly, now: Any, ledger: Any) -> bool:
-    """At the last step's rate, all the mass would have left within one of the earlier steps."""
+def _exit_rate_blows_up(assembly: Assembly, t: float, now: Any, ledger: Any) -> bool:
+    """At the last step's rate, all the mass would have left within a step of the run's mean length."""
     if not (assembly.equation.feels_exit_rate and now.status == clock.COLLAPSED):
         return False
-    share = ledger.unfelt.sum() / np.exp(ledger.log_mass)
+    share, elapsed = ledger.unfelt.sum() / np.exp(ledger.log_mass), t - assembly.options.time.start
     # In a vanishing step even one particle's exit is a huge rate.
-    return bool(
-        share
-        > max(policy.FALLEN_STEP, _FEW_EXITS / assembly.options.particles, ledger.span / max(now.longest, ledger.span))
-    )
+    many = share > max(policy.FALLEN_STEP, _FEW_EXITS / assembly.options.particles)
+    return bool(many and share * elapsed > ledger.span * now.steps)
 
 
 def _collects(assembly: Assembly, edge: Edge) -> str:

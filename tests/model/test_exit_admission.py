@@ -157,6 +157,7 @@ def test_a_bad_law_of_return_is_refused(change, message):
     [
         msbtm.Point([2, 7]),
         msbtm.Uniform(),
+        msbtm.Density(lambda x: jnp.cos(jnp.pi * x[1] / 2) - x[0], 2),
         msbtm.Mixture([msbtm.Gaussian([1, 0], 0.01), msbtm.Gaussian([2, 3], 0.01)]),
         msbtm.Sampler(lambda u: 1 + u, uniforms=2),
     ],
@@ -209,6 +210,9 @@ def test_samples_need_no_noise_in_a_coordinate():
     assert not admitted(problem).doubts
     with pytest.raises(msbtm.InputError, match="no noise reaches x1"):
         admitted(problem, "fast")
+    for drift in (lambda t, x: jnp.ones(2), lambda t, x: jnp.full(2, t)):
+        with pytest.raises(msbtm.InputError, match="x1, so it moves with no spread"):
+            admitted(problem | {"drift": drift})
 
 
 @pytest.mark.parametrize("initial", [msbtm.Point(1e4), msbtm.Gaussian([1e4], 0.25)])
@@ -241,13 +245,19 @@ def test_a_term_that_is_undefined_at_first_is_refused_by_the_time(name, term, st
 
 @pytest.mark.parametrize(
     ("coupled", "unfelt", "span", "blamed"),
-    [(True, 0.05, 1e-8, True), (False, 0.05, 1e-8, False), (True, 0.05, 0.01, False), (True, 1 / 512, 1e-8, False)],
+    [(True, 0.05, 1e-8, True), (False, 0.05, 1e-8, False), (True, 0.05, 0.1, False), (True, 1 / 512, 1e-8, False)],
 )
 def test_the_exit_rate_is_blamed_only_if_it_is_felt_and_has_grown(coupled, unfelt, span, blamed):
     problem = neurons(0.5) if coupled else dataclasses.replace(neurons(0.5), drift=lambda t, x: -x)
-    now = SimpleNamespace(status=clock.COLLAPSED, steps=9, rejected=9, longest=0.02)
+    now = SimpleNamespace(status=clock.COLLAPSED, steps=9, rejected=9)
     ledger = SimpleNamespace(unfelt=np.array([unfelt]), span=span, log_mass=0.0)
     assert ("exit rate blows up" in health.failure(admitted(vars(problem)), 1, now, ledger)) == blamed
+
+
+@pytest.mark.slow
+def test_samples_of_strongly_coupled_neurons_blow_up():
+    with pytest.raises(msbtm.RunError, match=r"exit rate blows up.*'spike'"):
+        solved(vars(neurons(3.0)), 16.0)
 
 
 @pytest.mark.parametrize("status", [clock.NOT_FINITE, clock.COLLAPSED])

@@ -66,8 +66,8 @@ class Equation:
     @property
     def structure(self) -> tuple[Any, ...]:
         """All that a compiled step knows of the equation."""
-        terms = self.drift, self.kernel, self.diffusion, self.collisions, self.statistics, *self.observables.items()
-        terms += self.exits, self.reset, self.growth, self.resets
+        terms: tuple[Any, ...] = self.drift, self.kernel, self.diffusion, self.collisions, self.statistics
+        terms += *self.observables.items(), self.exits, self.reset, self.growth, self.resets
         forms = self.full_diffusion, self.varying_diffusion, self.mean_count, len(self.numbers), self.timed
         return *terms, *self.extra_terms, *forms, self.names, self.bounds, tuple(self.periods), tuple(self.diffusing)
 

@@ -94,6 +94,7 @@ def test_what_is_undefined_inside_is_still_refused(change, message):
 def test_an_exit_on_a_bound_is_reached(problem, exited):
     frames = solved(problem, 4.0)
     assert frames.exited[-1].item() == pytest.approx(exited, abs=0.03) and not frames.warnings
+    np.testing.assert_allclose(frames.exited, solved(problem | {"bounds": None}, 4.0).exited, atol=1e-4)
 
 
 SPELLINGS = {

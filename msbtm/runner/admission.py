@@ -61,8 +61,8 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
     if equation.exits:
         times, x = np.linspace(time.start, time.end, POINTS), (wider or equation).draw(Draws(POINTS, sobol=False))
         equation = without_hidden_bounds(equation, times, x)
-        if wider:  # Only now can a Point on a bound be seen to lie on an exit.
-            _start_doubt(replace(given, exits=equation.exits), time.start)
+        if wider and equation.bounds != given.bounds:  # Only now does the Point see the exits on those bounds.
+            return assemble(replace(given, bounds=equation.bounds, exits=equation.exits), settings)
         doubts.append(_start_doubt(equation, time.start))
         if returning := equation.returning:
             require_returns_inside(Evaluation(equation, time.start, x), times, returning.draw(Draws(POINTS)))

@@ -58,29 +58,29 @@ def h100s(count):
 
 
 def compiled_step(assembly, devices):
+    """The program for so many cards, and its step as XLA compiles it."""
     assembly = dataclasses.replace(assembly, platform="gpu", gpu_memory=_CARD["device_memory_size"] * 3 // 4)
     program = Program(assembly, mesh_of(h100s(devices)), assembly.first_cells())
     interval = Interval.between(0, 1, "auto").as_arrays(assembly.dtype)
-    return program.advance.jitted.lower(program.abstract_state(), interval, np.int32(1)).compile()
+    return program, program.advance.jitted.lower(program.abstract_state(), interval, np.int32(1)).compile()
 
 
-def usual_step(module):
+def usual_step(module, has_unusual_steps):
     """The cost of a step of two stages. Each loop inside it whose length is not known is taken to turn once."""
-    # The program takes turns between a loop over such steps, which comes first, and a loop over any others.
-    [in_turns] = module.cost(module.entry).loops
-    step = Cost(waits=1)
-    step.add(module.cost(module.cost(in_turns).loops[0]))
+    [loop], step = module.cost(module.entry).loops, Cost(waits=1)
+    # If there can be other steps, the program takes turns between a loop over the usual ones and a loop over those.
+    step.add(module.cost(module.cost(loop).loops[0] if has_unusual_steps else loop))
     while step.loops:
         step.add(module.cost(step.loops.pop()))
         step.waits += 1
     return step
 
 
-def figures_of(compiled, particles, devices):
-    step, memory = usual_step(Module(compiled.as_text())), compiled.memory_analysis()
+def figures_of(program, compiled):
+    step, memory = usual_step(Module(compiled.as_text()), program.stepper.has_unusual_steps), compiled.memory_analysis()
     state = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     return {
-        "traffic a particle, bytes": round(step.traffic * devices / particles),
+        "traffic a particle, bytes": round(step.traffic * program.layout.devices / program.layout.total),
         "kernels": step.kernels,
         "collectives": dict(step.collectives),
         "bytes in collectives": step.sent,
@@ -102,12 +102,12 @@ def main(study, particles, devices, assignments, hlo, as_json):
         asked = read_study(study, [*assignments, *[f"particles={particles}"] * (particles is not None)])
         job = Job.of(asked.given, Path(asked.base))
         with jax.enable_x64(job.settings.precision == "float64"):
-            compiled = compiled_step(assemble(job.equation, job.settings), devices)
+            program, compiled = compiled_step(assemble(job.equation, job.settings), devices)
     except InputError as error:
         raise click.UsageError(str(error)) from None
     if hlo:
         hlo.write(compiled.as_text())
-    figures = figures_of(compiled, job.settings.particles, devices)
+    figures = figures_of(program, compiled)
     lines = [f"One step of {job.settings.particles:,} particles, on each of {devices} × H100:"]
     lines += [f"  {name:<28}{value or 0}" for name, value in figures.items()]
     click.echo(json.dumps(figures) if as_json else "\n".join(lines))

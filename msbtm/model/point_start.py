@@ -37,7 +37,7 @@ def stand_ins(
             f"From this Point no noise reaches {equation.names[reached.argmin()]}, or the equation is not finite "
             "there, so there is no density. Start from a narrow Gaussian instead."
         )
-    # Steps are measured by the cloud's spread, so a coordinate that moves without any would hide the others' errors.
+    # Steps are measured by the cloud's spread, which a coordinate that moves must therefore have.
     if not reached.all():
         drift = terms.values(equation.drift, _times(equation, start, every), np.tile(point, (2 * POINTS, 1)))
         if (moving := ~reached & (np.abs(drift) > 0).any(axis=0)).any():

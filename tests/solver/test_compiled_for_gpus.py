@@ -71,3 +71,12 @@ def test_the_swimmers_step_is_fit_for_eight_cards(tmp_path):
 def test_other_steps_move_little_and_wait_once(arguments, traffic, kernels):
     found = compiled(arguments)
     assert found["traffic a particle, bytes"] <= traffic and found["kernels"] <= kernels and found["host waits"] == 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("recipe", ["samples", "fast"])
+def test_exits_send_under_a_megabyte_a_step(recipe, tmp_path):
+    model = tmp_path / "model.py"
+    model.write_text("from validation.first_passage import Decision\ndef build(): return Decision().problem()\n")
+    found = compiled(f"{model}:build --particles 1e8 --devices 8 --set recipe={recipe} --set check.paths=0")
+    assert found["bytes in collectives"] < 10**6

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 import re
 
@@ -45,9 +46,9 @@ def test_noise_adds_sums_over_the_features_alone():
 
 
 @pytest.mark.slow
-def test_exits_gather_no_more_than_the_positions():
-    assembly = assembly_of(Race(3).problem(), particles=2**14)
-    assert max(size for kind, size in collectives_for_gpus(assembly, 8) if kind == "all_gather") == 2**14 * 3 * 4
+def test_exits_and_growth_gather_nothing_as_large_as_the_cloud():
+    problem = dataclasses.replace(Race(3).problem(), growth=lambda t, x: -x @ x)
+    assert max(size for _, size in collectives_for_gpus(assembly_of(problem, particles=10**8), 8)) < 10**6
 
 
 @pytest.mark.long

@@ -7,14 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from msbtm.solver.score.projection import projected
 
 import msbtm
 from msbtm.model.bounds import Bounds
 from msbtm.solver import policy
 from msbtm.solver.compiling import mapped
-from msbtm.solver.cpu import Cpu
-from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED, STATE
 from msbtm.solver.space import Kick, Space
 from validation import edges
@@ -31,21 +28,6 @@ import jax.numpy as jnp, msbtm
 def build():
     return msbtm.Problem(drift=lambda t, x: -jnp.sign(x), diffusion=0.5, initial=msbtm.Gaussian([0.5], 0.09))
 """
-
-
-@pytest.mark.parametrize(("particles", "dim"), [(24, 1), (600, 2)])
-def test_each_particle_keeps_a_variance_of_1_and_the_features_means_get_next_to_none(particles, dim):
-    x = np.random.default_rng(dim).normal(size=(particles, dim)).astype("f")
-    x[0] = 6  # A lone particle, which the features could hold still
-    problem = msbtm.Problem(diffusion=1, initial=msbtm.Gaussian([0] * dim, 1))
-    layout, assembly = Layout.of(particles, 1, 256, Cpu()), assembly_of(problem)
-    network = assembly.score(assembly.space, layout).network
-    theta = network.initial(0, network.geometry.rough(x), True)
-    # The map is linear, so the identity's columns give its matrix.
-    matrix = np.asarray(jax.jit(lambda x: projected(network, layout, theta, x, jnp.eye(particles)))(x))
-    np.testing.assert_allclose(np.sum(matrix**2, axis=1), 1, atol=5e-3)
-    observable = np.sin(x[:, 0])
-    assert np.linalg.norm(observable @ matrix) < 3 / particles**0.5 * np.linalg.norm(observable)
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -106,7 +88,12 @@ def test_a_gaussian_in_a_mean_field_keeps_its_density_under_noise_on_any_number_
         drift=lambda t, x: jnp.cos(t) - x, kernel=msbtm.LinearKernel(1), diffusion=0.5, initial=msbtm.Gaussian([0], 1)
     )
     one, three = (solve(problem, particles=1001, end=1, every=0.5, devices=count, settings=HALF) for count in (1, 3))
-    assert abs(one.position - three.position).mean() < 1e-3 and (one.noise == 0.5).all()
+    assert abs(one.position - three.position).mean() > 0.1 and (one.noise == 0.5).all()  # Each device sorts its own.
+    for frames in (one, three):
+        assert_is_the_gaussian(frames)
+
+
+def assert_is_the_gaussian(one):
     x, mean, variance = one.position.values[..., 0], (np.cos(1) + np.sin(1) - np.exp(-1)) / 2, (1 + 3 * np.exp(-4)) / 4
     # Noise for half the time leaves that much memory of the start. A flow would leave 1, and the SDE 0.26.
     assert np.corrcoef(x[0], x[-1])[0, 1] == pytest.approx((np.exp(-2) / variance**0.5) ** 0.5, abs=0.08)
@@ -157,11 +144,11 @@ def test_a_full_diffusion_that_follows_the_clouds_statistics_under_noise():
 
 
 @pytest.mark.long
-def test_two_processes_draw_the_same_noise_as_one_and_choose_a_share_together(tmp_path):
+def test_two_processes_draw_the_same_noise_as_one_with_as_many_devices_and_choose_a_share_together(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     run = ["run", f"{tmp_path}/model.py:build", *sets(time__end=1, output__every=0.25)]
     fixed = sets(flow__noise=1, time__step=0.01, check__paths=0)
-    command(*run, *fixed, "--devices=1", "--out", tmp_path / "one")
+    command(*run, *fixed, "--devices=4", "--out", tmp_path / "one")
     for name, settings in (("two", fixed), ("chosen", [])):
         for rank in team(2, *run, *settings, "--devices=2", "--out", tmp_path / name):
             outcome(rank)

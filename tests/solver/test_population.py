@@ -2,18 +2,23 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
 from hypothesis import given
 from hypothesis import strategies as st
-from msbtm.solver.population import _parents, _systematic
 
 import msbtm
 from msbtm.model.equation import equation_of
 from msbtm.runner.admission import assemble
 from msbtm.settings.schema import resolve
+from msbtm.solver.compiling import mapped, mesh_of
+from msbtm.solver.cpu import Cpu
+from msbtm.solver.layout import Layout
+from msbtm.solver.program import REPLICATED, SHARDED
+from msbtm.solver.sde.resampling import resampled, systematic
 from validation.first_passage import EXITING, GROWING, STEADY_RATES, Decision, Selection, growth_errors, neurons
 from validation.targets import solve
 
@@ -135,17 +140,28 @@ def test_a_flow_without_noise_is_refused():
         solve(neurons(0.5), recipe="paper")
 
 
-@given(st.integers(0, 2**16))
-def test_every_particle_gets_its_share_of_offspring_to_within_one(seed):
-    random = np.random.default_rng(seed)
-    weights = np.float32(random.exponential(size=50) * (random.random(50) < 0.8))
-    counts = _systematic(
-        jnp.asarray(weights / weights.mean()), random.permutation(50), jnp.uint32(2**15 + seed % 2**14)
-    )
-    parents = np.asarray(_parents(counts, weights))
-    offspring = np.bincount(parents, minlength=50)
-    assert np.abs(offspring - weights / weights.mean()).max() < 1.001 and not offspring[weights == 0].any()
-    assert (parents == np.arange(50))[offspring > 0].all()
+@pytest.mark.parametrize("devices", [1, 4])
+def test_every_particle_gets_its_share_of_offspring_to_within_one(devices):
+    """The weights may rise along the particles, so that one device must hand over far more than it offers at once."""
+    layout = Layout.of(203, devices, 64, Cpu())
+
+    def drawn(expected, order, offset):
+        return resampled(layout, systematic(layout, expected, order, offset), layout.indices(), offset)
+
+    compiled = mapped(drawn, mesh_of(jax.devices()[:devices]), (SHARDED, SHARDED, REPLICATED), SHARDED, "cpu")
+
+    @given(st.integers(0, 2**16), st.sampled_from([0, 3]))
+    def holds(seed, rise):
+        random = np.random.default_rng(seed)
+        weights = random.exponential(size=203) * (random.random(203) < 0.8) * np.linspace(0, 1, 203) ** rise
+        expected = np.pad(np.float32(weights / weights.mean()), (0, layout.rows * devices - 203))
+        order = np.uint32([random.permutation(layout.rows) for _ in range(devices)]).ravel()
+        parents = np.asarray(compiled(expected, order, np.uint32(2**20 + 32 * seed)))[:203]
+        offspring = np.bincount(parents, minlength=203)
+        assert np.abs(offspring - expected[:203]).max() < 1.001 and not offspring[weights == 0].any()
+        assert (parents == np.arange(203))[offspring > 0].all()
+
+    holds()
 
 
 @pytest.mark.long

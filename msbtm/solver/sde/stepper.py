@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from msbtm.solver import policy
 from msbtm.solver.flow import Environment, Terms
-from msbtm.solver.layout import Layout, column_sums, keep, row_sums
+from msbtm.solver.layout import Layout, keep, row_sums
 from msbtm.solver.sde.bridges import Segments
 from msbtm.solver.sde.curve import along_curve
 from msbtm.solver.sde.draws import independent_uniforms, normals, sorted_uniforms
@@ -57,7 +57,7 @@ class Sde:
     def step(self, state: State, x: Array, field: Field, step: Step, carried: Any = None, scores: Any = None) -> Move:
         """One step from x. `carried` and `scores` are as for `Population.renewed`."""
         terms, layout, h = self.terms, self.layout, step.size
-        spread, order = terms.geometry.in_space(state.fit.shape)[1], along_curve(layout, terms.space, x)
+        (centre, spread), order = terms.geometry.in_space(state.fit.shape), along_curve(layout, terms.space, x)
         of_noise, of_mass = jax.random.split(step.key)
 
         def kicked(x: Array, uniforms: Array, draws: Array) -> tuple[Array, Kick, Array | None]:
@@ -82,7 +82,7 @@ class Sde:
             drift, spreading = stored(at_the_end, guess)
             change, added = keep(stays & (h > 0), (h * drift - drifting, h * spreading - kick.variance))
             speed = row_sums(jnp.abs(drift) / spread + spreading / spread**2) / len(spread)
-            lengths = (each / spread for each in (drifting, change, guess - x))
+            lengths = (each / spread for each in (x - centre, drifting, change, terms.space.between(x, guess)))
             squares = self._squares(*lengths, kick.variance / spread**2, added / spread**2)
             return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient([*squares, speed])
 
@@ -176,26 +176,28 @@ class Sde:
             x, drifting, self._kicks.of(root, uniforms, normals(uniforms[:, : root.shape[1]]))
         )
 
-    def _squares(self, drifting: Array, change: Array, moved: Array, variance: Array, growth: Array) -> list[Array]:
-        """Each path's part in the step's error. All are in the cloud's standard deviations."""
-        move = row_sums(drifting**2 + variance)
-        # With ω for the rate at which the drift changes along the move, this is (ωh)².
-        bend = row_sums(change**2) / (move + self.tolerance**4)
-        # Only a drift that pulls back can make the step unstable. One that runs away errs on few paths, and briefly.
-        stiffness = jnp.where(row_sums(change * moved) < 0, jnp.minimum(bend, policy.MOST_STIFFNESS), 0)
-        return [
-            jnp.minimum(bend, 1),
-            stiffness**4,
-            jnp.minimum(move, self.terms.space.dim),
-            row_sums(growth**2),
-            row_sums(variance**2),
-        ]
+    def _squares(self, z: Array, drifting: Array, change: Array, moved: Array, variance: Array, added: Array) -> Any:
+        """Each path's part in the step's error. All are in the cloud's standard deviations, and z is from its centre.
 
-    def _error(self, bend: Array, stiffness: Array, move: Array, growth: Array, variance: Array) -> Array:
+        `change` and `added` are by how much the drift's move and the variance differ at the step's end.
+        """
+        moves, changes = drifting**2 + variance, row_sums(change**2)
+        # With ω for the rate at which the drift changes along the move, these are (ωh)². A move counts only so far, or
+        # a narrow coordinate that travels quickly would hide its own error and those of the others.
+        bend, stiffness = (
+            changes / (row_sums(jnp.minimum(moves, most)) + self.tolerance**4) for most in (policy.USUAL_MOVE, 1 + z**2)
+        )
+        # Only a drift that pulls back can make the step unstable. One that runs away errs on few paths, and briefly.
+        stiffness = jnp.where(row_sums(change * moved) < 0, jnp.minimum(stiffness, policy.MOST_STIFFNESS), 0)
+        # No path may meet two opposite walls or exits in one step, and no cloud may leap over a sink.
+        stride = jnp.minimum(row_sums(moves if self.terms.equation.growth else variance), self.terms.space.dim)
+        return jnp.minimum(bend, 1), stiffness**4, stride, row_sums(added**2), row_sums(variance**2)
+
+    def _error(self, bend: Array, stiffness: Array, stride: Array, added: Array, variance: Array) -> Array:
         """From the means of `_squares`."""
         tolerance, space = self.tolerance, self.terms.space
         errors = [bend / (2 * tolerance), (self.layout.total * stiffness) ** (1 / 4)]
-        errors.append((growth / (2 * tolerance * (variance + tolerance**2))) ** 2)
+        errors.append((added / (2 * tolerance * (variance + tolerance**2))) ** 2)
         if space.bounds or self.terms.equation.changes_mass:
-            errors.append((move / (policy.SQUARED_MOVE_AT_WALLS * (1 if space.bounds else space.dim))) ** 2)
+            errors.append((stride / (policy.SQUARED_MOVE_AT_WALLS * (1 if space.bounds else space.dim))) ** 2)
         return jnp.max(jnp.stack(errors))

@@ -19,22 +19,29 @@ class _Tally:
     """One point's paths."""
 
     position: np.ndarray
+    stages: int = 1  # They are resampled between one and the next.
     refinement: int = 0  # How often their time step has been halved
     spent: int = 0  # With those of longer steps, which no longer count
     wanted: int = 1  # Further groups
     log_weights: list[np.ndarray] = field(default_factory=list)
+    plain: list[np.ndarray] | None = None  # The first paths' log-weights, while resampling is on trial
+    is_settled: bool = False  # Whether `stages` is final
 
     @property
     def estimate(self) -> LogMean:
         return log_mean(*np.concatenate(self.log_weights, axis=1))
 
-    def plan(self, tolerance: float, budget: int, fewest: int) -> None:
+    def plan(self, tolerance: float, budget: int) -> None:
         """Decide on more paths, or on new ones with half the time step."""
-        found, groups, left = self.estimate, len(self.log_weights), (budget - self.spent) // policy.GROUP
+        if not self.is_settled and budget >= policy.FEWEST_GROUPS * policy.GROUP:
+            self._try_resampling()
+        groups, left = len(self.log_weights), (budget - self.spent) // policy.GROUP
+        if groups < (fewest := 1 if self.stages == 1 else policy.FEWEST_GROUPS):
+            self.wanted = min(fewest - groups, left)
+            return
+        found = self.estimate
         biased = abs(found.bias) - 2 * found.bias_noise > policy.MATERIAL_SHARE * tolerance
-        if groups < fewest:
-            self.wanted = fewest - groups
-        elif biased and self.refinement < policy.MOST_REFINEMENTS and left >= fewest:
+        if biased and self.refinement < policy.MOST_REFINEMENTS and left >= fewest:
             self.refinement, self.log_weights, self.wanted = self.refinement + 1, [], fewest
         elif found.is_skewed(tolerance):
             self.wanted = groups
@@ -44,21 +51,38 @@ class _Tally:
             self.wanted = int(np.ceil(groups * min((found.error / tolerance) ** 2 - 1, 2)))
         self.wanted = min(self.wanted, left)
 
+    def _try_resampling(self) -> None:
+        """Along one path the weights' variance grows exponentially, and with resampling only linearly.
+
+        But resampling needs a rough density, which may be too rough. So each point tries both, and the paths of the
+        loser are not counted.
+        """
+        plain = self.plain or self.log_weights
+        variance = _variance(np.concatenate(plain, axis=1)[0], of_groups=False)
+        if not self.plain:
+            self.stages = _stages(variance)
+            self.is_settled = self.stages == 1
+            if not self.is_settled:
+                self.plain, self.log_weights, self.spent = plain, [], 0
+        elif len(self.log_weights) >= policy.FEWEST_GROUPS:
+            if not _resampling_pays(variance, _variance(np.concatenate(self.log_weights, axis=1)[0], of_groups=True)):
+                self.stages, self.log_weights, self.spent = 1, plain, len(plain) * policy.GROUP
+            self.plain, self.is_settled = None, True
+
 
 def by_paths(
     walk: Walk, x: np.ndarray, inside: np.ndarray, tolerance: float, budget: int, watcher: Watcher
 ) -> dict[str, np.ndarray]:
     """The variables of `msbtm.density`. `budget` is the most paths for one point. Only those `inside` get any."""
-    rows, stages = list[Any](), 0
+    rows = list[Any]()
     points = walk.assembly.equation.bounds.inside(x[inside].astype(walk.assembly.dtype))
     for first in range(0, len(points), _POINTS_AT_ONCE):
         tallies = list(map(_Tally, points[first : first + _POINTS_AT_ONCE]))
-        stages = stages or _stages(walk, points, budget)
         while waiting := [tally for tally in tallies if tally.wanted]:
             done = first + len(tallies) - len(waiting)
             watcher.advanced(0, done, len(points), 0, f"{done:,} of {len(points):,} points")
-            for tally in _send_a_batch(walk, waiting, stages, budget):
-                tally.plan(tolerance, budget, 1 if stages == 1 else policy.FEWEST_GROUPS)
+            for tally in _send_a_batch(walk, waiting, budget):
+                tally.plan(tolerance, budget)
         for tally in tallies:
             found = tally.estimate
             skewed = found.is_skewed(tolerance)
@@ -72,14 +96,15 @@ def by_paths(
     return variables
 
 
-def _send_a_batch(walk: Walk, waiting: list[_Tally], stages: int, budget: int) -> list[_Tally]:
+def _send_a_batch(walk: Walk, waiting: list[_Tally], budget: int) -> list[_Tally]:
     """For the first points, which it returns. Any room that is left goes to them too, within their budget."""
-    room, alike = walk.size // policy.GROUP, [tally for tally in waiting if tally.refinement == waiting[0].refinement]
+    room, kind = walk.size // policy.GROUP, (waiting[0].refinement, waiting[0].stages)
+    alike = [tally for tally in waiting if (tally.refinement, tally.stages) == kind]
     owners = [tally for tally in alike for _ in range(min(tally.wanted, room))][:room]
     served = list({id(tally): tally for tally in owners}.values())
     owners += (served * room)[: room - len(owners)]
     x = np.repeat([tally.position for tally in owners], policy.GROUP, axis=0)
-    groups = np.split(walk.backwards(x, waiting[0].refinement, stages), room, axis=1)
+    groups = np.split(walk.backwards(x, *kind), room, axis=1)
     for tally, log_weights in zip(owners, groups, strict=True):
         if tally.spent + policy.GROUP <= budget:
             tally.log_weights.append(log_weights)
@@ -87,25 +112,23 @@ def _send_a_batch(walk: Walk, waiting: list[_Tally], stages: int, budget: int) -
     return served
 
 
-def _stages(walk: Walk, points: np.ndarray, budget: int) -> int:
-    """Along one path the weights' variance grows exponentially, and with resampling only linearly.
+def _stages(variance: float) -> int:
+    """For that variance of the plain log-weights. It is a power of two, so that many points can share a batch."""
+    wanted = min(variance / policy.STAGE_VARIANCE, policy.MOST_STAGES)
+    return 1 if wanted < 2 else 2 ** round(np.log2(wanted + 0.5))
 
-    But resampling needs a rough density, which may be too rough. So both are tried, on a few of the points.
+
+def _resampling_pays(of_paths: float, of_groups: float) -> bool:
+    """From the variances of the plain log-weights and of the resampled groups'."""
+    return bool(policy.GROUP * np.expm1(of_groups) < np.expm1(of_paths))
+
+
+def _variance(log_weights: np.ndarray, of_groups: bool) -> float:
+    """That of the logarithm of lognormal weights which are as noisy, where lost paths count too.
+
+    For single paths it comes from the weights' mean over their median, so that tiny weights do no harm.
     """
-    few = points[np.linspace(0, len(points) - 1, 4).astype(int)]
-    x = np.repeat(few, walk.size // len(few), axis=0)
-
-    def variance(log_weights: np.ndarray) -> float:
-        """From the weights' mean over their median, as if they were lognormal. Tiny weights then do no harm."""
-        rows = log_weights[0].reshape(len(few), -1)
-        gaps = logsumexp(rows, axis=1) - np.log(rows.shape[1]) - np.median(rows, axis=1)
-        return float(2 * np.median(np.nan_to_num(gaps, posinf=policy.MOST_STAGES)))
-
-    if (
-        budget < policy.FEWEST_GROUPS * policy.GROUP
-        or (plain := variance(walk.backwards(x, 0))) < 2 * policy.STAGE_VARIANCE
-    ):
-        return 1
-    stages = min(int(np.ceil(plain / policy.STAGE_VARIANCE)), policy.MOST_STAGES)
-    of_groups = np.median(walk.backwards(x, 0, stages)[0].reshape(len(few), -1).var(axis=1, ddof=1))
-    return stages if policy.GROUP * np.expm1(of_groups) < np.expm1(plain) else 1
+    if len(kept := log_weights[np.isfinite(log_weights)]) < 2:
+        return np.inf
+    spread = kept.var(ddof=1) if of_groups else 2 * (logsumexp(kept) - np.log(len(kept)) - np.median(kept))
+    return float(spread + np.log(len(log_weights) / len(kept)))

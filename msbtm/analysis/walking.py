@@ -83,13 +83,18 @@ class Walk:
         return ends, log_weights + rises
 
     def _resampled(self, place: Place, x: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By their weights times a rough density. The coarse paths rejoin the fine ones, and keep their own ratio."""
+        """By their weights times a rough density. The coarse paths rejoin the fine ones, and keep their own ratio.
+
+        A pair is drawn by the sum of its weights. At an exit one may be lost while its twin goes on, and to drop
+        such twins would pass for a bias of the time step.
+        """
         twists = np.stack([self._rough_log_density(place, each) for each in x])
-        fine, coarse = _or_lost(log_weights + twists)
-        members, means = resampled(fine.reshape(-1, policy.GROUP), self._random)
+        twisted = _or_lost(log_weights + twists)
+        of_pairs, leader = np.logaddexp(*twisted), np.isneginf(twisted[0]).astype(int)
+        members, means = resampled(of_pairs.reshape(-1, policy.GROUP), self._random)
         chosen = (members + policy.GROUP * np.arange(len(members))[:, None]).ravel()
-        own = np.repeat(means, policy.GROUP) - twists[0, chosen]
-        return np.stack([x[0, chosen]] * 2), np.stack([own, own + (coarse - fine)[chosen]])
+        own = np.repeat(means, policy.GROUP) - twists[leader[chosen], chosen]
+        return np.stack([x[leader[chosen], chosen]] * 2), own + (twisted - of_pairs)[:, chosen]
 
     def _rough_log_density(self, place: Place, x: np.ndarray) -> np.ndarray:
         """Up to a constant, as the score's integral from the cloud's centre."""

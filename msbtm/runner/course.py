@@ -73,15 +73,18 @@ class Course:
     def legs(self, end: float, refinement: int, stages: int) -> list[tuple[list[Place], bool]]:
         """The places at which paths stop, forwards in time, and whether each leg begins one of so many `stages`.
 
-        No leg holds a jump in time. Each stage has about as much diffusion as the others.
+        No leg holds a jump in time. Each stage has about as much diffusion as the others, and an even number of
+        strides: in an odd one out the coarse paths would be as fine as their twins, and hide the time step's bias.
         """
         steps = [each for each in self._snapshots if each.time <= end]
         lengths = np.diff([each.time for each in steps])
         exposures = lengths * [each.rate for each in steps[1:]]
         stage_of = (stages * (np.cumsum(exposures) - exposures) / (exposures.sum() + 1e-300)).astype(int)
         legs: list[tuple[list[Place], bool]] = []
+        stage = 0
         for number, (before, after) in enumerate(itertools.pairwise(steps), 1):
-            begins = number > 1 and stage_of[number - 1] > stage_of[number - 2]
+            if begins := stage_of[number - 1] > stage and len(legs[-1][0]) % 2 == 1:
+                stage = stage_of[number - 1]
             if not legs or begins or after.limits[0] > max(before.limits[1], before.limits[0]):
                 legs.append(([Place(before.time, number)], bool(begins)))
             count = int(np.ceil(exposures[number - 1] / policy.PATH_EXPOSURE + 1e-9)) << refinement

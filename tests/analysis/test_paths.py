@@ -1,12 +1,18 @@
 """The density and the entropy by weighted paths, against grids and exact answers."""
 
 import dataclasses
+import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import msbtm
+from msbtm.analysis.sources import source_of
+from msbtm.analysis.walking import Walk, walk_to
+from msbtm.runner.watchers import Watcher
 from validation.commands import msbtm as command
 from validation.coupled import CASES, OnAGrid
 from validation.equations import CASES as ON_A_LINE
@@ -39,8 +45,60 @@ def test_a_poor_score_costs_paths_and_no_bias(poor):
 @pytest.mark.slow
 def test_resampling_keeps_the_mean(poor, monkeypatch):
     monkeypatch.setattr("msbtm.analysis.to_tolerance._stages", lambda *_: 6)
+    monkeypatch.setattr("msbtm.analysis.to_tolerance._resampling_pays", lambda *_: True)
     points = WELLS.samples(8)
     assert_covered(msbtm.density(poor, 3, points, tolerance=0.02), WELLS.log_density(points), 0.02)
+
+
+@pytest.fixture(scope="module", params=["half-line", "interval"])
+def absorbed(request):
+    """A run with exits, its log-density at t = 1 by images, and a point whose paths need resampling."""
+    drift, images, far = (0, [0], 6) if request.param == "half-line" else (1, [-8, -4, 0, 4, 8], 1.9999)
+    exits = {"low": lambda t, x: x[0]} | ({"high": lambda t, x: 2 - x[0]} if drift else {})
+    problem = msbtm.Problem(drift=lambda t, x: drift + 0 * x, noise=1, initial=msbtm.Gaussian([1], 0.04), exits=exits)
+
+    def log_density(x):
+        y = np.linspace(0, 2, 401)[:, None]
+        passing = sum(stats.norm.pdf(x - y + shift) - stats.norm.pdf(x + y + shift) for shift in images)
+        return np.log(
+            np.trapezoid(stats.norm(1, 0.2).pdf(y) * np.exp(drift * (x - y - drift / 2)) * passing, y, axis=0)
+        )
+
+    return solve(problem, particles=512, end=1, every=1, devices=1, settings=UNCHECKED), log_density, far
+
+
+@pytest.fixture
+def one_device(monkeypatch):
+    """Then a batch has few paths."""
+    first = jax.local_devices()[:1]
+    monkeypatch.setattr(jax, "local_devices", lambda: first)
+
+
+@pytest.mark.slow
+def test_far_points_change_neither_the_others_paths_nor_their_density(absorbed, one_device, monkeypatch):
+    (frames, log_density, far), near = absorbed, np.linspace(0.8, 1.2, 16)
+    resampled, backwards = set(), Walk.backwards
+
+    def noted(walk, x, refinement, stages=1):
+        resampled.update(x.ravel().tolist() if stages > 1 else ())
+        return backwards(walk, x, refinement, stages)
+
+    monkeypatch.setattr(Walk, "backwards", noted)
+    with warnings.catch_warnings(action="ignore", category=msbtm.AccuracyWarning):  # The far ones may fall short.
+        found = msbtm.density(frames, 1, [far] * 8 + [*near], tolerance=0.1, max_paths=2048).isel(point=slice(8, None))
+    assert resampled == {float(np.float32(far))}
+    errors = found.log_density.values - log_density(near)
+    assert found.converged.all() and abs(errors.mean()) < 3 * found.standard_error.mean() / len(near) ** 0.5
+
+
+@pytest.mark.slow
+def test_resampling_keeps_the_mean_of_both_time_steps_beside_an_exit(absorbed, one_device):
+    """Their difference corrects the value, so a loss of coarse paths would raise it."""
+    with walk_to(source_of(absorbed[0]), 1, Watcher()) as walk:
+        x = np.full((walk.size, 1), 0.5, np.float32)
+        weights = (np.hstack([walk.backwards(x, 0, stages) for _ in range(12)]) for stages in (1, 32))
+        plain, staged = (np.subtract(*special.logsumexp(each, axis=1)) for each in weights)
+    assert abs(staged - plain) < 0.015
 
 
 @pytest.mark.slow

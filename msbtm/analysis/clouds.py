@@ -12,7 +12,7 @@ from PIL import Image
 from msbtm.analysis.comparison import Comparison
 from msbtm.analysis.fields import interpolant_of
 from msbtm.analysis.opening import spread_over
-from msbtm.analysis.style import BLUE, EXACT, SKY, SYSTEMS, panels, plain
+from msbtm.analysis.style import BLUE, EXACT, SKY, SYSTEMS, name_of, panels, plain
 from msbtm.errors import InputError
 
 DOTS = 5000
@@ -30,7 +30,7 @@ def snapshots(run: Comparison, frames: Sequence[int]) -> Figure:
     for prefix, row, row_clouds in zip(prefixes, grid, clouds, strict=True):
         for axes, frame, cloud in zip(row, frames, row_clouds, strict=True):
             draw_cloud(axes, run, cloud, limits, SYSTEMS[prefix][1], first_two(run))
-            axes.set_title(f"{SYSTEMS[prefix][0]}, t = {float(run.frames.time[frame]):.4g}")
+            axes.set_title(f"{name_of(prefix, run.frames)}, t = {float(run.frames.time[frame]):.4g}")
             if len(limits) > 1:
                 axes.label_outer()
     return figure
@@ -52,7 +52,7 @@ def draw_density(axes: Any, run: Comparison, frame: int, shown: list[int]) -> st
     lines = [np.linspace(*ends, _GRID if len(shown) > 1 else 400) for ends in limits]
     points, values = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))[:, np.argsort(shown)], None
     caption = "A histogram of the particles" + ("." if whole else ", since this is a marginal.")
-    if whole:
+    if whole and run.settings.has_score:
         with contextlib.suppress(InputError):  # A cloud that has collapsed
             between, error = interpolant_of(run.source, frame)
             log_density, trusted = between(points)

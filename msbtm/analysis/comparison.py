@@ -26,6 +26,7 @@ def metrics(run: RunLike) -> xarray.Dataset:
         `*_covariance_trace` and `*_total_variation` from the flow. With an exact density, `exact_*`,
         `relative_fisher`, `kl`, `log_density_error` and `sde_relative_fisher`. For the default swimmer,
         `reference_total_variation`. The attribute `particles` is how many a frame holds, which sets the sampling noise.
+        With `recipe="samples"` there are only the traces and the total variations.
     """
     return Comparison(source_of(run)).series()
 
@@ -49,6 +50,8 @@ class Comparison:
         self.source, self.settings, self.frames = source, source.settings, source.frames
         self.exact, self._most = exact_density(self.settings), most_particles
         self.count = min(self.frames.sizes["particle"], most_particles or 2**62)
+        self._entropies = ("entropy", "entropy_rate") * self.settings.has_score
+        self._judges_density = bool(self.exact) and self.settings.has_score
         self.builtin = self.settings.problem in BUILTINS
         self._use_history = use_history and self.settings.output.history and not source.lacks_model
         is_reference = self.settings.problem == "swimmer" and self.settings.parameters == default_parameters(swimmer)
@@ -69,7 +72,7 @@ class Comparison:
         names = dict.fromkeys(name for row in rows for name in row)
         series: dict[str, Any] = {name: [row.get(name, np.nan) for row in rows] for name in names}
         series["covariance_trace"] = covariance_trace(frames.isel(time=chosen))
-        series |= {name: frames[name].values[chosen] for name in ("entropy", "entropy_rate")}
+        series |= {name: frames[name].values[chosen] for name in self._entropies}
         variables = {name: ("time", values) for name, values in series.items()}
         return xarray.Dataset(variables, {"time": times[chosen]}, {"particles": self.count})
 
@@ -79,9 +82,14 @@ class Comparison:
     def _at(self, frame: int) -> dict[str, float]:
         t, baselines = float(self.frames.time[frame]), self.settings.baselines
         reference = self._reference(t)
-        if not (self.exact or baselines or reference is not None):
-            return {}
-        names = ["position", *(f"{name}_position" for name in baselines), *["score", "log_density"] * bool(self.exact)]
+        row = {}
+        if self.exact:
+            row = {f"exact_{name}": getattr(self.exact, name)(t) for name in self._entropies}
+            row["exact_covariance_trace"] = self.exact.trace(t)
+        if not (self._judges_density or baselines or reference is not None):
+            return row
+        names = ["position", *(f"{name}_position" for name in baselines)]
+        names += ["score", "log_density"] * self._judges_density
         sums: Any = Counter()
         if self._most:
             sums.update(self._sums(frame, t, {name: self.sample(name, frame) for name in names}))
@@ -89,15 +97,12 @@ class Comparison:
             for block in blocks_of(self.frames):
                 sums.update(self._sums(frame, t, {name: self.frames[name][frame, block].values for name in names}))
         means = {name: total / self.count for name, total in sums.items()}
-        row = {}
         for name in baselines:
             row[f"{name}_covariance_trace"] = means[f"{name} square"] - np.sum(means[f"{name} mean"] ** 2)
             row[f"{name}_total_variation"] = np.abs(means[f"{name} cells"] - means["cells"]).sum()
         if reference is not None:
             row["reference_total_variation"] = np.abs(means["cells"] - reference).sum()
-        if self.exact:
-            row |= {f"exact_{name}": getattr(self.exact, name)(t) for name in ("entropy", "entropy_rate")}
-            row["exact_covariance_trace"] = self.exact.trace(t)
+        if self._judges_density:
             row["relative_fisher"] = means["score error"] / means["fisher"]
             row |= {name: means[name] for name in ("kl", "log_density_error")}
         if "sde score error" in means:
@@ -111,7 +116,7 @@ class Comparison:
             other = block[f"{name}_position"].astype(np.float64)
             sums |= {f"{name} mean": other.sum(0), f"{name} square": np.sum(other**2)}
             sums[f"{name} cells"] = cell_counts(other, edges)
-        if self.exact:
+        if self.exact and self._judges_density:
             score, gap = self.exact.score(t, x), self.exact.log_density(t, x) - block["log_density"]
             sums |= {"score error": np.sum((block["score"] - score) ** 2), "fisher": np.sum(score**2)}
             # This form has the mean of log(ρ/ρ_exact), but no term is negative and the noise is far smaller.

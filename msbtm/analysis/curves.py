@@ -9,7 +9,7 @@ import xarray
 from matplotlib.figure import Figure
 
 from msbtm.analysis.opening import covariance_trace
-from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, full_tick, panels, plain
+from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, full_tick, name_of, panels, plain
 from msbtm.solver.policy import DOUBTFUL_RATIO
 
 _MOST_COORDINATES = 6
@@ -32,11 +32,12 @@ def draw_fisher(axes: Any, series: xarray.Dataset) -> None:
 
 
 def draw_total_variation(axes: Any, series: xarray.Dataset) -> None:
+    own = name_of("", series)
     for prefix, (label, colour) in SYSTEMS.items():
         if (name := f"{prefix}total_variation") in series:
-            axes.plot(series.time, series[name], color=colour, label=f"flow to {label}")
+            axes.plot(series.time, series[name], color=colour, label=f"{own} to {label}")
     if "reference_total_variation" in series:
-        axes.plot(series.time, series.reference_total_variation, "o", color=BLUE, label="flow to reference")
+        axes.plot(series.time, series.reference_total_variation, "o", color=BLUE, label=f"{own} to reference")
     axes.set_ylim(bottom=0)
     _finish(axes, "total variation (no factor ½)")
 
@@ -104,7 +105,7 @@ def check(frames: xarray.Dataset) -> Figure | None:
 
 
 def health(frames: xarray.Dataset) -> Figure:
-    figure, [[losses, misfit], [steps, updates]] = panels(2, 2, width=4.2, height=2.5)
+    figure, [[losses, misfit], [sizes, counts]] = panels(2, 2, width=4.2, height=2.5)
     time, dots = frames.time.values, _dots(frames)
     losses.plot(time, frames.loss, label="training", **dots)
     if np.isfinite(frames.held_out_loss).any():
@@ -115,12 +116,13 @@ def health(frames: xarray.Dataset) -> Figure:
         misfit.plot(time, frames.noise, "--", label="share of noise", **dots)
     misfit.set_ylim(bottom=0)
     _finish(misfit, "score misfit")
-    steps.semilogy(time[1:], frames.step_size[1:], ".-", label="step")
-    steps.semilogy(time[1:], frames.step_error[1:], ".-", color=RED, label="error / spread")
-    _finish(steps, "step and error")
-    for name, style in (("steps", "-"), ("updates", "--"), ("rejected_steps", ":")):
-        updates.plot(time, frames[name], style, label=name.replace("_", " "), **dots)
-    _finish(updates, "count so far")
+    _draw_steps(sizes, counts, frames)
+    return figure
+
+
+def steps(frames: xarray.Dataset) -> Figure:
+    figure, [[sizes, counts]] = panels(1, 2, width=4.2, height=2.5)
+    _draw_steps(sizes, counts, frames)
     return figure
 
 
@@ -137,16 +139,18 @@ def comparisons(series: xarray.Dataset) -> Figure | None:
 
 def overlay(runs: dict[str, xarray.Dataset]) -> Figure:
     """A line for each task of a sweep."""
-    figure, grid = panels(2, 2, width=4.2, height=2.6 + 0.1 * min(len(runs), _MOST_LABELS) / 2)
+    rows = 1 + any("entropy" in frames for frames in runs.values())
+    figure, grid = panels(rows, 2, width=4.2, height=2.6 + 0.1 * min(len(runs), _MOST_LABELS) / rows)
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(runs)))
     for colour, (label, frames) in zip(colours, runs.items(), strict=True):
         curves = {
             f"mean of {plain(frames.dim.values[0])}": frames["mean"][:, 0],
             "trace of the covariance": covariance_trace(frames),
-            **({"entropy": frames.entropy} if np.isfinite(frames.entropy).any() else {"loss": frames.loss}),
-            "entropy rate": frames.entropy_rate,
         }
-        for axes, (name, values) in zip(grid.flat, curves.items(), strict=True):
+        if "entropy" in frames:
+            curves |= {"entropy": frames.entropy} if np.isfinite(frames.entropy).any() else {"loss": frames.loss}
+            curves["entropy rate"] = frames.entropy_rate
+        for axes, (name, values) in zip(grid.flat, curves.items(), strict=False):
             axes.plot(frames.time, values, color=colour, label=plain(label, 64), **_dots(frames))
             axes.set(xlabel="time", ylabel=name)
     lines = grid[0, 0].get_lines()
@@ -157,13 +161,24 @@ def overlay(runs: dict[str, xarray.Dataset]) -> Figure:
 
 
 def _draw_systems(axes: Any, series: xarray.Dataset, name: str, label: str) -> None:
-    for prefix, (system, colour) in SYSTEMS.items():
+    for prefix, (_, colour) in SYSTEMS.items():
         if prefix + name in series:
-            layer = 1.5 if prefix else 2  # The flow's line lies on top.
+            system, layer = name_of(prefix, series), 1.5 if prefix else 2  # The run's own line lies on top.
             axes.plot(series.time, series[prefix + name], color=colour, label=system, zorder=layer, **_dots(series))
     if f"exact_{name}" in series:
         axes.plot(series.time, series[f"exact_{name}"], **EXACT)
     _finish(axes, label)
+
+
+def _draw_steps(sizes: Any, counts: Any, frames: xarray.Dataset) -> None:
+    sizes.semilogy(frames.time[1:], frames.step_size[1:], ".-", label="step")
+    if frames.step_error.any():
+        sizes.semilogy(frames.time[1:], frames.step_error[1:], ".-", color=RED, label="error / spread")
+    _finish(sizes, "step and error")
+    for name, style in (("steps", "-"), ("updates", "--"), ("rejected_steps", ":")):
+        if name in frames:
+            counts.plot(frames.time, frames[name], style, label=name.replace("_", " "), **_dots(frames))
+    _finish(counts, "count so far")
 
 
 def _draw_density_errors(axes: Any, series: xarray.Dataset) -> None:

@@ -31,7 +31,7 @@ def entropy_bounds(
         `lower` and `upper`; their `standard_error`, which includes the time step's bias; and the run's own `entropy`.
 
     Raises:
-        InputError: if the equation is not at hand, or is of a kind that the paths cannot follow.
+        InputError: for `recipe="samples"`, or if the equation is not at hand or is one that the paths cannot follow.
     """
     if isinstance(paths, bool) or not isinstance(paths, int | np.integer) or not 1 <= paths <= _MOST_PATHS:
         raise InputError(f"paths must be a whole number from 1 to {_MOST_PATHS}, not {paths!r:.40}.")
@@ -40,6 +40,7 @@ def entropy_bounds(
 
 
 def bounds_at(source: Source, frame: int, paths: int, watcher: Watcher) -> xarray.Dataset:
+    source.require_density("entropy")
     with walk_to(source, frame, watcher) as walk:
         lower, upper, error = _bounds(walk, paths, watcher)
     found = {"lower": lower, "upper": upper, "standard_error": error, "entropy": float(source.frames.entropy[frame])}

@@ -73,7 +73,8 @@ def density(
         skewed for the error to be right.
 
     Raises:
-        InputError: with a tolerance, if the equation is not at hand, or is of a kind that the paths cannot follow.
+        InputError: for `recipe="samples"`. With a tolerance, also if the equation is not at hand, or is of a kind
+            that the paths cannot follow.
 
     Warns:
         AccuracyWarning: if the error is beyond the stated accuracy or the tolerance. So does the attribute `warnings`.
@@ -94,6 +95,7 @@ def density(
 def to_tolerance(
     source: Source, time: float, points: Any, tolerance: Any, max_paths: Any, watcher: Watcher
 ) -> xarray.Dataset:
+    source.require_density("density")
     budget = DEFAULT_PATHS if max_paths is None else max_paths
     if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 < float(tolerance) <= 1:
         raise InputError(f"The tolerance must be above 0 and at most 1, such as 0.05, not {tolerance!r:.40}.")
@@ -125,6 +127,7 @@ def to_tolerance(
 
 @one_blas_thread()
 def from_particles(source: Source, time: float, points: Any) -> xarray.Dataset:
+    source.require_density("density")
     frames = source.frames
     names, frame = tuple(frames.dim.values.tolist()), source.frame_at(time)
     positions, t = _table(points, names), frames.time.values[frame]

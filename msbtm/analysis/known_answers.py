@@ -35,7 +35,8 @@ def against_known_answer(comparison: Comparison, series: xarray.Dataset | None =
     if not comparison.builtin or frames.sizes["time"] < 2:
         return {}
     series = comparison.series(MOST_FRAMES) if series is None else series
-    found = _against_exact(series) if comparison.exact else []
+    has_score = comparison.settings.has_score
+    found = _against_exact(series, has_score) if comparison.exact else []
     if "reference_total_variation" in series:
         for at in series.reference_total_variation.dropna("time"):
             found.append(Measurement(f"total variation to the reference at t = {float(at.time):g}", float(at)))
@@ -49,7 +50,7 @@ def against_known_answer(comparison: Comparison, series: xarray.Dataset | None =
         moments = covariance_trace(frames) + np.sum(frames["mean"].values ** 2, axis=1)
         exact = answers.keller_segel_slope(parameters["chi"], parameters["diffusion"])
         found.append(Measurement("slope of the second moment", float(np.polyfit(frames.time, moments, 1)[0]), exact))
-    if problem == "vortex":
+    if problem == "vortex" and has_score:  # The exact angle is that of the flow, whose particles keep their order.
         found.append(_turning(comparison))
     if problem == "landau":
         found += _collisions(comparison)
@@ -60,7 +61,7 @@ def _collisions(comparison: Comparison) -> list[Measurement]:
     frames, parameters = comparison.frames, comparison.settings.parameters
     energy, age = covariance_trace(frames), float(frames.time[-1] - frames.time[0])
     found = [Measurement("relative change of the energy", float(np.abs(energy / energy[0] - 1).max()))]
-    if parameters["gamma"] == 0:
+    if parameters["gamma"] == 0 and comparison.settings.has_score:
         v, density = comparison.sample("position", -1), np.exp(comparison.sample("log_density", -1))
         exact = answers.bkw_density(v, age, parameters["strength"], parameters["hollow"])
         # A mean over particles is an integral weighted by their density.
@@ -69,14 +70,18 @@ def _collisions(comparison: Comparison) -> list[Measurement]:
     return found
 
 
-def _against_exact(series: xarray.Dataset) -> list[Measurement]:
+def _against_exact(series: xarray.Dataset, has_score: bool) -> list[Measurement]:
     errors = {
-        "relative Fisher divergence": series.relative_fisher,
-        "relative error of the covariance trace": abs(series.covariance_trace / series.exact_covariance_trace - 1),
-        "mean log-density error": series.log_density_error,
-        "entropy rate error": abs(series.entropy_rate - series.exact_entropy_rate),
-        "KL divergence": series.kl,
+        "relative error of the covariance trace": abs(series.covariance_trace / series.exact_covariance_trace - 1)
     }
+    if has_score:
+        errors = {
+            "relative Fisher divergence": series.relative_fisher,
+            **errors,
+            "mean log-density error": series.log_density_error,
+            "entropy rate error": abs(series.entropy_rate - series.exact_entropy_rate),
+            "KL divergence": series.kl,
+        }
     return [Measurement(f"{name}, worst frame", float(error[1:].max())) for name, error in errors.items()]
 
 

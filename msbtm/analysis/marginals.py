@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from msbtm.analysis.clouds import draw_cloud, limits_of
 from msbtm.analysis.comparison import Comparison
-from msbtm.analysis.style import BLUE, ORANGE, panels, plain
+from msbtm.analysis.style import BLUE, ORANGE, name_of, panels, plain
 
 _MOST_SINGLES, _COLUMNS = 16, 4
 _MOST_PAIRS, _PAIRED_DOTS = 5, 2048
@@ -23,7 +23,7 @@ def singles(run: Comparison) -> tuple[Figure, str]:
             axes.remove()
             continue
         [limits] = limits_of(x[:, [axis]])
-        draw_histogram(axes, x[:, axis], limits, fill=True, color=BLUE, alpha=0.5, label="flow")
+        draw_histogram(axes, x[:, axis], limits, fill=True, color=BLUE, alpha=0.5, label=name_of("", run.frames))
         if paths is not None:
             draw_histogram(axes, paths[:, axis], limits, color=ORANGE, linewidth=1.3, label="SDE")
         axes.set(xlabel=plain(run.frames.dim.values[axis]), ylabel="" if axis % _COLUMNS else "density")
@@ -38,7 +38,7 @@ def pairs(run: Comparison) -> tuple[Figure, str]:
     with np.errstate(all="ignore"):
         strengths = sum(np.abs(np.corrcoef(each.T)) for each in (x, (x - x.mean(axis=0)) ** 2))[first, second]  # type: ignore[index]
     chosen = np.sort(np.argsort(-np.nan_to_num(strengths))[:_MOST_PAIRS])
-    clouds = [("flow", x, BLUE), *[("SDE", paths, ORANGE)] * (paths is not None)]
+    clouds = [(name_of("", run.frames), x, BLUE), *[("SDE", paths, ORANGE)] * (paths is not None)]
     figure, grid = panels(len(clouds), len(chosen), width=2.2, height=2.2)
     for row, (name, cloud, colour) in zip(grid, clouds, strict=True):
         for axes, pair in zip(row, chosen, strict=True):

@@ -12,6 +12,7 @@ from msbtm.analysis.opening import RunLike
 from msbtm.analysis.sources import source_of
 from msbtm.analysis.style import BLUE, plain
 from msbtm.errors import InputError, suggest
+from msbtm.storage.frames import OF_THE_SCORE
 
 Dims = str | int | Sequence[str | int] | None
 _MOST_LINES = 8
@@ -49,6 +50,7 @@ def plot_density(run: RunLike, ax: Axes | None = None, *, time: float | None = N
         The axis drawn on.
     """
     found, frame, shown = _chosen(run, time, dims, 2)
+    found.source.require_density("density")
     clouds.draw_density(ax := _axis(ax), found, frame, shown)
     return ax
 
@@ -86,9 +88,11 @@ def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **l
     Returns:
         The axis drawn on.
     """
-    frames = source_of(run).frames
+    frames = (source := source_of(run)).frames
     known = [str(each) for each in frames if set(frames[each].dims) <= {"time", "dim", "dim2", "exit"}]
     if not isinstance(name, str) or name not in known:
+        if isinstance(name, str) and name in OF_THE_SCORE:
+            source.require_density(f"series {name!r}")
         raise InputError(f"There is no series {name!r:.40}. {suggest(str(name), known)}")
     values, ax = frames[name].values, _axis(ax)
     if values.ndim == 1:

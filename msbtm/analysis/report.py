@@ -118,25 +118,29 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
 
 
 def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: str) -> None:
-    frames, many = run.frames, run.frames.sizes["dim"] > 2
+    frames, many, has_score = run.frames, run.frames.sizes["dim"] > 2, run.settings.has_score
     if many:
         page.add("marginals", "Marginals", *marginals.singles(run))
         page.add("pairs", "Pairs", *marginals.pairs(run))
     shown, first_two = spread_over(frames.sizes["time"], 4).tolist(), " The first two coordinates are shown." * many
     page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
     place_of_density = page.next_place  # It is slow to find, so the others are rendered meanwhile.
-    caption = "What is left, and by up to six exits. The moments and the entropy are those of the density over this."
+    caption = "What is left, and by up to six exits. The other figures are of the density over this."
     page.add("mass", "Mass", curves.mass(frames), caption)
     page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
-    caption = "The production, mean(v·D⁻¹v), is drawn only if D is invertible. It vanishes in equilibrium."
-    page.add("entropy", "Entropy", curves.entropy(frames, series), caption)
+    if has_score:
+        caption = "The production, mean(v·D⁻¹v), is drawn only if D is invertible. It vanishes in equilibrium."
+        page.add("entropy", "Entropy", curves.entropy(frames, series), caption)
     caption = "A gap below the resolution may be sampling noise. The ratio leaves that out; above 1.5 it means doubt."
     page.add("check", "The check against the SDE", curves.check(frames), caption)
-    caption = f"The flow against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
+    caption = f"The run against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
     page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
-    caption = "A held-out loss far above the training loss means too few particles. Noise carries any misfit."
-    page.add("health", "Training health", curves.health(frames), caption)
-    page.add("density", "Density", *clouds.density_map(run), place=place_of_density)
+    if has_score:
+        caption = "A held-out loss far above the training loss means too few particles. Noise carries any misfit."
+        page.add("health", "Training health", curves.health(frames), caption)
+    else:
+        page.add("steps", "Steps", curves.steps(frames), "The last step before each frame, and how many were taken.")
+    page.add("density", "Density" if has_score else "Histogram", *clouds.density_map(run), place=place_of_density)
 
 
 def _describe_sweep(page: Page, folder: Folder) -> None:
@@ -161,7 +165,8 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
         for task in drawn
     }
     caption = f"{len(drawn)} of {len(statuses)} tasks. A report on a task’s folder shows it in full."
-    page.add("tasks", "Moments and entropy", curves.overlay(runs), caption)
+    title = "Moments" + " and entropy" * any("entropy" in frames for frames in runs.values())
+    page.add("tasks", title, curves.overlay(runs), caption)
     measured = {}
     for task in drawn:
         run = Comparison(InFolder(folder.task(task)), MOST_PARTICLES, use_history=False)

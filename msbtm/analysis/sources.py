@@ -40,6 +40,13 @@ class Source(ABC):
     @abstractmethod
     def assembly(self) -> "Assembly": ...
 
+    def require_density(self, wanted: str) -> None:
+        if not self.settings.has_score:
+            raise InputError(
+                f'recipe = "samples" gives no {wanted}. Run with recipe = "fast", '
+                "or take a histogram of the particles, as `msbtm.plot_marginals` does."
+            )
+
     def frame_at(self, time: float | None) -> int:
         """The last by default."""
         times = self.frames.time.values

@@ -1,7 +1,7 @@
 """What all figures share: their look and their colours."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -31,6 +31,11 @@ _LOOK: Any = {
     "savefig.dpi": 160,
     "text.usetex": False,
 }
+
+
+def name_of(prefix: str, variables: Container[Hashable]) -> str:
+    """Of a kind of particle, among a run's frames or metrics. Only a flow has an entropy."""
+    return SYSTEMS[prefix][0] if prefix or "entropy" in variables else "samples"
 
 
 @contextmanager

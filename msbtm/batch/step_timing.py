@@ -38,7 +38,7 @@ def time_steps(job: Job, devices: int | None, steps: int) -> dict[str, Any]:
         "devices": len(chosen),
         "processes": jax.process_count(),
         "device_kind": chosen[0].device_kind,
-        "mean_field": simulation.program.flow.field.name,
+        "mean_field": simulation.program.terms.field.name,
         "seconds_per_step": statistics.median(rounds),
         "peak_memory_bytes": peak_memory(),
     }

@@ -94,6 +94,7 @@ def density(
     from msbtm.storage.files import replacing
 
     source, table = source_of(folder), table_of(points, "The points")
+    source.require_density(quantity.replace("_", "-"))
     if source.lacks_model and quantity not in ("log_density", "density"):
         raise InputError(f"The {quantity} needs the equation. {source.lacks_model}")
     chosen = None if columns is None else table.chosen(columns.split(","))

@@ -63,7 +63,8 @@ def solve(
         every: the time between frames. The default gives at most 101 of them. The setting `output.every`.
         steady: True, or a tolerance, stops before `end` once the density no longer changes. The setting `time.steady`.
         seed: the seed of all random numbers, 0 by default.
-        recipe: `"fast"`, the default, or `"paper"` for the paper's score and time stepping.
+        recipe: `"fast"`, the default; `"samples"` for paths of the SDE alone, which is quicker but gives no density
+            or entropy; or `"paper"` for the paper's score and time stepping.
         baselines: other particles to move from the same start, for comparison: `"sde"`, `"noise_free"` or both.
         devices: how many of JAX's devices to use. The default is all of this process's.
         settings: any other settings, as in `{"network.width": 128}`.
@@ -73,7 +74,8 @@ def solve(
 
     Returns:
         The frames along `time`, with the `position`, `score` and `log_density` of each particle, the moments, the
-        entropy and the diagnostics. The attribute `warnings` lists every doubt about the answer.
+        entropy and the diagnostics. With `"samples"` they lack all that needs a score. The attribute `warnings`
+        lists every doubt about the answer.
 
     Raises:
         InputError: before compiling, if the problem or a setting is unusable, or `out` holds another run.

@@ -139,7 +139,8 @@ class _Run:
         self.held.enter_context(folder.locked())
         settings = self.job.settled_in(folder)
         self.checkpoints.require_readable()
-        require_same_network(self.job.equation, self.assembly, folder.settings())
+        if settings.has_score:
+            require_same_network(self.job.equation, self.assembly, folder.settings())
         losses = losses_in(folder, settings.output.history, thorough=True)
         if not losses and folder.once_reached(settings.time.end):
             if settings.output.history != folder.settings().output.history:

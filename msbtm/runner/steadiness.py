@@ -10,6 +10,9 @@ from msbtm.solver.state import State
 from msbtm.storage.progress import RestRecord
 
 _LEVELS = (np.arange(policy.STEADY_QUANTILES) + 0.5) / policy.STEADY_QUANTILES
+# Two independent samples differ by up to so many times 1/√N. Sorted noise differs by less in a few dimensions,
+# though not on a part of its particles.
+_MOST_NOISE = 4
 
 
 def watch(program: Program, state: State, record: RestRecord, t: float) -> dict[str, str]:
@@ -17,8 +20,10 @@ def watch(program: Program, state: State, record: RestRecord, t: float) -> dict[
 
     Updates the record, and returns a warning if the run ends unsteady.
     """
-    time, x = program.assembly.options.time, np.asarray(jax.device_get(program.sample(state)[0]), float)
-    tolerance = len(x) ** -0.5 if time.steady is True else time.steady
+    options, x = program.assembly.options, np.asarray(jax.device_get(program.sample(state)[0]), float)
+    time, sorted_in = options.time, x.shape[1] if len(x) >= options.particles else _MOST_NOISE
+    noise = 1 if options.has_score else min(sorted_in, _MOST_NOISE)
+    tolerance = noise * len(x) ** -0.5 if time.steady is True else time.steady
     change = np.inf
     if record.quantiles:
         quantiles = np.array(record.quantiles)

@@ -38,6 +38,7 @@ def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:
     if not assembly.paths:
         return {"state": "off", "text": "The check against the SDE is off, so nothing vouches for the particles."}
     apart = f"{record.gap:.2g} standard deviations apart, in {record.observable} at t = {record.time:.6g}"
+    own = "flow" if assembly.options.has_score else "cloud"
     seen = f"The check would see a shift of {record.resolution:.2g}."
     if record.lost_from is not None and (record.doubt_from is None or record.doubt_from >= record.lost_from):
         state, text = (
@@ -46,12 +47,12 @@ def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:
             "particles from then on. Define the equation wherever noise can reach, or give it `bounds`.",
         )
     elif record.doubt_from is None:
-        state, text = "agrees", f"The flow agrees with {assembly.paths:,} SDE paths. They were {apart}. {seen}"
+        state, text = "agrees", f"The {own} agrees with {assembly.paths:,} SDE paths. They were {apart}. {seen}"
     else:
         remedy = record.remedy or "Compare with a run of more particles."
         state, text = (
             "in doubt",
-            f"The answer is in doubt from t = {record.doubt_from:.6g}. The flow and {assembly.paths:,} SDE paths were "
+            f"The answer is in doubt from t = {record.doubt_from:.6g}. The {own} and {assembly.paths:,} SDE paths were "
             f"{apart}: {record.ratio:.2g} times the error of exact samples. {seen} {remedy}",
         )
     numbers = {name: getattr(record, name) for name in ("gap", "ratio", "observable", "resolution", "doubt_from")}

@@ -88,7 +88,7 @@ class Checkpoints:
         return Progress.of(read_json(self.path / f"{step}/progress.json"))
 
     def network_size(self, step: int) -> tuple[int, int]:
-        """Its width and its clusters."""
+        """Its width and its clusters, which are 0 without a score."""
         saved, names = self._shapes(step), ("fit-model-hidden-layer_0-bias", "fit-shape-cluster_bias")
         width, clusters = (saved[name].shape[0] if name in saved else 0 for name in names)
         return width, clusters

@@ -48,6 +48,11 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "rejected_steps": (("time",), "rejected steps so far"),
     "updates": (("time",), "optimiser updates so far, after the first fit"),
 }
+# Those that a run without a score lacks
+OF_THE_SCORE = (
+    *("score", "log_density", "entropy", "entropy_rate", "entropy_production", "total_current", "density_error"),
+    *("loss", "held_out_loss", "overfit", "score_misfit", "width", "ridge", "updates"),
+)
 
 
 @dataclass(frozen=True)

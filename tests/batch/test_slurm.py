@@ -166,3 +166,9 @@ def test_several_tasks_never_fit_from_the_same_start(cluster, tmp_path):
     assert not (tmp_path / "out").exists()
     output = cluster.msbtm(*arguments, "--task=1", under=two, status=2)
     assert output.count("Another process is writing") == output.count("The best so far is from start 1") == 1
+
+
+def test_a_run_of_samples_is_submitted(cluster, tmp_path):
+    cluster.msbtm("submit", "harmonic", *sets(recipe="samples", particles=256, time__end=0.1), "--out", tmp_path)
+    cluster.drain()
+    assert json.loads(cluster.msbtm("status", tmp_path, "--json"))["state"] == "finished"

@@ -12,6 +12,7 @@ from msbtm.estimation.weights import LogMean, log_mean
 from msbtm.runner.watchers import Watcher
 
 _POINTS_AT_ONCE = 256  # Each keeps all its weights.
+_BUDGETS_OVER_SPARE_PATHS = 4
 
 
 @dataclass
@@ -24,8 +25,8 @@ class _Tally:
     spent: int = 0  # With those of longer steps, which no longer count
     wanted: int = 1  # Further groups
     log_weights: list[np.ndarray] = field(default_factory=list)
-    plain: list[np.ndarray] | None = None  # The first paths' log-weights, while resampling is on trial
-    is_settled: bool = False  # Whether `stages` is final
+    plain: list[np.ndarray] | None = None  # The log-weights without resampling, while that is on trial
+    has_tried: bool = False  # Resampling, which rare weights may call for only after many paths
 
     @property
     def estimate(self) -> LogMean:
@@ -33,7 +34,7 @@ class _Tally:
 
     def plan(self, tolerance: float, budget: int) -> None:
         """Decide on more paths, or on new ones with half the time step."""
-        if not self.is_settled and budget >= policy.FEWEST_GROUPS * policy.GROUP:
+        if not (self.has_tried or self.refinement) and budget >= policy.FEWEST_GROUPS * policy.GROUP:
             self._try_resampling()
         groups, left = len(self.log_weights), (budget - self.spent) // policy.GROUP
         if groups < (fewest := 1 if self.stages == 1 else policy.FEWEST_GROUPS):
@@ -61,13 +62,12 @@ class _Tally:
         variance = _variance(np.concatenate(plain, axis=1)[0], of_groups=False)
         if not self.plain:
             self.stages = _stages(variance)
-            self.is_settled = self.stages == 1
-            if not self.is_settled:
+            if self.stages > 1:
                 self.plain, self.log_weights, self.spent = plain, [], 0
         elif len(self.log_weights) >= policy.FEWEST_GROUPS:
             if not _resampling_pays(variance, _variance(np.concatenate(self.log_weights, axis=1)[0], of_groups=True)):
                 self.stages, self.log_weights, self.spent = 1, plain, len(plain) * policy.GROUP
-            self.plain, self.is_settled = None, True
+            self.plain, self.has_tried = None, True
 
 
 def by_paths(
@@ -97,7 +97,11 @@ def by_paths(
 
 
 def _send_a_batch(walk: Walk, waiting: list[_Tally], budget: int) -> list[_Tally]:
-    """For the first points, which it returns. Any room that is left goes to them too, within their budget."""
+    """For the first points, which it returns.
+
+    Any room that is left goes to them too, but takes only a part of their budget. Or a point that had a batch to
+    itself would have no paths left for a shorter time step.
+    """
     room, kind = walk.size // policy.GROUP, (waiting[0].refinement, waiting[0].stages)
     alike = [tally for tally in waiting if (tally.refinement, tally.stages) == kind]
     owners = [tally for tally in alike for _ in range(min(tally.wanted, room))][:room]
@@ -106,9 +110,9 @@ def _send_a_batch(walk: Walk, waiting: list[_Tally], budget: int) -> list[_Tally
     x = np.repeat([tally.position for tally in owners], policy.GROUP, axis=0)
     groups = np.split(walk.backwards(x, *kind), room, axis=1)
     for tally, log_weights in zip(owners, groups, strict=True):
-        if tally.spent + policy.GROUP <= budget:
+        if tally.wanted > 0 or tally.spent + policy.GROUP <= budget // _BUDGETS_OVER_SPARE_PATHS:
             tally.log_weights.append(log_weights)
-            tally.spent += policy.GROUP
+            tally.spent, tally.wanted = tally.spent + policy.GROUP, tally.wanted - 1
     return served
 
 

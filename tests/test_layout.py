@@ -106,14 +106,15 @@ def test_the_solver_keeps_its_tuned_numbers_in_a_policy():
         path.name: len(tuned_numbers(text)) for path, text in texts.items() if path.stem not in ("policy", "options")
     }
     formulas = {
-        "adaptive.py": 1,
+        "adaptive.py": 2,
         "clock.py": 2,
         "cpu.py": 9,
         "footprint.py": 1,
         "mesh.py": 4,
-        "population.py": 2,
+        "population.py": 4,
         "program.py": 1,
+        "resampling.py": 2,
         "schemes.py": 3,
-        "sde.py": 1,
+        "weighted_paths.py": 1,
     }
     assert {name: count for name, count in found.items() if count} == formulas | {"space.py": 1, "weights.py": 1}

@@ -91,14 +91,14 @@ class _Bridge:
         was_in, is_in = exits(self._before, self._start) > 0, exits(self._after, self._last) > 0
         last = last._replace(gap=jnp.where(is_in, jnp.abs(last.gap), jnp.nan_to_num(-jnp.abs(last.gap), neginf=0)))
         chances = self._chances(first, last, origin, self._end, 1)
-        radius, unseen = jnp.inf, jnp.zeros_like(chances[0])
+        radius, unseen = jnp.full_like(chances[0], jnp.inf), jnp.zeros_like(chances[0])
         if not exits.affine:  # If a path ends in an exit that its start did not see, others pass through unseen.
             unseen += (was_in & ~is_in & jnp.isinf(first.gap) & ~(exits(self._before, self._last) > 0)).any()
         if _may_curve(self._terms):
             nearer = jax.tree.map(lambda one, other: jnp.where(first.gap < last.gap, one.T, other.T).T, first, last)
             radii = self._at(0.5).radius(nearer, direction) / (len(origin) - 1) ** 0.5
             radius = jnp.where((chances > policy.NEGLIGIBLE_CHANCE) & (was_in & is_in).all(), radii, jnp.inf).min()
-        return chances, unseen, jnp.asarray(radius, chances.dtype), (first, last)
+        return chances, unseen, radius, (first, last)
 
     def walked(self, radius: Array, first: Nearest, key: Array, wanted: Array) -> tuple[Array, Array]:
         """The chances and their doubtful part, by substeps that are short beside the distance or the radius."""

@@ -91,7 +91,11 @@ class Population:
         growth, level, error = row_sums(rises) / 2, jnp.zeros_like(step.size), jnp.zeros_like(step.size)
         if equation.growth:
             level, error, ledger = self._judged_growth(rises, step.size, ledger)
-        factors, left, leaving = keep(layout.real(), jnp.exp(growth - level)), jnp.zeros(layout.rows, bool), 0
+        factors, left, leaving = (
+            keep(layout.real(), jnp.exp(growth - level)),
+            jnp.zeros(layout.rows, bool),
+            jnp.zeros_like(growth),
+        )
         if found:
             leaving = row_sums(found.chances)
             left = systematic(layout, leaving, order, offsets[0]) > 0

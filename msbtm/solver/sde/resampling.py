@@ -25,7 +25,8 @@ def resampled(layout: Layout, counts: Array, rows: Any, offset: Array) -> Any:
     """A particle with any offspring keeps its place. Its further ones fill the places of those with none.
 
     `rows` is a tree of arrays with a row for each particle. The order of the indices says nothing of the particles'
-    positions, so it is a fair one in which to deal with the few places or copies that rounding leaves over.
+    positions, so it is a fair one in which to deal with a place or a copy that rounding leaves over. That must be rare,
+    since where the copies fall is not independent of who is removed.
     """
     own, vacant = jnp.arange(layout.rows, dtype=jnp.int32), layout.real() & (counts == 0)
     copies, vacancy = jnp.maximum(counts - 1, 0), jnp.cumsum(vacant, dtype=jnp.int32) - 1

@@ -83,7 +83,7 @@ class Sde:
             change, added = keep(stays & (h > 0), (h * drift - drifting, h * spreading - kick.variance))
             speed = row_sums(jnp.abs(drift) / spread + spreading / spread**2) / len(spread)
             lengths = (each / spread for each in (x - centre, drifting, change, terms.space.between(x, guess)))
-            squares = self._squares(*lengths, kick.variance / spread**2, added / spread**2)
+            squares = self._squares(*lengths, *(each / spread**2 for each in (kick.variance, added)))
             return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient([*squares, speed])
 
         before, stored = field(x, step.time_after(0)), partial(layout.hardware.stored, h >= 0)

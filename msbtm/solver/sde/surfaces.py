@@ -111,7 +111,7 @@ class Surfaces:
             meets = ~(self._values(offset + policy.SEARCH_RANGE * direction) > 0)
             return jnp.where(meets, 1 / (distance + policy.SEARCH_TOLERANCE), 0)
 
-        ahead, behind = jnp.split(jax.vmap(crossing)(np.vstack([axes, -axes])).T, 2, axis=1)
+        ahead, behind = jnp.split(jax.vmap(crossing)(jnp.vstack([axes, -axes])).T, 2, axis=1)
         towards, closeness = _unit(jnp.where(ahead > behind, ahead, -behind))
         is_flat = ~jax.jacrev(lambda offset: self._values(offset).sum())(offset).any(axis=1)
         used = inside & is_flat & (closeness > 0)

@@ -157,7 +157,8 @@ class Stepper:
                 shortest,
                 fixed=chosen != "auto",
             )
-            masses[name] = paths.log_masses[name] + log_change if paths.log_masses else None
+            if paths.log_masses:
+                masses[name] = paths.log_masses[name] + log_change
         if self.check:
             paths = self.check.advance(state, midway, drawing(step, state, CHECK), shortest, once)
         return state._replace(

@@ -230,6 +230,7 @@ def reviewed(evidence: Any, share: float, residual: np.ndarray, missed: np.ndarr
 
 # ── The SDE ──
 
+NOISY_AXES = 3  # On one curve. With fewer the marginals gain more, but each further curve costs a sort.
 CURVE_AXES = 20  # Beyond so many, halving the cloud along each would leave most cells empty.
 MOST_SUBSTEPS = 250  # For each squared stage of the flow's step. It bounds the work on paths that blow up.
 REJECTED_SUBSTEP = 4  # Paths beside the particles repeat only a substep that was twice too long.

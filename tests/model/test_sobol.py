@@ -34,7 +34,7 @@ def test_any_range_holds_scipys_points_to_the_bit(total, columns, seed):
 def test_without_scipys_table_the_points_are_the_same_and_blocks_do_not_each_skip_from_the_beginning(monkeypatch):
     skipped, skip, total = [], qmc.Sobol.fast_forward, 2**18 + 5
     monkeypatch.setattr(sobol, "_table", lambda: np.load("no such table.npz"))
-    sobol._plain_masks.cache_clear()
+    sobol.generators.cache_clear()
     monkeypatch.setattr(qmc.Sobol, "fast_forward", lambda engine, count: skipped.append(count) or skip(engine, count))
     draws = Draws(total, seed=12345)
     blocks = [draws.uniforms(first, min(first + 4096, total), 2) for first in range(0, total, 4096)]

@@ -14,7 +14,6 @@ from msbtm.solver.hardware import Hardware
 from msbtm.solver.layout import Layout
 from msbtm.solver.sde.curve import along_curve, hilbert_index
 from msbtm.solver.sde.draws import normals, sorted_uniforms
-from msbtm.solver.space import Space
 from validation.sample_targets import TARGETS
 from validation.targets import solve
 
@@ -32,7 +31,7 @@ def test_the_curve_visits_every_cell_and_each_from_a_neighbour(dim, digits):
 def test_on_a_line_the_order_is_that_of_the_positions_and_the_padding_is_last(hardware, particles):
     layout, x = Layout.of(particles, 1, 4096, hardware), np.random.default_rng(0).normal(3, 0.01, (particles, 1))
     padded = np.pad(np.float32(x), ((0, layout.rows - particles), (0, 0)))
-    order = np.asarray(jax.jit(lambda x: along_curve(layout, Space(np.zeros(1)), x))(padded))
+    order = np.asarray(jax.jit(lambda x: along_curve(layout, x))(padded))
     assert sorted(order[:particles]) == list(range(particles))
     assert np.abs(x[order[:particles], 0].argsort().argsort() - np.arange(particles)).max() <= 12
 
@@ -109,3 +108,13 @@ IN_CI = ("double well", "Thomas", "swimmer", "decision")
 def test_samples_beat_independent_ones(name, optimised):
     solved, measure, limit = TARGETS[name]
     assert np.mean([measure(solved(seed=seed, recipe="samples", devices=1)) for seed in range(3)]) < limit
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_coordinates_on_several_curves_each_get_noise_of_their_own(bounds):
+    """Seven diffuse, so the last of three curves is filled up. Two others do not, and stay as they are."""
+    noise = np.array([1, 0, 2, 1, 3, 1, 0, 2, 1.0])
+    problem = msbtm.Problem(noise=noise, initial=msbtm.Gaussian([0.01] * 9, 1e-6), bounds=bounds)
+    last = solve(problem, particles=4096, end=1, every=1, recipe="samples").covariance[-1]
+    np.testing.assert_allclose(last, np.diag(noise**2) * (1 - 2 / np.pi if bounds else 1), rtol=0.05, atol=0.12)

@@ -1,16 +1,27 @@
 """Put a device's particles in order along Hilbert's curve, so that neighbours in the order are neighbours in space."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from msbtm.solver import policy
 from msbtm.solver.layout import Layout, column_sums, keep
-from msbtm.solver.space import Space
 
 
-def along_curve(layout: Layout, space: Space, x: Array) -> Array:
+def axes_of_curves(dim: int, diffusing: np.ndarray) -> tuple[np.ndarray, int]:
+    """A row of coordinates for each curve, and how many of its first ones draw their noise along it.
+
+    A curve through many dimensions is coarse along each. So those that diffuse are divided among several, and each
+    curve also takes its share of the others. The last curve may be filled up with the first one's.
+    """
+    curves, still = -(-len(diffusing) // policy.NOISY_AXES), np.setdiff1d(np.arange(dim), diffusing)
+    noisy, others = (np.resize(axes, (curves, -(-len(axes) // curves))) for axes in (diffusing, still))
+    return np.hstack([noisy, others])[:, : policy.CURVE_AXES], noisy.shape[1]
+
+
+def along_curve(layout: Layout, x: Array) -> Array:
     """The rows' numbers in that order, with the padding last. No device needs anything of another's."""
-    real, x = layout.real(), space.warp(lax.stop_gradient(x))[:, : policy.CURVE_AXES]
+    real = layout.real()
     counted = real & jnp.isfinite(x[:, 0])
     count = jnp.maximum(counted.sum(), 1).astype(x.dtype)
     offsets = keep(counted, x - column_sums(keep(counted, x)) / count)

@@ -17,7 +17,7 @@ from msbtm.solver import policy
 from msbtm.solver.flow import Environment, Terms
 from msbtm.solver.layout import Layout, keep, row_sums
 from msbtm.solver.sde.bridges import Segments
-from msbtm.solver.sde.curve import along_curve
+from msbtm.solver.sde.curve import along_curve, axes_of_curves
 from msbtm.solver.sde.draws import independent_uniforms, normals, sorted_uniforms
 from msbtm.solver.sde.kicks import Kicks
 from msbtm.solver.sde.population import Population, Renewal
@@ -57,8 +57,8 @@ class Sde:
     def step(self, state: State, x: Array, field: Field, step: Step, carried: Any = None, scores: Any = None) -> Move:
         """One step from x. `carried` and `scores` are as for `Population.renewed`."""
         terms, layout, h = self.terms, self.layout, step.size
-        (centre, spread), order = terms.geometry.in_space(state.fit.shape), along_curve(layout, terms.space, x)
-        of_noise, of_mass = jax.random.split(step.key)
+        (centre, spread), (of_noise, of_mass) = terms.geometry.in_space(state.fit.shape), jax.random.split(step.key)
+        order, uniforms = self._drawn(lax.stop_gradient(x), of_noise)
 
         def kicked(x: Array, uniforms: Array, draws: Array) -> tuple[Array, Kick, Array | None]:
             drifting, root = self._coefficients(before, x, step)
@@ -87,7 +87,7 @@ class Sde:
             return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient([*squares, speed])
 
         before, stored = field(x, step.time_after(0)), partial(layout.hardware.stored, h >= 0)
-        root, *parts, guess, midway = layout.map(predicted, x, self._uniforms(order, of_noise, x.dtype))
+        root, *parts, guess, midway = layout.map(predicted, x, uniforms)
         after = field(guess, step.time_after(h))
         new, squares = layout.map(corrected, x, *parts, guess)
         *means, speed = layout.mean(lambda real, *rows: jnp.nan_to_num(jnp.stack(rows), posinf=0).sum(axis=1), *squares)
@@ -141,11 +141,23 @@ class Sde:
         first = x, wanted, jnp.zeros_like(step.size), step.size, jnp.zeros((), jnp.int32)
         return self.layout.hardware.repeat(lambda carry: carry[3] > 0, attempt, first, int(once))[:3]
 
-    def _uniforms(self, order: Array, key: Array, dtype: Any) -> Array:
-        layout, columns = self.layout, self._kicks.columns
-        if self.noise == "sorted":
-            return sorted_uniforms(layout, order, columns, key, dtype)
-        return layout.map(lambda indices: independent_uniforms(indices, columns, key, dtype), layout.indices())
+    def _drawn(self, x: Array, key: Array) -> tuple[Array, Array]:
+        """The paths' order along the first curve, and their uniforms."""
+        layout, equation, columns = self.layout, self.terms.equation, self._kicks.columns
+        count, (axes, noisy) = len(equation.diffusing), axes_of_curves(equation.dim, equation.diffusing)
+        tables = jnp.stack([self.terms.space.warp(x)[:, own] for own in axes])
+        if self.noise != "sorted":
+            uniforms = layout.map(lambda own: independent_uniforms(own, columns, key, x.dtype), layout.indices())
+            return along_curve(layout, tables[0]), uniforms
+
+        def along(table: Array, key: Array) -> tuple[Array, Array]:
+            order = along_curve(layout, table)
+            return order, sorted_uniforms(layout, order, columns // count * noisy, key, x.dtype)
+
+        orders, uniforms = layout.hardware.each(lambda own: along(*own), (tables, jax.random.split(key, len(axes))))
+        # Between walls each coordinate has a second uniform, and those come after all the first.
+        uniforms = uniforms.reshape(len(axes), layout.rows, -1, noisy).transpose(1, 2, 0, 3)
+        return orders[0], uniforms.reshape(layout.rows, columns // count, -1)[..., :count].reshape(layout.rows, columns)
 
     def _at(self, of_drift: Environment, of_noise: Environment, x: Array) -> tuple[Array, Array]:
         """The drift in Itô's form, and the diffusion."""

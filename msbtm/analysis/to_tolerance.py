@@ -20,6 +20,7 @@ class _Tally:
     """One point's paths."""
 
     position: np.ndarray
+    has_exits: bool
     stages: int = 1  # They are resampled between one and the next.
     refinement: int = 0  # How often their time step has been halved
     spent: int = 0  # With those of longer steps, which no longer count
@@ -30,7 +31,7 @@ class _Tally:
 
     @property
     def estimate(self) -> LogMean:
-        return log_mean(*np.concatenate(self.log_weights, axis=1))
+        return log_mean(*np.concatenate(self.log_weights, axis=1), self.has_exits)
 
     def plan(self, tolerance: float, budget: int) -> None:
         """Decide on more paths, or on new ones with half the time step."""
@@ -77,7 +78,7 @@ def by_paths(
     rows = list[Any]()
     points = walk.assembly.equation.bounds.inside(x[inside].astype(walk.assembly.dtype))
     for first in range(0, len(points), _POINTS_AT_ONCE):
-        tallies = list(map(_Tally, points[first : first + _POINTS_AT_ONCE]))
+        tallies = [_Tally(each, bool(walk.assembly.equation.exits)) for each in points[first : first + _POINTS_AT_ONCE]]
         while waiting := [tally for tally in tallies if tally.wanted]:
             done = first + len(tallies) - len(waiting)
             watcher.advanced(0, done, len(points), 0, f"{done:,} of {len(points):,} points")

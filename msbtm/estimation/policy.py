@@ -153,6 +153,7 @@ WORST_PARETO_K = 0.7  # Of Vehtari and others. Beyond it a mean converges too sl
 FEWEST_IN_TAIL = 10  # Fewer weights say nothing of its shape.
 MATERIAL_SHARE = 0.7  # Of the tolerance: what the step's bias, or one weight, may add before something is done
 STAGE_VARIANCE = 0.75  # Of the log-weights, between two resamplings. Up to twice this, none is needed.
+BIAS_OF_VARIANCE = 1 / 6  # The fine paths' errors have about a third of the variance of the twins' differences.
 MOST_STAGES, MOST_REFINEMENTS = 128, 4  # They bound the cost of a path. A refinement halves the time step.
 TWIST_NODES = 5  # Along the line on which the score is integrated. Their error costs only variance.
 

@@ -25,12 +25,15 @@ class LogMean(NamedTuple):
         return self.pareto_k > policy.WORST_PARETO_K and self.largest_share > policy.MATERIAL_SHARE * tolerance
 
 
-def log_mean(fine: np.ndarray, coarse: np.ndarray) -> LogMean:
+def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> LogMean:
     """From independent log-weights, and those of the same paths with twice the time step.
 
     The bias is of an order between 1 and 2 in the step, so between the whole and a third of the change from one to the
     other. The value is extrapolated by the middle of that range. Half of the change is left as its bias, since long
     steps are not yet of any order.
+
+    Half the variance of the paths' own changes is a part of that change, and may cancel the rest by chance. So a
+    share of it is the least bias. With exits that variance is mostly the luck of touching one, which is no bias.
     """
     if not np.isfinite(fine).any():
         return LogMean(np.nan, np.inf, np.inf, 0, np.nan, np.nan)
@@ -40,7 +43,13 @@ def log_mean(fine: np.ndarray, coarse: np.ndarray) -> LogMean:
         return LogMean(value, shares.std(ddof=1) * count**0.5, np.inf, 0, *tail)
     change, changes = logsumexp(fine) - logsumexp(coarse), shares - softmax(coarse)
     noise, change_noise = (part.std(ddof=1) * count**0.5 for part in (shares + 2 / 3 * changes, changes))
-    return LogMean(value + 2 / 3 * change, noise, change / 2, change_noise / 2, *tail)
+    both = np.isfinite(fine) & np.isfinite(coarse)
+    least = (
+        0
+        if has_exits or both.sum() < 2
+        else np.cov(fine[both] - coarse[both], aweights=softmax(fine[both]), ddof=0) * policy.BIAS_OF_VARIANCE
+    )
+    return LogMean(value + 2 / 3 * change, noise, max(change / 2, float(least), key=abs), change_noise / 2, *tail)
 
 
 def pareto_k(weights: np.ndarray) -> float:

@@ -78,7 +78,7 @@ def test_bad_requests_get_their_remedy(harmonic, time, points, message):
 def test_a_run_opens_lazily_with_every_variable(unbroken):
     frames = msbtm.open_run(unbroken)
     assert frames.position.chunks and frames.position.dims == ("time", "particle", "dim")
-    assert frames.dim.values.tolist() == ["x", "v"] and frames.format_version == 3
+    assert frames.dim.values.tolist() == ["x", "v"] and frames.format_version == 4
     assert {
         "score",
         "log_density",

@@ -14,7 +14,7 @@ CASES = {
     "vortex": {"particles": 1024, "time.end": 1.0, "output.every": 0.25, **_DIRECT, **_UNCHECKED},
     "swarm": {"particles": 1024, "time.end": 0.5, "output.every": 0.125, **_MESH, "interaction.cells": 96},
     "settling": {"particles": 1024, "time.end": 0.5, "output.every": 0.125, **_UNCHECKED},
-    "landau": {"particles": 1024, "time.end": 1.0, "output.every": 0.25, **_UNCHECKED},
+    "landau": {"particles": 2048, "time.end": 1.0, "output.every": 0.25, **_UNCHECKED},
     "noise": {"particles": 1024, "time.end": 2.0, "output.every": 0.5, "flow.noise": 1, **_UNCHECKED},
     "exits": {"particles": 1024, "time.end": 1.0, "output.every": 0.1, **_UNCHECKED},
 }

@@ -94,7 +94,7 @@ class Cpu(Hardware):
         order = None
         for lowest in range(0, bits, jnp.iinfo(keys.dtype).bits - row_bits):
             packed = (keys if order is None else keys[order]) >> lowest << row_bits | rows
-            places = lax.sort(packed) % 2**row_bits
+            places = lax.sort(packed, is_stable=False) % 2**row_bits
             order = places if order is None else order[places]
         return rows if order is None else order
 

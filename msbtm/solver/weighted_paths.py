@@ -95,7 +95,7 @@ class WeightedPaths:
                     Segments(old.position, x, drifting, root),
                 )
                 found, rises = fates(flow, *ends, h, segments, of_exits, indices)
-                rise += row_sums(rises) / 2 + (jnp.log1p(-jnp.minimum(row_sums(found.chances), 1)) if found else 0)
+                rise += row_sums(rises) / 2 + (jnp.log1p(-jnp.minimum(sum(found.chances), 1)) if found else 0)
             owed = h / 2 * (drift - old.drift)
             lost = row_sums((owed / spread) ** 2) > policy.RUNAWAY**2 * flow.space.dim
             log_weight = jnp.where(lost, jnp.nan, old.log_weight + rise)

@@ -7,6 +7,7 @@ in a Fleming-Viot process. Growth copies and removes particles likewise. The tot
 Who leaves and who is copied is drawn systematically, in the order that sorted the noise.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -97,7 +98,7 @@ class Population:
             jnp.zeros_like(growth),
         )
         if found:
-            leaving = row_sums(found.chances)
+            leaving = functools.reduce(jnp.add, found.chances)
             left = systematic(layout, leaving, order, offsets[0]) > 0
             share, ledger = self._booked_exits(found, growth, before.args, segments.start, step.size, ledger, state)
             allowed = policy.leaving_share(self.tolerance, 0 * level if equation.growth else ledger.log_mass)
@@ -153,11 +154,13 @@ class Population:
     ) -> tuple[Array, Ledger]:
         """The share of the mass that has left during the step, and the ledger with it."""
         # On average a path leaves half way through the step. One that was outside already is no part of a rate.
-        halfway, count = jnp.exp(growth / 2), found.chances.shape[1]
-        weights = jnp.column_stack([halfway, halfway * self.terms.inside(before, start)])
-        sums = self.layout.mean(
-            lambda real, weights, *own: keep(real, weights).T @ jnp.column_stack(own), weights, *found[:2]
-        )
+        halfway, count = jnp.exp(growth / 2), len(found.chances)
+
+        def on_block(real: Array, chances: list[Array], *weights: Array) -> Array:
+            return self.layout.hardware.over_particles(jnp.stack(chances), keep(real, jnp.column_stack(weights))).T
+
+        inside = halfway * self.terms.inside(before, start)
+        sums = self.layout.mean(on_block, [*found.chances, found.unresolved], halfway, inside)
         mass, fed_rates = jnp.exp(ledger.log_mass), state.numbers[:count]
         return sums[1, :count].sum(), ledger._replace(
             exited=ledger.exited + mass * sums[0, :count],

@@ -1,10 +1,15 @@
-"""Where the exits lie, as seen from one point.
+"""Where the exits lie, as seen from each of some paths.
 
 An exit is the set where its function is not positive. So the function's values serve only to find the set's nearest
 point, and neither their size nor their spelling matters. Offsets and distances are in units of the step's `reach`
 along each coordinate, so the user's units do not matter either.
+
+Arrays are (exit, coordinate, path), or lack one of the first two axes. With the paths first, as `jax.vmap` would put
+them, XLA works along the short axes, and takes several times as long.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +22,6 @@ from msbtm.solver import policy
 
 
 class Nearest(NamedTuple):
-    """With a row for each exit."""
-
     gap: Array  # The distance to it: not positive beyond it, and infinite if none of it lies within range
     normal: Array  # Of length 1, and pointing away from it
     foot: Array  # The offset of its nearest point
@@ -39,15 +42,17 @@ class _Search(NamedTuple):
 
 class Surfaces:
     def __init__(self, exits: Exits, has_steps: bool, args: Args, x: Array, reach: Array) -> None:
-        """`has_steps` tells that some function is flat in places, and so gives no direction there."""
+        """`has_steps` tells that some function is flat in places, and so gives no direction there.
+
+        The time in `args` may differ for each path.
+        """
         self._exits, self._has_steps, self._args, self._x, self._reach = exits, has_steps, args, x, reach
 
     def nearest(self, offset: Array, inner: Array | None = None) -> Nearest:
         """From an offset, which may differ for each exit. If that is beyond one, the search needs an `inner` offset."""
-        offset = jnp.broadcast_to(offset, (len(self._exits.each), len(self._x)))
+        offset = jnp.broadcast_to(offset, (len(self._exits.each), *self._x.shape))
         if self._exits.affine:
-            values, slopes = self._exits(self._args, point := self._at(offset[0])), jax.jacrev(self._exits, 1)
-            gap, normal = self._newton(values, slopes(self._args, point))
+            gap, normal = self._newton(*self._with_slopes(offset))
             return Nearest(gap, normal, offset - jnp.nan_to_num(gap, posinf=0, neginf=0)[:, None] * normal)
         inside = self._values(offset) > 0
         inner = offset if inner is None else jnp.where(inside[:, None], offset, inner)
@@ -61,7 +66,7 @@ class Surfaces:
         )
         # A function that is flat beyond its surface may have given no direction, but the way there does.
         normal = jnp.where(end.normal.any(axis=1)[:, None], end.normal, _unit(inner - end.trial)[0])
-        gap = jnp.sum(normal * (offset - end.trial), axis=1)
+        gap = dot(normal, offset - end.trial)
         gap = jnp.where(inside, jnp.maximum(jnp.abs(gap), jnp.finfo(gap.dtype).tiny ** 0.5), -jnp.abs(gap))
         return Nearest(jnp.where(end.found, gap, jnp.inf), normal, end.trial)
 
@@ -73,34 +78,31 @@ class Surfaces:
         """
 
         def look(directions: Array, _: None) -> tuple[Array, Array]:
-            tangent = _unit(directions - jnp.sum(seen.normal * directions, axis=1, keepdims=True) * seen.normal)[0]
+            tangent = _unit(directions - dot(seen.normal, directions)[:, None] * seen.normal)[0]
             aside = self.nearest(seen.foot + tangent)
             return aside.normal, jnp.clip(aside.gap, 0, 1)
 
-        sag = lax.scan(look, jnp.broadcast_to(direction, seen.normal.shape), length=2)[1].max(axis=0)
+        sag = lax.scan(look, jnp.broadcast_to(direction[:, None], seen.normal.shape), length=2)[1].max(axis=0)
         return jnp.where(sag > 0, (1 - sag**2) / (2 * sag), jnp.inf)
 
     def _closer(self, now: _Search, origin: Array) -> _Search:
         """A step of Newton's method, or of bisection where that would leave the bracket."""
-        trial, each = now.trial, (jax.value_and_grad(function, 1) for function in self._exits.each)
-        pairs = [function(self._args, self._at(own)) for function, own in zip(each, trial, strict=True)]
-        values, slopes = map(jnp.stack, zip(*pairs, strict=True))
+        trial, (values, slopes) = now.trial, self._with_slopes(now.trial)
         (gap, normal), inside = self._newton(values, slopes), (values > 0)[:, None]
         inner, outer = jnp.where(inside, trial, now.inner), jnp.where(inside, now.outer, trial)
         usable, bracketed = jnp.isfinite(gap), now.bracketed | ~inside[:, 0]
         newton = trial - jnp.where(usable, gap, 0).clip(-policy.SEARCH_RANGE, policy.SEARCH_RANGE)[:, None] * normal
-        within = jnp.sum((newton - inner) * (newton - outer), axis=1) <= policy.SEARCH_TOLERANCE**2
+        within = dot(newton - inner, newton - outer) <= policy.SEARCH_TOLERANCE**2
         moved = jnp.where((bracketed & ~(usable & within))[:, None], (inner + outer) / 2, newton)
         arrived = (bracketed | usable) & (_unit(moved - trial)[1] < policy.SEARCH_TOLERANCE)
         lost = ~bracketed & (~usable | (_unit(moved - origin)[1] > policy.SEARCH_RANGE * (1 + policy.SEARCH_TOLERANCE)))
         normal = jnp.where(usable[:, None], normal, now.normal)
         new = moved, inner, outer, bracketed, normal, bracketed | arrived, ~arrived & ~lost
-        kept = (jnp.where(now.searching, part.T, old.T).T for part, old in zip(new, now, strict=False))
-        return _Search._make([*kept, now.turns + 1])
+        return _Search._make([*chosen(now.searching, new, now[:-1]), now.turns + 1])
 
     def _by_signs(self, search: _Search, inside: Array) -> _Search:
         """Where a function has no slope, take its surface for the plane through its crossings of the axes."""
-        offset, axes = search.trial, np.eye(len(self._x), dtype=self._x.dtype)
+        offset, axes = search.trial, np.eye(len(self._x), dtype=self._x.dtype)[..., None]
 
         def crossing(direction: Array) -> Array:
             def halved(turn: Array, low: Array) -> Array:
@@ -111,10 +113,9 @@ class Surfaces:
             meets = ~(self._values(offset + policy.SEARCH_RANGE * direction) > 0)
             return jnp.where(meets, 1 / (distance + policy.SEARCH_TOLERANCE), 0)
 
-        ahead, behind = jnp.split(jax.vmap(crossing)(jnp.vstack([axes, -axes])).T, 2, axis=1)
+        ahead, behind = jnp.split(jax.vmap(crossing, out_axes=1)(jnp.vstack([axes, -axes])), 2, axis=1)
         towards, closeness = _unit(jnp.where(ahead > behind, ahead, -behind))
-        is_flat = ~jax.jacrev(lambda offset: self._values(offset).sum())(offset).any(axis=1)
-        used = inside & is_flat & (closeness > 0)
+        used = inside & ~self._with_slopes(offset)[1].any(axis=1) & (closeness > 0)
         return search._replace(
             trial=jnp.where(used[:, None], offset + towards / closeness[:, None], offset),
             normal=jnp.where(used[:, None], -towards, 0),
@@ -127,17 +128,43 @@ class Surfaces:
         normal, steepness = _unit(jnp.nan_to_num(slopes, posinf=0, neginf=0) * self._reach)
         return jnp.where(steepness > 0, values / steepness, jnp.where(values > 0, jnp.inf, -jnp.inf)), normal
 
-    def _at(self, offset: Array) -> Array:
-        return self._x + offset * self._reach
-
-    def _values(self, offsets: Array) -> Array:
+    def _values(self, offsets: Array, transform: Callable[[Any], Any] = lambda function: function) -> Any:
         """Each function at its own offset."""
-        return jnp.stack([each(self._args, self._at(own)) for each, own in zip(self._exits.each, offsets, strict=True)])
+
+        def at(function: Any, offset: Array) -> Any:
+            def on_a_path(t: Array, x: Array) -> Any:
+                return transform(lambda x: function(self._args._replace(t=t), x))(x)
+
+            time_axis = 0 if jnp.ndim(self._args.t) else None
+            return jax.vmap(on_a_path, (time_axis, 1), -1)(self._args.t, self._x + offset * self._reach)
+
+        return jax.tree.map(lambda *each: jnp.stack(each), *map(at, self._exits.each, offsets))
+
+    def _with_slopes(self, offsets: Array) -> tuple[Array, Array]:
+        return self._values(offsets, jax.value_and_grad)
 
 
-def _unit(rows: Array) -> tuple[Any, Array]:
-    """Each row's direction and length. The squares of a user's numbers might be too small or too large to hold."""
-    largest = jnp.abs(rows).max(axis=1, keepdims=True)
-    scaled = jnp.where(largest > 0, rows / largest, 0)
-    length = jnp.sqrt(jnp.sum(scaled**2, axis=1, keepdims=True))
+def folded(combine: jnp.ufunc, array: Array, axis: int = 0) -> Array:
+    """Reduce over the exits or the coordinates. A few are written out, so that they fuse with what surrounds them."""
+    if array.shape[axis] > policy.WRITTEN_OUT:
+        return combine.reduce(array, axis)
+    return functools.reduce(combine, jnp.unstack(array, axis=axis))
+
+
+def dot(one: Array, other: Array) -> Array:
+    return folded(jnp.add, one * other, -2)
+
+
+def chosen(where: Array, these: Any, others: Any) -> Any:
+    """Between two trees of arrays, for each exit and path."""
+    return jax.tree.map(
+        lambda one, other: jnp.where(where if one.ndim == 2 else where[:, None], one, other), these, others
+    )
+
+
+def _unit(vectors: Array) -> tuple[Any, Array]:
+    """Their directions and lengths. The squares of a user's numbers might be too small or too large to hold."""
+    largest = folded(jnp.maximum, jnp.abs(vectors), 1)[:, None]
+    scaled = jnp.where(largest > 0, vectors / largest, 0)
+    length = jnp.sqrt(dot(scaled, scaled))[:, None]
     return scaled / jnp.maximum(length, 1), (largest * length)[:, 0]

@@ -48,8 +48,8 @@ def test_so_is_the_default_recipe(name, optimised):
     ids=["tiny sphere", "sheet with no slope", "long steps"],
 )
 def test_what_cannot_be_resolved_is_reported(case, arguments, message, optimised):
-    with pytest.warns(msbtm.AccuracyWarning, match=message):
-        case.solve(devices=1, **arguments)
+    with pytest.warns(msbtm.AccuracyWarning):
+        assert message in " ".join(case.solve(devices=1, **arguments).warnings)
 
 
 def test_the_scale_of_an_exits_function_changes_no_mass():

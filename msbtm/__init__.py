@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from msbtm.analysis.plots import plot_density, plot_marginals, plot_particles, plot_series
     from msbtm.analysis.report import report
     from msbtm.errors import AccuracyWarning, InputError, RunError
+    from msbtm.fitting.observations import Observations
     from msbtm.library.fitting import fit
     from msbtm.library.solving import solve
     from msbtm.library.transport import transport
@@ -35,6 +36,7 @@ __all__ = [
     "InputError",
     "LinearKernel",
     "Mixture",
+    "Observations",
     "Particles",
     "Point",
     "Problem",
@@ -69,6 +71,7 @@ _MODULES = {
     "model.kernels": ("LinearKernel", "SeparableKernel"),
     "model.problem": ("Problem",),
     "model.starts": ("Density", "Gaussian", "Mixture", "Particles", "Point", "Sampler", "Uniform"),
+    "fitting.observations": ("Observations",),
     "library.fitting": ("fit",),
     "library.solving": ("solve",),
     "library.transport": ("transport",),

@@ -4,6 +4,8 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import exprel
 
 import msbtm
 from validation.equations import Case
@@ -89,3 +91,71 @@ def decision_data(seed, count=2000):
     drawn = np.interp(random.random(count), Decision(end=9).exited(times).sum(axis=1), times)
     upper = random.random(count) < 1 / (1 + np.exp(-2))
     return {"upper": drawn[upper], "lower": drawn[~upper]}
+
+
+RIDGE, RIDGE_GUESS = {"k": 0.3, "m": 5.0, "s": 0.7}, {"k": 1.0, "m": 2.0, "s": 1.0}
+RIDGE_BOUNDS = {"k": (0, None), "s": (0, None)}
+
+
+def ridge(k, m, s):
+    """Its short course fixes k·m well, and k hardly."""
+    return msbtm.Problem(drift=lambda t, x: k * (m - x), noise=s, initial=msbtm.Gaussian([0.0], 0.01))
+
+
+def _ridge_law(t, k, push, s):
+    """The mean and variance, with `push` for k·m. They stay finite as k vanishes."""
+    return push * t * exprel(-k * t), 0.01 * np.exp(-2 * k * t) + s**2 * t * exprel(-2 * k * t)
+
+
+def ridge_data(seed, count):
+    random, laws = np.random.default_rng(seed), {t: _ridge_law(t, 0.3, 1.5, 0.7) for t in (0.3, 0.6, 1.0)}
+    return {t: random.normal(mean, variance**0.5, count) for t, (mean, variance) in laws.items()}
+
+
+def ridge_excess(data, k, m, s):
+    """The exact deviance there, above its least."""
+
+    def deviance(values):
+        laws = ((x, *_ridge_law(t, *values)) for t, x in data.items())
+        return sum(np.sum((x - mean) ** 2 / variance + np.log(variance)) for x, mean, variance in laws)
+
+    return deviance([k, k * m, s]) - minimize(deviance, [0.3, 1.5, 0.7], bounds=[(0, None)] * 3).fun
+
+
+GOMPERTZ, GOMPERTZ_GUESS = {"a": 0.03, "K": 1500.0, "s": 0.085}, {"a": 0.05, "K": 400.0, "s": 0.05}
+
+
+def gompertz(a, K, s):  # noqa: N803
+    """Growth that is seen only far below its capacity K."""
+    return msbtm.Problem(
+        drift=lambda t, x: a * x * jnp.log(K / x), noise=lambda t, x: s * x, initial=msbtm.Gaussian([41.0], 1.3)
+    )
+
+
+def gompertz_data(seed, count=50):
+    """Exact, since log x is an Ornstein-Uhlenbeck process."""
+    random, (a, capacity, s) = np.random.default_rng(seed), GOMPERTZ.values()
+    rest, data = np.log(capacity) - s**2 / (2 * a), {}
+    for t in (6.0, 12.0, 20.0):
+        mean = rest + (np.log(random.normal(41, 1.3**0.5, count)) - rest) * np.exp(-a * t)
+        data[t] = np.exp(random.normal(mean, s * (t * exprel(-2 * a * t)) ** 0.5))
+    return data
+
+
+def decision_times(random, count, drift, bound):
+    """Exact trials with unit noise, as their times and whether each ended at the upper bound."""
+    t, modes = np.linspace(0.01, 15, 15_000)[:, None] * bound**2, np.arange(200)
+    rates = ((modes + 0.5) * np.pi / bound) ** 2 / 2 + drift**2 / 2
+    cumulative = np.cumsum(np.exp(-t * rates) @ ((-1) ** modes * (2 * modes + 1)))
+    times = np.interp(random.random(count), np.maximum.accumulate(cumulative) / cumulative[-1], t[:, 0])
+    return times, random.random(count) < 1 / (1 + np.exp(-2 * drift * bound))
+
+
+def delayed(k, bound, delay, strength):
+    """The drift and the noise come on after a delay."""
+    return msbtm.Problem(
+        drift=lambda t, x: (t > delay) * k * strength + 0 * x,
+        noise=lambda t, x: 1.0 * (t > delay),
+        initial=msbtm.Point(0),
+        exits={"upper": lambda t, x: bound - x[0], "lower": lambda t, x: x[0] + bound},
+    )

@@ -1,116 +1,170 @@
 """Read and check the data of a fit: snapshots of a population, or exit times, under one condition or several."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from msbtm.errors import InputError, suggest
-from msbtm.fitting.observations import ExitTimes, Observation, Snapshot
+from msbtm.fitting.columns import observed_columns
+from msbtm.fitting.features import UNDECIDED, ExitTimes, Observation, Rows, Snapshot
+from msbtm.fitting.observations import Observations, Part
 from msbtm.model.arrays import wrap
 from msbtm.model.equation import Equation
-from msbtm.model.point_sources import table_of
+from msbtm.model.point_sources import column_of, table_of
 from msbtm.model.point_table import Table
 
 FEWEST_ROWS, MOST_ROWS, MOST_SNAPSHOTS = 30, 10**7, 200
-_FORM = "Give {time: table} for snapshots, or {exit's name: times} for exit times."
+_FORM = "Give msbtm.Observations, or {time: table} for snapshots, or {exit's name: times} for exit times."
 
 
 class Condition(NamedTuple):
     parameters: dict[str, Any]  # Those that it fixes
     observations: list[Observation]
 
+    @property
+    def times(self) -> list[float]:
+        return sorted({t for each in self.observations for t in each.times})
 
-def conditions_in(data: Any) -> list[tuple[dict[str, Any], Mapping[Any, Any]]]:
-    pairs = [({}, data)] if isinstance(data, Mapping) else data
+    @property
+    def fine_times(self) -> list[float]:
+        """Enough to draw the data over the model, and to judge their first and last rows."""
+        return sorted({t for each in self.observations for t in each.fine_times})
+
+    @property
+    def snapshot_times(self) -> list[float]:
+        return [each.times[0] for each in self.observations if isinstance(each, Snapshot)]
+
+
+def conditions_in(data: Any) -> list[tuple[dict[str, Any], Any]]:
+    """The parameters that each fixes, and its data as `Reader.observations` takes them."""
+    pairs = [({}, data)] if isinstance(data, Mapping | Observations) else data
     if not isinstance(pairs, list | tuple) or not pairs:
         raise InputError(f"`data` cannot be {data!r:.40}. {_FORM}")
+    found: list[tuple[dict[str, Any], Any]] = []
     for pair in pairs:
-        if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(isinstance(part, Mapping) for part in pair)):
+        fixed, own = pair if isinstance(pair, list | tuple) and len(pair) == 2 else (None, None)
+        if not (isinstance(fixed, Mapping) and isinstance(own, Mapping | Observations)):
             raise InputError("For several conditions, `data` must be a list of pairs (fixed parameters, data).")
-    return [(dict(fixed), tables) for fixed, tables in pairs]
+        if isinstance(own, Observations):
+            found += [({**fixed, **part.parameters}, part) for part in own._parts()]
+        else:
+            found.append((dict(fixed), own))
+    return found
 
 
-def observations_of(
-    tables: Mapping[Any, Any], equation: Equation, span: tuple[float, float], observed: Sequence[str] | None
-) -> list[Observation]:
-    """`span` has the run's start, and its end if the user has set one."""
-    if not tables or not all(isinstance(key, str | Real) and not isinstance(key, bool) for key in tables):
-        raise InputError(f"The data are empty, or have a key that is neither a time nor a name. {_FORM}")
-    by_exit = {name: table for name, table in tables.items() if isinstance(name, str)}
-    if len(times := sorted(tables.keys() - by_exit.keys())) > MOST_SNAPSHOTS:
-        raise InputError(f"There are {len(times)} snapshots, and the limit is {MOST_SNAPSHOTS}. Leave some out.")
-    found: list[Observation] = [_snapshot(float(t), tables[t], equation, span, observed) for t in times]
-    return found + ([_exit_times(by_exit, equation, span)] if by_exit else [])
+@dataclass
+class Reader:
+    span: tuple[float, float]  # The run's start, and its end if the user has set one
+    observed: Any
+    doubts: dict[str, None] = field(default_factory=dict)  # Each once, in order
 
+    def observations(self, data: Mapping[Any, Any] | Part, equation: Equation) -> list[Observation]:
+        if isinstance(data, Part):
+            under = "".join(f", {name} = {value}" for name, value in data.parameters.items())
+            if data.exits is not None:
+                return [self._trials([data.table], data.times, data.exits, equation, data.table.source + under)]
+            times, table = _few(np.unique(data.times).tolist()), data.table
+            return [self._snapshot(t, table.only(data.times == t), equation, f"{under}, t = {t:g}") for t in times]
+        if not data or not all(isinstance(key, str | Real) and not isinstance(key, bool) for key in data):
+            raise InputError(f"The data are empty, or have a key that is neither a time nor a name. {_FORM}")
+        by_exit, found = {name: own for name, own in data.items() if isinstance(name, str)}, list[Observation]()
+        read = column_of if equation.dim == 1 else table_of
+        for t in _few(sorted(data.keys() - by_exit.keys())):
+            table = data[t] if isinstance(data[t], Table) else read(data[t], f"The data at t = {t:g}")
+            found.append(self._snapshot(float(t), table, equation))
+        return found + ([self._trials_by_exit(by_exit, equation)] if by_exit else [])
 
-def _snapshot(t: float, points: Any, equation: Equation, span: tuple[float, float], observed: Any) -> Snapshot:
-    if not span[0] <= t <= span[1] or np.isinf(t):
-        raise InputError(f"The snapshot at t = {t:g} is outside the run, {_between(span)}")
-    table = points if isinstance(points, Table) else table_of(points, f"The data at t = {t:g}")
-    names = _observed(table, equation.names, observed)
-    x = table.take(table.coordinates(names, None, "Give the columns the coordinates' names, or list those `observed`."))
-    _require_rows(table.source, len(x))
-    x, axes = np.array(x, float), [equation.names.index(name) for name in names]
-    if (outside := (x < equation.bounds.low[axes]) | (x > equation.bounds.high[axes])).any():
-        row, column = np.argwhere(outside)[0]
-        raise InputError(
-            f"{table.source}: row {row + 1} has {names[column]} = {x[row, column]:g}, which is outside the bounds. "
-            "Remove it, or widen them."
-        )
-    if (flat := np.ptp(x, axis=0) == 0).any():
-        raise InputError(f"{table.source}: every row has the same {names[flat.argmax()]}. Leave that column out.")
-    return Snapshot(t, wrap(x, equation.periods[axes]), axes, names, equation.periods[axes])
-
-
-def _observed(table: Table, names: tuple[str, ...], observed: Any) -> list[str]:
-    """By default, the coordinates that have a column of their name, or all if none has."""
-    if observed is None:
-        headed = {label.strip().casefold() for column in table.columns for label in column.names}
-        some = [name for name in names if name.casefold() in headed]
-        return some if some and len(table.unlabelled()) < len(names) else list(names)
-    wanted = [observed] if isinstance(observed, str) else list(observed)
-    for name in wanted:
-        if name not in names:
-            raise InputError(f"`observed` has {name!r:.40}, which is no coordinate. {suggest(str(name), names)}")
-    if not wanted or len(set(wanted)) < len(wanted):
-        raise InputError("`observed` must list different coordinates, and at least one.")
-    return wanted
-
-
-def _exit_times(by_exit: Mapping[str, Any], equation: Equation, span: tuple[float, float]) -> ExitTimes:
-    for name in by_exit:
-        if name not in equation.exit_names:
-            advice = (
-                suggest(name, equation.exit_names) if equation.exits else "A snapshot's key is its time, as a number."
+    def _snapshot(self, t: float, table: Table, equation: Equation, under: str = "") -> Snapshot:
+        if not self.span[0] <= t <= self.span[1] or np.isinf(t):
+            raise InputError(f"The snapshot at t = {t:g} is outside the run, {self._between()}")
+        _require_rows(table.source + under, len(table.values))
+        names, places, doubt = observed_columns(table, equation.names, self.observed)
+        self.doubts |= {doubt: None} if doubt else {}
+        x, axes = np.array(table.take(places), float), [equation.names.index(name) for name in names]
+        if (outside := (x < equation.bounds.low[axes]) | (x > equation.bounds.high[axes])).any():
+            row, column = np.argwhere(outside)[0]
+            raise InputError(
+                f"{table.source}: row {table.row_numbers[row]} has {names[column]} = {x[row, column]:g}, which is "
+                "outside the bounds. Remove it, or widen them."
             )
-            raise InputError(f"The data name '{name}', but the Problem has no such exit. {advice}")
-    if missing := [name for name in equation.exit_names if name not in by_exit]:
-        raise InputError(f"The data lack the exit '{missing[0]}'. Give its times, or [] if no trial took it.")
-    if equation.resets or equation.growth:
-        raise InputError("With a `reset` or `growth`, exit times are not one for each trial. Fit snapshots instead.")
-    each = [_times(name, by_exit[name], span) for name in equation.exit_names]
-    _require_rows("The exit times", sum(map(len, each)))
-    return ExitTimes(each, equation.exit_names, span[0])
+        if (flat := np.ptp(x, axis=0) == 0).any():
+            raise InputError(
+                f"{table.source}{under}: every row has the same {names[flat.argmax()]}. Leave that column out."
+            )
+        rows = Rows(wrap(x, equation.periods[axes]), [(table.source, table.row_numbers)])
+        return Snapshot(t, rows, axes, names, equation.periods[axes])
+
+    def _trials_by_exit(self, by_exit: Mapping[str, Any], equation: Equation) -> ExitTimes:
+        _require_exits(list(by_exit), equation)
+        if missing := [name for name in equation.exit_names if name not in by_exit]:
+            raise InputError(f"The data lack the exit '{missing[0]}'. Give its times, or [] if no trial took it.")
+        tables, times = [column_of(own, f"The times of '{name}'") for name, own in by_exit.items()], []
+        for table in tables:
+            remedy = "Give one column, or name it `time`."
+            times.append(
+                table.take(table.chosen("time") if table.has("time") else table.coordinates(["time"], None, remedy))
+            )
+        exits = np.repeat(list(by_exit), list(map(len, times)))
+        return self._trials(tables, np.vstack(times)[:, 0].astype(float), exits, equation, "The exit times")
+
+    def _trials(self, tables: list[Table], times: Any, exits: Any, equation: Equation, what: str) -> ExitTimes:
+        """`exits` are names, with "" for an undecided trial."""
+        names, codes = np.unique(exits, return_inverse=True)
+        _require_exits([name for name in names.tolist() if name], equation)
+        if equation.resets or equation.growth or not equation.exits:
+            raise InputError(
+                "Without `exits`, or with a `reset` or `growth`, exit times are not one for each trial. Fit snapshots."
+            )
+        numbers = np.array([equation.exit_names.index(name) if name else UNDECIDED for name in names], int)[codes]
+        rows = Rows(np.column_stack([times, numbers]), [(table.source, table.row_numbers) for table in tables])
+        if (outside := (times <= self.span[0]) | (times > self.span[1])).any():
+            source, own = rows.named(outside)[0]
+            raise InputError(
+                f"{source}: row {own[0]} has the time {times[outside][0]:g}, which is outside the run, "
+                + self._between()
+            )
+        _require_rows(what, len(times))
+        return ExitTimes(rows, equation.exit_names, self.span[0])
+
+    def _between(self) -> str:
+        until = f" to {self.span[1]:g}" if np.isfinite(self.span[1]) else " on"
+        return f"from t = {self.span[0]:g}{until}. Remove it, or change time.start or time.end."
 
 
-def _times(name: str, given: Any, span: tuple[float, float]) -> np.ndarray:
-    if isinstance(given, list | tuple | np.ndarray) and not len(given):
-        return np.zeros(0)
-    table = table_of(given, f"The times of '{name}'")
-    times = np.array(table.take(table.coordinates(["time"], None, "Give one column, or name it `time`.")), float)[:, 0]
-    if (outside := (times <= span[0]) | (times > span[1])).any():
-        raise InputError(
-            f"{table.source}: row {outside.argmax() + 1} has the time {times[outside.argmax()]:g}, which is outside "
-            f"the run, {_between(span)}"
-        )
+def allow_outliers(observations: Sequence[Observation], share: Any) -> None:
+    """They are uniform over the range of all the data, in every condition and at every time."""
+    if not isinstance(share, Real) or not 0 <= float(share) < 0.5:
+        raise InputError(f"`outliers` must be a share from 0 up to 0.5, such as 0.02, not {share!r:.40}.")
+    ranges: dict[str | None, list[float]] = {}
+    for each in observations if share else []:
+        names: Any = each.names if isinstance(each, Snapshot) else [None]
+        for name, column in zip(names, each.rows.values.T, strict=False):
+            ranges.setdefault(name, []).extend([column.min(), column.max()])
+    for each in observations if share else []:
+        if isinstance(each, Snapshot):
+            each.allow_outliers(
+                float(share), *(np.array([end(ranges[name]) for name in each.names]) for end in (min, max))
+            )
+        else:
+            each.allow_outliers(float(share), max(ranges[None]))
+
+
+def _few(times: list[Any]) -> list[Any]:
+    if len(times) > MOST_SNAPSHOTS:
+        raise InputError(f"There are {len(times)} snapshots, and the limit is {MOST_SNAPSHOTS}. Leave some out.")
     return times
 
 
-def _between(span: tuple[float, float]) -> str:
-    until = f" to {span[1]:g}" if np.isfinite(span[1]) else " on"
-    return f"from t = {span[0]:g}{until}. Remove it, or change time.start or time.end."
+def _require_exits(names: list[str], equation: Equation) -> None:
+    for name in names:
+        if name not in equation.exit_names:
+            advice = (
+                suggest(name, equation.exit_names) if equation.exits else "A snapshot's time must be given as a number."
+            )
+            raise InputError(f"The data name {name!r:.40}, but the Problem has no such exit. {advice}")
 
 
 def _require_rows(what: str, count: int) -> None:

@@ -1,90 +1,114 @@
-"""What a fit compares: the means of some features, over the data and over the model.
-
-Weighted by the model's covariance, their differences give the likelihood equations with the Fisher score projected on
-the features. For the counts of exit times in bins those are the likelihood equations themselves. Poor features cost
-variance, which the standard errors report, and no bias.
-"""
+"""`msbtm.Observations`: one long table of data, with a row for each trial or individual."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msbtm.storage.frames import Frame
+from msbtm.errors import InputError
+from msbtm.model.point_sources import table_of
+from msbtm.model.point_table import Table, cell_value
 
-_ROWS_A_FEATURE, _MOST_FEATURES = 20, 160  # Each mean must be near normal, and their covariance known.
-_STEPS_AN_AXIS, _MOST_BINS = 10, 24  # More add little information on a smooth density.
-_BLOCK = 2**16
-
-
-class Moments(NamedTuple):
-    mean: np.ndarray
-    covariance: np.ndarray
+MOST_CONDITIONS = 200
+_NO_VALUE = object()
 
 
-class Snapshot:
-    """Independent points of the density at one time, in some of its coordinates."""
+class Part(NamedTuple):
+    """The rows of one condition."""
 
-    def __init__(self, t: float, x: np.ndarray, axes: list[int], names: Sequence[str], periods: np.ndarray) -> None:
-        self.times, self.x, self.axes, self.names, self.count = [t], x, axes, names, len(x)
-        self._periods, random = periods, np.random.default_rng(0)
-        inputs = self._inputs(x[:_BLOCK])
-        self._centre, self._spread = inputs.mean(axis=0), inputs.std(axis=0) + 1e-300
-        z, dim = (inputs - self._centre) / self._spread, inputs.shape[1]
-        room = max(min(len(x) // _ROWS_A_FEATURE, _MOST_FEATURES) - dim, dim)
-        self._pairs = np.triu_indices(dim) if dim * (dim + 1) <= room else np.diag_indices(dim)
-        # Smooth steps at quantiles: along each axis, and as many again along oblique lines.
-        room, oblique = room - len(self._pairs[0]), random.normal(size=(dim, dim * (dim > 1)))
-        lines = np.hstack([np.eye(dim), oblique])[:, : max(room // 3, dim)]
-        lines, steps = lines / (z @ lines).std(axis=0), min(room // lines.shape[1], _STEPS_AN_AXIS)
-        self._kernel = np.tile(lines, steps) * max(steps / 3, 1)
-        self._bias = -np.quantile(z @ lines, (np.arange(steps) + 0.5) / max(steps, 1), axis=0).ravel() * max(
-            steps / 3, 1
-        )
-        self.data = self._moments(x)
-
-    def model(self, frames: Mapping[float, Frame]) -> Moments:
-        return self._moments(frames[self.times[0]].particles["position"][:, self.axes].astype(float))
-
-    def _inputs(self, x: np.ndarray) -> np.ndarray:
-        angles = 2 * np.pi * x[:, self._periods > 0] / self._periods[self._periods > 0]
-        return np.hstack([x[:, self._periods == 0], np.sin(angles), np.cos(angles)])
-
-    def _moments(self, x: np.ndarray) -> Moments:
-        sums: Any = 0
-        for block in np.array_split(x, len(x) // _BLOCK + 1):
-            z = (self._inputs(block) - self._centre) / self._spread
-            # Beyond the data's bulk the polynomials level off, so that no heavy tail decides a mean.
-            soft = 4 * np.asinh(z / 4)
-            parts = soft, soft[:, self._pairs[0]] * soft[:, self._pairs[1]], np.tanh(z @ self._kernel + self._bias)
-            features = np.column_stack([np.ones(len(z)), *parts])
-            sums = sums + features.T @ features / len(x)
-        return Moments(sums[0, 1:], sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]))
+    parameters: dict[str, Any]
+    table: Table  # Without the columns that the `Observations` have read
+    times: np.ndarray
+    exits: np.ndarray | None  # Each row's exit by name, or "" if it is undecided. None for snapshots.
 
 
-class ExitTimes:
-    """Independent trials, each followed until it left. The last bin holds the slowest, whatever their exit."""
+class Observations:
+    """Data for `msbtm.fit`, as one table with a row for each trial, or for each individual of a snapshot.
 
-    def __init__(self, by_exit: list[np.ndarray], names: Sequence[str], start: float) -> None:
-        self.by_exit, self.names, self.start, every = by_exit, names, start, np.concatenate(by_exit)
-        self.count, bins = len(every), int(np.clip(len(every) // (2 * _ROWS_A_FEATURE), 3, _MOST_BINS))
-        # The bins are narrower at both ends, where the quickest and the slowest trials say most.
-        levels = (1 - np.cos(np.pi * (np.arange(bins) + 1.5) / (bins + 2))) / 2
-        # An edge lies between two recorded times, which may be rounded.
-        values = np.unique(every)
-        above = np.clip(np.searchsorted(values, np.quantile(every, levels)), 1, max(len(values) - 1, 1))
-        self.times = np.unique((values[above - 1] + values[above % len(values)]) / 2).tolist()
-        self.data = self._moments(
-            np.column_stack([np.searchsorted(np.sort(own), self.times) for own in by_exit]) / self.count
-        )
+    Args:
+        table: a file's path, a DataFrame or an array. Columns are chosen by name, or by number from 0.
+        time: the column of the times.
+        exit: the column that tells by which exit each trial left. A trial with an empty cell there was still
+            undecided at its time. Without `exit` the rows are snapshots, and other columns hold the coordinates.
+        labels: the exit's name for each value of that column, or None for undecided. By default the values are names.
+        conditions: the columns that go to the model function as keyword arguments. As a mapping, `{argument: column}`.
+        where: keep only the rows with these values, as in `{"subject": 1}` or `{"session": [2, 3]}`.
+    """
 
-    def model(self, frames: Mapping[float, Frame]) -> Moments:
-        return self._moments(np.stack([frames[t].values["exited"] for t in self.times]))
+    def __init__(
+        self,
+        table: Any,
+        *,
+        time: str | int = "time",
+        exit: str | int | None = None,
+        labels: Mapping[Any, str | None] | None = None,
+        conditions: Sequence[str] | Mapping[str, str | int] = (),
+        where: Mapping[str | int, Any] | None = None,
+    ) -> None:
+        if not isinstance(conditions, Mapping):
+            listed = [conditions] if isinstance(conditions, str) or not np.iterable(conditions) else conditions
+            conditions = {str(name): name for name in listed}
+        if not isinstance(where, Mapping | None) or not isinstance(labels, Mapping | None) or (labels and exit is None):
+            raise InputError('`where` must be like {"subject": 1}, and `labels` like {1: "upper"}, with an `exit`.')
+        self._table = table_of(table, "The observations")
+        filters = [self._table.chosen(column)[0] for column in where or {}]
+        for place, wanted in zip(filters, (where or {}).values(), strict=True):
+            self._keep(place, wanted)
+        at_time, *places = self._table.chosen([time, *conditions.values(), *([] if exit is None else [exit])])
+        self._times, self._read = self._table.take([at_time])[:, 0].astype(float), {at_time, *places, *filters}
+        self._exits = None if exit is None else self._named_exits(places.pop(), labels)
+        self._conditions = {name: self._complete(place) for name, place in zip(conditions, places, strict=True)}
 
-    def _moments(self, exited: np.ndarray) -> Moments:
-        shares = np.diff(exited, axis=0, prepend=0).ravel()
-        # A bin that is all but empty in the model must not decide the fit.
-        return Moments(shares, np.diag(np.maximum(shares, 1 / self.count)) - np.outer(shares, shares))
+    def _parts(self) -> list[Part]:
+        codes = np.column_stack([0 * self._times, *(codes for codes, _ in self._conditions.values())])
+        _, firsts, numbers = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+        if len(firsts) > MOST_CONDITIONS:
+            raise InputError(
+                f"{self._table.source}: there are {len(firsts):,} conditions, and the limit is {MOST_CONDITIONS}. "
+                "Each needs runs of its own, so round their values."
+            )
+        return [
+            Part(
+                {name: values[codes[first]] for name, (codes, values) in self._conditions.items()},
+                self._table.only(own := numbers.ravel() == number).without(self._read),
+                self._times[own],
+                None if self._exits is None else self._exits[own],
+            )
+            for number, first in enumerate(firsts)
+        ]
+
+    def _keep(self, place: int, wanted: Any) -> None:
+        (codes, values), table = self._table.distinct(place), self._table
+        wanted = list(map(_value, wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]))
+        if missing := [each for each in wanted or [_NO_VALUE] if each not in values]:
+            raise InputError(
+                f"{table.source}: no row is left with {missing[0]!r:.40} in the column {table.listed([place])}. "
+                f"Choose `where` from {values!r:.80}."
+            )
+        self._table = table.only(np.array([each in wanted for each in values])[codes])
+
+    def _named_exits(self, place: int, labels: Mapping[Any, str | None] | None) -> np.ndarray:
+        (codes, values), table = self._table.distinct(place), self._table
+        names: dict[Any, Any] = {each: each for each in values if isinstance(each, str) and not labels}
+        names = {None: ""} | names | {_value(key): name or "" for key, name in (labels or {}).items()}
+        for code, value in enumerate(values):
+            if not isinstance(names.get(value), str):
+                raise InputError(
+                    f"{table.source}: row {table.row_numbers[np.argmax(codes == code)]} has {value!r:.40} in the "
+                    f"column {table.listed([place])}. Give its exit's name in `labels`, or None if it is undecided."
+                )
+        return np.array([names[value] for value in values])[codes]
+
+    def _complete(self, place: int) -> tuple[np.ndarray, list[Any]]:
+        (codes, values), table = self._table.distinct(place), self._table
+        if len({type(value) for value in values}) > 1 or None in values:
+            table.take([place])  # It names the row whose cell is not like the others.
+        return codes, values
 
 
-Observation = Snapshot | ExitTimes
+def _value(given: Any) -> Any:
+    """As `Table.distinct` would give it."""
+    if isinstance(given, Real | np.bool_):
+        return None if np.isnan(float(given)) else float(given)
+    return None if given is None else cell_value(str(given))

@@ -3,43 +3,42 @@
 from collections.abc import Sequence
 
 import numpy as np
-import xarray
 from matplotlib.figure import Figure
 
 from msbtm.analysis import style
 from msbtm.analysis.clouds import limits_of
 from msbtm.analysis.marginals import draw_histogram
 from msbtm.fitting.data import Condition
-from msbtm.fitting.observations import ExitTimes
+from msbtm.fitting.features import ExitTimes
+from msbtm.runner.batches import Run
 
 _MOST_PANELS, _COLUMNS = 16, 4
 
 
-def picture(
-    conditions: Sequence[Condition], clouds: Sequence[dict[float, np.ndarray]], runs: Sequence[xarray.Dataset]
-) -> Figure:
-    """A panel for each exit, and for each coordinate of each snapshot. `clouds` has the particles at their times."""
+def picture(conditions: Sequence[Condition], runs: Sequence[Run]) -> Figure:
+    """A panel for each exit, and for each coordinate of each snapshot. The runs have the conditions' `fine_times`."""
     shown = [
-        (condition, cloud, run, each, column)
-        for condition, cloud, run in zip(conditions, clouds, runs, strict=True)
+        (condition, run, each, column)
+        for condition, run in zip(conditions, runs, strict=True)
         for each in condition.observations
         for column in range(len(each.names))
     ]
     shown = [shown[at] for at in np.unique(np.linspace(0, len(shown) - 1, _MOST_PANELS).round().astype(int))]
     with style.styled():
         figure, grid = style.panels(-(-len(shown) // _COLUMNS), min(len(shown), _COLUMNS), width=3, height=2.4)
-        for axes, (condition, cloud, run, each, column) in zip(grid.flat, shown, strict=False):
+        for axes, (condition, run, each, column) in zip(grid.flat, shown, strict=False):
             title = [f"{name} = {value}" for name, value in condition.parameters.items()]
             data, model = {"color": style.ORANGE, "label": "data"}, {"color": style.SKY, "fill": True, "label": "model"}
             if isinstance(each, ExitTimes):
-                edges = run.time.values[:: max(run.sizes["time"] // 25, 1)]
-                axes.stairs(np.diff(run.exited.sel(time=edges)[:, column]) / np.diff(edges), edges, **model)
-                axes.stairs(np.histogram(each.by_exit[column], edges)[0] / each.count / np.diff(edges), edges, **data)
+                edges, (times, exits) = each.even_times, each.rows.values.T
+                counts = np.histogram(times, edges, weights=each.weights * (exits == column))[0]
+                axes.stairs(np.diff(each.exited([run], edges)[:, column]) / np.diff(edges), edges, **model)
+                axes.stairs(counts / each.count / np.diff(edges), edges, **data)
                 axes.set(xlabel=f"time of the exit {style.plain(each.names[column])}", ylabel="rate")
             else:
-                [limits] = limits_of(each.x[:, [column]])
-                draw_histogram(axes, cloud[each.times[0]][:, each.axes[column]], limits, **model)
-                draw_histogram(axes, each.x[:, column], limits, **data)
+                [limits] = limits_of(each.rows.values[:, [column]])
+                draw_histogram(axes, run.clouds[each.times[0]][:, each.axes[column]], limits, **model)
+                draw_histogram(axes, each.rows.values[:, column], limits, **data)
                 axes.set(xlabel=style.plain(each.names[column]), ylabel="density")
                 title.append(f"t = {each.times[0]:g}")
             axes.set_title(style.plain(", ".join(title), 48))

@@ -1,25 +1,27 @@
-"""Run the equation at trial values of its parameters, and remember what each run showed."""
+"""Run every condition at trial values of the parameters, and keep what the runs showed."""
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from msbtm.errors import InputError, RunError
 from msbtm.fitting.data import Condition
-from msbtm.fitting.observations import Moments, Snapshot
-from msbtm.model.builtin import build_problem
-from msbtm.model.equation import equation_of
-from msbtm.model.problem import Problem
-from msbtm.runner.admission import assemble
-from msbtm.runner.simulation import Simulation
+from msbtm.fitting.family import Family
+from msbtm.fitting.features import Moments
+from msbtm.runner import balance, capacity, health
+from msbtm.runner.batches import Batches, Run
 from msbtm.runner.watchers import Watcher
-from msbtm.settings.schema import Flat, Settings, resolve
-from msbtm.storage.files import replacing
-from msbtm.storage.frames import Frame
+from msbtm.storage.files import FORMAT_VERSION, replacing
+from msbtm.storage.progress import Progress
+
+# A trial fails if it takes so many times the steps that the anchor's slowest condition took, or a short run would.
+_CRAWLING, _SHORT_RUN = 30, 300
 
 
 class Trials:
@@ -27,82 +29,105 @@ class Trials:
 
     def __init__(
         self,
-        build: Callable[..., Problem],
         conditions: Sequence[Condition],
-        given: Flat,
+        families: Sequence[Family],
+        named: Callable[[np.ndarray], Mapping[str, Any]],
         devices: Sequence[Any],
+        parameter_count: int,
         watcher: Watcher,
         store: Path | None,
     ) -> None:
-        self.conditions, self._build, self._given, self._devices = conditions, build, given, devices
-        self._watcher, self._store, self._known = watcher, store, dict[str, list[Moments]]()
-        self.runs, self.note = 0, "starting"
+        self._conditions, self._families, self._named, self._devices = conditions, families, named, devices
+        self._batches, self._watcher = Batches(devices, len(conditions) * parameter_count), watcher
+        self._store, self._anchor, self._most_steps = store, list[float](), np.inf
+        self.runs = 0
 
-    def problem(self, condition: Condition, parameters: Mapping[str, Any]) -> Problem:
-        return build_problem(self._build, {**parameters, **condition.parameters})
+    def anchor_at(self, values: np.ndarray) -> None:
+        """Check the equation there. At the first anchor, a run that fails says why."""
+        for family in self._families:
+            family.anchor_at(self._named(values), self._devices)
+        first, self._anchor = not self._anchor, values.tolist()
+        if first:
+            capacity.require_memory(self._families[0].at(self._named(values)), self._devices[:1], 0)
 
-    def settings(self, condition: Condition, repeat: int = 0) -> Flat:
-        """Each `repeat` has a seed of its own."""
-        start, last = self._given.get("time.start", 0), max(t for each in condition.observations for t in each.times)
-        end = self._given.get("time.end", last if last > start else start + 1)
-        return self._given | {"time.end": end, "seed": (self._given.get("seed", 0) + repeat) % 2**32}
+    def moments(self, points: Sequence[np.ndarray], seeds: range) -> list[list[Moments] | None]:
+        """At each point, those of every observation, as means over the seeds. None where the equation has no answer."""
+        files = [self._file(values, seeds) for values in points]
+        found = [_stored(file) for file in files]
+        runs: dict[int, list[Run]] = {at: [] for at, each in enumerate(found) if each is None}
 
-    def moments(self, parameters: Mapping[str, Any], repeat: int = 0) -> list[Moments]:
-        """For each observation of each condition. Raises InputError or RunError where the equation has no answer."""
-        text = json.dumps(
-            [{name: np.asarray(value).tolist() for name, value in parameters.items()}, repeat], default=repr
-        )
-        key = hashlib.sha256(text.encode()).hexdigest()[:24]
-        if key not in self._known:
-            self.runs += 1
-            self._watcher.advanced(0, 0, 1, 0, f"run {self.runs}: {self.note}")
-            self._known[key] = self._stored(key) or self._computed(key, parameters, repeat)
-        return self._known[key]
+        def wanted() -> Iterator[Run]:
+            for at, own in runs.items():
+                try:
+                    own += self._runs(points[at], seeds, [each.times for each in self._conditions])
+                except InputError:
+                    continue
+                yield from own
+                self.runs += len(own)
+                self._watcher.advanced(0, 0, 1, 0, f"run {self.runs}")
 
-    def clouds(self, condition: Condition, parameters: Mapping[str, Any]) -> dict[float, np.ndarray]:
-        """The particles at the times of the snapshots."""
-        if not (times := [each.times[0] for each in condition.observations if isinstance(each, Snapshot)]):
-            return {}
-        frames = self._frames(
-            self.problem(condition, parameters), resolve(self.settings(condition) | {"check.paths": 0}), times
-        )
-        return {t: frame.particles["position"] for t, frame in frames.items()}
+        self._batches.complete(wanted())
+        for at, own in runs.items():
+            if np.isinf(self._most_steps):
+                _require_success(own)
+            found[at] = self._summary(own, len(seeds))
+            if (file := files[at]) and found[at]:
+                with replacing(file) as opened:
+                    np.savez(opened, *found[at])
+        if np.isinf(self._most_steps) and found[0]:
+            self._most_steps = _CRAWLING * max(float(found[0][0]), _SHORT_RUN)
+        return [[Moments(table[0], table[1:]) for table in each[1:]] if each else None for each in found]
 
-    def _computed(self, key: str, parameters: Mapping[str, Any], repeat: int) -> list[Moments]:
-        found = []
-        for condition in self.conditions:
-            settings = resolve(self.settings(condition, repeat) | {"check.paths": 0})
-            times = sorted({t for each in condition.observations for t in each.times})
-            frames = self._frames(self.problem(condition, parameters), settings, times)
-            found += [each.model(frames) for each in condition.observations]
-        if self._store:
-            with replacing(self._store / f"{key}.npz") as file:
-                np.savez(file, *(np.vstack(each) for each in found))
-        return found
+    def inspected(self, values: np.ndarray) -> tuple[list[Run], list[str]]:
+        """A run of each condition with frames enough to draw it, and the doubts about them."""
+        self.anchor_at(values)
+        self._batches.complete(runs := self._runs(values, range(1), [each.fine_times for each in self._conditions]))
+        _require_success(runs)
+        doubts: dict[str, str] = {}
+        for run in runs:
+            assembly, state, end = run.assembly, run.state, max(run.times)
+            frame = jax.device_get(run.program.observe(state, assembly.dtype.type(end))) | {"time": end}
+            doubts = health.equation_warnings(assembly) | health.frame_warnings(assembly, frame) | doubts
+            if state.ledger:
+                doubts = balance.warnings(assembly, state.ledger, Progress(end, end, 0), end) | doubts
+        return runs, list(doubts.values())
 
-    def _stored(self, key: str) -> list[Moments]:
-        if not self._store:
+    def _runs(self, values: np.ndarray, seeds: range, times: list[list[float]]) -> list[Run]:
+        runs = []
+        for condition, family, own_times in zip(self._conditions, self._families, times, strict=True):
+            assembly = family.at(self._named(values))
+            for seed in seeds:
+                options = assembly.options.model_copy(update={"seed": (assembly.options.seed + seed) % 2**32})
+                seeded = replace(assembly, options=options)
+                runs.append(Run(seeded, family.cells, own_times, condition.snapshot_times, self._most_steps))
+        return runs
+
+    def _summary(self, runs: list[Run], seeds: int) -> list[np.ndarray]:
+        """The most steps of any run, and each observation's mean above its covariance. Nothing if a run failed."""
+        if not runs or any(run.failure for run in runs):
             return []
-        try:
-            with np.load(self._store / f"{key}.npz") as arrays:
-                return [Moments(table[0], table[1:]) for table in arrays.values()]
-        except Exception:  # A file that is missing or damaged, in any way, is computed again.
-            return []
+        tables = [
+            np.vstack(each.model(runs[at * seeds :][:seeds]))
+            for at, condition in enumerate(self._conditions)
+            for each in condition.observations
+        ]
+        steps = np.max([run.state.clock.steps for run in runs])
+        return [steps, *tables] if all(np.isfinite(table).all() for table in tables) else []
 
-    def _frames(self, problem: Problem, settings: Settings, times: list[float]) -> dict[float, Frame]:
-        assembly = assemble(equation_of(problem), settings)
-        simulation = Simulation(assembly, self._devices, settings.every, Watcher(), inspects=False, times=times)
-        simulation.begin()
-        frames: dict[float, Frame] = {}
-        while times[-1] not in frames:
-            if frame := simulation.cycle():
-                frames[frame.time] = frame
-                if simulation.finished:  # The mass has run out, so nothing changes any more.
-                    frames |= {t: frame for t in times if t > frame.time}
-        return frames
+    def _file(self, values: np.ndarray, seeds: range) -> Path | None:
+        text = json.dumps([FORMAT_VERSION, self._anchor, values.tolist(), list(seeds)])
+        return self._store and self._store / f"{hashlib.sha256(text.encode()).hexdigest()[:24]}.npz"
 
-    def attempted(self, parameters: Mapping[str, Any], repeat: int = 0) -> list[Moments] | None:
-        try:
-            return self.moments(parameters, repeat)
-        except (InputError, RunError):
-            return None
+
+def _require_success(runs: list[Run]) -> None:
+    for run in runs:
+        if run.failure:
+            raise RunError(run.failure)
+
+
+def _stored(file: Path | None) -> Any:
+    try:
+        with np.load(file) as arrays:  # type: ignore[arg-type]
+            return list(arrays.values())
+    except Exception:  # Without a file, or with one that is damaged in any way, the runs are made.
+        return None

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from msbtm.errors import InputError
+from msbtm.fitting.observations import Observations
 from msbtm.library.fitting import Fitting
 from msbtm.model.builtin import BUILTINS, build_problem
 from msbtm.runner.watchers import Watcher
@@ -34,11 +35,22 @@ class _Data(Section):
     parameters: dict[str, Any] = {}  # noqa: RUF012  pydantic copies it.
 
 
+class _Observations(Section):
+    file: str
+    time: str | int = "time"
+    exit: str | int | None = None
+    labels: dict[str, str] | None = None
+    conditions: list[str] | dict[str, str | int] = []  # noqa: RUF012
+    where: dict[str, Any] | None = None
+
+
 class _FitTable(Section):
     starts: list[dict[str, Any]]
-    data: list[_Data]
+    data: list[_Data] = []  # noqa: RUF012
+    observations: _Observations | None = None
+    outliers: float = 0.0
     bounds: dict[str, Any] = {}  # noqa: RUF012
-    observed: list[str] | None = None
+    observed: list[str] | dict[str, str | int] | None = None
 
 
 class FitFolder:
@@ -50,7 +62,8 @@ class FitFolder:
         self._model = None if problem in BUILTINS else ModelFile.named(problem, study.base)
         with self._fitting(0):
             pass
-        files = [study.base / each.file for each in self._table.data] + sorted(self._model.needs if self._model else [])
+        sources = filter(None, [*self._table.data, self._table.observations])
+        files = [study.base / each.file for each in sources] + sorted(self._model.needs if self._model else [])
         asked = [{name: value for name, value in study.given.items() if not name.startswith("slurm.")}, study.fit]
         digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=str).encode())
         for file in files:
@@ -63,11 +76,12 @@ class FitFolder:
 
     def run(self, start: int, watcher: Watcher) -> None:
         with self._fitting(start) as fitting:
-            found = fitting.result(fitting.devices_of_a_run(), watcher, self._place(start) / "runs")
+            found = fitting.result(None, watcher, self._place(start) / "runs")
         found.figure.savefig(picture := io.BytesIO(), format="png", dpi=160)
         write_whole(self._place(start) / "fit.png", picture.getvalue())
         errors = {name: _or_null(each) for name, each in found.standard_errors.items()}
         result = {"start": start, "parameters": found.parameters, "standard_errors": errors, "text": repr(found)}
+        result["intervals"] = {name: _or_null(each) for name, each in found.intervals.items()}
         result |= {"labels": found.correlations.parameter.values, "correlations": _or_null(found.correlations.values)}
         result |= {name: getattr(found, name) for name in ("chi_square", "degrees_of_freedom", "p_value", "converged")}
         plain = json.dumps(result | {"warnings": found.warnings}, default=lambda array: array.tolist())
@@ -99,9 +113,12 @@ class FitFolder:
             if (key := each.time if each.exit is None else each.exit) in tables:
                 raise InputError(f"Two entries of [[fit.data]] are for {key!r} in one condition. Join their files.")
             tables[key] = self._study.base / each.file
+        data: Any = list(conditions.values())
+        if long := table.observations:
+            data = Observations(self._study.base / long.file, **long.model_dump(exclude={"file"}))
         with self._model.loaded() if self._model else contextlib.nullcontext(BUILTINS[given["problem"]].build) as build:
             with_fixed = functools.partial(_with_fixed, build, fixed)
-            yield Fitting(with_fixed, guess, list(conditions.values()), table.bounds, table.observed, settings)
+            yield Fitting(with_fixed, guess, data, table.bounds, table.observed, table.outliers, settings)
 
     def _claim(self, digest: str) -> None:
         path = self.folder.path
@@ -126,7 +143,7 @@ def _with_fixed(build: Any, fixed: dict[str, Any], /, **parameters: Any) -> Any:
 
 def _checked(study: Study) -> _FitTable:
     if study.fit is None or study.sweep:
-        raise InputError("A study to fit needs a [fit] table with `starts` and [[fit.data]], and no [sweep].")
+        raise InputError("A study to fit needs a [fit] table with `starts` and its data, and no [sweep].")
     try:
         table = _FitTable.model_validate(study.fit)
     except ValidationError as error:
@@ -135,6 +152,8 @@ def _checked(study: Study) -> _FitTable:
         raise InputError(f"{place}: {first['msg']}. docs/fitting.md shows the table's form.") from None
     if not 1 <= len(table.starts) <= MOST_STARTS or any(each.keys() != table.starts[0].keys() for each in table.starts):
         raise InputError(f"fit.starts must list 1 to {MOST_STARTS} first guesses, each of the same parameters.")
-    if not table.data or any((each.time is None) == (each.exit is None) for each in table.data):
+    if bool(table.data) == bool(table.observations):
+        raise InputError("Give the fit either [fit.observations] or [[fit.data]].")
+    if any((each.time is None) == (each.exit is None) for each in table.data):
         raise InputError("Each [[fit.data]] needs a `file`, and either a `time` or an `exit`.")
     return table

@@ -1,74 +1,41 @@
 """`msbtm.fit`: an equation's parameters from data, with their standard errors."""
 
 import contextlib
-import warnings
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import xarray
-from matplotlib.figure import Figure
 from scipy.special import chdtrc
 
-from msbtm.errors import AccuracyWarning, InputError, suggest
-from msbtm.fitting.data import Condition, conditions_in, observations_of
-from msbtm.fitting.picture import picture
-from msbtm.fitting.search import Estimate, Search
+from msbtm.errors import InputError, suggest
+from msbtm.fitting.data import Condition, Reader, allow_outliers, conditions_in
+from msbtm.fitting.family import Family
+from msbtm.fitting.misfit import Misfit
+from msbtm.fitting.search import Estimate, search
 from msbtm.fitting.trials import Trials
+from msbtm.library.fit_result import Fit
 from msbtm.library.solving import chosen_devices, solve
 from msbtm.model.arrays import finite_array
 from msbtm.model.builtin import build_problem
 from msbtm.model.equation import equation_of
 from msbtm.model.problem import Problem
-from msbtm.runner.admission import assemble, with_given_particles
-from msbtm.runner.team import choose_devices
+from msbtm.runner.admission import with_given_particles
+from msbtm.runner.batches import Run
 from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher, library_watcher
 from msbtm.settings.schema import Flat, flatten, resolve
 
 MOST_PARAMETERS = 64
-_PARTICLES = 4096, 65_536  # By default as many as the largest table has rows, between these
+# By default as many as the largest table has rows. Conditions share the first figure, but each has the second.
+_PARTICLES_IN_ALL, _FEWEST_PARTICLES, _MOST_PARTICLES = 4096, 1024, 65_536
 _POOR_FIT = 1e-3  # A p-value
 _UNUSED = ("problem", "parameters", "checkpoint", "slurm", "time.steady")
-
-
-@dataclass(frozen=True, repr=False)
-class Fit:
-    """What `msbtm.fit` returns.
-
-    Attributes:
-        parameters: the estimates, by name.
-        standard_errors: theirs, which include the runs' own error. Infinite where the data cannot tell.
-        correlations: of the estimates, along `parameter` and `parameter2`.
-        chi_square: the measure of fit. For the right equation it is about `degrees_of_freedom`.
-        degrees_of_freedom: the number of features compared, less that of the parameters.
-        p_value: the chance of so large a `chi_square` for the right equation.
-        converged: whether the search arrived at an optimum.
-        warnings: every doubt, of the fit and of the run at the optimum.
-        frames: that run, with its check. With several conditions, a list of them.
-        figure: a matplotlib figure of the data over the model.
-    """
-
-    parameters: dict[str, Any]
-    standard_errors: dict[str, Any]
-    correlations: xarray.DataArray
-    chi_square: float
-    degrees_of_freedom: int
-    p_value: float
-    converged: bool
-    warnings: list[str]
-    frames: Any = field(compare=False)
-    figure: Figure = field(compare=False)
-
-    def __repr__(self) -> str:
-        values, errors = (np.hstack(list(each.values())) for each in (self.parameters, self.standard_errors))
-        rows = zip(self.correlations.parameter.values, values, errors, strict=True)
-        lines = [f"{name} = {value:.5g} ± {error:.2g}" for name, value, error in rows]
-        quality = f"χ² = {self.chi_square:.1f} on {self.degrees_of_freedom} degrees of freedom, p = {self.p_value:.2g}"
-        return "\n".join([*lines, quality, *(f"Warning: {each}" for each in self.warnings)])
+_SEARCHING = {"recipe": "samples", "flow.noise": 1.0, "check.paths": 0, "baselines": []}
+_OF_THE_SCORE = ("network", "training", "output", "time.integrator")
 
 
 def fit(
@@ -77,7 +44,8 @@ def fit(
     *,
     data: Any,
     bounds: Mapping[str, Any] | None = None,
-    observed: Sequence[str] | None = None,
+    observed: Sequence[str] | Mapping[str, str | int] | None = None,
+    outliers: float = 0.0,
     particles: int | None = None,
     devices: int | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -88,12 +56,15 @@ def fit(
     Args:
         build: a model function, whose keyword arguments are the parameters and which returns a `Problem`.
         parameters: a first guess of each one to fit, as a number or an array. The others keep their defaults.
-        data: `{time: table}` for snapshots, each an array (n, d), a DataFrame or a file's path. Or `{exit: times}`
-            for trials that were each followed until they left. For several conditions, a list of pairs: the
-            parameters that a condition fixes, and its data.
+        data: `msbtm.Observations`, which is one long table. Or `{time: table}` for snapshots, each an array (n, d),
+            a DataFrame or a file's path. Or `{exit: times}` for trials that were each followed until they left. For
+            several conditions, a list of pairs: the parameters that a condition fixes, and its data.
         bounds: `(low, high)` by name, where either may be None.
-        observed: the coordinates that the tables have. By default all, or those that name their columns.
-        particles: by default as many as the largest table has rows, from 4096 to 65,536.
+        observed: the coordinates that the tables have, or `{coordinate: column}`. By default all, or those that name
+            their columns.
+        outliers: the share of the rows that are not the model's, but uniform over the range of the data.
+        particles: in each run. By default as many as the largest table has rows, up to 65,536, and at least 4096
+            in all the conditions and 1024 in each.
         devices: how many of JAX's devices to use. The default is all of this process's.
         settings: any of the runs', as in `{"time.start": 1.0}`.
         progress: show the runs made so far, on a terminal or in Jupyter.
@@ -104,12 +75,14 @@ def fit(
 
     Warns:
         AccuracyWarning: if the fit did not converge, the data cannot tell some parameters apart, an estimate is on a
-            bound, the equation does not describe the data, or the run at the optimum is in doubt.
+            bound, an interval is a profile, the equation does not describe the data or cannot produce some rows, or
+            the run at the optimum is in doubt.
     """
     given = flatten(settings or {}) | ({} if particles is None else {"particles": particles})
     if unused := [name for name in given if name.startswith(_UNUSED)]:
         raise InputError(f"'{unused[0]}' would have no effect in `fit`. Remove it.")
-    found = Fitting(build, parameters, data, bounds, observed, given).result(devices, library_watcher(progress), None)
+    fitting = Fitting(build, parameters, data, bounds, observed, outliers, given)
+    found = fitting.result(devices, library_watcher(progress), None)
     for doubt in found.warnings:
         library_watcher(False).doubt(doubt)
     return found
@@ -118,7 +91,9 @@ def fit(
 class Fitting:
     """A fit whose input has been checked."""
 
-    def __init__(self, build: Any, parameters: Any, data: Any, bounds: Any, observed: Any, given: Flat) -> None:
+    def __init__(
+        self, build: Any, parameters: Any, data: Any, bounds: Any, observed: Any, outliers: Any, given: Flat
+    ) -> None:
         if not callable(build):
             raise InputError("`fit` needs a function of the parameters that returns the Problem.")
         if not isinstance(parameters, Mapping) or not parameters:
@@ -140,88 +115,97 @@ class Fitting:
             {"time.end": np.finfo(np.float32).max.item()} | given | {"output.every": "auto", "time.step": "auto"}
         )
         self._x64, self._conditions = checked.precision == "float64", list[Condition]()
-        span, self._several = (checked.time.start, given.get("time.end", np.inf)), not isinstance(data, Mapping)
-        for fixed, tables in conditions_in(data):
+        self._reader = Reader((checked.time.start, given.get("time.end", np.inf)), observed)
+        for fixed, own in conditions_in(data):
             if both := fixed.keys() & self._guess.keys():
                 raise InputError(f"'{min(both)}' is both fitted and fixed by a condition. Remove it from one.")
             with jax.enable_x64(self._x64):
                 equation = equation_of(build_problem(build, self._named(self._first) | fixed))
-            self._conditions.append(Condition(fixed, observations_of(tables, equation, span, observed)))
-        self.observations = [each for condition in self._conditions for each in condition.observations]
-        particles = int(np.clip(max(each.count for each in self.observations), *_PARTICLES))
+            self._conditions.append(Condition(fixed, self._reader.observations(own, equation)))
+        self._several = isinstance(data, list | tuple) or bool(self._conditions[0].parameters)
+        self._observations = [each for condition in self._conditions for each in condition.observations]
+        allow_outliers(self._observations, outliers)
+        rows = max(_PARTICLES_IN_ALL / len(self._conditions), *(each.count for each in self._observations))
+        particles = int(np.clip(rows, _FEWEST_PARTICLES, _MOST_PARTICLES))
         self._given = {"particles": particles} | with_given_particles(equation, given) | given
-
-    def devices_of_a_run(self) -> int:
-        """As many as `msbtm run` would take: every GPU, or as many cores as the particles repay."""
-        trials, first = Trials(self._build, self._conditions, self._given, [], Watcher(), None), self._conditions[0]
-        with jax.enable_x64(self._x64):
-            equation = equation_of(trials.problem(first, self._named(self._first)))
-            return len(choose_devices(assemble(equation, resolve(trials.settings(first))), None))
+        self._has_outliers = bool(outliers)
 
     @one_blas_thread()
     def result(self, devices: int | None, watcher: Watcher, store: Path | None) -> Fit:
         """It closes the watcher. `store` is a folder in which each run's result is kept, and looked for."""
-        trials = Trials(self._build, self._conditions, self._given, chosen_devices(devices), watcher, store)
-
-        def tell(chi_square: float) -> None:
-            trials.note = f"χ² = {chi_square:,.1f}"
-
+        conditions, families = self._conditions, [self._family(each) for each in self._conditions]
+        trials = Trials(conditions, families, self._named, chosen_devices(devices), len(self._first), watcher, store)
         with jax.enable_x64(self._x64), contextlib.closing(watcher):
             watcher.preparing()
-            trials.moments(self._named(self._first))  # What is wrong with the first guess is said in its own words.
-            search = Search(
-                lambda values, seed: trials.attempted(self._named(values), seed),
-                self.observations,
-                self._low,
-                self._high,
-                tell,
-            )
-            estimate = search.from_(self._first)
-            best = self._named(estimate.values)
-            watcher.advanced(0, 0, 1, 0, "checking the optimum")
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                runs = [
-                    solve(trials.problem(each, best), devices=devices, settings=trials.settings(each), progress=False)
-                    for each in self._conditions
-                ]
-            clouds = [trials.clouds(each, best) for each in self._conditions]
-        errors = np.sqrt(estimate.covariance.diagonal())
-        with np.errstate(invalid="ignore", divide="ignore"):
-            correlations = np.where(
-                np.add.outer(*[estimate.untold] * 2), np.nan, estimate.covariance / np.outer(errors, errors)
-            )
+            misfit = Misfit(trials.moments, self._observations)
+            estimate = search(misfit, self._first, self._low, self._high, trials.anchor_at)
+            runs, of_runs = trials.inspected(estimate.values)
+        best, errors = self._named(estimate.values), estimate.errors
+        low, high = map(self._named, errors.intervals)
         p_value = float(chdtrc(max(estimate.degrees_of_freedom, 1), estimate.chi_square))
-        doubts = self._doubts(estimate, p_value) + [f"At the optimum: {each}" for run in runs for each in run.warnings]
+        doubts = [*self._reader.doubts, *self._doubts(estimate, p_value), *self._impossible_rows(runs)]
+
+        def frames() -> Any:
+            pairs = zip(conditions, families, strict=True)
+            found = [solve(own.problem(best), devices=devices, settings=self._settings(each)) for each, own in pairs]
+            return found if self._several else found[0]
+
         return Fit(
             best,
-            self._named(np.where(estimate.untold, np.inf, errors)),
-            xarray.DataArray(correlations, {"parameter": self._labels, "parameter2": self._labels}),
+            self._named(errors.standard),
+            xarray.DataArray(errors.correlations, {"parameter": self._labels, "parameter2": self._labels}),
             estimate.chi_square,
             estimate.degrees_of_freedom,
             p_value,
             estimate.converged,
-            doubts,
-            runs if self._several else runs[0],
-            picture(self._conditions, clouds, runs),
+            doubts + [f"At the optimum: {each}" for each in of_runs],
+            frames,
+            functools.partial(_picture, conditions, runs),
+            {name: (low[name], high[name]) for name in best},
         )
+
+    def _settings(self, condition: Condition) -> Flat:
+        start, last = self._given.get("time.start", 0), condition.fine_times[-1]
+        return {"time.end": last if last > start else start + 1} | self._given
+
+    def _family(self, condition: Condition) -> Family:
+        own = {name: value for name, value in self._settings(condition).items() if not name.startswith(_OF_THE_SCORE)}
+        return Family(self._build, condition.parameters, resolve(own | _SEARCHING))
 
     def _doubts(self, estimate: Estimate, p_value: float) -> list[str]:
         def listed(chosen: np.ndarray) -> str:
             return ", ".join(np.array(self._labels)[chosen])
 
-        on_a_bound = np.isclose(estimate.values, self._low, 1e-9, 0) | np.isclose(estimate.values, self._high, 1e-9, 0)
+        on_a_bound = (estimate.values == self._low) | (estimate.values == self._high)
+        untold = np.isinf(estimate.errors.standard)
+        curved = estimate.errors.curved & ~untold
         doubts = {
             "The fit did not converge, so its estimates mean little. Try another first guess, or `bounds`.": (
                 not estimate.converged
             ),
-            f"The data cannot tell these parameters, or cannot tell them apart: {listed(estimate.untold)}. "
-            "Fix some of them, or add data.": estimate.untold.any(),
+            f"The data cannot tell these parameters, or cannot tell them apart: {listed(untold)}. "
+            "Fix some of them, or add data.": untold.any(),
+            f"The valley of χ² is too curved for a standard error of {listed(curved)}. "
+            "Use the `intervals`, which are profiles.": curved.any(),
             f"On a bound, so that the standard errors are only rough: {listed(on_a_bound)}.": on_a_bound.any(),
             f"The equation does not describe the data (p = {p_value:.1g}), or this is only a local optimum. "
             "The standard errors assume that it does. See the picture, and try another first guess.": p_value
             < _POOR_FIT,
         }
         return [doubt for doubt, found in doubts.items() if found]
+
+    def _impossible_rows(self, runs: list[Run]) -> list[str]:
+        found: dict[str, list[int]] = {}
+        for condition, run in zip(self._conditions, [] if self._has_outliers else runs, strict=False):
+            for each in condition.observations:
+                for source, numbers in each.rows.named(each.impossible(run)):
+                    found.setdefault(source, []).extend(numbers.tolist())
+        return [
+            f"{source}: the fitted equation cannot produce row {', '.join(map(str, sorted(numbers)[:10]))}"
+            f"{f' and {len(numbers) - 10} more' * (len(numbers) > 10)}, which may have spoilt the fit. "
+            "Correct or remove such rows, or give `outliers`."
+            for source, numbers in found.items()
+        ]
 
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         parts = np.split(values, np.cumsum([each.size for each in self._guess.values()])[:-1])
@@ -247,3 +231,9 @@ class Fitting:
             limits.append([low.ravel(), high.ravel()])
         low, high = np.hstack(limits)
         return low, high
+
+
+def _picture(conditions: list[Condition], runs: list[Run]) -> Any:
+    from msbtm.fitting.picture import picture  # Late, because matplotlib takes a while to import.
+
+    return picture(conditions, runs)

@@ -8,12 +8,21 @@ import numpy as np
 
 from msbtm.errors import InputError
 
+UNITS_REMEDY = "dates and durations are not numbers. Divide a duration by the model's unit, as np.timedelta64(1, 's')."
+
 
 def real_array(value: Any, what: str) -> np.ndarray:
+    if np.ma.is_masked(value):
+        row = np.argwhere(np.atleast_1d(value.mask))[0, 0] + 1
+        raise InputError(f"{what}: row {row} is masked. Remove such rows, or fill them in.")
     try:
-        if np.iscomplexobj(value):
+        if (kind := np.asarray(value).dtype.kind) == "c":
             raise TypeError
+        if kind in "mM":
+            raise InputError(f"{what}: {UNITS_REMEDY}")
         return np.asarray(value, dtype=np.float64)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a real number or an array of them, not {value!r:.60}.") from None
 

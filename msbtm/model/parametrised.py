@@ -26,9 +26,9 @@ class Parametrised:
     """Floats and arrays of them vary. Other parameters, such as whole numbers, stay as they were given."""
 
     def __init__(
-        self, build: Callable[..., Problem], parameters: Mapping[str, Any], probed: Equation, draws: Draws
+        self, build: Callable[..., Problem], parameters: Mapping[str, Any], probed: Equation, draws: Draws | None
     ) -> None:
-        """`probed` is the equation at those parameters."""
+        """`probed` is the equation at those parameters. Without `draws`, only the terms are of use."""
         self._build, self._given, self._probed, self._draws = build, dict(parameters), probed, draws
         self._varying = {name: np.array(value, float) for name, value in parameters.items() if _varies(value)}
         flat, self._unflattened = ravel_pytree(self._varying)
@@ -42,9 +42,9 @@ class Parametrised:
 
         with afresh():
             self._numbers = Snapshot.of(numbers, [flat.shape])
-            if self._mapped:
+            if draws and self._mapped:
                 self._start = Snapshot.of(self._mapped_start, [flat.shape, (draws.total, probed.dim)])
-        if not self._mapped:
+        if draws and not self._mapped:
             self._fixed = jnp.asarray(probed.bounds.inside(probed.draw(draws), jnp.result_type(float)), float)
         terms.update(numbers=np.asarray(self.numbers({}), float), constants=())
         self.equation = replace(probed, **terms)
@@ -60,6 +60,7 @@ class Parametrised:
     def start(self, key: jax.Array, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
         """The particles, and their log-density or else NaN."""
         probed, draws, dtype = self._probed, self._draws, jnp.result_type(float)
+        assert draws
         if not self._mapped:
             x = self._fixed
             return x, jax.vmap(probed.log_density)(x) if probed.log_density else jnp.full(len(x), jnp.nan)
@@ -97,6 +98,7 @@ class Parametrised:
             fixed["A start, unless it is a Gaussian or a Mixture without bounds,"] = self._mapped or _held_by(
                 problem.initial
             )
+            fixed["A start that is the `reset`"] = isinstance(problem.reset, Start) and _held_by(problem.reset)
         for what, value in fixed.items():
             require_untraced(value, what)
         return problem
@@ -112,7 +114,7 @@ class Parametrised:
             )
         else:
             z = ndtri(uniforms)
-            if self._draws.sobol:  # With the exact mean and covariance, as in `solve`
+            if self._draws and self._draws.sobol:  # With the exact mean and covariance, as in `solve`
                 z -= z.mean(axis=0)
                 z = z @ jnp.linalg.inv(jnp.linalg.cholesky(z.T @ z / count)).T
             x = start.mean + z @ start._root.T
@@ -129,7 +131,8 @@ def _varies(value: Any) -> bool:
 def _held_by(start: Start) -> list[Any]:
     """Arrays that show whether a start depends on a tracer."""
     start = getattr(start, "others", None) or start
-    held = [getattr(start, name, None) for name in ("mean", "cov")]
+    held = [getattr(start, name, None) for name in ("mean", "cov", "weights")]
+    held += map(_held_by, getattr(start, "components", []))
     if sample := getattr(start, "sample", None):
         count = getattr(start, "uniforms", None)
         held.append(sample(np.full((2, count), 0.5)) if count else sample(jax.random.key(0), 2))

@@ -3,13 +3,14 @@
 import contextlib
 import os
 import sys
+from collections.abc import Sized
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from msbtm.errors import InputError
-from msbtm.model.arrays import real_array
+from msbtm.model.arrays import UNITS_REMEDY, real_array
 from msbtm.model.point_table import UNNAMED, Column, Kind, Table
 from msbtm.model.text_cells import WORD
 from msbtm.model.text_layout import read_text_table
@@ -27,12 +28,21 @@ def table_of(points: Any, what: str) -> Table:
     return _from_array(array, what)
 
 
+def column_of(values: Any, what: str) -> Table:
+    """As `table_of`, where one column is expected. It may be empty."""
+    if isinstance(values, str | os.PathLike):
+        return _read_file(Path(values), one_column=True)
+    if isinstance(values, Sized) and getattr(values, "ndim", 1) and not len(values):
+        return _from_array(np.zeros((0, 1)), what)
+    return table_of(values, what)
+
+
 def is_data_frame(points: Any) -> bool:
     # Whoever has one has imported pandas, and nobody else should wait for that.
     return "pandas" in sys.modules and isinstance(points, sys.modules["pandas"].DataFrame)
 
 
-def _read_file(path: Path) -> Table:
+def _read_file(path: Path, one_column: bool = False) -> Table:
     try:
         with path.open("rb") as file:
             magic = file.read(6)
@@ -40,7 +50,7 @@ def _read_file(path: Path) -> Table:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if magic.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf")):
         raise InputError(f"{path} is an archive or a workbook. Save the points as .npy or CSV.")
-    return _from_array(_read_npy(path), str(path)) if magic == b"\x93NUMPY" else read_text_table(path)
+    return _from_array(_read_npy(path), str(path)) if magic == b"\x93NUMPY" else read_text_table(path, one_column)
 
 
 def _read_npy(path: Path) -> np.ndarray:
@@ -54,7 +64,7 @@ def _read_npy(path: Path) -> np.ndarray:
 
 
 def _from_array(array: np.ndarray, source: str) -> Table:
-    values = array.reshape(len(array), -1)
+    values = array if array.ndim == 2 else array[:, None]
     return Table(source, values, [Column()] * values.shape[1])
 
 
@@ -80,7 +90,9 @@ def _from_series(series: Any) -> tuple[Column, np.ndarray]:
             values = series.to_numpy(np.float64, na_value=np.nan)
             whole = series.dtype.kind in "iu" and (values >= 0).all()
             return Column(names, Kind.WHOLE if whole else Kind.REAL), values
-    cells = series.astype(str)
-    fault = f"column '{series.name}': not every value is a real number. Convert the column, or leave it out."
+    cells = series.astype(str).fillna("")
+    cause = "not every value is a real number. Convert the column, or leave it out."
+    fault = f"column '{series.name}': {UNITS_REMEDY if series.dtype.kind in 'mM' else cause}"
     kind = Kind.WORDS if np.all(cells.str.fullmatch(WORD.pattern)) else Kind.MIXED
-    return Column(names, kind, fault), cells.factorize()[0].astype(np.float64)
+    codes, different = cells.factorize()
+    return Column(names, kind, fault, tuple(different)), codes.astype(np.float64)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from numbers import Integral
 from typing import Any
@@ -14,6 +14,8 @@ from msbtm.errors import InputError, suggest
 
 # What pandas and readr call a saved index once they have read it back.
 UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+|_level_\d+)?|\.\.\.\d+")
+MISSING = {"nan", "inf", "-inf", "+inf", "infinity", "-infinity", "na", "n/a", "#n/a", "null"}
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _INDEX_NAME = re.compile(r"index|id|level_\d+", re.IGNORECASE)
 
 
@@ -30,6 +32,7 @@ class Column:
     names: tuple[str, ...] = ()  # One from each row of the header that has one for it
     kind: Kind = Kind.REAL
     fault: str = ""  # The place and cause that keep it from being a coordinate
+    cells: tuple[str, ...] = ()  # The different ones, if the table holds codes for them
 
 
 @dataclass(frozen=True)
@@ -39,16 +42,66 @@ class Table:
     columns: Sequence[Column]
     index: int = 0  # How many leading columns are known to label the rows
     numbered: bool = False  # The first column counts the rows, though nothing marks it as an index.
+    kept: np.ndarray | None = None  # If it has only some of its source's rows, their numbers there
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        """In the source, from 1 and without the header."""
+        return np.arange(1, len(self.values) + 1) if self.kept is None else self.kept
+
+    def only(self, rows: np.ndarray) -> "Table":
+        """The rows that a mask marks. A column whose faulty cells are all in the others is then sound."""
+        table = replace(self, values=np.array(self.values[rows], float), kept=self.row_numbers[rows])
+        columns = list(self.columns)
+        for place in (at for at, column in enumerate(columns) if column.kind is Kind.MIXED):
+            codes, values = table.distinct(place)
+            if all(isinstance(value, float) for value in values):
+                table.values[:, place], columns[place] = np.array(values)[codes], Column(columns[place].names)
+        return replace(table, columns=columns)
+
+    def without(self, places: Set[int]) -> "Table":
+        others = [at for at in range(len(self.columns)) if at not in places]
+        index, numbered = sum(at < self.index for at in others), self.numbered and 0 in others
+        return Table(
+            self.source, self.values[:, others], [self.columns[at] for at in others], index, numbered, self.kept
+        )
+
+    def distinct(self, place: int) -> tuple[np.ndarray, list[Any]]:
+        """A code for each row, and for each code its value: a number, a word, or None for an empty cell."""
+        column, (values, codes) = self.columns[place], np.unique(self.values[:, place], return_inverse=True)
+        if column.cells:
+            return codes, [cell_value(column.cells[int(code)]) for code in values]
+        if column.fault:
+            self.take([place])
+        number = int if column.kind is Kind.WHOLE else float
+        return codes, [None if np.isnan(value) else number(value) for value in values]
+
+    def has(self, name: str, place: int | None = None) -> bool:
+        """Whether some column, or that one, has this name but for its case or a unit."""
+        places = self._called(name, loosely=True)
+        return bool(places) if place is None else place in places
 
     def take(self, places: list[int]) -> np.ndarray:
         for place in places:
+            if self.kept is not None and self.columns[place].fault.startswith("line") and self.columns[place].cells:
+                self._refuse_first_kept_fault(place)
             if fault := self.columns[place].fault:
                 raise InputError(f"{self.source}, {fault}")
         # A large .npy file stays mapped unless columns are left out or moved.
         points = self.values if places == list(range(len(self.columns))) else self.values[:, places]
         if not (finite := np.isfinite(points).all(axis=1)).all():
-            raise InputError(f"{self.source}: point {finite.argmin() + 1} holds NaN or infinity. Remove it.")
+            raise InputError(
+                f"{self.source}: point {self.row_numbers[finite.argmin()]} holds NaN or infinity. Remove it."
+            )
         return points
+
+    def _refuse_first_kept_fault(self, place: int) -> None:
+        codes, values = self.distinct(place)
+        row = np.argmax(np.array([not isinstance(value, float) for value in values])[codes])
+        raise InputError(
+            f"{self.source}: row {self.row_numbers[row]} has no plain number in the column {self.listed([place])}. "
+            "Correct it, or remove the row."
+        )
 
     def chosen(self, wanted: Any) -> list[int]:
         """The places of the columns that a user lists by name or number."""
@@ -72,7 +125,7 @@ class Table:
             return named
         if len(places) != len(expected):
             raise InputError(
-                f"{self.source}: the {'chosen ' if chosen else ''}columns are {self._listed(places)}, "
+                f"{self.source}: the {'chosen ' if chosen else ''}columns are {self.listed(places)}, "
                 f"but the coordinates are {_joined(expected)}. {remedy}"
             )
         if chosen is None:
@@ -83,7 +136,7 @@ class Table:
         misplaced = any(others and place not in others for place, others in zip(places, found, strict=True))
         if misplaced and (telling or all(set(others) & set(places) for others in found)):
             raise InputError(
-                f"{self.source}: the columns {self._listed(places)} would be read as {_joined(expected)}, "
+                f"{self.source}: the columns {self.listed(places)} would be read as {_joined(expected)}, "
                 f"against their names. {remedy}"
             )
         return places
@@ -105,7 +158,7 @@ class Table:
             doubtful = self._possible_row_labels(places)
         if doubtful:
             raise InputError(
-                f"{self.source}: column {self._listed(doubtful[:1])} may number the rows, or be a coordinate. {remedy}"
+                f"{self.source}: column {self.listed(doubtful[:1])} may number the rows, or be a coordinate. {remedy}"
             )
 
     def _possible_row_labels(self, places: list[int]) -> list[int]:
@@ -138,7 +191,7 @@ class Table:
 
     def _only(self, name: str, places: list[int]) -> int:
         if len(places) > 1 and not self._called(name):
-            raise InputError(f"{self.source}: '{name}' could be any of {self._listed(places)}. Spell it exactly.")
+            raise InputError(f"{self.source}: '{name}' could be any of {self.listed(places)}. Spell it exactly.")
         if len(places) > 1:
             raise InputError(f"{self.source} has {len(places)} columns named '{name}'. Give each its own name.")
         return places[0]
@@ -163,8 +216,17 @@ class Table:
             )
         return self.index + int(entry)
 
-    def _listed(self, places: list[int]) -> str:
+    def listed(self, places: list[int]) -> str:
         return _joined(["/".join(self.columns[at].names) or str(at - self.index) for at in places])
+
+
+def cell_value(cell: str) -> float | str | None:
+    """True and false count as 1 and 0, as in a DataFrame."""
+    if (folded := cell.strip().casefold()) in MISSING | {"", "none", "<na>"}:
+        return None
+    if _PLAIN_NUMBER.fullmatch(folded):
+        return float(folded)
+    return {"true": 1.0, "false": 0.0}.get(folded, cell.strip())
 
 
 def default_names(dim: int) -> tuple[str, ...]:

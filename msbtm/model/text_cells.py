@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msbtm.model.point_table import Kind
+from msbtm.model.point_table import MISSING, Kind
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 # A label such as p17, but not a number in disguise such as USD 1.50.
 WORD = re.compile(r"[^\W\d](?!.*\d[.,]\d).*")
-MISSING = {"nan", "inf", "-inf", "+inf", "infinity", "-infinity", "na", "n/a", "#n/a", "null"}
 SAMPLE = 50  # Rows that are enough to show a table's form
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -106,6 +105,11 @@ def values_of(cells: Sequence[str], kind: Kind) -> np.ndarray:
         return np.array([float(cell.translate(_PLAIN)) for cell in cells])
     codes: dict[str, int] = {}
     return np.array([codes.setdefault(cell, len(codes)) for cell in cells], np.float64)
+
+
+def coded(cells: Sequence[str], kind: Kind) -> tuple[str, ...]:
+    """The cell that each of those codes stands for."""
+    return () if kind in (Kind.REAL, Kind.WHOLE) else tuple(dict.fromkeys(cells))
 
 
 def commas_are_decimal(columns: Sequence[Sequence[str]]) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model import text_cells
-from msbtm.model.point_table import UNNAMED, Column, Kind, Table, labels_rows
-from msbtm.model.text_cells import MISSING, NUMBER, SAMPLE, cells_of, kind_of
+from msbtm.model.point_table import MISSING, UNNAMED, Column, Kind, Table, labels_rows
+from msbtm.model.text_cells import NUMBER, SAMPLE, cells_of, coded, kind_of
 from msbtm.text import read_text
 
 # pandas.read_csv(sep=None), csv.Sniffer and clevercsv guess where we must refuse, and fail 96, 28 and 14 of 227 tests.
@@ -47,8 +47,11 @@ class Row(NamedTuple):
         return self.cells[place] if place < len(self.cells) else ""
 
 
-def read_text_table(path: Path) -> Table:
-    rows, notes, delimiter = _read_rows(path)
+def read_text_table(path: Path, one_column: bool = False) -> Table:
+    """With `one_column`, that is what the caller expects. It may then have decimal commas, or no rows."""
+    rows, notes, delimiter = _read_rows(path, one_column)
+    if one_column and len(rows) < 2 and not any(re.search(r"\d", row.line) for row in rows):
+        return Table(str(path), np.zeros((0, 1)), [Column()])
     first = _first_point(path, rows)
     above, body = rows[:first], rows[first:]
     _refuse_summary(path, body[-1])
@@ -75,14 +78,14 @@ def read_text_table(path: Path) -> Table:
     real = [cells[at] for at in range(index, len(cells)) if kinds[at] is Kind.REAL]
     decimal_commas, line_numbers = text_cells.commas_are_decimal(real), [row.number for row in body]
     columns = [
-        Column(called, kind, text_cells.fault_of(column, kind, line_numbers, decimal_commas))
+        Column(called, kind, text_cells.fault_of(column, kind, line_numbers, decimal_commas), coded(column, kind))
         for called, kind, column in zip(names, kinds, cells, strict=True)
     ]
     counts = kinds[0] is Kind.WHOLE and cells[0][0] in ("0", "1") and bool((np.diff(values[:, 0]) == 1).all())
     return Table(str(path), values, columns, index, numbered=counts and not index and len(cells) > 1 and len(body) > 2)
 
 
-def _read_rows(path: Path) -> tuple[list[Row], list[Row], str | None]:
+def _read_rows(path: Path, one_column: bool) -> tuple[list[Row], list[Row], str | None]:
     """The rows that hold anything, the notes without their #, and the delimiter."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over the {MAX_TEXT_BYTES >> 20} MiB limit for text. Save it as .npy.")
@@ -95,8 +98,11 @@ def _read_rows(path: Path) -> tuple[list[Row], list[Row], str | None]:
             notes[number] = line.lstrip("# ")
         elif line.strip(' \t,;"'):
             lines[number] = line
+        elif line.strip() == '""' and lines:  # It is how a table of one column marks a gap.
+            raise InputError(f"{path}, line {number}: a value is missing. Fill it in, or remove the row.")
         number += 1 + line.count("\v")
-    delimiter, *rivals = text_cells.delimiters_of(lines, notes)
+    lone = one_column and _is_a_column_of_decimal_commas(list(lines.values()))
+    delimiter, *rivals = [";"] if lone else text_cells.delimiters_of(lines, notes)
     if rivals:
         raise InputError(
             f"{path} could be split at {delimiter!r} or at {rivals[0] or ' '!r}. "
@@ -106,6 +112,15 @@ def _read_rows(path: Path) -> tuple[list[Row], list[Row], str | None]:
         [Row(number, line, cells_of(line, delimiter)) for number, line in part.items()] for part in (lines, notes)
     )
     return rows, noted, delimiter
+
+
+def _is_a_column_of_decimal_commas(lines: list[str]) -> bool:
+    """And not two of whole numbers, of which the first counts the rows, or which a header names."""
+    body = [match for line in lines if (match := re.fullmatch(r" *([+-]?\d+)(,\d+)?([eE][+-]?\d+)? *", line))]
+    above = lines[: len(lines) - len(body)]
+    if not any(each[2] for each in body) or any(re.search("[,;\t]", line) for line in above[-1:]):
+        return False
+    return len({each[1] for each in body}) < len(body)
 
 
 def _first_point(path: Path, rows: list[Row]) -> int:

@@ -38,6 +38,9 @@ class Cpu(Hardware):
     def block_without_tables(self, term_values: int) -> int:
         return 0  # Any work is quicker in blocks that fit the cache.
 
+    def runs_at_once(self, values: int) -> int:
+        return 1  # One run fills a core, and the cores finish together best if they take one at a time.
+
     def _either(self, wanted: Array, one: Callable[[], Any], other: Any) -> Any:
         return lax.cond(wanted, one, lambda: other)
 

@@ -40,6 +40,10 @@ class Hardware:
     def block_without_tables(self, term_values: int) -> int:
         return self.term_values // term_values
 
+    def runs_at_once(self, values: int) -> int:
+        """How many runs, whose clouds have so many values each, one device should take side by side."""
+        return max(self.term_values // values, 1)
+
     # Choices and loops
 
     def choose(self, wanted: Array | bool, one: Callable[[], Any], other: Any) -> Any:

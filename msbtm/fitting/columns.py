@@ -1,0 +1,52 @@
+"""Which columns of a table are the coordinates that it observes."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from msbtm.errors import InputError, suggest
+from msbtm.model.point_table import Kind, Table, default_names
+
+_REMEDY = 'Give the columns the coordinates\' names, or choose them, as in observed={"x": "its column"}.'
+_LABEL = re.compile(r"index|id|trial|subject|.*[_ .]id", re.IGNORECASE)
+_ERROR_BAR = re.compile(r"(.*[_ .])?(err|error|sd|std|se|sem|unc|uncertainty)([_ .].*)?", re.IGNORECASE)
+
+
+def observed_columns(table: Table, names: tuple[str, ...], observed: Any) -> tuple[list[str], list[int], str]:
+    """The observed coordinates, the places of their columns, and any doubt about that."""
+    wanted = _wanted(names, observed)
+    if isinstance(observed, Mapping):
+        return wanted, table.chosen(list(observed.values())), ""
+    free, headed = table.unlabelled(), [name for name in wanted if table.has(name)]
+    extras = [at for at in free if _is_extra(table, at) and not any(table.has(name, at) for name in names)]
+    # Among x1, x2 and x3, the first two are not the default's x1 and x2.
+    telling = names != default_names(len(names)) or len(names) == 1
+    if observed is None and headed and (len(free) < len(names) or (telling and (extras or len(free) > len(names)))):
+        wanted = headed
+    if headed == wanted:
+        return wanted, table.chosen(wanted), ""
+    places = table.coordinates(wanted, None, _REMEDY)
+    if suspects := [at for at in places if at in extras]:
+        raise InputError(
+            f"{table.source}: the column {table.listed(suspects[:1])} seems to be no coordinate. {_REMEDY}"
+        )
+    in_doubt = telling and len(places) > 1 and any(table.columns[at].names for at in places)
+    doubt = f"The columns {table.listed(places)} were read as {', '.join(wanted)}. {_REMEDY}"
+    return wanted, places, doubt * in_doubt
+
+
+def _wanted(names: tuple[str, ...], observed: Any) -> list[str]:
+    wanted = [observed] if isinstance(observed, str) else list(names if observed is None else observed)
+    for name in wanted:
+        if name not in names:
+            raise InputError(f"`observed` has {name!r:.40}, which is no coordinate. {suggest(str(name), names)}")
+    if not wanted or len(set(wanted)) < len(wanted):
+        raise InputError("`observed` must list different coordinates, and at least one.")
+    return wanted
+
+
+def _is_extra(table: Table, place: int) -> bool:
+    """Whether its name says that it labels the rows, or holds another column's error."""
+    column = table.columns[place]
+    labels = column.kind is not Kind.REAL or not (table.values[:, place] % 1).any()
+    return any((labels and _LABEL.fullmatch(name)) or _ERROR_BAR.fullmatch(name) for name in column.names)

@@ -1,0 +1,74 @@
+"""Gauss and Newton's method in a trust region, for residuals that have noise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from msbtm.fitting.misfit import Misfit
+from msbtm.fitting.slopes import Slopes, slopes_at
+
+_DAMPING = 0.3  # A move of 1 in the chart must gain this squared, so nothing drifts along a level valley.
+
+
+@dataclass
+class Descent:
+    misfit: Misfit
+    values: np.ndarray
+    slopes: Slopes
+    free: np.ndarray  # Which parameters may move
+    offset: Any = 0  # It is taken from the residuals.
+
+    def residuals(self, values: np.ndarray | None = None) -> np.ndarray:
+        return self.misfit.at(self.values if values is None else values) - self.offset
+
+    @property
+    def chi_square(self) -> float:
+        return float(np.sum(self.residuals() ** 2))
+
+    @property
+    def gain(self) -> float:
+        """The fall of χ² that the slopes promise."""
+        return self._step(self.values, 1)[1]
+
+    def renew_slopes(self, central: bool = False) -> None:
+        self.slopes = slopes_at(self.misfit, self.values, self.slopes, self.free, central)
+
+    def go(self, steps: int, least_gain: float, goal: float = 0, reweighs: bool = False) -> None:
+        """Until χ² is at the goal, or a step promises no more than that gain.
+
+        With `reweighs` the weights follow the model, and the slopes that end it may be those of an earlier point.
+        """
+        radius = 1.0
+        for _ in range(steps):
+            if self.chi_square < goal or (reweighs and self.gain < least_gain):
+                return
+            if not self.slopes.hold_at(self.values):
+                if reweighs:
+                    self.misfit.weigh_at(self.values)
+                self.renew_slopes()
+            move, gain = self._step(self.values, radius)
+            if gain < least_gain:
+                return
+            wanted = self.chi_square - gain / 4 + self.misfit.margin(self.residuals())
+            ahead, length = self.slopes.chart.moved(self.values, move), np.abs(move).max()
+            if (found := np.sum(self.residuals(ahead) ** 2)) > wanted:
+                # A straight step leaves a curved valley, and a short second one may lead back into it.
+                back, regained = self._step(ahead, length / 2)
+                ahead = self.slopes.chart.moved(ahead, back) if found - regained < wanted else ahead
+            if np.sum(self.residuals(ahead) ** 2) <= wanted:
+                self.values, radius = ahead, min(max(radius, 2 * length), 2) if found < wanted - gain / 2 else radius
+            else:
+                radius = length / 3
+
+    def _step(self, values: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
+        """And its gain. It keeps within the bounds, and off any direction whose slope is lost in the noise."""
+        slopes, free, residuals = self.slopes, self.free, self.residuals(values)
+        rates, (mixtures, shown) = self.misfit.weighed(slopes.rates[free]), slopes.principal(self.misfit)
+        held = 100 * mixtures[~shown] @ np.linalg.pinv(slopes.moves[:, free]).T
+        matrix = np.vstack([rates.T, _DAMPING * np.eye(len(rates)), held])
+        limits = (slopes.chart.between(values, end)[free].clip(-radius, radius) for end in slopes.chart[1:])
+        move = np.zeros(len(values))
+        move[free] = lsq_linear(matrix, np.pad(-residuals, (0, len(rates) + len(held))), tuple(limits), "bvls").x
+        return move, float(residuals @ residuals - np.sum((residuals + move[free] @ rates) ** 2))

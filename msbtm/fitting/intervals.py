@@ -1,0 +1,91 @@
+"""Standard errors and 95% intervals. Where the valley of χ² is too curved for the first, the second are profiles."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from msbtm.fitting.descent import Descent
+
+DEVIATIONS = 1.96
+_UNLIKE = 0.25  # An interval whose end is off by this share is not the linear one.
+_FURTHEST = 4  # In the chart, so a factor of 50. A profile that is still low there has no end.
+_PROFILE_POINTS, _STRIDE = 8, 1.5  # On each side, and the most that any parameter moves between two
+_CLOSE = 0.3  # In χ² or its root
+
+
+class Errors(NamedTuple):
+    standard: np.ndarray  # Infinite if the interval is
+    correlations: np.ndarray
+    intervals: np.ndarray  # The low ends, and the high ones
+    curved: np.ndarray  # Whether each interval is a profile
+    rank: int  # The number of directions that the data tell
+
+
+def errors_of(optimum: Descent) -> Errors:
+    """Its slopes are central ones. Every direction counts, also those that the data hardly tell."""
+    misfit, slopes, values = optimum.misfit, optimum.slopes, optimum.values
+    assert slopes.bends is not None
+    (mixtures, shown), sizes = slopes.principal(misfit), slopes.chart.sizes(values)
+    changes = mixtures @ slopes.moves @ misfit.weighed(slopes.rates)
+    strengths = np.linalg.norm(changes, axis=1).clip(1e-3)
+    # The runs' noise is in the residuals, and a part of each change is noise and tells nothing.
+    widening = (1 + misfit.noise**2 / misfit.size) ** 0.5 / (1 - misfit.noise**2 / 2 / strengths**2).clip(0.5)
+    # Independent moves of one standard error each, as rows
+    axes = mixtures @ slopes.moves * (widening / strengths)[:, None]
+    covariance, linear = axes.T @ axes, np.linalg.norm(axes, axis=0)
+    # To second order, the end of each axis's interval lies so far aside. The chart's own bend adds to it.
+    bends = mixtures**2 @ misfit.weighed(slopes.bends) * (DEVIATIONS / strengths[:, None]) ** 2
+    along = bends @ (changes / strengths[:, None]).T
+    aside = (DEVIATIONS * axes) ** 2 / 2 * values / sizes - along @ axes
+    across = np.sum(bends**2, axis=1) - np.sum(along**2, axis=1) - misfit.noise**2 * 1.5 * (DEVIATIONS / strengths) ** 4
+    doubtful = ~shown | (across > 1) | (np.abs(aside) > _UNLIKE / 2 * DEVIATIONS * linear).any(axis=1)
+    standard, curved = linear * sizes, np.zeros(len(values), bool)
+    ends = values + np.outer([-1, 1], DEVIATIONS * standard)
+    ends = np.clip(ends, slopes.chart.low, slopes.chart.high)
+    for at in np.flatnonzero(np.sum(axes[doubtful] ** 2, axis=0) > _UNLIKE / 2 * linear**2):
+        found = np.array(
+            [_end(optimum, at, side * covariance[at] / covariance[at, at], linear[at]) for side in (-1, 1)]
+        )
+        if np.abs(found - ends[:, at]).max() > _UNLIKE * DEVIATIONS * standard[at]:
+            curved[at], ends[:, at], standard[at] = True, found, np.abs(found - values[at]).max() / DEVIATIONS
+    correlations = np.where(np.add.outer(standard, standard) < np.inf, covariance / np.outer(linear, linear), np.nan)
+    return Errors(standard, correlations, ends, curved, int(np.sum(shown)))
+
+
+def _end(optimum: Descent, at: int, direction: np.ndarray, error: float) -> float:
+    """Move one parameter, and fit the others anew, until χ² has risen enough. `direction` is the valley's, at first.
+
+    The part of the residuals that no parameter changes is taken out, since it would multiply the runs' noise.
+    """
+    misfit, chart, other = optimum.misfit, optimum.slopes.chart, optimum.misfit.at(optimum.values, 1)
+    rates, free = misfit.weighed(optimum.slopes.rates).T, np.arange(len(direction)) != at
+    inner = replace(optimum, free=free, offset=other - rates @ np.linalg.lstsq(rates, other)[0])
+    lowest, side = inner.chi_square, direction[at]
+    bound, stride, travelled = (chart.low if side < 0 else chart.high)[at], min(DEVIATIONS * error, 1), 0.0
+    # The furthest point inside the interval and the nearest outside, each with the root of the rise of χ² there
+    inner_root, outer, outer_root = 0.0, None, np.nan
+    for _ in range(_PROFILE_POINTS):
+        chart = inner.slopes.chart
+        move = np.where(free, direction * min(stride, _STRIDE / np.abs(direction).max()), side * stride)
+        trial = replace(inner, values=chart.moved(inner.values, move))
+        if free.any() and trial.chi_square > lowest + _CLOSE:
+            trial.renew_slopes()
+            trial.go(_PROFILE_POINTS, _CLOSE / 3, lowest + _CLOSE)
+        if (root := np.sqrt(np.maximum(trial.chi_square - lowest, 0))) < DEVIATIONS:
+            if trial.values[at] == bound or (travelled := travelled + stride) >= _FURTHEST:
+                return bound
+            direction = trial.slopes.chart.between(inner.values, trial.values)
+            stride, direction = abs(direction[at]), direction / abs(direction[at])
+            needed = stride * (DEVIATIONS + _CLOSE / 3 - root) / max(root - inner_root, 1e-9)
+            inner, inner_root, stride = trial, root, min(needed, 2 * stride, _STRIDE)
+        else:
+            outer, outer_root = trial.values, root  # That is NaN if the run failed.
+        if outer is not None:
+            share = np.nan_to_num((DEVIATIONS - inner_root) / (outer_root - inner_root), nan=0.5)
+            gap = inner.slopes.chart.between(inner.values, outer)
+            if abs(root - DEVIATIONS) < _CLOSE and np.isfinite(outer_root):
+                return inner.slopes.chart.moved(inner.values, share * gap)[at]
+            stride = abs(gap[at]) * np.clip(share, 0.2, 0.8)
+            direction = gap / abs(gap[at])
+    return outer[at] if outer is not None and np.isfinite(outer_root) else bound

@@ -1,0 +1,134 @@
+"""The slopes of the features' means, as differences of whole runs.
+
+Unlike a derivative, that is right for exits and growth too. Each move is long enough to show above the runs' noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msbtm.errors import RunError
+from msbtm.fitting.misfit import Misfit
+
+_LONGEST_MOVE = 0.5  # In the chart
+_FIRST_SHARE = 0.2  # Of the guess, for the first move of each parameter
+_PROBES = 12  # Enough to find a parameter's scale anywhere within 30 decades
+
+
+class Chart(NamedTuple):
+    """Coordinates asinh(θ/scale), in which moves are measured, so that no unit matters.
+
+    A parameter that is far from 0 for its scale moves by factors, which straightens the valley of a product or a
+    ratio. One that is near 0 moves by sums, and may change its sign.
+    """
+
+    scales: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def moved(self, values: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """Within the bounds."""
+        ahead = self.scales * np.sinh(np.asinh(values / self.scales) + move)
+        ahead = np.where(move <= self.between(values, self.low), self.low, ahead)
+        ahead = np.where(move >= self.between(values, self.high), self.high, ahead)
+        return np.where(move == 0, values, np.clip(ahead, self.low, self.high))
+
+    def between(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return np.asinh(others / self.scales) - np.asinh(values / self.scales)
+
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        """How much each parameter changes in a move of 1."""
+        return np.hypot(values, self.scales)
+
+
+class Slopes(NamedTuple):
+    values: np.ndarray  # Where they were taken
+    chart: Chart
+    rates: np.ndarray  # Of the features' means, with a row for each of the chart's coordinates
+    moves: np.ndarray  # The rows along which they were taken
+    bends: np.ndarray | None = None  # If that was to both sides: each move's second-order change of the means
+
+    def hold_at(self, values: np.ndarray) -> bool:
+        """Whether those are about as near as the points of the differences."""
+        return bool(np.abs(np.linalg.lstsq(self.moves.T, self.chart.between(self.values, values))[0]).max() < 1.5)
+
+    def principal(self, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
+        """Mixtures of the moves, as rows, whose changes of the residuals are orthogonal. And whether each shows."""
+        changes = self.moves @ misfit.weighed(self.rates)
+        squares, mixtures = np.linalg.eigh(changes @ changes.T)
+        noise = misfit.noise * (2**0.5 if self.bends is None else 0.5**0.5)
+        return mixtures.T, squares > (2 * noise) ** 2 + 1e-4
+
+
+def first_slopes(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Slopes:
+    """Along each parameter. A guess may be 0 or far off, so a move grows or shrinks until its effect is moderate."""
+    here, count = misfit.gaps([values])[0], len(values)
+    least, most = max(1, 4 * misfit.noise), max(misfit.rows**0.5, 16 * misfit.noise)
+    lengths = np.minimum(np.where(values != 0, np.abs(values), 1), high - low) * _FIRST_SHARE
+    short, long, unknown = np.zeros(count), np.full(count, np.inf), list(range(count))
+    rates, made = np.zeros((count, len(here))), lengths.copy()
+    for turn in range(_PROBES):
+        away = values + np.where(values < 0, -lengths, lengths)
+        # On a plateau only a move towards 0 may show. It is by the same factor, so that it keeps the sign.
+        towards = np.where(values != 0, values**2 / away, -away)
+        tried = [(at, end) for at in unknown for end in np.clip([away[at], towards[at]], low[at], high[at])]
+        tried = [(at, end) for at, end in tried[:: 1 if turn else 2] if end != values[at]]
+        changes = misfit.gaps([np.where(np.arange(count) == at, end, values) for at, end in tried]) - here
+        effects = np.full(count, np.nan)
+        for (at, end), change in zip(tried, changes, strict=True):
+            if (effect := np.linalg.norm(misfit.weighed(change))) >= np.nan_to_num(effects[at]):
+                effects[at], rates[at], made[at] = effect, change / (end - values[at]), abs(end - values[at])
+        short, long = np.where(effects < least, lengths, short), np.where(effects <= most, long, lengths)
+        unknown = [at for at in unknown if not least <= effects[at] <= most and long[at] > 2 * short[at]]
+        if not unknown:
+            break
+        factor = 4.0 ** min(2**turn, 8)
+        lengths = np.where(
+            short > 0, np.where(long < np.inf, np.sqrt(short * np.minimum(long, 1e300)), short * factor), long / factor
+        )
+    chart = _chart(misfit, values, rates, Chart(made, low, high))
+    return Slopes(values, chart, rates * chart.sizes(values)[:, None], np.diag(made / chart.sizes(values)))
+
+
+def slopes_at(misfit: Misfit, values: np.ndarray, before: Slopes, free: np.ndarray, central: bool = False) -> Slopes:
+    """Along the principal directions that the slopes `before` had, among the `free` parameters."""
+    rates = before.rates / before.chart.sizes(values)[:, None]
+    chart, here = _chart(misfit, values, rates, before.chart), misfit.gaps([values])[0]
+    rates = rates * chart.sizes(values)[:, None]
+    weighed, inner = misfit.weighed(rates[free]), ((values > chart.low) & (values < chart.high))[free]
+    # A parameter that is on a bound moves alone, so that the bound cuts no other move.
+    squares, directions = np.linalg.eigh(
+        weighed @ weighed.T * (np.outer(inner, inner) | np.eye(len(inner), dtype=bool))
+    )
+    lengths = np.minimum(_reach(misfit) / np.sqrt(np.abs(squares) + 1e-300), _LONGEST_MOVE)
+    moves = (directions * lengths).T @ np.eye(len(values))[free]
+
+    def tried(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = chart.moved(values, moves)
+        return chart.between(values, points), misfit.gaps(points) - here
+
+    kept = [np.linalg.norm(chart.between(values, chart.moved(values, side * moves)), axis=1) for side in (1, -1)]
+    moves = np.where((kept[0] < 0.9 * kept[1])[:, None], -moves, moves)
+    made, changes = tried(np.vstack([moves, -moves]) if central else moves)
+    for share in (-1, 1 / 4, -1 / 4, None):  # A move turns back, or shrinks, where a failure is in its way.
+        if not (failed := np.isnan(changes[: len(moves), 0])).any():
+            break
+        if share is None:
+            raise RunError(f"The runs fail on both sides of the parameters {values}. Start elsewhere.")
+        made[: len(moves)][failed], changes[: len(moves)][failed] = tried(share * moves[failed])
+    usable = ~np.isnan(changes[:, 0])
+    rates[free] = np.linalg.lstsq(made[usable][:, free], changes[usable])[0]
+    bends = np.nan_to_num(changes - made @ rates).reshape(2, len(moves), -1).mean(axis=0) if central else None
+    return Slopes(values, chart, rates, made[: len(moves)], bends)
+
+
+def _reach(misfit: Misfit) -> float:
+    """How far a move should change the residuals."""
+    return max(2, 6 * misfit.noise)
+
+
+def _chart(misfit: Misfit, values: np.ndarray, rates: np.ndarray, before: Chart) -> Chart:
+    """A parameter's scale is the change of it that would matter, beside the misfit that remains."""
+    matters = max(_reach(misfit), float(np.linalg.norm(misfit.at(values))))
+    scales = matters / (np.linalg.norm(misfit.weighed(rates), axis=1) + 1e-300)
+    return before._replace(scales=np.minimum(scales, np.minimum(4 * before.sizes(values), before.high - before.low)))

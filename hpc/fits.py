@@ -9,8 +9,10 @@ import numpy as np
 import msbtm
 from hpc import peers
 from validation import fits
+from validation.generated_fits import GeneratedFit
 
 WELL_GUESS, DECISION_GUESS = {"coupling": 0.3, "diffusion": 0.5}, {"drift": 0.5, "bound": 0.8}
+FIRST_GENERATED = 100  # The search was tuned on those from 0.
 
 
 def timed(function, *arguments, **keywords):
@@ -51,15 +53,58 @@ def decision(sets, rival):
         print("Diffrax: {}, {:.0f} s".format(*timed(peers.decision_by_diffrax, data, DECISION_GUESS)))
 
 
+def ridge(sets, rival):
+    for count in (100, 1000):
+        data = [fits.ridge_data(seed, count) for seed in range(sets)]
+        found = [msbtm.fit(fits.ridge, fits.RIDGE_GUESS, data=each, bounds=fits.RIDGE_BOUNDS) for each in data]
+        excesses = np.array([fits.ridge_excess(each, **own.parameters) for each, own in zip(data, found, strict=True)])
+        print(
+            f"ridge, {count} rows: {sum(each.converged for each in found)} of {sets} converge, and {np.sum(excesses < 4)} "
+            f"are within 4 of the exact least deviance. The worst is {excesses.max():.2f} above it. "
+            f"The intervals hold the truth in {covered(found, fits.RIDGE)}.",
+            flush=True,
+        )
+
+
+def gompertz(sets, rival):
+    found = [msbtm.fit(fits.gompertz, fits.GOMPERTZ_GUESS, data=fits.gompertz_data(seed)) for seed in range(sets)]
+    print(
+        f"gompertz: of {sets}, the intervals hold the truth in {covered(found, fits.GOMPERTZ)}. "
+        f"The median standard error of a is {np.median([each.standard_errors['a'] for each in found]):.2g}.",
+        flush=True,
+    )
+
+
+def generated(sets, rival):
+    found = {case: case.fit() for case in map(GeneratedFit, range(FIRST_GENERATED, FIRST_GENERATED + 30))}
+    off = [np.abs(case.deviations(each)) for case, each in found.items()]
+    for (case, each), own in zip(found.items(), off, strict=True):
+        print(f"{case.name}, {case.count} rows: {own.round(1)} off; {' | '.join(text[:50] for text in each.warnings)}")
+    print(
+        f"generated: {sum(each.converged for each in found.values())} of 30 converge. The intervals hold "
+        f"{np.mean(np.concatenate(off) < 1.96):.0%} of the truths, and the worst is {max(map(max, off)):.1f} errors off.",
+        flush=True,
+    )
+
+
+def covered(found, truth):
+    return {
+        name: sum(each.intervals[name][0] < true < each.intervals[name][1] for each in found)
+        for name, true in truth.items()
+    }
+
+
+MEASURES = {each.__name__: each for each in (well, ring, decision, ridge, gompertz, generated)}
+
+
 @click.command()
-@click.argument("names", nargs=-1, type=click.Choice(["well", "ring", "decision"]))
-@click.option("--sets", default=20, show_default=True, help="How many data sets the double well gets.")
+@click.argument("names", nargs=-1, type=click.Choice(list(MEASURES)))
+@click.option("--sets", default=20, show_default=True, help="How many data sets well, ridge and gompertz get.")
 @click.option("--rival", is_flag=True, help="Also fit by Diffrax and by PyDDM. It needs the extra `peers`.")
 def main(names, sets, rival):
     with warnings.catch_warnings(action="ignore"):
-        for measure in (well, ring, decision):
-            if measure.__name__ in names or not names:
-                measure(sets, rival)
+        for name in names or MEASURES:
+            MEASURES[name](sets, rival)
 
 
 if __name__ == "__main__":

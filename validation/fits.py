@@ -4,8 +4,9 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import minimize
-from scipy.special import exprel
+from scipy.special import expit, exprel
 
 import msbtm
 from validation.equations import Case
@@ -142,13 +143,30 @@ def gompertz_data(seed, count=50):
     return data
 
 
+def _decision_density(t, drift, bound):
+    """Of the time of a trial with unit noise, whatever its exit. The exit does not depend on the time."""
+    odd = 2 * np.arange(300) + 1
+    terms = np.exp(-np.outer(t, (odd * np.pi / (2 * bound)) ** 2 + drift**2) / 2) @ (odd * (-1) ** (odd // 2))
+    return np.maximum(np.pi / (2 * bound**2) * np.cosh(drift * bound) * terms, 1e-300)
+
+
 def decision_times(random, count, drift, bound):
-    """Exact trials with unit noise, as their times and whether each ended at the upper bound."""
-    t, modes = np.linspace(0.01, 15, 15_000)[:, None] * bound**2, np.arange(200)
-    rates = ((modes + 0.5) * np.pi / bound) ** 2 / 2 + drift**2 / 2
-    cumulative = np.cumsum(np.exp(-t * rates) @ ((-1) ** modes * (2 * modes + 1)))
-    times = np.interp(random.random(count), np.maximum.accumulate(cumulative) / cumulative[-1], t[:, 0])
-    return times, random.random(count) < 1 / (1 + np.exp(-2 * drift * bound))
+    """Exact trials, as their times and whether each ended at the upper bound."""
+    t = np.linspace(0.01, 15, 15_000) * bound**2
+    cumulative = cumulative_trapezoid(_decision_density(t, drift, bound), t, initial=0)
+    return np.interp(random.random(count), cumulative, t), random.random(count) < expit(2 * drift * bound)
+
+
+def decision_by_likelihood(times, upper):
+    """The exact estimate. `upper` is NaN for the trials that were undecided at the last of the times."""
+    decided, later = ~np.isnan(upper), np.linspace(max(times), 30, 3000)
+
+    def deviance(values):
+        sides = expit((2 * upper[decided] - 1) * 2 * np.prod(values))
+        undecided = np.trapezoid(_decision_density(later, *values), later)
+        return -np.log(sides * _decision_density(times[decided], *values)).sum() - (~decided).sum() * np.log(undecided)
+
+    return dict(zip(("drift", "bound"), minimize(deviance, [1, 1], method="Nelder-Mead").x, strict=True))
 
 
 def delayed(k, bound, delay, strength):

@@ -107,7 +107,9 @@ class GeneratedFit:
     def deviations(self, found):
         """Of the truth from each estimate, in the standard errors that its interval implies on that side."""
         each = ((true, found.parameters[name], *found.intervals[name]) for name, true in self.truth.items())
-        return np.array([1.96 * (true - value) / ((high if true > value else low) - value) for true, value, low, high in each])
+        return np.array(
+            [1.96 * (true - value) / ((high if true > value else low) - value) for true, value, low, high in each]
+        )
 
     def _simulated(self, random, p):
         """By Euler's steps, in units of 1. A path leaves with its Brownian bridge's chance."""

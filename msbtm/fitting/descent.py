@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 from msbtm.fitting.misfit import Misfit
 from msbtm.fitting.slopes import Slopes, slopes_at
 
+_FIRST_RADIUS = 0.5  # In the chart
 _DAMPING = 0.3  # A move of 1 in the chart must gain this squared, so nothing drifts along a level valley.
 
 
@@ -23,9 +24,8 @@ class Descent:
     def residuals(self, values: np.ndarray | None = None) -> np.ndarray:
         return self.misfit.at(self.values if values is None else values) - self.offset
 
-    @property
-    def chi_square(self) -> float:
-        return float(np.sum(self.residuals() ** 2))
+    def chi_square(self, values: np.ndarray | None = None) -> float:
+        return float(np.sum(self.residuals(values) ** 2))
 
     @property
     def gain(self) -> float:
@@ -40,27 +40,39 @@ class Descent:
 
         With `reweighs` the weights follow the model, and the slopes that end it may be those of an earlier point.
         """
-        radius = 1.0
+        radius, lowest, misfit = _FIRST_RADIUS, self.chi_square(), self.misfit
         for _ in range(steps):
-            if self.chi_square < goal or (reweighs and self.gain < least_gain):
+            if self.chi_square() < goal or (reweighs and self.gain < least_gain):
                 return
-            if not self.slopes.hold_at(self.values):
+            too_wide = self.slopes.values is not self.values and self.slopes.are_too_wide(misfit, self.gain)
+            if too_wide or not self.slopes.hold_at(self.values, misfit):
                 if reweighs:
-                    self.misfit.weigh_at(self.values)
+                    misfit.weigh_at(self.values)
+                    lowest = self.chi_square()
                 self.renew_slopes()
             move, gain = self._step(self.values, radius)
             if gain < least_gain:
                 return
-            wanted = self.chi_square - gain / 4 + self.misfit.margin(self.residuals())
-            ahead, length = self.slopes.chart.moved(self.values, move), np.abs(move).max()
-            if (found := np.sum(self.residuals(ahead) ** 2)) > wanted:
-                # A straight step leaves a curved valley, and a short second one may lead back into it.
-                back, regained = self._step(ahead, length / 2)
-                ahead = self.slopes.chart.moved(ahead, back) if found - regained < wanted else ahead
-            if np.sum(self.residuals(ahead) ** 2) <= wanted:
-                self.values, radius = ahead, min(max(radius, 2 * length), 2) if found < wanted - gain / 2 else radius
+            # Noise may hide a gain, but must not let losses add up.
+            lowest, margin = min(lowest, self.chi_square()), misfit.margin(self.residuals())
+            wanted, length = lowest - gain / 4 + margin, np.abs(move).max()
+            ahead = self._tried(move, wanted, lowest - 1.5 * gain - margin)
+            if self.chi_square(ahead) <= wanted:
+                radius = min(max(radius, 2 * length), 2) if self.chi_square(ahead) < wanted - gain / 2 else radius
+                self.values = ahead
             else:
                 radius = length / 3
+
+    def _tried(self, move: np.ndarray, wanted: float, surprising: float) -> np.ndarray:
+        """The end of a move, or a better point if its χ² is above what is `wanted`, or below what is `surprising`."""
+        moved = self.slopes.chart.moved
+        if (found := self.chi_square(ahead := moved(self.values, move))) > wanted:
+            # A straight step leaves a curved valley, and a short second one may lead back into it.
+            back, regained = self._step(ahead, np.abs(move).max() / 2)
+            return moved(ahead, back) if found - regained < wanted else ahead
+        # Beside large residuals the slopes may promise too little, and a longer step then gains more.
+        further = moved(self.values, 2 * move)
+        return further if found < surprising and self.chi_square(further) < found else ahead
 
     def _step(self, values: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
         """And its gain. It keeps within the bounds, and off any direction whose slope is lost in the noise."""

@@ -63,6 +63,7 @@ class Family:
         equation = replace(
             self._traced.equation,
             numbers=numbers,
+            log_density=None,
             landmarks=np.union1d(anchor.equation.landmarks, np.outer([-1, 1], numbers[np.isfinite(numbers)])),
             start=problem.initial if moves else anchor.equation.start,
         )

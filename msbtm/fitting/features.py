@@ -1,15 +1,15 @@
-"""What a fit compares: the means of some features, over the data and over the model.
+"""What a fit compares: some features of the data and of the model, and the weights that make their gaps a χ².
 
-Weighted by the model's covariance, their differences give the likelihood equations with the Fisher score projected on
-the features. For the counts of exit times in bins those are the likelihood equations themselves. Poor features cost
-variance, which the standard errors report, and no bias.
+For a snapshot they are means. Weighted by the model's covariance, their gaps give the likelihood equations with the
+Fisher score projected on the features. Poor features cost variance, which the standard errors report, and no bias.
+For exit times the χ² is the deviance of the counts in bins, so its least is at their greatest likelihood.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.special import kl_div
 
 from msbtm.model.sampling import Draws
 from msbtm.runner.batches import Run
@@ -19,12 +19,15 @@ UNDECIDED = -1  # In place of an exit's number
 _ROWS_A_FEATURE, _MOST_FEATURES = 20, 160  # Each mean must be near normal, and their covariance known.
 _STEPS_AN_AXIS, _MOST_BINS = 10, 24  # More add little information on a smooth density.
 _BLOCK = 2**16
+_LEAST_VARIANCE = 1e-5  # Of the features' correlation. Along thinner directions a run's error outweighs the data's.
+_ADDED_COUNT = 0.01  # To every bin, so that one which the model leaves empty cannot decide the fit
+_TELLING_COUNT = 0.2  # A bin that is expected to hold less is no degree of freedom.
 _TAIL_LENGTHS = 12  # The model cannot produce a row that lies so many of its tail's decay lengths beyond its particles.
 
 
-class Moments(NamedTuple):
-    mean: np.ndarray
-    covariance: np.ndarray
+class Prediction(NamedTuple):
+    features: np.ndarray
+    scatter: np.ndarray  # Of the data about them: a row's covariance, or the counts that the bins should hold
 
 
 class Rows(NamedTuple):
@@ -64,17 +67,24 @@ class Snapshot:
             -np.quantile(z @ lines, levels, axis=0) * steepness,
         )
         self.data, covariance = _central(self._products(rows.values))
-        self.coarse_weights = np.diag((covariance.diagonal() * len(self.data) + 1e-12) ** -0.5)
+        self.coarse_weights = np.diag(np.sqrt(self.count / (covariance.diagonal() * len(self.data) + 1e-12)))
 
     def allow_outliers(self, share: float, low: np.ndarray, high: np.ndarray) -> None:
         """That share of the rows is uniform in this box."""
         uniforms = Draws(_BLOCK).uniforms(0, _BLOCK, len(low))
         self._outliers = share, self._products(low + (high - low) * uniforms)
 
-    def model(self, runs: Sequence[Run]) -> Moments:
+    def model(self, runs: Sequence[Run]) -> Prediction:
         own = np.mean([self._products(run.clouds[self.times[0]][:, self.axes]) for run in runs], axis=0)
         share, of_outliers = self._outliers
         return _central((1 - share) * own + share * of_outliers)
+
+    def weights(self, covariance: np.ndarray) -> tuple[np.ndarray, int]:
+        """And the degrees of freedom. The data's own covariance would bias the estimate, so this is the model's."""
+        spread = np.sqrt(np.abs(covariance.diagonal())) + 1e-12
+        variances, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
+        kept = variances > _LEAST_VARIANCE
+        return (directions[:, kept] * np.sqrt(self.count / variances[kept])).T / spread, int(kept.sum())
 
     def impossible(self, run: Run) -> np.ndarray:
         """Whether each row lies far beyond the model's particles, along some coordinate."""
@@ -103,22 +113,23 @@ class Snapshot:
         return sums
 
 
-def _central(products: np.ndarray) -> Moments:
-    return Moments(products[0, 1:], products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]))
+def _central(products: np.ndarray) -> Prediction:
+    return Prediction(products[0, 1:], products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]))
 
 
 class ExitTimes:
-    """Independent trials. The features mark a bin of time and an exit, and none marks the slowest trials.
+    """Independent trials, in bins of time. Of those that reach a bin, some leave in it by each exit, and some stay.
 
-    A trial that is undecided at its time hands its weight on to those that last longer, as in the estimator of Aalen
-    and Johansen. That holds if the time at which a trial is given up says nothing of its course.
+    The features are the shares that have left by the end of each bin, which lead the search from afar, and then the
+    signed roots of the deviance of each count. A trial that is undecided at its time hands its weight on to those that
+    last longer, as in the estimator of Aalen and Johansen. So giving up on a trial must not depend on its course.
     """
 
     def __init__(self, rows: Rows, names: Sequence[str], start: float) -> None:
         self.rows, self.names, self.start, self.count = rows, names, start, len(rows.values)
         times, exits = rows.values.T
         decided, self._outliers = exits != UNDECIDED, (0.0, 1.0)
-        bins = int(np.clip(decided.sum() // (2 * _ROWS_A_FEATURE), 3, _MOST_BINS))
+        bins = int(np.clip(decided.sum() // _ROWS_A_FEATURE, 3, _MOST_BINS))
         # The bins are narrower at both ends, where the quickest and the slowest trials say most.
         levels = (1 - np.cos(np.pi * (np.arange(bins) + 1.5) / (bins + 2))) / 2
         # An edge lies between two recorded times, which may be rounded.
@@ -129,14 +140,21 @@ class ExitTimes:
         self.times = np.unique(edges[edges > start]).tolist()
         extremes = [np.sort(times[exits == number])[:5] for number in range(len(names))] + [values[-5:]]
         self.fine_times = np.union1d(np.concatenate(extremes), self.even_times[1:]).tolist()
-        self.weights, places = _inverse_chances_of_being_followed(times, decided), np.searchsorted(self.times, times)
-        taken = [np.bincount(places, self.weights * (exits == at), len(self.times) + 1) for at in range(len(names))]
-        self.data = np.column_stack(taken)[:-1].ravel() / self.count
-        # By how much undecided trials widen the errors, in each bin
-        sums = (np.bincount(places, decided * each, len(self.times))[: len(self.times)] for each in (self.weights, 1))
-        self._widening = np.maximum.accumulate(np.maximum(next(sums) / np.maximum(next(sums), 1), 1))
-        cumulative = np.kron(np.tri(len(self.times)), np.eye(len(names)))
-        self.coarse_weights = cumulative * 3 / len(self.times) ** 0.5
+        self.trial_weights = _inverse_chances_of_being_followed(times, decided)
+
+        def sums(weights: np.ndarray) -> np.ndarray:
+            return np.bincount(np.searchsorted(self.times, times), weights, len(self.times) + 1)[:-1]
+
+        shares = np.column_stack([sums(self.trial_weights * (exits == at)) for at in range(len(names))]) / self.count
+        outcomes = np.column_stack([shares, 1 - shares.sum(axis=1).cumsum()]).clip(0)
+        # Each trial that is still followed in a bin stands for so many.
+        stands_for = np.maximum.accumulate((sums(self.trial_weights * decided) / sums(decided).clip(1)).clip(1))
+        self._counts, exited = self.count * outcomes / stands_for[:, None], shares.cumsum(axis=0).ravel()
+        self.data = np.append(exited, 0 * outcomes)
+        # Cramér's distance, in the logarithm of the time
+        widths = np.gradient(np.log(np.append(times.min(), self.times) - start))[1:].clip(1e-9)
+        coarse = 2 * np.sqrt(self.count * widths / widths.sum()).repeat(len(names))
+        self.coarse_weights = coarse[:, None] * np.eye(len(exited), len(self.data))
 
     @property
     def even_times(self) -> np.ndarray:
@@ -151,17 +169,18 @@ class ExitTimes:
         own, (share, span) = np.mean([[run.masses[t][:-1] for t in times] for run in runs], axis=0), self._outliers
         return (1 - share) * own + share * (np.array(times)[:, None] - self.start) / span / len(self.names)
 
-    def model(self, runs: Sequence[Run]) -> Moments:
-        shares = np.diff(self.exited(runs, self.times), axis=0, prepend=0).ravel()
-        covariance = np.zeros((len(shares),) * 2)
-        for at, added in enumerate(np.diff(self._widening, prepend=0)):
-            # From this bin on, the trials that are left fall into the bins as a multinomial sample. A bin that is all
-            # but empty in the model must not decide the fit.
-            earlier, later = np.split(shares, [at * len(self.names)])
-            floored, slowest = (np.maximum(each, 1 / self.count) for each in (later, 1 - shares.sum()))
-            own = np.diag(floored) - np.outer(floored, floored) / (floored.sum() + slowest)
-            covariance += added * block_diag(np.diag(0 * earlier), own)
-        return Moments(shares, covariance)
+    def model(self, runs: Sequence[Run]) -> Prediction:
+        exited = self.exited(runs, self.times)
+        # Where the model has no mass left, its rounding must not set the outcomes' odds.
+        outcomes = np.column_stack([np.diff(exited, axis=0, prepend=0), 1 - exited.sum(axis=1)]).clip(0) + 1e-6
+        expected = outcomes * (self._counts.sum(axis=1) / outcomes.sum(axis=1))[:, None]
+        deviances = 2 * kl_div(self._counts + _ADDED_COUNT, expected + _ADDED_COUNT)
+        return Prediction(np.append(exited, np.sign(expected - self._counts) * np.sqrt(deviances.clip(0))), expected)
+
+    def weights(self, expected: np.ndarray) -> tuple[np.ndarray, int]:
+        """And the degrees of freedom."""
+        telling = np.sum(expected + self._counts > _TELLING_COUNT, axis=1)
+        return np.eye(len(self.data))[-expected.size :], int(np.sum((telling - 1).clip(0)))
 
     def impossible(self, run: Run) -> np.ndarray:
         """Whether the model gives next to no chance of a trial as quick as each by its exit, or of one as slow."""

@@ -30,7 +30,7 @@ def errors_of(optimum: Descent) -> Errors:
     changes = mixtures @ slopes.moves @ misfit.weighed(slopes.rates)
     strengths = np.linalg.norm(changes, axis=1).clip(1e-3)
     # The runs' noise is in the residuals, and a part of each change is noise and tells nothing.
-    widening = (1 + misfit.noise**2 / misfit.size) ** 0.5 / (1 - misfit.noise**2 / 2 / strengths**2).clip(0.5)
+    widening = (1 + misfit.noise**2 / misfit.freedom) ** 0.5 / (1 - misfit.noise**2 / 2 / strengths**2).clip(0.5)
     # Independent moves of one standard error each, as rows
     axes = mixtures @ slopes.moves * (widening / strengths)[:, None]
     covariance, linear = axes.T @ axes, np.linalg.norm(axes, axis=0)
@@ -61,7 +61,7 @@ def _end(optimum: Descent, at: int, direction: np.ndarray, error: float) -> floa
     misfit, chart, other = optimum.misfit, optimum.slopes.chart, optimum.misfit.at(optimum.values, 1)
     rates, free = misfit.weighed(optimum.slopes.rates).T, np.arange(len(direction)) != at
     inner = replace(optimum, free=free, offset=other - rates @ np.linalg.lstsq(rates, other)[0])
-    lowest, side = inner.chi_square, direction[at]
+    lowest, side = inner.chi_square(), direction[at]
     bound, stride, travelled = (chart.low if side < 0 else chart.high)[at], min(DEVIATIONS * error, 1), 0.0
     # The furthest point inside the interval and the nearest outside, each with the root of the rise of χ² there
     inner_root, outer, outer_root = 0.0, None, np.nan
@@ -69,10 +69,10 @@ def _end(optimum: Descent, at: int, direction: np.ndarray, error: float) -> floa
         chart = inner.slopes.chart
         move = np.where(free, direction * min(stride, _STRIDE / np.abs(direction).max()), side * stride)
         trial = replace(inner, values=chart.moved(inner.values, move))
-        if free.any() and trial.chi_square > lowest + _CLOSE:
+        if free.any() and trial.chi_square() > lowest + _CLOSE:
             trial.renew_slopes()
             trial.go(_PROFILE_POINTS, _CLOSE / 3, lowest + _CLOSE)
-        if (root := np.sqrt(np.maximum(trial.chi_square - lowest, 0))) < DEVIATIONS:
+        if (root := np.sqrt(np.maximum(trial.chi_square() - lowest, 0))) < DEVIATIONS:
             if trial.values[at] == bound or (travelled := travelled + stride) >= _FURTHEST:
                 return bound
             direction = trial.slopes.chart.between(inner.values, trial.values)

@@ -1,4 +1,4 @@
-"""The residuals of the features' means, at any parameters. They are in standard errors, so their square is a χ²."""
+"""The weighted gaps between the model's features and the data's, at any parameters. Their square is a χ²."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from msbtm.errors import RunError
-from msbtm.fitting.features import Moments, Observation
+from msbtm.fitting.features import Prediction, Observation
 
-_LEAST_VARIANCE = 1e-5  # Of the features' correlation. Along thinner directions a run's error outweighs the data's.
 _MOST_SEEDS = 32
 
-Model = Callable[[Sequence[np.ndarray], range], list[list[Moments] | None]]  # From some points and seeds
+Model = Callable[[Sequence[np.ndarray], range], list[list[Prediction] | None]]  # From some points and seeds
 
 
 class Misfit:
@@ -21,14 +20,10 @@ class Misfit:
         self._model, self._observations = model, observations
         self.rows = sum(each.count for each in observations)
         self._data = np.concatenate([each.data for each in observations])
-        self._weights = [each.count**0.5 * each.coarse_weights for each in observations]
+        self._weights = [each.coarse_weights for each in observations]
+        self.freedom = sum(map(len, self._weights))  # The degrees of freedom of the χ²
         self._noise, self._seeds = np.zeros(len(self._data)), 1
-        self._known: dict[tuple[tuple[float, ...], int], list[Moments] | None] = {}
-
-    @property
-    def size(self) -> int:
-        """The number of residuals."""
-        return sum(map(len, self._weights))
+        self._known: dict[tuple[tuple[float, ...], int], list[Prediction] | None] = {}
 
     @property
     def noise(self) -> float:
@@ -37,16 +32,16 @@ class Misfit:
 
     def margin(self, residuals: np.ndarray) -> float:
         """Three deviations of what that noise adds to the difference of two χ², of about these residuals."""
-        return float(3 * (8 * (residuals @ residuals + self.noise**2) / self.size) ** 0.5 * self.noise)
+        return float(3 * (8 * (residuals @ residuals + self.noise**2) / self.freedom) ** 0.5 * self.noise)
 
     def gaps(self, points: Sequence[np.ndarray], turn: int = 0) -> np.ndarray:
-        """The model's means less the data's, a row for each point, with NaN if a run fails. Each turn has new seeds."""
+        """The model's features less the data's, a row for each point, with NaN if a run fails. Each turn has new seeds."""
         keys = [(tuple(values), turn) for values in points]
         if new := [key for key in dict.fromkeys(keys) if key not in self._known]:
             seeds = range(turn * self._seeds, (turn + 1) * self._seeds)
             self._known.update(zip(new, self._model([np.array(values) for values, _ in new], seeds), strict=True))
         found = (self._known[key] for key in keys)
-        means = [np.concatenate([each.mean for each in own]) if own else np.nan * self._data for own in found]
+        means = [np.concatenate([each.features for each in own]) if own else np.nan * self._data for own in found]
         return np.reshape(means, (-1, len(self._data))) - self._data
 
     def weighed(self, gaps: np.ndarray) -> np.ndarray:
@@ -63,21 +58,17 @@ class Misfit:
         return points[np.nanargmin(np.sum(self.weighed(self.gaps(points)) ** 2, axis=1))]
 
     def weigh_at(self, values: np.ndarray) -> None:
-        """By the model's covariance there. The data's own would bias the estimate."""
-        self._weights = []
-        for observation, (_, covariance) in zip(self._observations, self._run(values, 0), strict=True):
-            spread = np.sqrt(np.abs(covariance.diagonal())) + 1e-12
-            variances, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
-            kept = variances > _LEAST_VARIANCE
-            self._weights.append((directions[:, kept] * np.sqrt(observation.count / variances[kept])).T / spread)
+        """By the scatter that the model predicts there."""
+        found = [each.weights(own.scatter) for each, own in zip(self._observations, self._run(values, 0), strict=True)]
+        self._weights, self.freedom = [weights for weights, _ in found], max(sum(count for _, count in found), 1)
 
     def measure_noise_at(self, values: np.ndarray) -> None:
-        one, other = (np.concatenate([each.mean for each in self._run(values, turn)]) for turn in (0, 1))
+        one, other = (np.concatenate([each.features for each in self._run(values, turn)]) for turn in (0, 1))
         self._noise = (one - other) / 2**0.5
 
     def start_afresh(self, most_noise: float) -> None:
         """Forget the runs so far. From now on each point takes enough seeds to bring the noise down to that."""
-        self._seeds = int(np.clip(round((self.noise / most_noise) ** 2), 1, _MOST_SEEDS))
+        self._seeds = int(np.clip((self.noise / most_noise) ** 2, 1, _MOST_SEEDS))
         self._noise, self._known = self._noise / self._seeds**0.5, {}
 
     def _run(self, values: np.ndarray, turn: int) -> Any:

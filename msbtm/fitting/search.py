@@ -11,9 +11,9 @@ from msbtm.fitting.misfit import Misfit
 from msbtm.fitting.slopes import first_slopes
 
 _ROUNDS, _STEPS = 4, 25  # The search starts again so often, and takes so many steps in each part of it.
-_BROADLY_RIGHT = 0.03  # The coarse χ² for each row, from which the model's covariance gives sound weights
+_BROADLY_RIGHT = 0.05  # The coarse χ² for each row, from which the model's covariance gives sound weights
 _NEAR = 9  # From a χ² so near the least, one linear step arrives.
-_MOST_NOISE = 1.5
+_MOST_NOISE = 2  # In the residuals. With more, each point takes several seeds.
 
 
 class Estimate(NamedTuple):
@@ -52,7 +52,7 @@ def search(
     misfit.weigh_at(descent.values)
     # The noise of two sets of seeds is independent, so it adds nothing to their product.
     chi_square = max(float(misfit.at(descent.values) @ misfit.at(descent.values, 1)), 0)
-    return Estimate(descent.values, errors, chi_square, misfit.size - errors.rank, converged)
+    return Estimate(descent.values, errors, chi_square, misfit.freedom - errors.rank, converged)
 
 
 def _coarse(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Descent:
@@ -62,7 +62,7 @@ def _coarse(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarra
         descent = Descent(misfit, values, first_slopes(misfit, values, low, high), free)
         descent.go(_STEPS, goal / 10, goal)
         # On a plateau the slopes say nothing, but a long move that looked for one may have left it.
-        if descent.chi_square < goal or not _has_better(descent):
+        if descent.chi_square() < goal or not _has_better(descent):
             break
         values = misfit.best()
     return descent
@@ -70,10 +70,10 @@ def _coarse(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarra
 
 def _least_gain(descent: Descent) -> float:
     """The runs' noise alone promises about half of this."""
-    return 0.1 + 4 * len(descent.values) * descent.misfit.noise**2 / descent.misfit.size
+    return 0.1 + 4 * len(descent.values) * descent.misfit.noise**2 / descent.misfit.freedom
 
 
 def _has_better(descent: Descent) -> bool:
     """Whether any run so far is better, by more than noise and by more than one standard error would make it."""
     best = descent.residuals(descent.misfit.best())
-    return bool(best @ best + 1 + descent.misfit.margin(best) < descent.chi_square)
+    return bool(best @ best + 1 + descent.misfit.margin(best) < descent.chi_square())

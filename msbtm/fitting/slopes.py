@@ -48,9 +48,18 @@ class Slopes(NamedTuple):
     moves: np.ndarray  # The rows along which they were taken
     bends: np.ndarray | None = None  # If that was to both sides: each move's second-order change of the means
 
-    def hold_at(self, values: np.ndarray) -> bool:
-        """Whether those are about as near as the points of the differences."""
-        return bool(np.abs(np.linalg.lstsq(self.moves.T, self.chart.between(self.values, values))[0]).max() < 1.5)
+    def hold_at(self, values: np.ndarray, misfit: Misfit) -> bool:
+        """Whether those are about as near as the points of the differences.
+
+        A misfit beyond the data's scatter multiplies the slopes' error, so they must then be nearer.
+        """
+        distance = np.abs(np.linalg.lstsq(self.moves.T, self.chart.between(self.values, values))[0]).max()
+        return bool(distance**2 * max(np.sum(misfit.at(values) ** 2) / misfit.freedom, 1) < 2)
+
+    def are_too_wide(self, misfit: Misfit, gain: float) -> bool:
+        """Whether their differences span far more than a step that gains so much, and than the noise demands."""
+        widest = np.linalg.norm(self.moves @ misfit.weighed(self.rates), axis=1).max()
+        return bool(widest > 4 * max(_reach(misfit), abs(gain) ** 0.5))
 
     def principal(self, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
         """Mixtures of the moves, as rows, whose changes of the residuals are orthogonal. And whether each shows."""
@@ -124,7 +133,7 @@ def slopes_at(misfit: Misfit, values: np.ndarray, before: Slopes, free: np.ndarr
 
 def _reach(misfit: Misfit) -> float:
     """How far a move should change the residuals."""
-    return max(2, 6 * misfit.noise)
+    return max(2, 5 * misfit.noise)
 
 
 def _chart(misfit: Misfit, values: np.ndarray, rates: np.ndarray, before: Chart) -> Chart:

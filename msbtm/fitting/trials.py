@@ -13,7 +13,7 @@ import numpy as np
 from msbtm.errors import InputError, RunError
 from msbtm.fitting.data import Condition
 from msbtm.fitting.family import Family
-from msbtm.fitting.features import Moments
+from msbtm.fitting.features import Prediction
 from msbtm.runner import balance, capacity, health
 from msbtm.runner.batches import Batches, Run
 from msbtm.runner.watchers import Watcher
@@ -50,7 +50,7 @@ class Trials:
         if first:
             capacity.require_memory(self._families[0].at(self._named(values)), self._devices[:1], 0)
 
-    def moments(self, points: Sequence[np.ndarray], seeds: range) -> list[list[Moments] | None]:
+    def predictions(self, points: Sequence[np.ndarray], seeds: range) -> list[list[Prediction] | None]:
         """At each point, those of every observation, as means over the seeds. None where the equation has no answer."""
         files = [self._file(values, seeds) for values in points]
         found = [_stored(file) for file in files]
@@ -76,7 +76,7 @@ class Trials:
                     np.savez(opened, *found[at])
         if np.isinf(self._most_steps) and found[0]:
             self._most_steps = _CRAWLING * max(float(found[0][0]), _SHORT_RUN)
-        return [[Moments(table[0], table[1:]) for table in each[1:]] if each else None for each in found]
+        return [list(map(Prediction, each[1::2], each[2::2])) if each else None for each in found]
 
     def inspected(self, values: np.ndarray) -> tuple[list[Run], list[str]]:
         """A run of each condition with frames enough to draw it, and the doubts about them."""
@@ -103,13 +103,14 @@ class Trials:
         return runs
 
     def _summary(self, runs: list[Run], seeds: int) -> list[np.ndarray]:
-        """The most steps of any run, and each observation's mean above its covariance. Nothing if a run failed."""
+        """The most steps of any run, and the parts of each observation's prediction. Nothing if a run failed."""
         if not runs or any(run.failure for run in runs):
             return []
         tables = [
-            np.vstack(each.model(runs[at * seeds :][:seeds]))
+            part
             for at, condition in enumerate(self._conditions)
             for each in condition.observations
+            for part in each.model(runs[at * seeds :][:seeds])
         ]
         steps = np.max([run.state.clock.steps for run in runs])
         return [steps, *tables] if all(np.isfinite(table).all() for table in tables) else []

@@ -137,7 +137,7 @@ class Fitting:
         trials = Trials(conditions, families, self._named, chosen_devices(devices), len(self._first), watcher, store)
         with jax.enable_x64(self._x64), contextlib.closing(watcher):
             watcher.preparing()
-            misfit = Misfit(trials.moments, self._observations)
+            misfit = Misfit(trials.predictions, self._observations)
             estimate = search(misfit, self._first, self._low, self._high, trials.anchor_at)
             runs, of_runs = trials.inspected(estimate.values)
         best, errors = self._named(estimate.values), estimate.errors

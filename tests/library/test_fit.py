@@ -1,20 +1,24 @@
 """Parameters from data that a grid or another scheme made."""
 
+import dataclasses
+import itertools
 import json
 import os
 import signal
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import msbtm
-from msbtm.runner.ranks import own_cores
 from validation import fits
 from validation.commands import msbtm as command
 from validation.commands import outcome, start, wait_for
+from validation.generated_fits import GeneratedFit
 
 SMALL = {"particles": 512, "devices": 1, "settings": {"check.paths": 0}}
+GUESS = {"rate": 0.7, "diffusion": 0.2}
 MODEL = """
 import msbtm
 
@@ -84,6 +88,7 @@ ROWS = np.linspace(0.1, 0.9, 50)
         (fits.well, {"data": {"1.0": ROWS}}, "no such exit.*as a number"),
         (fits.well, {"data": {1.0: ROWS}, "bounds": {"coupling": (2, 3)}}, "within its bounds"),
         (fits.well, {"data": {1.0: ROWS}, "observed": ["y"]}, "no coordinate"),
+        (fits.well, {"data": {1.0: ROWS}, "outliers": 2}, "a share from 0"),
         (fits.decision, {"data": {"upper": ROWS}}, "lack the exit 'lower'"),
         (fits.decision, {"data": {"upper": ROWS, "lower": [0.3, -0.2]}}, "'lower': row 2 has the time -0.2"),
         (
@@ -131,22 +136,128 @@ def test_a_submitted_fit_fails_without_its_gpus(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(own_cores() < 2, reason="It needs two cores.")
-@pytest.mark.parametrize(("particles", "devices"), [(512, 1), (16_384, 2)])
-def test_the_command_takes_as_many_cores_as_its_particles_repay(tmp_path, particles, devices):
-    arguments = study_in(tmp_path)
-    telling = """
-import inspect, os
+def test_the_command_takes_a_long_table_with_outliers(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    parts = [pd.DataFrame(relaxed(0.6, level, level), columns=["u", "v"]).assign(t=0.6, dose=level) for level in (0, 1)]
+    table = pd.concat(parts, ignore_index=True)
+    table.loc[::50, ["u", "v"]] = np.random.default_rng(0).uniform(-30, 30, (40, 2))
+    table.to_csv(tmp_path / "cells.csv")
+    (tmp_path / "study.toml").write_text(
+        'problem = "model.py:relaxing"\n[fit]\nstarts = [{rate = 0.7, diffusion = 0.2}]\noutliers = 0.02\n'
+        '[fit.observations]\nfile = "cells.csv"\ntime = "t"\nconditions = {level = "dose"}\n'
+    )
+    command("fit", tmp_path / "study.toml", "--out", tmp_path / "out")
+    found = json.loads((tmp_path / "out/result.json").read_text())
+    for name, true in {"rate": 1.5, "diffusion": 0.4}.items():
+        low, high = found["intervals"][name]
+        assert low < true < high < low + 0.3 * true
+    assert not found["warnings"]
 
-def telling(rate=1.0, diffusion=0.3):
-    for each in inspect.stack(0):
-        if each.frame.f_code.co_qualname == "Trials._computed":
-            os._exit(10 + len(each.frame.f_locals["self"]._devices))
-    return relaxing(rate, diffusion=diffusion)
-"""
-    (tmp_path / "model.py").write_text(MODEL + telling)
-    changes = f"--set=particles={particles}", f"--set=problem={tmp_path}/model.py:telling"
-    command(*arguments, *changes, env=os.environ | {"SLURM_CPUS_PER_TASK": "2"}, status=10 + devices)
+
+def test_a_row_far_out_is_named_or_absorbed():
+    x = relaxed(0.6, 0)
+    x[16, 1] = 50
+    with pytest.warns(msbtm.AccuracyWarning):
+        found = msbtm.fit(relaxing, GUESS, data={0.6: x}, **SMALL)
+    assert "t = 0.6: the fitted equation cannot produce row 17," in " ".join(found.warnings)
+    assert_near(msbtm.fit(relaxing, GUESS, data={0.6: x}, outliers=0.002, **SMALL), {"rate": 1.5, "diffusion": 0.4}, 2)
+
+
+def in_units(length, time):
+    def build(level, diffusion):
+        start = msbtm.Gaussian(np.array([2, -1]) * length, 0.2 * length**2)
+        return msbtm.Problem(drift=lambda t, x: level - 1.5 / time * x, diffusion=diffusion, initial=start)
+
+    guess = {"level": 0.0, "diffusion": 0.1 * length**2 / time}
+    found = msbtm.fit(build, guess, data={0.6 * time: relaxed(0.6, 0) * length}, **SMALL)
+    units = np.array([length, length**2]) / time
+    return np.array([list(each.values()) for each in (found.parameters, found.standard_errors)]) / units
+
+
+def test_units_and_a_guess_of_0_change_nothing():
+    values, errors = in_units(1, 1)
+    assert (np.abs(values - [0.5, 0.4]) < 3 * errors).all() and (errors < 0.03).all()
+    for scaled_values, scaled_errors in (in_units(1e-9, 1), in_units(1e6, 1e-6)):
+        assert (np.abs(scaled_values - values) < errors).all() and scaled_errors == pytest.approx(errors, rel=0.15)
+
+
+@pytest.mark.parametrize("kind", ["numpy", "a start", "a mixture between walls", "a range beyond float32"])
+def test_a_parameter_counts_wherever_the_model_function_puts_it(kind):
+    """Each of these needs more than new numbers in the traced terms."""
+    changes = {
+        "numpy": lambda shift: {"drift": lambda t, x, level=np.log(shift): 0.5 + level - 1.5 * x},
+        "a start": lambda shift: {"initial": msbtm.Gaussian(shift * jnp.array([2, -1]), 0.2)},
+        "a mixture between walls": lambda shift: {
+            "initial": msbtm.Mixture([msbtm.Gaussian(shift * jnp.array([2, -1]), 0.2)]),
+            "bounds": (-9, 9),
+        },
+        "a range beyond float32": lambda shift: {"diffusion": shift * 4e-31 * 1e-30 * 1e30 * 1e30},
+    }[kind]
+
+    def build(shift):
+        return dataclasses.replace(relaxing(1.5, diffusion=0.4), **changes(shift))
+
+    assert_near(msbtm.fit(build, {"shift": 0.7}, data={0.6: relaxed(0.6, 0)}, **SMALL), {"shift": 1})
+
+
+@pytest.mark.slow
+def test_a_ridge_gives_a_point_that_fits_and_profile_intervals():
+    data = fits.ridge_data(7, 100)
+    with pytest.warns(msbtm.AccuracyWarning):
+        found = msbtm.fit(fits.ridge, fits.RIDGE_GUESS, data=data, bounds=fits.RIDGE_BOUNDS, particles=2048, devices=2)
+    assert found.converged and fits.ridge_excess(data, **found.parameters) < 1
+    # The exact profile of k runs from 0 to 0.48, so m has no upper end.
+    assert found.intervals["k"] == (0, pytest.approx(0.48, abs=0.08)) and found.intervals["m"][1] == np.inf
+    assert "cannot tell them apart: m." in found.warnings[0]
+
+
+@pytest.mark.slow
+def test_a_partner_of_a_poorly_known_parameter_has_the_larger_error():
+    with pytest.warns(msbtm.AccuracyWarning, match="K"):
+        found = msbtm.fit(fits.gompertz, fits.GOMPERTZ_GUESS, data=fits.gompertz_data(0), particles=1024, devices=1)
+    assert 0.005 < found.standard_errors["a"] < 0.012  # Were K known, it would be 0.0007.
+    assert all(found.intervals[name][0] < true < found.intervals[name][1] for name, true in fits.GOMPERTZ.items())
+
+
+@pytest.mark.slow
+def test_trials_with_a_deadline_give_the_censored_likelihood_and_an_impossible_one_is_named():
+    times, upper = fits.decision_times(np.random.default_rng(0), 1000, 0.8, 1)
+    table = pd.DataFrame({"time": times.clip(0, 2), "upper": np.where(times < 2, upper, np.nan)})
+    exact = fits.decision_by_likelihood(table.time, table.upper)
+    table.loc[1000] = 0.002, 1
+    data = msbtm.Observations(table, exit="upper", labels={True: "upper", False: "lower"})
+    with pytest.warns(msbtm.AccuracyWarning, match="cannot produce row 1001,"):
+        found = msbtm.fit(fits.decision, {"drift": 0.3, "bound": 2.0}, data=data, particles=2048, devices=1)
+    assert 0.06 < table.upper.isna().mean() < 0.1 and found.p_value > 0.001
+    assert all(abs(found.parameters[name] - exact[name]) < found.standard_errors[name] < 0.05 for name in exact)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
+def test_ridges_are_fitted_nearly_as_by_the_exact_likelihood(optimised):
+    excesses = []
+    for seed, count in itertools.product(range(20), (100, 1000)):
+        data = fits.ridge_data(seed, count)
+        found = msbtm.fit(fits.ridge, fits.RIDGE_GUESS, data=data, bounds=fits.RIDGE_BOUNDS, devices=1)
+        excesses.append(fits.ridge_excess(data, **found.parameters))
+        assert excesses[-1] < 4 or not found.converged
+    assert np.sum(np.array(excesses) < 4) >= 34
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
+def test_the_partners_intervals_cover_the_truth(optimised):
+    data = map(fits.gompertz_data, range(20))
+    intervals = [msbtm.fit(fits.gompertz, fits.GOMPERTZ_GUESS, data=each, devices=1).intervals["a"] for each in data]
+    assert sum(low < fits.GOMPERTZ["a"] < high for low, high in intervals) >= 17
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
+def test_generated_fits_converge_and_none_is_silently_wrong(optimised):
+    found = {case: case.fit(devices=1) for case in map(GeneratedFit, range(100, 130))}
+    assert sum(each.converged for each in found.values()) >= 27
+    assert all(np.abs(case.deviations(each)).max() < 4 or each.warnings for case, each in found.items())
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ import numpy as np
 
 from msbtm.model.equation import Equation
 from msbtm.model.snapshots import operations_in
-from msbtm.model.terms import Linear, Separable
+from msbtm.model.terms import Args, Linear, Separable
 from msbtm.solver import policy
 
 # So many that an array which all points share, such as a table of coefficients, counts for nothing.
@@ -25,7 +25,6 @@ def values_a_point(function: Callable[..., Any], shared: Any, points: list[int])
     return max(max(sizes, default=0) // _TRACED_POINTS, 1)
 
 
-@functools.lru_cache(maxsize=4)
 def values_a_particle(equation: Equation, dtype: np.dtype) -> int:
     """In the largest array of any term. Slopes take a copy of it for each coordinate."""
     dim, kernel = equation.dim, equation.kernel
@@ -42,8 +41,16 @@ def values_a_particle(equation: Equation, dtype: np.dtype) -> int:
         terms += [(kernel.target, 1, dim), (kernel.source, 1, 1)]
     elif not isinstance(kernel, Linear):
         terms.append((kernel, 2, dim * policy.PAIR_SOURCES))
+    sizes = dim, len(equation.numbers), equation.mean_count, dtype
+    found = [copies * _of_term(term, count, *sizes) for term, count, copies in terms if term]
     if log_density := equation.log_density:
-        terms.append((lambda args, x: log_density(x), 1, 1))
+        with jax.enable_x64(dtype == np.float64):
+            found.append(values_a_point(lambda args, x: log_density(x), equation.args(dtype), [dim]))
+    return max(found)
+
+
+@functools.lru_cache(maxsize=64)
+def _of_term(term: Any, points: int, dim: int, numbers: int, means: int, dtype: np.dtype) -> int:
+    """Terms that differ only in their numbers are equal, so a fit or a sweep traces each once."""
     with jax.enable_x64(dtype == np.float64):
-        args = equation.args(dtype)
-        return max(copies * values_a_point(term, args, [dim] * count) for term, count, copies in terms if term)
+        return values_a_point(term, Args(*(np.zeros(shape, dtype) for shape in ((), numbers, means))), [dim] * points)

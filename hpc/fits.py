@@ -59,8 +59,8 @@ def ridge(sets, rival):
         found = [msbtm.fit(fits.ridge, fits.RIDGE_GUESS, data=each, bounds=fits.RIDGE_BOUNDS) for each in data]
         excesses = np.array([fits.ridge_excess(each, **own.parameters) for each, own in zip(data, found, strict=True)])
         print(
-            f"ridge, {count} rows: {sum(each.converged for each in found)} of {sets} converge, and {np.sum(excesses < 4)} "
-            f"are within 4 of the exact least deviance. The worst is {excesses.max():.2f} above it. "
+            f"ridge, {count} rows: {sum(each.converged for each in found)} of {sets} converge, and "
+            f"{np.sum(excesses < 4)} are within 4 of the exact least deviance, at worst {excesses.max():.2f}. "
             f"The intervals hold the truth in {covered(found, fits.RIDGE)}.",
             flush=True,
         )
@@ -82,7 +82,7 @@ def generated(sets, rival):
         print(f"{case.name}, {case.count} rows: {own.round(1)} off; {' | '.join(text[:50] for text in each.warnings)}")
     print(
         f"generated: {sum(each.converged for each in found.values())} of 30 converge. The intervals hold "
-        f"{np.mean(np.concatenate(off) < 1.96):.0%} of the truths, and the worst is {max(map(max, off)):.1f} errors off.",
+        f"{np.mean(np.concatenate(off) < 1.96):.0%} of the truths, at worst {max(map(max, off)):.1f} errors off.",
         flush=True,
     )
 

@@ -113,20 +113,28 @@ def ridge_data(seed, count):
     return {t: random.normal(mean, variance**0.5, count) for t, (mean, variance) in laws.items()}
 
 
+def _ridge_deviance(data, *values):
+    laws = ((x, *_ridge_law(t, *values)) for t, x in data.items())
+    return sum(np.sum((x - mean) ** 2 / variance + np.log(variance)) for x, mean, variance in laws)
+
+
 def ridge_excess(data, k, m, s):
     """The exact deviance there, above its least."""
+    least = minimize(lambda values: _ridge_deviance(data, *values), [0.3, 1.5, 0.7], bounds=[(0, None)] * 3).fun
+    return _ridge_deviance(data, k, k * m, s) - least
 
-    def deviance(values):
-        laws = ((x, *_ridge_law(t, *values)) for t, x in data.items())
-        return sum(np.sum((x - mean) ** 2 / variance + np.log(variance)) for x, mean, variance in laws)
 
-    return deviance([k, k * m, s]) - minimize(deviance, [0.3, 1.5, 0.7], bounds=[(0, None)] * 3).fun
+def ridge_interval(data):
+    """The exact profile interval of k."""
+    rates = np.linspace(0, 1.5, 151)
+    profile = np.array([minimize(lambda rest, k: _ridge_deviance(data, k, *rest), [1.5, 0.7], k).fun for k in rates])
+    return rates[profile < profile.min() + 3.84][[0, -1]]
 
 
 GOMPERTZ, GOMPERTZ_GUESS = {"a": 0.03, "K": 1500.0, "s": 0.085}, {"a": 0.05, "K": 400.0, "s": 0.05}
 
 
-def gompertz(a, K, s):  # noqa: N803
+def gompertz(a, K, s):
     """Growth that is seen only far below its capacity K."""
     return msbtm.Problem(
         drift=lambda t, x: a * x * jnp.log(K / x), noise=lambda t, x: s * x, initial=msbtm.Gaussian([41.0], 1.3)

@@ -31,7 +31,8 @@ class _Tally:
 
     @property
     def estimate(self) -> LogMean:
-        return log_mean(*np.concatenate(self.log_weights, axis=1), self.has_exits)
+        fine, coarse = np.concatenate(self.log_weights, axis=1)
+        return log_mean(fine, coarse, self.has_exits)
 
     def plan(self, tolerance: float, budget: int) -> None:
         """Decide on more paths, or on new ones with half the time step."""

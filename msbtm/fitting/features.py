@@ -74,10 +74,13 @@ class Snapshot:
         uniforms = Draws(_BLOCK).uniforms(0, _BLOCK, len(low))
         self._outliers = share, self._products(low + (high - low) * uniforms)
 
-    def model(self, runs: Sequence[Run]) -> Prediction:
-        own = np.mean([self._products(run.clouds[self.times[0]][:, self.axes]) for run in runs], axis=0)
+    def seen_in(self, run: Run) -> np.ndarray:
+        """What `model` needs of a run. It takes the mean of several."""
         share, of_outliers = self._outliers
-        return _central((1 - share) * own + share * of_outliers)
+        return (1 - share) * self._products(run.clouds[self.times[0]][:, self.axes]) + share * of_outliers
+
+    def model(self, products: np.ndarray) -> Prediction:
+        return _central(products)
 
     def weights(self, covariance: np.ndarray) -> tuple[np.ndarray, int]:
         """And the degrees of freedom. The data's own covariance would bias the estimate, so this is the model's."""
@@ -164,13 +167,13 @@ class ExitTimes:
         """That share of the trials is uniform over the exits, and over the times up to the longest."""
         self._outliers = share, longest - self.start
 
-    def exited(self, runs: Sequence[Run], times: Sequence[float]) -> np.ndarray:
-        """The share of the trials that has left by each exit, with a row for each time."""
-        own, (share, span) = np.mean([[run.masses[t][:-1] for t in times] for run in runs], axis=0), self._outliers
-        return (1 - share) * own + share * (np.array(times)[:, None] - self.start) / span / len(self.names)
+    def seen_in(self, run: Run, times: Any = None) -> np.ndarray:
+        """The share of the trials that has left by each exit, with a row for each time, or each bin's end."""
+        times, (share, span) = np.array(self.times if times is None else times), self._outliers
+        own = np.array([run.masses[t][:-1] for t in times])
+        return (1 - share) * own + share * (times[:, None] - self.start) / span / len(self.names)
 
-    def model(self, runs: Sequence[Run]) -> Prediction:
-        exited = self.exited(runs, self.times)
+    def model(self, exited: np.ndarray) -> Prediction:
         # Where the model has no mass left, its rounding must not set the outcomes' odds.
         outcomes = np.column_stack([np.diff(exited, axis=0, prepend=0), 1 - exited.sum(axis=1)]).clip(0) + 1e-6
         expected = outcomes * (self._counts.sum(axis=1) / outcomes.sum(axis=1))[:, None]

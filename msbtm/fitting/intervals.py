@@ -43,7 +43,7 @@ def errors_of(optimum: Descent) -> Errors:
     standard, curved = linear * sizes, np.zeros(len(values), bool)
     ends = values + np.outer([-1, 1], DEVIATIONS * standard)
     ends = np.clip(ends, slopes.chart.low, slopes.chart.high)
-    for at in np.flatnonzero(np.sum(axes[doubtful] ** 2, axis=0) > _UNLIKE / 2 * linear**2):
+    for at in np.flatnonzero(np.sum(axes[doubtful] ** 2, axis=0) > _UNLIKE / 2 * linear**2).tolist():
         found = np.array(
             [_end(optimum, at, side * covariance[at] / covariance[at, at], linear[at]) for side in (-1, 1)]
         )

@@ -1,12 +1,12 @@
 """The weighted gaps between the model's features and the data's, at any parameters. Their square is a χ²."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from msbtm.errors import RunError
-from msbtm.fitting.features import Prediction, Observation
+from msbtm.fitting.features import Observation, Prediction
 
 _MOST_SEEDS = 32
 
@@ -34,8 +34,8 @@ class Misfit:
         """Three deviations of what that noise adds to the difference of two χ², of about these residuals."""
         return float(3 * (8 * (residuals @ residuals + self.noise**2) / self.freedom) ** 0.5 * self.noise)
 
-    def gaps(self, points: Sequence[np.ndarray], turn: int = 0) -> np.ndarray:
-        """The model's features less the data's, a row for each point, with NaN if a run fails. Each turn has new seeds."""
+    def gaps(self, points: Iterable[np.ndarray], turn: int = 0) -> np.ndarray:
+        """The model's features less the data's, a row a point, with NaN if a run fails. Each turn has new seeds."""
         keys = [(tuple(values), turn) for values in points]
         if new := [key for key in dict.fromkeys(keys) if key not in self._known]:
             seeds = range(turn * self._seeds, (turn + 1) * self._seeds)

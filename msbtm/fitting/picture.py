@@ -32,7 +32,7 @@ def picture(conditions: Sequence[Condition], runs: Sequence[Run]) -> Figure:
             if isinstance(each, ExitTimes):
                 edges, (times, exits) = each.even_times, each.rows.values.T
                 counts = np.histogram(times, edges, weights=each.trial_weights * (exits == column))[0]
-                axes.stairs(np.diff(each.exited([run], edges)[:, column]) / np.diff(edges), edges, **model)
+                axes.stairs(np.diff(each.seen_in(run, edges)[:, column]) / np.diff(edges), edges, **model)
                 axes.stairs(counts / each.count / np.diff(edges), edges, **data)
                 axes.set(xlabel=f"time of the exit {style.plain(each.names[column])}", ylabel="rate")
             else:

@@ -13,7 +13,8 @@ from msbtm.fitting.slopes import first_slopes
 _ROUNDS, _STEPS = 4, 25  # The search starts again so often, and takes so many steps in each part of it.
 _BROADLY_RIGHT = 0.05  # The coarse χ² for each row, from which the model's covariance gives sound weights
 _NEAR = 9  # From a χ² so near the least, one linear step arrives.
-_MOST_NOISE = 2  # In the residuals. With more, each point takes several seeds.
+# The runs' noise in all the residuals, and in each. With more, a point takes several seeds.
+_MOST_NOISE, _MOST_NOISE_IN_EACH = 2, 0.2
 
 
 class Estimate(NamedTuple):
@@ -33,7 +34,7 @@ def search(
     misfit.weigh_at(descent.values)
     misfit.measure_noise_at(descent.values)
     anchor_at(descent.values)
-    misfit.start_afresh(_MOST_NOISE)
+    misfit.start_afresh(min(_MOST_NOISE, _MOST_NOISE_IN_EACH * misfit.freedom**0.5))
     for rounds_left in reversed(range(_ROUNDS)):
         descent.go(_STEPS, _NEAR + _least_gain(descent), reweighs=True)
         misfit.weigh_at(descent.values)

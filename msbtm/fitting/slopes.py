@@ -92,9 +92,8 @@ def first_slopes(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.n
         if not unknown:
             break
         factor = 4.0 ** min(2**turn, 8)
-        lengths = np.where(
-            short > 0, np.where(long < np.inf, np.sqrt(short * np.minimum(long, 1e300)), short * factor), long / factor
-        )
+        for at in unknown:  # Ever further, until there is a length on either side
+            lengths[at] = min(short[at] * factor, (short[at] * long[at]) ** 0.5) if short[at] else long[at] / factor
     chart = _chart(misfit, values, rates, Chart(made, low, high))
     return Slopes(values, chart, rates * chart.sizes(values)[:, None], np.diag(made / chart.sizes(values)))
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from msbtm.runner.watchers import Watcher
 from msbtm.storage.files import FORMAT_VERSION, replacing
 from msbtm.storage.progress import Progress
 
-# A trial fails if it takes so many times the steps that the anchor's slowest condition took, or a short run would.
+# A trial fails if it takes so many times the steps that the slowest condition took at the guess, or a short run would.
 _CRAWLING, _SHORT_RUN = 30, 300
 
 
@@ -43,15 +44,17 @@ class Trials:
         self.runs = 0
 
     def anchor_at(self, values: np.ndarray) -> None:
-        """Check the equation there. At the first anchor, a run that fails says why."""
+        """Check the equation there, as `Family.anchor_at` does."""
         for family in self._families:
             family.anchor_at(self._named(values), self._devices)
-        first, self._anchor = not self._anchor, values.tolist()
-        if first:
-            capacity.require_memory(self._families[0].at(self._named(values)), self._devices[:1], 0)
+        self._anchor = values.tolist()
+        capacity.require_memory(self._families[0].at(self._named(values)), self._devices[:1], 0)
 
     def predictions(self, points: Sequence[np.ndarray], seeds: range) -> list[list[Prediction] | None]:
-        """At each point, those of every observation, as means over the seeds. None where the equation has no answer."""
+        """For each point, every observation's, as means over the seeds. None where the equation has no answer.
+
+        The first call is at the guess, and there a failure is raised in its own words.
+        """
         files = [self._file(values, seeds) for values in points]
         found = [_stored(file) for file in files]
         runs: dict[int, list[Run]] = {at: [] for at, each in enumerate(found) if each is None}
@@ -59,7 +62,7 @@ class Trials:
         def wanted() -> Iterator[Run]:
             for at, own in runs.items():
                 try:
-                    own += self._runs(points[at], seeds, [each.times for each in self._conditions])
+                    own += self._runs(points[at], seeds)
                 except InputError:
                     continue
                 yield from own
@@ -81,7 +84,7 @@ class Trials:
     def inspected(self, values: np.ndarray) -> tuple[list[Run], list[str]]:
         """A run of each condition with frames enough to draw it, and the doubts about them."""
         self.anchor_at(values)
-        self._batches.complete(runs := self._runs(values, range(1), [each.fine_times for each in self._conditions]))
+        self._batches.complete(runs := self._runs(values, range(1), whole=True))
         _require_success(runs)
         doubts: dict[str, str] = {}
         for run in runs:
@@ -92,32 +95,37 @@ class Trials:
                 doubts = balance.warnings(assembly, state.ledger, Progress(end, end, 0), end) | doubts
         return runs, list(doubts.values())
 
-    def _runs(self, values: np.ndarray, seeds: range, times: list[list[float]]) -> list[Run]:
+    def _runs(self, values: np.ndarray, seeds: range, whole: bool = False) -> list[Run]:
         runs = []
-        for condition, family, own_times in zip(self._conditions, self._families, times, strict=True):
+        for condition, family in zip(self._conditions, self._families, strict=True):
             assembly = family.at(self._named(values))
+            times, summarise = (condition.fine_times, None) if whole else (condition.times, partial(_seen, condition))
             for seed in seeds:
                 options = assembly.options.model_copy(update={"seed": (assembly.options.seed + seed) % 2**32})
                 seeded = replace(assembly, options=options)
-                runs.append(Run(seeded, family.cells, own_times, condition.snapshot_times, self._most_steps))
+                runs.append(Run(seeded, family.cells, times, condition.snapshot_times, self._most_steps, summarise))
         return runs
 
     def _summary(self, runs: list[Run], seeds: int) -> list[np.ndarray]:
         """The most steps of any run, and the parts of each observation's prediction. Nothing if a run failed."""
         if not runs or any(run.failure for run in runs):
             return []
+        steps, seen = zip(*(run.summary for run in runs), strict=True)
         tables = [
             part
             for at, condition in enumerate(self._conditions)
-            for each in condition.observations
-            for part in each.model(runs[at * seeds :][:seeds])
+            for number, each in enumerate(condition.observations)
+            for part in each.model(np.mean([own[number] for own in seen[at * seeds :][:seeds]], axis=0))
         ]
-        steps = np.max([run.state.clock.steps for run in runs])
-        return [steps, *tables] if all(np.isfinite(table).all() for table in tables) else []
+        return [np.max(steps), *tables] if all(np.isfinite(table).all() for table in tables) else []
 
     def _file(self, values: np.ndarray, seeds: range) -> Path | None:
         text = json.dumps([FORMAT_VERSION, self._anchor, values.tolist(), list(seeds)])
         return self._store and self._store / f"{hashlib.sha256(text.encode()).hexdigest()[:24]}.npz"
+
+
+def _seen(condition: Condition, run: Run) -> tuple[int, list[np.ndarray]]:
+    return int(run.state.clock.steps), [each.seen_in(run) for each in condition.observations]
 
 
 def _require_success(runs: list[Run]) -> None:

@@ -32,7 +32,7 @@ def column_of(values: Any, what: str) -> Table:
     """As `table_of`, where one column is expected. It may be empty."""
     if isinstance(values, str | os.PathLike):
         return _read_file(Path(values), one_column=True)
-    if isinstance(values, Sized) and getattr(values, "ndim", 1) and not len(values):
+    if isinstance(values, Sized) and getattr(values, "shape", None) != () and not len(values):
         return _from_array(np.zeros((0, 1)), what)
     return table_of(values, what)
 

@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from msbtm.runner import health, team
+from msbtm.runner import capacity, health, team
 from msbtm.runner.first_state import first_state
 from msbtm.runner.schedule import stops_of
 from msbtm.solver.assembly import Assembly
@@ -35,10 +35,13 @@ class Run:
     times: Sequence[float]
     cloud_times: Sequence[float]  # Those of the `times` at which the particles are wanted
     most_steps: float = np.inf
+    # With this, only its summary of a successful run is kept, since many runs' particles would fill the memory.
+    summarise: Callable[["Run"], Any] | None = None
 
     clouds: dict[float, np.ndarray] = field(default_factory=dict)
     masses: dict[float, np.ndarray] = field(default_factory=dict)  # What has left by each exit, and last what remains
     failure: str = ""
+    summary: Any = None
     program: Program = field(init=False)
     state: State = field(init=False)  # On the host
     _ahead: list[tuple[Interval, float]] = field(init=False)  # The intervals still to come, with their ends
@@ -68,12 +71,15 @@ class Run:
         self.state, now, ends = state, state.clock, [end for _, end in self._ahead[:passed]]
         self.masses |= dict(zip(ends, masses.astype(float), strict=False))
         if ends and ends[-1] in self.cloud_times:
-            self.clouds[ends[-1]] = state.particles.position[: self.assembly.options.particles].astype(float)
+            self.clouds[ends[-1]] = np.array(state.particles.position[: self.assembly.options.particles], float)
         del self._ahead[:passed]
         if self._ahead and (now.status != clock.RUNNING or now.steps + now.rejected > self.most_steps):
             t, crawls = self._ahead[0][0].time(int(now.tick)), now.status == clock.RUNNING
             self.failure = "It takes too many steps." if crawls else health.failure(self.assembly, t, now, state.ledger)
             self._ahead = []
+        if self.finished and self.summarise:
+            self.summary = None if self.failure else self.summarise(self)
+            del self.state, self.clouds, self.program
 
     @property
     def finished(self) -> bool:
@@ -94,9 +100,11 @@ class Batches:
 
         def send(batch: list[Run], size: int) -> None:
             program = side_by_side(batch[0].assembly, mesh_of(self._devices), batch[0].cells)
-            states = _stacked([each.state for each in _filled(batch, size)])
+            states = _stacked([each.state for each in batch + batch[:1] * (size - len(batch))])
             program.prepare(states, *_legs(batch, size))  # Tracing is for this thread alone.
             sent.append(pool.submit(_complete, program, states, batch, size, stop))
+            if len(sent) > 2 * self._threads:  # Runs that wait take memory too.
+                sent.pop(0).result()
 
         try:
             for run in runs:
@@ -109,6 +117,8 @@ class Batches:
                 send(batch, kind[-1])
             for each in sent:
                 each.result()
+        except jax.errors.JaxRuntimeError as error:
+            raise capacity.out_of_memory(error, "Use fewer particles.") or error from None
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
@@ -132,10 +142,6 @@ def _legs(batch: list[Run], size: int) -> Any:
     """The places that no run takes have no interval to pass."""
     legs = [run.next_leg() for run in batch]
     return _stacked(legs + [(legs[0][0], np.int32(0), np.int32(0))] * (size - len(batch)))
-
-
-def _filled(batch: list[Run], size: int) -> list[Run]:
-    return batch + batch[:1] * (size - len(batch))
 
 
 def _stacked(trees: list[Any]) -> Any:

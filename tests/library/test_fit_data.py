@@ -61,7 +61,7 @@ def test_an_empty_exit_is_undecided_and_rows_that_are_left_out_may_be_faulty(in_
     assert rows(msbtm.Observations(source, exit="side", where={"who": 1})).tolist() == [
         [t, UNDECIDED if at % 2 else 0] for at, t in enumerate(TIMES)
     ]
-    with pytest.raises(msbtm.InputError, match="(point|row) 81 "):
+    with pytest.raises(msbtm.InputError, match=r"(point|row) 81 "):
         msbtm.Observations(source, exit="side", where={"who": [1, 2]})
 
 

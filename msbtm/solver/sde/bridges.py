@@ -49,7 +49,7 @@ def passages(terms: Terms, before: Args, after: Args, segments: Segments, choice
         [rows] = jnp.nonzero(carry[0], size=-(-count // policy.WALKED_SHARE), fill_value=count)
         some = _Bridges(terms, before, after, jax.tree.map(lambda part: part[rows], segments))
         keys = jax.vmap(jax.random.fold_in, (None, 0))(of_walks, rows)
-        found = some.walked(*jax.tree.map(lambda part: part[..., rows], (radius, ends[0])), keys, rows < count)
+        found = some.walked(radius[rows], jax.tree.map(lambda part: part[..., rows], ends[0]), keys, rows < count)
         return jax.tree.map(lambda whole, part: whole.at[..., rows].set(part, mode="drop"), carry, (False, *found))
 
     if _may_curve(terms):

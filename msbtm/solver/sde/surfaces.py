@@ -144,10 +144,10 @@ class Surfaces:
         return self._values(offsets, jax.value_and_grad)
 
 
-def folded(combine: jnp.ufunc, array: Array, axis: int = 0) -> Array:
+def folded(combine: Any, array: Array, axis: int = 0) -> Array:
     """Reduce over the exits or the coordinates. A few are written out, so that they fuse with what surrounds them."""
     if array.shape[axis] > policy.WRITTEN_OUT:
-        return combine.reduce(array, axis)
+        return combine.reduce(array, axis=axis)
     return functools.reduce(combine, jnp.unstack(array, axis=axis))
 
 

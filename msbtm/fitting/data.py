@@ -9,8 +9,10 @@ import numpy as np
 
 from msbtm.errors import InputError, suggest
 from msbtm.fitting.columns import observed_columns
-from msbtm.fitting.features import UNDECIDED, ExitTimes, Observation, Rows, Snapshot
+from msbtm.fitting.exit_times import UNDECIDED, ExitTimes
+from msbtm.fitting.features import Rows
 from msbtm.fitting.observations import Observations, Part
+from msbtm.fitting.snapshots import Snapshot
 from msbtm.model.arrays import wrap
 from msbtm.model.equation import Equation
 from msbtm.model.point_sources import column_of, table_of
@@ -18,6 +20,8 @@ from msbtm.model.point_table import Table
 
 FEWEST_ROWS, MOST_ROWS, MOST_SNAPSHOTS = 30, 10**7, 200
 _FORM = "Give msbtm.Observations, or {time: table} for snapshots, or {exit's name: times} for exit times."
+
+Observation = Snapshot | ExitTimes
 
 
 class Condition(NamedTuple):

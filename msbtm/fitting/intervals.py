@@ -18,7 +18,7 @@ class Errors(NamedTuple):
     standard: np.ndarray  # Infinite if the interval is
     correlations: np.ndarray
     intervals: np.ndarray  # The low ends, and the high ones
-    curved: np.ndarray  # Whether each interval is a profile
+    curved: np.ndarray  # Whether each interval is a lopsided profile
     rank: int  # The number of directions that the data tell
 
 
@@ -40,6 +40,8 @@ def errors_of(optimum: Descent) -> Errors:
     aside = (DEVIATIONS * axes) ** 2 / 2 * values / sizes - along @ axes
     across = np.sum(bends**2, axis=1) - np.sum(along**2, axis=1) - misfit.noise**2 * 1.5 * (DEVIATIONS / strengths) ** 4
     doubtful = ~shown | (across > 1) | (np.abs(aside) > _UNLIKE / 2 * DEVIATIONS * linear).any(axis=1)
+    # Where the model is nothing like the data, no interval means anything, and profiles would take long.
+    doubtful &= optimum.chi_square() < misfit.rows + 2 * misfit.freedom
     standard, curved = linear * sizes, np.zeros(len(values), bool)
     ends = values + np.outer([-1, 1], DEVIATIONS * standard)
     ends = np.clip(ends, slopes.chart.low, slopes.chart.high)
@@ -48,7 +50,9 @@ def errors_of(optimum: Descent) -> Errors:
             [_end(optimum, at, side * covariance[at] / covariance[at, at], linear[at]) for side in (-1, 1)]
         )
         if np.abs(found - ends[:, at]).max() > _UNLIKE * DEVIATIONS * standard[at]:
-            curved[at], ends[:, at], standard[at] = True, found, np.abs(found - values[at]).max() / DEVIATIONS
+            sides = np.abs(found - values[at])
+            ends[:, at], standard[at] = found, sides.max() / DEVIATIONS
+            curved[at] = sides.min() < (1 - _UNLIKE) * sides.max()
     correlations = np.where(np.add.outer(standard, standard) < np.inf, covariance / np.outer(linear, linear), np.nan)
     return Errors(standard, correlations, ends, curved, int(np.sum(shown)))
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from msbtm.errors import RunError
-from msbtm.fitting.features import Observation, Prediction
+from msbtm.fitting.data import Observation
+from msbtm.fitting.features import Prediction
 
 _MOST_SEEDS = 32
 

@@ -9,7 +9,7 @@ from msbtm.analysis import style
 from msbtm.analysis.clouds import limits_of
 from msbtm.analysis.marginals import draw_histogram
 from msbtm.fitting.data import Condition
-from msbtm.fitting.features import ExitTimes
+from msbtm.fitting.exit_times import ExitTimes
 from msbtm.runner.batches import Run
 
 _MOST_PANELS, _COLUMNS = 16, 4

@@ -1,6 +1,7 @@
 """Find the parameters at which the model's features best match the data's."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,16 +58,20 @@ def search(
 
 
 def _coarse(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Descent:
-    goal, free = _BROADLY_RIGHT * misfit.rows, np.ones(len(values), bool)
+    goal = _BROADLY_RIGHT * misfit.rows
     misfit.measure_noise_at(values)
     for _ in range(_ROUNDS):
-        descent = Descent(misfit, values, first_slopes(misfit, values, low, high), free)
-        descent.go(_STEPS, goal / 10, goal)
+        descent = Descent(misfit, values, *first_slopes(misfit, values, low, high))
+        if descent.free.any():
+            descent.go(_STEPS, goal / 10, goal)
         # On a plateau the slopes say nothing, but a long move that looked for one may have left it.
-        if descent.chi_square() < goal or not _has_better(descent):
+        if descent.chi_square() > goal and _has_better(descent):
+            values = misfit.best()
+        elif descent.free.all() or descent.values is values:
             break
-        values = misfit.best()
-    return descent
+        else:  # A parameter may have an effect only now, as a level does once its rate is not 0.
+            values = descent.values
+    return replace(descent, free=np.ones(len(values), bool))
 
 
 def _least_gain(descent: Descent) -> float:

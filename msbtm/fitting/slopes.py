@@ -12,7 +12,7 @@ from msbtm.fitting.misfit import Misfit
 
 _LONGEST_MOVE = 0.5  # In the chart
 _FIRST_SHARE = 0.2  # Of the guess, for the first move of each parameter
-_PROBES = 12  # Enough to find a parameter's scale anywhere within 30 decades
+_PROBES, _LONGEST_PROBE = 12, 1e30  # Enough to find a parameter's scale anywhere within so many times its first move
 
 
 class Chart(NamedTuple):
@@ -69,13 +69,16 @@ class Slopes(NamedTuple):
         return mixtures.T, squares > (2 * noise) ** 2 + 1e-4
 
 
-def first_slopes(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Slopes:
-    """Along each parameter. A guess may be 0 or far off, so a move grows or shrinks until its effect is moderate."""
+def first_slopes(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[Slopes, np.ndarray]:
+    """Along each parameter, and whether it has any effect there.
+
+    A guess may be 0 or far off, so a move grows or shrinks until its effect is moderate.
+    """
     here, count = misfit.gaps([values])[0], len(values)
     least, most = max(1, 4 * misfit.noise), max(misfit.rows**0.5, 16 * misfit.noise)
     lengths = np.minimum(np.where(values != 0, np.abs(values), 1), high - low) * _FIRST_SHARE
     short, long, unknown = np.zeros(count), np.full(count, np.inf), list(range(count))
-    rates, made = np.zeros((count, len(here))), lengths.copy()
+    rates, made, shown = np.zeros((count, len(here))), lengths.copy(), np.zeros(count, bool)
     for turn in range(_PROBES):
         away = values + np.where(values < 0, -lengths, lengths)
         # On a plateau only a move towards 0 may show. It is by the same factor, so that it keeps the sign.
@@ -86,16 +89,18 @@ def first_slopes(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.n
         effects = np.full(count, np.nan)
         for (at, end), change in zip(tried, changes, strict=True):
             if (effect := np.linalg.norm(misfit.weighed(change))) >= np.nan_to_num(effects[at]):
-                effects[at], rates[at], made[at] = effect, change / (end - values[at]), abs(end - values[at])
+                effects[at] = effect
+            if effect == effects[at] >= least / 2:
+                shown[at], rates[at], made[at] = True, change / (end - values[at]), abs(end - values[at])
         short, long = np.where(effects < least, lengths, short), np.where(effects <= most, long, lengths)
         unknown = [at for at in unknown if not least <= effects[at] <= most and long[at] > 2 * short[at]]
-        if not unknown:
-            break
         factor = 4.0 ** min(2**turn, 8)
         for at in unknown:  # Ever further, until there is a length on either side
             lengths[at] = min(short[at] * factor, (short[at] * long[at]) ** 0.5) if short[at] else long[at] / factor
+        if not (unknown := [at for at in unknown if lengths[at] < _LONGEST_PROBE * made[at]]):
+            break
     chart = _chart(misfit, values, rates, Chart(made, low, high))
-    return Slopes(values, chart, rates * chart.sizes(values)[:, None], np.diag(made / chart.sizes(values)))
+    return Slopes(values, chart, rates * chart.sizes(values)[:, None], np.diag(made / chart.sizes(values))), shown
 
 
 def slopes_at(misfit: Misfit, values: np.ndarray, before: Slopes, free: np.ndarray, central: bool = False) -> Slopes:

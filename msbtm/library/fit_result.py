@@ -49,10 +49,10 @@ class Fit:
     def __repr__(self) -> str:
         ends = ({name: both[side] for name, both in self.intervals.items()} for side in (0, 1))
         columns = (np.hstack(list(each.values())) for each in (self.parameters, self.standard_errors, *ends))
-        lines = [
-            f"{name} = {value:.5g} ± {error:.2g}, 95% from {low:.4g} to {high:.4g}"
-            for name, value, error, low, high in zip(self.correlations.parameter.values, *columns, strict=True)
-        ]
+        lines = []
+        for name, value, error, low, high in zip(self.correlations.parameter.values, *columns, strict=True):
+            form = f".{int(np.log10(max(abs(value) / error, 100))) + 2}g"
+            lines.append(f"{name} = {value:{form}} ± {error:.2g}, 95% from {low:{form}} to {high:{form}}")
         quality = f"χ² = {self.chi_square:.1f} on {self.degrees_of_freedom} degrees of freedom, p = {self.p_value:.2g}"
         return "\n".join([*lines, quality, *(f"Warning: {each}" for each in self.warnings)])
 

@@ -200,6 +200,15 @@ def test_a_parameter_counts_wherever_the_model_function_puts_it(kind):
     assert_near(msbtm.fit(build, {"shift": 0.7}, data={0.6: relaxed(0.6, 0)}, **SMALL), {"shift": 1})
 
 
+def test_a_parameter_that_shows_only_once_another_has_left_0_is_found_and_an_idle_one_is_named():
+    def build(rate, level, idle):
+        return dataclasses.replace(relaxing(diffusion=0.4), drift=lambda t, x: rate * (level - x))
+
+    with pytest.warns(msbtm.AccuracyWarning, match=r"apart: idle\."):
+        found = msbtm.fit(build, {"rate": 0.0, "level": 0.0, "idle": 1.0}, data={0.6: relaxed(0.6, 0)}, **SMALL)
+    assert_near(found, {"rate": 1.5, "level": 1 / 3})
+
+
 @pytest.mark.slow
 def test_a_ridge_gives_a_point_that_fits_and_profile_intervals():
     data = fits.ridge_data(7, 100)
@@ -221,13 +230,14 @@ def test_a_partner_of_a_poorly_known_parameter_has_the_larger_error():
 
 @pytest.mark.slow
 def test_trials_with_a_deadline_give_the_censored_likelihood_and_an_impossible_one_is_named():
+    """At the guess, every path leaves long before the quickest trial."""
     times, upper = fits.decision_times(np.random.default_rng(0), 1000, 0.8, 1)
     table = pd.DataFrame({"time": times.clip(0, 2), "upper": np.where(times < 2, upper, np.nan)})
     exact = fits.decision_by_likelihood(table.time, table.upper)
     table.loc[1000] = 0.002, 1
     data = msbtm.Observations(table, exit="upper", labels={True: "upper", False: "lower"})
     with pytest.warns(msbtm.AccuracyWarning, match="cannot produce row 1001,"):
-        found = msbtm.fit(fits.decision, {"drift": 0.3, "bound": 2.0}, data=data, particles=2048, devices=1)
+        found = msbtm.fit(fits.decision, {"drift": 5.0, "bound": 0.1}, data=data, particles=2048, devices=1)
     assert 0.05 < table.upper.isna().mean() < 0.1 and found.p_value > 0.001
     assert all(abs(found.parameters[name] - exact[name]) < found.standard_errors[name] < 0.05 for name in exact)
 

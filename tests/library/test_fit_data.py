@@ -6,7 +6,7 @@ import pytest
 
 import msbtm
 from msbtm.fitting.data import Reader, conditions_in
-from msbtm.fitting.features import UNDECIDED
+from msbtm.fitting.exit_times import UNDECIDED
 from msbtm.model.equation import equation_of
 from validation import fits
 

@@ -1,0 +1,103 @@
+"""For exit times, χ² is the deviance of the counts in bins, so its least is at their greatest likelihood."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import kl_div
+
+from msbtm.fitting.features import ROWS_A_FEATURE, TAIL_LENGTHS, Prediction, Rows
+from msbtm.runner.batches import Run
+
+UNDECIDED = -1  # In place of an exit's number
+
+_MOST_BINS = 24  # More add little information on a smooth density.
+_EMPTY_BINS = (
+    3  # Before the quickest trial, shrinking fourfold. They show by how much a guess is too quick.
+)
+_ADDED_COUNT = 0.01  # To every bin, so that one which the model leaves empty cannot decide the fit
+_TELLING_COUNT = 0.2  # A bin that is expected to hold less is no degree of freedom.
+
+
+class ExitTimes:
+    """Independent trials, in bins of time. Of those that reach a bin, some leave in it by each exit, and some stay.
+
+    The features are the shares that have left by the end of each bin, which lead the search from afar, and then the
+    signed roots of the deviance of each count. A trial that is undecided at its time hands its weight on to those that
+    last longer, as in the estimator of Aalen and Johansen. So giving up on a trial must not depend on its course.
+    """
+
+    def __init__(self, rows: Rows, names: Sequence[str], start: float) -> None:
+        self.rows, self.names, self.start, self.count = rows, names, start, len(rows.values)
+        times, exits = rows.values.T
+        decided, self._outliers = exits != UNDECIDED, (0.0, 1.0)
+        bins = int(np.clip(decided.sum() // ROWS_A_FEATURE, 3, _MOST_BINS))
+        # The bins are narrower at both ends, where the quickest and the slowest trials say most.
+        levels = (1 - np.cos(np.pi * (np.arange(bins) + 1.5) / (bins + 2))) / 2
+        # An edge lies between two recorded times, which may be rounded.
+        values = np.unique(times)
+        quantiles = np.quantile(times[decided], levels) if decided.any() else np.zeros(0)
+        above = np.clip(np.searchsorted(values, quantiles), 1, max(len(values) - 1, 1))
+        edges = np.append((values[above - 1] + values[above % len(values)]) / 2, times[~decided].max(initial=start))
+        empty = start + (values[0] - start) / 4 ** np.arange(1, _EMPTY_BINS + 1)
+        self.times = np.union1d(empty, edges[edges > start]).tolist()
+        onset = np.linspace(start, np.quantile(times, 0.1), 33)[1:]
+        self.fine_times = np.unique(np.concatenate([onset, self.even_times[1:], values[-5:]])).tolist()
+        self.trial_weights = _inverse_chances_of_being_followed(times, decided)
+
+        def sums(weights: np.ndarray) -> np.ndarray:
+            return np.bincount(np.searchsorted(self.times, times), weights, len(self.times) + 1)[:-1]
+
+        shares = np.column_stack([sums(self.trial_weights * (exits == at)) for at in range(len(names))]) / self.count
+        outcomes = np.column_stack([shares, 1 - shares.sum(axis=1).cumsum()]).clip(0)
+        # Each trial that is still followed in a bin stands for so many.
+        stands_for = np.maximum.accumulate((sums(self.trial_weights * decided) / sums(decided).clip(1)).clip(1))
+        self._counts, exited = self.count * outcomes / stands_for[:, None], shares.cumsum(axis=0).ravel()
+        self.data = np.append(exited, 0 * outcomes)
+        # Cramér's distance, in the logarithm of the time
+        widths = np.gradient(np.log(np.array(self.times) - start))
+        coarse = 2 * np.sqrt(self.count * widths / widths[_EMPTY_BINS:].sum()).repeat(len(names))
+        self.coarse_weights = coarse[:, None] * np.eye(len(exited), len(self.data))
+
+    @property
+    def even_times(self) -> np.ndarray:
+        return np.linspace(self.start, self.rows.values[:, 0].max(), 26)
+
+    def allow_outliers(self, share: float, longest: float) -> None:
+        """That share of the trials is uniform over the exits, and over the times up to the longest."""
+        self._outliers = share, longest - self.start
+
+    def seen_in(self, run: Run, times: Any = None) -> np.ndarray:
+        """The share of the trials that has left by each exit, with a row for each time, or each bin's end."""
+        times, (share, span) = np.array(self.times if times is None else times), self._outliers
+        own = np.array([run.masses[t][:-1] for t in times])
+        return (1 - share) * own + share * (times[:, None] - self.start) / span / len(self.names)
+
+    def model(self, exited: np.ndarray) -> Prediction:
+        # Where the model has no mass left, its rounding must not set the outcomes' odds.
+        outcomes = np.column_stack([np.diff(exited, axis=0, prepend=0), 1 - exited.sum(axis=1)]).clip(0) + 1e-6
+        expected = outcomes * (self._counts.sum(axis=1) / outcomes.sum(axis=1))[:, None]
+        deviances = 2 * kl_div(self._counts + _ADDED_COUNT, expected + _ADDED_COUNT)
+        return Prediction(np.append(exited, np.sign(expected - self._counts) * np.sqrt(deviances.clip(0))), expected)
+
+    def weights(self, expected: np.ndarray) -> tuple[np.ndarray, int]:
+        """And the degrees of freedom."""
+        telling = np.sum(expected + self._counts > _TELLING_COUNT, axis=1)
+        return np.eye(len(self.data))[-expected.size :], int(np.sum((telling - 1).clip(0)))
+
+    def impossible(self, run: Run) -> np.ndarray:
+        """Whether each trial ends long before the model's first particles leave, or long after its mass has gone."""
+        (times, exits), grid = self.rows.values.T, np.append(self.start, self.fine_times)
+        remaining = np.array([run.masses[t][-1] for t in grid])
+        too_slow = remaining[np.searchsorted(grid, times, "right") - 1] * self.count < np.exp(-TAIL_LENGTHS)
+        # No run resolves the earliest tail, so it is judged by how quickly the first exits become ten times as many.
+        gone = (1 - remaining) * run.assembly.options.particles
+        first, later = grid[gone < 2].max(initial=self.start), grid[gone > 20].min(initial=np.inf)
+        return too_slow | ((exits != UNDECIDED) & (times < first - 1.5 * (later - first)))
+
+
+def _inverse_chances_of_being_followed(times: np.ndarray, decided: np.ndarray) -> np.ndarray:
+    """Until each trial's time, by Kaplan and Meier's estimate. Of trials at one time, the undecided are the later."""
+    order = np.lexsort((~decided, times))
+    chances = np.cumprod(np.append(1, 1 - ~decided[order] / np.arange(len(times), 0, -1)))[:-1]
+    return 1 / chances[np.argsort(order)]

@@ -10,6 +10,7 @@ from msbtm.fitting.misfit import Misfit
 from msbtm.fitting.slopes import Slopes, slopes_at
 
 _FIRST_RADIUS = 0.5  # In the chart
+_LARGE_MISFIT = 3  # χ² for each degree of freedom
 _DAMPING = 0.3  # A move of 1 in the chart must gain this squared, so nothing drifts along a level valley.
 
 
@@ -56,23 +57,27 @@ class Descent:
             # Noise may hide a gain, but must not let losses add up.
             lowest, margin = min(lowest, self.chi_square()), misfit.margin(self.residuals())
             wanted, length = lowest - gain / 4 + margin, np.abs(move).max()
-            ahead = self._tried(move, wanted, lowest - 1.5 * gain - margin)
+            ahead = self._tried(move, wanted, gain > margin)
             if self.chi_square(ahead) <= wanted:
                 radius = min(max(radius, 2 * length), 2) if self.chi_square(ahead) < wanted - gain / 2 else radius
                 self.values = ahead
             else:
                 radius = length / 3
 
-    def _tried(self, move: np.ndarray, wanted: float, surprising: float) -> np.ndarray:
-        """The end of a move, or a better point if its χ² is above what is `wanted`, or below what is `surprising`."""
+    def _tried(self, move: np.ndarray, wanted: float, is_clear: bool) -> np.ndarray:
+        """The end of a move, or a better point. `is_clear` tells that its gain would show above the noise."""
         moved = self.slopes.chart.moved
         if (found := self.chi_square(ahead := moved(self.values, move))) > wanted:
             # A straight step leaves a curved valley, and a short second one may lead back into it.
             back, regained = self._step(ahead, np.abs(move).max() / 2)
             return moved(ahead, back) if found - regained < wanted else ahead
-        # Beside large residuals the slopes may promise too little, and a longer step then gains more.
-        further = moved(self.values, 2 * move)
-        return further if found < surprising and self.chi_square(further) < found else ahead
+        # Beside large residuals the slopes overstate the curvature, so a longer step may gain more.
+        while is_clear and found > _LARGE_MISFIT * self.misfit.freedom and np.abs(move).max() < _FIRST_RADIUS:
+            move = 2 * move
+            if not (further := self.chi_square(moved(self.values, move))) < found:
+                break
+            ahead, found = moved(self.values, move), further
+        return ahead
 
     def _step(self, values: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
         """And its gain. It keeps within the bounds, and off any direction whose slope is lost in the noise."""

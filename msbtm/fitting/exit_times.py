@@ -12,9 +12,7 @@ from msbtm.runner.batches import Run
 UNDECIDED = -1  # In place of an exit's number
 
 _MOST_BINS = 24  # More add little information on a smooth density.
-_EMPTY_BINS = (
-    3  # Before the quickest trial, shrinking fourfold. They show by how much a guess is too quick.
-)
+_EMPTY_BINS = 3  # Before the quickest trial, shrinking fourfold. They show by how much a guess is too quick.
 _ADDED_COUNT = 0.01  # To every bin, so that one which the model leaves empty cannot decide the fit
 _TELLING_COUNT = 0.2  # A bin that is expected to hold less is no degree of freedom.
 

@@ -67,10 +67,14 @@ class Misfit:
         one, other = (np.concatenate([each.features for each in self._run(values, turn)]) for turn in (0, 1))
         self._noise = (one - other) / 2**0.5
 
-    def start_afresh(self, most_noise: float) -> None:
-        """Forget the runs so far. From now on each point takes enough seeds to bring the noise down to that."""
-        self._seeds = int(np.clip((self.noise / most_noise) ** 2, 1, _MOST_SEEDS))
-        self._noise, self._known = self._noise / self._seeds**0.5, {}
+    def take_seeds(self, most_noise: float) -> None:
+        """From now on, enough for each point to bring the noise down to that."""
+        if (seeds := int(min((self.noise / most_noise) ** 2, _MOST_SEEDS))) > 1:
+            self._seeds, self._noise = seeds, self._noise / seeds**0.5
+            self.forget()
+
+    def forget(self) -> None:
+        self._known = {}
 
     def _run(self, values: np.ndarray, turn: int) -> Any:
         self.gaps([values], turn)

@@ -34,8 +34,11 @@ def search(
     descent = _coarse(misfit, guess, low, high)
     misfit.weigh_at(descent.values)
     misfit.measure_noise_at(descent.values)
-    anchor_at(descent.values)
-    misfit.start_afresh(min(_MOST_NOISE, _MOST_NOISE_IN_EACH * misfit.freedom**0.5))
+    misfit.take_seeds(min(_MOST_NOISE, _MOST_NOISE_IN_EACH * misfit.freedom**0.5))
+    # A guess of 0, or of another size, may have hidden the nature of a term, or the scale of the cloud.
+    if (np.abs(descent.values - guess) > 2 * np.minimum(np.abs(descent.values), np.abs(guess))).any():
+        anchor_at(descent.values)
+        misfit.forget()
     for rounds_left in reversed(range(_ROUNDS)):
         descent.go(_STEPS, _NEAR + _least_gain(descent), reweighs=True)
         misfit.weigh_at(descent.values)

@@ -1,6 +1,7 @@
 """Run every condition at trial values of the parameters, and keep what the runs showed."""
 
 import hashlib
+import importlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -47,8 +48,12 @@ class Trials:
         """Check the equation there, as `Family.anchor_at` does."""
         for family in self._families:
             family.anchor_at(self._named(values), self._devices)
-        self._anchor = values.tolist()
-        capacity.require_memory(self._families[0].at(self._named(values)), self._devices[:1], 0)
+            if not self._anchor:
+                assembly = family.at(self._named(values))
+                capacity.require_memory(assembly, self._devices[:1], 0)
+                self._batches.prepare(Run(assembly, family.cells, self._conditions[0].times, []))
+                importlib.import_module("xarray")  # For the result, while the program compiles
+            self._anchor = values.tolist()
 
     def predictions(self, points: Sequence[np.ndarray], seeds: range) -> list[list[Prediction] | None]:
         """For each point, every observation's, as means over the seeds. None where the equation has no answer.

@@ -1,10 +1,12 @@
 """What `msbtm.fit` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray
+
+if TYPE_CHECKING:
+    import xarray
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,7 +31,7 @@ class Fit:
 
     parameters: dict[str, Any]
     standard_errors: dict[str, Any]
-    correlations: xarray.DataArray
+    correlations: "xarray.DataArray"
     chi_square: float
     degrees_of_freedom: int
     p_value: float

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import xarray
 from scipy.special import chdtrc
 
 from msbtm.errors import InputError, suggest
@@ -32,6 +31,8 @@ from msbtm.settings.schema import Flat, flatten, resolve
 MOST_PARAMETERS = 64
 # By default as many as the largest table has rows. Conditions share the first figure, but each has the second.
 _PARTICLES_IN_ALL, _FEWEST_PARTICLES, _MOST_PARTICLES = 4096, 1024, 65_536
+# A step's bias is about half its tolerance, in standard deviations. So it is a fifth of the data's standard error.
+_STEP_BIAS, _COARSEST_TOLERANCE = 0.4, 0.01
 _POOR_FIT = 1e-3  # A p-value
 _UNUSED = ("problem", "parameters", "checkpoint", "slurm", "time.steady")
 _SEARCHING = {"recipe": "samples", "flow.noise": 1.0, "check.paths": 0, "baselines": []}
@@ -141,6 +142,8 @@ class Fitting:
             estimate = search(misfit, self._first, self._low, self._high, trials.anchor_at)
             runs, of_runs = trials.inspected(estimate.values)
         best, errors = self._named(estimate.values), estimate.errors
+        import xarray  # It has loaded while the runs compiled.
+
         low, high = map(self._named, errors.intervals)
         p_value = float(chdtrc(max(estimate.degrees_of_freedom, 1), estimate.chi_square))
         doubts = [*self._reader.doubts, *self._doubts(estimate, p_value), *self._impossible_rows(runs)]
@@ -170,7 +173,8 @@ class Fitting:
 
     def _family(self, condition: Condition) -> Family:
         own = {name: value for name, value in self._settings(condition).items() if not name.startswith(_OF_THE_SCORE)}
-        return Family(self._build, condition.parameters, resolve(own | _SEARCHING))
+        tolerance = min(_STEP_BIAS / sum(each.count for each in self._observations) ** 0.5, _COARSEST_TOLERANCE)
+        return Family(self._build, condition.parameters, resolve({"time.tolerance": tolerance} | own | _SEARCHING))
 
     def _doubts(self, estimate: Estimate, p_value: float) -> list[str]:
         def listed(chosen: np.ndarray) -> str:

@@ -93,15 +93,19 @@ class Batches:
         # From Python there is seldom more than one CPU device, so each further core gets a thread.
         self._threads = max(team.usable_cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
 
+    def prepare(self, run: Run) -> None:
+        """Set the programs for such runs compiling, while the caller has other work."""
+        run.begin(self._devices[0])
+        self._prepared([run], self._size(run.assembly))
+        run.program.observe.prepare(run.state, run.assembly.dtype.type(0))
+
     def complete(self, runs: Iterable[Run]) -> None:
         """The host prepares the later runs while the earlier ones step."""
         waiting: dict[Any, list[Run]] = {}
         stop, pool, sent = threading.Event(), ThreadPoolExecutor(self._threads, "msbtm-runs"), list[Future[None]]()
 
         def send(batch: list[Run], size: int) -> None:
-            program = side_by_side(batch[0].assembly, mesh_of(self._devices), batch[0].cells)
-            states = _stacked([each.state for each in batch + batch[:1] * (size - len(batch))])
-            program.prepare(states, *_legs(batch, size))  # Tracing is for this thread alone.
+            program, states = self._prepared(batch, size)  # Tracing is for this thread alone.
             sent.append(pool.submit(_complete, program, states, batch, size, stop))
             if len(sent) > 2 * self._threads:  # Runs that wait take memory too.
                 sent.pop(0).result()
@@ -122,6 +126,12 @@ class Batches:
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
+
+    def _prepared(self, batch: list[Run], size: int) -> tuple[Any, State]:
+        program = side_by_side(batch[0].assembly, mesh_of(self._devices), batch[0].cells)
+        states = _stacked([each.state for each in batch + batch[:1] * (size - len(batch))])
+        program.prepare(states, *_legs(batch, size))
+        return program, states
 
     def _size(self, assembly: Assembly) -> int:
         values = assembly.options.particles * assembly.equation.dim

@@ -123,6 +123,7 @@ class _Scan:
             suspect[np.searchsorted(times, jump.before) : np.searchsorted(times, jump.after)] = False
         cells, found = np.flatnonzero(suspect), list[StepEnd]()
         low, high, at_low, at_high, sizes = times[cells], times[cells + 1], rows[cells], rows[cells + 1], sizes[cells]
+        known_rows: dict[float, np.ndarray] = {}
         while len(low):
             middle = self._rounded((low + high) / 2)
             sharp = np.linalg.norm(at_high - at_low, axis=1) > sizes / 2
@@ -132,11 +133,21 @@ class _Scan:
                 each[sharp & ~ended] for each in (low, middle, high, at_low, at_high, sizes)
             )
             if len(low):
-                at_middle = self.rows(middle)
+                if not known_rows.keys() >= set(middle):
+                    known_rows = self._halvings(low, high)
+                at_middle = np.array([known_rows[t] for t in middle])
                 left = np.linalg.norm(at_middle - at_low, axis=1) > np.linalg.norm(at_high - at_middle, axis=1)
                 low, at_low = np.where(left, low, middle), np.where(left[:, None], at_low, at_middle)
                 high, at_high = np.where(left, middle, high), np.where(left[:, None], at_middle, at_high)
         return found
+
+    def _halvings(self, low: np.ndarray, high: np.ndarray) -> dict[float, np.ndarray]:
+        """The rows at the middles of these cells, and at those of their halves, as far as one call has room."""
+        middles: list[np.ndarray] = []
+        while not middles or 2 * len(low) <= policy.SCAN_CALL:
+            middles.append(self._rounded((low + high) / 2))
+            low, high = np.append(low, middles[-1]), np.append(middles[-1], high)
+        return dict(zip(times := np.concatenate(middles), self.rows(times), strict=True))
 
     def _jump(self, before: float, after: float) -> StepEnd:
         """Of two neighbouring numbers, the one with fewer digits is what the user wrote."""

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from msbtm.errors import InputError, suggest
 from msbtm.model.point_table import Kind, Table, default_names
 
@@ -12,31 +14,37 @@ _LABEL = re.compile(r"index|id|trial|subject|.*[_ .]id", re.IGNORECASE)
 _ERROR_BAR = re.compile(r"(.*[_ .])?(err|error|sd|std|se|sem|unc|uncertainty)([_ .].*)?", re.IGNORECASE)
 
 
-def observed_columns(table: Table, names: tuple[str, ...], observed: Any) -> tuple[list[str], list[int], str]:
-    """The observed coordinates, the places of their columns, and any doubt about that."""
+def observed_columns(
+    table: Table, names: tuple[str, ...], observed: Any, is_long: bool
+) -> tuple[list[str], list[int], str]:
+    """The observed coordinates, the places of their columns, and any doubt about that.
+
+    A table that `is_long` often has spare columns, so there any name that does not match is in doubt.
+    """
     wanted = _wanted(names, observed)
     if isinstance(observed, Mapping):
         return wanted, table.chosen(list(observed.values())), ""
     free, headed = table.unlabelled(), [name for name in wanted if table.has(name)]
     extras = [at for at in free if _is_extra(table, at) and not any(table.has(name, at) for name in names)]
-    # Among x1, x2 and x3, the first two are not the default's x1 and x2.
+    # The default names count from x0. A header may count from x1, so part of a match with those tells nothing.
     telling = names != default_names(len(names)) or len(names) == 1
     if observed is None and headed and (len(free) < len(names) or (telling and (extras or len(free) > len(names)))):
         wanted = headed
     if headed == wanted:
         return wanted, table.chosen(wanted), ""
     places = table.coordinates(wanted, None, _REMEDY)
-    if suspects := [at for at in places if at in extras]:
+    if suspects := [at for at in places if at in extras and len(table.columns) > 1]:
         raise InputError(
             f"{table.source}: the column {table.listed(suspects[:1])} seems to be no coordinate. {_REMEDY}"
         )
-    in_doubt = telling and len(places) > 1 and any(table.columns[at].names for at in places)
+    in_doubt = (telling or is_long) and len(places) > 1 and any(table.columns[at].names for at in places)
     doubt = f"The columns {table.listed(places)} were read as {', '.join(wanted)}. {_REMEDY}"
     return wanted, places, doubt * in_doubt
 
 
 def _wanted(names: tuple[str, ...], observed: Any) -> list[str]:
-    wanted = [observed] if isinstance(observed, str) else list(names if observed is None else observed)
+    observed = names if observed is None else observed
+    wanted = list(observed) if np.iterable(observed) and not isinstance(observed, str) else [observed]
     for name in wanted:
         if name not in names:
             raise InputError(f"`observed` has {name!r:.40}, which is no coordinate. {suggest(str(name), names)}")

@@ -70,7 +70,9 @@ class Reader:
             under = "".join(f", {name} = {value}" for name, value in data.parameters.items())
             if data.exits is not None:
                 return [self._trials([data.table], data.times, data.exits, equation, data.table.source + under)]
-            times, table = _few(np.unique(data.times).tolist()), data.table
+            # Numbers in `observed` count the whole table's columns.
+            times = _few(np.unique(data.times).tolist(), " If the rows are trials, give their `exit`.")
+            table = data.table if isinstance(self.observed, Mapping) else data.table.without(data.read)
             return [self._snapshot(t, table.only(data.times == t), equation, f"{under}, t = {t:g}") for t in times]
         if not data or not all(isinstance(key, str | Real) and not isinstance(key, bool) for key in data):
             raise InputError(f"The data are empty, or have a key that is neither a time nor a name. {_FORM}")
@@ -85,7 +87,7 @@ class Reader:
         if not self.span[0] <= t <= self.span[1] or np.isinf(t):
             raise InputError(f"The snapshot at t = {t:g} is outside the run, {self._between()}")
         _require_rows(table.source + under, len(table.values))
-        names, places, doubt = observed_columns(table, equation.names, self.observed)
+        names, places, doubt = observed_columns(table, equation.names, self.observed, is_long=bool(under))
         self.doubts |= {doubt: None} if doubt else {}
         x, axes = np.array(table.take(places), float), [equation.names.index(name) for name in names]
         if (outside := (x < equation.bounds.low[axes]) | (x > equation.bounds.high[axes])).any():
@@ -156,9 +158,11 @@ def allow_outliers(observations: Sequence[Observation], share: Any) -> None:
             each.allow_outliers(float(share), max(ranges[None]))
 
 
-def _few(times: list[Any]) -> list[Any]:
+def _few(times: list[Any], advice: str = "") -> list[Any]:
     if len(times) > MOST_SNAPSHOTS:
-        raise InputError(f"There are {len(times)} snapshots, and the limit is {MOST_SNAPSHOTS}. Leave some out.")
+        raise InputError(
+            f"There are {len(times)} snapshots, and the limit is {MOST_SNAPSHOTS}. Leave some out.{advice}"
+        )
     return times
 
 

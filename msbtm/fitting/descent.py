@@ -11,7 +11,7 @@ from msbtm.fitting.slopes import Slopes, slopes_at
 
 _FIRST_RADIUS = 0.5  # In the chart
 _LARGE_MISFIT = 3  # χ² for each degree of freedom
-_DAMPING = 0.3  # A move of 1 in the chart must gain this squared, so nothing drifts along a level valley.
+_DAMPING = 0.3  # A move of length l in the chart is charged (0.3 l)² in χ², so none drifts along a level valley.
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Descent:
     values: np.ndarray
     slopes: Slopes
     free: np.ndarray  # Which parameters may move
-    offset: Any = 0  # It is taken from the residuals.
+    offset: Any = 0  # A vector that is subtracted from the residuals
 
     def residuals(self, values: np.ndarray | None = None) -> np.ndarray:
         return self.misfit.at(self.values if values is None else values) - self.offset

@@ -48,7 +48,7 @@ class ExitTimes:
 
         shares = np.column_stack([sums(self.trial_weights * (exits == at)) for at in range(len(names))]) / self.count
         outcomes = np.column_stack([shares, 1 - shares.sum(axis=1).cumsum()]).clip(0)
-        # Each trial that is still followed in a bin stands for so many.
+        # A bin's counts are of the trials that are still followed there, so they are divided by those trials' weight.
         stands_for = np.maximum.accumulate((sums(self.trial_weights * decided) / sums(decided).clip(1)).clip(1))
         self._counts, exited = self.count * outcomes / stands_for[:, None], shares.cumsum(axis=0).ravel()
         self.data = np.append(exited, 0 * outcomes)

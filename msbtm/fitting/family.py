@@ -32,7 +32,8 @@ class Family:
         self._build, self._fixed, self._settings = build, fixed, settings
         self._traced: Parametrised | None = None
         self._anchor: Assembly | None = None
-        self.cells = 0
+        self._cells = 0
+        self.equation: Equation  # At the latest anchor, as the user's functions computed it then
 
     def problem(self, parameters: Mapping[str, Any]) -> Problem:
         return build_problem(self._build, {**parameters, **self._fixed})
@@ -40,9 +41,8 @@ class Family:
     def anchor_at(self, parameters: Mapping[str, Any], devices: Sequence[Any]) -> None:
         """Raises InputError or RunError where the equation has no answer."""
         first, given = self._anchor is None, equation_of(self.problem(parameters))
-        self._anchor = self._admitted(given)
-        # A bound that an exit hides may come to light at other values.
-        if first and self._anchor.equation.bounds == given.bounds:
+        self.equation, self._anchor = given, self._admitted(given)
+        if first and _has_fixed_form(given, self._anchor):
             with contextlib.suppress(InputError):
                 self._traced = Parametrised(self._build, {**parameters, **self._fixed}, self._anchor.equation, None)
         if self._traced and not _agree(given, self.at(parameters).equation, self._anchor):
@@ -52,7 +52,13 @@ class Family:
             simulation.begin()
             while not simulation.finished:
                 simulation.cycle()
-            self.cells = simulation.progress.cells
+            self._cells = simulation.progress.cells
+
+    def cells(self, assembly: Assembly) -> int:
+        """The anchor's mesh, unless the kernel has another form at these parameters."""
+        first, anchor = assembly.first_cells(), self._anchor
+        alike = anchor and first == anchor.first_cells() and assembly.traits.reads == anchor.traits.reads
+        return self._cells if first and alike else first
 
     def at(self, parameters: Mapping[str, Any]) -> Assembly:
         problem, anchor = self.problem(parameters), self._anchor
@@ -70,10 +76,23 @@ class Family:
         return replace(anchor, equation=equation)
 
     def _admitted(self, equation: Equation) -> Assembly:
-        """Every change of the traits would compile a program. Some matter only to a score, and any warp will do."""
+        """Every change of the traits would compile a program, so those that change no sample's law are held fixed.
+
+        Some matter only to a score. The warp only sets the coordinates in which the particles are sorted.
+        """
         assembly = assemble(equation, self._settings)
         warp = (self._anchor or assembly).traits.warp
         return replace(assembly, traits=replace(assembly.traits, affine=False, drift_jumps=False, bodies=(), warp=warp))
+
+
+def _has_fixed_form(given: Equation, anchor: Assembly) -> bool:
+    """Whether the solver's parts do not depend on the values of the equation's numbers.
+
+    How pairs are summed does, since at some values a kernel may be smooth, or a function of x − y. And a bound that an
+    exit hides may come to light.
+    """
+    cells = anchor.first_cells()
+    return not (cells or anchor.sums_pairs(cells)) and anchor.equation.bounds == given.bounds
 
 
 def _agree(one: Equation, other: Equation, anchor: Assembly) -> bool:

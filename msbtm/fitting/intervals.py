@@ -11,11 +11,12 @@ DEVIATIONS = 1.96
 _UNLIKE = 0.25  # An interval whose end is off by this share is not the linear one.
 _FURTHEST = 4  # In the chart, so a factor of 50. A profile that is still low there has no end.
 _PROFILE_POINTS, _STRIDE = 8, 1.5  # On each side, and the most that any parameter moves between two
+_LEAST_STRENGTH = 1e-3  # Keeps the error of a parameter with no effect finite, until its profile has shown that
 _CLOSE = 0.3  # In χ² or its root
 
 
 class Errors(NamedTuple):
-    standard: np.ndarray  # Infinite if the interval is
+    standard: np.ndarray  # Infinite where the data cannot tell
     correlations: np.ndarray
     intervals: np.ndarray  # The low ends, and the high ones
     curved: np.ndarray  # Whether each interval is a lopsided profile
@@ -25,36 +26,49 @@ class Errors(NamedTuple):
 def errors_of(optimum: Descent) -> Errors:
     """Its slopes are central ones. Every direction counts, also those that the data hardly tell."""
     misfit, slopes, values = optimum.misfit, optimum.slopes, optimum.values
-    assert slopes.bends is not None
     (mixtures, shown), sizes = slopes.principal(misfit), slopes.chart.sizes(values)
     changes = mixtures @ slopes.moves @ misfit.weighed(slopes.rates)
-    strengths = np.linalg.norm(changes, axis=1).clip(1e-3)
+    strengths = np.linalg.norm(changes, axis=1).clip(_LEAST_STRENGTH)
     # The runs' noise is in the residuals, and a part of each change is noise and tells nothing.
     widening = (1 + misfit.noise**2 / misfit.freedom) ** 0.5 / (1 - misfit.noise**2 / 2 / strengths**2).clip(0.5)
     # Independent moves of one standard error each, as rows
     axes = mixtures @ slopes.moves * (widening / strengths)[:, None]
     covariance, linear = axes.T @ axes, np.linalg.norm(axes, axis=0)
-    # To second order, the end of each axis's interval lies so far aside. The chart's own bend adds to it.
-    bends = mixtures**2 @ misfit.weighed(slopes.bends) * (DEVIATIONS / strengths[:, None]) ** 2
-    along = bends @ (changes / strengths[:, None]).T
-    aside = (DEVIATIONS * axes) ** 2 / 2 * values / sizes - along @ axes
-    across = np.sum(bends**2, axis=1) - np.sum(along**2, axis=1) - misfit.noise**2 * 1.5 * (DEVIATIONS / strengths) ** 4
-    doubtful = ~shown | (across > 1) | (np.abs(aside) > _UNLIKE / 2 * DEVIATIONS * linear).any(axis=1)
     # Where the model is nothing like the data, no interval means anything, and profiles would take long.
-    doubtful &= optimum.chi_square() < misfit.rows + 2 * misfit.freedom
-    standard, curved = linear * sizes, np.zeros(len(values), bool)
-    ends = values + np.outer([-1, 1], DEVIATIONS * standard)
-    ends = np.clip(ends, slopes.chart.low, slopes.chart.high)
+    resembles = optimum.chi_square() < misfit.rows + 2 * misfit.freedom
+    doubtful = resembles & (~shown | _are_bent(optimum, mixtures, changes, axes))
+    standard, curved, bounds = linear * sizes, np.zeros(len(values), bool), np.array(slopes.chart[1:])
+    ends = np.clip(values + np.outer([-1, 1], DEVIATIONS * standard), *bounds)
     for at in np.flatnonzero(np.sum(axes[doubtful] ** 2, axis=0) > _UNLIKE / 2 * linear**2).tolist():
-        found = np.array(
-            [_end(optimum, at, side * covariance[at] / covariance[at, at], linear[at]) for side in (-1, 1)]
-        )
-        if np.abs(found - ends[:, at]).max() > _UNLIKE * DEVIATIONS * standard[at]:
-            sides = np.abs(found - values[at])
+        valley = covariance[at] / covariance[at, at]
+        found = np.array([_end(optimum, at, side * valley, linear[at]) for side in (-1, 1)])
+        sides = np.abs(found - values[at])
+        # If the data show no slope and a bound ends the interval, it is the bounds that tell the parameter.
+        if np.sum(axes[~shown, at] ** 2) > linear[at] ** 2 / 2 and (found == bounds[:, at]).any():
+            ends[:, at], standard[at] = found, np.inf
+        elif np.abs(found - ends[:, at]).max() > _UNLIKE * DEVIATIONS * min(standard[at], sides.max()):
             ends[:, at], standard[at] = found, sides.max() / DEVIATIONS
             curved[at] = sides.min() < (1 - _UNLIKE) * sides.max()
     correlations = np.where(np.add.outer(standard, standard) < np.inf, covariance / np.outer(linear, linear), np.nan)
     return Errors(standard, correlations, ends, curved, int(np.sum(shown)))
+
+
+def _are_bent(optimum: Descent, mixtures: np.ndarray, changes: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """For each principal axis, whether the second-order change of the residuals matters at its interval's end.
+
+    The part of that change which the parameters can imitate shifts the end. The rest adds to χ².
+    """
+    misfit, slopes, values = optimum.misfit, optimum.slopes, optimum.values
+    assert slopes.bends is not None
+    strengths = np.linalg.norm(changes, axis=1, keepdims=True).clip(_LEAST_STRENGTH)
+    growth = (DEVIATIONS / strengths) ** 2  # From a difference's move to the interval's end
+    bends = growth * (mixtures**2 @ misfit.weighed(slopes.bends))
+    imitated = bends @ (changes / strengths).T
+    # The chart's coordinates are curved too, which shifts the end in the parameters' own units.
+    shifts = (DEVIATIONS * axes) ** 2 / 2 * values / slopes.chart.sizes(values) - imitated @ axes
+    # A bend is the mean of two runs less a third, so it has 3/2 of one run's squared noise.
+    added = np.sum(bends**2, axis=1) - np.sum(imitated**2, axis=1) - 3 / 2 * (misfit.noise * growth[:, 0]) ** 2
+    return (added > 1) | (np.abs(shifts) > _UNLIKE / 2 * DEVIATIONS * np.linalg.norm(axes, axis=0)).any(axis=1)
 
 
 def _end(optimum: Descent, at: int, direction: np.ndarray, error: float) -> float:

@@ -11,14 +11,14 @@ from msbtm.model.point_sources import table_of
 from msbtm.model.point_table import Table, cell_value
 
 MOST_CONDITIONS = 200
-_NO_VALUE = object()
 
 
 class Part(NamedTuple):
     """The rows of one condition."""
 
     parameters: dict[str, Any]
-    table: Table  # Without the columns that the `Observations` have read
+    table: Table
+    read: set[int]  # The places of the columns that hold no coordinate
     times: np.ndarray
     exits: np.ndarray | None  # Each row's exit by name, or "" if it is undecided. None for snapshots.
 
@@ -56,7 +56,16 @@ class Observations:
         for place, wanted in zip(filters, (where or {}).values(), strict=True):
             self._keep(place, wanted)
         at_time, *places = self._table.chosen([time, *conditions.values(), *([] if exit is None else [exit])])
-        self._times, self._read = self._table.take([at_time])[:, 0].astype(float), {at_time, *places, *filters}
+        self._read = {at_time, *places, *filters}
+        try:
+            if exit is not None and self._table.gap_line and len(self._table.columns) == 2:
+                raise InputError(
+                    f"{self._table.source}, line {self._table.gap_line}: both cells are empty. Remove the row."
+                )
+            self._times = self._table.take([at_time])[:, 0].astype(float)
+        except InputError as error:
+            advice = " But keep a trial that timed out, and give it the deadline as its time." * (exit is not None)
+            raise InputError(f"{error}{advice}") from None
         self._exits = None if exit is None else self._named_exits(places.pop(), labels)
         self._conditions = {name: self._complete(place) for name, place in zip(conditions, places, strict=True)}
 
@@ -71,7 +80,8 @@ class Observations:
         return [
             Part(
                 {name: values[codes[first]] for name, (codes, values) in self._conditions.items()},
-                self._table.only(own := numbers.ravel() == number).without(self._read),
+                self._table.only(own := numbers.ravel() == number),
+                self._read,
                 self._times[own],
                 None if self._exits is None else self._exits[own],
             )
@@ -81,7 +91,7 @@ class Observations:
     def _keep(self, place: int, wanted: Any) -> None:
         (codes, values), table = self._table.distinct(place), self._table
         wanted = list(map(_value, wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]))
-        if missing := [each for each in wanted or [_NO_VALUE] if each not in values]:
+        if missing := [each for each in wanted or [[]] if each not in values]:
             raise InputError(
                 f"{table.source}: no row is left with {missing[0]!r:.40} in the column {table.listed([place])}. "
                 f"Choose `where` from {values!r:.80}."
@@ -91,7 +101,7 @@ class Observations:
     def _named_exits(self, place: int, labels: Mapping[Any, str | None] | None) -> np.ndarray:
         (codes, values), table = self._table.distinct(place), self._table
         names: dict[Any, Any] = {each: each for each in values if isinstance(each, str) and not labels}
-        names = {None: ""} | names | {_value(key): name or "" for key, name in (labels or {}).items()}
+        names = {None: ""} | names | {_value(key): "" if name is None else name for key, name in (labels or {}).items()}
         for code, value in enumerate(values):
             if not isinstance(names.get(value), str):
                 raise InputError(

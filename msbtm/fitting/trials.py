@@ -51,7 +51,7 @@ class Trials:
             if not self._anchor:
                 assembly = family.at(self._named(values))
                 capacity.require_memory(assembly, self._devices[:1], 0)
-                self._batches.prepare(Run(assembly, family.cells, self._conditions[0].times, []))
+                self._batches.prepare(Run(assembly, family.cells(assembly), self._conditions[0].times, []))
                 importlib.import_module("xarray")  # For the result, while the program compiles
             self._anchor = values.tolist()
 
@@ -108,7 +108,9 @@ class Trials:
             for seed in seeds:
                 options = assembly.options.model_copy(update={"seed": (assembly.options.seed + seed) % 2**32})
                 seeded = replace(assembly, options=options)
-                runs.append(Run(seeded, family.cells, times, condition.snapshot_times, self._most_steps, summarise))
+                runs.append(
+                    Run(seeded, family.cells(assembly), times, condition.snapshot_times, self._most_steps, summarise)
+                )
         return runs
 
     def _summary(self, runs: list[Run], seeds: int) -> list[np.ndarray]:

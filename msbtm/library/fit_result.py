@@ -22,7 +22,7 @@ class Fit:
         degrees_of_freedom: the number of features compared, less that of the parameters that the data tell.
         p_value: the chance of so large a `chi_square` for the right equation.
         converged: whether the search arrived at an optimum, and no run that it made was better.
-        warnings: every doubt, of the fit and of the run at the optimum.
+        warnings: every doubt, of the fit and of its run at the optimum. `frames` has its own, about the density.
         frames: `solve` at the optimum, with its density and its check. With several conditions, a list of them.
             It is run when it is first read.
         figure: a matplotlib figure of the data over the model.

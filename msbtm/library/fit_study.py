@@ -62,13 +62,7 @@ class FitFolder:
         self._model = None if problem in BUILTINS else ModelFile.named(problem, study.base)
         with self._fitting(0):
             pass
-        sources = filter(None, [*self._table.data, self._table.observations])
-        files = [study.base / each.file for each in sources] + sorted(self._model.needs if self._model else [])
-        asked = [{name: value for name, value in study.given.items() if not name.startswith("slurm.")}, study.fit]
-        digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=str).encode())
-        for file in files:
-            digest.update(file.read_bytes())
-        self._claim(digest.hexdigest())
+        self._claim()
 
     def result(self, start: int) -> dict[str, Any]:
         """Empty until that start has ended."""
@@ -76,6 +70,7 @@ class FitFolder:
 
     def run(self, start: int, watcher: Watcher) -> None:
         with self._fitting(start) as fitting:
+            self._claim()  # The files have been read again, and may have changed since the start before.
             found = fitting.result(None, watcher, self._place(start) / "runs")
         found.figure.savefig(picture := io.BytesIO(), format="png", dpi=160)
         write_whole(self._place(start) / "fit.png", picture.getvalue())
@@ -120,8 +115,17 @@ class FitFolder:
             with_fixed = functools.partial(_with_fixed, build, fixed)
             yield Fitting(with_fixed, guess, data, table.bounds, table.observed, table.outliers, settings)
 
-    def _claim(self, digest: str) -> None:
-        path = self.folder.path
+    def _digest(self) -> str:
+        study, sources = self._study, filter(None, [*self._table.data, self._table.observations])
+        files = [study.base / each.file for each in sources] + sorted(self._model.needs if self._model else [])
+        asked = [{name: value for name, value in study.given.items() if not name.startswith("slurm.")}, study.fit]
+        digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=str).encode())
+        for file in files:
+            digest.update(file.read_bytes())
+        return digest.hexdigest()
+
+    def _claim(self) -> None:
+        path, digest = self.folder.path, self._digest()
         if not (kept := read_json(path / "fit.json")):
             names = [each.name for each in path.glob("*") if not is_litter(each.name) and PARTIAL not in each.name]
             if set(names) - {"fit.json"}:

@@ -17,7 +17,7 @@ from msbtm.fitting.misfit import Misfit
 from msbtm.fitting.search import Estimate, search
 from msbtm.fitting.trials import Trials
 from msbtm.library.fit_result import Fit
-from msbtm.library.solving import chosen_devices, solve
+from msbtm.library.solving import chosen_devices, solved
 from msbtm.model.arrays import finite_array
 from msbtm.model.builtin import build_problem
 from msbtm.model.equation import equation_of
@@ -29,8 +29,9 @@ from msbtm.runner.watchers import Watcher, library_watcher
 from msbtm.settings.schema import Flat, flatten, resolve
 
 MOST_PARAMETERS = 64
-# By default as many as the largest table has rows. Conditions share the first figure, but each has the second.
-_PARTICLES_IN_ALL, _FEWEST_PARTICLES, _MOST_PARTICLES = 4096, 1024, 65_536
+# By default a run has as many particles as the largest table has rows, within these limits.
+_FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 65_536
+_PARTICLES_IN_ALL = 4096  # The fewest in the runs of all the conditions together
 # A step's bias is about half its tolerance, in standard deviations. So it is a fifth of the data's standard error.
 _STEP_BIAS, _COARSEST_TOLERANCE = 0.4, 0.01
 _POOR_FIT = 1e-3  # A p-value
@@ -83,7 +84,7 @@ def fit(
     if unused := [name for name in given if name.startswith(_UNUSED)]:
         raise InputError(f"'{unused[0]}' would have no effect in `fit`. Remove it.")
     fitting = Fitting(build, parameters, data, bounds, observed, outliers, given)
-    found = fitting.result(devices, library_watcher(progress), None)
+    found = fitting.result(devices, library_watcher(progress), None, progress)
     for doubt in found.warnings:
         library_watcher(False).doubt(doubt)
     return found
@@ -132,10 +133,11 @@ class Fitting:
         self._has_outliers = bool(outliers)
 
     @one_blas_thread()
-    def result(self, devices: int | None, watcher: Watcher, store: Path | None) -> Fit:
+    def result(self, devices: int | None, watcher: Watcher, store: Path | None, progress: bool = False) -> Fit:
         """It closes the watcher. `store` is a folder in which each run's result is kept, and looked for."""
         conditions, families = self._conditions, [self._family(each) for each in self._conditions]
-        trials = Trials(conditions, families, self._named, chosen_devices(devices), len(self._first), watcher, store)
+        chosen = chosen_devices(devices)
+        trials = Trials(conditions, families, self._named, chosen, len(self._first), watcher, store)
         with jax.enable_x64(self._x64), contextlib.closing(watcher):
             watcher.preparing()
             misfit = Misfit(trials.predictions, self._observations)
@@ -149,8 +151,8 @@ class Fitting:
         doubts = [*self._reader.doubts, *self._doubts(estimate, p_value), *self._impossible_rows(runs)]
 
         def frames() -> Any:
-            pairs = zip(conditions, families, strict=True)
-            found = [solve(own.problem(best), devices=devices, settings=self._settings(each)) for each, own in pairs]
+            asked = zip((own.equation for own in families), map(self._settings, conditions), strict=True)
+            found = [solved(equation, None, given, chosen, None, progress) for equation, given in asked]
             return found if self._several else found[0]
 
         return Fit(

@@ -11,7 +11,7 @@ import jax
 
 from msbtm.errors import AccuracyWarning, InputError, RunError
 from msbtm.model.builtin import origin_of
-from msbtm.model.equation import equation_of
+from msbtm.model.equation import Equation, equation_of
 from msbtm.model.problem import Problem
 from msbtm.runner import capacity
 from msbtm.runner.admission import assemble, with_given_particles
@@ -91,10 +91,19 @@ def solve(
     given, chosen = _given(named, settings), chosen_devices(devices)
     if not isinstance(out, str | os.PathLike | None) or out == "":
         raise InputError(f"`out` must be the path of a folder, not {out!r:.60}.")
-    folder, watcher = None if out is None else Folder.at(out), library_watcher(progress)
-    with jax.enable_x64(resolve(given).precision == "float64"), contextlib.closing(watcher):
+    with jax.enable_x64(resolve(given).precision == "float64"):
         equation = equation_of(problem)
-        defaults = with_given_particles(equation, given) | (origin_of(problem) or {"problem": FROM_PYTHON})
+    return solved(equation, origin_of(problem), given, chosen, None if out is None else Folder.at(out), progress)
+
+
+@one_blas_thread()
+def solved(
+    equation: Equation, origin: Flat | None, given: Flat, chosen: list[Any], folder: Folder | None, progress: bool
+) -> "xarray.Dataset":
+    """`solve`, once its arguments are checked. `origin` names the problem if it is a built-in one."""
+    watcher = library_watcher(progress)
+    with jax.enable_x64(resolve(given).precision == "float64"), contextlib.closing(watcher):
+        defaults = with_given_particles(equation, given) | (origin or {"problem": FROM_PYTHON})
         job = Job(resolve(given, defaults | (inherited_from(folder) if folder else {})), equation, None)
         frames, failure = _in_folder(job, folder, len(chosen), watcher) if folder else _in_memory(job, chosen, watcher)
     interrupted = isinstance(failure, KeyboardInterrupt)

@@ -13,7 +13,7 @@ UNITS_REMEDY = "dates and durations are not numbers. Divide a duration by the mo
 
 def real_array(value: Any, what: str) -> np.ndarray:
     if np.ma.is_masked(value):
-        row = np.argwhere(np.atleast_1d(value.mask))[0, 0] + 1
+        row = np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))[0, 0] + 1
         raise InputError(f"{what}: row {row} is masked. Remove such rows, or fill them in.")
     try:
         if (kind := np.asarray(value).dtype.kind) == "c":

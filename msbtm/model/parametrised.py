@@ -123,9 +123,13 @@ class Parametrised:
 
 
 def _varies(value: Any) -> bool:
-    return (
-        isinstance(value, float | list | np.ndarray | np.floating | jax.Array) and np.asarray(value).dtype.kind == "f"
-    )
+    try:
+        return (
+            isinstance(value, float | list | np.ndarray | np.floating | jax.Array)
+            and np.asarray(value).dtype.kind == "f"
+        )
+    except ValueError:  # A ragged list
+        return False
 
 
 def _held_by(start: Start) -> list[Any]:

@@ -90,7 +90,7 @@ def _from_series(series: Any) -> tuple[Column, np.ndarray]:
             values = series.to_numpy(np.float64, na_value=np.nan)
             whole = series.dtype.kind in "iu" and (values >= 0).all()
             return Column(names, Kind.WHOLE if whole else Kind.REAL), values
-    cells = series.astype(str).fillna("")
+    cells = series.astype(str).where(series.notna(), "")
     cause = "not every value is a real number. Convert the column, or leave it out."
     fault = f"column '{series.name}': {UNITS_REMEDY if series.dtype.kind in 'mM' else cause}"
     kind = Kind.WORDS if np.all(cells.str.fullmatch(WORD.pattern)) else Kind.MIXED

@@ -14,7 +14,7 @@ from msbtm.errors import InputError, suggest
 
 # What pandas and readr call a saved index once they have read it back.
 UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+|_level_\d+)?|\.\.\.\d+")
-MISSING = {"nan", "inf", "-inf", "+inf", "infinity", "-infinity", "na", "n/a", "#n/a", "null"}
+_GAPS = {"", "NaN", "nan", "NA", "N/A", "#N/A", "NULL", "null"}  # As programs write them. "Na" may be a label.
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _INDEX_NAME = re.compile(r"index|id|level_\d+", re.IGNORECASE)
 
@@ -42,6 +42,7 @@ class Table:
     columns: Sequence[Column]
     index: int = 0  # How many leading columns are known to label the rows
     numbered: bool = False  # The first column counts the rows, though nothing marks it as an index.
+    gap_line: int = 0  # The first line between two rows that had only separators, and was left out
     kept: np.ndarray | None = None  # If it has only some of its source's rows, their numbers there
 
     @property
@@ -62,9 +63,8 @@ class Table:
     def without(self, places: Set[int]) -> "Table":
         others = [at for at in range(len(self.columns)) if at not in places]
         index, numbered = sum(at < self.index for at in others), self.numbered and 0 in others
-        return Table(
-            self.source, self.values[:, others], [self.columns[at] for at in others], index, numbered, self.kept
-        )
+        columns = [self.columns[at] for at in others]
+        return replace(self, values=self.values[:, others], columns=columns, index=index, numbered=numbered)
 
     def distinct(self, place: int) -> tuple[np.ndarray, list[Any]]:
         """A code for each row, and for each code its value: a number, a word, or None for an empty cell."""
@@ -222,9 +222,9 @@ class Table:
 
 def cell_value(cell: str) -> float | str | None:
     """True and false count as 1 and 0, as in a DataFrame."""
-    if (folded := cell.strip().casefold()) in MISSING | {"", "none", "<na>"}:
+    if cell.strip() in _GAPS:
         return None
-    if _PLAIN_NUMBER.fullmatch(folded):
+    if _PLAIN_NUMBER.fullmatch(folded := cell.strip().casefold()):
         return float(folded)
     return {"true": 1.0, "false": 0.0}.get(folded, cell.strip())
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msbtm.model.point_table import MISSING, Kind
+from msbtm.model.point_table import Kind
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 # A label such as p17, but not a number in disguise such as USD 1.50.
 WORD = re.compile(r"[^\W\d](?!.*\d[.,]\d).*")
+MISSING = {"nan", "inf", "-inf", "+inf", "infinity", "-infinity", "na", "n/a", "#n/a", "null"}
 SAMPLE = 50  # Rows that are enough to show a table's form
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -108,8 +109,10 @@ def values_of(cells: Sequence[str], kind: Kind) -> np.ndarray:
 
 
 def coded(cells: Sequence[str], kind: Kind) -> tuple[str, ...]:
-    """The cell that each of those codes stands for."""
-    return () if kind in (Kind.REAL, Kind.WHOLE) else tuple(dict.fromkeys(cells))
+    """The cell that each of those codes stands for. Numbers among them get decimal points."""
+    different = [] if kind in (Kind.REAL, Kind.WHOLE) else list(dict.fromkeys(cells))
+    has_commas = commas_are_decimal([list(filter(NUMBER.fullmatch, different))])
+    return tuple(cell.translate(_PLAIN) if has_commas and NUMBER.fullmatch(cell) else cell for cell in different)
 
 
 def commas_are_decimal(columns: Sequence[Sequence[str]]) -> bool:

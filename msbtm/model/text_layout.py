@@ -11,8 +11,8 @@ import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model import text_cells
-from msbtm.model.point_table import MISSING, UNNAMED, Column, Kind, Table, labels_rows
-from msbtm.model.text_cells import NUMBER, SAMPLE, cells_of, coded, kind_of
+from msbtm.model.point_table import UNNAMED, Column, Kind, Table, labels_rows
+from msbtm.model.text_cells import MISSING, NUMBER, SAMPLE, cells_of, coded, kind_of
 from msbtm.text import read_text
 
 # pandas.read_csv(sep=None), csv.Sniffer and clevercsv guess where we must refuse, and fail 96, 28 and 14 of 227 tests.
@@ -49,13 +49,16 @@ class Row(NamedTuple):
 
 def read_text_table(path: Path, one_column: bool = False) -> Table:
     """With `one_column`, that is what the caller expects. It may then have decimal commas, or no rows."""
-    rows, notes, delimiter = _read_rows(path, one_column)
+    rows, notes, blanks, delimiter = _read_rows(path, one_column)
     if one_column and len(rows) < 2 and not any(re.search(r"\d", row.line) for row in rows):
         return Table(str(path), np.zeros((0, 1)), [Column()])
     first = _first_point(path, rows)
     above, body = rows[:first], rows[first:]
     _refuse_summary(path, body[-1])
     cells = _columns(path, body)
+    gaps = [row for row in blanks if row.number > body[0].number]
+    if len(cells) == 1 and (gap := next((row for row in gaps if row.line.strip() == '""'), None)):
+        raise InputError(f"{path}, line {gap.number}: a value is missing. Fill it in, or remove the row.")
     kinds = [kind_of(column) for column in cells]
     values = np.column_stack([text_cells.values_of(*each) for each in zip(cells, kinds, strict=True)])
 
@@ -82,24 +85,26 @@ def read_text_table(path: Path, one_column: bool = False) -> Table:
         for called, kind, column in zip(names, kinds, cells, strict=True)
     ]
     counts = kinds[0] is Kind.WHOLE and cells[0][0] in ("0", "1") and bool((np.diff(values[:, 0]) == 1).all())
-    return Table(str(path), values, columns, index, numbered=counts and not index and len(cells) > 1 and len(body) > 2)
+    numbered = counts and not index and len(cells) > 1 and len(body) > 2
+    gap_line = next((row.number for row in gaps if row.number < body[-1].number), 0)
+    return Table(str(path), values, columns, index, numbered, gap_line)
 
 
-def _read_rows(path: Path, one_column: bool) -> tuple[list[Row], list[Row], str | None]:
-    """The rows that hold anything, the notes without their #, and the delimiter."""
+def _read_rows(path: Path, one_column: bool) -> tuple[list[Row], list[Row], list[Row], str | None]:
+    """The rows that hold anything, the notes without their #, the rows of empty cells, and the delimiter."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over the {MAX_TEXT_BYTES >> 20} MiB limit for text. Save it as .npy.")
     text = unicodedata.normalize("NFKC", read_text(path, legacy_ok=True)).replace("−", "-")
     # A quoted cell may hold line breaks, which must not end its row.
     text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\v"), text)
-    lines, notes, number = {}, {}, 1
+    lines, notes, blanks, number = {}, {}, {}, 1
     for line in text.split("\n"):
         if _NOTE.match(line):
             notes[number] = line.lstrip("# ")
         elif line.strip(' \t,;"'):
             lines[number] = line
-        elif line.strip() == '""' and lines:  # It is how a table of one column marks a gap.
-            raise InputError(f"{path}, line {number}: a value is missing. Fill it in, or remove the row.")
+        elif line.strip():
+            blanks[number] = line
         number += 1 + line.count("\v")
     lone = one_column and _is_a_column_of_decimal_commas(list(lines.values()))
     delimiter, *rivals = [";"] if lone else text_cells.delimiters_of(lines, notes)
@@ -108,19 +113,21 @@ def _read_rows(path: Path, one_column: bool) -> tuple[list[Row], list[Row], str 
             f"{path} could be split at {delimiter!r} or at {rivals[0] or ' '!r}. "
             "Put labels in double quotes, give it a header, and start any title with #."
         )
-    rows, noted = (
-        [Row(number, line, cells_of(line, delimiter)) for number, line in part.items()] for part in (lines, notes)
+    rows, noted, empty = (
+        [Row(number, line, cells_of(line, delimiter)) for number, line in part.items()]
+        for part in (lines, notes, blanks)
     )
-    return rows, noted, delimiter
+    return rows, noted, empty, delimiter
 
 
 def _is_a_column_of_decimal_commas(lines: list[str]) -> bool:
-    """And not two of whole numbers, of which the first counts the rows, or which a header names."""
+    """And not two of whole numbers. A single name above it shows that, and so do leading zeros."""
     body = [match for line in lines if (match := re.fullmatch(r" *([+-]?\d+)(,\d+)?([eE][+-]?\d+)? *", line))]
     above = lines[: len(lines) - len(body)]
     if not any(each[2] for each in body) or any(re.search("[,;\t]", line) for line in above[-1:]):
         return False
-    return len({each[1] for each in body}) < len(body)
+    is_named = len(above) == 1 and len(re.sub(r"[(\[].*", "", above[0]).split()) == 1
+    return is_named or all(each[1] == "0" for each in body) or any(re.match(r",0\d", each[2] or "") for each in body)
 
 
 def _first_point(path: Path, rows: list[Row]) -> int:

@@ -58,10 +58,11 @@ def test_two_conditions_in_one_coordinate_give_the_truth_with_its_errors():
     )
 
 
-def test_parameters_that_enter_only_as_a_product_are_named():
+@pytest.mark.parametrize("bounds", [None, {"rate": (0.5, 2.5), "factor": (0.5, 2.5)}])
+def test_parameters_that_enter_only_as_a_product_are_named(bounds):
     guess = {"rate": 0.7, "factor": 1.3, "diffusion": 0.3}
     with pytest.warns(msbtm.AccuracyWarning, match=r"cannot tell them apart: rate, factor\."):
-        found = msbtm.fit(relaxing, guess, data={0.6: relaxed(0.6, 0)}, **SMALL)
+        found = msbtm.fit(relaxing, guess, data={0.6: relaxed(0.6, 0)}, bounds=bounds, **SMALL)
     assert found.parameters["rate"] * found.parameters["factor"] == pytest.approx(1.5, rel=0.05)
     assert found.standard_errors["rate"] == np.inf
     assert_near(found, {"diffusion": 0.4})
@@ -207,6 +208,30 @@ def test_a_parameter_that_shows_only_once_another_has_left_0_is_found_and_an_idl
     with pytest.warns(msbtm.AccuracyWarning, match=r"apart: idle\."):
         found = msbtm.fit(build, {"rate": 0.0, "level": 0.0, "idle": 1.0}, data={0.6: relaxed(0.6, 0)}, **SMALL)
     assert_near(found, {"rate": 1.5, "level": 1 / 3})
+
+
+@pytest.mark.slow
+def test_a_kernel_may_have_a_simpler_form_at_the_guess():
+    """There it is a function of x − y, which a mesh sums. Its mean field is a·⟨x⟩ − x."""
+
+    def build(a):
+        return msbtm.Problem(kernel=lambda x, y: x - a * y, diffusion=0.2, initial=msbtm.Gaussian([2], 0.2))
+
+    data = {1.0: np.random.default_rng(0).normal(2 * np.exp(0.7 - 1), 0.2**0.5, 1000)}
+    assert_near(msbtm.fit(build, {"a": 1.0}, data=data, particles=1024, devices=1), {"a": 0.7})
+
+
+def test_the_frames_are_of_the_model_as_it_was_during_the_fit():
+    held = {"level": 0.5}
+
+    def build(rate):
+        return dataclasses.replace(relaxing(diffusion=0.4), drift=lambda t, x: held["level"] - rate * x)
+
+    found = msbtm.fit(
+        build, {"rate": 1.0}, data={0.6: (x := relaxed(0.6, 0))}, **SMALL | {"settings": {"recipe": "samples"}}
+    )
+    held["level"], found.parameters["rate"] = 5, 0
+    assert found.frames["mean"][-1].values == pytest.approx(x.mean(axis=0), abs=0.05)
 
 
 @pytest.mark.slow

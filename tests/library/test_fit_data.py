@@ -110,6 +110,7 @@ def test_columns_are_chosen_by_name_and_other_names_are_doubted():
     ("times", "message"),
     [
         (lambda folder: saved(folder, pd.Series([*TIMES, None, 1], name="time").to_csv(index=False)), "line 82: a val"),
+        (lambda folder: pd.array([*TIMES, None], "Float64"), "row 81 is masked"),
         (lambda folder: np.ma.masked_greater(TIMES, 0.89), "row 80 is masked"),
         (lambda folder: pd.Series(pd.to_timedelta(TIMES, "s")), "durations are not numbers"),
         (lambda folder: pd.DataFrame({"time": pd.to_timedelta(TIMES, "s")}), "durations are not numbers"),
@@ -136,7 +137,7 @@ def test_times_are_read_as_typed(text, tmp_path):
 
 def test_two_columns_of_whole_numbers_are_not_taken_for_one_of_decimals(tmp_path):
     with pytest.raises(msbtm.InputError, match="decimal comma, or two"):
-        read({"upper": saved(tmp_path, "".join(f"{at},{at + 300}\n" for at in range(80))), "lower": []})
+        read({"upper": saved(tmp_path, "".join(f"{1 + at // 40},{at + 950}\n" for at in range(80))), "lower": []})
 
 
 @pytest.mark.parametrize(
@@ -153,3 +154,38 @@ def test_undecided_trials_hand_their_weight_to_those_that_last_longer():
     table = pd.DataFrame({"time": np.minimum(own, given_up), "exit": np.where(own < given_up, "upper", "")})
     [(_, [trials])], _ = read(msbtm.Observations(table, exit="exit"))
     assert trials.data[: 2 * len(trials.times) : 2] == pytest.approx(1 - np.exp(-np.array(trials.times)), abs=0.01)
+
+
+def test_numbers_count_the_whole_tables_columns_and_a_spare_column_is_doubted():
+    data = msbtm.Observations(np.column_stack([1 + 0 * TIMES, TIMES, -TIMES]), time=0)
+    assert rows(data, plane(None), {"x0": 1})[:, 0].tolist() == TIMES.tolist()
+    table = pd.DataFrame({"time": 1.0, "replicate": STRENGTH, "x1": TIMES})
+    assert "replicate, x1 were read as x0, x1" in read(msbtm.Observations(table), plane(None))[1][0]
+
+
+def test_words_that_resemble_gaps_are_labels(tmp_path):
+    table = pd.DataFrame(
+        {"time": TIMES, "ion": ["Na", "inf", None, "Na"] * 20, "drug": np.repeat(["none", "high"], 40)}
+    )
+    for source in (table, saved(tmp_path, table.to_csv(index=False))):
+        found, _ = read(
+            msbtm.Observations(source, exit="ion", labels={"Na": "upper", "inf": "lower"}, conditions="drug")
+        )
+        assert [fixed["drug"] for fixed, _ in found] == ["none", "high"]
+        assert found[0][1][0].rows.values[:4, 1].tolist() == [0, 1, UNDECIDED, 0]
+
+
+def test_a_timeout_with_no_time_is_not_dropped(tmp_path):
+    table = pd.DataFrame({"time": TIMES, "side": "upper"})
+    table.iloc[5] = np.nan
+    for source in (table, saved(tmp_path, table.to_csv(index=False))):
+        with pytest.raises(msbtm.InputError, match="give it the deadline as its time"):
+            msbtm.Observations(source, exit="side")
+
+
+def test_decimal_commas_hold_beside_a_gap_in_a_row_that_is_left_out(tmp_path):
+    table = pd.concat([TRIALS, pd.DataFrame({"subject": ["bob"], "correct": 1.0})])
+    source = saved(tmp_path, table.to_csv(sep=";", decimal=",", index=False))
+    arguments = {"time": "rt", "exit": "correct", "labels": LABELS, "conditions": "strength"}
+    found, _ = read(msbtm.Observations(source, where={"subject": "ann"}, **arguments))
+    assert found[1][0] == {"strength": 0.5} and found[1][1][0].rows.values[:, 0].tolist() == TIMES[40:].tolist()

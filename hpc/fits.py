@@ -12,7 +12,7 @@ from validation import fits
 from validation.generated_fits import GeneratedFit
 
 WELL_GUESS, DECISION_GUESS = {"coupling": 0.3, "diffusion": 0.5}, {"drift": 0.5, "bound": 0.8}
-FIRST_GENERATED = 100  # The search was tuned on those from 0.
+FIRST_GENERATED = 200  # The search was tuned on those from 0 and from 100.
 
 
 def timed(function, *arguments, **keywords):

@@ -12,7 +12,7 @@ from msbtm.runner.batches import Run
 UNDECIDED = -1  # In place of an exit's number
 
 _MOST_BINS = 24  # More add little information on a smooth density.
-_EMPTY_BINS = 3  # Before the quickest trial, shrinking fourfold. They show by how much a guess is too quick.
+_EARLY_BINS = 4  # Within the first, shrinking fourfold. They show by how much a guess is too quick.
 _ADDED_COUNT = 0.01  # To every bin, so that one which the model leaves empty cannot decide the fit
 _TELLING_COUNT = 0.2  # A bin that is expected to hold less is no degree of freedom.
 
@@ -37,8 +37,8 @@ class ExitTimes:
         quantiles = np.quantile(times[decided], levels) if decided.any() else np.zeros(0)
         above = np.clip(np.searchsorted(values, quantiles), 1, max(len(values) - 1, 1))
         edges = np.append((values[above - 1] + values[above % len(values)]) / 2, times[~decided].max(initial=start))
-        empty = start + (values[0] - start) / 4 ** np.arange(1, _EMPTY_BINS + 1)
-        self.times = np.union1d(empty, edges[edges > start]).tolist()
+        edges = np.unique(edges[edges > start])
+        self.times = np.append(start + (edges[0] - start) / 4 ** np.arange(_EARLY_BINS, 0, -1), edges).tolist()
         onset = np.linspace(start, np.quantile(times, 0.1), 33)[1:]
         self.fine_times = np.unique(np.concatenate([onset, self.even_times[1:], values[-5:]])).tolist()
         self.trial_weights = _inverse_chances_of_being_followed(times, decided)
@@ -54,7 +54,7 @@ class ExitTimes:
         self.data = np.append(exited, 0 * outcomes)
         # Cramér's distance, in the logarithm of the time
         widths = np.gradient(np.log(np.array(self.times) - start))
-        coarse = 2 * np.sqrt(self.count * widths / widths[_EMPTY_BINS:].sum()).repeat(len(names))
+        coarse = 2 * np.sqrt(self.count * widths / widths[_EARLY_BINS:].sum()).repeat(len(names))
         self.coarse_weights = coarse[:, None] * np.eye(len(exited), len(self.data))
 
     @property

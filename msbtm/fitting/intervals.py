@@ -1,5 +1,6 @@
 """Standard errors and 95% intervals. Where the valley of χ² is too curved for the first, the second are profiles."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,8 +24,11 @@ class Errors(NamedTuple):
     rank: int  # The number of directions that the data tell
 
 
-def errors_of(optimum: Descent) -> Errors:
-    """Its slopes are central ones. Every direction counts, also those that the data hardly tell."""
+def errors_of(optimum: Descent, is_needless: Callable[[], bool]) -> Errors:
+    """Its slopes are central ones. Every direction counts, also those that the data hardly tell.
+
+    The profiles are cut short as soon as the result `is_needless`.
+    """
     misfit, slopes, values = optimum.misfit, optimum.slopes, optimum.values
     (mixtures, shown), sizes = slopes.principal(misfit), slopes.chart.sizes(values)
     changes = mixtures @ slopes.moves @ misfit.weighed(slopes.rates)
@@ -41,7 +45,7 @@ def errors_of(optimum: Descent) -> Errors:
     ends = np.clip(values + np.outer([-1, 1], DEVIATIONS * standard), *bounds)
     for at in np.flatnonzero(np.sum(axes[doubtful] ** 2, axis=0) > _UNLIKE / 2 * linear**2).tolist():
         valley = covariance[at] / covariance[at, at]
-        found = np.array([_end(optimum, at, side * valley, linear[at]) for side in (-1, 1)])
+        found = np.array([_end(optimum, at, side * valley, linear[at], is_needless) for side in (-1, 1)])
         sides = np.abs(found - values[at])
         # If the data show no slope and a bound ends the interval, it is the bounds that tell the parameter.
         if np.sum(axes[~shown, at] ** 2) > linear[at] ** 2 / 2 and (found == bounds[:, at]).any():
@@ -71,25 +75,29 @@ def _are_bent(optimum: Descent, mixtures: np.ndarray, changes: np.ndarray, axes:
     return (added > 1) | (np.abs(shifts) > _UNLIKE / 2 * DEVIATIONS * np.linalg.norm(axes, axis=0)).any(axis=1)
 
 
-def _end(optimum: Descent, at: int, direction: np.ndarray, error: float) -> float:
+def _end(optimum: Descent, at: int, direction: np.ndarray, error: float, is_needless: Callable[[], bool]) -> float:
     """Move one parameter, and fit the others anew, until χ² has risen enough. `direction` is the valley's, at first.
 
-    The part of the residuals that no parameter changes is taken out, since it would multiply the runs' noise.
+    The part of the residuals that no parameter changes multiplies the runs' noise. As far as that matters, it is
+    taken out.
     """
     misfit, chart, other = optimum.misfit, optimum.slopes.chart, optimum.misfit.at(optimum.values, 1)
     rates, free = misfit.weighed(optimum.slopes.rates).T, np.arange(len(direction)) != at
-    inner = replace(optimum, free=free, offset=other - rates @ np.linalg.lstsq(rates, other)[0])
+    unexplained, noise = other - rates @ np.linalg.lstsq(rates, other)[0], misfit.margin(other) ** 2
+    inner = replace(optimum, free=free, offset=unexplained * noise / (1 + noise))
     lowest, side = inner.chi_square(), direction[at]
     bound, stride, travelled = (chart.low if side < 0 else chart.high)[at], min(DEVIATIONS * error, 1), 0.0
     # The furthest point inside the interval and the nearest outside, each with the root of the rise of χ² there
     inner_root, outer, outer_root = 0.0, None, np.nan
     for _ in range(_PROFILE_POINTS):
+        if is_needless():
+            break
         chart = inner.slopes.chart
         move = np.where(free, direction * min(stride, _STRIDE / np.abs(direction).max()), side * stride)
         trial = replace(inner, values=chart.moved(inner.values, move))
         if free.any() and trial.chi_square() > lowest + _CLOSE:
             trial.renew_slopes()
-            trial.go(_PROFILE_POINTS, _CLOSE / 3, lowest + _CLOSE)
+            trial.go(_PROFILE_POINTS // 2, _CLOSE / 3, lowest + _CLOSE)
         if (root := np.sqrt(np.maximum(trial.chi_square() - lowest, 0))) < DEVIATIONS:
             if trial.values[at] == bound or (travelled := travelled + stride) >= _FURTHEST:
                 return bound

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,12 @@ from msbtm.fitting.intervals import Errors, errors_of
 from msbtm.fitting.misfit import Misfit
 from msbtm.fitting.slopes import first_slopes
 
-_ROUNDS, _STEPS = 4, 25  # The search starts again so often, and takes so many steps in each part of it.
+_ROUNDS, _STEPS = 5, 25  # The search starts again so often, and takes so many steps in each part of it.
 _BROADLY_RIGHT = 0.05  # The coarse χ² for each row, from which the model's covariance gives sound weights
+_PROMISING = 0.25  # With a larger one the model is far off, and further seeds would only cost time.
 _NEAR = 9  # From a χ² so near the least, one linear step arrives.
 # The runs' noise in all the residuals, and in each. With more, a point takes several seeds.
-_MOST_NOISE, _MOST_NOISE_IN_EACH = 2, 0.2
+_MOST_NOISE, _MOST_NOISE_IN_EACH = 2, 0.15
 
 
 class Estimate(NamedTuple):
@@ -32,9 +34,11 @@ def search(
     """The estimate is a point that was run. `anchor_at` has the model check its equation there."""
     anchor_at(guess)
     descent = _coarse(misfit, guess, low, high)
+    is_promising = descent.chi_square() < _PROMISING * misfit.rows
     misfit.weigh_at(descent.values)
     misfit.measure_noise_at(descent.values)
-    misfit.take_seeds(min(_MOST_NOISE, _MOST_NOISE_IN_EACH * misfit.freedom**0.5))
+    if is_promising:
+        misfit.take_seeds(min(_MOST_NOISE, _MOST_NOISE_IN_EACH * misfit.freedom**0.5))
     # A guess of 0, or of another size, may have hidden the nature of a term, or the scale of the cloud.
     if (np.abs(descent.values - guess) > 2 * np.minimum(np.abs(descent.values), np.abs(guess))).any():
         anchor_at(descent.values)
@@ -49,7 +53,8 @@ def search(
         converged = descent.slopes is central and descent.gain < 1 + _least_gain(descent)
         if converged or not rounds_left:
             descent.slopes = central
-            errors = errors_of(descent)  # Its profiles run the model far along the valley, and may find a lower part.
+            # Profiles run the model far along the valley. If they find a lower part, the search goes on from there.
+            errors = errors_of(descent, partial(_has_better, descent) if rounds_left else lambda: False)
             converged &= not _has_better(descent)
         if converged or not rounds_left:
             break
@@ -63,17 +68,18 @@ def search(
 def _coarse(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Descent:
     goal = _BROADLY_RIGHT * misfit.rows
     misfit.measure_noise_at(values)
+    boldly = False
     for _ in range(_ROUNDS):
-        descent = Descent(misfit, values, *first_slopes(misfit, values, low, high))
+        descent = Descent(misfit, values, *first_slopes(misfit, values, low, high, boldly))
+        before = descent.chi_square()
         if descent.free.any():
             descent.go(_STEPS, goal / 10, goal)
         # On a plateau the slopes say nothing, but a long move that looked for one may have left it.
-        if descent.chi_square() > goal and _has_better(descent):
-            values = misfit.best()
-        elif descent.free.all() or descent.values is values:
+        has_better = descent.chi_square() > goal and _has_better(descent)
+        if not has_better and (descent.free.all() or (boldly and descent.values is values)):
             break
-        else:  # A parameter may have an effect only now, as a level does once its rate is not 0.
-            values = descent.values
+        # A parameter that had no effect may have one now, as a level does once its rate is not 0.
+        values, boldly = misfit.best() if has_better else descent.values, descent.chi_square() > before / 2
     return replace(descent, free=np.ones(len(values), bool))
 
 

@@ -69,16 +69,20 @@ class Slopes(NamedTuple):
         return mixtures.T, squares > (2 * noise) ** 2 + 1e-4
 
 
-def first_slopes(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[Slopes, np.ndarray]:
+def first_slopes(
+    misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray, boldly: bool
+) -> tuple[Slopes, np.ndarray]:
     """Along each parameter, and whether it has any effect there.
 
-    A guess may be 0 or far off, so a move grows or shrinks until its effect is moderate.
+    A guess may be 0 or far off, so a move grows or shrinks until its effect is moderate. Unless that is done
+    `boldly`, no move outgrows a guess that is not 0: a parameter may only be hidden by the others' errors.
     """
     here, count = misfit.gaps([values])[0], len(values)
     least, most = max(1, 4 * misfit.noise), max(misfit.rows**0.5, 16 * misfit.noise)
     lengths = np.minimum(np.where(values != 0, np.abs(values), 1), high - low) * _FIRST_SHARE
     short, long, unknown = np.zeros(count), np.full(count, np.inf), list(range(count))
     rates, made, shown = np.zeros((count, len(here))), lengths.copy(), np.zeros(count, bool)
+    longest = np.where(boldly | (values == 0), _LONGEST_PROBE * lengths, np.abs(values))
     for turn in range(_PROBES):
         away = values + np.where(values < 0, -lengths, lengths)
         # On a plateau only a move towards 0 may show. It is by the same factor, so that it keeps the sign.
@@ -92,12 +96,14 @@ def first_slopes(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.n
                 effects[at] = effect
             if effect == effects[at] >= least / 2:
                 shown[at], rates[at], made[at] = True, change / (end - values[at]), abs(end - values[at])
-        short, long = np.where(effects < least, lengths, short), np.where(effects <= most, long, lengths)
-        unknown = [at for at in unknown if not least <= effects[at] <= most and long[at] > 2 * short[at]]
+        # A move that has grown may have leapt far past the least that would show.
+        moderate = effects <= np.where(short > 0, min(most, 4 * least), most)
+        short, long = np.where(effects < least, lengths, short), np.where(moderate, long, lengths)
+        unknown = [at for at in unknown if not (moderate[at] and effects[at] >= least) and long[at] > 2 * short[at]]
         factor = 4.0 ** min(2**turn, 8)
         for at in unknown:  # Ever further, until there is a length on either side
             lengths[at] = min(short[at] * factor, (short[at] * long[at]) ** 0.5) if short[at] else long[at] / factor
-        if not (unknown := [at for at in unknown if lengths[at] < _LONGEST_PROBE * made[at]]):
+        if not (unknown := [at for at in unknown if lengths[at] < longest[at]]):
             break
     chart = _chart(misfit, values, rates, Chart(made, low, high))
     return Slopes(values, chart, rates * chart.sizes(values)[:, None], np.diag(made / chart.sizes(values))), shown

@@ -92,7 +92,7 @@ def _from_series(series: Any) -> tuple[Column, np.ndarray]:
             return Column(names, Kind.WHOLE if whole else Kind.REAL), values
     cells = series.astype(str).where(series.notna(), "")
     cause = "not every value is a real number. Convert the column, or leave it out."
-    fault = f"column '{series.name}': {UNITS_REMEDY if series.dtype.kind in 'mM' else cause}"
+    fault = f"column '{series.name}': {UNITS_REMEDY if series.dtype.kind == 'm' else cause}"
     kind = Kind.WORDS if np.all(cells.str.fullmatch(WORD.pattern)) else Kind.MIXED
     codes, different = cells.factorize()
     return Column(names, kind, fault, tuple(different)), codes.astype(np.float64)

@@ -76,7 +76,8 @@ def gompertz(sets, rival):
 
 
 def generated(sets, rival):
-    found = {case: case.fit() for case in map(GeneratedFit, range(FIRST_GENERATED, FIRST_GENERATED + 30))}
+    cases = map(GeneratedFit, range(FIRST_GENERATED, FIRST_GENERATED + 30))
+    found = {case: each for case in cases if (each := case.fit())}
     off = [np.abs(case.deviations(each)) for case, each in found.items()]
     for (case, each), own in zip(found.items(), off, strict=True):
         print(f"{case.name}, {case.count} rows: {own.round(1)} off; {' | '.join(text[:50] for text in each.warnings)}")

@@ -1,5 +1,6 @@
 """Fits that follow from a seed: an equation of 2 to 5 parameters, its units, a guess, and data from a plain scheme."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -102,7 +103,9 @@ class GeneratedFit:
         )
 
     def fit(self, **arguments):
-        return msbtm.fit(self.build, self.guess, data=self.data, **arguments)
+        """None if the search ends among runs that fail."""
+        with contextlib.suppress(msbtm.RunError):
+            return msbtm.fit(self.build, self.guess, data=self.data, **arguments)
 
     def deviations(self, found):
         """Of the truth from each estimate, in the standard errors that its interval implies on that side."""

@@ -9,7 +9,7 @@ from msbtm.errors import RunError
 from msbtm.fitting.data import Observation
 from msbtm.fitting.features import Prediction
 
-_MOST_SEEDS = 32
+_MOST_SEEDS = 8
 
 Model = Callable[[Sequence[np.ndarray], range], list[list[Prediction] | None]]  # From some points and seeds
 

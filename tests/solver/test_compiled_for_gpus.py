@@ -74,9 +74,10 @@ def test_other_steps_move_little_and_wait_once(arguments, traffic, kernels):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("recipe", ["samples", "fast"])
-def test_exits_send_under_a_megabyte_a_step(recipe, tmp_path):
+@pytest.mark.parametrize(("recipe", "limit"), [("samples", 1e6), ("fast", 1.15e6)])
+def test_exits_send_under_a_megabyte_a_step(recipe, limit, tmp_path):
+    """With a score it is a little more, since the score's own sums take most of that."""
     model = tmp_path / "model.py"
     model.write_text("from validation.first_passage import Decision\ndef build(): return Decision().problem()\n")
     found = compiled(f"{model}:build --particles 1e8 --devices 8 --set recipe={recipe} --set check.paths=0")
-    assert found["bytes in collectives"] < 10**6
+    assert found["bytes in collectives"] < limit

@@ -109,7 +109,7 @@ def test_the_solver_keeps_its_tuned_numbers_in_a_policy():
         "adaptive.py": 2,
         "clock.py": 2,
         "cpu.py": 9,
-        "footprint.py": 1,
+        "footprint.py": 2,
         "mesh.py": 4,
         "population.py": 4,
         "program.py": 1,

@@ -47,8 +47,9 @@ def errors_of(optimum: Descent, is_needless: Callable[[], bool]) -> Errors:
         valley = covariance[at] / covariance[at, at]
         found = np.array([_end(optimum, at, side * valley, linear[at], is_needless) for side in (-1, 1)])
         sides = np.abs(found - values[at])
-        # If the data show no slope and a bound ends the interval, it is the bounds that tell the parameter.
-        if np.sum(axes[~shown, at] ** 2) > linear[at] ** 2 / 2 and (found == bounds[:, at]).any():
+        # Without a slope, an end that is a bound, or is far off, does not make the parameter known.
+        is_open = (found == bounds[:, at]) | (np.abs(np.asinh(found / sizes[at])) > _FURTHEST / 2)
+        if np.sum(axes[~shown, at] ** 2) > linear[at] ** 2 / 2 and is_open.any():
             ends[:, at], standard[at] = found, np.inf
         elif np.abs(found - ends[:, at]).max() > _UNLIKE * DEVIATIONS * min(standard[at], sides.max()):
             ends[:, at], standard[at] = found, sides.max() / DEVIATIONS
@@ -85,7 +86,8 @@ def _end(optimum: Descent, at: int, direction: np.ndarray, error: float, is_need
     rates, free = misfit.weighed(optimum.slopes.rates).T, np.arange(len(direction)) != at
     unexplained, noise = other - rates @ np.linalg.lstsq(rates, other)[0], misfit.margin(other) ** 2
     inner = replace(optimum, free=free, offset=unexplained * noise / (1 + noise))
-    lowest, side = inner.chi_square(), direction[at]
+    # A rise that the runs' noise could cause must not end the interval.
+    lowest, side = inner.chi_square() + misfit.margin(inner.residuals()), direction[at]
     bound, stride, travelled = (chart.low if side < 0 else chart.high)[at], min(DEVIATIONS * error, 1), 0.0
     # The furthest point inside the interval and the nearest outside, each with the root of the rise of χ² there
     inner_root, outer, outer_root = 0.0, None, np.nan

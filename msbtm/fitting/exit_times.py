@@ -90,8 +90,9 @@ class ExitTimes:
         too_slow = remaining[np.searchsorted(grid, times, "right") - 1] * self.count < np.exp(-TAIL_LENGTHS)
         # No run resolves the earliest tail, so it is judged by how quickly the first exits become ten times as many.
         gone = (1 - remaining) * run.assembly.options.particles
-        first, later = grid[gone < 2].max(initial=self.start), grid[gone > 20].min(initial=np.inf)
-        return too_slow | ((exits != UNDECIDED) & (times < first - 1.5 * (later - first)))
+        ages = grid - self.start
+        first, later = ages[gone < 2].max(initial=0), ages[1:][gone[1:] > 20].min(initial=np.inf)
+        return too_slow | ((exits != UNDECIDED) & (times - self.start < first * (first / later) ** 2))
 
 
 def _inverse_chances_of_being_followed(times: np.ndarray, decided: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ class Snapshot:
         open_axes = self._periods == 0
         cloud = run.clouds[self.times[0]][:, self.axes]
         x, cloud = (np.hstack([each[:, open_axes], -each[:, open_axes]]) for each in (self.rows.values, cloud))
-        tail = np.sort(cloud, axis=0)[-len(cloud) // 100 - 2 :]
+        tail = np.sort(cloud, axis=0)[-max(len(cloud) // 100, 32) :]
         return (x > tail[-1] + TAIL_LENGTHS * (tail[1:] - tail[0]).mean(axis=0)).any(axis=1)
 
     def _inputs(self, x: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from msbtm.runner import capacity, health, team
 from msbtm.runner.first_state import first_state
-from msbtm.runner.schedule import stops_of
+from msbtm.runner.schedule import interval_between, stops_of
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mesh_of
 from msbtm.solver.program import Program
@@ -55,8 +55,7 @@ class Run:
         # The first interval has no length. It removes what lies beyond an exit, and proposes a step.
         self._ahead = [(Interval.between(time.start, time.start, time.step), time.start)]
         for passed, ahead in itertools.pairwise(sorted(ends.values())):
-            limits = {"earliest": passed.after, "latest": max(ahead.before, passed.after)}
-            self._ahead.append((Interval.between(passed.time, ahead.time, time.step)._replace(**limits), ahead.time))
+            self._ahead.append((interval_between(passed, ahead, time.step), ahead.time))
         self.state = jax.device_get(state)
 
     def next_leg(self) -> tuple[Interval, np.int32, np.int32]:

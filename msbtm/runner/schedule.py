@@ -17,6 +17,7 @@ from msbtm.runner import team
 from msbtm.solver import policy
 from msbtm.solver.program import Program
 from msbtm.solver.state import State
+from msbtm.solver.stepping.clock import Interval
 from msbtm.storage.progress import StepEnd
 
 # For an array of times, `drive.sampled`
@@ -31,6 +32,13 @@ def stops_of(program: Program, state: State, start: float, end: float) -> list[S
     sample = functools.partial(_sampled, program, state)
     stops = stops_between(assembly.equation, sample, start, end, assembly.dtype, float(time.tolerance), time.step)
     return [StepEnd(*row) for row in team.from_first_exactly(np.array(stops)).reshape(-1, 3).tolist()]
+
+
+def interval_between(passed: StepEnd, ahead: StepEnd, step: float | str) -> Interval:
+    """Its steps show the terms no time on the far side of a jump at either end."""
+    return Interval.between(passed.time, ahead.time, step)._replace(
+        earliest=passed.after, latest=max(ahead.before, passed.after)
+    )
 
 
 def changes_ahead(program: Program, state: State, now: float) -> bool:

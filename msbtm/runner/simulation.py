@@ -19,7 +19,7 @@ from msbtm.runner import balance, health, inspection, steadiness, team
 from msbtm.runner.crawling import CrawlWatch, Mark
 from msbtm.runner.first_state import first_state, with_returns
 from msbtm.runner.kept_particles import KeptParticles
-from msbtm.runner.schedule import changes_ahead, stops_of
+from msbtm.runner.schedule import changes_ahead, interval_between, stops_of
 from msbtm.runner.verdict import verdict_of
 from msbtm.runner.watchers import Watcher
 from msbtm.settings.frame_times import next_frame_time
@@ -262,10 +262,7 @@ class Simulation:
         )
 
     def _interval(self) -> Interval:
-        passed, ahead = self.progress.span
-        return Interval.between(passed.time, ahead.time, self._time.step)._replace(
-            earliest=passed.after, latest=max(ahead.before, passed.after)
-        )
+        return interval_between(*self.progress.span, self._time.step)
 
     def _advance(self, interval: Interval, budget: int) -> None:
         self.state = self.program.advance(self.state, interval.as_arrays(self.assembly.dtype), np.int32(budget))

@@ -84,11 +84,11 @@ class Cpu(Hardware):
         """XLA would otherwise transpose the product's factors, which is far slower if one of them is a table."""
         return lax.optimization_barrier(product).T
 
-    def stored(self, always: Array, function: Callable[..., Any], *arrays: Array) -> Any:
+    def stored(self, number: Array, function: Callable[..., Any], *arrays: Array) -> Any:
         """XLA would compute the results anew for each use, but cannot see through a conditional."""
         function = jax.jit(function)  # Traced once, for its shapes and for the call
         return lax.cond(
-            always, function, lambda *_: jax.tree.map(jnp.zeros_like, function.eval_shape(*arrays)), *arrays
+            ~jnp.isnan(number), function, lambda *_: jax.tree.map(jnp.zeros_like, function.eval_shape(*arrays)), *arrays
         )
 
     def order(self, keys: Array, bits: int) -> Array:

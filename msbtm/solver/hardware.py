@@ -103,8 +103,8 @@ class Hardware:
     def transposed(self, product: Array) -> Array:
         return product.T
 
-    def stored(self, always: Array, function: Callable[..., Any], *arrays: Array) -> Any:
-        """Call a costly function whose results have several uses. `always` is true, but not known to be."""
+    def stored(self, number: Array, function: Callable[..., Any], *arrays: Array) -> Any:
+        """Call a costly function whose results have several uses. `number` is any scalar that XLA cannot foresee."""
         return function(*arrays)
 
     def order(self, keys: Array, bits: int) -> Array:

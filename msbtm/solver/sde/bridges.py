@@ -43,7 +43,7 @@ def passages(terms: Terms, before: Args, after: Args, segments: Segments, choice
     bridges, count = _Bridges(terms, before, after, segments), len(choices)
     direction = jax.random.normal(of_probes, (terms.space.dim,), choices.dtype)
     stored = terms.geometry.hardware.stored
-    chances, unresolved, radius, ends = stored(after.t >= before.t, bridges.at_once, direction)
+    chances, unresolved, radius, ends = stored(after.t, bridges.at_once, direction)
 
     def walk_some(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         [rows] = jnp.nonzero(carry[0], size=-(-count // policy.WALKED_SHARE), fill_value=count)

@@ -86,7 +86,7 @@ class Sde:
             squares = self._squares(*lengths, *(each / spread**2 for each in (kick.variance, added)))
             return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient([*squares, speed])
 
-        before, stored = field(x, step.time_after(0)), partial(layout.hardware.stored, h >= 0)
+        before, stored = field(x, step.time_after(0)), partial(layout.hardware.stored, h)
         root, *parts, guess, midway = layout.map(predicted, x, uniforms)
         after = field(guess, step.time_after(h))
         new, squares = layout.map(corrected, x, *parts, guess)

@@ -157,12 +157,8 @@ BIAS_OF_VARIANCE = 1 / 6  # The fine paths' errors have about a third of the var
 MOST_STAGES, MOST_REFINEMENTS = 128, 4  # They bound the cost of a path. A refinement halves the time step.
 TWIST_NODES = 5  # Along the line on which the score is integrated. Their error costs only variance.
 
-# ── The test of two samples ──
+# ── The particles against the companion ──
 
-BINS = 32  # Of equal mass. Their cosine waves make five octaves.
-FALSE_ALARMS = 1e-7  # For each octave, observable and frame. A run makes thousands of these tests.
-
-
-def tie_width(values: np.ndarray) -> float:
-    """Differences among `values` that float32's rounding could have built up. A few of them give the size."""
-    return 2e-4 * float(np.abs(values[:: len(values) // 256 + 1]).mean()) + 1e-30
+FALSE_ALARMS = 1e-5  # Of a doubt, for each quantity and comparison. A run makes hundreds of these tests.
+FALSE_SWITCHES = 0.1  # At one comparison, where the flow is just as good as the companion. It takes two running.
+CHANCE_ERRORS = 2  # Two clouds of the SDE differ by so many standard errors without any bias.

@@ -4,23 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from msbtm.model.equation import Equation
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.state import Ledger
 from msbtm.storage.progress import Progress
 
 
-def frame_values(equation: Equation, ledger: Ledger, baselines: dict[str, Any], progress: Progress) -> dict[str, Any]:
-    """In float64, since the mass may be far below float32's range. It adds the ledger's exits to the totals."""
+def frame_values(ledger: Ledger, exited_before: list[Any], span: float) -> dict[str, Any]:
+    """In float64, since the mass may be far below float32's range. The ledger may be a stack of the groups'.
+
+    `exited_before` are the totals at the frame before, which was `span` earlier.
+    """
+    log_mass, exited = np.asarray(ledger.log_mass, float), np.asarray(ledger.exited, float)
     with np.errstate(over="ignore"):
-        values: dict[str, Any] = {"log_mass": np.float64(ledger.log_mass), "mass": np.exp(np.float64(ledger.log_mass))}
-        values |= {f"{name}_mass": np.exp(np.float64(each)) for name, each in baselines.items()}
-    if not equation.exits:
+        values = {"log_mass": log_mass, "mass": np.exp(log_mass)}
+    if not exited.size:
         return values
-    exited, t = np.asarray(ledger.exited, float), progress.target_time
-    progress.exited = (exited + (progress.exited or 0)).tolist()
-    return values | {"exited": np.array(progress.exited), "exit_rate": exited / (t - progress.frame_time or np.inf)}
+    return values | {"exited": exited + (exited_before or 0), "exit_rate": exited / (span or np.inf)}
 
 
 def warnings(assembly: Assembly, ledger: Ledger, progress: Progress, t: float) -> dict[str, str]:

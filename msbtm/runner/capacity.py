@@ -16,7 +16,7 @@ from msbtm.runner.ranks import slurm_number, tasks_on_this_node
 from msbtm.settings.schema import Settings
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import Options
-from msbtm.solver.policy import MOST_WIDTH
+from msbtm.solver.policy import MOST_WIDTH, companion_size
 from msbtm.solver.program import shown_paths
 
 _INTERPRETER_BYTES = 700 * 2**20
@@ -40,7 +40,9 @@ def frame_bytes(equation: Equation, options: Options, particles: int) -> int:
 
 def state_bytes(equation: Equation, options: Options) -> int:
     motion = options.particles * (equation.dim + 1) * np.dtype(options.precision).itemsize
-    return frame_bytes(equation, options, options.particles) + motion
+    paths = companion_size(options.particles, options.has_score) if options.check.paths == "auto" else options.check.paths
+    companion = paths * equation.dim * np.dtype(options.precision).itemsize
+    return frame_bytes(equation, options, options.particles) + motion + companion
 
 
 def store_notice(equation: Equation, settings: Settings) -> str:

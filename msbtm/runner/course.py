@@ -165,7 +165,7 @@ def _affordable(assembly: Assembly) -> Assembly:
     options = assembly.options
     if options.particles <= policy.SMALL_CLOUD and assembly.can_be_windowed:
         return assembly
-    usual = {"network": Network(), "training": Training(), "check": CheckOptions(paths=0), "baselines": []}
+    usual = {"network": Network(), "training": Training(), "check": CheckOptions(), "baselines": []}
     usual |= {"time": Time(start=options.time.start, end=options.time.end)}
     usual |= {"particles": min(options.particles, policy.SMALL_CLOUD)}
     return dataclasses.replace(assembly, options=options.model_copy(update=usual))

@@ -1,5 +1,6 @@
 """The state at the start of a run: each process's own particles, and the first fit of the score."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +10,17 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.compilation.effort import Use
+from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.formula_start import Normalised
 from msbtm.model.sampling import Draws
+from msbtm.model.starts import Particles
 from msbtm.runner import team
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mapped, mesh_of
-from msbtm.solver.program import REPLICATED, SHARDED, Program
+from msbtm.solver.layout import Layout
+from msbtm.solver.program import IN_GROUPS, REPLICATED, SHARDED, Program
 from msbtm.solver.score import first_fit
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreParameters
@@ -40,34 +44,42 @@ def first_state(program: Program, blur: np.ndarray, stop_requested: Callable[[],
         theta, shape = first_score(assembly, blur, stop_requested)
     else:
         theta, shape = None, team.from_first(program.terms.geometry.rough(_first_sample(assembly)))
-    x = _drawn(program, assembly.equation, assembly.options.particles, assembly.options.seed, stop_requested)
+    options, equation, companion = assembly.options, assembly.equation, program.stepper.companion
+    x = _drawn(program, equation, program.layout, options.seed, stop_requested)
     if x is None:
         return program.abstract_state()
-    return with_returns(program, program.begin(x, theta, shape, np.array([0, assembly.options.seed], np.uint32)))
+    state = with_returns(program, program.begin(x, theta, shape, np.array([0, options.seed], np.uint32)))
+    if not companion:
+        return state
+    if isinstance(start := uncut(equation.start), Particles) and len(start.points) == options.particles:
+        return program.dealt(state, np.False_)  # These points are the start, so no group may draw another.
+    seeds = np.random.SeedSequence(options.seed).generate_state(policy.GROUPS).tolist()
+    groups = _drawn(program, equation, companion.layout, seeds, stop_requested)
+    if groups is None:
+        return program.abstract_state()
+    return state._replace(companion=state.companion._replace(position=groups))
 
 
 def with_returns(program: Program, state: State) -> State:
     """If `reset` is a start, every device holds as many draws of it as it has rows."""
     if (returning := program.assembly.equation.returning) is None:
         return state
-    count, seed = program.layout.rows * program.layout.devices, program.assembly.options.seed ^ 1
-    return state._replace(returns=_drawn(program, returning, count, seed, lambda: False))
+    layout = dataclasses.replace(program.layout, total=program.layout.rows * program.layout.devices)
+    return state._replace(returns=_drawn(program, returning, layout, program.assembly.options.seed ^ 1, lambda: False))
 
 
-def _drawn(program: Program, equation: Equation, count: int, seed: int, stop_requested: Callable[[], bool]) -> Any:
-    """So many draws of the equation's start, on the devices. None after a request to stop."""
-    layout, dtype, draws = (
-        program.layout,
-        program.assembly.dtype,
-        Draws(count, seed, program.assembly.options.sampling == "sobol"),
-    )
+def _drawn(
+    program: Program, equation: Equation, layout: Layout, seeds: int | list[int], stop_requested: Callable[[], bool]
+) -> Any:
+    """A cloud from the equation's start on the devices, or a group for each of several seeds. None after a stop."""
+    dtype, sobol, count = program.assembly.dtype, program.assembly.options.sampling == "sobol", layout.total
     at_once = _DRAWN_AT_ONCE_FROM_A_FORMULA if isinstance(equation.start, Normalised) else _DRAWN_AT_ONCE
     stopped = False
 
-    def rows(index: Any) -> np.ndarray:
+    def rows(seed: int, own: slice) -> np.ndarray:
         nonlocal stopped
-        first, stop, _ = index[0].indices(layout.rows * layout.devices)
-        x = np.zeros((stop - first, equation.dim), dtype)
+        first, stop, _ = own.indices(layout.rows * layout.devices)
+        x, draws = np.zeros((stop - first, equation.dim), dtype), Draws(count, seed, sobol)
         # The rows that are padding count too, so that every process asks the others equally often.
         for low in range(first, stop, at_once):
             stopped = stopped or bool(team.gathered([stop_requested()]).any())
@@ -75,8 +87,12 @@ def _drawn(program: Program, equation: Equation, count: int, seed: int, stop_req
                 x[low - first : high - first] = equation.bounds.inside(equation.draw(draws, low, high), dtype)
         return x
 
-    size = (layout.rows * layout.devices, equation.dim)
-    x = jax.make_array_from_callback(size, NamedSharding(program.mesh, SHARDED), rows)
+    def share(index: Any) -> np.ndarray:
+        return rows(seeds, index[0]) if isinstance(seeds, int) else np.stack([rows(seed, index[1]) for seed in seeds])
+
+    size = (*np.shape(seeds), layout.rows * layout.devices, equation.dim)
+    sharding = NamedSharding(program.mesh, SHARDED if isinstance(seeds, int) else IN_GROUPS)
+    x = jax.make_array_from_callback(size, sharding, share)
     return None if stopped else x
 
 

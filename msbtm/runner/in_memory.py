@@ -61,5 +61,5 @@ class Collector:
         attributes |= {f"{phase}_seconds": seconds for phase, seconds in simulation.seconds.items()}
         attributes["settings"] = json.dumps(self._settings.flat(), default=str)
         return load_xarray().Dataset(
-            variables, coordinates_of(equation.names, equation.diffusing.tolist(), equation.exit_names), attributes
+            variables, coordinates_of(equation), attributes
         )

@@ -1,4 +1,4 @@
-"""What a run asks of each frame: is its log-density right, and do its particles agree with the SDE?"""
+"""What a run asks of each frame: is its log-density right, and do its particles agree with the companion?"""
 
 import copy
 from collections.abc import Callable
@@ -11,7 +11,6 @@ from msbtm.model import ties
 from msbtm.runner import health, remedies, team
 from msbtm.runner.density_keeper import DensityKeeper
 from msbtm.runner.verdict import compare, verdict_of
-from msbtm.solver import policy
 from msbtm.solver.program import Program
 from msbtm.solver.state import State
 from msbtm.storage.progress import Progress
@@ -42,22 +41,27 @@ def audit(
     return state, shown
 
 
-def check(program: Program, state: State, progress: Progress, values: dict[str, Any], last: bool, warn: Warn) -> None:
-    """Adds the latest comparison to the frame's values."""
-    if not (sde := program.stepper.check):
-        return
-    assembly, steps, t = program.assembly, int(values["steps"]), float(values["time"])
-    if (due := steps >= progress.check.next_step) or last:
-        record, observed = copy.copy(progress.check), program.compared(state, assembly.dtype.type(t))
-        record.latest = compare(assembly, record, sde.names, t, *jax.device_get(observed))
-        record.next_step = steps + min(steps, policy.CHECK_WAIT)
-        # The last frame's own leaves no trace unless it finds fault, so that an extended run equals an unbroken one.
-        if due or verdict_of(assembly, record)["state"] != "agrees":
-            progress.check = record
-    record = progress.check
-    values |= {name: assembly.dtype.type(value) for name, value in record.latest.items()}
+def check(program: Program, state: State, progress: Progress, t: float, warn: Warn, due: bool = True) -> bool:
+    """Compare the particles with the companion, and return whether that should take over.
+
+    A comparison that is not `due` is the last frame's own. It leaves no trace unless it finds fault, so that an
+    extended run equals an unbroken one.
+    """
+    assembly, record = program.assembly, copy.copy(progress.check)
+    found, steps, share = jax.device_get(
+        (program.compared(state, assembly.dtype.type(t)), state.clock.steps, state.noise.share)
+    )
+    # While noise parts the start's equal values, there is no flow yet.
+    may_yield = due and assembly.options.flow.noise == "auto" and share < 1 and not progress.blur_left
+    takes_over = compare(assembly, record, (t, int(steps), float(share)), found, bool(may_yield))
+    # Processors may round differently, so the first process decides for all.
+    takes_over, record.was_worse, wait = team.gathered([takes_over, record.was_worse, record.next_step - steps])[0].tolist()
+    record.was_worse, record.next_step = bool(record.was_worse), int(steps) + wait
     if record.doubt_from is not None and not record.remedy:
         record.remedy = remedies.for_disagreement(assembly, progress.warnings)
     if (verdict := verdict_of(assembly, record))["state"] != "agrees":
         warn({"check": verdict["text"]})
-        progress.warnings["check"] = verdict["text"]  # It names the worst frame so far.
+        progress.warnings["check"] = verdict["text"]  # It names the worst comparison so far.
+    if due or verdict["state"] != "agrees":
+        progress.check = record
+    return bool(takes_over)

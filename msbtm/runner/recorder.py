@@ -131,7 +131,7 @@ class Recorder:
     def _open(self, frames: list[Frame]) -> None:
         folder, equation = self._folder, self._simulation.assembly.equation
         if not folder.store.exists():
-            labels = coordinates_of(equation.names, equation.diffusing.tolist(), equation.exit_names)
+            labels = coordinates_of(equation)
             store.create(
                 folder.store, self._frame_columns(frames[0]), labels, store_attributes(self._simulation.assembly)
             )
@@ -146,7 +146,7 @@ class Recorder:
         if self._lead:
             trajectory = self._stores[0]
             if new := {name: column for name, column in self._frame_columns(frame).items() if name not in trajectory}:
-                trajectory.add(new)
+                trajectory.add(new, coordinates_of(self._simulation.assembly.equation))
         team.barrier()
         self._stores = self._stores or [GrowingStore(self._folder.store, self._threads)]
         self._has_every_variable = True

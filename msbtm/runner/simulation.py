@@ -15,10 +15,11 @@ from msbtm.compilation.functions import tally
 from msbtm.compilation.garbage import uncollected
 from msbtm.errors import RunError
 from msbtm.model import ties
-from msbtm.runner import balance, health, inspection, steadiness, team
+from msbtm.runner import balance, error_bars, health, inspection, steadiness, team
 from msbtm.runner.crawling import CrawlWatch, Mark
 from msbtm.runner.first_state import first_state, with_returns
 from msbtm.runner.kept_particles import KeptParticles
+from msbtm.runner.results import results_of
 from msbtm.runner.schedule import changes_ahead, interval_between, stops_of
 from msbtm.runner.verdict import verdict_of
 from msbtm.runner.watchers import Watcher
@@ -61,7 +62,7 @@ class Simulation:
         times: Sequence[float] = (),
         kept_particles: int | None = None,
     ) -> None:
-        """Unless it `inspects` them, it leaves the frames' log-density and the check alone.
+        """Unless it `inspects` them, it leaves the frames' log-density alone, and never stops for a steady state.
 
         `times` are those of the frames, in place of evenly spaced ones. They hold `kept_particles`, by default all.
         """
@@ -127,6 +128,7 @@ class Simulation:
             **self.attributes,
             "check": self.verdict,
             **({"density": {"error": density.error, "fitted": density.anchored}} if self._has_score else {}),
+            "results": self.progress.results,
             "chosen": self.choices,
             **({"steady_until": self._time.end} if self.progress.rest.steady and self.assembly.equation.timed else {}),
             "mean_field": self.program.terms.field.name,
@@ -139,6 +141,7 @@ class Simulation:
             self.prepare()
             self.progress.blur_left = self._blur_needed.tolist() if self._blur_needed.any() else []
             self.state = first_state(self.program, self._blur_needed, stop_requested)
+            self.progress.check.has_companion = bool(self.program.stepper.companion)
 
     def resume(self, progress: Progress, size: tuple[int, int], restore: Callable[[State], State]) -> None:
         """`size` is the network's width and clusters. `restore` fills a state of the right shapes."""
@@ -149,9 +152,10 @@ class Simulation:
             numbers=numbers
         )
         self.steps = int(state.clock.steps)
-        if self.program.stepper.check and not progress.check.resolution:  # The run has had no check so far.
-            paths = self.program.first_paths(state.particles.position)
-            self.state = state._replace(paths=state.paths._replace(check=paths))
+        if self.program.stepper.companion and not progress.check.has_companion:
+            self.state = self.program.dealt(state, np.True_)
+            progress.check.has_companion, progress.check.next_step = True, self.steps
+            progress.exited_groups = [progress.exited] * policy.GROUPS if progress.exited else []
         self.time = self._interval().time(int(state.clock.tick))
         # The run may have been extended, to where its equation changes.
         progress.rest.steady = progress.rest.steady and not changes_ahead(self.program, self.state, self.time)
@@ -159,10 +163,10 @@ class Simulation:
     def cycle(self, budget: int | None = None) -> Frame | None:
         """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
         progress, budget = self.progress, budget or self.budget
-        if self._is_reviewed and not progress.blur_left:
-            if self.steps >= policy.next_review(progress.last_review):
-                self._review()
-            budget = min(budget, policy.next_review(progress.last_review) - self.steps)
+        if self.program.stepper.companion and progress.frames:
+            if self.steps >= progress.check.next_step:
+                self._compare()
+            budget = min(budget, progress.check.next_step - self.steps)
         if self._rebuilt:  # Compiling keeps the host from its signals, and the budget was set for cheaper steps.
             budget, self._rebuilt = 1, False
         self.prepare()
@@ -219,12 +223,10 @@ class Simulation:
             program.advance.prepare(state, interval, np.int32(1))
             if self._inspects and self._has_score:
                 program.sample.prepare(state)
-            if self._inspects and program.stepper.check:
+            if program.stepper.companion:
                 program.compared.prepare(state, interval.start)
             if self.assembly.equation.timed:
                 program.drive.prepare(state, np.zeros(policy.SCAN_CALL, dtype))
-            if self._is_reviewed and not policy.stays_gaussian(self.assembly.equation, self.assembly.traits):
-                program.misfit.prepare(state)
             with tally.timing("importing"):
                 self.while_compiling()
 
@@ -243,12 +245,6 @@ class Simulation:
             self._waited += waited
             self.seconds["compile"] += waited
             self.seconds[phase] += spent - waited
-
-    @property
-    def _is_reviewed(self) -> bool:
-        return (
-            self._has_score and self.assembly.options.flow.noise == "auto" and not self.assembly.equation.changes_mass
-        )
 
     @cached_property
     def _blur_needed(self) -> np.ndarray:
@@ -301,7 +297,6 @@ class Simulation:
         left = np.array(progress.blur_left) - np.asarray(rates, float) * float(self.state.clock.last)
         progress.blur_left = np.maximum(left, 0).tolist() if (left > 0).any() else []
         progress.density = DensityRecord(time=progress.density.time)  # The next frame's is fitted from nothing.
-        progress.last_review = self.steps + 1
         if not progress.blur_left or tick + ticks == interval.ticks:
             self._refresh(self._shown(interval.time(tick + ticks)), keeps_clock=False)
 
@@ -342,19 +337,23 @@ class Simulation:
                 if not progress.frames:
                     return None
         self._warn(health.frame_warnings(self.assembly, values))
-        shown = self.state
-        if self._inspects:
-            if self._time.steady:
-                self._watch_for_rest()
+        shown, scatter, span = self.state, values.pop("scatter", None), progress.target_time - progress.frame_time
+        masses = self._balance(values, span)
+        with self.timed("checks"):
+            if self._inspects and self._time.steady:
+                self._watch_for_rest(values | error_bars.errors_of(self.assembly, values, scatter, masses, span))
             last = progress.target_time >= self._time.end or progress.rest.steady or progress.emptied
-            with self.timed("checks"):
-                if self._has_score:
-                    self.state, shown = inspection.audit(
-                        self.program, self.state, progress, values, last, lambda: self._blur_needed, self._warn
-                    )
-                inspection.check(self.program, self.state, progress, values, last, self._warn)
+            if self._inspects and self._has_score:
+                self.state, shown = inspection.audit(
+                    self.program, self.state, progress, values, last, lambda: self._blur_needed, self._warn
+                )
+            if self.program.stepper.companion:
+                if last or not progress.frames:
+                    inspection.check(self.program, self.state, progress, self.time, self._warn, not progress.frames)
+                values |= {name: self.assembly.dtype.type(value) for name, value in progress.check.latest.items()}
+            values |= error_bars.errors_of(self.assembly, values, scatter, masses, span)
+            progress.results = results_of(self.assembly.equation, values)
         with self.timed("output"):
-            values |= self._balanced()
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
             progress.records += 1
             cloud, fit = shown.particles, self.state.fit
@@ -369,46 +368,54 @@ class Simulation:
             self._warn(health.baseline_warnings(progress.frame_time, failed_baselines))
             if self.state.ledger and self._has_score:
                 particles["log_density"] = particles["log_density"] + self.assembly.dtype.type(values["log_mass"])
-                # The flow's divergence is no longer all that changes the entropy.
-                values |= dict.fromkeys(("entropy_rate", "entropy_production"), self.assembly.dtype.type(np.nan))
+                values["entropy_rate"] = self.assembly.dtype.type(np.nan)  # More than the flow's divergence changes it.
             if self.state.ledger:
                 particles["weight"] = np.full(len(particles["position"]), values["mass"] / self.kept.count)
             return Frame(self.kept.bounds[jax.process_index()], particles, values, record)
 
-    def _balanced(self) -> dict[str, Any]:
-        """A frame's values of the mass. The ledger's exits then start again from 0."""
-        if not self.state.ledger:
+    def _balance(self, values: dict[str, Any], span: float) -> dict[str, Any]:
+        """Add a frame's values of the mass, and return those of the companion's groups. Exits then count from 0."""
+        state, progress = self.state, self.progress
+        if not state.ledger:
             return {}
-        ledger, baselines = jax.device_get((self.state.ledger, self.state.paths.log_masses))
-        cleared = self.state.ledger._replace(exited=self._on_devices(np.zeros_like(ledger.exited)))
-        self.state = self.state._replace(ledger=cleared)
-        return balance.frame_values(self.assembly.equation, ledger, baselines, self.progress)
+        own, groups, baselines = jax.device_get((state.ledger, state.companion.ledger, state.paths.log_masses))
+        values |= balance.frame_values(own, progress.exited, span)
+        with np.errstate(over="ignore"):
+            values |= {f"{name}_mass": np.exp(np.float64(each)) for name, each in baselines.items()}
+        of_groups = balance.frame_values(groups, progress.exited_groups, span) if groups else {}
+        progress.exited, progress.exited_groups = (np.array(each.get("exited", [])).tolist() for each in (values, of_groups))
 
-    def _watch_for_rest(self) -> None:
+        def cleared(ledger: Any) -> Any:
+            return ledger and ledger._replace(exited=self._on_devices(np.zeros(ledger.exited.shape, self.assembly.dtype)))
+
+        companion = state.companion._replace(ledger=cleared(state.companion.ledger))
+        self.state = state._replace(ledger=cleared(state.ledger), companion=companion)
+        return of_groups
+
+    def _watch_for_rest(self, values: dict[str, Any]) -> None:
         progress = self.progress
         progress.warnings.pop("steady", None)  # The run may have been extended.
-        with self.timed("checks"):
-            self._warn(steadiness.watch(self.program, self.state, progress.rest, self.time))
-            if progress.rest.steady and (progress.blur_left or changes_ahead(self.program, self.state, self.time)):
-                progress.rest.steady = False
+        self._warn(steadiness.watch(self.program, self.state, progress.rest, values))
+        if progress.rest.steady and (progress.blur_left or changes_ahead(self.program, self.state, self.time)):
+            progress.rest.steady = False
 
-    def _review(self) -> None:
-        """Set the share of noise by how far the score can be trusted."""
-        progress, noise = self.progress, self.state.noise
-        progress.last_review = self.steps
-        if float(self.state.fit.penalty) > policy.PENALTY_RANGE[1]:  # The cloud is Gaussian, and its score exact.
-            return
+    def _compare(self) -> None:
+        """Compare the particles with the companion, and let it take over from a flow that is clearly the worse."""
+        progress = self.progress
+        with self.timed("checks"):
+            if not inspection.check(self.program, self.state, progress, self.time, self._warn):
+                return
+            self.state = self.program.taken_over(self.state)
+        self._log(
+            f"At t = {self.time:.6g} the flow's error has outgrown that of the SDE's paths beside it. "
+            "The run goes on from those, with sorted noise."
+        )
+        progress.noisy, progress.check.noise_from = True, self.time
+        progress.density = DensityRecord(time=progress.density.time)  # The next frame's is fitted from nothing.
+        self._rebuild()
+        self.prepare()
         with self.timed("stepping"):
-            found = np.asarray(self.program.misfit(self.state), float)
-        evidence, share = policy.reviewed(progress.evidence or 0, float(noise.share), *found)
-        progress.evidence = evidence.tolist()
-        self.state = self.state._replace(noise=noise._replace(share=self._on_devices(self.assembly.dtype.type(share))))
-        if share and not progress.noisy:
-            self._log(
-                f"From t = {self.time:.6g} noise carries a share of the diffusion, as the score misses some of it."
-            )
-            progress.noisy = True
-            self._rebuild()
+            self._refresh(self._shown(self.time))
 
     def _rebuild(self) -> None:
         self.assembly = dataclasses.replace(self.assembly, noise_wanted=self.progress.noisy)

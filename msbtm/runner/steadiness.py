@@ -1,5 +1,7 @@
 """Decide when the density has stopped changing. The particles may still circulate, so their speed cannot tell."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -15,11 +17,14 @@ _LEVELS = (np.arange(policy.STEADY_QUANTILES) + 0.5) / policy.STEADY_QUANTILES
 _MOST_NOISE = 4
 
 
-def watch(program: Program, state: State, record: RestRecord, t: float) -> dict[str, str]:
-    """Steady means within the tolerance of one frame, for as long again as it took to reach that frame.
+def watch(program: Program, state: State, record: RestRecord, values: dict[str, Any]) -> dict[str, str]:
+    """Steady means two things. The cloud's quantiles have stayed within the tolerance of one frame, for as long again
+    as it took to reach that frame. And unless the user has set that tolerance, what the moments have still to move is
+    under their error bars.
 
-    Updates the record, and returns a warning if the run ends unsteady.
+    Takes a frame's values, updates the record, and returns a warning if the run ends unsteady.
     """
+    t, has_arrived = float(values["time"]), _has_arrived(record, values)
     options, x = program.assembly.options, np.asarray(jax.device_get(program.sample(state)[0]), float)
     time, sorted_in = options.time, x.shape[1] if len(x) >= options.particles else _MOST_NOISE
     noise = 1 if options.has_score else min(sorted_in, _MOST_NOISE)
@@ -28,18 +33,49 @@ def watch(program: Program, state: State, record: RestRecord, t: float) -> dict[
     if record.quantiles:
         quantiles = np.array(record.quantiles)
         change = np.max(np.abs(_quantiles(x, record.spread) - quantiles).mean(axis=0) / quantiles.std(axis=0))
-    if team.gathered([not change <= tolerance])[0, 0]:
+    has_moved, has_arrived = team.gathered([not change <= tolerance, has_arrived or time.steady is not True])[0]
+    if has_moved:
         record.time, record.frames, record.spread = t, 0, x.std(axis=0).tolist()
         record.quantiles = _quantiles(x, record.spread).tolist()
     else:
         record.frames += 1
-        record.steady = record.frames >= policy.STEADY_FRAMES and t - record.time >= record.time - time.start
+        has_rested = record.frames >= policy.STEADY_FRAMES and t - record.time >= record.time - time.start
+        record.steady = bool(has_rested and has_arrived)
     if record.steady or t < time.end:
         return {}
+    cause = f"it last moved by over {tolerance:.2g} standard deviations at t = {record.time:.6g}"
     return {
-        "steady": f"At its end, t = {t:.6g}, the density was not confirmed steady: it last moved by over "
-        f"{tolerance:.2g} standard deviations at t = {record.time:.6g}. Raise time.end, unless it is periodic."
+        "steady": f"At its end, t = {t:.6g}, the density was not confirmed steady: "
+        f"{cause if has_arrived else 'its moments have further to go than their error bars'}. "
+        "Raise time.end, unless it is periodic."
     }
+
+
+def _has_arrived(record: RestRecord, values: dict[str, Any]) -> bool:
+    """Add the frame to the history, and extrapolate each moment from the last two quarters of the run."""
+    now, bars = (
+        np.concatenate(
+            [
+                values["mean" + suffix][: policy.CHECKED_COORDINATES],
+                values["covariance" + suffix].diagonal()[: policy.CHECKED_COORDINATES],
+                values.get("expectation" + suffix, []),
+            ]
+        )
+        for suffix in ("", "_error")
+    )
+    history = np.array([*record.history, [values["time"], *now]])
+    times, elapsed = history[:, 0], history[-1, 0] - history[0, 0]
+    # The frames that are kept grow sparser with age, so that a long run holds few.
+    if len(times) < 2 or times[-1] - times[-2] >= elapsed / policy.STEADY_QUANTILES:
+        record.history = history.tolist()
+    quarters = times[-1] - elapsed * np.array([2, 1, 0]) / 4
+    earlier, later = np.diff([np.interp(quarters, times, column) for column in history.T[1:]]).T
+    with np.errstate(all="ignore"):
+        # A change that shrinks by the same factor in each quarter has this much to come: Aitken's formula.
+        to_come = np.where(np.abs(later) < np.abs(earlier), np.abs(later**2 / (earlier - later)), np.inf)
+    # Noise moves a steady cloud by about its bars, and a flow's jitter by far less. Neither can be extrapolated.
+    jitter = policy.STEADY_JITTER[int(values["noise"] > 0)] * bars
+    return not ((to_come > bars) & (np.abs(earlier) + np.abs(later) > jitter)).any()
 
 
 def _quantiles(x: np.ndarray, spread: list[float]) -> np.ndarray:

@@ -1,50 +1,57 @@
-"""The check's verdict: the flow against SDE paths, in numbers and in words."""
+"""The check's verdict: the particles against the companion, in numbers and in words."""
 
 from typing import Any
 
 import numpy as np
 
-from msbtm.estimation.two_samples import distances, least_shift
+from msbtm.estimation.distance import distance
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.policy import COPIES, DOUBTFUL_RATIO, LOST_PATHS
+from msbtm.solver.distributions import names_of
+from msbtm.solver.policy import DOUBTFUL_RATIO, LEAST_WAIT, LOST_PATHS, next_comparison
 from msbtm.storage.progress import CheckRecord
 
 
-def compare(
-    assembly: Assembly, record: CheckRecord, names: list[str], t: float, flow: np.ndarray, paths: np.ndarray
-) -> dict[str, float]:
-    """Add a frame to the record, and return its variables. The samples have a row for each named observable."""
-    copies = COPIES if assembly.equation.changes_mass else 1
-    found, root = distances(flow, paths, copies), assembly.options.particles**0.5
-    ratios = [each.certain * root / max(each.sampling, 1e-30) for each in found]
-    worst = int(np.argmax(ratios) if max(ratios) else np.argmax([each.gap for each in found]))
-    gap, ratio = found[worst].gap, ratios[worst]
-    resolution = max(
-        least_shift((flow.shape[1] / copies, paths.shape[1] / copies)), DOUBTFUL_RATIO * found[0].sampling / root
-    )
-    if (ratio, gap) > (record.ratio, record.gap):
-        record.ratio, record.gap, record.observable, record.time = ratio, gap, names[worst], t
-    if ratio > DOUBTFUL_RATIO and record.doubt_from is None:
-        record.doubt_from = t
-    if record.lost_from is None and not np.isfinite(paths[0]).mean() > 1 - LOST_PATHS:
+def compare(assembly: Assembly, record: CheckRecord, now: tuple[float, int, float], found: Any, may_yield: bool) -> bool:
+    """Add what `Program.compared` has `found` to the record. `now` has the time, the step and the share of noise.
+
+    If the flow `may_yield` to the companion, returns whether it should.
+    """
+    (t, steps, share), (own, groups, lost, bias) = now, (np.asarray(part, float) for part in found)
+    if record.lost_from is None and not lost < LOST_PATHS:
         record.lost_from = t
-    record.resolution = resolution
-    return {"check_gap": gap, "check_ratio": ratio, "check_resolution": resolution}
+    record.next_step = next_comparison(steps)
+    if not (np.isfinite(own).all() and np.isfinite(groups).all()):
+        record.latest = dict.fromkeys(("check_gap", "check_ratio", "check_resolution"), np.nan)
+        return False
+    apart = distance(own, groups, (assembly.options.particles, assembly.paths), float(bias), share >= 1)
+    record.latest = {"check_gap": apart.gap, "check_ratio": apart.ratio, "check_resolution": apart.resolution}
+    record.resolution, may_yield = apart.resolution, may_yield and lost < LOST_PATHS
+    if may_yield and (apart.ratio > DOUBTFUL_RATIO or (apart.is_worse and record.was_worse)):
+        return True
+    record.was_worse = may_yield and apart.is_worse
+    if record.was_worse:
+        record.next_step = steps + LEAST_WAIT
+    if (apart.ratio, apart.gap) > (record.ratio, record.gap):
+        record.ratio, record.gap, record.time = apart.ratio, apart.gap, t
+        record.observable = names_of(assembly.equation)[apart.worst]
+    if apart.ratio > DOUBTFUL_RATIO and record.doubt_from is None:
+        record.doubt_from = t
+    return False
 
 
 def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:
-    if not assembly.paths and not assembly.options.has_score:
-        return {"state": "off", "text": "The particles are paths of the SDE, so there is no flow to check against it."}
     if not assembly.paths:
-        return {"state": "off", "text": "The check against the SDE is off, so nothing vouches for the particles."}
+        own = ", and nothing vouches for the flow" * assembly.has_flow
+        return {"state": "off", "text": f"The check is off, so there are no error bars{own}."}
     apart = f"{record.gap:.2g} standard deviations apart, in {record.observable} at t = {record.time:.6g}"
-    own = "flow" if assembly.options.has_score else "cloud"
+    own = "flow" if assembly.has_flow and record.noise_from is None else "cloud"
     seen = f"The check would see a shift of {record.resolution:.2g}."
     if record.lost_from is not None and (record.doubt_from is None or record.doubt_from >= record.lost_from):
         state, text = (
             "inconclusive",
             f"At t = {record.lost_from:.6g} the check's SDE paths turned non-finite, so nothing vouches for the "
-            "particles from then on. Define the equation wherever noise can reach, or give it `bounds`.",
+            "particles or their error bars from then on. Define the equation wherever noise can reach, or give it "
+            "`bounds`.",
         )
     elif record.doubt_from is None:
         state, text = "agrees", f"The {own} agrees with {assembly.paths:,} SDE paths. They were {apart}. {seen}"

@@ -1,6 +1,6 @@
 """Choose the solver's parts for an equation, and put them together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from msbtm.model.starts import Gaussian, Particles, Sampler
 from msbtm.model.terms import Linear, Separable
 from msbtm.model.warp import Warp
 from msbtm.solver import policy
-from msbtm.solver.check import SdeCheck
+from msbtm.solver.companion import Companion
 from msbtm.solver.cpu import Cpu
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.footprint import values_a_particle
@@ -54,6 +54,7 @@ class Assembly:
     kept_size: tuple[int, int] | None = None  # A stored network's width and clusters, which "auto" may no longer give
     noise_wanted: bool = False  # By `flow.noise = "auto"`. Until then the program has no steps of the SDE.
     doubts: tuple[str, ...] = ()  # About the start
+    side_by_side: int = 1  # Clouds of this size that a device takes at once
 
     @cached_property
     def sized(self) -> Options:
@@ -69,6 +70,7 @@ class Assembly:
             policy.stays_gaussian(self.equation, self.traits),
             self._blocks,
             self._sde_tolerance,
+            self._group_tolerance,
         )
         return (
             self.equation.structure,
@@ -83,7 +85,8 @@ class Assembly:
 
     @cached_property
     def hardware(self) -> Hardware:
-        return Cpu() if self.platform == "cpu" else Hardware.with_memory(self.gpu_memory, self.dtype)
+        whole, clouds = Cpu() if self.platform == "cpu" else Hardware.with_memory(self.gpu_memory, self.dtype), self.side_by_side
+        return replace(whole, table_values=whole.table_values // clouds, term_values=whole.term_values // clouds)
 
     @property
     def width(self) -> int:
@@ -115,10 +118,15 @@ class Assembly:
 
     @property
     def paths(self) -> int:
-        """The check's."""
-        if (wanted := self.options.check.paths) != "auto":
-            return wanted
-        return policy.check_paths(self.options.particles, self.sums_pairs(self.first_cells()))
+        """The companion's, or 0 if there is none."""
+        if (wanted := self.options.check.paths) == "auto":
+            wanted = policy.companion_size(self.options.particles, self.has_flow)
+        return -(-wanted // policy.GROUPS) * policy.GROUPS
+
+    @property
+    def has_flow(self) -> bool:
+        """Whether any step may be the flow's."""
+        return self.options.has_score and self.options.flow.noise != 1 and not self.equation.changes_mass
 
     def sums_pairs(self, cells: int) -> bool:
         return self.equation.collisions is not None or self.field(cells).name == "direct"
@@ -182,19 +190,45 @@ class Assembly:
         if self.options.has_score:
             return self.flow_stepper(devices, cells)
         terms = Terms(self.equation, Geometry(self.space, 0, self.hardware), *self._parts(cells))
-        sde, check = self._sde_and_check(terms, devices)
-        return Stepper(sde, self.sized.time, check)
+        return Stepper(self._sde(terms, devices), self.sized.time, self._companion(terms, devices, cells))
 
     def flow_stepper(self, devices: int, cells: int) -> FlowStepper:
         kernel, share = self.kernel(devices, cells), 1.0 if self.equation.changes_mass else self.options.flow.noise
         first_share = (0.0 if self.noise_wanted else None) if share == "auto" else share or None
-        sde, check = self._sde_and_check(kernel.flow, devices)
-        return FlowStepper(kernel, sde, self.sized.time, first_share, check)
+        sde, companion = self._sde(kernel.flow, devices), self._companion(kernel.flow, devices, cells)
+        return FlowStepper(kernel, sde, self.sized.time, first_share, companion)
 
-    def _sde_and_check(self, terms: Terms, devices: int) -> tuple[Sde, SdeCheck | None]:
-        layout = self.layout(self.options.particles, devices)
-        check = SdeCheck(terms, layout, self.layout(self.paths, devices)) if self.paths else None
-        return Sde(terms, layout, self._sde_tolerance), check
+    def _sde(self, terms: Terms, devices: int) -> Sde:
+        return Sde(terms, self.layout(self.options.particles, devices), self._sde_tolerance)
+
+    def _companion(self, terms: Terms, devices: int, cells: int) -> Companion | None:
+        if not self.paths:
+            return None
+        options, size = self.options, self.paths // policy.GROUPS
+        # A group must solve the run's own equation, so a singular kernel keeps its softening length.
+        softening = options.interaction.softening * (size / options.particles) ** 0.5
+        interaction = options.interaction.model_copy(update={"softening": softening})
+        group = replace(
+            self,
+            options=options.model_copy(update={"particles": size, "interaction": interaction}),
+            kept_size=(self.width, int(self.sized.network.clusters)),
+            side_by_side=policy.GROUPS,
+        )
+        meshed = cells and (interaction.method == "mesh" or policy.mesh_pays(cells, len(self.traits.reads), size))
+        parts = group._parts(cells if meshed else 0)
+        own = (
+            Flow(self.equation, terms.network, *parts)
+            if isinstance(terms, Flow)
+            else Terms(self.equation, terms.geometry, *parts)
+        )
+        sde = Sde(own, group.layout(size, devices), self._group_tolerance, grouped=True)
+        return Companion(sde, self.layout(options.particles, devices))
+
+    @property
+    def _group_tolerance(self) -> float:
+        """A looser one than suits a group's size would leave the companion no judge of the run."""
+        given = self.options.time.tolerance
+        return min(policy.sde_tolerance(max(self.paths // policy.GROUPS, 1)), 1.0 if given == "auto" else given)
 
     @property
     def _sde_tolerance(self) -> float:

@@ -10,22 +10,22 @@ from jax import Array, lax
 from msbtm.model.arrays import wrap
 from msbtm.model.edge_probes import Edge
 from msbtm.model.terms import Args
-from msbtm.solver import policy
+from msbtm.solver import moments, policy
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.flow import Environment, Terms
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout, column_sums, keep
-from msbtm.solver.matrices import inverse_form
-from msbtm.solver.score.trust import in_window
+from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.state import State
 from msbtm.solver.stepping.adaptive import Stepper
 from msbtm.solver.stepping.with_flow import FlowStepper
 
 
-def observe(stepper: Stepper, direct: DirectField | None, state: State, args: Args) -> dict[str, Array]:
+def observe(stepper: Stepper, direct: DirectField | None, state: State, args: Args) -> dict[str, Any]:
     """`direct` is the exact sum against which a mesh is checked."""
     terms, layout, fit, now = stepper.terms, stepper.layout, state.fit, state.clock
-    values = _moments(terms, layout, state)
+    values = moments.of_the_run(stepper, state, args)
     if isinstance(stepper, FlowStepper):
         kernel = stepper.kernel
         values |= kernel.score.losses(fit, state.particles.position) | _rates(kernel, state, args)
@@ -51,18 +51,6 @@ def edge_gaps(terms: Terms, layout: Layout, state: State, edges: tuple[Edge, ...
     return layout.over_devices(lax.pmin, jnp.where(layout.real(), jnp.stack(gaps), jnp.inf).min(axis=1))
 
 
-def _moments(terms: Terms, layout: Layout, state: State) -> dict[str, Array]:
-    cloud, near = state.particles, terms.geometry.in_space(state.fit.shape)[0]
-    of_density = {"entropy": -cloud.log_density, "entropy_rate": cloud.motion.divergence} if cloud.motion else {}
-
-    def sums(real: Array, x: Array, of_density: dict[str, Array]) -> Any:
-        offsets = keep(real, x - near)
-        return column_sums(offsets), offsets.T @ offsets, jax.tree.map(jnp.sum, of_density)
-
-    mean, second, of_density = layout.mean(sums, cloud.position, of_density)
-    return {"mean": near + mean, "covariance": second - jnp.outer(mean, mean), **of_density}
-
-
 def _rates(kernel: Kernel, state: State, args: Args) -> dict[str, Array]:
     """The total current, the entropy production mean(v·D⁻¹v), and the rate mean(s·Ds) at which diffusion acts."""
     flow, cloud, equation = kernel.flow, state.particles, kernel.flow.equation
@@ -81,12 +69,7 @@ def _rates(kernel: Kernel, state: State, args: Args) -> dict[str, Array]:
             acting = jnp.einsum("nk,nkl,nl->n", score, diffusion, score)
         else:
             acting = jnp.sum(diffusion * score**2, axis=1)
-        if len(equation.diffusing) < equation.dim or len(flow.score_terms) > 1:
-            produced = jnp.full_like(acting, jnp.nan)
-        elif equation.full_diffusion:
-            produced = inverse_form(diffusion, velocity)
-        else:
-            produced = jnp.sum(jnp.where(diffusion > 0, velocity**2 / diffusion, jnp.nan), axis=1)
+        produced = moments.dissipation(diffusion, velocity) if moments.produces_entropy(flow) else jnp.nan * acting
         return column_sums(velocity), *(keep(real, part).sum() for part in (produced, acting))
 
     means = kernel.layout.mean(sums, cloud.position, cloud.motion.velocity, cloud.motion.score)
@@ -110,7 +93,7 @@ def _misfit(kernel: Kernel, state: State) -> Array:
 
     def sums(real: Array, x: Array, score: Array) -> tuple[Array, ...]:
         phases = geometry.whiten(shape, x) @ waves
-        score, window = keep(real, in_window(kernel.flow.network, shape, x, score))
+        score, window = keep(real, _in_window(kernel.flow.network, shape, x, score))
         tangents = keep(real, geometry.space.tangents(x)) * window[:, geometry.space.owner]
         both = jnp.hstack([score, tangents]).T
         cosines, sines = both @ jnp.cos(phases), both @ jnp.sin(phases)
@@ -123,6 +106,20 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     imaginary_part = sines[:scores] + belongs.T @ (per_input * cosines[scores:])
     size = fisher[:, None] + belongs.T @ (per_input**2 * tangent_squares[:, None])
     return jnp.sqrt(jnp.max((real_part**2 + imaginary_part**2) / size))
+
+
+def _in_window(network: ScoreNetwork, shape: CloudShape, x: Array, scores: Array) -> tuple[Array, Array]:
+    """In Stein's identity, the factors of a test function and of its slopes. Between bounds it takes on the window."""
+    space = network.space
+    if not space.windowed:
+        return scores, jnp.ones_like(x)
+
+    def weight(x: Array) -> Array:
+        # Where D fades, so does the harm that a misfit can do. There the window has D's shape.
+        return space.window(shape.spread, x)[0] ** np.where(space.fades, 2, 1).astype(x.dtype) / space.warp.slopes(x)
+
+    window, slopes = jax.jvp(weight, (x,), (jnp.ones_like(x),))
+    return scores * window[:, network.diffusing] + slopes[:, network.diffusing], window
 
 
 def _mesh_error(terms: Terms, layout: Layout, direct: DirectField, state: State, args: Args) -> Array:

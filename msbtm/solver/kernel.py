@@ -9,7 +9,7 @@ Here b is the drift, which includes the mean field, and D the diffusion. The pap
 one evaluation of v. A scheme of higher order has several, and the score is fitted anew at each.
 
 The numbers in the comments are the sections of `docs/method.md`. Its section 6, which chooses Δt and advances the
-clock, is `stepping/adaptive.py`. Where the score cannot be trusted, that puts steps of the SDE between these.
+clock, is `stepping/adaptive.py`. Where noise has a share, that puts steps of the SDE between these.
 
 As in MCMC, a `Kernel` is the map from one state to the next. It is not the pair kernel K.
 """

@@ -15,6 +15,7 @@ from msbtm.solver import policy
 from msbtm.solver.hardware import Hardware
 
 AXIS = "particles"
+GROUP = "group"  # The axis over the companion's groups, within a device
 
 
 @dataclass(frozen=True)
@@ -211,7 +212,7 @@ def _recomputed(on_block: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _in_blocks(arrays: Any, block: int) -> Any:
-    return jax.tree.map(lambda array: array.reshape(-1, block, *array.shape[1:]), arrays)
+    return jax.tree.map(lambda array: array.reshape(len(array) // block, block, *array.shape[1:]), arrays)
 
 
 def _block_sum(function: Callable[[Any], Any], arrays: tuple[Any, ...], block: int) -> Any:

@@ -36,16 +36,18 @@ def semidefinite_root(matrices: Array) -> Array:
 
 def inverse_form(matrices: Array, vectors: Array) -> Array:
     """v·D⁻¹v for each row, or NaN where D is singular."""
-    return jnp.sum(_substituted(semidefinite_root(matrices), vectors, jnp.nan, False) ** 2, axis=1)
+    return jnp.sum(substituted(semidefinite_root(matrices), vectors, jnp.nan, False) ** 2, axis=1)
 
 
 def solved(matrices: Array, vectors: Array) -> Array:
     """A solution of Ds = v for each row."""
     roots = semidefinite_root(matrices)
-    return _substituted(roots.swapaxes(1, 2), _substituted(roots, vectors, 0, False), 0, True)
+    return substituted(roots.swapaxes(1, 2), substituted(roots, vectors, 0, False), 0, True)
 
 
-def _substituted(triangles: Array, vectors: Array, if_singular: float, upper: bool) -> Array:
+def substituted(triangles: Array, vectors: Array, if_singular: float, upper: bool) -> Array:
+    """The solution of a triangular system for each row."""
+
     def substitute(rest: Array, axis: Array) -> tuple[Array, Array]:
         part = jnp.where(triangles[:, axis, axis] > 0, rest[:, axis] / triangles[:, axis, axis], if_singular)
         return rest - part[:, None] * triangles[:, :, axis], part

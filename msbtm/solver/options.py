@@ -94,7 +94,7 @@ class Options(Section):
 
 RECIPES: dict[str, dict[str, object]] = {
     "fast": {},
-    "samples": {"flow.noise": 1.0, "check.paths": 0, "output.history": False},
+    "samples": {"flow.noise": 1.0, "output.history": False},
     "paper": {
         "sampling": "independent",
         "time.step": 5e-4,

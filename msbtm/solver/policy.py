@@ -81,9 +81,9 @@ def _allowed(width: float, particles: int) -> int:
     return max(VECTOR_ROWS * round(min(width, MOST_WIDTH, particles / PARTICLES_PER_UNIT) / VECTOR_ROWS), LEAST_WIDTH)
 
 
-def check_paths(particles: int, sums_pairs: bool) -> int:
-    """Enough to see a few times the error of exact samples, at a fifth of the cost. In a pair sum each costs more."""
-    return min(max(particles // 4, 4096), 65_536) // (2 if sums_pairs else 1)
+def companion_size(particles: int, has_flow: bool) -> int:
+    """To judge a flow and take its place, it must be as large. For the error bars of an SDE, less will do."""
+    return max(particles if has_flow else particles // 4, 1024)
 
 
 # ── The score's features ──
@@ -204,28 +204,27 @@ SCAN_CHANNELS = 8  # So many random projections keep a distance to about a quart
 SCAN_CALL, SCAN_BLOCK = 1024, 64  # Times in one call and in one block, so that a bisection is cheap too
 SCAN_SHARE = 0.1  # Of the step's tolerance: what the cubics between two frames may miss in all
 SCAN_ROUNDINGS = 4  # A change within so many is no change.
+PULSE_TIMES = 2048  # Within each step. Each costs three evaluations of the terms.
 PARTNER_DISTANCES = (0.02, 2.0)  # A kernel may act at any range.
 TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from the second, so they overshoot little.
 
-# ── Noise in the flow ──
+# ── The companion ──
 
-TRIAL_LINES = 48  # A review tests the score along so many, each with one unit of every steepness.
-TRIAL_STEEPNESS = (1.5, 4, 10)  # Smooth units show structure that a flow stirs up, and steep ones a kink.
-KICK_VARIANCE = (0.004, 0.05, 0.3)  # For each: about the variance that a step's noise adds even where it balances
-CHANCE_EVIDENCE = 0.25  # What reviews may add up to by chance, where the cloud is as even as independent samples
-SHARE_DECAY = 0.02  # A review under noise cannot see what the flow would do alone, so the share falls only slowly.
-
-
-def next_review(steps: int) -> int:
-    """A step, so that neither the frames nor a restart change the share. Early ones come sooner."""
-    return steps + min(max(steps // 4, 8), 32)
+GROUPS = 8  # With 4, as few as 83% of the true values lie within two error bars. More would each be less even.
+LEVELS = np.linspace(-2.5, 2.5, 20)  # At which distribution functions are compared. None is the mean, where ties lie.
+CHECKED_COORDINATES = 32  # Each quantity costs a pass over both clouds at every comparison.
+SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
+LEAST_WAIT, MOST_WAIT = 8, 32  # Steps between comparisons. One costs about a step, which changes the cloud only so much.
 
 
-def reviewed(evidence: Any, share: float, residual: np.ndarray, missed: np.ndarray) -> tuple[np.ndarray, float]:
-    """The evidence against the score at each steepness, and the share of noise, after a review found these squares."""
-    excess = np.nan_to_num(residual / (missed + KICK_VARIANCE) - 1)
-    evidence = np.clip(evidence + excess / 2, 0, 1 + 2 * CHANCE_EVIDENCE)
-    return evidence, float(np.clip(max(evidence.max() - CHANCE_EVIDENCE, share - SHARE_DECAY), 0, 1))
+def oblique_directions(dim: int) -> int:
+    """Random ones in the whitened coordinates, which show correlations and thin sheets."""
+    return min(4 * (dim - 1), 16)
+
+
+def next_comparison(steps: int) -> int:
+    """A step, so that neither the frames nor a restart change when the companion takes over."""
+    return steps + min(max(steps // 4, LEAST_WAIT), MOST_WAIT)
 
 
 # ── The SDE ──
@@ -239,8 +238,6 @@ USUAL_MOVE = 0.1  # Squared, along one coordinate: what noise gives in a step at
 MOST_STIFFNESS = 100  # A high moment of (ωh)² lets one stiff path shorten the step, by this much at a time.
 SQUARED_MOVE_AT_WALLS = 0.2  # It leaves a path next to no chance of crossing the cloud in one step.
 SINGULAR_DIFFUSION = 1e-6  # A pivot below this share of the diagonal is a direction without noise.
-CHECKED_COORDINATES, CHECKED_AXES = 32, 4  # Each observable costs a sort at every comparison.
-SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
 
 
 def curve_digits(rows: int, axes: int) -> int:
@@ -261,8 +258,6 @@ STEP_CHECKPOINTS, STAGE_CHECKPOINTS = 32, 6  # Half as many steps, or stages, ar
 # ── Exits and growth ──
 
 LEAST_MASS = 1e-12  # With less left, a run ends.
-COPIES = 4  # Copies of a particle stay near it for a while. The check allows for this many times the sampling variance.
-
 
 # These lengths are in units of a step's reach.
 SEARCH_RANGE = 6.0  # No path gets so far in a step.
@@ -295,7 +290,6 @@ MESH_WIDENING = 1.5  # A mesh for paths covers this much more than the cloud.
 MISFIT_PARTICLES, MISFIT_WAVES, HIGHEST_WAVE = 8192, 24, 60  # The shortest wave is well below what the units resolve.
 SPOT_PARTICLES = 16  # The mesh's error is alike for all, and each costs a sum over the whole cloud.
 CANCELLING_FIELD = 0.1  # Where the pairs' forces cancel, this share of their size is the yardstick for that error.
-CHECK_WAIT = 8  # Steps between comparisons. One costs about a step, and a step can change the cloud only so much.
 FIRST_AUDIT, LONGEST_AUDIT_WAIT, AUDIT_WAIT_GROWTH = 4, 64, 4  # In steps. An audit costs several.
 AUDIT_ROOM = 0.8  # Waits lengthen while the disagreement, taken to grow steadily, stays within this share of its limit.
 AUDIT_ROOM_ONCE_FITTED = 0.25  # A new fit is then the better one long before the carried one would be given up.
@@ -326,7 +320,7 @@ def noise_left(exposure: float, dim: int) -> float:
 # ── Doubts ──
 
 DOUBTFUL_RATIO = 1.5  # The error, over that of as many exact samples, from which the SDE would have served better
-LOST_PATHS = 1e-3  # With more of its paths non-finite, the check is biased.
+LOST_PATHS = 1e-3  # With more of its paths non-finite, the companion is biased.
 MISSED_TOLERANCES = 10  # The step's control allows about 1, at the one point where it looks.
 COARSE_TIME = 1e-4  # Of the run's length. Times so far apart lose pulses that a run from t = 0 would resolve.
 CRAWL_SECONDS, CRAWL_STEPS = 20, 10_000  # The pace is judged over so long. An ordinary run needs fewer steps.
@@ -336,6 +330,7 @@ AT_THE_EDGE = 0.01  # The distance at which particles count as having reached it
 BLURRED_ROUNDINGS = 1e3  # A spread of fewer has too few digits for a score.
 SOFTENED_SHARE = 0.02  # Of all pairs. The mean field's bias may be as large.
 STEADY_FRAMES, STEADY_QUANTILES, STEADY_PROJECTIONS = 4, 32, 8  # With fewer frames, a cycle could pass for rest.
+STEADY_JITTER = (0.5, 5.0)  # In error bars: what the moments of a steady flow, and of a noisy cloud, move in two spans
 
 # ── The mean field ──
 

@@ -13,24 +13,26 @@ from jax.sharding import NamedSharding, PartitionSpec
 from msbtm.compilation.effort import Use
 from msbtm.compilation.functions import Compiled
 from msbtm.model.terms import Function
-from msbtm.solver import diagnostics, policy
+from msbtm.solver import diagnostics, distributions, policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mapped
 from msbtm.solver.layout import AXIS, Layout
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreParameters
-from msbtm.solver.state import Paths, State
+from msbtm.solver.state import Ensemble, Paths, State
 from msbtm.solver.stepping import drive
 from msbtm.solver.stepping.with_flow import FlowStepper
 
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
-_PATHS: Any = Paths._make([SHARDED, SHARDED, *[REPLICATED] * 4])
-_BY_PARTICLE = {"particles": SHARDED, "paths": _PATHS, "departures": SHARDED, "returns": SHARDED}
+IN_GROUPS = PartitionSpec(None, AXIS)
+_BY_PARTICLE: Any = dict.fromkeys(("particles", "departures", "returns"), SHARDED)
+_BY_PARTICLE["paths"] = Paths._make([SHARDED, REPLICATED, REPLICATED, REPLICATED])
+_BY_PARTICLE["companion"] = Ensemble(IN_GROUPS, REPLICATED, REPLICATED, REPLICATED)
 STATE: Any = State._make(_BY_PARTICLE.get(name, REPLICATED) for name in State._fields)
 
 
 def shown_paths(dim: int, most: int) -> int:
-    """Beyond the plane no picture shows the density, so frames keep some of the check's paths to compare with."""
+    """Beyond the plane no picture shows the density, so frames keep some of the companion's paths to compare with."""
     return min(policy.SHOWN_PATHS, most) * (dim > 2)
 
 
@@ -52,14 +54,15 @@ class Program:
         self._begun = compiled(self._begin, (SHARDED, *[REPLICATED] * 5), STATE)
         self.advance = compiled(self.stepper.advance, stepping, STATE, use, donate_argnums=0)
         self.observe = compiled(self._observe, (STATE, REPLICATED), REPLICATED)
-        self.compared = compiled(self._compared, (STATE, REPLICATED), REPLICATED)
         self.sample = compiled(self._sample, (STATE,), REPLICATED)
-        self.first_paths = compiled(self._first_paths, (SHARDED,), SHARDED)
         self.drive = compiled(self._drive, (STATE, REPLICATED), REPLICATED)
         self.evaluate = compiled(self._evaluate, (SHARDED, REPLICATED), (SHARDED, REPLICATED))
+        if self.stepper.companion:
+            self.compared = compiled(self._compared, (STATE, REPLICATED), REPLICATED)
+            self.dealt = compiled(self._dealt, (STATE, REPLICATED), STATE)
+            self.taken_over = compiled(self._taken_over, (STATE,), STATE)
         if isinstance(self.stepper, FlowStepper):
             self.kernel, self.flow = self.stepper.kernel, self.stepper.flow
-            self.misfit = compiled(self.stepper.misfit, (STATE,), REPLICATED)
             self.diffuse = compiled(self.stepper.diffuse, stepping, (STATE, REPLICATED))
 
     @property
@@ -100,42 +103,48 @@ class Program:
         state = self.stepper.init(x, log_density, theta, shape, numbers, key)
         baselines: dict[Any, Array] = dict.fromkeys(self.assembly.options.baselines, x)
         masses = dict.fromkeys(baselines, state.ledger.log_mass) if state.ledger else None
-        substeps = dict.fromkeys(baselines, state.paths.substep)
         paths = state.paths._replace(
-            baselines=baselines, check=self._first_paths(x), substeps=substeps, log_masses=masses
+            baselines=baselines, substeps=dict.fromkeys(baselines, state.clock.last), log_masses=masses
         )
-        # The host then draws the `returns`.
+        # The host then draws the companion's start and the `returns`.
+        if companion := self.stepper.companion:
+            blank = jnp.zeros((policy.GROUPS, companion.layout.rows, x.shape[1]), x.dtype)
+            state = state._replace(companion=companion.at_start(state, blank))
         return state._replace(paths=paths, returns=jnp.zeros_like(x) if self.assembly.equation.returning else None)
 
-    def _first_paths(self, x: Array) -> Array:
-        """The check's paths start on particles, so they share whatever error the start has."""
-        if not (check := self.stepper.check):
-            return x[:0]
-        starts = np.resize(self.assembly.chosen(check.layout.total), check.layout.total)
-        return check.layout.own_share(self.layout.gathered(starts, x))
+    def _dealt(self, state: State, at_random: Array) -> State:
+        """With a companion that begins on the particles."""
+        companion = self.stepper.companion
+        assert companion
+        return state._replace(companion=companion.at_start(state, companion.dealt(state.particles.position, at_random)))
+
+    def _taken_over(self, state: State) -> State:
+        """With the companion's particles, whose log-density is not known, and noise for all the diffusion."""
+        assert self.stepper.companion
+        x, noise = self.stepper.companion.taking_over(state), state.noise
+        return state._replace(
+            particles=state.particles._replace(position=x, log_density=self.layout.unknown(x.dtype)),
+            noise=noise._replace(share=jnp.ones_like(noise.share), proposal=state.companion.substep),
+        )
 
     def _observe(self, state: State, t: Array) -> dict[str, Array]:
         """A frame's values."""
-        args, check = self.terms.args(t, state.numbers, state.averages), self.stepper.check
+        args, companion = self.terms.args(t, state.numbers, state.averages), self.stepper.companion
         values = diagnostics.observe(self.stepper, self.assembly.direct_field() if self.cells else None, state, args)
         values["step_error"] *= float(self.stepper.options.tolerance)
         if (edges := self.assembly.traits.sticky_edges) and self.assembly.options.has_score:
             values["edge_gaps"] = diagnostics.edge_gaps(self.terms, self.layout, state, edges)
-        if check and (shown := shown_paths(self.assembly.equation.dim, min(self.layout.total, check.layout.total))):
-            values["check_position"] = check.layout.gathered(np.arange(shown), state.paths.check)
+        if companion and (shown := shown_paths(self.assembly.equation.dim, min(self.layout.total, companion.size))):
+            first = np.arange(-(-shown // policy.GROUPS))
+            paths = companion.each(lambda x: companion.layout.gathered(first, x), state)
+            values["check_position"] = paths.reshape(-1, paths.shape[-1])[:shown]
         return values
 
-    def _compared(self, state: State, t: Array) -> list[Array]:
-        """The check's observables, a row each, on some of the particles and on the paths."""
-        args, check = self.terms.args(t, state.numbers, state.averages), self.stepper.check
-        assert check
-        chosen = self.assembly.chosen(2 * check.layout.total)
-        layout = Layout.of(
-            len(chosen), self.layout.devices, max(self.layout.block, check.layout.block), self.layout.hardware
-        )
-        x = layout.own_share(self.layout.gathered(chosen, state.particles.position))
-        tables = check.observables(args, state.fit.shape, (layout, x), (check.layout, state.paths.check))
-        return [layout.whole(tables[0]).T, check.layout.whole(tables[1]).T]
+    def _compared(self, state: State, t: Array) -> tuple[Array, ...]:
+        """What `distributions.shares_below` gives, and the bias of the companion's steps."""
+        assert self.stepper.companion
+        args = self.terms.args(t, state.numbers, state.averages)
+        return *distributions.shares_below(self.stepper.companion, state, args), state.companion.bias
 
     def _drive(self, state: State, times: Array) -> Array:
         x = self.layout.gathered(self.assembly.chosen(policy.SCAN_PARTICLES), state.particles.position)

@@ -14,8 +14,7 @@ from msbtm.solver.score.network import Readout, ScoreParameters
 _ON_DISK = {
     "particles": "cloud",
     "paths.baselines": "cloud.baselines",
-    "paths.check": "cloud.paths",
-    "paths.substep": "substep",
+    "paths.substeps": "substeps",
     "averages": "summary",
     "theta": "model",
     "trained": "weights",

@@ -25,9 +25,6 @@ class Kick(NamedTuple):
     variance: Array
     excursion: Array | None  # Sets how far the path strays between its two ends. It is None without bounds.
 
-    def halved(self) -> "Kick":
-        """The same draws, for a step half as long."""
-        return Kick(self.move / 2**0.5, self.variance / 2, None if self.excursion is None else self.excursion / 2)
 
 
 class Space:

@@ -1,6 +1,6 @@
 """What a run carries from step to step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,14 +24,12 @@ class Particles(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Of the SDE. They run beside the particles, and never act on them."""
+    """The baselines, which run beside the particles and never act on them."""
 
     baselines: dict[str, Array]
-    check: Array
-    substep: Array  # The next that the check's paths will try
-    substeps: dict[str, Array]  # Likewise for each baseline
-    missed: Array  # The largest displacement that the check has seen a step pass over, and its time
-    log_masses: dict[str, Array] | None = None  # The baselines', if the mass can change
+    substeps: dict[str, Array]  # The next that each will try
+    missed: Array  # The largest displacement that a step has been seen to pass over, and its time
+    log_masses: dict[str, Array] | None = None  # If the mass can change
 
 
 class Noise(NamedTuple):
@@ -67,6 +65,15 @@ class Departures(NamedTuple):
     number: Array
 
 
+class Ensemble(NamedTuple):
+    """Paths of the SDE that follow the run in substeps of their own. All is None where there are none."""
+
+    position: Any = None
+    ledger: Any = None  # Of their own mass, if it can change
+    substep: Any = None  # The next that they will try
+    bias: Any = None  # The error that the substeps have left in a mean, in standard deviations
+
+
 class State(NamedTuple):
     particles: Particles
     fit: Fit  # The score, and the state of its training
@@ -79,11 +86,12 @@ class State(NamedTuple):
     ledger: Ledger | None = None
     departures: Departures | None = None
     returns: Array | None = None  # Draws of the start that `reset` is, if it is one
+    companion: Ensemble = Ensemble()
 
     @classmethod
     def at_start(cls, particles: Particles, fit: Fit, averages: Array, numbers: Array, key: Array) -> "State":
         """With no paths of the SDE beside it. A run adds those."""
         x = particles.position
         zero = jnp.zeros((), x.dtype)
-        paths, noise = Paths({}, x[:0], zero, {}, jnp.zeros(2, x.dtype)), Noise._make([zero] * len(Noise._fields))
+        paths, noise = Paths({}, {}, jnp.zeros(2, x.dtype)), Noise._make([zero] * len(Noise._fields))
         return cls(particles, fit, averages, numbers, key, Clock.at_start(x.dtype), noise, paths)

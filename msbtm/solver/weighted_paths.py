@@ -109,7 +109,7 @@ class WeightedPaths:
             return flow.recalled(guide.time, guide.numbers, jnp.zeros(0, guide.time.dtype), guide.shape)
         low, high = x[: self._sources.total].min(axis=0), x[: self._sources.total].max(axis=0)
         corners = (low + high) / 2 + policy.MESH_WIDENING * jnp.stack([low - high, high - low]) / 2
-        cloud = flow.cloud(self._sources, x, guide.shape)._replace(others=(jnp.ones(2, bool), corners))
+        cloud = flow.cloud(self._sources, x, guide.shape)._replace(corners=corners)
         return flow.environment(flow.args(guide.time, guide.numbers), cloud)
 
     def _at(self, environment: Environment, guide: Guide, sense: Array, x: Array) -> tuple[Array, ...]:

@@ -28,11 +28,9 @@ from msbtm.storage.progress import Progress
 _KEPT = 2
 # Version 1 summed the units as they were, and had no check and no stabilised step. Version 2's check did not look
 # for pulses. Neither had noise. Version 3's baselines remembered no substep, and its ledger no doubts. The numbers and
-# the returns come from the model.
+# the returns come from the model. None had a companion.
 _ZERO_IF_MISSING = (
     "fit-folds-trend",
-    "cloud-paths",
-    "substep",
     "paths-missed",
     "clock-stiffness",
     "clock-deformation",
@@ -100,7 +98,8 @@ class Checkpoints:
     def restore(self, step: int, target: State) -> State:
         """`target` has the wanted shapes and shardings. Only the rows of padding depend on the device count."""
         ocp, wanted, saved = load_orbax(), _named(target), self._shapes(step)
-        wanted = {name: leaf for name, leaf in wanted.items() if name in saved or name not in _ZERO_IF_MISSING}
+        optional = {*_ZERO_IF_MISSING, *(name for name in wanted if name.startswith("companion-"))}
+        wanted = {name: leaf for name, leaf in wanted.items() if name in saved or name not in optional}
         arguments = {
             name: ocp.ArrayRestoreArgs(sharding=leaf.sharding, global_shape=leaf.shape, dtype=leaf.dtype, strict=False)
             for name, leaf in wanted.items()

@@ -1,8 +1,12 @@
 """What a frame holds."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:  # It would import JAX.
+    from msbtm.model.equation import Equation
 
 _PARTICLES = ("time", "particle")
 # The name of each variable in a store, with its dimensions and meaning.
@@ -13,7 +17,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "log_density": (_PARTICLES, "logarithm of the density"),
     "sde_position": ((*_PARTICLES, "dim"), "position under the matching SDE"),
     "noise_free_position": ((*_PARTICLES, "dim"), "position without diffusion"),
-    "check_position": (("time", "path", "dim"), "position of some of the check's SDE paths"),
+    "check_position": (("time", "path", "dim"), "position of some of the companion's SDE paths"),
     "weight": (_PARTICLES, "each particle's part of the mass"),
     "exit_time": (_PARTICLES, "time of the particle's first exit; NaN until then"),
     "exit_position": ((*_PARTICLES, "dim"), "place of the particle's first exit"),
@@ -26,6 +30,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "exit_rate": (("time", "exit"), "mean rate at which mass has left since the frame before"),
     "mean": (("time", "dim"), "mean position"),
     "covariance": (("time", "dim", "dim2"), "covariance of the positions"),
+    "expectation": (("time", "observable"), "mean of each observable"),
     "entropy": (("time",), "entropy"),
     "entropy_rate": (("time",), "rate of change of the entropy"),
     "entropy_production": (("time",), "total rate of entropy production; NaN unless D is invertible"),
@@ -48,10 +53,13 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "rejected_steps": (("time",), "rejected steps so far"),
     "updates": (("time",), "optimiser updates so far, after the first fit"),
 }
+WITH_ERRORS = ("mean", "covariance", "expectation", "entropy", "entropy_production", "mass", "exited", "exit_rate")
+VARIABLES |= {f"{name}_error": (VARIABLES[name][0], f"standard error of `{name}`") for name in WITH_ERRORS}
 # Those that a run without a score lacks
 OF_THE_SCORE = (
     *("score", "log_density", "entropy", "entropy_rate", "entropy_production", "total_current", "density_error"),
     *("loss", "held_out_loss", "overfit", "score_misfit", "width", "ridge", "updates"),
+    *("entropy_error", "entropy_production_error"),
 )
 
 
@@ -73,6 +81,8 @@ def dimensions_of(name: str, all_diffuse: bool) -> tuple[str, ...]:
     return (*_PARTICLES, "diffusing_dim") if name == "score" and not all_diffuse else VARIABLES[name][0]
 
 
-def coordinates_of(names: tuple[str, ...], diffusing: list[int], exits: tuple[str, ...]) -> dict[str, list[str]]:
-    labels = {"dim": list(names), "dim2": list(names), **({"exit": list(exits)} if exits else {})}
-    return labels if len(diffusing) == len(names) else {**labels, "diffusing_dim": [names[k] for k in diffusing]}
+def coordinates_of(equation: "Equation") -> dict[str, list[str]]:
+    names, diffusing = list(equation.names), equation.diffusing.tolist()
+    labels = {"dim": names, "dim2": names, "exit": [*equation.exit_names], "observable": [*equation.observables]}
+    labels["diffusing_dim"] = [names[axis] for axis in diffusing] if len(diffusing) < len(names) else []
+    return {dimension: texts for dimension, texts in labels.items() if texts}

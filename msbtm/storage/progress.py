@@ -41,7 +41,7 @@ class DensityRecord:
 
 @dataclass
 class CheckRecord:
-    """The worst that the comparison with the SDE has found."""
+    """The worst that the comparisons with the companion have found, and where they stand."""
 
     gap: float = 0.0
     ratio: float = 0.0
@@ -51,8 +51,11 @@ class CheckRecord:
     doubt_from: float | None = None
     lost_from: float | None = None
     remedy: str = ""  # For the cause of the doubt
-    next_step: int = 0  # The first frame from then on is compared.
+    next_step: int = 0  # Of the next comparison
     latest: dict[str, float] = field(default_factory=dict)  # The variables that frames show until then
+    has_companion: bool = False  # A run of an earlier release gets one when it is resumed.
+    was_worse: bool = False  # Whether the flow was clearly the worse of the two at the last comparison
+    noise_from: float | None = None  # The time at which the companion took over
 
 
 @dataclass
@@ -64,6 +67,7 @@ class RestRecord:
     quantiles: list[list[float]] = field(default_factory=list)
     frames: int = 0  # Since then
     steady: bool = False
+    history: list[list[float]] = field(default_factory=list)  # Some frames since the start: the time, then the moments
 
 
 @dataclass
@@ -73,14 +77,14 @@ class Progress:
     cells: int
     frames: int = 0
     records: int = 0  # Rows of score history
-    last_review: int = 0  # The step at which the score was last judged
-    evidence: list[float] = field(default_factory=list)  # Against it, which sets the share of noise
-    noisy: bool = False  # Whether that share has ever been above 0
+    noisy: bool = False  # Whether `flow.noise = "auto"` has given noise a share
     passed: StepEnd | None = None  # The last stop or frame, from which the clock counts
     stops: list[StepEnd] = field(default_factory=list)  # Those still to come before the next frame
     # For each diffusing coordinate, the share of the cloud's variance that noise has still to add to part ties
     blur_left: list[float] = field(default_factory=list)
     exited: list[float] = field(default_factory=list)  # By each exit, up to the last frame
+    exited_groups: list[list[float]] = field(default_factory=list)  # The same for each of the companion's
+    results: dict[str, Any] = field(default_factory=dict)  # The last frame's, with their error bars
     emptied: bool = False  # The mass has run out.
     warnings: dict[str, str] = field(default_factory=dict)
     density: DensityRecord = field(default_factory=DensityRecord)
@@ -95,7 +99,8 @@ class Progress:
 
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
-        saved = {name: saved[name] for name in saved if name not in ("width", "strain")}  # Version 2's network grew.
+        # Version 2's network grew, and version 3 chose the share of noise by reviews of the score.
+        saved = {name: saved[name] for name in saved if name not in ("width", "strain", "last_review", "evidence")}
         if "surplus" in saved.get("density", {}):
             saved["density"]["quadrature_gap"] = saved["density"].pop("surplus")
         # Version 1 made no audits, so its log-density may have drifted by any amount.

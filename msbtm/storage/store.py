@@ -66,10 +66,7 @@ def create(path: Path, columns: dict[str, Column], labels: dict[str, list[str]],
     for name, column in columns.items():
         _create_array(group, name, column)
     for name, texts in labels.items():
-        array = group.create_array(
-            name, shape=(len(texts),), dtype=str, compressors=Crc32cCodec(), dimension_names=(name,)
-        )
-        array[:] = texts
+        _create_labels(group, name, texts)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(group.store)
@@ -77,6 +74,11 @@ def create(path: Path, columns: dict[str, Column], labels: dict[str, list[str]],
     for key, content in files.items():
         write_whole(draft / key, content.to_bytes())
     draft.rename(path)
+
+
+def _create_labels(group: zarr.Group, name: str, texts: list[str]) -> None:
+    array = group.create_array(name, shape=(len(texts),), dtype=str, compressors=Crc32cCodec(), dimension_names=(name,))
+    array[:] = texts
 
 
 def _create_array(group: zarr.Group, name: str, column: Column, **attributes: Any) -> None:
@@ -112,10 +114,19 @@ class GrowingStore:
         """How much of each dimension one file holds."""
         return self._inventory.arrays[name].file_shape
 
-    def add(self, columns: dict[str, Column]) -> None:
-        """New arrays, whose published rows are NaN and take no room. Whole numbers become floats to allow that."""
+    def add(self, columns: dict[str, Column], labels: dict[str, list[str]] | None = None) -> None:
+        """New arrays, whose published rows are NaN and take no room. Whole numbers become floats to allow that.
+
+        Of the `labels`, those of any new dimension are added too.
+        """
         files: dict[str, Any] = {}
         group, length = zarr.create_group(MemoryStore(files)), self._inventory.length
+        for name, texts in (labels or {}).items():
+            if name not in self._inventory.documents:
+                _create_labels(group, name, texts)
+                for key in (f"{name}/c/0", f"{name}/zarr.json"):  # A reader looks only once the second is there.
+                    write_whole(self.path / key, files[key].to_bytes())
+                self._inventory.documents[name] = json.loads(files[f"{name}/zarr.json"].to_bytes())
         for name, column in columns.items():
             floating = column if np.dtype(column.dtype).kind == "f" else replace(column, dtype=np.float64)
             _create_array(group, name, floating, **{FIRST_ROW: length})

@@ -46,16 +46,15 @@ class MeshField(MeanField):
         self._corners = np.array(list(itertools.product(range(4), repeat=len(axes))))
 
     def summarise(self, args: Args, cloud: Cloud) -> Grid:
-        layout, x, spread, also = cloud.layout, cloud.position, cloud.spread, cloud.others
+        layout, x, spread, corners = cloud.layout, cloud.position, cloud.spread, cloud.corners
 
         def ends(real: Array, x: Array) -> Array:
             signed = (side * x[:, axis] for side in (-1, 1) for axis in self._axes)
             return jnp.stack([jnp.where(real & jnp.isfinite(each), each, -jnp.inf).max() for each in signed])
 
-        periods, furthest = self._periods.astype(x.dtype), ends(layout.real(), x)
-        below, above = layout.over_devices(
-            lax.pmax, lax.stop_gradient(jnp.maximum(furthest, ends(*also)) if also else furthest)
-        ).reshape(2, -1)
+        periods = self._periods.astype(x.dtype)
+        furthest = ends(layout.real(), x) if corners is None else ends(jnp.ones(2, bool), corners)
+        below, above = layout.over_devices(lax.pmax, lax.stop_gradient(furthest)).reshape(2, -1)
         width = jnp.maximum(above + below, spread[np.array(self._axes)]) * (1 + policy.MESH_SLACK)
         origin = jnp.where(periods > 0, -periods / 2, -below)
         spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - policy.MESH_MARGIN))

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.flow import Environment, Terms
 from msbtm.solver.layout import Layout, column_sums, keep, row_sums
+from msbtm.solver.matrices import semidefinite_root, substituted
 from msbtm.solver.sde.bridges import Passages, Segments, passages
 from msbtm.solver.sde.resampling import resampled, systematic
 from msbtm.solver.state import Departures, Ledger, State
@@ -232,10 +232,9 @@ class Population:
 
             second = self.layout.mean(sums, x, weights)
             mean = second[0, 1:] / second[0, 0]
-            return mean, jnp.linalg.cholesky(second[1:, 1:] / second[0, 0] - jnp.outer(mean, mean) + jitter)
+            return mean, semidefinite_root((second[1:, 1:] / second[0, 0] - jnp.outer(mean, mean) + jitter)[None])[0]
 
         (mean, root), (wanted_mean, wanted_root) = moments(drawn, jnp.ones_like(weights)), moments(x, weights)
-        move = (
-            wanted_mean - mean + ((drawn - centre) / spread - mean) @ solve_triangular(root.T, (wanted_root - root).T)
-        )
+        stretch = substituted(root.T[None], wanted_root - root, 0, upper=True).T
+        move = wanted_mean - mean + ((drawn - centre) / spread - mean) @ stretch
         return keep(self.layout.real(), jnp.nan_to_num(move) * spread)

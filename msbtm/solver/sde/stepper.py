@@ -1,10 +1,9 @@
 """The one stepper of the matching SDE, dx = (b + ∇·D) dt + √(2D) dW.
 
 It is stochastic Heun, whose weak order is 2, or 1 in a diffusion that varies. It moves the particles of the `samples`
-recipe, the flow's particles in its steps of noise, the check's paths and the baselines.
+recipe, the flow's particles in its steps of noise, the companion and the baselines.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
@@ -15,27 +14,25 @@ from jax import Array, lax
 
 from msbtm.solver import policy
 from msbtm.solver.flow import Environment, Terms
-from msbtm.solver.layout import Layout, keep, row_sums
+from msbtm.solver.layout import GROUP, Layout, column_sums, keep, row_sums
 from msbtm.solver.sde.bridges import Segments
 from msbtm.solver.sde.curve import along_curve, axes_of_curves
 from msbtm.solver.sde.draws import independent_uniforms, normals, sorted_uniforms
 from msbtm.solver.sde.kicks import Kicks
+from msbtm.solver.sde.ledger import felt
 from msbtm.solver.sde.population import Population, Renewal
 from msbtm.solver.space import Kick
-from msbtm.solver.state import State
+from msbtm.solver.state import Ensemble, State
 from msbtm.solver.stepping.clock import Step
-
-# The terms' environment for paths that stand at x, at a time t
-Field = Callable[[Array, Array], Environment]
 
 
 class Move(NamedTuple):
     position: Array
-    midway: Array  # A fair sample of the density half way through the step
     error: Array  # As a multiple of the tolerance. It grows as the square of the step.
     speed: Array  # The rate at which the cloud changes, from which a first step is chosen
     environment: Environment  # At the step's end
     renewal: Renewal | None  # What exits and growth have done
+    lag: Array | None  # For a group of the companion: the means from which `_bias_after` finds the step's bias
 
 
 @dataclass(frozen=True)
@@ -44,17 +41,22 @@ class Sde:
     layout: Layout
     tolerance: float
     noise: Literal["sorted", "independent", "none"] = "sorted"
+    grouped: bool = False  # Whether the paths are one of the groups along the axis `GROUP`
 
     @cached_property
     def _kicks(self) -> Kicks:
         return Kicks(self.terms)
 
-    def own_field(self, state: State) -> Field:
-        """That of paths which feel one another, and not the run's particles."""
-        terms, shape = self.terms, state.fit.shape
-        return lambda x, t: terms.environment(terms.args(t, state.numbers), terms.cloud(self.layout, x, shape))
+    def environment(self, state: State, x: Array, t: Array) -> Environment:
+        """That of paths at x, which feel one another and not the run's particles."""
+        terms, cloud = self.terms, self.terms.cloud(self.layout, x, state.fit.shape)
+        if self.grouped:  # On a mesh that covers them all, the groups share the kernel's transform.
+            counted = self.layout.real()[:, None] & jnp.isfinite(x)
+            below, above = (lax.pmax(jnp.where(counted, side * x, -jnp.inf).max(axis=0), GROUP) for side in (-1, 1))
+            cloud = cloud._replace(corners=jnp.stack([jnp.where(below > -jnp.inf, -below, jnp.nan), above]))
+        return terms.environment(terms.args(t, state.numbers), cloud)
 
-    def step(self, state: State, x: Array, field: Field, step: Step, carried: Any = None, scores: Any = None) -> Move:
+    def step(self, state: State, x: Array, step: Step, carried: Any = None, scores: Any = None) -> Move:
         """One step from x. `carried` and `scores` are as for `Population.renewed`."""
         terms, layout, h = self.terms, self.layout, step.size
         (centre, spread), (of_noise, of_mass) = terms.geometry.in_space(state.fit.shape), jax.random.split(step.key)
@@ -71,8 +73,7 @@ class Sde:
             )
             guess = terms.space.reflect(x, drifting, kick)
             stays = terms.inside(before.at(step.time_after(h)).args, guess)
-            midway = terms.space.reflect(x, drifting / 2, kick.halved())
-            return root, drifting, kick, stays, *(jnp.where(stays[:, None], each, x) for each in (guess, midway))
+            return root, drifting, kick, stays, jnp.where(stays[:, None], guess, x)
 
         def at_the_end(guess: Array) -> tuple[Array, Array]:
             drift, diffusion = self._at(after, after.at(step.time_after(h / 2)), guess)
@@ -82,15 +83,21 @@ class Sde:
             drift, spreading = stored(at_the_end, guess)
             change, added = keep(stays & (h > 0), (h * drift - drifting, h * spreading - kick.variance))
             speed = row_sums(jnp.abs(drift) / spread + spreading / spread**2) / len(spread)
-            lengths = (each / spread for each in (x - centre, drifting, change, terms.space.between(x, guess)))
-            squares = self._squares(*lengths, *(each / spread**2 for each in (kick.variance, added)))
-            return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient([*squares, speed])
+            lengths = [each / spread for each in (x - centre, drifting, change, terms.space.between(x, guess))]
+            variances = [each / spread**2 for each in (kick.variance, added)]
+            squares = [*self._squares(*lengths, *variances), speed]
+            parts_of_bias = lengths[2], *(row_sums(each) for each in (lengths[2] ** 2, lengths[1] ** 2, variances[0]))
+            lag = jnp.nan_to_num(jnp.column_stack(parts_of_bias), posinf=0, neginf=0) if self.grouped else None
+            return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient(squares), lag
 
-        before, stored = field(x, step.time_after(0)), partial(layout.hardware.stored, h)
-        root, *parts, guess, midway = layout.map(predicted, x, uniforms)
-        after = field(guess, step.time_after(h))
-        new, squares = layout.map(corrected, x, *parts, guess)
-        *means, speed = layout.mean(lambda real, *rows: jnp.nan_to_num(jnp.stack(rows), posinf=0).sum(axis=1), *squares)
+        def sums(real: Array, squares: list[Array], lag: Array | None) -> Any:
+            return jnp.nan_to_num(jnp.stack(squares), posinf=0).sum(axis=1), None if lag is None else column_sums(lag)
+
+        before, stored = self.environment(state, x, step.time_after(0)), partial(layout.hardware.stored, h)
+        root, *parts, guess = layout.map(predicted, x, uniforms)
+        after = self.environment(state, guess, step.time_after(h))
+        new, squares, lag = layout.map(corrected, x, *parts, guess)
+        (*means, speed), lag = layout.mean(sums, squares, lag)
         error, renewal = self._error(*means), None
         if state.ledger:
             population = Population(terms, layout, self.tolerance)
@@ -99,47 +106,58 @@ class Sde:
                 state, segments, before, after, order, step._replace(key=of_mass), self._rest_of_step, carried, scores
             )
             new, error = renewal.position, jnp.maximum(error, renewal.error)
-        return Move(new, midway, error, speed, after, renewal)
+        return Move(new, error, speed, after, renewal, lag)
 
     def through(
-        self,
-        state: State,
-        x: Array,
-        field: Field,
-        step: Step,
-        substep: Array,
-        shortest: Any,
-        fixed: bool = False,
-        once: bool = False,
-    ) -> tuple[Array, Array, Array]:
-        """Substeps that cover `step`, which has size 0 if the flow rejected it. None is shorter than `shortest`.
+        self, state: State, paths: Ensemble, step: Step, shortest: Any, fixed: bool = False, once: bool = False
+    ) -> Ensemble:
+        """Substeps that cover `step`, which has size 0 if the run rejected it. None is shorter than `shortest`.
 
-        `substep` is the length to try first. With `fixed` it is kept, and with `once` one is known to be enough.
-        Returns the paths, the length to try next, and the change of their log-mass.
+        With `fixed` the paths keep their substep, and with `once` one is known to be enough.
         """
-        state = state._replace(departures=None)
 
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, wanted, log_change, remaining, turn = carry
+        def attempt(carry: tuple[Ensemble, Array, Array]) -> tuple[Ensemble, Array, Array]:
+            old, remaining, turn = carry
             stretch = policy.FIXED_STRETCH if fixed else policy.SUBSTEP_STRETCH
-            count = 1 if once else jnp.maximum(jnp.ceil(remaining / wanted - stretch), 1)
+            count = 1 if once else jnp.fmax(jnp.ceil(remaining / old.substep - stretch), 1)
             length, key = remaining / count, jax.random.fold_in(step.key, turn)
-            move = self.step(
-                state, x, field, step._replace(start=step.start + (step.size - remaining), size=length, key=key)
-            )
-            rejected = (move.error > policy.REJECTED_SUBSTEP) & (wanted > shortest) & (not fixed and not once)
-            longest = jnp.fmin(policy.SAFETY * length / jnp.sqrt(move.error), 2 * jnp.maximum(wanted, length))
+            own = state._replace(departures=None, ledger=old.ledger)
+            if self.grouped and old.ledger:  # A group feels its own exit rates.
+                own = own._replace(numbers=felt(old.ledger, state.numbers, length))
+            substep = step._replace(start=step.start + (step.size - remaining), size=length, key=key)
+            move = self.step(own, old.position, substep)
+            error, bias = move.error, old.bias
+            if move.lag is not None:  # This mean lets one stiff path count as it would in one large cloud.
+                error = lax.pmean(jnp.nan_to_num(error) ** 4, GROUP) ** (1 / 4)
+                bias = self._bias_after(bias, error, lax.pmean(move.lag, GROUP))
+            rejected = (error > policy.REJECTED_SUBSTEP) & (old.substep > shortest) & (not fixed and not once)
+            longest = jnp.fmin(policy.SAFETY * length / jnp.sqrt(error), 2 * jnp.maximum(old.substep, length))
+            new = Ensemble(move.position, move.renewal and move.renewal.ledger, old.substep, bias)
+            new = jax.tree.map(partial(jnp.where, rejected), old, new)
             return (
-                jnp.where(rejected, x, move.position),
-                wanted if fixed else jnp.maximum(longest, shortest),
-                log_change + (jnp.where(rejected, 0, move.renewal.log_change) if move.renewal else 0),
+                new if fixed else new._replace(substep=jnp.where(length > 0, jnp.maximum(longest, shortest), old.substep)),
                 jnp.where(rejected, remaining, jnp.where(count > 1, remaining - length, 0)),
                 turn + 1,
             )
 
-        wanted = substep if fixed else jnp.where(substep > 0, jnp.maximum(substep, shortest), step.size)
-        first = x, wanted, jnp.zeros_like(step.size), step.size, jnp.zeros((), jnp.int32)
-        return self.layout.hardware.repeat(lambda carry: carry[3] > 0, attempt, first, int(once))[:3]
+        def unfinished(carry: tuple[Ensemble, Array, Array]) -> Array:
+            """Even a step of no length removes what lies beyond an exit."""
+            return (carry[1] > 0) | ((carry[2] == 0) & (self.grouped and bool(paths.ledger)))
+
+        if not fixed:
+            paths = paths._replace(substep=jnp.where(paths.substep > 0, jnp.maximum(paths.substep, shortest), step.size))
+        return self.layout.hardware.repeat(unfinished, attempt, (paths, step.size, jnp.int32(0)), int(once))[0]
+
+    def _bias_after(self, bias: Array, error: Array, lag: Array) -> Array:
+        """The bias of a mean after one more step, in standard deviations.
+
+        The cloud's shape has a bias of about half the step's error. Its centre also lags, by the term that Heun's
+        scheme omits: ωh/6 times the change of the drift's move. Those lags add up until diffusion has blurred them.
+        """
+        change, (squared_change, squared_drift, variance) = lag[:-3], lag[-3:]
+        turn = jnp.sqrt(jnp.nan_to_num(squared_change / (squared_drift + variance)))
+        carried = bias * jnp.exp(-variance / (2 * len(change))) + jnp.abs(change).max() * turn / 6
+        return jnp.maximum(carried, jnp.minimum(error, policy.REJECTED_SUBSTEP) * self.tolerance / 2)
 
     def _drawn(self, x: Array, key: Array) -> tuple[Array, Array]:
         """The paths' order along the first curve, and their uniforms."""

@@ -1,4 +1,4 @@
-"""Take steps through an interval: size each, accept or reject it, and bring the check's paths and the baselines along.
+"""Take steps through an interval: size each, accept or reject it, and bring the companion and the baselines along.
 
 Here every step is the SDE's, as in the `samples` recipe. `with_flow.py` adds the flow's steps to them.
 """
@@ -13,33 +13,33 @@ from jax import Array, lax
 
 from msbtm.compilation.reductions import with_joined_sums
 from msbtm.solver import policy
-from msbtm.solver.check import SdeCheck
+from msbtm.solver.companion import Companion
 from msbtm.solver.layout import AXIS
 from msbtm.solver.options import Time
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.training import Fit
 from msbtm.solver.sde.ledger import felt, has_run_out
 from msbtm.solver.sde.stepper import Move, Sde
-from msbtm.solver.state import Departures, Ledger, Noise, Particles, State
+from msbtm.solver.state import Departures, Ensemble, Ledger, Noise, Particles, State
 from msbtm.solver.stepping import clock, drive, noise
 from msbtm.solver.stepping.clock import Clock, Interval, Step
 from msbtm.solver.stepping.control import Controller
 from msbtm.solver.stepping.error import StepError
 from msbtm.solver.stepping.schemes import Scheme, schemes
 
-TRAINING, BASELINES, CHECK, TIES, NOISE, REVIEW = range(6)  # Independent streams of random numbers
+TRAINING, BASELINES, COMPANION, TIES, NOISE, PULSES = range(6)  # Independent streams of random numbers
 
 
 class Stepper:
     share: float | None = 1.0  # Of the time that is the SDE's, at the start
 
-    def __init__(self, sde: Sde, options: Time, check: SdeCheck | None) -> None:
-        self.sde, self.terms, self.layout, self.options, self.check = sde, sde.terms, sde.layout, options, check
+    def __init__(self, sde: Sde, options: Time, companion: Companion | None) -> None:
+        self.sde, self.terms, self.layout, self.options, self.companion = sde, sde.terms, sde.layout, options, companion
         self.controller = Controller(options, schemes("heun", False))
 
     @property
     def has_unusual_steps(self) -> bool:
-        return self.check is not None
+        return self.companion is not None
 
     def init(self, x: Array, log_density: Any, theta: Any, shape: CloudShape, numbers: Array, key: Array) -> State:
         """As `Kernel.init`."""
@@ -56,7 +56,7 @@ class Stepper:
     ) -> State:
         nothing: Any = None
         state = State.at_start(Particles(x, nothing, nothing), Fit(shape, *[nothing] * 7), nothing, numbers, key)
-        return state._replace(averages=self.terms.averages(self.sde.own_field(state)(x, state.clock.last)))
+        return state._replace(averages=self.terms.averages(self.sde.environment(state, x, state.clock.last)))
 
     def advance(self, state: State, interval: Interval, budget: Any) -> State:
         """Step towards the interval's end, in at most `budget` attempts. The budget changes no result."""
@@ -84,10 +84,10 @@ class Stepper:
         return steps(unfinished, self.attempt, (state, budget))[0]
 
     def _is_usual(self, state: State, interval: Interval) -> Array:
-        """Whether the next step has at most two stages, and one substep of the check."""
+        """Whether the next step has at most two stages, and one substep of the companion."""
         noisy, now, _ = self._turn(state, interval)
         size = self.controller.plan(now, interval)[1]
-        in_one = size <= (1 + policy.SUBSTEP_STRETCH) * state.paths.substep if self.check else True
+        in_one = size <= (1 + policy.SUBSTEP_STRETCH) * state.companion.substep if self.companion else True
         return (noisy | (self.controller.scheme(now, size).stages <= 2)) & in_one
 
     def _turn(self, state: State, interval: Interval) -> tuple[Any, Clock, Noise]:
@@ -107,7 +107,7 @@ class Stepper:
         scheme = scheme._replace(rows=scheme.rows[:2]) if usual else scheme
         if state.ledger:
             state = state._replace(numbers=felt(state.ledger, state.numbers, size))
-        new, midway, error, unsolved = self._tried(state, step, scheme, noisy)
+        new, error, unsolved = self._tried(state, step, scheme, noisy)
         if terms.equation.timed:
             hidden = lax.stop_gradient(drive.hidden_from_step(terms, state, step)) / float(self.options.tolerance)
             error = error._replace(size=jnp.maximum(error.size, hidden))
@@ -115,23 +115,22 @@ class Stepper:
         now, accepted = controller.after(now, ticks, size, error, fault)
         now, waiting = noise.exchanged(noisy, now, waiting)
         waiting = waiting._replace(owed=waiting.owed + lax.stop_gradient(accepted * size * (waiting.share - noisy)))
-        state = self._with_paths_advanced(state, step._replace(size=accepted * size), scheme.stages, midway, usual)
+        state = self._with_paths_advanced(state, step._replace(size=accepted * size), scheme.stages, usual)
         moved = "particles", "fit", "averages", "ledger", "departures"
         after, kept = ({name: getattr(each, name) for name in moved} for each in (new, state))
         return state._replace(clock=now, noise=waiting, **self.layout.hardware.choose(accepted, lambda: after, kept))
 
-    def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, Array, StepError, Any]:
-        """The state after a step, the positions half way, its error, and whether the score's solve broke down."""
+    def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, StepError, Any]:
+        """The state after a step, its error, and whether the score's solve broke down."""
         state, move = self._kicked(state, step)
         shape = self.terms.geometry.measure(self.layout, state.fit.shape, move.position)
         zero, finite = jnp.zeros_like(move.error), jnp.isfinite(shape.spread).all() & ~jnp.isnan(move.error)
         state = state._replace(fit=state.fit._replace(shape=shape), averages=self.terms.averages(move.environment))
-        return state, move.midway, StepError(move.error, zero, move.speed, zero, zero, finite, zero), False
+        return state, StepError(move.error, zero, move.speed, zero, zero, finite, zero), False
 
     def _kicked(self, state: State, step: Step, carried: Any = None, scores: Any = None) -> tuple[State, Move]:
         """With the particles' positions and their mass after a step of the SDE."""
-        x, field = state.particles.position, self.sde.own_field(state)
-        move = self.sde.step(state, x, field, drawing(step, state, NOISE), carried, scores)
+        move = self.sde.step(state, state.particles.position, drawing(step, state, NOISE), carried, scores)
         if move.renewal:
             state = state._replace(ledger=move.renewal.ledger, departures=move.renewal.departures)
         return state._replace(particles=state.particles._replace(position=move.position)), move
@@ -142,28 +141,24 @@ class Stepper:
         start = interval.start + now.tick.astype(size.dtype) * interval.tick
         return Step(start, size, (interval.earliest, interval.latest), now.steps, pace, stream(state, TRAINING))
 
-    def _with_paths_advanced(self, state: State, step: Step, stages: Any, midway: Array, once: bool = False) -> State:
+    def _with_paths_advanced(self, state: State, step: Step, stages: Any, once: bool = False) -> State:
         paths, shortest, chosen = state.paths, shortest_substep(step, stages), self.options.baseline_step
         baselines, substeps, masses = {}, {}, {}
         for name, x in paths.baselines.items():
             sde = dataclasses.replace(self.sde, noise="independent" if name == "sde" else "none")
             substep = paths.substeps[name] if chosen == "auto" else jnp.full_like(step.size, chosen)
-            baselines[name], substeps[name], log_change = sde.through(
-                state,
-                x,
-                sde.own_field(state),
-                drawing(step, state, BASELINES),
-                substep,
-                shortest,
-                fixed=chosen != "auto",
-            )
-            if paths.log_masses:
-                masses[name] = paths.log_masses[name] + log_change
-        if self.check:
-            paths = self.check.advance(state, midway, drawing(step, state, CHECK), shortest, once)
-        return state._replace(
-            paths=paths._replace(baselines=baselines, substeps=substeps, log_masses=paths.log_masses and masses)
-        )
+            ledger = state.ledger._replace(log_mass=paths.log_masses[name]) if state.ledger and paths.log_masses else None
+            own = Ensemble(x, ledger, substep)
+            own = sde.through(state, own, drawing(step, state, BASELINES), shortest, fixed=chosen != "auto")
+            baselines[name], substeps[name], masses[name] = own.position, own.substep, ledger and own.ledger.log_mass
+        paths = paths._replace(baselines=baselines, substeps=substeps, log_masses=paths.log_masses and masses)
+        if not self.companion:
+            return state._replace(paths=paths)
+        if self.terms.equation.timed:
+            missed = drive.passed_over(self.terms, self.layout, state, drawing(step, state, PULSES))
+            paths = paths._replace(missed=jnp.where(missed[0] > paths.missed[0], missed, paths.missed))
+        companion = self.companion.advance(state, drawing(step, state, COMPANION), shortest, once)
+        return state._replace(paths=paths, companion=companion)
 
 
 def stream(state: State, number: int) -> Array:

@@ -11,6 +11,7 @@ from msbtm.model.equation import Equation
 from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.flow import Terms
+from msbtm.solver.layout import Layout, column_sums
 from msbtm.solver.state import State
 from msbtm.solver.stepping.clock import Step
 
@@ -40,6 +41,25 @@ def hidden_from_step(flow: Terms, state: State, step: Step) -> Array:
     centre, spread = flow.geometry.in_space(state.fit.shape)
     args, point = flow.args(step.start, state.numbers, state.averages), centre + policy.DRIVE_OFFSET * spread
     return step.size * departure(flow.equation, args, step, spread, point, centre, policy.DRIVE_TIME)
+
+
+def passed_over(terms: Terms, particles: Layout, state: State, step: Step) -> Array:
+    """The displacement by a pulse that fits inside the step, and its time.
+
+    Many particles look at the terms, each at a time of its own, so together they see it.
+    """
+    layout = Layout.of(policy.PULSE_TIMES, particles.devices, particles.block, particles.hardware)
+    args, spread = terms.args(step.start, state.numbers, state.averages), terms.geometry.in_space(state.fit.shape)[1]
+    offset = jax.random.uniform(step.key, dtype=step.size.dtype)
+
+    def on_block(x: Array, indices: Array) -> Array:
+        shares, partners = (indices + offset) / layout.total, partners_of(x, indices, spread)
+        found = jax.vmap(lambda *own: departure(terms.equation, args, step, spread, *own))(x, partners, shares)
+        return jnp.column_stack([found, found * shares * step.size])
+
+    x = state.particles.position[jnp.arange(layout.rows) % jnp.maximum(particles.real().sum(), 1)]
+    total, moment = layout.over_devices(jax.lax.psum, column_sums(layout.map(on_block, x, layout.indices())))
+    return jnp.stack([total / layout.total * step.size, step.start + moment / jnp.where(total > 0, total, 1)])
 
 
 def sampled(equation: Equation, args: Args, spread: Array, x: Array, times: Array) -> Array:

@@ -2,19 +2,17 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msbtm.solver.check import SdeCheck
+from msbtm.solver.companion import Companion
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import column_sums, keep
 from msbtm.solver.options import Time
-from msbtm.solver.score import trust
 from msbtm.solver.sde.stepper import Sde
-from msbtm.solver.state import Particles, State
+from msbtm.solver.state import Ensemble, Particles, State
 from msbtm.solver.stepping import clock, noise
-from msbtm.solver.stepping.adaptive import REVIEW, TIES, Stepper, drawing, shortest_substep, stream
+from msbtm.solver.stepping.adaptive import TIES, Stepper, drawing, shortest_substep
 from msbtm.solver.stepping.clock import Interval, Step
 from msbtm.solver.stepping.control import Controller
 from msbtm.solver.stepping.error import StepError, step_error
@@ -24,9 +22,9 @@ from msbtm.solver.stepping.schemes import Scheme, schemes
 class FlowStepper(Stepper):
     has_unusual_steps = True
 
-    def __init__(self, kernel: Kernel, sde: Sde, options: Time, share: float | None, check: SdeCheck | None) -> None:
+    def __init__(self, kernel: Kernel, sde: Sde, options: Time, share: float | None, companion: Companion | None) -> None:
         """`share` is that of noise at the start. If it is None, every step is the flow's."""
-        super().__init__(sde, options, check)
+        super().__init__(sde, options, companion)
         self.kernel, self.flow, self.share = kernel, kernel.flow, share
         self.controller = Controller(options, schemes(options.integrator, options.step == "auto"))
 
@@ -37,11 +35,11 @@ class FlowStepper(Stepper):
         """A step of no length only finds the flow, unless it must first remove what lies beyond an exit."""
         return bool(state.ledger) or (self.share is not None and noise.is_due(state) & (interval.tick > 0))
 
-    def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, Array, StepError, Array]:
+    def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, StepError, Array]:
         """The SDE moves the particles by itself. One stage of a step of no length then finds the flow there."""
         kernel, choose, x = self.kernel, self.layout.hardware.choose, state.particles.position
-        still = state.particles, x, state.ledger, state.departures, x, 0 * step.size
-        before, x, ledger, departures, midway, of_noise = choose(noisy, lambda: self._by_noise(state, step), still)
+        still = state.particles, x, state.ledger, state.departures, 0 * step.size
+        before, x, ledger, departures, of_noise = choose(noisy, lambda: self._by_noise(state, step), still)
         size = jnp.where(noisy, 0, step.size)
         new, stages, unsolved = kernel.step(
             state._replace(particles=before._replace(position=x), ledger=ledger, departures=departures),
@@ -58,7 +56,6 @@ class FlowStepper(Stepper):
         )
         return (
             new._replace(particles=new.particles._replace(log_density=log_density)),
-            jnp.where(noisy, midway, self.flow.space.move(x, size / 2 * stages.increment.velocity)),
             error._replace(size=error.size + lax.stop_gradient(of_noise), quadrature_gap=gap),
             unsolved,
         )
@@ -72,12 +69,7 @@ class FlowStepper(Stepper):
             if self.flow.equation.resets:  # The flow knows no source, so each frame has to fit the log-density.
                 log_density = jnp.where(step.size > 0, jnp.nan, log_density)
             before = keep(self.layout.real(), renewal.carried._replace(log_density=log_density))
-        return before, move.position, state.ledger, state.departures, move.midway, move.error
-
-    def misfit(self, state: State) -> Array:
-        """As `trust.misfit`, on test functions that follow from the step's number."""
-        key = jax.random.fold_in(stream(state, REVIEW), state.clock.steps)
-        return trust.misfit(self.kernel.score, state.fit, state.particles.position, state.particles.motion.score, key)
+        return before, move.position, state.ledger, state.departures, move.error
 
     def diffuse(self, state: State, interval: Interval, ticks: Array) -> tuple[State, Array]:
         """A step of the SDE in place of the flow, which parts particles that coincide and loses their log-density.
@@ -85,9 +77,11 @@ class FlowStepper(Stepper):
         Also returns the rate at which noise adds to each diffusing coordinate's variance, as a share of it.
         """
         flow, layout, now, before = self.flow, self.layout, state.clock, state.particles.position
-        step, field = self._step(state, interval, interval.length(now.tick, ticks)), self.sde.own_field(state)
-        x = self.sde.through(state, before, field, drawing(step, state, TIES), step.size, shortest_substep(step, 2))[0]
-        state, environment = self._with_paths_advanced(state, step, 2, before), field(x, step.time_after(step.size / 2))
+        step = self._step(state, interval, interval.length(now.tick, ticks))
+        own = Ensemble(before, None, step.size)
+        x = self.sde.through(state, own, drawing(step, state, TIES), shortest_substep(step, 2)).position
+        environment = self.sde.environment(state, x, step.time_after(step.size / 2))
+        state = self._with_paths_advanced(state, step, 2)
         diffusion = layout.mean(
             lambda real, x: column_sums(keep(real, flow.diffusion.diagonal(flow.sde_noise(environment, x)[1]))), x
         )

@@ -22,7 +22,7 @@ class Cloud(NamedTuple):
     position: Array
     shape: CloudShape
     spread: Array  # Each coordinate's standard deviation
-    others: tuple[Array, Array] | None = None  # A mask and further points, at which the terms will be evaluated too
+    corners: Array | None = None  # Two, of a box that holds the particles, if the terms must cover all of that
     scores: Callable[[], Array] | None = None  # Gives the particles' scores, once those are fitted
 
 

@@ -1,0 +1,97 @@
+"""A frame's standard errors, from the scatter among the companion's groups.
+
+Each has three parts, added in squares: the sampling error, the bias of the time step, and the weight of one particle.
+The last keeps a bar wide where it rests on few events, which all the groups may have missed.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msbtm.estimation.policy import CHANCE_ERRORS
+from msbtm.solver.assembly import Assembly
+from msbtm.solver.moments import Scatter
+from msbtm.storage.frames import WITH_ERRORS
+
+
+def errors_of(
+    assembly: Assembly, values: dict[str, Any], scatter: Scatter | None, masses: dict[str, Any], span: float
+) -> dict[str, Any]:
+    """The `_error` variables for a frame's `values`. They are NaN without a `scatter`.
+
+    `masses` has the groups' values of the mass and the exits, if any. `span` is the time since the frame before.
+    """
+    found: dict[str, Any] = {}
+    if scatter:
+        bars = _Bars(assembly.options.particles, assembly.paths, float(scatter.bias), values["noise"] >= 1)
+        with np.errstate(all="ignore"):
+            found = _of_moments(bars, values, scatter) | _of_density(bars, values, scatter)
+            found |= _of_mass(bars, values, masses, span, assembly.equation.resets) if masses else {}
+    errors = {}
+    for name in (name for name in WITH_ERRORS if name in values):
+        value = np.asarray(values[name])
+        rounding = np.finfo(assembly.dtype).eps * np.abs(value)  # It also makes the error of a NaN one.
+        with np.errstate(over="ignore"):
+            errors[f"{name}_error"] = np.hypot(found.get(name, np.nan), rounding).astype(value.dtype)
+    return errors
+
+
+@dataclass(frozen=True)
+class _Bars:
+    particles: int
+    paths: int  # The companion's
+    bias: float  # Of the time step, in standard deviations
+    sampled: bool  # Whether the particles follow the SDE, and so scatter as the groups do
+
+    def of(self, own: Any, groups: Any, deviation: Any, reach: Any = 0.0) -> np.ndarray:
+        """For a mean of values that have this standard `deviation`, of which the furthest is `reach` away."""
+        groups, sizes = np.asarray(groups, float), self.paths / self.particles
+        scatter, distance = groups.std(axis=0, ddof=1) / len(groups) ** 0.5, np.abs(own - groups.mean(axis=0))
+        if self.sampled:  # Sorted noise's error falls at least as 1/√N.
+            scatter, distance = scatter * sizes**0.5, distance - CHANCE_ERRORS * scatter * (1 + sizes) ** 0.5
+        return np.hypot(np.maximum(scatter, distance), np.hypot(self.bias * deviation, reach / self.particles))
+
+
+def _of_moments(bars: _Bars, values: dict[str, Any], scatter: Scatter) -> dict[str, Any]:
+    own, groups, covariance = scatter.own, scatter.groups, values["covariance"].astype(float)
+    deviations, (reach, reach_of_observables) = (
+        np.sqrt(np.abs(covariance.diagonal())),
+        np.split(scatter.reach.astype(float), [len(covariance)]),
+    )
+    # About the mean of all the groups, since each group's own would take a part of its variance away.
+    pooled = groups.offset.mean(axis=0, dtype=float)
+    mixed = groups.offset[:, :, None] * pooled
+    covariances = groups.second - mixed - mixed.swapaxes(1, 2) + np.outer(pooled, pooled)
+    of_products = np.hypot(np.outer(deviations, deviations), covariance)
+    return {
+        "mean": bars.of(own.offset, groups.offset, deviations, reach),
+        "covariance": bars.of(covariance, covariances, of_products, np.outer(reach, reach)),
+        "expectation": bars.of(own.expectation, groups.expectation, scatter.deviations, reach_of_observables),
+    }
+
+
+def _of_density(bars: _Bars, values: dict[str, Any], scatter: Scatter) -> dict[str, Any]:
+    if "entropy" not in values:
+        return {}
+    # The companion has no density. It shows the error of the cloud's size, and the audits bound that of its shape.
+    of_size = bars.of(scatter.own.energy, scatter.groups.energy, np.sqrt(scatter.own.energy))
+    found = {"entropy": np.hypot(of_size, values.get("density_error", 0) / 2)}
+    if scatter.production is not None:
+        # The score's error is in this one even under noise, so any distance from the companion counts.
+        own, as_a_flow = values["entropy_production"], _Bars(bars.particles, bars.paths, bars.bias, sampled=False)
+        found["entropy_production"] = as_a_flow.of(own, scatter.production, own)
+    return found
+
+
+def _of_mass(bars: _Bars, values: dict[str, Any], groups: dict[str, Any], span: float, resets: bool) -> dict[str, Any]:
+    """The step's bias is a share of what has grown or left."""
+    mass, log_mass, loses = values["mass"], values["log_mass"], "exited" in values and not resets
+    found = {"mass": mass * bars.of(1, np.exp(groups["log_mass"] - log_mass), abs(log_mass), float(loses))}
+    if not mass:
+        found["mass"] = np.hypot(np.exp(groups["log_mass"]).mean(), 1 / bars.particles)
+    if "exited" in values:
+        exited, rate = values["exited"], values["exit_rate"]
+        found["exited"] = bars.of(exited, groups["exited"], exited, mass + loses * exited.sum())
+        found["exit_rate"] = bars.of(rate, groups["exit_rate"], rate, mass / (span or np.inf))
+    return found

@@ -34,6 +34,7 @@ RUNS = {
     "Thomas, large": (HARD["Thomas"], 32_768, {ratio: 0.7}),
     "Lorenz": (SIMULATED["Lorenz"], 4096, {ratio: 0.8}),
     "Lorenz, large": (SIMULATED["Lorenz"], 32_768, {ratio: 0.8}),
+    "FitzHugh-Nagumo": (SIMULATED["FitzHugh-Nagumo"], 4096, {ratio: 0.7}),
     "rate network": (HARD["rate network 20"], 4096, {ratio: 0.8}),
     "heated chain": (HARD["heated chain"], 4096, {ratio: 1}),
     "wells": (HARD["wells 6"], 16_384, {ratio: 0.5}),

@@ -18,7 +18,7 @@ _SPACING = LEVELS[1] - LEVELS[0]
 class Distance(NamedTuple):
     """Lengths are in standard deviations of the quantity."""
 
-    is_worse: bool  # Whether the particles' error, over all quantities, is clearly above the companion's
+    excess: float  # Above 1, the particles' error over all quantities is clearly larger than the companion's.
     worst: int  # The quantity that the next two are of
     gap: float  # The Wasserstein-1 distance
     ratio: float  # The particles' error over that of as many exact samples, or 0 if chance could explain it
@@ -42,7 +42,7 @@ def distance(own: np.ndarray, groups: np.ndarray, sizes: tuple[int, int], bias: 
     # Were the particles no worse than the companion would make them, their error would add this much to its own.
     even = (1 + max(paths / particles, 1)) * of_companion.sum()
     freedom = _freedom(scatter.reshape(count, -1))
-    is_worse = squares.sum() > even * fdtri(freedom, (count - 1) * freedom, 1 - policy.FALSE_SWITCHES) + 1e-30
+    excess = squares.sum() / (even * fdtri(freedom, (count - 1) * freedom, 1 - policy.FALSE_SWITCHES) + 1e-30)
 
     low, high = (extreme(shares[:, :, None], shares[:, None]) for extreme in (np.minimum, np.maximum))
     exact = low * (1 - high) * weights[:, :, None] * weights[:, None] / particles
@@ -53,7 +53,7 @@ def distance(own: np.ndarray, groups: np.ndarray, sizes: tuple[int, int], bias: 
     gaps = np.abs(own - shares).sum(axis=1) * _SPACING
     worst = int(np.argmax(ratios if ratios.any() else gaps))
     resolution = np.sqrt(chance[0] / (by_a_shift[0] + 1e-30))
-    return Distance(bool(is_worse), worst, float(gaps[worst]), float(ratios[worst]), float(resolution))
+    return Distance(float(excess), worst, float(gaps[worst]), float(ratios[worst]), float(resolution))
 
 
 def _freedom(scatter: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from msbtm.estimation.distance import distance
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.distributions import names_of
-from msbtm.solver.policy import DOUBTFUL_RATIO, LEAST_WAIT, LOST_PATHS, next_comparison
+from msbtm.solver.policy import DOUBTFUL_RATIO, LEAST_WAIT, LOST_PATHS, NEARLY_WORSE, next_comparison
 from msbtm.storage.progress import CheckRecord
 
 
@@ -26,10 +26,10 @@ def compare(assembly: Assembly, record: CheckRecord, now: tuple[float, int, floa
     apart = distance(own, groups, (assembly.options.particles, assembly.paths), float(bias), share >= 1)
     record.latest = {"check_gap": apart.gap, "check_ratio": apart.ratio, "check_resolution": apart.resolution}
     record.resolution, may_yield = apart.resolution, may_yield and lost < LOST_PATHS
-    if may_yield and (apart.ratio > DOUBTFUL_RATIO or (apart.is_worse and record.was_worse)):
+    if may_yield and (apart.ratio > DOUBTFUL_RATIO or (apart.excess > 1 and record.was_worse)):
         return True
-    record.was_worse = may_yield and apart.is_worse
-    if record.was_worse:
+    record.was_worse = bool(may_yield and apart.excess > 1)
+    if may_yield and apart.excess > NEARLY_WORSE:
         record.next_step = steps + LEAST_WAIT
     if (apart.ratio, apart.gap) > (record.ratio, record.gap):
         record.ratio, record.gap, record.time = apart.ratio, apart.gap, t

@@ -215,6 +215,7 @@ LEVELS = np.linspace(-2.5, 2.5, 20)  # At which distribution functions are compa
 CHECKED_COORDINATES = 32  # Each quantity costs a pass over both clouds at every comparison.
 SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
 LEAST_WAIT, MOST_WAIT = 8, 32  # Steps between comparisons. One costs about a step, which changes the cloud only so much.
+NEARLY_WORSE = 0.6  # Of the distance at which the companion takes over. From there a flow can fail quickly.
 
 
 def oblique_directions(dim: int) -> int:

@@ -1,6 +1,7 @@
-"""Decode text files as editors and spreadsheets save them."""
+"""Decode text files as editors and spreadsheets save them, and write numbers for people."""
 
 import codecs
+import math
 from pathlib import Path
 
 from msbtm.errors import InputError
@@ -34,3 +35,13 @@ def read_text(path: Path, *, legacy_ok: bool = False) -> str:
             raise InputError(f"{path}, line {line}: this is not Unicode text. Save it as UTF-8.") from None
         text = raw.decode("latin-1")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def with_error(value: float, error: float | None) -> str:
+    """The error to two digits, and the value to the same place."""
+    if not error:
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
+    return f"{value if abs(value) >= error / 100 else 0:#.{min(digits, 16)}g}".rstrip(".") + f" ± {error:#.2g}".rstrip(
+        "."
+    )

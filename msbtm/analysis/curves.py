@@ -1,6 +1,7 @@
 """Figures of quantities against time."""
 
 import functools
+import itertools
 from typing import Any
 
 import matplotlib
@@ -9,11 +10,18 @@ import xarray
 from matplotlib.figure import Figure
 
 from msbtm.analysis.opening import covariance_trace
-from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, full_tick, name_of, panels, plain
+from msbtm.analysis.style import BLUE, EXACT, RED, SYSTEMS, band, full_tick, name_of, panels, plain
 from msbtm.solver.policy import DOUBTFUL_RATIO
 
 _MOST_COORDINATES = 6
 _MOST_LABELS = 12
+
+
+def draw_with_band(axes: Any, series: xarray.Dataset, name: str, **look: Any) -> None:
+    """A variable against time, with two standard errors each way if it has them."""
+    [line] = axes.plot(series.time, series[name], **look, **_dots(series))
+    if (error := f"{name}_error") in series:
+        band(axes, series.time.values, series[name].values, series[error].values, line.get_color())
 
 
 def draw_trace(axes: Any, series: xarray.Dataset) -> None:
@@ -48,8 +56,11 @@ def moments(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
     shown = slice(len(names))
     deviations = np.sqrt(np.abs(np.diagonal(frames.covariance[:, shown, shown].values, axis1=1, axis2=2)))
     for axis, name in enumerate(names):
-        means.plot(frames.time, frames["mean"][:, axis], label=plain(name), **_dots(frames))
-        spreads.plot(frames.time, deviations[:, axis], label=plain(name), **_dots(frames))
+        own = frames.isel(dim=axis, dim2=axis)
+        draw_with_band(means, own, "mean", label=plain(name))
+        errors = own.get("covariance_error", np.nan * own.covariance) / (2 * deviations[:, axis])
+        own = own.assign(deviation=("time", deviations[:, axis]), deviation_error=errors)
+        draw_with_band(spreads, own, "deviation", label=plain(name))
     _finish(means, "mean")
     _finish(spreads, "standard deviation")
     # A mean that stays put must not look as if it swung.
@@ -60,12 +71,27 @@ def moments(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
     return figure
 
 
+def expectations(frames: xarray.Dataset) -> Figure | None:
+    if "expectation" not in frames:
+        return None
+    names = frames.observable.values[:_MOST_COORDINATES]
+    figure, grid = panels(-(-len(names) // 3), min(len(names), 3))
+    for axes, name in itertools.zip_longest(grid.flat, names):
+        if name is None:
+            axes.remove()
+            continue
+        draw_with_band(axes, frames.sel(observable=name), "expectation")
+        _finish(axes, plain(name))
+    return figure
+
+
 def entropy(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
     known = bool(np.isfinite(frames.entropy).any())
     produces = "entropy_production" in frames and bool(np.isfinite(frames.entropy_production).any())
     figure, [row] = panels(1, 1 + known + produces, width=3.3 if known and produces else 4.2)
     if known:
-        _draw_systems(row[0], series, "entropy", "entropy")
+        errors = {"entropy_error": frames.entropy_error.sel(time=series.time)} if "entropy_error" in frames else {}
+        _draw_systems(row[0], series.assign(errors), "entropy", "entropy")
     draw_entropy_rate(row[int(known)], series)
     if produces:
         _draw_systems(row[-1], frames, "entropy_production", "entropy production")
@@ -83,8 +109,10 @@ def mass(frames: xarray.Dataset) -> Figure | None:
     if "exited" in frames:
         for name in frames.exit.values[:_MOST_COORDINATES]:
             own, label = frames.sel(exit=name), plain(name)
-            row[1].stairs(own.exit_rate[1:], own.time, baseline=None, label=label)
-            row[2].plot(own.time, own.exited, label=label, **_dots(frames))
+            stairs = row[1].stairs(own.exit_rate[1:], own.time, baseline=None, label=label)
+            if "exit_rate_error" in own:
+                band(row[1], own.time, own.exit_rate, own.exit_rate_error, stairs.get_edgecolor(), step="pre")
+            draw_with_band(row[2], own, "exited", label=label)
         _finish(row[1], "exit rate")
         _finish(row[2], "exited")
     return figure
@@ -142,16 +170,14 @@ def overlay(runs: dict[str, xarray.Dataset]) -> Figure:
     rows = 1 + any("entropy" in frames for frames in runs.values())
     figure, grid = panels(rows, 2, width=4.2, height=2.6 + 0.1 * min(len(runs), _MOST_LABELS) / rows)
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(runs)))
-    for colour, (label, frames) in zip(colours, runs.items(), strict=True):
-        curves = {
-            f"mean of {plain(frames.dim.values[0])}": frames["mean"][:, 0],
-            "trace of the covariance": covariance_trace(frames),
-        }
+    for colour, (label, run) in zip(colours, runs.items(), strict=True):
+        frames = run.assign(trace=("time", covariance_trace(run))).isel(dim=0)
+        curves = {f"mean of {plain(frames.dim.item())}": "mean", "trace of the covariance": "trace"}
         if "entropy" in frames:
-            curves |= {"entropy": frames.entropy} if np.isfinite(frames.entropy).any() else {"loss": frames.loss}
-            curves["entropy rate"] = frames.entropy_rate
-        for axes, (name, values) in zip(grid.flat, curves.items(), strict=False):
-            axes.plot(frames.time, values, color=colour, label=plain(label, 64), **_dots(frames))
+            curves |= {"entropy": "entropy"} if np.isfinite(frames.entropy).any() else {"loss": "loss"}
+            curves["entropy rate"] = "entropy_rate"
+        for axes, (name, variable) in zip(grid.flat, curves.items(), strict=False):
+            draw_with_band(axes, frames, variable, color=colour, label=plain(label, 64))
             axes.set(xlabel="time", ylabel=name)
     lines = grid[0, 0].get_lines()
     stride = -(-len(lines) // _MOST_LABELS)
@@ -164,7 +190,7 @@ def _draw_systems(axes: Any, series: xarray.Dataset, name: str, label: str) -> N
     for prefix, (_, colour) in SYSTEMS.items():
         if prefix + name in series:
             system, layer = name_of(prefix, series), 1.5 if prefix else 2  # The run's own line lies on top.
-            axes.plot(series.time, series[prefix + name], color=colour, label=system, zorder=layer, **_dots(series))
+            draw_with_band(axes, series, prefix + name, color=colour, label=system, zorder=layer)
     if f"exact_{name}" in series:
         axes.plot(series.time, series[f"exact_{name}"], **EXACT)
     _finish(axes, label)

@@ -50,7 +50,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
 
     Returns:
         The frames, as lazy dask arrays, with a dimension for each swept setting and the coordinate `task`.
-        What no task has written is NaN.
+        What no task has written is NaN. The attribute `warnings` has those of all the tasks.
 
     Raises:
         InputError: if the folder holds no sweep, or no task has written a frame.
@@ -81,7 +81,8 @@ def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
         labels = xarray.DataArray(axes[name] if plain else list(map(str, axes[name])), dims=name, name=name)
         return xarray.concat(parts, labels, "all", ["task"], "override", join="outer", combine_attrs="drop_conflicts")
 
-    return gathered({}).assign_attrs(folder=str(root.path))
+    doubts = [f"Task {task}: {doubt}" for task, run in runs.items() for doubt in run.attrs.get("warnings", [])]
+    return gathered({}).assign_attrs(folder=str(root.path), warnings=doubts)
 
 
 def run_folder(run: RunLike) -> Folder:

@@ -10,7 +10,7 @@ from msbtm.analysis.comparison import Comparison
 from msbtm.analysis.marginals import HISTOGRAM_POINTS, draw_histogram
 from msbtm.analysis.opening import RunLike
 from msbtm.analysis.sources import source_of
-from msbtm.analysis.style import BLUE, plain
+from msbtm.analysis.style import BLUE, band, plain
 from msbtm.errors import InputError, suggest
 from msbtm.storage.frames import OF_THE_SCORE
 
@@ -77,7 +77,9 @@ def plot_marginals(run: RunLike, ax: Axes | None = None, *, time: float | None =
 
 
 def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **look: Any) -> Axes:
-    """Draw a variable of the frames against time, with a line for each of up to 8 coordinates or exits if it has them.
+    """Draw a variable of the frames against time, with a line for each of up to 8 coordinates, exits or observables.
+
+    If it has error bars, a band shows two standard errors each way.
 
     Args:
         run: a run's folder, or what `solve` or `open_run` returned.
@@ -89,19 +91,28 @@ def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **l
         The axis drawn on.
     """
     frames = (source := source_of(run)).frames
-    known = [str(each) for each in frames if set(frames[each].dims) <= {"time", "dim", "dim2", "exit"}]
+    known = [str(each) for each in frames if set(frames[each].dims) <= {"time", "dim", "dim2", "exit", "observable"}]
     if not isinstance(name, str) or name not in known:
         if isinstance(name, str) and name in OF_THE_SCORE:
             source.require_density(f"series {name!r}")
         raise InputError(f"There is no series {name!r:.40}. {suggest(str(name), known)}")
-    values, ax = frames[name].values, _axis(ax)
-    if values.ndim == 1:
-        ax.plot(frames.time, values, **look)
+
+    def columns(variable: str) -> Any:
+        values = frames[variable].values
+        return (values.diagonal(axis1=1, axis2=2) if values.ndim == 3 else values.reshape(len(values), -1))[
+            :, :_MOST_LINES
+        ]
+
+    ax, values = _axis(ax), columns(name)
+    if frames[name].ndim == 1:
+        lines = ax.plot(frames.time, values, **look)
     else:
         labels = frames[frames[name].dims[1]].values
-        columns = (values.diagonal(axis1=1, axis2=2) if values.ndim == 3 else values)[:, :_MOST_LINES]
-        ax.plot(frames.time, columns, **{"label": list(map(plain, labels[:_MOST_LINES])), **look})
+        lines = ax.plot(frames.time, values, **{"label": list(map(plain, labels[:_MOST_LINES])), **look})
         ax.legend()
+    if f"{name}_error" in frames:
+        for line, own, errors in zip(lines, values.T, columns(f"{name}_error").T, strict=True):
+            band(ax, frames.time.values, own, errors, line.get_color())
     ax.set(xlabel="time", ylabel="variance" if name == "covariance" else name.replace("_", " "))
     return ax
 

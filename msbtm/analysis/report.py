@@ -21,7 +21,9 @@ from msbtm.storage.folder import Folder
 from msbtm.storage.inventory import published_length
 from msbtm.storage.sweep_index import Sweep, label
 from msbtm.storage.verdicts import beside
+from msbtm.text import with_error
 
+_BANDS = "Bands are two standard errors each way."
 _MOST_TASKS_DRAWN = 64
 
 
@@ -110,6 +112,9 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
         page.facts["devices"] = f"{summary['devices']['count']} × {summary['devices']['kind']}"
         page.facts["stepping"] = f"{summary['seconds']['stepping']:.3g} s"
     sampled = f" Computed on {run.count:,} of the particles." if run.count < settings.particles else ""
+    if results := summary.get("results"):
+        rows = [[name, with_error(*found)] for name, found in results.items()]
+        page.add_table("At the last frame", ["quantity", "value"], rows, "Each ± is one standard error.")
     if measured := against_known_answer(run, series):
         page.add_table("Against the known answer", ["quantity", "value"], list(measured.items()), sampled)
     _add_figures(page, run, series, sampled)
@@ -127,7 +132,10 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
     place_of_density = page.next_place  # It is slow to find, so the others are rendered meanwhile.
     caption = "What is left, and by up to six exits. The other figures are of the density over this."
     page.add("mass", "Mass", curves.mass(frames), caption)
-    page.add("moments", "Moments", curves.moments(frames, series), "The mean and spread of up to six coordinates.")
+    page.add(
+        "moments", "Moments", curves.moments(frames, series), f"The mean and spread of up to six coordinates. {_BANDS}"
+    )
+    page.add("expectations", "Expectations", curves.expectations(frames), f"Of up to six observables. {_BANDS}")
     if has_score:
         caption = "The production, mean(v·D⁻¹v), is drawn only if D is invertible. It vanishes in equilibrium."
         page.add("entropy", "Entropy", curves.entropy(frames, series), caption)
@@ -136,7 +144,7 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
     caption = f"The run against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
     page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
     if has_score:
-        caption = "A held-out loss far above the training loss means too few particles. Noise carries any misfit."
+        caption = "A held-out loss far above the training loss means too few particles."
         page.add("health", "Training health", curves.health(frames), caption)
     else:
         page.add("steps", "Steps", curves.steps(frames), "The last step before each frame, and how many were taken.")

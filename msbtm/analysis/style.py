@@ -52,6 +52,11 @@ def panels(
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
+def band(axes: Any, times: Any, values: Any, errors: Any, colour: Any, **look: Any) -> None:
+    """Two standard errors each way."""
+    axes.fill_between(times, values - 2 * errors, values + 2 * errors, color=colour, alpha=0.2, linewidth=0, **look)
+
+
 def plain(text: object, longest: int = 32) -> str:
     """A user's words as a label: not read as mathematics, not hidden from legends, not too long."""
     words = " ".join(str(text).split())

@@ -64,7 +64,7 @@ def extend_sweep(folder: Folder, changes: Flat) -> Sweep:
 
 def settings_of(given: Flat) -> Settings:
     """Resolved as far as can be without building the problem."""
-    return resolve(given, *problem_defaults(given["problem"]))
+    return resolve(given, *problem_defaults(given))
 
 
 def _checked(job: Job) -> Job:

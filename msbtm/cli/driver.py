@@ -20,6 +20,7 @@ from msbtm.settings.schema import Flat
 from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.sweep_index import Sweep, label
+from msbtm.text import with_error
 
 
 def join_team(launch: Launch) -> None:
@@ -107,12 +108,14 @@ class Driver:
             return
         seconds, devices = summary["seconds"], summary["devices"]
         log(
-            f"Finished at t = {summary['time']:g}: {job.settings.particles:,} particles, {summary['steps']:,} steps, "
-            f"{summary['frames']:,} frames, on {devices['count']} × {devices['kind']}."
+            f"Finished at t = {summary['time']:g}: {folder.settings().particles:,} particles, "
+            f"{summary['steps']:,} steps, {summary['frames']:,} frames, on {devices['count']} × {devices['kind']}."
         )
         if "steady_from" in summary:
             log(f"The density is steady from t = {summary['steady_from']:g}.")
         log("Seconds: " + ", ".join(f"{name.replace('_', '-')} {value:.2f}" for name, value in seconds.items()) + ".")
+        for name, (value, error) in summary["results"].items():
+            log(f"  {name:<{max(map(len, summary['results']))}}  {with_error(value, error)}")
         if job.model is None:
             from msbtm.analysis.comparison import Comparison
             from msbtm.analysis.known_answers import MOST_PARTICLES, against_known_answer

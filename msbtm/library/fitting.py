@@ -35,7 +35,7 @@ _PARTICLES_IN_ALL = 4096  # The fewest in the runs of all the conditions togethe
 # A step's bias is about half its tolerance, in standard deviations. So it is a fifth of the data's standard error.
 _STEP_BIAS, _COARSEST_TOLERANCE = 0.4, 0.01
 _POOR_FIT = 1e-3  # A p-value
-_UNUSED = ("problem", "parameters", "checkpoint", "slurm", "time.steady")
+_UNUSED = ("problem", "parameters", "checkpoint", "slurm", "time.steady", "tolerance")
 _SEARCHING = {"recipe": "samples", "flow.noise": 1.0, "check.paths": 0, "baselines": []}
 _OF_THE_SCORE = ("network", "training", "output", "time.integrator")
 

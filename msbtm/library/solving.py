@@ -1,6 +1,7 @@
 """`msbtm.solve`: in memory, or in a folder as the command does."""
 
 import contextlib
+import dataclasses
 import os
 import signal
 import sys
@@ -13,7 +14,7 @@ from msbtm.errors import AccuracyWarning, InputError, RunError
 from msbtm.model.builtin import origin_of
 from msbtm.model.equation import Equation, equation_of
 from msbtm.model.problem import Problem
-from msbtm.runner import capacity
+from msbtm.runner import capacity, pilots
 from msbtm.runner.admission import assemble, with_given_particles
 from msbtm.runner.in_memory import Collector
 from msbtm.runner.job import FROM_PYTHON, Job, inherited_from
@@ -40,6 +41,7 @@ def solve(
     *,
     end: float | None = None,
     particles: int | None = None,
+    tolerance: float | None = None,
     start: float | None = None,
     step: float | None = None,
     every: float | None = None,
@@ -58,6 +60,8 @@ def solve(
         problem: the equation and its initial density.
         end: the final time, 1 by default. The setting `time.end`.
         particles: how many. By default 2048, or as many as a `Particles` start holds.
+        tolerance: the standard error wanted of the last frame's `expectation`, or of its `mean` if the problem has
+            no observables. Unless `particles` is given, pilot runs choose that and the steps for it.
         start: the initial time, 0 by default. The setting `time.start`.
         step: a fixed time step. By default an error estimate chooses each step. The setting `time.step`.
         every: the time between frames. The default gives at most 101 of them. The setting `output.every`.
@@ -73,12 +77,13 @@ def solve(
         progress: show a bar, on a terminal or in Jupyter.
 
     Returns:
-        The frames along `time`, with the `position`, `score` and `log_density` of each particle, the moments, the
-        entropy and the diagnostics. With `"samples"` they lack all that needs a score. The attribute `warnings`
-        lists every doubt about the answer.
+        The frames along `time`, with the `position`, `score` and `log_density` of each particle; the moments, the
+        `expectation` of each observable and the entropy, with their standard errors; and the diagnostics. With
+        `"samples"` they lack all that needs a score. The attribute `warnings` lists every doubt beyond those errors.
 
     Raises:
-        InputError: before compiling, if the problem or a setting is unusable, or `out` holds another run.
+        InputError: before compiling, if the problem or a setting is unusable, or `out` holds another run. After
+            pilot runs, if the `tolerance` is out of reach.
         RunError: if the run diverges. Its attribute `frames` holds the frames until then, if any.
         KeyboardInterrupt: with that attribute too. In a notebook or at a prompt, the frames are returned instead.
 
@@ -88,6 +93,7 @@ def solve(
     """
     named: Flat = {"time.end": end, "particles": particles, "time.start": start, "time.step": step}
     named |= {"output.every": every, "time.steady": steady, "seed": seed, "recipe": recipe, "baselines": baselines}
+    named["tolerance"] = tolerance
     given, chosen = _given(named, settings), chosen_devices(devices)
     if not isinstance(out, str | os.PathLike | None) or out == "":
         raise InputError(f"`out` must be the path of a folder, not {out!r:.60}.")
@@ -146,6 +152,13 @@ def chosen_devices(count: int | None) -> list[Any]:
 
 
 def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
+    watcher.preparing()
+    if job.settings.needs_pilots:
+        try:
+            settings = pilots.sized(job.equation, job.settings, lambda _: devices, watcher, lambda: False)
+        except (RunError, KeyboardInterrupt) as error:
+            return None, error
+        job = dataclasses.replace(job, settings=settings or job.settings)
     assembly = assemble(job.equation, job.settings)
     failure: BaseException | None = None
     capacity.require_memory(assembly, devices, job.settings.kept_particles, kept_frames=job.settings.frames)
@@ -191,4 +204,6 @@ def _in_folder(job: Job, folder: Folder, devices: int, watcher: Watcher) -> Outc
         if not {"particle", "path"} & {*variable.dims} and variable.nbytes <= _LOADED_BYTES:
             variable.load()
     frames.attrs |= {f"{phase}_seconds": summary.get("seconds", {}).get(phase, 0.0) for phase in PHASES}
+    if job.settings.needs_pilots:
+        job = dataclasses.replace(job, settings=folder.settings())
     return attached(frames, InFolder(folder, job)), failure

@@ -38,7 +38,7 @@ from msbtm.solver.state import Particles, State
 from msbtm.solver.stepping.clock import MAX_TICKS, RUNNING, Interval
 from msbtm.solver.stepping.with_flow import FlowStepper
 
-_OF_A_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady")
+_OF_A_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady", "tolerance")
 
 
 @jax.tree_util.register_dataclass

@@ -29,7 +29,7 @@ class Problem:
         period: one period for all coordinates, or one for each with None where there is none.
             Periodic coordinates are reported in [−period/2, period/2).
         names: a name for each coordinate, used in the store, in figures and to find a table's columns.
-        observables: functions `x -> ()` by name, on which the run's check also compares the flow with the SDE.
+        observables: functions `x -> ()` by name. Frames store their means as `expectation`, with error bars.
         breaks: the times at which a term jumps. Steps end on them, however close together they are.
         exits: absorbing surfaces by name, each `(t, x) -> ()` and positive inside. Mass leaves where one reaches 0.
             `drift`, `diffusion`, `noise` and `growth` may then take the keyword `exit_rate`, which has a rate for each.

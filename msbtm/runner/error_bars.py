@@ -37,6 +37,11 @@ def errors_of(
     return errors
 
 
+def judged_error(values: dict[str, Any]) -> float:
+    """The one of a frame's errors that `tolerance` is for."""
+    return float(np.max(values.get("expectation_error", values["mean_error"])))
+
+
 @dataclass(frozen=True)
 class _Bars:
     particles: int

@@ -115,6 +115,15 @@ def pulse_warnings(assembly: Assembly, missed: np.ndarray) -> dict[str, str]:
     }
 
 
+def tolerance_warnings(options: Options, error: float) -> dict[str, str]:
+    if options.tolerance == "none" or error <= policy.MISSED_TOLERANCE * options.tolerance:
+        return {}
+    return {
+        "tolerance": f"The last frame's standard error is {error:.2g}, above tolerance = {options.tolerance:g}. "
+        f"Run again with more than {options.particles:,} particles."
+    }
+
+
 def tie_warnings(t: float, ripple: float) -> dict[str, str]:
     return {
         "ties": f"By its end, t = {t:.6g}, noise has not blurred the start's equal values. So the particles are plain "

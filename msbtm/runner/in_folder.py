@@ -11,13 +11,15 @@ from typing import Any
 import jax
 
 from msbtm.errors import AccuracyWarning, InputError, RunError
-from msbtm.runner import capacity, team
+from msbtm.runner import capacity, pilots, team
 from msbtm.runner.admission import assemble, require_same_network
 from msbtm.runner.job import Job
 from msbtm.runner.recorder import Recorder
 from msbtm.runner.simulation import Diverged, Simulation
 from msbtm.runner.stopping import Stop
 from msbtm.runner.watchers import Watcher
+from msbtm.settings.schema import Settings
+from msbtm.solver.assembly import Assembly
 from msbtm.storage.checkpoints import Checkpoints, load_orbax
 from msbtm.storage.files import read_json, remove_partial, write_failure
 from msbtm.storage.folder import Folder
@@ -65,32 +67,32 @@ def execute(job: Job, folder: Folder, context: Context) -> str:
 class _Run:
     def __init__(self, job: Job, folder: Folder, context: Context, held: contextlib.ExitStack) -> None:
         self.job, self.folder, self.context, self.held = job, folder, context, held
-        self.settings, self.log = job.settings, context.watcher.log
-        self.assembly = assemble(job.equation, job.settings)
+        self.log, self.checkpoints = context.watcher.log, Checkpoints(folder.checkpoints)
+        self.summary: Summary | None = None
+        self.saved_step: int | None = None
+        self._assemble(job.settings)
+
+    def _assemble(self, settings: Settings) -> None:
+        context, self.settings = self.context, settings
+        self.assembly = assemble(self.job.equation, settings)
         self.devices = team.choose_devices(self.assembly, context.devices)
         self.assembly = team.agreed_on(self.assembly)
         self.simulation = Simulation(
-            self.assembly,
-            self.devices,
-            self.settings.every,
-            context.watcher,
-            kept_particles=self.settings.kept_particles,
+            self.assembly, self.devices, settings.every, context.watcher, kept_particles=settings.kept_particles
         )
         self.simulation.while_compiling = lambda: (load_orbax(), context.while_compiling())
-        self.checkpoints = Checkpoints(folder.checkpoints)
-        self.summary: Summary | None = None
-        self.saved_step: int | None = None
 
     def carry_out(self) -> str:
         self.saved_step, finished = self._agree_on_start()
         if finished:
             return "unchanged"
-        simulation, stop = self.simulation, self.context.stop
-        self.summary = Summary(self.folder, self.context.began, self.devices)
+        self.summary, stop = Summary(self.folder, self.context.began, self.devices), self.context.stop
         self._summarise("running")
-        self.log(capacity.store_notice(self.job.equation, self.settings))
         self.context.watcher.preparing()
-        reason = self._signalled()
+        reason = self._choose_size() if self.settings.needs_pilots else ""
+        simulation, reason = self.simulation, reason or self._signalled()
+        if not self.settings.needs_pilots:
+            self.log(capacity.store_notice(self.job.equation, self.settings))
         if not reason and self.saved_step is None:
             simulation.begin(lambda: stop.signal is not None)
         elif not reason:
@@ -105,6 +107,31 @@ class _Run:
         self._summarise(state_name, reason or None)
         team.gathered([0])  # No process may report the run done before its summary says so.
         return state_name
+
+    def _choose_size(self) -> str:
+        """Keep it in the folder, so that a restart makes no pilot run. Returns why it stopped early, if it did."""
+        context, equation, folder = self.context, self.job.equation, self.folder
+        assert self.summary
+
+        def devices(assembly: Assembly) -> list[Any]:
+            return team.choose_devices(assembly, context.devices)
+
+        try:
+            settings = pilots.sized(
+                equation, self.settings, devices, context.watcher, lambda: bool(context.stop.signal)
+            )
+            if settings:
+                capacity.require_disk(folder.path, capacity.disk_bytes(equation, settings))
+        except InputError as refusal:
+            self._summarise("failed", str(refusal))
+            raise
+        if not settings:
+            return self._signalled()
+        if jax.process_index() == 0:
+            folder.write_settings(settings.model_copy(update={"problem": folder.settings().problem}))
+        self._assemble(settings)
+        self.summary.note_devices(self.devices)
+        return ""
 
     def failed(self, error: RunError) -> RunError:
         self._summarise("failed", str(error))

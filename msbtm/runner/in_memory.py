@@ -35,7 +35,6 @@ class Collector:
 
     def run(self, watcher: Watcher) -> None:
         simulation, span = self._simulation, self._settings.time
-        watcher.preparing()
         simulation.begin()
         while not simulation.finished:
             if frame := simulation.cycle():
@@ -60,6 +59,4 @@ class Collector:
         attributes |= simulation.attributes
         attributes |= {f"{phase}_seconds": seconds for phase, seconds in simulation.seconds.items()}
         attributes["settings"] = json.dumps(self._settings.flat(), default=str)
-        return load_xarray().Dataset(
-            variables, coordinates_of(equation), attributes
-        )
+        return load_xarray().Dataset(variables, coordinates_of(equation), attributes)

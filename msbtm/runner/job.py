@@ -38,7 +38,7 @@ class Job:
     @classmethod
     def of(cls, given: Flat, base: Path, inherited: Flat | None = None) -> "Job":
         """`inherited` are defaults from a run that exists already."""
-        defaults, paper = problem_defaults(given["problem"])
+        defaults, paper = problem_defaults(given)
         first = resolve(given, {**defaults, **(inherited or {})}, paper)
         model = None if first.problem in BUILTINS else ModelFile.named(first.problem, base)
         source = model.loaded() if model else contextlib.nullcontext(BUILTINS[first.problem].build)
@@ -132,10 +132,12 @@ def no_model(path: Path) -> str:
     )
 
 
-def problem_defaults(problem: str) -> tuple[Flat, Flat]:
+def problem_defaults(given: Flat) -> tuple[Flat, Flat]:
     """A built-in's size, and its changes to the paper's recipe."""
-    if problem in BUILTINS:
-        return dict(BUILTINS[problem].size), BUILTINS[problem].paper
+    if (problem := given["problem"]) in BUILTINS:
+        chosen_by_pilots = ["particles"] * (given.get("tolerance", "none") != "none")
+        size = {name: value for name, value in BUILTINS[problem].size.items() if name not in chosen_by_pilots}
+        return size, BUILTINS[problem].paper
     if problem == FROM_PYTHON:
         raise InputError("These are the settings of a run of msbtm.solve. Set problem to FILE.py:FUNCTION.")
     if ":" not in problem:
@@ -148,13 +150,14 @@ def problem_defaults(problem: str) -> tuple[Flat, Flat]:
 def inherited_from(folder: Folder) -> Flat:
     """The gap between frames follows the end time by default, but must not when a run is extended.
 
-    Nor may a default that has changed since the run began.
+    Nor may a default that has changed since the run began, or the size that was chosen for a `tolerance`.
     """
     if not folder.is_run:
         return {}
     kept = folder.settings().flat()
     outdated = {name: value for name, value in FIRST_DEFAULTS.items() if kept[name] == value}
-    return {"output.every": kept["output.every"], **outdated}
+    chosen = ("particles", "time.tolerance") if kept["tolerance"] != "none" and "particles" in kept else ()
+    return {name: kept[name] for name in ("output.every", *chosen)} | outdated
 
 
 def _plain(value: Any) -> bool:

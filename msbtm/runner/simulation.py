@@ -353,6 +353,8 @@ class Simulation:
                 values |= {name: self.assembly.dtype.type(value) for name, value in progress.check.latest.items()}
             values |= error_bars.errors_of(self.assembly, values, scatter, masses, span)
             progress.results = results_of(self.assembly.equation, values)
+            progress.warnings.pop("tolerance", None)  # The run may have been extended.
+            self._warn(health.tolerance_warnings(options, error_bars.judged_error(values)) if last else {})
         with self.timed("output"):
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
             progress.records += 1
@@ -383,10 +385,14 @@ class Simulation:
         with np.errstate(over="ignore"):
             values |= {f"{name}_mass": np.exp(np.float64(each)) for name, each in baselines.items()}
         of_groups = balance.frame_values(groups, progress.exited_groups, span) if groups else {}
-        progress.exited, progress.exited_groups = (np.array(each.get("exited", [])).tolist() for each in (values, of_groups))
+        progress.exited, progress.exited_groups = (
+            np.array(each.get("exited", [])).tolist() for each in (values, of_groups)
+        )
 
         def cleared(ledger: Any) -> Any:
-            return ledger and ledger._replace(exited=self._on_devices(np.zeros(ledger.exited.shape, self.assembly.dtype)))
+            return ledger and ledger._replace(
+                exited=self._on_devices(np.zeros(ledger.exited.shape, self.assembly.dtype))
+            )
 
         companion = state.companion._replace(ledger=cleared(state.companion.ledger))
         self.state = state._replace(ledger=cleared(state.ledger), companion=companion)

@@ -11,7 +11,9 @@ from msbtm.solver.policy import DOUBTFUL_RATIO, LEAST_WAIT, LOST_PATHS, NEARLY_W
 from msbtm.storage.progress import CheckRecord
 
 
-def compare(assembly: Assembly, record: CheckRecord, now: tuple[float, int, float], found: Any, may_yield: bool) -> bool:
+def compare(
+    assembly: Assembly, record: CheckRecord, now: tuple[float, int, float], found: Any, may_yield: bool
+) -> bool:
     """Add what `Program.compared` has `found` to the record. `now` has the time, the step and the share of noise.
 
     If the flow `may_yield` to the companion, returns whether it should.
@@ -25,7 +27,7 @@ def compare(assembly: Assembly, record: CheckRecord, now: tuple[float, int, floa
         return False
     apart = distance(own, groups, (assembly.options.particles, assembly.paths), float(bias), share >= 1)
     record.latest = {"check_gap": apart.gap, "check_ratio": apart.ratio, "check_resolution": apart.resolution}
-    record.resolution, may_yield = apart.resolution, may_yield and lost < LOST_PATHS
+    record.resolution, may_yield = apart.resolution, may_yield and bool(lost < LOST_PATHS)
     if may_yield and (apart.ratio > DOUBTFUL_RATIO or (apart.excess > 1 and record.was_worse)):
         return True
     record.was_worse = bool(may_yield and apart.excess > 1)

@@ -66,8 +66,13 @@ class Settings(Options):
         """How many particles a frame holds."""
         return self.particles if self.output.particles == "all" else min(self.output.particles, self.particles)
 
+    @property
+    def needs_pilots(self) -> bool:
+        """Whether the particles have yet to be chosen for the `tolerance`."""
+        return self.tolerance != "none" and "particles" not in self.model_fields_set
+
     def flat(self) -> Flat:
-        return flatten(self.model_dump())
+        return flatten(self.model_dump(exclude={"particles"} if self.needs_pilots else None))
 
 
 def _fields(model: type[BaseModel], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -197,6 +202,10 @@ def _require_consistent(settings: Settings) -> None:
             )
     if settings.check.paths != "auto" and 0 < settings.check.paths < _FEWEST_PATHS:
         raise InputError(f"check.paths must be at least {_FEWEST_PATHS}, or 0 to turn the check off.")
+    if settings.tolerance != "none" and (
+        not settings.check.paths or (settings.needs_pilots and settings.check.paths != "auto")
+    ):
+        raise InputError("`tolerance` needs error bars that shrink with more particles. Remove check.paths.")
     if not settings.has_score and (settings.flow.noise not in ("auto", 1) or settings.output.history):
         raise InputError(
             f'recipe = "samples" has no score, so {"output.history" if settings.output.history else "flow.noise"} '

@@ -63,7 +63,7 @@ class Assembly:
     @cached_property
     def structure(self) -> tuple[Any, ...]:
         """All that a compiled program knows of this. Runs that share it share their programs."""
-        unread: Any = {"seed": True, "time": {"start", "end", "steady"}}
+        unread: Any = {"seed": True, "tolerance": True, "time": {"start", "end", "steady"}}
         options = self.sized.model_dump_json(include=set(Options.model_fields), exclude=unread)
         derived = (
             self.evenly_spread,
@@ -85,7 +85,10 @@ class Assembly:
 
     @cached_property
     def hardware(self) -> Hardware:
-        whole, clouds = Cpu() if self.platform == "cpu" else Hardware.with_memory(self.gpu_memory, self.dtype), self.side_by_side
+        whole, clouds = (
+            Cpu() if self.platform == "cpu" else Hardware.with_memory(self.gpu_memory, self.dtype),
+            self.side_by_side,
+        )
         return replace(whole, table_values=whole.table_values // clouds, term_values=whole.term_values // clouds)
 
     @property

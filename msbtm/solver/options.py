@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 Positive = Annotated[float, Field(gt=0)]
 Auto = Literal["auto"]
+MAX_PARTICLES = 10**9
 
 
 class Section(BaseModel):
@@ -75,7 +76,8 @@ class Options(Section):
     """Everything that decides what the solver computes."""
 
     recipe: Literal["fast", "paper", "samples"] = "fast"
-    particles: Annotated[int, Field(ge=16, le=10**9)] = 2048
+    particles: Annotated[int, Field(ge=16, le=MAX_PARTICLES)] = 2048
+    tolerance: Positive | Literal["none"] = "none"
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     precision: Literal["float32", "float64"] = "float32"
     sampling: Literal["sobol", "independent"] = "sobol"

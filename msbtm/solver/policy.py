@@ -204,7 +204,7 @@ SCAN_CHANNELS = 8  # So many random projections keep a distance to about a quart
 SCAN_CALL, SCAN_BLOCK = 1024, 64  # Times in one call and in one block, so that a bisection is cheap too
 SCAN_SHARE = 0.1  # Of the step's tolerance: what the cubics between two frames may miss in all
 SCAN_ROUNDINGS = 4  # A change within so many is no change.
-PULSE_TIMES = 2048  # Within each step. Each costs three evaluations of the terms.
+PULSE_TIMES = 4096  # Within each step. Each costs three evaluations of the terms.
 PARTNER_DISTANCES = (0.02, 2.0)  # A kernel may act at any range.
 TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from the second, so they overshoot little.
 
@@ -214,7 +214,10 @@ GROUPS = 8  # With 4, as few as 83% of the true values lie within two error bars
 LEVELS = np.linspace(-2.5, 2.5, 20)  # At which distribution functions are compared. None is the mean, where ties lie.
 CHECKED_COORDINATES = 32  # Each quantity costs a pass over both clouds at every comparison.
 SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
-LEAST_WAIT, MOST_WAIT = 8, 32  # Steps between comparisons. One costs about a step, which changes the cloud only so much.
+LEAST_WAIT, MOST_WAIT = (
+    8,
+    32,
+)  # Steps between comparisons. One costs about a step, which changes the cloud only so much.
 NEARLY_WORSE = 0.6  # Of the distance at which the companion takes over. From there a flow can fail quickly.
 
 
@@ -250,6 +253,18 @@ def curve_digits(rows: int, axes: int) -> int:
 def sde_tolerance(particles: int) -> float:
     """A step's bias is about half of this. It must follow sorted noise's own error down, as far as float32 allows."""
     return max(3e-3 * min(4096 / particles, 1) ** 0.75, 3e-5)
+
+
+# ── A size for a given error ──
+
+FIRST_PILOT, PILOT_GROWTH = 2048, 8  # Each pilot costs a small part of the next, and their errors differ clearly.
+ERROR_ORDERS = (0.5, 0.75)  # The error falls as a power of N: no slower than samples', nor faster than the step's bias.
+MISSED_TOLERANCE = 2  # An error bar is itself uncertain by a third, so only one that is this much too large warns.
+
+
+def pilot_tolerance(particles: int) -> float:
+    """For the steps, whose bias must fall from the first pilot on."""
+    return float(f"{sde_tolerance(2 * particles):.2g}")
 
 
 # ── Reverse derivatives ──

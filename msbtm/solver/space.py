@@ -26,7 +26,6 @@ class Kick(NamedTuple):
     excursion: Array | None  # Sets how far the path strays between its two ends. It is None without bounds.
 
 
-
 class Space:
     def __init__(
         self, periods: np.ndarray, bounds: Bounds | None = None, warp: Warp | None = None, fading: Edges = ()

@@ -31,7 +31,14 @@ class Summary:
             **{name: earlier[name] for name in ("time", "steps", "frames", "warnings") if name in earlier},
             "attempts": earlier.get("attempts", 0) + 1,
             "versions": {"msbtm": __version__, "python": platform.python_version(), **packages},
-            "devices": {"count": len(devices), "kind": devices[0].device_kind, "processes": jax.process_count()},
+        }
+        self.note_devices(devices)
+
+    def note_devices(self, devices: Sequence[Any]) -> None:
+        self.content["devices"] = {
+            "count": len(devices),
+            "kind": devices[0].device_kind,
+            "processes": jax.process_count(),
         }
 
     def write(self, state: str, standing: dict[str, Any], seconds: dict[str, float], reason: str | None) -> None:

@@ -105,7 +105,7 @@ def test_blocks_follow_the_cards_memory():
 
 @pytest.mark.slow
 def test_the_form_for_gpus_takes_the_same_steps_of_either_kind():
-    """On CPU devices. Near rest the steps need further stages, and the check further substeps."""
+    """On CPU devices. Near rest the steps need further stages, and the companion further substeps."""
     problem = msbtm.Problem(
         drift=lambda t, x: x - x**3, kernel=msbtm.LinearKernel(0.5), diffusion=0.3, initial=msbtm.Gaussian([1], 0.1)
     )
@@ -116,9 +116,9 @@ def test_the_form_for_gpus_takes_the_same_steps_of_either_kind():
         simulation.cycle()
         while not simulation.finished:
             simulation.cycle(1)
-            usual.append(float(simulation.state.clock.last) < float(simulation.state.paths.substep))
+            usual.append(float(simulation.state.clock.last) < float(simulation.state.companion.substep))
         states.append(jax.device_get(simulation.state))
     plain, for_gpus = states
     assert any(usual) and not all(usual) and plain.clock.steps == for_gpus.clock.steps
     np.testing.assert_allclose(for_gpus.particles.position[:300], plain.particles.position, atol=2e-3)
-    assert np.abs(for_gpus.paths.check - plain.paths.check).mean() < 0.03
+    assert np.abs(for_gpus.companion.position - plain.companion.position).mean() < 0.03

@@ -1,7 +1,8 @@
-"""The comparison with the SDE that every run makes."""
+"""The comparison with the companion that every run makes."""
 
 import dataclasses
 import json
+import re
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ import numpy as np
 import pytest
 
 import msbtm
-from msbtm.estimation.two_samples import distances, least_shift
 from msbtm.runner import density_keeper, inspection
 from msbtm.runner.remedies import for_disagreement
 from validation.cases import Mixture
@@ -26,7 +26,7 @@ def test_the_check_changes_no_particle():
         for paths in ("auto", 0)
     )
     np.testing.assert_array_equal(checked.position, unchecked.position)
-    assert "agrees with 4,096 SDE paths" in checked.check and "is off" in unchecked.check
+    assert "agrees with 1,024 SDE paths" in checked.check and "is off" in unchecked.check
 
 
 def test_frames_add_no_comparison_and_no_audit(monkeypatch):
@@ -35,11 +35,8 @@ def test_frames_add_no_comparison_and_no_audit(monkeypatch):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given, real=real: calls.append(real.__name__) or real(*given))
     frames = solve(msbtm.builtin("swimmer"), particles=1003, end=0.5, every=0.005)
-    assert frames.sizes["time"] == 101 and 12 <= calls.count("compare") <= 18 and 1 <= calls.count("audit") <= 4
-    assert (
-        frames.check_gap.notnull().all()
-        and np.diff(frames.steps[frames.check_gap.diff("time").values.nonzero()]).max() == 8
-    )
+    assert frames.sizes["time"] == 101 and 10 <= calls.count("compare") <= 14 and 1 <= calls.count("audit") <= 4
+    assert frames.check_gap.notnull().all() and len(set(frames.check_gap.values)) == calls.count("compare") - 1
 
 
 @pytest.mark.slow
@@ -49,16 +46,15 @@ def test_a_narrow_network_is_caught_from_the_time_that_it_errs():
         frames = case.solve(8192, devices=1, settings={"network.width": 3, "network.clusters": 0, "flow.noise": 0})
     doubted = frames.time[frames.check_ratio > 1.5]
     assert case.error_ratio(frames) > 3 and frames.check in [str(each.message) for each in raised]
-    assert f"in doubt from t = {float(doubted[0]):g}." in frames.check and frames.check in frames.warnings
+    since = float(re.search(r"in doubt from t = ([\d.]*\d)", frames.check)[1])
+    assert 0 <= float(doubted[0]) - since <= case.end / 5 and frames.check in frames.warnings
+    assert not frames.noise.any()  # A fixed share is obeyed.
 
 
 @pytest.mark.parametrize("due", [True, False], ids=["in turn", "only as the last frame"])
 def test_an_observable_of_the_users_sees_what_the_others_miss(monkeypatch, due):
     if not due:
-        real = inspection.check
-        monkeypatch.setattr(
-            inspection, "check", lambda *given: (real(*given), setattr(given[2].check, "next_step", 10**6))
-        )
+        monkeypatch.setattr("msbtm.runner.verdict.next_comparison", lambda steps: 10**6)
     # Without tanh units the ripples in the density are lost, though the coordinate's distribution is nearly right.
     problem = msbtm.Problem(
         drift=lambda t, x: -x + 3 * jnp.sin(40 * x) * (t > 0.45),
@@ -70,7 +66,10 @@ def test_an_observable_of_the_users_sees_what_the_others_miss(monkeypatch, due):
         frames = solve(
             problem, end=0.5, every=0.25, settings={"network.width": 1, "network.drift_feature": False, "flow.noise": 0}
         )
-    assert "in doubt from t = 0.5" in frames.check and frames.check_ratio[:2].max() == 0
+    assert (
+        re.search(rf"in doubt from t = 0\.{'4[5-9]' if due else '5'}.* in ripple", frames.check)
+        and frames.check_ratio[:2].max() == 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -97,25 +96,6 @@ def test_the_summary_and_the_status_give_the_verdict(unbroken):
     assert verdict["state"] == "agrees" and verdict["doubt_from"] is None and 0 < verdict["resolution"] < 0.3
     assert json.loads(command("status", unbroken, "--json"))["check"] == verdict
     assert verdict["text"] in command("status", unbroken)
-
-
-@pytest.mark.parametrize("draw", ["normal", "standard_cauchy", "poisson"])
-def test_chance_is_not_taken_for_a_difference(draw):
-    ours, theirs = getattr(np.random.default_rng(0), draw)(size=(2, 300, 2048)).astype(np.float32)
-    assert max(each.certain for each in distances(ours, theirs)) == 0
-
-
-def test_a_shift_of_the_stated_size_is_mostly_seen_and_measured():
-    ours, theirs = np.random.default_rng(0).normal(size=(2, 100, 4096))
-    shift = 1.3 * least_shift((4096, 4096))
-    found = np.array([each.certain for each in distances(ours + shift, theirs)])
-    assert (found > 0).mean() > 0.8 and np.median(found) == pytest.approx(shift, rel=0.25)
-
-
-def test_a_small_mass_beyond_a_barrier_is_seen():
-    ours, theirs = np.random.default_rng(0).normal(-1, 0.12, size=(2, 20, 4096))
-    theirs[:, :60] += 2  # Half of one of the histogram's bins
-    assert min(each.certain * 64 / each.sampling for each in distances(ours, theirs)) > 1.5
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,6 @@ from msbtm.solver.options import RECIPES
 
 @pytest.fixture(autouse=True)
 def unchecked(request, monkeypatch):
-    """The check changes no particle and is a third of the work, so here only tests marked `checked` make it."""
+    """The companion changes no particle of a smooth run, so here only tests marked `checked` spend time on it."""
     if not request.node.get_closest_marker("checked"):
         monkeypatch.setitem(RECIPES, "fast", {"check.paths": 0})

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import msbtm
+from validation.bars import coverage, with_moments
 from validation.generated import REPORT, generated
 from validation.hard_targets import RUNS, standard_errors_of_the_crossing
 
@@ -12,7 +13,7 @@ ROOM = 1.25  # The limits are for the mean of three seeds.
 
 
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
-@pytest.mark.parametrize("name", [name for name in RUNS if name != "rare crossing"])
+@pytest.mark.parametrize("name", RUNS)
 def test_it_beats_sampling(name, optimised):
     case, particles, limits = RUNS[name]
     frames = case.solve(particles, devices=1)
@@ -21,17 +22,22 @@ def test_it_beats_sampling(name, optimised):
         assert measure(case, frames) < ROOM * limit
 
 
-def test_a_rare_crossing_is_missed_with_a_warning_whose_remedy_mends_it(optimised):
-    case, particles, limits = RUNS["rare crossing"]
+def test_a_flow_that_must_stay_one_misses_a_rare_crossing_and_says_so(optimised):
+    case, particles, _ = RUNS["rare crossing"]
     with pytest.warns(msbtm.AccuracyWarning, match="in doubt.*flow.noise = 1"):
-        assert standard_errors_of_the_crossing(case, case.solve(particles, devices=1)) < 13  # The target is 3.
-    mended = case.solve(particles, devices=1, settings={"flow.noise": 1})
-    assert standard_errors_of_the_crossing(case, mended) < limits[standard_errors_of_the_crossing]
-    assert "agrees" in mended.check
+        frames = case.solve(particles, devices=1, settings={"flow.noise": 0})
+    values, cumulative = case.grid.cumulative(case.end)
+    assert standard_errors_of_the_crossing(case, frames) > 3
+    assert abs(frames["mean"][-1] - np.trapezoid(values, cumulative)) < 3 * frames.mean_error[-1]
 
 
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
 def test_no_random_equation_is_worse_than_sampling(optimised):
-    cases = map(generated, REPORT)
-    ratios = [case.error_ratios(case.solve(devices=1).position[-1]).mean() for case in cases]
-    assert max(ratios) < 1.1 and np.median(ratios) < 0.55  # The median's target is 0.4.
+    ratios, bars = [], []
+    for case in map(generated, REPORT):
+        frames = msbtm.solve(with_moments(case), particles=case.particles, end=case.end, every=case.end / 5, devices=1)
+        ratios.append(case.error_ratios(frames.position[-1]).mean())
+        bars.extend(coverage(case, frames))
+    errors, stated = np.transpose(bars)
+    assert max(ratios) < 1.1 and np.median(ratios) < 0.55
+    assert np.mean(errors < 2) > 0.85 and np.mean(errors < 3) > 0.96 and np.median(stated) < 0.7

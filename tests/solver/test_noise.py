@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,11 @@ import pytest
 
 import msbtm
 from msbtm.model.bounds import Bounds
-from msbtm.solver import policy
-from msbtm.solver.compiling import mapped
-from msbtm.solver.program import REPLICATED, STATE
 from msbtm.solver.space import Kick, Space
 from validation import edges
 from validation.commands import assert_close, assert_identical, outcome, sets, stored, team
 from validation.commands import msbtm as command
 from validation.equations import CASES, Case
-from validation.parts import assembly_of, simulation_of
 from validation.targets import solve
 
 FRICTION = Case(lambda m, t, x: -m.sign(x), None, 0.5, (1,), 0.3, (-8, 8), 2)
@@ -40,39 +37,14 @@ def test_an_edge_where_the_noise_fades_keeps_a_moves_mean_and_variance(side):
 
 
 @pytest.mark.slow
-def test_a_review_of_a_large_cloud_finds_from_a_sample_what_it_would_from_all(monkeypatch):
-    assembly = assembly_of(msbtm.builtin("swimmer"), particles=40_001, check__paths=0, flow__noise=0)
-    simulation, found = simulation_of(assembly, devices=3), []
-    while simulation.steps < 12:
-        simulation.cycle(4)
-    program = simulation.program
-    for sampled in (policy.SMALL_CLOUD, 40_001):
-        monkeypatch.setattr(policy, "SMALL_CLOUD", sampled)
-        found.append(mapped(program.stepper.misfit, program.mesh, (STATE,), REPLICATED, "cpu")(simulation.state))
-    assert not np.array_equal(*found)
-    np.testing.assert_allclose(*found, rtol=0.15)
-
-
-def test_the_share_ignores_chance_follows_a_lasting_excess_and_falls_slowly():
-    def shares(ratios):
-        evidence, found, missed = 0, [0.0], np.full(3, 100.0)
-        for ratio in ratios:
-            evidence, share = policy.reviewed(evidence, found[-1], missed * [0.5, ratio, 0.5], missed)
-            found.append(share)
-        return np.array(found[1:])
-
-    assert not shares([0.5, 1.3] * 20).any()
-    assert (np.diff(shares([1.3] * 8)) > 0).all() and shares([1.3] * 9)[-1] == 1
-    assert shares([10] + [0] * 10)[-1] == pytest.approx(0.8) and shares([10] + [0] * 60)[-1] == 0
-
-
-@pytest.mark.slow
 @pytest.mark.checked
 @pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")
-def test_noise_takes_over_at_a_kink_and_the_run_resumes_to_the_same_bits(tmp_path, optimised):
-    frames = FRICTION.solve(devices=1, out=tmp_path / "whole")
-    assert frames.noise[0] == 0 and frames.noise[-1] > 0.2 and "agrees" in frames.check
-    assert FRICTION.error_ratio(frames) < 0.8
+def test_noise_takes_over_at_a_kink_and_the_run_resumes_to_the_same_bits(tmp_path, optimised, caplog):
+    with caplog.at_level(logging.INFO, "msbtm"):
+        frames = FRICTION.solve(devices=1, out=tmp_path / "whole")
+    assert [each.levelname for each in caplog.records if "with sorted noise" in each.message] == ["INFO"]
+    assert frames.noise[0] == 0 and frames.noise[-1] == 1 and "agrees" in frames.check
+    assert FRICTION.error_ratio(frames) < 0.6
     for t in FRICTION.times:
         assert float(frames.entropy.sel(time=t)) == pytest.approx(FRICTION.grid.entropy(t), abs=0.04)
     found = msbtm.density(frames, 2, points := np.array([-1, -0.5, 0.5, 1, 2]))

@@ -135,7 +135,9 @@ class Sde:
             new = Ensemble(move.position, move.renewal and move.renewal.ledger, old.substep, bias)
             new = jax.tree.map(partial(jnp.where, rejected), old, new)
             return (
-                new if fixed else new._replace(substep=jnp.where(length > 0, jnp.maximum(longest, shortest), old.substep)),
+                new
+                if fixed
+                else new._replace(substep=jnp.where(length > 0, jnp.maximum(longest, shortest), old.substep)),
                 jnp.where(rejected, remaining, jnp.where(count > 1, remaining - length, 0)),
                 turn + 1,
             )
@@ -145,7 +147,9 @@ class Sde:
             return (carry[1] > 0) | ((carry[2] == 0) & (self.grouped and bool(paths.ledger)))
 
         if not fixed:
-            paths = paths._replace(substep=jnp.where(paths.substep > 0, jnp.maximum(paths.substep, shortest), step.size))
+            paths = paths._replace(
+                substep=jnp.where(paths.substep > 0, jnp.maximum(paths.substep, shortest), step.size)
+            )
         return self.layout.hardware.repeat(unfinished, attempt, (paths, step.size, jnp.int32(0)), int(once))[0]
 
     def _bias_after(self, bias: Array, error: Array, lag: Array) -> Array:

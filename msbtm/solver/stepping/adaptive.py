@@ -143,11 +143,13 @@ class Stepper:
 
     def _with_paths_advanced(self, state: State, step: Step, stages: Any, once: bool = False) -> State:
         paths, shortest, chosen = state.paths, shortest_substep(step, stages), self.options.baseline_step
-        baselines, substeps, masses = {}, {}, {}
+        baselines, substeps, masses = {}, {}, dict[str, Any]()
         for name, x in paths.baselines.items():
             sde = dataclasses.replace(self.sde, noise="independent" if name == "sde" else "none")
             substep = paths.substeps[name] if chosen == "auto" else jnp.full_like(step.size, chosen)
-            ledger = state.ledger._replace(log_mass=paths.log_masses[name]) if state.ledger and paths.log_masses else None
+            ledger = (
+                state.ledger._replace(log_mass=paths.log_masses[name]) if state.ledger and paths.log_masses else None
+            )
             own = Ensemble(x, ledger, substep)
             own = sde.through(state, own, drawing(step, state, BASELINES), shortest, fixed=chosen != "auto")
             baselines[name], substeps[name], masses[name] = own.position, own.substep, ledger and own.ledger.log_mass

@@ -22,7 +22,9 @@ from msbtm.solver.stepping.schemes import Scheme, schemes
 class FlowStepper(Stepper):
     has_unusual_steps = True
 
-    def __init__(self, kernel: Kernel, sde: Sde, options: Time, share: float | None, companion: Companion | None) -> None:
+    def __init__(
+        self, kernel: Kernel, sde: Sde, options: Time, share: float | None, companion: Companion | None
+    ) -> None:
         """`share` is that of noise at the start. If it is None, every step is the flow's."""
         super().__init__(sde, options, companion)
         self.kernel, self.flow, self.share = kernel, kernel.flow, share

@@ -64,7 +64,9 @@ class Companion:
         whole = self.of_particles.whole(x)
         drawn = jax.random.randint(jax.random.key(0), (self.size,), 0, len(whole))
         chosen = whole[jnp.where(at_random, drawn, self._order(whole)[_evenly(self.size, len(whole))])]
-        return jax.vmap(self.layout.own_share, 1)(chosen.reshape(self.layout.total, policy.GROUPS, -1))
+        rounds = chosen.reshape(self.layout.total, policy.GROUPS, -1)
+        # Every second round goes backwards, or the first group would always get the lowest point.
+        return jax.vmap(self.layout.own_share, 1)(rounds.at[1::2].set(rounds[1::2, ::-1]))
 
     def taking_over(self, state: State) -> Array:
         """The companion's positions for the run's particles. Each gets that of its own rank along the curve."""

@@ -155,7 +155,8 @@ def test_a_run_has_arrived_once_what_is_to_come_is_under_the_bar(rate):
 
 @pytest.mark.slow
 def test_a_sweep_carries_the_bars_and_the_doubts_and_the_command_prints_them(tmp_path):
-    study = 'problem = "harmonic"\nrecipe = "samples"\nparticles = 256\n[time]\nend = 0.2\n[sweep]\n"time.steady" = [false, true]\n'
+    study = 'problem = "harmonic"\nrecipe = "samples"\nparticles = 256\ntime.end = 0.2\n'
+    study += '[sweep]\n"time.steady" = [false, true]\n'
     (tmp_path / "study.toml").write_text(study)
     said = command("run", tmp_path / "study.toml", "--out", tmp_path / "sweep", "--devices=1")
     sweep, results = msbtm.open_sweep(tmp_path / "sweep"), summary_of(tmp_path / "sweep/task-0001")["results"]

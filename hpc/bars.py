@@ -53,7 +53,7 @@ def cost():
         seconds = {paths: [] for paths in ("auto", 0)}
         for _ in range(4):
             for paths, times in seconds.items():
-                own = settings | {"check.paths": paths}
+                own = settings | {"check.paths": paths, "flow.noise": 0}
                 frames = msbtm.solve(msbtm.builtin(name), particles=16_384, end=end, every=end / 5, settings=own)
                 times.append(frames.stepping_seconds)
         added = min(seconds["auto"]) / min(seconds[0]) - 1

@@ -36,7 +36,8 @@ def try_path(path: str, devices: int) -> str:
         kernel = SeparableKernel(lambda x: _PULL * jnp.column_stack([x, -jnp.eye(2)]), lambda y: jnp.append(1, y))
         problem = dataclasses.replace(problem, kernel=kernel)
     given = {"particles": particles_for(path), "time.end": _END, "time.tolerance": 1e-3, "network.width": 64}
-    settings = resolve({**given, "check.paths": 0, "interaction.method": path if path in PATHS[2:] else "auto"})
+    given |= {"check.paths": 0, "flow.noise": 0}
+    settings = resolve({**given, "interaction.method": path if path in PATHS[2:] else "auto"})
     assembly = assemble(equation_of(problem), settings)
     simulation = Simulation(assembly, team.choose_devices(assembly, devices), _END, Watcher())
     simulation.begin()

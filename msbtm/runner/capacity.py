@@ -40,10 +40,7 @@ def frame_bytes(equation: Equation, options: Options, particles: int) -> int:
 
 def state_bytes(equation: Equation, options: Options) -> int:
     motion = options.particles * (equation.dim + 1) * np.dtype(options.precision).itemsize
-    paths = (
-        companion_size(options.particles, options.has_score) if options.check.paths == "auto" else options.check.paths
-    )
-    companion = paths * equation.dim * np.dtype(options.precision).itemsize
+    companion = companion_size(options, equation) * equation.dim * np.dtype(options.precision).itemsize
     return frame_bytes(equation, options, options.particles) + motion + companion
 
 

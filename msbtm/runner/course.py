@@ -48,7 +48,7 @@ class Place(NamedTuple):
 class Course:
     def __init__(self, assembly: Assembly, devices: Sequence[Any], every: float) -> None:
         _require_covered(assembly)
-        self.assembly = _affordable(assembly)
+        self.assembly = dataclasses.replace(_affordable(assembly), needs_every_score=True)
         self._simulation = Simulation(self.assembly, devices, every, Watcher(), inspects=False)
         self._snapshots: list[Snapshot] = []
         self._scored: list[int] = []  # The steps whose scores guide the paths
@@ -165,7 +165,7 @@ def _affordable(assembly: Assembly) -> Assembly:
     options = assembly.options
     if options.particles <= policy.SMALL_CLOUD and assembly.can_be_windowed:
         return assembly
-    usual = {"network": Network(), "training": Training(), "check": CheckOptions(), "baselines": []}
+    usual = {"network": Network(), "training": Training(), "check": CheckOptions(paths=0), "baselines": []}
     usual |= {"time": Time(start=options.time.start, end=options.time.end)}
     usual |= {"particles": min(options.particles, policy.SMALL_CLOUD)}
     return dataclasses.replace(assembly, options=options.model_copy(update=usual))

@@ -141,8 +141,7 @@ def equation_warnings(assembly: Assembly) -> dict[str, str]:
             f"From t = {options.time.start:g} on, {assembly.dtype} tells times apart only to {spacing:.2g}, so any "
             'quicker change in the equation is lost. Set precision = "float64", or count time from nearer the start.'
         )
-    stays_a_flow = options.flow.noise == 0 or (options.flow.noise == "auto" and not assembly.paths)
-    if assembly.traits.drift_jumps and assembly.has_flow and stays_a_flow:
+    if assembly.traits.drift_jumps and options.has_score and options.flow.noise == 0:
         warnings["jump"] = (
             "The drift jumps, which a smooth score cannot balance. The error near the jump may be too local for "
             "the check to see. Set flow.noise = 1, or write tanh(x / 0.03) for sign(x)."

@@ -61,9 +61,9 @@ def check(program: Program, state: State, progress: Progress, t: float, warn: Wa
     record.was_worse, record.next_step = bool(record.was_worse), int(steps) + wait
     if record.doubt_from is not None and not record.remedy:
         record.remedy = remedies.for_disagreement(assembly, progress.warnings)
-    if (verdict := verdict_of(assembly, record))["state"] != "agrees":
+    if finds_fault := (verdict := verdict_of(assembly, record))["state"] not in ("agrees", "off"):
         warn({"check": verdict["text"]})
         progress.warnings["check"] = verdict["text"]  # It names the worst comparison so far.
-    if due or verdict["state"] != "agrees":
+    if due or finds_fault:
         progress.check = record
     return bool(takes_over)

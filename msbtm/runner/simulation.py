@@ -30,7 +30,7 @@ from msbtm.solver.compiling import mesh_of
 from msbtm.solver.program import REPLICATED, Program
 from msbtm.solver.record import Record
 from msbtm.solver.sde.ledger import has_run_out
-from msbtm.solver.state import State
+from msbtm.solver.state import Ensemble, State
 from msbtm.solver.stepping import clock
 from msbtm.solver.stepping.clock import Interval
 from msbtm.storage.frames import Frame
@@ -148,9 +148,10 @@ class Simulation:
         self.progress, self.assembly = progress, dataclasses.replace(self.assembly, kept_size=size)
         self._rebuild()
         numbers = self._on_devices(self.program.numbers)
-        self.state = state = with_returns(self.program, restore(self.program.abstract_state()))._replace(
-            numbers=numbers
-        )
+        state = with_returns(self.program, restore(self.program.abstract_state()))._replace(numbers=numbers)
+        if progress.noisy:  # Format version 3 chose shares between 0 and 1.
+            state = state._replace(noise=state.noise._replace(share=self._on_devices(self.assembly.dtype.type(1))))
+        self.state = state
         self.steps = int(state.clock.steps)
         if self.program.stepper.companion and not progress.check.has_companion:
             self.state = self.program.dealt(state, np.True_)
@@ -347,7 +348,7 @@ class Simulation:
                 self.state, shown = inspection.audit(
                     self.program, self.state, progress, values, last, lambda: self._blur_needed, self._warn
                 )
-            if self.program.stepper.companion:
+            if self.assembly.checks:
                 if last or not progress.frames:
                     inspection.check(self.program, self.state, progress, self.time, self._warn, not progress.frames)
                 values |= {name: self.assembly.dtype.type(value) for name, value in progress.check.latest.items()}
@@ -419,6 +420,8 @@ class Simulation:
         progress.noisy, progress.check.noise_from = True, self.time
         progress.density = DensityRecord(time=progress.density.time)  # The next frame's is fitted from nothing.
         self._rebuild()
+        if not self.program.stepper.companion:
+            self.state = self.state._replace(companion=Ensemble())
         self.prepare()
         with self.timed("stepping"):
             self._refresh(self._shown(self.time))

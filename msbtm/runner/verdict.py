@@ -7,7 +7,7 @@ import numpy as np
 from msbtm.estimation.distance import distance
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.distributions import names_of
-from msbtm.solver.policy import DOUBTFUL_RATIO, LEAST_WAIT, LOST_PATHS, NEARLY_WORSE, next_comparison
+from msbtm.solver.policy import DOUBTFUL_RATIO, LEAST_WAIT, LOST_PATHS, NEARLY_WORSE, has_flow, next_comparison
 from msbtm.storage.progress import CheckRecord
 
 
@@ -42,11 +42,13 @@ def compare(
 
 
 def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:
-    if not assembly.paths:
-        own = ", and nothing vouches for the flow" * assembly.has_flow
-        return {"state": "off", "text": f"The check is off, so there are no error bars{own}."}
+    if not assembly.checks:
+        return {
+            "state": "off",
+            "text": "The check is off, so there are no error bars, and nothing vouches for the run.",
+        }
     apart = f"{record.gap:.2g} standard deviations apart, in {record.observable} at t = {record.time:.6g}"
-    own = "flow" if assembly.has_flow and record.noise_from is None else "cloud"
+    own = "flow" if has_flow(assembly.options, assembly.equation) and record.noise_from is None else "cloud"
     seen = f"The check would see a shift of {record.resolution:.2g}."
     if record.lost_from is not None and (record.doubt_from is None or record.doubt_from >= record.lost_from):
         state, text = (

@@ -52,8 +52,9 @@ class Assembly:
     platform: str
     gpu_memory: int = 0  # The bytes that each device offers, unless they are CPUs
     kept_size: tuple[int, int] | None = None  # A stored network's width and clusters, which "auto" may no longer give
-    noise_wanted: bool = False  # By `flow.noise = "auto"`. Until then the program has no steps of the SDE.
+    noise_wanted: bool = False  # By `flow.noise = "auto"`. Until then the particles take no steps of the SDE.
     doubts: tuple[str, ...] = ()  # About the start
+    needs_every_score: bool = False  # That of each step, and not just that of each frame
     side_by_side: int = 1  # Clouds of this size that a device takes at once
 
     @cached_property
@@ -71,6 +72,7 @@ class Assembly:
             self._blocks,
             self._sde_tolerance,
             self._group_tolerance,
+            self.paths,
         )
         return (
             self.equation.structure,
@@ -80,6 +82,7 @@ class Assembly:
             options,
             self._fading_edges,
             self.noise_wanted,
+            self._coasts,
             *derived,
         )
 
@@ -121,15 +124,13 @@ class Assembly:
 
     @property
     def paths(self) -> int:
-        """The companion's, or 0 if there is none."""
-        if (wanted := self.options.check.paths) == "auto":
-            wanted = policy.companion_size(self.options.particles, self.has_flow)
-        return -(-wanted // policy.GROUPS) * policy.GROUPS
+        """The companion's, or 0 if there is none. Without the check, it lasts only until it has taken over."""
+        return policy.companion_size(self.options, self.equation) if self.checks or not self.noise_wanted else 0
 
     @property
-    def has_flow(self) -> bool:
-        """Whether any step may be the flow's."""
-        return self.options.has_score and self.options.flow.noise != 1 and not self.equation.changes_mass
+    def checks(self) -> bool:
+        """Whether the run has a verdict and error bars."""
+        return self.options.check.paths != 0
 
     def sums_pairs(self, cells: int) -> bool:
         return self.equation.collisions is not None or self.field(cells).name == "direct"
@@ -199,7 +200,11 @@ class Assembly:
         kernel, share = self.kernel(devices, cells), 1.0 if self.equation.changes_mass else self.options.flow.noise
         first_share = (0.0 if self.noise_wanted else None) if share == "auto" else share or None
         sde, companion = self._sde(kernel.flow, devices), self._companion(kernel.flow, devices, cells)
-        return FlowStepper(kernel, sde, self.sized.time, first_share, companion)
+        return FlowStepper(kernel, sde, self.sized.time, first_share, companion, self._coasts)
+
+    @property
+    def _coasts(self) -> bool:
+        return self.noise_wanted and not self.needs_every_score
 
     def _sde(self, terms: Terms, devices: int) -> Sde:
         return Sde(terms, self.layout(self.options.particles, devices), self._sde_tolerance)

@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from msbtm.solver import policy
@@ -82,8 +81,7 @@ class Companion:
         return along_curve(on_one_device, self.sde.terms.space.warp(whole)[:, : policy.CURVE_AXES])
 
 
-def _evenly(count: int, available: int) -> Any:
-    """So many ranks, evenly spread over those available."""
-    if count == available:
-        return slice(None)
-    return ((np.arange(count) + 0.5) * (available / count)).astype(np.int32)
+def _evenly(count: int, available: int) -> Array:
+    """So many ranks, evenly spread over those available. Only the shift is rounded, so equal counts repeat none."""
+    ranks = jnp.arange(count, dtype=jnp.int32)
+    return (ranks + jnp.floor((ranks + 0.5) * (available / count - 1) + 0.5).astype(jnp.int32)).clip(0, available - 1)

@@ -1,4 +1,4 @@
-"""What a frame records about the whole cloud, including the evidence that it can be trusted."""
+"""What a frame records of the run's health and of the flow's rates. Its moments are in `moments.py`."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ from msbtm.solver.stepping.with_flow import FlowStepper
 def observe(stepper: Stepper, direct: DirectField | None, state: State, args: Args) -> dict[str, Any]:
     """`direct` is the exact sum against which a mesh is checked."""
     terms, layout, fit, now = stepper.terms, stepper.layout, state.fit, state.clock
-    values = moments.of_the_run(stepper, state, args)
+    values: dict[str, Any] = {}
     if isinstance(stepper, FlowStepper):
         kernel = stepper.kernel
         values |= kernel.score.losses(fit, state.particles.position) | _rates(kernel, state, args)

@@ -12,7 +12,6 @@ from msbtm.solver.flow import Flow, Terms
 from msbtm.solver.layout import Layout, column_sums, keep, row_sums
 from msbtm.solver.matrices import inverse_form
 from msbtm.solver.state import State
-from msbtm.solver.stepping.adaptive import Stepper
 
 
 class Moments(NamedTuple):
@@ -35,9 +34,9 @@ class Scatter(NamedTuple):
     bias: Any  # That of the companion's steps
 
 
-def of_the_run(stepper: Stepper, state: State, args: Args) -> dict[str, Any]:
+def of_the_run(terms: Terms, layout: Layout, companion: Companion | None, state: State, args: Args) -> dict[str, Any]:
     """A frame's variables, and under "scatter" a `Scatter` if there is a companion."""
-    terms, layout, cloud = stepper.terms, stepper.layout, state.particles
+    cloud = state.particles
     own, near = _moments(terms, layout, state, args, cloud.position), terms.geometry.in_space(state.fit.shape)[0]
     values = {"mean": near + own.offset, "covariance": own.second - jnp.outer(own.offset, own.offset)}
     if terms.equation.observables:
@@ -45,7 +44,7 @@ def of_the_run(stepper: Stepper, state: State, args: Args) -> dict[str, Any]:
     if cloud.motion:
         of_density = {"entropy": -cloud.log_density, "entropy_rate": cloud.motion.divergence}
         values |= layout.mean(lambda real, parts: jax.tree.map(jnp.sum, parts), of_density)
-    if not (companion := stepper.companion):
+    if not companion:
         return values
     offsets = layout.map(lambda x: _observed(terms, args, x) - own.expectation, cloud.position)
     distances = jnp.abs(jnp.hstack([keep(layout.real(), cloud.position - values["mean"]), offsets]))

@@ -81,9 +81,17 @@ def _allowed(width: float, particles: int) -> int:
     return max(VECTOR_ROWS * round(min(width, MOST_WIDTH, particles / PARTICLES_PER_UNIT) / VECTOR_ROWS), LEAST_WIDTH)
 
 
-def companion_size(particles: int, has_flow: bool) -> int:
+def has_flow(options: Options, equation: Equation) -> bool:
+    """Whether any step may be the flow's."""
+    return options.has_score and options.flow.noise != 1 and not equation.changes_mass
+
+
+def companion_size(options: Options, equation: Equation) -> int:
     """To judge a flow and take its place, it must be as large. For the error bars of an SDE, less will do."""
-    return max(particles if has_flow else particles // 4, 1024)
+    paths, flows = options.check.paths, has_flow(options, equation)
+    if paths == "auto" or (not paths and flows and options.flow.noise == "auto"):
+        paths = max(options.particles if flows else options.particles // 4, 1024)
+    return -(-paths // GROUPS) * GROUPS
 
 
 # ── The score's features ──
@@ -218,6 +226,7 @@ LEAST_WAIT, MOST_WAIT = (
     8,
     32,
 )  # Steps between comparisons. One costs about a step, which changes the cloud only so much.
+STEPS_TO_CATCH_UP = 16  # Once it has taken over, the score's features train for so many before a distant frame.
 NEARLY_WORSE = 0.6  # Of the distance at which the companion takes over. From there a flow can fail quickly.
 
 

@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from msbtm.compilation.effort import Use
 from msbtm.compilation.functions import Compiled
 from msbtm.model.terms import Function
-from msbtm.solver import diagnostics, distributions, policy
+from msbtm.solver import diagnostics, distributions, moments, policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mapped
 from msbtm.solver.layout import AXIS, Layout
@@ -44,7 +44,8 @@ class Program:
         self.stepper = assembly.stepper(mesh.size, cells)
         self.terms, self.layout = self.stepper.terms, self.stepper.layout
         # Only the step has a second form, with noise, so the others need not be compiled again for that.
-        quiet = dataclasses.replace(assembly, noise_wanted=False).structure
+        # But without the check, the state then loses its companion.
+        quiet = dataclasses.replace(assembly, noise_wanted=assembly.noise_wanted and not assembly.checks).structure
 
         def compiled(function: Any, inputs: Any, outputs: Any, use: Use = Use.LITTLE, **options: Any) -> Compiled:
             key = function.__qualname__, assembly.structure if function == self.stepper.advance else quiet, cells
@@ -129,8 +130,10 @@ class Program:
 
     def _observe(self, state: State, t: Array) -> dict[str, Array]:
         """A frame's values."""
-        args, companion = self.terms.args(t, state.numbers, state.averages), self.stepper.companion
+        args = self.terms.args(t, state.numbers, state.averages)
         values = diagnostics.observe(self.stepper, self.assembly.direct_field() if self.cells else None, state, args)
+        companion = self.stepper.companion if self.assembly.checks else None
+        values |= moments.of_the_run(self.terms, self.layout, companion, state, args)
         values["step_error"] *= float(self.stepper.options.tolerance)
         if (edges := self.assembly.traits.sticky_edges) and self.assembly.options.has_score:
             values["edge_gaps"] = diagnostics.edge_gaps(self.terms, self.layout, state, edges)

@@ -24,7 +24,7 @@ from msbtm.runner.job import Job
 from msbtm.storage.folder import Folder
 from validation.targets import solve
 
-UNCHECKED = {"particles": 256, "every": 0.5, "settings": {"check.paths": 0}}
+UNCHECKED = {"particles": 256, "every": 0.5, "settings": {"check.paths": 0, "flow.noise": 0}}
 RATE = 1.0
 
 

@@ -1,5 +1,6 @@
 import pytest
 
+from msbtm.solver import policy
 from msbtm.solver.options import RECIPES
 
 
@@ -7,4 +8,8 @@ from msbtm.solver.options import RECIPES
 def unchecked(request, monkeypatch):
     """The companion changes no particle of a smooth run, so here only tests marked `checked` spend time on it."""
     if not request.node.get_closest_marker("checked"):
+        sized = policy.companion_size
         monkeypatch.setitem(RECIPES, "fast", {"check.paths": 0})
+        monkeypatch.setattr(
+            policy, "companion_size", lambda options, equation: options.check.paths and sized(options, equation)
+        )

@@ -107,7 +107,7 @@ class Stepper:
         scheme = scheme._replace(rows=scheme.rows[:2]) if usual else scheme
         if state.ledger:
             state = state._replace(numbers=felt(state.ledger, state.numbers, size))
-        new, error, unsolved = self._tried(state, step, scheme, noisy)
+        new, error, unsolved = self._tried(state, step, scheme, noisy, interval)
         if terms.equation.timed:
             hidden = lax.stop_gradient(drive.hidden_from_step(terms, state, step)) / float(self.options.tolerance)
             error = error._replace(size=jnp.maximum(error.size, hidden))
@@ -120,7 +120,9 @@ class Stepper:
         after, kept = ({name: getattr(each, name) for name in moved} for each in (new, state))
         return state._replace(clock=now, noise=waiting, **self.layout.hardware.choose(accepted, lambda: after, kept))
 
-    def _tried(self, state: State, step: Step, scheme: Scheme, noisy: Any) -> tuple[State, StepError, Any]:
+    def _tried(
+        self, state: State, step: Step, scheme: Scheme, noisy: Any, interval: Interval
+    ) -> tuple[State, StepError, Any]:
         """The state after a step, its error, and whether the score's solve broke down."""
         state, move = self._kicked(state, step)
         shape = self.terms.geometry.measure(self.layout, state.fit.shape, move.position)

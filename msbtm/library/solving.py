@@ -158,6 +158,8 @@ def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
             settings = pilots.sized(job.equation, job.settings, lambda _: devices, watcher, lambda: False)
         except (RunError, KeyboardInterrupt) as error:
             return None, error
+        except jax.errors.JaxRuntimeError as error:
+            raise capacity.out_of_memory(error, "Use more devices, or raise the tolerance.") or error from None
         job = dataclasses.replace(job, settings=settings or job.settings)
     assembly = assemble(job.equation, job.settings)
     failure: BaseException | None = None

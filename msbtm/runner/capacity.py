@@ -34,7 +34,7 @@ _HUGE_STORE_BYTES = 10 * 2**30
 def frame_bytes(equation: Equation, options: Options, particles: int) -> int:
     columns = equation.dim * (1 + len(options.baselines)) + (len(equation.diffusing) + 1) * options.has_score
     columns += 2 * equation.changes_mass + (equation.dim + 2) * bool(equation.exits)
-    paths = shown_paths(equation.dim, options.particles) * equation.dim * (options.check.paths != 0)
+    paths = shown_paths(equation.dim, options) * equation.dim
     return (particles * columns + paths) * np.dtype(options.precision).itemsize
 
 

@@ -24,7 +24,10 @@ def errors_of(
     """
     found: dict[str, Any] = {}
     if scatter:
-        bars = _Bars(assembly.options.particles, assembly.paths, float(scatter.bias), values["noise"] >= 1)
+        particles, alike = assembly.options.particles, values["noise"] >= 1 and not assembly.steps_coarsely
+        # Particles that were copied from a smaller companion keep its error for a while.
+        paths = max(assembly.paths, particles * assembly.noise_wanted)
+        bars = _Bars(particles, paths, float(scatter.bias), alike)
         with np.errstate(all="ignore"):
             found = _of_moments(bars, values, scatter) | _of_density(bars, values, scatter)
             found |= _of_mass(bars, values, masses, span, assembly.equation.resets) if masses else {}
@@ -47,7 +50,7 @@ class _Bars:
     particles: int
     paths: int  # The companion's
     bias: float  # Of the time step, in standard deviations
-    sampled: bool  # Whether the particles follow the SDE, and so scatter as the groups do
+    sampled: bool  # Whether the particles follow the SDE with steps as fine as the groups', and so scatter as they do
 
     def of(self, own: Any, groups: Any, deviation: Any, reach: Any = 0.0) -> np.ndarray:
         """For a mean of values that have this standard `deviation`, of which the furthest is `reach` away."""
@@ -64,6 +67,8 @@ def _of_moments(bars: _Bars, values: dict[str, Any], scatter: Scatter) -> dict[s
         np.sqrt(np.abs(covariance.diagonal())),
         np.split(scatter.reach.astype(float), [len(covariance)]),
     )
+    # An observable that is alike on all the particles may count an event that none has met.
+    reach_of_observables = np.where(scatter.deviations > 0, reach_of_observables, 1)
     # About the mean of all the groups, since each group's own would take a part of its variance away.
     pooled = groups.offset.mean(axis=0, dtype=float)
     mixed = groups.offset[:, :, None] * pooled

@@ -116,7 +116,7 @@ def pulse_warnings(assembly: Assembly, missed: np.ndarray) -> dict[str, str]:
 
 
 def tolerance_warnings(options: Options, error: float) -> dict[str, str]:
-    if options.tolerance == "none" or error <= policy.MISSED_TOLERANCE * options.tolerance:
+    if options.tolerance == "none" or not error > policy.MISSED_TOLERANCE * options.tolerance:
         return {}
     return {
         "tolerance": f"The last frame's standard error is {error:.2g}, above tolerance = {options.tolerance:g}. "

@@ -116,17 +116,18 @@ class _Run:
         def devices(assembly: Assembly) -> list[Any]:
             return team.choose_devices(assembly, context.devices)
 
+        def should_stop() -> bool:
+            return bool(context.stop.signal) or context.stop.out_of_time(0)
+
         try:
-            settings = pilots.sized(
-                equation, self.settings, devices, context.watcher, lambda: bool(context.stop.signal)
-            )
-            if settings:
-                capacity.require_disk(folder.path, capacity.disk_bytes(equation, settings))
+            settings = pilots.sized(equation, self.settings, devices, context.watcher, should_stop)
+            with team.refusing_together():
+                capacity.require_disk(folder.path, capacity.disk_bytes(equation, settings) if settings else 0)
         except InputError as refusal:
             self._summarise("failed", str(refusal))
             raise
         if not settings:
-            return self._signalled()
+            return self._signalled() or _REASONS[1]
         if jax.process_index() == 0:
             folder.write_settings(settings.model_copy(update={"problem": folder.settings().problem}))
         self._assemble(settings)
@@ -145,17 +146,13 @@ class _Run:
 
     def _agree_on_start(self) -> tuple[int | None, bool]:
         """The first process alone reads and prepares the folder. Returns the checkpoint, and if all is done."""
-        step, finished, refusal = None, False, None
-        try:
+        step, finished = None, False
+        with team.refusing_together():
             team.require_gpus(self.settings.slurm.gpus)
             capacity.require_memory(self.assembly, self.devices, self.settings.kept_particles)
             if jax.process_index() == 0:
                 step, finished = self._claim()
-        except InputError as error:
-            refusal = error
-        answers = team.gathered([-1 if step is None else step, finished, refusal is not None])
-        if answers[:, 2].any():
-            raise refusal or InputError("")  # The process that knows why says it, once.
+        answers = team.gathered([-1 if step is None else step, finished])
         return (None if answers[0, 0] < 0 else int(answers[0, 0])), bool(answers[0, 1])
 
     def _claim(self) -> tuple[int | None, bool]:

@@ -44,7 +44,7 @@ def audit(
 def check(program: Program, state: State, progress: Progress, t: float, warn: Warn, due: bool = True) -> bool:
     """Compare the particles with the companion, and return whether that should take over.
 
-    A comparison that is not `due` is the last frame's own. It leaves no trace unless it finds fault, so that an
+    A comparison that is not `due` is the last frame's own. It is kept only if it finds fault, and apart, so that an
     extended run equals an unbroken one.
     """
     assembly, record = program.assembly, copy.copy(progress.check)
@@ -61,9 +61,12 @@ def check(program: Program, state: State, progress: Progress, t: float, warn: Wa
     record.was_worse, record.next_step = bool(record.was_worse), int(steps) + wait
     if record.doubt_from is not None and not record.remedy:
         record.remedy = remedies.for_disagreement(assembly, progress.warnings)
-    if finds_fault := (verdict := verdict_of(assembly, record))["state"] not in ("agrees", "off"):
-        warn({"check": verdict["text"]})
-        progress.warnings["check"] = verdict["text"]  # It names the worst comparison so far.
-    if due or finds_fault:
+    verdict, kind = verdict_of(assembly, record), "check" if due or "check" in progress.warnings else "last check"
+    if finds_fault := verdict["state"] not in ("agrees", "off"):
+        warn({kind: verdict["text"]})
+        progress.warnings[kind] = verdict["text"]  # It names the worst comparison so far.
+    if due:
         progress.check = record
+    elif finds_fault:
+        progress.last_check = record
     return bool(takes_over)

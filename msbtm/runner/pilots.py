@@ -32,27 +32,27 @@ def sized(
     equation: Equation, settings: Settings, devices: Devices, watcher: Watcher, stop_requested: Callable[[], bool]
 ) -> Settings | None:
     """The settings with that choice, or None after a request to stop. Every process must call this."""
-    wanted, pilots, size = float(settings.tolerance), list[_Pilot](), policy.FIRST_PILOT
-    while True:
+    wanted, errors, (slowest, quickest) = float(settings.tolerance), [], policy.ERROR_ORDERS
+    for size in policy.PILOT_SIZES:
         if not (pilot := _flown(equation, _with_size(settings, size), devices, watcher, stop_requested)):
             return None
-        pilots.append(pilot)
+        errors.append(pilot.error)
         watcher.log(f"A pilot run of {size:,} particles has an error of {pilot.error:.2g}.")
-        slowest, quickest = policy.ERROR_ORDERS
-        order = math.log(pilots[-2].error / pilot.error, policy.PILOT_GROWTH) if pilots[1:] else slowest
+        order = math.log(errors[-2] / errors[-1], policy.PILOT_GROWTH) if errors[1:] else slowest
         least, needed = (_size_for(wanted, pilot, each) for each in (quickest, np.clip(order, slowest, quickest)))
         if needed <= 2 * policy.PILOT_GROWTH * size:
-            chosen = _with_size(settings, needed)
-            watcher.log(_forecast(_admitted(equation, chosen, devices), pilot))
-            return chosen
-        if pilots[2:] and pilot.error > pilots[-3].error / 2:
+            break
+        if errors[2:] and errors[-1] > errors[0] / 2:
             raise InputError(
                 f"tolerance = {wanted:g} is out of reach: the error, {pilot.error:.2g}, hardly falls with more "
                 'particles. Remove any time.step or time.tolerance, set precision = "float64", or choose observables '
                 "that do not depend on which of several states the cloud falls into."
             )
         _admitted(equation, _with_size(settings, least), devices)  # Refuse now what no further pilot could save.
-        size *= policy.PILOT_GROWTH
+    assert pilot
+    chosen = _with_size(settings, needed)
+    watcher.log(_forecast(_admitted(equation, chosen, devices), pilot))
+    return chosen
 
 
 def _size_for(wanted: float, pilot: _Pilot, order: float) -> int:
@@ -73,13 +73,12 @@ def _admitted(equation: Equation, settings: Settings, devices: Devices) -> Assem
     if settings.particles > MAX_PARTICLES:
         raise InputError(f"{needs} The limit is {MAX_PARTICLES:,}. Raise the tolerance.")
     assembly = team.agreed_on(assemble(equation, settings))
-    chosen, refusal = devices(assembly), None
-    try:
-        capacity.require_memory(assembly, chosen, settings.kept_particles)
-    except InputError as error:
-        refusal = InputError(f"{needs} {error} Or raise the tolerance.")
-    if team.gathered([refusal is not None]).any():
-        raise refusal or InputError("")  # The process that knows why says it.
+    chosen = devices(assembly)
+    with team.refusing_together():
+        try:
+            capacity.require_memory(assembly, chosen, settings.kept_particles)
+        except InputError as error:
+            raise InputError(f"{needs} {error} Or raise the tolerance.") from None
     return assembly
 
 

@@ -26,6 +26,7 @@ from msbtm.runner.watchers import Watcher
 from msbtm.settings.frame_times import next_frame_time
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
+from msbtm.solver.companion import SIGNS
 from msbtm.solver.compiling import mesh_of
 from msbtm.solver.program import REPLICATED, Program
 from msbtm.solver.record import Record
@@ -34,7 +35,7 @@ from msbtm.solver.state import Ensemble, State
 from msbtm.solver.stepping import clock
 from msbtm.solver.stepping.clock import Interval
 from msbtm.storage.frames import Frame
-from msbtm.storage.progress import DensityRecord, Progress, StepEnd
+from msbtm.storage.progress import CheckRecord, DensityRecord, Progress, StepEnd
 from msbtm.storage.verdicts import beside
 
 PHASES = ("compile", "stepping", "checks", "output")
@@ -93,7 +94,7 @@ class Simulation:
 
     @property
     def verdict(self) -> dict[str, Any]:
-        return beside(verdict_of(self.assembly, self.progress.check), list(self.progress.warnings.values()))
+        return beside(verdict_of(self.assembly, self._check), list(self.progress.warnings.values()))
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -156,7 +157,8 @@ class Simulation:
         if self.program.stepper.companion and not progress.check.has_companion:
             self.state = self.program.dealt(state, np.True_)
             progress.check.has_companion, progress.check.next_step = True, self.steps
-            progress.exited_groups = [progress.exited] * policy.GROUPS if progress.exited else []
+            scatter = np.sqrt(np.array(progress.exited) * policy.GROUPS / self.assembly.paths)
+            progress.exited_groups = (progress.exited + np.outer(SIGNS, scatter)).tolist() if progress.exited else []
         self.time = self._interval().time(int(state.clock.tick))
         # The run may have been extended, to where its equation changes.
         progress.rest.steady = progress.rest.steady and not changes_ahead(self.program, self.state, self.time)
@@ -164,6 +166,8 @@ class Simulation:
     def cycle(self, budget: int | None = None) -> Frame | None:
         """Take at most `budget` steps towards the next frame, and return it if reached. All processes agree on it."""
         progress, budget = self.progress, budget or self.budget
+        progress.last_check = None  # The run has been extended.
+        progress.warnings.pop("last check", None)
         if self.program.stepper.companion and progress.frames:
             if self.steps >= progress.check.next_step:
                 self._compare()
@@ -246,6 +250,10 @@ class Simulation:
             self._waited += waited
             self.seconds["compile"] += waited
             self.seconds[phase] += spent - waited
+
+    @property
+    def _check(self) -> CheckRecord:
+        return self.progress.last_check or self.progress.check
 
     @cached_property
     def _blur_needed(self) -> np.ndarray:
@@ -351,7 +359,7 @@ class Simulation:
             if self.assembly.checks:
                 if last or not progress.frames:
                     inspection.check(self.program, self.state, progress, self.time, self._warn, not progress.frames)
-                values |= {name: self.assembly.dtype.type(value) for name, value in progress.check.latest.items()}
+                values |= {name: self.assembly.dtype.type(value) for name, value in self._check.latest.items()}
             values |= error_bars.errors_of(self.assembly, values, scatter, masses, span)
             progress.results = results_of(self.assembly.equation, values)
             progress.warnings.pop("tolerance", None)  # The run may have been extended.

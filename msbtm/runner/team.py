@@ -112,6 +112,18 @@ def gathered(values: Sequence[int]) -> np.ndarray:
         return np.asarray(multihost_utils.process_allgather(own))
 
 
+@contextmanager
+def refusing_together() -> Iterator[None]:
+    """If any process refuses within this, all do. The one that knows why says it."""
+    refusal = None
+    try:
+        yield
+    except InputError as error:
+        refusal = error
+    if gathered([refusal is not None]).any():
+        raise refusal or InputError("")
+
+
 def from_first(arrays: Any) -> Any:
     """The first process's tree of arrays. The others give one of the same shapes."""
     if jax.process_count() == 1:

@@ -26,6 +26,7 @@ def setting_changes(old: Flat, new: Flat) -> list[str]:
     for name in {**old, **new}:
         before, now = old.get(name, "(not set)"), new.get(name, "(not set)")
         free = name == "problem" or name.startswith(("checkpoint.", "slurm.")) or (name == "output.history" and not now)
+        free |= name in ("tolerance", "particles") and "particles" not in old  # Its pilots have yet to choose.
         if before != now and not free and not (name == "time.end" and now > before):
             lines.append(f"{name}: {before!r} -> {now!r}")
     return lines

@@ -233,6 +233,11 @@ class Assembly:
         return Companion(sde, self.layout(options.particles, devices))
 
     @property
+    def steps_coarsely(self) -> bool:
+        """Whether the user's settings may make the particles' steps of the SDE longer than the companion's."""
+        return self.options.time.step != "auto" or self._sde_tolerance > self._group_tolerance
+
+    @property
     def _group_tolerance(self) -> float:
         """A looser one than suits a group's size would leave the companion no judge of the run."""
         given = self.options.time.tolerance

@@ -7,21 +7,23 @@ Its positions have the shape (group, particle, coordinate). Each group is divide
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from msbtm.solver import policy
-from msbtm.solver.layout import GROUP, Layout
+from msbtm.solver.layout import GROUP, Layout, keep
 from msbtm.solver.sde.curve import along_curve
 from msbtm.solver.sde.stepper import Sde
 from msbtm.solver.state import Ensemble, State
 from msbtm.solver.stepping.clock import Step
 
 _BY_GROUP: Any = Ensemble(position=0, ledger=0, substep=None, bias=None)  # All groups take the same substeps.
+SIGNS = np.resize(np.int8([1, -1]), policy.GROUPS)  # Adding these gives the groups a scatter of 1 and no bias.
 
 
 @dataclass(frozen=True)
@@ -55,33 +57,46 @@ class Companion:
         """A function of each group's positions, stacked."""
         return jax.vmap(function, axis_name=GROUP)(state.companion.position)
 
-    def dealt(self, x: Array, at_random: Array) -> Array:
-        """Groups of the run's particles x. Dealt in turn along the curve, they share whatever error those have.
+    def dealt(self, state: State, at_random: Array) -> Ensemble:
+        """Groups of the run's particles. Dealt in turn along the curve, they share whatever error those have.
 
         Drawn `at_random`, they scatter as independent samples do, which stands for an error that is not known.
         """
-        whole = self.of_particles.whole(x)
-        drawn = jax.random.randint(jax.random.key(0), (self.size,), 0, len(whole))
-        chosen = whole[jnp.where(at_random, drawn, self._order(whole)[_evenly(self.size, len(whole))])]
-        rounds = chosen.reshape(self.layout.total, policy.GROUPS, -1)
-        # Every second round goes backwards, or the first group would always get the lowest point.
-        return jax.vmap(self.layout.own_share, 1)(rounds.at[1::2].set(rounds[1::2, ::-1]))
+        whole, (of_draws, of_rounds) = (
+            self.of_particles.whole(state.particles.position),
+            jax.random.split(jax.random.key(0)),
+        )
+        order = self._order(replace(self.of_particles, devices=1, blocks=1, block=len(whole)), whole)
+        drawn = jax.random.randint(of_draws, (self.size,), 0, len(whole))
+        chosen = jnp.where(at_random, drawn, order[_evenly(self.size, self.size, len(whole))])
+        rounds = chosen.reshape(self.layout.total, policy.GROUPS)
+        # Every second round goes backwards, or the first group would always get the lowest point. They are then
+        # shuffled, so that each device holds a fair sample.
+        rounds = jax.random.permutation(of_rounds, rounds.at[1::2].set(rounds[1::2, ::-1]))
+        groups = self.at_start(state, jax.vmap(self.layout.own_share, 1)(whole[rounds]))
+        if not (ledger := groups.ledger):
+            return groups
+        scatter = at_random * jnp.sqrt(jnp.abs(ledger.log_mass) / self.layout.total) * SIGNS
+        return groups._replace(ledger=ledger._replace(log_mass=ledger.log_mass + scatter))
 
     def taking_over(self, state: State) -> Array:
-        """The companion's positions for the run's particles. Each gets that of its own rank along the curve."""
-        own = self.of_particles.whole(state.particles.position)
-        pooled = self.each(self.layout.whole, state).reshape(self.size, -1)
-        # The few paths that may have turned non-finite stay with the particles that were there.
-        ranked, order = pooled[self._order(pooled)[_evenly(len(own), self.size)]], self._order(own)
-        ranked = jnp.where(jnp.isfinite(ranked).all(axis=1, keepdims=True), ranked, own[order])
-        return self.of_particles.own_share(own.at[order].set(ranked))
+        """New positions for the run's particles. Each gets the companion's of its own rank along its device's curve."""
+        own, x = self.of_particles, state.particles.position
+        pooled = state.companion.position.swapaxes(0, 1).reshape(-1, x.shape[1])  # So the padding comes last.
+        layout = replace(self.layout, total=self.size, blocks=1, block=len(pooled))
+        order, available = self._order(own, x), layout.real().sum()
+        ranked = pooled[self._order(layout, pooled)[_evenly(own.rows, own.real().sum(), available)]]
+        # A particle stays where it is if its path has turned non-finite, or its device holds none.
+        usable = jnp.isfinite(ranked).all(axis=1, keepdims=True) & (available > 0)
+        return keep(own.real(), x.at[order].set(jnp.where(usable, ranked, x[order])))
 
-    def _order(self, whole: Array) -> Array:
-        on_one_device = Layout(len(whole), 1, 1, len(whole), self.layout.hardware)
-        return along_curve(on_one_device, self.sde.terms.space.warp(whole)[:, : policy.CURVE_AXES])
+    def _order(self, layout: Layout, x: Array) -> Array:
+        return along_curve(layout, self.sde.terms.space.warp(x)[:, : policy.CURVE_AXES])
 
 
-def _evenly(count: int, available: int) -> Array:
-    """So many ranks, evenly spread over those available. Only the shift is rounded, so equal counts repeat none."""
-    ranks = jnp.arange(count, dtype=jnp.int32)
-    return (ranks + jnp.floor((ranks + 0.5) * (available / count - 1) + 0.5).astype(jnp.int32)).clip(0, available - 1)
+def _evenly(rows: int, count: Any, available: Any) -> Array:
+    """In the first `count` of so many rows, ranks that are evenly spread over those available."""
+    ranks = jnp.arange(rows, dtype=jnp.int32)
+    # Only the shift is rounded, so equal counts repeat no rank however large they are.
+    shifts = jnp.floor((ranks + 0.5) * ((available - count) / jnp.maximum(count, 1)) + 0.5)
+    return (ranks + shifts.astype(jnp.int32)).clip(0, available - 1)

@@ -90,7 +90,7 @@ def companion_size(options: Options, equation: Equation) -> int:
     """To judge a flow and take its place, it must be as large. For the error bars of an SDE, less will do."""
     paths, flows = options.check.paths, has_flow(options, equation)
     if paths == "auto" or (not paths and flows and options.flow.noise == "auto"):
-        paths = max(options.particles if flows else options.particles // 4, 1024)
+        paths = max(options.particles if flows else options.particles // 4, SHOWN_PATHS)
     return -(-paths // GROUPS) * GROUPS
 
 
@@ -221,7 +221,7 @@ TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from th
 GROUPS = 8  # With 4, as few as 83% of the true values lie within two error bars. More would each be less even.
 LEVELS = np.linspace(-2.5, 2.5, 20)  # At which distribution functions are compared. None is the mean, where ties lie.
 CHECKED_COORDINATES = 32  # Each quantity costs a pass over both clouds at every comparison.
-SHOWN_PATHS = 2048  # Enough for a histogram beside the particles'
+SHOWN_PATHS = 2048  # Enough for a histogram beside the particles', and the fewest by default
 LEAST_WAIT, MOST_WAIT = (
     8,
     32,
@@ -266,7 +266,8 @@ def sde_tolerance(particles: int) -> float:
 
 # ── A size for a given error ──
 
-FIRST_PILOT, PILOT_GROWTH = 2048, 8  # Each pilot costs a small part of the next, and their errors differ clearly.
+PILOT_GROWTH = 8  # Each pilot costs a small part of the next, and their errors differ clearly.
+PILOT_SIZES = [SHOWN_PATHS * PILOT_GROWTH**number for number in range(3)]  # They have no checkpoints, so stay short.
 ERROR_ORDERS = (0.5, 0.75)  # The error falls as a power of N: no slower than samples', nor faster than the step's bias.
 MISSED_TOLERANCE = 2  # An error bar is itself uncertain by a third, so only one that is this much too large warns.
 

@@ -17,6 +17,7 @@ from msbtm.solver import diagnostics, distributions, moments, policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mapped
 from msbtm.solver.layout import AXIS, Layout
+from msbtm.solver.options import Options
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreParameters
 from msbtm.solver.state import Ensemble, Paths, State
@@ -31,9 +32,10 @@ _BY_PARTICLE["companion"] = Ensemble(IN_GROUPS, REPLICATED, REPLICATED, REPLICAT
 STATE: Any = State._make(_BY_PARTICLE.get(name, REPLICATED) for name in State._fields)
 
 
-def shown_paths(dim: int, most: int) -> int:
+def shown_paths(dim: int, options: Options) -> int:
     """Beyond the plane no picture shows the density, so frames keep some of the companion's paths to compare with."""
-    return min(policy.SHOWN_PATHS, most) * (dim > 2)
+    asked = policy.SHOWN_PATHS if options.check.paths == "auto" else options.check.paths
+    return min(policy.SHOWN_PATHS, asked, options.particles) * (dim > 2)
 
 
 class Program:
@@ -115,9 +117,8 @@ class Program:
 
     def _dealt(self, state: State, at_random: Array) -> State:
         """With a companion that begins on the particles."""
-        companion = self.stepper.companion
-        assert companion
-        return state._replace(companion=companion.at_start(state, companion.dealt(state.particles.position, at_random)))
+        assert self.stepper.companion
+        return state._replace(companion=self.stepper.companion.dealt(state, at_random))
 
     def _taken_over(self, state: State) -> State:
         """With the companion's particles, whose log-density is not known, and noise for all the diffusion."""
@@ -137,7 +138,7 @@ class Program:
         values["step_error"] *= float(self.stepper.options.tolerance)
         if (edges := self.assembly.traits.sticky_edges) and self.assembly.options.has_score:
             values["edge_gaps"] = diagnostics.edge_gaps(self.terms, self.layout, state, edges)
-        if companion and (shown := shown_paths(self.assembly.equation.dim, min(self.layout.total, companion.size))):
+        if companion and (shown := shown_paths(self.assembly.equation.dim, self.assembly.options)):
             first = np.arange(-(-shown // policy.GROUPS))
             paths = companion.each(lambda x: companion.layout.gathered(first, x), state)
             values["check_position"] = paths.reshape(-1, paths.shape[-1])[:shown]

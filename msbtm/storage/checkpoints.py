@@ -104,8 +104,10 @@ class Checkpoints:
             name: ocp.ArrayRestoreArgs(sharding=leaf.sharding, global_shape=leaf.shape, dtype=leaf.dtype, strict=False)
             for name, leaf in wanted.items()
         }
-        with _checkpointer() as checkpointer:
-            arrays = checkpointer.restore(self.path / f"{step}/state", ocp.args.PyTreeRestore(wanted, arguments))
+        with _checkpointer() as checkpointer:  # An earlier version may hold more, such as its check's paths.
+            arrays = checkpointer.restore(
+                self.path / f"{step}/state", ocp.args.PyTreeRestore(wanted, arguments, partial_restore=True)
+            )
 
         def filled(path: Any, leaf: Any) -> Any:
             if _name(path) in wanted:

@@ -89,6 +89,7 @@ class Progress:
     warnings: dict[str, str] = field(default_factory=dict)
     density: DensityRecord = field(default_factory=DensityRecord)
     check: CheckRecord = field(default_factory=CheckRecord)
+    last_check: CheckRecord | None = None  # With the last frame's own comparison, if that found fault
     rest: RestRecord = field(default_factory=RestRecord)
 
     @property
@@ -105,6 +106,7 @@ class Progress:
             saved["density"]["quadrature_gap"] = saved["density"].pop("surplus")
         # Version 1 made no audits, so its log-density may have drifted by any amount.
         density = DensityRecord(**saved.get("density", {"time": saved["frame_time"], "exposure": 1e30}))
+        saved["last_check"] = saved.get("last_check") and CheckRecord(**saved["last_check"])
         check, rest = CheckRecord(**saved.get("check", {})), RestRecord(**saved.get("rest", {}))
         passed, stops = (
             saved.get("passed") and StepEnd(*saved["passed"]),

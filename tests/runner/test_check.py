@@ -26,7 +26,7 @@ def test_the_check_changes_no_particle():
         for paths in ("auto", 0)
     )
     np.testing.assert_array_equal(checked.position, unchecked.position)
-    assert "agrees with 1,024 SDE paths" in checked.check and "is off" in unchecked.check
+    assert "agrees with 2,048 SDE paths" in checked.check and "is off" in unchecked.check
 
 
 def test_frames_add_no_comparison_and_no_audit(monkeypatch):

@@ -1,6 +1,7 @@
 """The standard errors of a frame's values, against exact answers."""
 
 import dataclasses
+import warnings
 
 import jax.numpy as jnp
 import matplotlib.figure
@@ -24,7 +25,11 @@ HERD = msbtm.Problem(
     drift=lambda t, x: 0 * x,
     diffusion=1,
     initial=msbtm.Gaussian([1], 0.25),
-    observables={"square": lambda x: x[0] ** 2, "far": lambda x: 1.0 * (x[0] > 2)},
+    observables={
+        "square": lambda x: x[0] ** 2,
+        "far": lambda x: 1.0 * (x[0] > 2),
+        "unseen": lambda x: 1.0 * (x[0] > 4),
+    },
 )
 
 
@@ -38,11 +43,12 @@ def herds():
 
 
 def test_the_bars_of_samples_cover_the_truth_and_are_below_those_of_independent_samples(herds):
-    exact = {"mean": 1, "covariance": 0.25, "expectation": [1.25, stats.norm.sf(2)]}
+    exact = {"mean": 1, "covariance": 0.25, "expectation": [1.25, *stats.norm.sf([2, 6])]}
     found = np.array([np.hstack([in_errors(each, *pair).ravel() for pair in exact.items()]) for each in herds])
     assert np.mean(found < 2) > 0.9 and found.max() < 4 and np.median(found) > 0.05
     assert np.median([each.covariance_error[-1] for each in herds]) < 0.7 * 0.25 * (2 / 1024) ** 0.5
-    assert herds[0].expectation.dims == ("time", "observable") and [*herds[0].observable.values] == ["square", "far"]
+    assert herds[0].expectation.dims == ("time", "observable") and [*herds[0].observable.values] == [*HERD.observables]
+    assert herds[0].expectation_error[-1].sel(observable="unseen") == pytest.approx(1 / 1024)
 
 
 def test_the_bars_allow_for_the_mean_fields_feedback():
@@ -65,6 +71,12 @@ def test_the_bars_allow_for_the_time_step():
     frames = solve(problem, recipe="samples", particles=1024, end=60, every=60)
     error = np.linalg.norm(frames["mean"][-1] - np.array([np.cos(60), np.sin(60)]))
     assert error > 3 * 0.1 / 1024**0.5 and error / 2 < frames.mean_error[-1].min() < 3 * error
+
+
+def test_the_bars_show_the_bias_of_a_step_that_the_user_has_fixed():
+    with warnings.catch_warnings(action="ignore", category=msbtm.AccuracyWarning):
+        frames = solve(HERD, recipe="samples", particles=1024, end=2, every=1, step=0.2)
+    assert 0.25 - frames.covariance[-1].item() > 0.03 and 0.5 < in_errors(frames, "covariance", 0.25) < 2
 
 
 @pytest.mark.slow
@@ -116,7 +128,7 @@ def test_given_points_are_dealt_out_so_that_the_groups_share_their_error():
 def test_a_plot_has_a_band_for_each_line(herds):
     ax = msbtm.plot_series(herds[0], "expectation", matplotlib.figure.Figure().subplots())
     last = herds[0].isel(time=-1, observable=0)
-    assert len(ax.lines) == len(ax.collections) == 2
+    assert len(ax.lines) == len(ax.collections) == 3
     assert np.isclose(
         ax.collections[0].get_paths()[0].vertices[:, 1], float(last.expectation + 2 * last.expectation_error)
     ).any()

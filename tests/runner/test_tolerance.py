@@ -57,7 +57,8 @@ def test_the_command_keeps_the_size_that_it_chose(tmp_path):
     wait_for(lambda: summary_of(tmp_path), process)
     process.send_signal(signal.SIGTERM)  # The first pilot has yet to be compiled.
     assert "before the first step" in outcome(process, 75) and Folder.at(tmp_path).settings().needs_pilots
-    said, chosen = command("resume", tmp_path, "--devices=1"), Folder.at(tmp_path).settings()
+    assert "Raise the tolerance" in command(*RUN, *sets(tolerance=1e-12), "--devices=1", "--out", tmp_path, status=2)
+    said, chosen = command("resume", tmp_path, "--devices=1", *sets(tolerance=6e-4)), Folder.at(tmp_path).settings()
     assert "A pilot run" in said and f"t = 0.5: {chosen.particles:,} particles" in said and chosen.particles > 2048
     assert "pilot" not in command(*RUN, "--devices=1", "--out", tmp_path, *sets(time__end=0.75))
     assert stored(tmp_path).position.shape == (4, chosen.particles, 2)

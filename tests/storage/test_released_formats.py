@@ -187,7 +187,7 @@ def version_3(tmp_path):
     return unpacked
 
 
-@pytest.mark.parametrize("name", ["sweep", "paper", "formula", "noise", "exits"])
+@pytest.mark.parametrize("name", ["sweep", "paper", "formula", "noise", "exits", "observables"])
 def test_version_3_opens_whole(version_3, name):
     run = version_3(name)[0] / ("task-0000" if name == "sweep" else "")
     xarray.testing.assert_equal(library.open_run(run).load(), stored(run))
@@ -273,3 +273,16 @@ def test_a_version_3_run_with_exits_that_stopped_between_frames_carries_on_its_l
     rates = (frames.exit_rate / np.exp(-(frames.time - 0.125) / 2))[3:]
     assert float(rates[0].sum()) == pytest.approx(1 / np.tanh(1), rel=0.25)
     np.testing.assert_allclose(rates.mean("time"), np.array([upper, 1 - upper]) / np.tanh(1), atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_version_3_run_with_observables_gains_their_means_and_error_bars(version_3):
+    old, kept = version_3("observables")
+    start, observables = library.Gaussian([1, 0, 0], 0.5), {"square": lambda x: x[0] ** 2}
+    problem = library.Problem(drift=lambda t, x: -x, diffusion=0.5, initial=start, observables=observables)
+    settings = {"network.width": 8, "flow.noise": 1, "check.paths": 300}
+    frames = library.solve(problem, particles=128, end=0.2, every=0.1, devices=1, out=old, settings=settings)
+    assert_continues(old, kept, [0, 0.1, 0.2])
+    square = frames.sel(observable="square")
+    assert square.expectation.isnull().values.tolist() == [True, True, False]
+    assert abs(square.expectation[-1] - 0.5 - np.exp(-0.4)) < 3 * square.expectation_error[-1] < 1

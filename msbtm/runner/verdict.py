@@ -7,7 +7,15 @@ import numpy as np
 from msbtm.estimation.distance import distance
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.distributions import names_of
-from msbtm.solver.policy import DOUBTFUL_RATIO, LEAST_WAIT, LOST_PATHS, NEARLY_WORSE, has_flow, next_comparison
+from msbtm.solver.policy import (
+    DOUBTFUL_RATIO,
+    EDGE_BIAS,
+    LEAST_WAIT,
+    LOST_PATHS,
+    NEARLY_WORSE,
+    has_flow,
+    next_comparison,
+)
 from msbtm.storage.progress import CheckRecord
 
 
@@ -25,6 +33,7 @@ def compare(
     if not (np.isfinite(own).all() and np.isfinite(groups).all()):
         record.latest = dict.fromkeys(("check_gap", "check_ratio", "check_resolution"), np.nan)
         return False
+    bias = bias + EDGE_BIAS * bool(assembly.traits.fading_edges) / assembly.paths**0.5
     apart = distance(own, groups, (assembly.options.particles, assembly.paths), float(bias), share >= 1)
     record.latest = {"check_gap": apart.gap, "check_ratio": apart.ratio, "check_resolution": apart.resolution}
     record.resolution, may_yield = apart.resolution, may_yield and bool(lost < LOST_PATHS)

@@ -227,6 +227,7 @@ LEAST_WAIT, MOST_WAIT = (
     32,
 )  # Steps between comparisons. One costs about a step, which changes the cloud only so much.
 STEPS_TO_CATCH_UP = 16  # Once it has taken over, the score's features train for so many before a distant frame.
+EDGE_BIAS = 0.5  # In sampling errors. Where D fades, a path's move is right only in its mean and variance.
 NEARLY_WORSE = 0.6  # Of the distance at which the companion takes over. From there a flow can fail quickly.
 
 

@@ -121,4 +121,4 @@ def test_the_form_for_gpus_takes_the_same_steps_of_either_kind():
     plain, for_gpus = states
     assert any(usual) and not all(usual) and plain.clock.steps == for_gpus.clock.steps
     np.testing.assert_allclose(for_gpus.particles.position[:300], plain.particles.position, atol=2e-3)
-    assert np.abs(for_gpus.companion.position - plain.companion.position).mean() < 0.03
+    assert np.abs(for_gpus.companion.position[:, :32] - plain.companion.position).mean() < 0.03

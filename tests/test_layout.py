@@ -109,12 +109,14 @@ def test_the_solver_keeps_its_tuned_numbers_in_a_policy():
         "adaptive.py": 2,
         "clock.py": 2,
         "cpu.py": 9,
+        "distance.py": 1,
         "footprint.py": 2,
         "mesh.py": 4,
         "population.py": 4,
         "program.py": 1,
         "resampling.py": 2,
         "schemes.py": 3,
+        "stepper.py": 1,
         "weighted_paths.py": 1,
     }
     assert {name: count for name, count in found.items() if count} == formulas | {"space.py": 1, "weights.py": 1}

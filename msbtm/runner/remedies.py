@@ -28,10 +28,9 @@ def for_disagreement(assembly: Assembly, warnings: dict[str, str]) -> str:
             "Use more particles, or end earlier.",
         ),
         (
-            assembly.equation.changes_mass,
-            "Too few particles may have come to stand for the rest. Use more, and compare.",
+            not policy.has_flow(options, assembly.equation),
+            "The score has no part in this. Lower time.tolerance, and compare.",
         ),
-        (options.flow.noise == 1, "The score has no part in this. Lower time.tolerance, and compare."),
         (
             options.training.output_layer == "trained",
             'A trained score lags behind the particles. Use recipe = "fast", or raise training.max_updates.',

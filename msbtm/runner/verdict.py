@@ -45,7 +45,9 @@ def compare(
     if (apart.ratio, apart.gap) > (record.ratio, record.gap):
         record.ratio, record.gap, record.time = apart.ratio, apart.gap, t
         record.observable = names_of(assembly.equation)[apart.worst]
-    if apart.ratio > DOUBTFUL_RATIO and record.doubt_from is None:
+    # Between two clouds of the SDE with like steps, the small groups are the likelier to err. The bars then widen.
+    can_err = share < 1 or assembly.steps_coarsely
+    if can_err and apart.ratio > DOUBTFUL_RATIO and record.doubt_from is None:
         record.doubt_from = t
     return False
 

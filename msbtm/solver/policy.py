@@ -91,6 +91,8 @@ def companion_size(options: Options, equation: Equation) -> int:
     paths, flows = options.check.paths, has_flow(options, equation)
     if paths == "auto" or (not paths and flows and options.flow.noise == "auto"):
         paths = max(options.particles if flows else options.particles // 4, SHOWN_PATHS)
+        if options.tolerance == "none":  # A large one needs several substeps for each step, so it grows more slowly.
+            paths = min(paths, math.isqrt(paths * FULL_COMPANION))
     return -(-paths // GROUPS) * GROUPS
 
 
@@ -228,6 +230,7 @@ LEAST_WAIT, MOST_WAIT = (
 )  # Steps between comparisons. One costs about a step, which changes the cloud only so much.
 STEPS_TO_CATCH_UP = 16  # Once it has taken over, the score's features train for so many before a distant frame.
 EDGE_BIAS = 0.5  # In sampling errors. Where D fades, a path's move is right only in its mean and variance.
+FULL_COMPANION = 2**20  # Up to so many paths it costs a tenth of a step on a GPU, or less, for each substep.
 NEARLY_WORSE = 0.6  # Of the distance at which the companion takes over. From there a flow can fail quickly.
 
 

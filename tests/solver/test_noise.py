@@ -149,7 +149,7 @@ def test_transport_takes_a_fixed_share_and_draws_its_noise_from_the_key():
 @pytest.mark.slow
 @pytest.mark.checked
 def test_with_the_check_off_noise_still_takes_over_and_the_run_resumes(tmp_path):
-    for end in (0.4, 2):
+    for end in (1.6, 2):
         frames = solve(FRICTION.problem(), end=end, every=0.4, out=tmp_path, settings={"check.paths": 0})
         assert frames.noise[0] == 0 and frames.noise[-1] == 1
     assert FRICTION.error_ratio(frames) < 0.6 and frames.mean_error.isnull().all() and "check_gap" not in frames

@@ -15,7 +15,7 @@ from validation import steady
 from validation.cases import soft_spheres
 from validation.equations import SETTLING_DOWN
 
-UNCHECKED = {"check.paths": 0}
+UNCHECKED = {"check.paths": 0, "flow.noise": 0}
 MODEL = """
 import msbtm
 def build(pull=1.0):

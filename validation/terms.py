@@ -48,7 +48,7 @@ def three_forms(seed):
         {"drift": lambda t, x: -x - towards_stratonovich(x), "noise": noise, "calculus": "stratonovich"},
         {"drift": lambda t, x: -x - towards_flux(x), "diffusion": lambda t, x: noise(t, x) @ noise(t, x).T / 2},
     ]
-    settings = {"precision": "float64", "check.paths": 0}
+    settings = {"precision": "float64", "check.paths": 0, "flow.noise": 0}
     ito, *others = (
         solve(
             msbtm.Problem(initial=msbtm.Gaussian([1, 0], 0.3), **form), end=0.3, every=0.3, seed=seed, settings=settings

@@ -2,7 +2,7 @@
 
 _MESH, _DIRECT = {"interaction.method": "mesh"}, {"interaction.method": "direct"}
 # The check is the same code for every equation, so three cases run it and the rest save its compiling.
-_UNCHECKED = {"check.paths": 0}
+_UNCHECKED = {"check.paths": 0, "flow.noise": 0}
 
 # The settings of each. All but the last two are built-in problems.
 CASES = {
@@ -15,6 +15,6 @@ CASES = {
     "swarm": {"particles": 1024, "time.end": 0.5, "output.every": 0.125, **_MESH, "interaction.cells": 96},
     "settling": {"particles": 1024, "time.end": 0.5, "output.every": 0.125, **_UNCHECKED},
     "landau": {"particles": 2048, "time.end": 1.0, "output.every": 0.25, **_UNCHECKED},
-    "noise": {"particles": 1024, "time.end": 2.0, "output.every": 0.5, "flow.noise": 1, **_UNCHECKED},
-    "exits": {"particles": 1024, "time.end": 1.0, "output.every": 0.1, **_UNCHECKED},
+    "noise": {"particles": 1024, "time.end": 2.0, "output.every": 0.5, **_UNCHECKED, "flow.noise": 1},
+    "exits": {"particles": 1024, "time.end": 1.0, "output.every": 0.1, **_UNCHECKED, "flow.noise": 1},
 }

@@ -20,7 +20,8 @@ from validation.equations import TABLE, Case
 from validation.targets import solve
 
 UNCHECKED = {"check.paths": 0}
-POOR = {**UNCHECKED, "network.width": 1, "flow.noise": 0}
+PURE = {**UNCHECKED, "flow.noise": 0}  # With no companion to compile
+POOR = {**PURE, "network.width": 1}
 WELLS = OnAGrid(Case(lambda m, t, x: x - x**3, None, 0.3, (0.3,), 0.5, (-3.5, 3.5), 3))
 
 
@@ -138,7 +139,7 @@ def test_the_start_is_exact(poor):
 @pytest.mark.filterwarnings("ignore:.*outside the bounds")
 def test_walls_varying_noise_and_a_switch_in_time():
     case = CASES["walled"]
-    frames, points = solve(case.problem(), particles=512, end=1, every=1, settings=UNCHECKED), case.samples(8)
+    frames, points = solve(case.problem(), particles=512, end=1, every=1, settings=PURE), case.samples(8)
     assert_covered(msbtm.density(frames, 1, points, tolerance=0.05), case.log_density(points), 0.05)
     assert msbtm.density(frames, 1, [1.5], tolerance=0.02).density.item() == 0
 

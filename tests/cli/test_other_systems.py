@@ -36,7 +36,7 @@ try:
     msbtm.solve(problem, out=sys.argv[1])
 except msbtm.InputError as error:
     print(error)
-frames = msbtm.solve(problem, particles=256, end=0.1, every=0.1, settings={"check.paths": 0})
+frames = msbtm.solve(problem, particles=256, end=0.1, every=0.1, settings={"check.paths": 0, "flow.noise": 0})
 print(frames["mean"][-1].item())
 """
 

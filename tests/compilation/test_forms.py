@@ -80,7 +80,8 @@ def test_sums_are_joined_unless_one_needs_the_other():
 )
 def test_the_forms_for_gpus_give_the_cpus_answer_in_blocks_of_any_size(problem, settings):
     """In float64, so that only a fault could part them. The small card has room for a third of a device's share."""
-    ends, steps = [], {"time__step": 0.002, "time__end": 0.004, "check__paths": 0, "precision": "float64"}
+    ends, steps = [], {"time__step": 0.002, "time__end": 0.004, "precision": "float64"}
+    steps |= {"check__paths": 0, "flow__noise": 0}
     with jax.enable_x64():
         assembly = assembly_of(problem, particles=1001, network__width=8, **steps, **settings)
         small_card = dataclasses.replace(assembly, platform="gpu")

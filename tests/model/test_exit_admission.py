@@ -32,7 +32,8 @@ def admitted(problem, recipe="samples", end=4.0, every=0.5):
 
 
 def solved(problem, end):
-    return msbtm.solve(msbtm.Problem(**problem), recipe="samples", particles=1024, end=end, every=end / 4, devices=1)
+    settings = {"recipe": "samples", "check.paths": 0}
+    return msbtm.solve(msbtm.Problem(**problem), particles=1024, end=end, every=end / 4, devices=1, settings=settings)
 
 
 def decision(centre=0.0, length=1.0, time=1.0):

@@ -13,7 +13,7 @@ from msbtm.runner.batches import Batches, Run
 from msbtm.settings.schema import resolve
 from validation.fits import delayed
 
-SETTINGS = {"recipe": "samples", "particles": 1024, "time.end": 1.0, "output.every": 0.025}
+SETTINGS = {"recipe": "samples", "particles": 1024, "time.end": 1.0, "output.every": 0.025, "check.paths": 0}
 TIMES = (np.arange(1, 41) / 40).tolist()  # More than one call takes
 
 

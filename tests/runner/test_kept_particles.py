@@ -28,7 +28,7 @@ LEAVING = library.Problem(drift=lambda t, x: -x, diffusion=0.5, initial=GAUSSIAN
 
 
 def solved(problem, kept, end=0.4, **options):
-    settings = {"output.particles": kept, "check.paths": 0}
+    settings = {"output.particles": kept, "check.paths": 0, "flow.noise": 1 if problem.exits else 0}
     return library.solve(problem, particles=1001, end=end, every=0.2, devices=1, settings=settings, **options)
 
 
@@ -152,6 +152,7 @@ def test_two_processes_of_which_one_keeps_nothing_write_what_one_resumes(unbroke
 @pytest.mark.slow
 def test_a_sweep_over_the_size_opens_and_the_command_doubts_a_velocity_from_the_mesh(tmp_path):
     study = 'problem = "swarm"\ntime.end = 0.02\noutput.every = 0.02\noutput.particles = 300\ncheck.paths = 0\n'
+    study += "flow.noise = 0\n"
     (tmp_path / "study.toml").write_text(f'{study}interaction.method = "mesh"\n[sweep]\nparticles = [256, 512]\n')
     msbtm("run", tmp_path / "study.toml", "--devices=1", "--out", out := tmp_path / "sweep")
     assert library.open_sweep(out).log_density.isel(time=-1).count("particle").values.tolist() == [256, 300]
@@ -163,7 +164,8 @@ def test_a_sweep_over_the_size_opens_and_the_command_doubts_a_velocity_from_the_
 
 @pytest.mark.slow
 def test_two_processes_share_a_file_of_a_random_sample(tmp_path):
-    settings = sets(particles=150_001, sampling="independent", time__end=0.002, output__every=0.001, check__paths=0)
+    settings = sets(particles=150_001, sampling="independent", time__end=0.002, output__every=0.001)
+    settings += sets(check__paths=0, flow__noise=0)
     for rank in team(2, "run", "harmonic", *settings, *sets(output__particles=140_000), "--out", tmp_path / "few"):
         outcome(rank)
     msbtm("run", "harmonic", *settings, "--devices=1", "--out", tmp_path / "all")

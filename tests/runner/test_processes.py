@@ -136,7 +136,7 @@ def test_a_signal_to_one_process_stops_the_drawing_in_all_and_nothing_is_kept(tm
     (tmp_path / "model.py").write_text(SIGNALLING_MODEL)
     (notes := tmp_path / "notes").mkdir()
     run, environment = tmp_path / "run", os.environ | {"NOTES": str(notes)}
-    settings = sets(particles=count * 3 * 2**20, time__end=0.01, output__every=0.01, check__paths=0)
+    settings = sets(particles=count * 3 * 2**20, time__end=0.01, output__every=0.01, check__paths=0, flow__noise=0)
     ranks = team(count, "run", f"{tmp_path}/model.py:build", *settings, "--devices=1", "--out", run, env=environment)
     assert "before the first step by SIGTERM" in "".join(outcome(rank, 75) for rank in ranks)
     assert [len(set(file.read_text().split())) for file in notes.iterdir()] == [2] * count

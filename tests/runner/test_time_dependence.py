@@ -80,7 +80,7 @@ def test_a_slow_ramp_ahead_is_a_change_and_a_drive_that_has_died_away_is_not():
         problem = msbtm.Problem(
             drift=lambda t, x: (t + 1) ** power / 1e8 - x, diffusion=1, initial=msbtm.Gaussian([0], 1)
         )
-        simulation = simulation_of(assembly_of(problem, time__end=1000, check__paths=0))
+        simulation = simulation_of(assembly_of(problem, time__end=1000, check__paths=0, flow__noise=0))
         return changes_ahead(simulation.program, simulation.state, 4.0)
 
     assert changes(2.9) and not changes(-1.1)

@@ -26,6 +26,13 @@ def test_samples_are_right_within_the_error_of_independent_ones(name, optimised)
     assert abs(case.standard_errors(case.solve(devices=1))) < (3 if name in RARELY_MET else 1.5)
 
 
+@pytest.mark.slow
+@pytest.mark.checked
+def test_the_companions_small_groups_put_no_thin_sink_in_doubt():
+    frames = AWKWARD["thin sink"].solve(devices=1)
+    assert "agrees" in frames.check and abs(frames.mass[-1] - 0.771) < 3 * frames.mass_error[-1] < 0.05
+
+
 @pytest.mark.long
 @pytest.mark.checked
 @pytest.mark.filterwarnings("ignore:.*log-density is confirmed:msbtm.AccuracyWarning")

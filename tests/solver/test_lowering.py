@@ -27,12 +27,12 @@ def test_no_collective_grows_with_the_particles_for_a_given_network(name, settin
     assert {kind for kind, _ in small} == {"all_reduce"}
 
 
-@pytest.mark.parametrize(("paths", "gathers"), [(0, 5), ("auto", 7)])
-def test_the_direct_sum_gathers_the_positions_once_a_stage_and_once_for_the_check(paths, gathers):
+@pytest.mark.parametrize(("paths", "gathers"), [(0, 5), ("auto", 11)])
+def test_the_direct_sum_gathers_the_positions_once_for_each_stage_of_either_cloud(paths, gathers):
     # The program holds the usual step of two stages, and another with a loop for any before them.
-    found = collectives_for_gpus(
-        assembly_of(msbtm.builtin("vortex"), particles=2**16, check__paths=paths, interaction__method="direct"), 8
-    )
+    # Likewise it has the companion's substep three times, each with two stages.
+    settings = {"check__paths": paths, "flow__noise": 0, "interaction__method": "direct"}
+    found = collectives_for_gpus(assembly_of(msbtm.builtin("vortex"), particles=2**16, **settings), 8)
     assert [size for kind, size in found if kind == "all_gather"] == [2**16 * 2 * 4] * gathers
 
 

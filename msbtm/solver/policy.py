@@ -51,7 +51,7 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
         "max_updates": min(1 + round(2.5 * math.log2(effort)), 8),
     }
     # Below the last figure, float32 would blur the estimate of a step's error.
-    tolerance = max(3e-3 * min(4 * SMALL_CLOUD / particles, 1) ** 0.5, 2e-4)
+    tolerance = max(3e-3 * min(SMALL_CLOUD / particles, 1) ** 0.5, 2e-4)
     all_noise = equation.changes_mass or options.flow.noise == 1
     time = {"tolerance": float(f"{sde_tolerance(particles) if all_noise else tolerance:.2g}")}
     chosen: dict[str, dict[str, Any]] = {"network": network, "training": training, "time": time}

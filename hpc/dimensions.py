@@ -19,7 +19,6 @@ RUNS = {
     "wells 16": (Wells(16), [2**12, 2**16], 0.8),
     "wells 32": (Wells(32), [2**14], 1.2),
     "Lorenz": (SIMULATED["Lorenz"], [2**12], 0.8),
-    "FitzHugh-Nagumo": (SIMULATED["FitzHugh-Nagumo"], [2**12], 1),
     "soft spheres": (SIMULATED["soft spheres"], [10_000], 1.5),
     **{name: (SIMULATED[name], [2**13], 1) for name in ("flock", "Lorenz 96", "Duffing chain", "rate network")},
 }

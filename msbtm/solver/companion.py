@@ -23,7 +23,7 @@ from msbtm.solver.state import Ensemble, State
 from msbtm.solver.stepping.clock import Step
 
 _BY_GROUP: Any = Ensemble(position=0, ledger=0, substep=None, bias=None)  # All groups take the same substeps.
-SIGNS = np.resize(np.int8([1, -1]), policy.GROUPS)  # Adding these gives the groups a scatter of 1 and no bias.
+SIGNS = np.resize([1, -1], policy.GROUPS).astype(np.int8)  # Adding these gives the groups a scatter of 1 and no bias.
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ class FlowStepper(Stepper):
         moved = state._replace(particles=before._replace(position=x), ledger=ledger, departures=departures)
         moved = choose(coasting, lambda: self._without_score(moved, step), moved)
         new, stages, unsolved = choose(
-            not self._coasts or ~coasting,
+            not self._coasts or jnp.logical_not(coasting),
             lambda: kernel.step(
                 moved,
                 step._replace(start=step.start + (step.size - size), size=size),

@@ -42,7 +42,7 @@ def smooth():
 
 
 def cost():
-    """Each is the best of three, after a run that compiles."""
+    """Each is the better of two."""
     direct = {"interaction.method": "direct"}
     for name, end, settings in (
         ("swimmer", 2.5, {}),
@@ -51,7 +51,7 @@ def cost():
         ("swarm", 0.2, direct),
     ):
         seconds = {paths: [] for paths in ("auto", 0)}
-        for _ in range(4):
+        for _ in range(2):
             for paths, times in seconds.items():
                 own = settings | {"check.paths": paths, "flow.noise": 0}
                 frames = msbtm.solve(msbtm.builtin(name), particles=16_384, end=end, every=end / 5, settings=own)

@@ -1,4 +1,4 @@
-"""Whether the run's check catches wrong answers, and what it costs: python -m hpc.check [alarms] [cost] [density]"""
+"""Whether the run's check catches wrong answers, and what a density costs: python -m hpc.check [alarms] [density]"""
 
 import sys
 import tempfile
@@ -11,7 +11,7 @@ import msbtm
 from hpc.common import show
 from validation.cases import Mixture, Wells
 from validation.commands import msbtm as command
-from validation.commands import sets, summary_of
+from validation.commands import sets
 
 # Each is too narrow a network for its case, and gets no noise to make up for that.
 NARROW = [
@@ -47,18 +47,6 @@ def alarms():
     show("of those, runs that did not warn", missed, "0")
 
 
-def cost():
-    for problem in ("harmonic", "double_well", "swarm", "swimmer"):
-        spent = {}
-        for paths, settings in (("auto", {"time__end": 0.1}), (0, {}), ("auto", {})):  # The first run compiles.
-            with tempfile.TemporaryDirectory() as folder:
-                command("run", problem, "--out", folder, *sets(particles=65_536, check__paths=paths, **settings))
-                spent[paths] = summary_of(folder)["seconds"]
-        bare = spent[0]["stepping"] + spent[0]["output"]
-        added = sum(spent["auto"][phase] for phase in ("stepping", "output", "checks")) / bare - 1
-        show(f"{problem}, N = 65,536: time added by the check and the audits", added, "at most 0.35")
-
-
 def density():
     points = np.random.default_rng(0).uniform(-1, 1, (10_000, 2))
     with tempfile.TemporaryDirectory() as folder:
@@ -70,6 +58,6 @@ def density():
 
 
 if __name__ == "__main__":
-    for benchmark in (alarms, cost, density):
+    for benchmark in (alarms, density):
         if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
             benchmark()

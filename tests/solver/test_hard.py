@@ -5,6 +5,7 @@ import pytest
 
 import msbtm
 from validation.bars import coverage, with_moments
+from validation.cases import Mixture, Wells
 from validation.generated import REPORT, generated
 from validation.hard_targets import RUNS, standard_errors_of_the_crossing
 
@@ -41,3 +42,11 @@ def test_no_random_equation_is_worse_than_sampling(optimised):
     errors, stated = np.transpose(bars)
     assert max(ratios) < 1.1 and np.median(ratios) < 0.55
     assert np.mean(errors < 2) > 0.85 and np.mean(errors < 3) > 0.96 and np.median(stated) < 0.7
+
+
+@pytest.mark.parametrize(
+    ("case", "particles", "reached"), [(Wells(1), 2**17, 0.037), (Mixture(2), 2**19, 0.15), (Mixture(3), 2**19, 0.12)]
+)
+def test_a_large_smooth_cloud_stays_a_flow_and_keeps_its_gain(case, particles, reached, optimised):
+    frames = case.solve(particles, devices=2)
+    assert not frames.noise.any() and case.error_ratio(frames) < ROOM * reached

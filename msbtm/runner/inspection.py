@@ -55,10 +55,8 @@ def check(program: Program, state: State, progress: Progress, t: float, warn: Wa
     may_yield = due and assembly.options.flow.noise == "auto" and share < 1 and not progress.blur_left
     takes_over = compare(assembly, record, (t, int(steps), float(share)), found, bool(may_yield))
     # Processors may round differently, so the first process decides for all.
-    takes_over, record.was_worse, wait = team.gathered([takes_over, record.was_worse, record.next_step - steps])[
-        0
-    ].tolist()
-    record.was_worse, record.next_step = bool(record.was_worse), int(steps) + wait
+    takes_over, was_worse, wait = team.gathered([takes_over, record.was_worse, record.next_step - steps])[0]
+    record.was_worse, record.next_step = bool(was_worse), int(steps + wait)
     if record.doubt_from is not None and not record.remedy:
         record.remedy = remedies.for_disagreement(assembly, progress.warnings)
     verdict, kind = verdict_of(assembly, record), "check" if due or "check" in progress.warnings else "last check"

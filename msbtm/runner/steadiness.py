@@ -18,11 +18,11 @@ _MOST_NOISE = 4
 
 
 def watch(program: Program, state: State, record: RestRecord, values: dict[str, Any]) -> dict[str, str]:
-    """Steady means two things. The cloud's quantiles have stayed within the tolerance of one frame, for as long again
-    as it took to reach that frame. And unless the user has set that tolerance, what the moments have still to move is
-    under their error bars.
+    """Update the record with a frame's values, and return a warning if the run ends unsteady.
 
-    Takes a frame's values, updates the record, and returns a warning if the run ends unsteady.
+    Steady means two things. The cloud's quantiles have stayed within the tolerance of one frame, for as long again as
+    it took to reach that frame. And unless the user has set that tolerance, what the moments have still to move is
+    under their error bars.
     """
     t, has_arrived = float(values["time"]), _has_arrived(record, values)
     options, x = program.assembly.options, np.asarray(jax.device_get(program.sample(state)[0]), float)

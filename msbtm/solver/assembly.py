@@ -88,10 +88,8 @@ class Assembly:
 
     @cached_property
     def hardware(self) -> Hardware:
-        whole, clouds = (
-            Cpu() if self.platform == "cpu" else Hardware.with_memory(self.gpu_memory, self.dtype),
-            self.side_by_side,
-        )
+        whole = Cpu() if self.platform == "cpu" else Hardware.with_memory(self.gpu_memory, self.dtype)
+        clouds = self.side_by_side
         return replace(whole, table_values=whole.table_values // clouds, term_values=whole.term_values // clouds)
 
     @property

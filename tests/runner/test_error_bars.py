@@ -45,7 +45,8 @@ def herds():
 def test_the_bars_of_samples_cover_the_truth_and_are_below_those_of_independent_samples(herds):
     exact = {"mean": 1, "covariance": 0.25, "expectation": [1.25, *stats.norm.sf([2, 6])]}
     found = np.array([np.hstack([in_errors(each, *pair).ravel() for pair in exact.items()]) for each in herds])
-    assert np.mean(found < 2) > 0.9 and found.max() < 4 and np.median(found) > 0.05
+    assert np.mean(found < 2) > 0.9 and found.max() < 4
+    assert np.median(found[:, 3]) > 0.2  # The tail's bar is not far too wide. Sorted noise keeps this mean exactly.
     assert np.median([each.covariance_error[-1] for each in herds]) < 0.7 * 0.25 * (2 / 1024) ** 0.5
     assert herds[0].expectation.dims == ("time", "observable") and [*herds[0].observable.values] == [*HERD.observables]
     assert herds[0].expectation_error[-1].sel(observable="unseen") == pytest.approx(1 / 1024)

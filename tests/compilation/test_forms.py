@@ -110,7 +110,7 @@ def test_the_form_for_gpus_takes_the_same_steps_of_either_kind():
     problem = msbtm.Problem(
         drift=lambda t, x: x - x**3, kernel=msbtm.LinearKernel(0.5), diffusion=0.3, initial=msbtm.Gaussian([1], 0.1)
     )
-    assembly = assembly_of(problem, particles=300, time__end=12, check__paths=256, network__width=8, flow__noise=0)
+    assembly = assembly_of(problem, particles=300, time__end=12, check__paths=512, network__width=8, flow__noise=0)
     states = []
     for platform in ("cpu", "gpu"):
         simulation, usual = simulation_of(dataclasses.replace(assembly, platform=platform), 2, every=12), []
@@ -122,4 +122,5 @@ def test_the_form_for_gpus_takes_the_same_steps_of_either_kind():
     plain, for_gpus = states
     assert any(usual) and not all(usual) and plain.clock.steps == for_gpus.clock.steps
     np.testing.assert_allclose(for_gpus.particles.position[:300], plain.particles.position, atol=2e-3)
-    assert np.abs(for_gpus.companion.position[:, :32] - plain.companion.position).mean() < 0.03
+    # Both forms divide groups of this size alike. Rounding may let two paths that meet exchange their places.
+    assert np.abs(np.diff([np.sort(each.companion.position, axis=1) for each in states], axis=0)).mean() < 0.03

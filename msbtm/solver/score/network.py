@@ -127,20 +127,6 @@ class ScoreNetwork:
         units = self._hidden(theta, z)[0]
         return z[: self.linear_terms], jnp.concatenate([shares, units]) if len(shares) else units
 
-    def feature_rows(self, theta: ScoreParameters, x: Array) -> Array:
-        """A constant, the inputs and the units, with a row each."""
-        z, shares = self._inputs(theta, x)
-        if self.options.depth > 1:
-            return jnp.vstack([jnp.ones_like(z[:1]), z, self._hidden(theta, z)[0], shares])
-        # One product and a choice make all the rows. Stacking them would keep XLA from vectorising the units.
-        layer, affine = theta.hidden["layer_0"], 1 + self.space.inputs
-        kernel = jnp.vstack([np.eye(affine, affine - 1, -1, x.dtype), layer["kernel"].T])
-        before = (
-            self.hardware.to_table(kernel, z) + jnp.append(np.eye(affine, 1, dtype=x.dtype), layer["bias"])[:, None]
-        )
-        rows = jnp.where(np.arange(len(before))[:, None] < affine, before, self.module.hidden.activate(before))
-        return jnp.vstack([rows, shares]) if self.geometry.clusters else rows
-
     def score(self, theta: ScoreParameters, x: Array) -> Array:
         """The score without the parts of b/D and of the pairs."""
         return self.hardware.transposed(self._applied(theta, *self._inputs(theta, x))[0])

@@ -66,9 +66,6 @@ class SolvedScore(Score):
     def failed(self, fit: Fit) -> Array:
         return super().failed(fit) | (is_finite(fit.folds) & ~is_finite(fit.theta.readout))
 
-    def ridge(self, fit: Fit) -> Array:
-        return self.prior(fit).aligned_ridge
-
     def prior(self, fit: Fit) -> Prior:
         network, scores = self.network, len(self.network.diffusing)
         if self.options.ridge != "auto":

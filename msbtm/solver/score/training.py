@@ -59,10 +59,6 @@ class Score(ABC):
         """Whatever is done only once a step."""
         return fit
 
-    def ridge(self, fit: Fit) -> Array:
-        """On a unit's weight along its own direction."""
-        return jnp.zeros_like(fit.penalty)
-
     def failed(self, fit: Fit) -> Array:
         """Whether a factorisation failed although all that went into it was finite."""
         return is_finite(fit.shape.spread) & ~is_finite(fit.shape.whitening)

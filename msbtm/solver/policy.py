@@ -320,31 +320,82 @@ MESH_WIDENING = 1.5  # A mesh for paths covers this much more than the cloud.
 MISFIT_PARTICLES, MISFIT_WAVES, HIGHEST_WAVE = 8192, 24, 60  # The shortest wave is well below what the units resolve.
 SPOT_PARTICLES = 16  # The mesh's error is alike for all, and each costs a sum over the whole cloud.
 CANCELLING_FIELD = 0.1  # Where the pairs' forces cancel, this share of their size is the yardstick for that error.
-FIRST_AUDIT, LONGEST_AUDIT_WAIT, AUDIT_WAIT_GROWTH = 4, 64, 4  # In steps. An audit costs several.
+
+# ── The model of the log-density ──
+
+SUBSAMPLE = 4096  # So many points give a mean, a covariance or a median well enough.
+MOST_PAIRED_INPUTS = 24  # Up to here every product of two inputs is a feature. Beyond, whitening holds the correlations.
+RAY_NODES = 8  # Of Gauss and Legendre's rule for the potential. They integrate a tanh across the cloud.
+PROBE_LENGTH = 0.02  # For differences of the drift: short beside any feature, and long beside float32's rounding
+UNEXPLAINED_CHANGE = 0.1  # If the drift's derivative misses this share of its change, it has no usable potential.
+POTENTIAL_RIDGE = 0.03  # On the potential's weight, as a share of its mean square gradient
+DENSITY_RIDGES = np.logspace(-4, 2, 7)  # Cross-validation tries these. Its loss is flat within a decade.
+SHARE_OF_RIDGE = 0.15  # It judges half as many points, and takes them for independent. A cloud is more even than that.
+SLOW_MODES = 8  # Enough to move mass among about as many separate peaks
+STEEPEST_MATCHED, STEEPEST_REGRESSED = 5, 20  # Positions alone resolve less detail than the values that they carry.
+RIPPLE_WIDTH = 6  # Times the carried values' error, in units of 1/√(Fisher information). Finer detail is the score's.
+LEAST_ERROR_LEFT = 0.5  # Of the carried values, once their ripples are gone. The smooth part is the score's error too.
+UNTRUSTED_SHARE = 0.002  # Of the particles' own places, where the sample says least
+REGRESSION_RIDGE = 1e-9  # Carried values have no sampling noise, so this only keeps their regression regular.
+REFERENCE_TAIL = 0.1  # The share of the reference that is one Gaussian as wide as the whole cloud
+NEWTON_STEPS = 64  # The most that the logistic regression tries, with those that it shortens
+LAST_NEWTON_STEP = 0.1  # It ends at a step of this many standard errors.
+
+
+def density_units(dim: int, points: int) -> int:
+    """More points resolve more units. The cost is the square of their number, and each needs a few points."""
+    return int(min(48 * (dim + 1) * max(points / SUBSAMPLE, 1) ** 0.3, MOST_WIDTH, max(points // 4, SLOW_MODES)))
+
+
+def density_steepness(units: int, inputs: int, steepest: float) -> np.ndarray:
+    """The standard deviations of the units' arguments. With more inputs, a sample resolves less detail."""
+    return np.geomspace(0.8, steepest, units) * (2 / max(inputs, 2)) ** (1 / 4)
+
+
+def reference_widening(dim: int) -> float:
+    """A reference must be wider than its target. The overlap that this loses grows as dim × excess²."""
+    return 1 + dim**-0.5 / 4
+
+
+def reference_points(points: int) -> int:
+    """How many to draw against a sample of so many points. Each costs as much as one of those."""
+    return min(max(2 * points, SUBSAMPLE), SMALL_CLOUD)
+
+
+# ── Audits of the log-density. Errors are those of the log-density, and waits are in steps. ──
+
+FIRST_AUDIT, LONGEST_AUDIT_WAIT, AUDIT_WAIT_GROWTH = 4, 64, 4
 AUDIT_ROOM = 0.8  # Waits lengthen while the disagreement, taken to grow steadily, stays within this share of its limit.
-AUDIT_ROOM_ONCE_FITTED = 0.25  # A new fit is then the better one long before the carried one would be given up.
-QUICK_AUDIT = 4096  # Particles. The whole sample is fitted only if these disagree.
-RATE_MEMORY, RATE_NOISE, LEAST_RATE_GAIN = 0.7, 10, 0.25  # One fit's entropy rate is noisy, so several are averaged.
+AUDIT_ROOM_ONCE_RENEWED = 0.25  # A new fit is then the better one long before the carried values would be given up.
+ENTROPY_SLACK, SHAPE_SLACK = 0.008, 0.03  # Differences too small to act on: in the mean, and from point to point
+MEAN_ERRORS, SHAPE_ERRORS = 3, 2  # A difference counts from so many standard errors, so that noise seldom decides.
+LEAST_OWN_SHARE = 0.75  # Of the two log-densities' difference. A smaller error of the carried one is lost in the fit's.
+RATE_MEMORY = 0.7  # The entropy's drift between two fits is noisy, so each audit keeps this share of those before.
+USUAL_RATE_ERROR = 0.02  # Of the carried entropy rate, as a share of mean(s·Ds)
 # A fit to the start's own points keeps their noise. It is renewed this often, until diffusion has taken that out.
 EXPOSURE_PER_FIT, MIXED_EXPOSURE = 0.04, 1.5
-
-
-def shortest_audit_wait(dim: int, fitted_values: int, stepped_values: int, age: int) -> int:
-    """In steps, so that audits take about a quarter as long. Each costs as its points times its units.
-
-    The error's growth meanwhile is judged by the `age` before. Up to the plane audits are cheap, and none is put off.
-    """
-    return min(25 * fitted_values // stepped_values, AUDIT_WAIT_GROWTH * age) * (dim > 2)
+LARGEST_ATOM = 1 / 16  # With so much of the mass on one value of a coordinate that has no noise, there is no density.
 
 
 def audit_points(particles: int) -> int:
     """A larger cloud can afford a larger sample."""
-    return int(np.clip(particles // 4, 16_384, 65_536))
+    return min(int(np.clip(particles // 4, SMALL_CLOUD, 4 * SMALL_CLOUD)), particles)
 
 
-def noise_left(exposure: float, dim: int) -> float:
-    """Of independent points, once the flow has evened them out. In more dimensions the network resolves less of it."""
-    return max(math.exp(-6 * exposure / dim**2), 0.03 ** (1 / dim))
+def audit_cost(fitted_values: int, stepped_values: int) -> int:
+    """In steps. The arguments are the points times the units, of the audit's fit and of the score."""
+    return 8 * fitted_values // stepped_values
+
+
+def noise_left(exposure: Any, dim: int) -> Any:
+    """The share of independent points' noise that a flow has yet to even out. In more dimensions it resolves less."""
+    xp = exposure.__array_namespace__()
+    return xp.maximum(xp.exp(-6 * exposure / dim**2), 0.03 ** (1 / dim))
+
+
+def stated_accuracy(dim: int) -> float:
+    """The mean error beyond which a run warns. Errors in several coordinates add as squares."""
+    return 0.2 * max(dim, 2) ** 0.5
 
 
 # ── Doubts ──

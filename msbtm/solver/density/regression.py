@@ -1,0 +1,82 @@
+"""Fit the model of the log-density to the values that a frame's particles carry, to have it between them too.
+
+The flow stirs the errors of those values into ripples finer than the score, which the equation would diffuse away. So
+the same least-squares problem also fits the model's gradient to the score, which decides the finest detail.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from msbtm.model.terms import Args
+from msbtm.solver import policy
+from msbtm.solver.density.audit import Sample
+from msbtm.solver.density.fitting import DensityFitter
+from msbtm.solver.density.model import Density, Features
+from msbtm.solver.density.potential import probes
+from msbtm.solver.layout import keep
+
+
+class Regression(NamedTuple):
+    """A density, and the region in which the particles give evidence for it."""
+
+    density: Density
+    root: Array  # Cholesky's factor of the least-squares problem's matrix
+    box: Array  # The least and the largest of each coordinate among the particles
+    lowest: Array  # The log-density below which too few particles lie
+    most_leverage: Array
+    error: Array  # The estimated mean error of the log-density
+
+    def at(self, features: Features, x: Array) -> tuple[Array, Array]:
+        """The log-density on a block of points, and whether each is trusted."""
+        values, leverage = self._with_leverage(features, x)
+        return values, (values >= self.lowest) & (leverage <= self.most_leverage)
+
+    def _with_leverage(self, features: Features, x: Array) -> tuple[Array, Array]:
+        """Leverage is the variance that noise in the particles' values would give the fit. It is large far from them."""
+        # A bound lies at infinity for the model. So between it and the nearest particles, the density is theirs.
+        bounds, basis = features.space.bounds, self.density.basis
+        x = x.clip(jnp.where(np.isfinite(bounds.low), self.box[0], -np.inf), jnp.where(np.isfinite(bounds.high), self.box[1], np.inf))
+        table = _with_constant(features.table(basis, features.standard(basis, x)))
+        return self.density.log_at(features, x), jnp.sum(solve_triangular(self.root, table, lower=True) ** 2, axis=0)
+
+
+def regressed(
+    fitter: DensityFitter, diffusing: np.ndarray, sample: Sample, hints: Array, args: Args | None, error: Array, trust_in_score: Array
+) -> Regression:
+    """For a sample whose log-density has the mean `error`. `hints` and `args` are for `Features.laid_out`."""
+    features, layout = fitter.features, fitter.layout
+    x, values, scores = map(fitter.padded, sample)
+    basis = features.laid_out(layout, x, hints, args)
+    # Each point compares the gradient along one direction, which costs as much as one more table.
+    width = jnp.minimum(policy.RIPPLE_WIDTH * error, 1) * trust_in_score
+    moves = probes(*scores.shape) * width / jnp.sqrt(jnp.mean(scores**2, axis=0) + 1 / x[:, diffusing].var(axis=0))
+
+    def sums(real: Array, x: Array, values: Array, rises: Array, moves: Array) -> tuple[Array, Array]:
+        def of_points(x: Array) -> tuple[Array, Array]:
+            return _with_constant(features.table(basis, features.standard(basis, x))), features.log_jacobian(basis, x)
+
+        (table, known), (slopes, known_rises) = jax.jvp(of_points, (x,), (jnp.zeros_like(x).at[:, diffusing].set(moves),))
+        rows = jnp.hstack([table * real, slopes * real])
+        return rows @ rows.T, rows @ jnp.concatenate(keep(real, (values - known, rises - known_rises)))
+
+    system, right_side = layout.mean(sums, x, values, jnp.sum(scores * moves, axis=1), moves)
+    root = jnp.linalg.cholesky(system + jnp.diag(policy.REGRESSION_RIDGE * system.diagonal() + 1e-12))
+    weights = cho_solve((root, True), right_side)
+    found = Regression(Density(basis, weights[1:], weights[0]), root, jnp.stack([x.min(axis=0), x.max(axis=0)]), error, error, error)
+    fitted, leverage = (part[: layout.total] for part in layout.map(lambda x: found._with_leverage(features, x), x))
+    # What a particle's misfit and leverage would be, had it been left out of the fit
+    inflation = 1 / jnp.maximum(1 - leverage / layout.total, policy.UNTRUSTED_SHARE)
+    most_leverage = jnp.quantile(leverage * inflation, 1 - policy.UNTRUSTED_SHARE)
+    misfit = jnp.mean(jnp.abs(fitted - sample.log_density) * inflation, where=leverage * inflation <= most_leverage)
+    # Up to the values' own error, the misfit is ripples that the fit has left out. Beyond that, it is the fit's error.
+    error = jnp.maximum(jnp.sqrt(jnp.abs(error**2 - misfit**2)), policy.LEAST_ERROR_LEFT * error)
+    return found._replace(lowest=jnp.quantile(fitted, policy.UNTRUSTED_SHARE) - 1, most_leverage=most_leverage, error=error)
+
+
+def _with_constant(table: Array) -> Array:
+    return jnp.pad(table, ((1, 0), (0, 0)), constant_values=1)

@@ -18,7 +18,7 @@ from msbtm.model.lifting import joined, lifted
 from msbtm.model.point_table import default_names
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
-from msbtm.model.snapshots import Snapshot, constants_in, operations_in
+from msbtm.model.snapshots import Recording, constants_in, operations_in
 from msbtm.model.starts import Density, Particles, Start, Uniform
 from msbtm.model.terms import Args, Exits, Function, Lifter, TermReader
 
@@ -204,7 +204,7 @@ def _breaks(problem: Problem) -> np.ndarray:
     return np.unique(breaks)
 
 
-def _landmarks(timed: list[Snapshot]) -> np.ndarray:
+def _landmarks(timed: list[Recording]) -> np.ndarray:
     held = [part.real.astype(float).ravel() for each in timed for part in constants_in(each.values)]
     numbers = np.concatenate([np.zeros(0), *held])
     return np.unique(np.outer([-1, 1], numbers[np.isfinite(numbers)]))

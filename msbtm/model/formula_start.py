@@ -12,7 +12,7 @@ from msbtm.compilation.functions import Compiled
 from msbtm.errors import InputError
 from msbtm.model.bounds import Bounds
 from msbtm.model.sampling import Draws, by_blocks
-from msbtm.model.snapshots import Snapshot
+from msbtm.model.snapshots import Recording
 from msbtm.model.starts import Density, LogDensity, Sampler
 from msbtm.model.tempering import CHAINS, REPEATS_AT_ONCE, Tempered, Tempering
 from msbtm.model.user_code import checked_function, full_precision, located
@@ -31,7 +31,7 @@ class Normalised(Sampler):
     log_mass: float
     log_mass_error: float
 
-    def __init__(self, density: Density, formula: Snapshot, box: Bounds) -> None:
+    def __init__(self, density: Density, formula: Recording, box: Bounds) -> None:
         self.log_density, self.formula, self._box = density.log_density, formula, box
         self._what = located("The Density's formula", density.log_density)
 
@@ -75,7 +75,7 @@ class _OnALine(Normalised):
 
     uniforms = 1
 
-    def __init__(self, density: Density, formula: Snapshot, box: Bounds) -> None:
+    def __init__(self, density: Density, formula: Recording, box: Bounds) -> None:
         super().__init__(density, formula, box)
         self._values = Compiled(jax.vmap(self._value), formula.key("formula in a box", box))
         nodes = np.linspace(-_GRID_END, _GRID_END, 4 * _NODES_AT_ONCE)
@@ -120,7 +120,7 @@ class _InSpace(Normalised):
 
     uniforms = None
 
-    def __init__(self, density: Density, formula: Snapshot, box: Bounds) -> None:
+    def __init__(self, density: Density, formula: Recording, box: Bounds) -> None:
         super().__init__(density, formula, box)
 
         def log_density(u: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from msbtm.model.arrays import is_traced
-from msbtm.model.snapshots import Shape, Snapshot
+from msbtm.model.snapshots import Shape, Recording
 from msbtm.model.user_code import full_precision
 
 _KEPT_STRUCTURES = 64
@@ -94,7 +94,7 @@ def _is_simple_power(equation: Any, operand: int) -> bool:
 
 
 def _canonical(function: Callable[..., jax.Array], shapes: Sequence[Shape]) -> Callable[..., jax.Array]:
-    snapshot = Snapshot.of(function, shapes)
+    snapshot = Recording.of(function, shapes)
     if snapshot.opaque:  # Nothing tells it from another of the same name, so it gets programs of its own.
         return function
     function.msbtm_digest = snapshot.digest  # type: ignore[attr-defined]  # It names programs on the disk.

@@ -15,7 +15,7 @@ from msbtm.model.arrays import is_traced, require_untraced, wrap
 from msbtm.model.equation import Equation, terms_of
 from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
-from msbtm.model.snapshots import Snapshot, afresh
+from msbtm.model.snapshots import Recording
 from msbtm.model.starts import Density, Gaussian, Mixture, Start
 from msbtm.model.user_code import blamed_on
 
@@ -40,11 +40,10 @@ class Parametrised:
             terms.update(terms_of(self._problem(flat), probed.dim, probed.bounds))
             return jnp.asarray(terms["numbers"], flat.dtype)
 
-        with afresh():
-            self._numbers = Snapshot.of(numbers, [flat.shape])
-            if draws and self._mapped:
-                self._start = Snapshot.of(self._mapped_start, [flat.shape, (draws.total, probed.dim)])
-        if draws and not self._mapped:
+        self._numbers = Recording.of_users(numbers, [flat.shape])
+        if draws and self._mapped:
+            self._start = Recording.of_users(self._mapped_start, [flat.shape, (draws.total, probed.dim)])
+        elif draws:
             self._fixed = jnp.asarray(probed.bounds.inside(probed.draw(draws), jnp.result_type(float)), float)
         terms.update(numbers=np.asarray(self.numbers({}), float), constants=())
         self.equation = replace(probed, **terms)

@@ -1,31 +1,34 @@
-"""SciPy's scrambled Sobol points, to the bit, for any range of indices.
+"""The scrambled Sobol points of `scipy.stats.qmc.Sobol`, to the bit, for any range of indices.
 
-`scipy.stats` takes half a second to import, and skips points no quicker than it draws them. So this reads only its
-table, which is Joe and Kuo's. A point is the first, with one mask XORed in for each bit that is set in its index.
+`scipy.stats` takes half a second to import, and skips points no quicker than it draws them. So the points are made
+here: each is the point 0, with one mask XORed in for each bit that is set in its index.
+
+`sobol_masks.npy` holds the masks of the first 1024 coordinates, and `python -m hpc.sobol --table` writes it. They come
+from the direction numbers of S. Joe and F. Y. Kuo, "Constructing Sobol sequences with better two-dimensional
+projections", SIAM J. Sci. Comput. 30 (2008), as SciPy ships them.
 """
 
 import functools
 from pathlib import Path
 
 import numpy as np
-import scipy
 
 BITS = 30
-_TABLE = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
-_TABLED_BITS = 10
-_PLACES = np.arange(BITS - 1, -1, -1, dtype=np.uint32)  # Of a fraction's digits, in an integer
+TABLE = Path(__file__).with_name("sobol_masks.npy")
+_RUN_BITS = 10  # The points are made in aligned runs of 2¹⁰, each of which is the first run with one mask XORed in.
+_PLACES = np.arange(BITS - 1, -1, -1, dtype=np.uint32)  # Where each binary digit of a fraction sits in an integer
 
 
 def digits(columns: int, seed: int, first: int, stop: int) -> np.ndarray:
-    """The points `first` to `stop`, times 2 to the power `BITS`."""
-    bits = max((stop - 1).bit_length(), _TABLED_BITS)
+    """The points with indices from `first` up to `stop`, as integers: each is multiplied by 2 to the power `BITS`."""
+    bits = max((stop - 1).bit_length(), _RUN_BITS)
     origin, masks = _scrambled(columns, seed, bits)
     table = origin[None]
-    for mask in masks[:_TABLED_BITS]:
+    for mask in masks[:_RUN_BITS]:
         table = np.concatenate([table, table ^ mask])
-    runs = np.arange(first >> _TABLED_BITS, ((stop - 1) >> _TABLED_BITS) + 1)
+    runs = np.arange(first >> _RUN_BITS, ((stop - 1) >> _RUN_BITS) + 1)
     of_runs = np.zeros((len(runs), 1, columns), np.uint32)
-    for bit, mask in enumerate(masks[_TABLED_BITS:]):
+    for bit, mask in enumerate(masks[_RUN_BITS:]):
         of_runs[runs >> bit & 1 == 1] ^= mask
     return (of_runs ^ table).reshape(-1, columns)[first % len(table) :][: stop - first]
 
@@ -42,31 +45,13 @@ def _scrambled(columns: int, seed: int, bits: int) -> tuple[np.ndarray, np.ndarr
 
 @functools.lru_cache(maxsize=16)
 def generators(columns: int, bits: int) -> np.ndarray:
-    """The masks before any scramble, with a row for each bit of the index."""
-    try:
-        polynomials, firsts = _table()
-    except (OSError, KeyError):  # It is no public part of SciPy.
-        return _drawn_masks(columns, bits)
-    numbers = [[1] * bits]
-    for polynomial, first in zip(polynomials[1:columns].tolist(), firsts[1:columns].tolist(), strict=True):
-        own = first[: (degree := polynomial.bit_length() - 1)]
-        while len(own) < bits:  # Sobol's recurrence
-            terms = (own[-lag] << lag for lag in range(1, degree + 1) if polynomial >> (degree - lag) & 1)
-            own.append(functools.reduce(int.__xor__, terms, own[-degree]))
-        numbers.append(own[:bits])
-    directions = np.array(numbers, np.uint32).T << _PLACES[:bits, None]
-    return directions ^ np.pad(directions[:-1], ((1, 0), (0, 0)))  # The points come in the order of Gray's code.
-
-
-@functools.cache
-def _table() -> tuple[np.ndarray, np.ndarray]:
-    with np.load(_TABLE) as table:
-        return table["poly"], table["vinit"]
-
-
-def _drawn_masks(columns: int, bits: int) -> np.ndarray:
+    """The masks before any scramble, with a row for each bit of the index and a column for each coordinate."""
+    table = np.load(TABLE)
+    if columns <= table.shape[1]:
+        return table[:bits, :columns]
     from scipy.stats import qmc
 
+    # Without a scramble the point 0 is the origin, so the point 2ᵏ is itself the mask of bit k.
     engine = qmc.Sobol(columns, scramble=False, bits=BITS)
     points = [engine.fast_forward(2**bit - engine.num_generated).random(1)[0] for bit in range(bits)]
     return (np.array(points) * 2**BITS).astype(np.uint32)

@@ -18,7 +18,7 @@ from msbtm.model.bounds import Bounds
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.lifting import lifted
 from msbtm.model.problem import Problem
-from msbtm.model.snapshots import Shape, Snapshot
+from msbtm.model.snapshots import Shape, Recording
 from msbtm.model.starts import Start
 from msbtm.model.user_code import checked_function, located
 
@@ -128,8 +128,8 @@ class TermReader:
     def __init__(self, problem: Problem, dim: int, bounds: Bounds) -> None:
         self._problem, self._dim, self._bounds = problem, dim, bounds
         self._means: Shape | None = None
-        self.recorded: list[Snapshot] = []  # The user's functions so far
-        self.timed: list[Snapshot] = []  # Those that read the time
+        self.recorded: list[Recording] = []  # The user's functions so far
+        self.timed: list[Recording] = []  # Those that read the time
         self.matrices: list[np.ndarray] = []  # The constant terms
         self.statistics, self.mean_count, self.feels_exit_rate = None, 0, False
         self.exit_names = _exit_names(problem)

@@ -16,7 +16,7 @@ import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model import spelling
-from msbtm.model.snapshots import Shape, Snapshot, afresh
+from msbtm.model.snapshots import Shape, Recording
 
 LIBRARY_FOLDERS = (
     str(Path(__file__).parents[1]),
@@ -87,7 +87,7 @@ def full_precision() -> AbstractContextManager[None]:
 
 def checked_function(
     what: str, function: Any, arguments: dict[str, Shape], allowed: Sequence[Shape] | None
-) -> tuple[Snapshot, Shape]:
+) -> tuple[Recording, Shape]:
     """Record what a function computes now. Returns that, made to give arrays, with its result's shape."""
     signature = f"({', '.join(arguments)})"
     if not callable(function):
@@ -107,9 +107,9 @@ def checked_function(
             result = result.reshape(allowed[0])
         return result.astype(values[-1].dtype)
 
-    def recorded() -> tuple[Snapshot, bytes]:
-        with blamed_on(what, function), afresh():
-            return Snapshot.of(as_array, list(arguments.values())), _random_states(function)
+    def recorded() -> tuple[Recording, bytes]:
+        with blamed_on(what, function):
+            return Recording.of_users(as_array, list(arguments.values())), _random_states(function)
 
     # A random term would be traced into a constant. Two draws may be equal, so its generators are watched too.
     (snapshot, states), (again, later_states) = recorded(), recorded()

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import random
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ import msbtm
 from msbtm.model.equation import equation_of
 from msbtm.model.evaluation import Evaluation
 from msbtm.model.fingerprint import differences, fingerprint_of, numbers_of
+from msbtm.model.parametrised import Parametrised
 from msbtm.model.sampling import Draws
 from msbtm.runner.job import Job
 from msbtm.storage.folder import Folder
@@ -72,11 +74,46 @@ FORMS = {
 def test_each_equation_keeps_the_array_of_its_own_moment(form, dim, dtype):
     matrix = np.diag(np.arange(2, dim + 2)).astype(dtype)
     drift, equations = FORMS[form](matrix), []
-    held = jax.make_jaxpr(drift)(0.0, np.ones(dim, "f"))  # As a user's own simulation would hold it
+    simulation = jax.jit(lambda x: drift(0.0, x))  # While it lives, JAX keeps the array as it was converted here.
+    simulation.trace(np.ones(dim, "f"))
     for value in (2, 5, 2, 7):
         matrix[0, 0] = value
         equations.append(equation_of(problem_of(dim, drift=drift)))
-    assert [drift_at_ones(each) for each in equations] == [2, 5, 2, 7] and held.eqns
+    assert [drift_at_ones(each) for each in equations] == [2, 5, 2, 7]
+
+
+def in_a_rule(matrix):
+    function = jax.custom_jvp(lambda x: x @ matrix)
+    function.defjvp(lambda points, changes: (function(*points), changes[0] @ matrix))
+    return lambda t, x: function(x)
+
+
+@pytest.mark.newest
+def test_an_array_that_jax_will_not_let_go_of_gets_a_warning_whose_remedy_works():
+    matrix = np.eye(2)
+    held = jax.make_jaxpr(lambda x: x @ matrix)(np.ones(2, "f"))
+    matrix[0, 0] = 5
+    for drift in (FORMS["plain"](matrix), in_a_rule(np.eye(2))):
+        with pytest.warns(msbtm.AccuracyWarning, match="miss edits"):
+            equation_of(problem_of(2, drift=drift))
+    with warnings.catch_warnings(action="error"):
+        assert drift_at_ones(equation_of(problem_of(2, drift=in_a_rule(jnp.asarray(matrix.copy()))))) == 5 and held.eqns
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("form", ["plain", "converted", "jitted"])
+def test_an_array_that_nothing_else_holds_is_read_again_and_leaves_jaxs_caches_alone(form, monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("The caches were cleared."))
+    matrix, equations = np.eye(2), []
+    linear = FORMS[form](matrix)
+
+    def build(rate):
+        return problem_of(2, drift=lambda t, x: rate * jax.nn.relu(linear(t, x)), kernel=msbtm.LinearKernel(rate))
+
+    for matrix[0, 0] in (2, 5):
+        equations.append(equation_of(build(1.0)))
+        equations.append(Parametrised(build, {"rate": 1.0}, equations[-1], Draws(16)).equation)
+    assert [drift_at_ones(each) for each in equations] == [2, 2, 5, 5]
 
 
 @pytest.mark.newest

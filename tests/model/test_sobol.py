@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import qmc
 
 import msbtm
+from hpc.sobol import TABLED_COLUMNS, masks_from_scipy
 from msbtm.model import cut_start, sobol
 from msbtm.model.equation import equation_of
 from msbtm.model.sampling import Draws
@@ -24,16 +25,22 @@ def ranges_of(total):
 
 
 @pytest.mark.newest
-@pytest.mark.parametrize(("total", "columns", "seed"), [(17, 1, 0), (2048, 700, 1), (4099, 3, 2), (1_000_001, 2, 7)])
+@pytest.mark.parametrize(("total", "columns", "seed"), [(17, 1, 0), (2048, 700, 1), (64, 1030, 3), (4099, 3, 2), (1_000_001, 2, 7)])
 def test_any_range_holds_scipys_points_to_the_bit(total, columns, seed):
     expected = scipys(draws := Draws(total, seed), columns)
     for first, stop in ranges_of(total):
         np.testing.assert_array_equal(draws.uniforms(first, stop, columns), expected[first:stop])
 
 
-def test_without_scipys_table_the_points_are_the_same_and_blocks_do_not_each_skip_from_the_beginning(monkeypatch):
+@pytest.mark.newest
+def test_the_table_holds_scipys_masks():
+    np.testing.assert_array_equal(np.load(sobol.TABLE), masks_from_scipy(TABLED_COLUMNS))
+
+
+def test_beyond_the_table_the_points_are_the_same_and_blocks_do_not_each_skip_from_the_beginning(monkeypatch, tmp_path):
     skipped, skip, total = [], qmc.Sobol.fast_forward, 2**18 + 5
-    monkeypatch.setattr(sobol, "_table", lambda: np.load("no such table.npz"))
+    np.save(tmp_path / "narrow.npy", np.load(sobol.TABLE)[:, :1])
+    monkeypatch.setattr(sobol, "TABLE", tmp_path / "narrow.npy")
     sobol.generators.cache_clear()
     monkeypatch.setattr(qmc.Sobol, "fast_forward", lambda engine, count: skipped.append(count) or skip(engine, count))
     draws = Draws(total, seed=12345)

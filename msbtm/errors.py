@@ -26,7 +26,7 @@ class AccuracyWarning(UserWarning):
 def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to a misspelt name, or else all of them."""
     choices = sorted(choices)
-    nearest = difflib.get_close_matches(name, choices, n=1, cutoff=0.6)
+    nearest = difflib.get_close_matches(name, choices, n=1)
     if nearest:
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(choices)}." if choices else "There are none to choose from."

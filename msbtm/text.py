@@ -42,6 +42,5 @@ def with_error(value: float, error: float | None) -> str:
     if not error:
         return f"{value:.6g}"
     digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
-    return f"{value if abs(value) >= error / 100 else 0:#.{min(digits, 16)}g}".rstrip(".") + f" ± {error:#.2g}".rstrip(
-        "."
-    )
+    value_text = f"{value if abs(value) >= error / 100 else 0:#.{min(digits, 16)}g}"
+    return value_text.rstrip(".") + f" ± {error:#.2g}".rstrip(".")

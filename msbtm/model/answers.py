@@ -10,7 +10,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import i0e, i1e, logsumexp, ndtr, softmax
 
-PAPER_EDGES = np.linspace(-3, 3, 13)
+PAPER_EDGES = np.linspace(-3, 3, 13)  # The edges of the cells in which the paper counts the swimmers
+_TIME_STEP = 1e-5  # For a central difference
+_GRID_POINTS = 4001  # For integrals and quantiles on a line
+_LEAST_MEAN = 1e-4  # The search for a stationary mean starts here, to pass over the symmetric solution at 0.
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,11 @@ class Harmonic:
         return (self.dim - 1) / 2 - float(weights @ self.log_density(t, x) / weights.sum())
 
     def entropy_rate(self, t: float) -> float:
-        return (self.entropy(t + 1e-5) - self.entropy(t - 1e-5)) / 2e-5
+        return (self.entropy(t + _TIME_STEP) - self.entropy(t - _TIME_STEP)) / (2 * _TIME_STEP)
 
     def quantiles(self, t: float, levels: np.ndarray) -> list[np.ndarray]:
         """Of each coordinate."""
-        offsets = np.sqrt(self.component_variance(t)) * np.linspace(-6, 6, 4001)
+        offsets = np.sqrt(self.component_variance(t)) * np.linspace(-6, 6, _GRID_POINTS)
         grids = [(np.unique(np.add.outer(centres, offsets)), centres) for centres in self._centres(t).T]
         return [
             np.interp(levels, ndtr((x[:, None] - centres) / np.sqrt(self.component_variance(t))).mean(axis=1), x)
@@ -93,12 +96,12 @@ def swimmer_cells() -> dict[float, np.ndarray]:
 
 def double_well_mean(theta: float, diffusion: float) -> float:
     """The largest stationary mean."""
-    x = np.linspace(-1, 1, 4001) * (3 + 3 * diffusion**0.25 + abs(theta) ** 0.5)
+    x = np.linspace(-1, 1, _GRID_POINTS) * (3 + 3 * diffusion**0.25 + abs(theta) ** 0.5)
 
     def excess(mean: float) -> float:
         return softmax(-(x**4 / 4 - x**2 / 2 + theta * (x - mean) ** 2 / 2) / diffusion) @ x - mean
 
-    return brentq(excess, 1e-4, 2) if excess(1e-4) > 0 else 0.0
+    return brentq(excess, _LEAST_MEAN, 2) if excess(_LEAST_MEAN) > 0 else 0.0
 
 
 def kuramoto_order(kappa: float, diffusion: float) -> float:

@@ -48,6 +48,33 @@ def finite_array(value: Any, what: str, traceable: bool = False) -> Any:
     return array
 
 
+def finite_vector(value: Any, what: str, traceable: bool = False) -> Any:
+    """A checked copy of one number for each coordinate. A lone number stands for one coordinate."""
+    array = finite_array(value, what, traceable)
+    if array.ndim > 1 or not array.size:
+        raise InputError(f"{what} has shape {array.shape}. Give one number a coordinate.")
+    return array.reshape(-1)
+
+
+def finite_or_zero(values: Any) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def to_two_digits(value: float) -> float:
+    """Round a number that probing chose, so that a processor with other rounding errors makes the same choice."""
+    return float(f"{value:.2g}")
+
+
+def with_coordinate(x: np.ndarray, axis: int, values: Any) -> np.ndarray:
+    """The points (n, d) with one coordinate replaced, by a number or by a column (n, 1)."""
+    return np.where(np.arange(x.shape[1]) == axis, values, x)
+
+
+def point_text(x: np.ndarray) -> str:
+    """A point as messages show it."""
+    return np.array2string(x, precision=4, threshold=8)
+
+
 def checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array, float).data)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model.arrays import finite_or_zero
 
 # Next to 0, rounding sets no margin. At this one a square root still has two finite derivatives in float32.
 _LEAST_MARGIN = 1e-20
@@ -73,13 +74,10 @@ class Bounds:
 
     def _just_inside(self, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
         low, high = (
-            (
-                end
-                + side * np.maximum(np.finfo(dtype).eps * np.abs(np.nan_to_num(end, posinf=0, neginf=0)), _LEAST_MARGIN)
-            )
+            (end + side * np.maximum(np.finfo(dtype).eps * np.abs(finite_or_zero(end)), _LEAST_MARGIN)).astype(dtype)
             for end, side in ((self.low, 1), (self.high, -1))
         )
-        return low.astype(dtype), high.astype(dtype)
+        return low, high
 
 
 def read_pairs(bounds: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model.arrays import to_two_digits, with_coordinate
 from msbtm.model.evaluation import Evaluation
 from msbtm.model.warp import Warp
 
@@ -14,6 +15,7 @@ Edge = tuple[int, int]  # A coordinate, and the direction along it that leads in
 # Near an edge the density goes as a power of the distance. At −1 its mass is infinite.
 _LEAST_POWER = -0.98
 _LEAST_GROWTH = 1.5  # The power of a coordinate from which D makes heavy tails
+_FURTHER = 10  # Each edge is probed at a small distance, and at this many times that distance.
 
 
 def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[Edge, ...]:
@@ -39,7 +41,8 @@ def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[E
                     f"At the bound {edge} the noise across it is correlated with that along it, which reflects "
                     "obliquely. That is not supported: use coordinates in which the two are independent there."
                 )
-        sticky += [(axis, inwards)] * bool(arrives.mean() > 0.05)
+        if arrives.mean() > 0.05:
+            sticky.append((axis, inwards))
     return tuple(sticky)
 
 
@@ -48,8 +51,8 @@ def fading_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> list[tu
     edges = []
     for axis, _, end, gap, when, near, further in _beside_each_edge(terms, times, x):
         at_near, at_further = (terms.diffusion_diagonals(when, each)[:, axis] for each in (near, further))
-        if np.mean((at_further > 5 * at_near) & (at_further < 20 * at_near)) > 0.9:
-            edges.append((axis, float(end), _rounded(np.quantile(at_further, 0.1) / (10 * gap))))
+        if np.mean((at_further > _FURTHER / 2 * at_near) & (at_further < 2 * _FURTHER * at_near)) > 0.9:
+            edges.append((axis, float(end), to_two_digits(np.quantile(at_further, 0.1) / (_FURTHER * gap))))
     return edges
 
 
@@ -63,7 +66,7 @@ def _beside_each_edge(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> It
         for axis in np.flatnonzero(np.isfinite(ends)).tolist():
             end = ends[axis]
             gap = max(1e-4 * x[:, axis].std(), 2e-5 * abs(end))
-            near, further = (np.where(np.arange(x.shape[1]) == axis, end + inwards * at, x) for at in (gap, 10 * gap))
+            near, further = (with_coordinate(x, axis, end + inwards * at) for at in (gap, _FURTHER * gap))
             if (inside := terms.inside(times, near) & terms.inside(times, further)).any():
                 rows = np.resize(np.flatnonzero(inside), len(x))
                 yield axis, inwards, end, gap, times[rows], near[rows], further[rows]
@@ -75,14 +78,14 @@ def tail_warp(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray) -> 
         return Warp()
     with np.errstate(all="ignore"):
         warp = Warp.of(_warp_along(terms, t, x, start[:, axis], axis) for axis in range(x.shape[1]))
-    return warp if warp else Warp()
+    return warp or Warp()
 
 
 def _warp_along(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray, axis: int) -> tuple[float, float]:
     middle, bounds = np.median(x, axis=0), terms.equation.bounds
-    scale = _rounded(abs(middle[axis]) + x[:, axis].std())
+    scale = to_two_digits(abs(middle[axis]) + x[:, axis].std())
 
-    def line(places: np.ndarray) -> np.ndarray:
+    def line(places: Any) -> np.ndarray:
         """As many points as `x` has, so that nothing is compiled again."""
         return np.where(np.arange(x.shape[1]) == axis, np.resize(places, len(x))[:, None], middle)
 
@@ -98,12 +101,8 @@ def _warp_along(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray, a
     centre = places[np.argmin(np.nan_to_num(diffusion(places), nan=np.inf))]
     # Within this length of the centre D is nearly constant, or else the drift outruns it.
     side, lengths = np.sign(middle[axis] - centre) or 1, scale * np.geomspace(1e-8, 1e3, 45)
-    speed = abs(terms.whole_drift(t, line(np.array([centre])))[0, axis])
+    speed = abs(terms.whole_drift(t, line(centre))[0, axis])
     beyond = diffusion(centre + side * lengths) >= np.maximum(2 * diffusion(np.array([centre])), 0.1 * lengths * speed)
     straddled = start.min() < centre < start.max()
     least = max(0.05 * start.std() * straddled, 1e-5 * abs(centre))
-    return (float(centre), _rounded(max(lengths[beyond.argmax()], least))) if beyond.any() else (0.0, 0.0)
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.2g}")
+    return (float(centre), to_two_digits(max(lengths[beyond.argmax()], least))) if beyond.any() else (0.0, 0.0)

@@ -1,6 +1,5 @@
 """A `Problem`, checked and put in the one form that the solver reads."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -20,8 +19,9 @@ from msbtm.model.problem import Problem
 from msbtm.model.sampling import Draws
 from msbtm.model.snapshots import Recording, constants_in, operations_in
 from msbtm.model.starts import Density, Particles, Start, Uniform
-from msbtm.model.terms import Args, Exits, Function, Lifter, TermReader
+from msbtm.model.terms import Args, Exits, Function, Lifter, TermReader, by_name
 
+PAIR_TERMS = "kernel", "collisions"  # The fields of an `Equation` that take two points
 MAX_DIMENSION = 256
 MAX_OBSERVABLES = 32
 MAX_BREAKS = 1_000_000
@@ -109,9 +109,8 @@ def equation_of(problem: Problem) -> Equation:
         raise InputError(f"Expected an msbtm.Problem, not {problem!r:.60}.")
     if not isinstance(problem.initial, Start):
         raise InputError("`initial` must be an msbtm.Gaussian, Mixture, Uniform, Point, Density, Sampler or Particles.")
-    given, problem = _given_names(problem), replace(problem, initial=problem.initial._current())
-    if isinstance(problem.initial, Particles):
-        problem = replace(problem, initial=problem.initial._named(given))
+    given = _given_names(problem)
+    problem = replace(problem, initial=problem.initial._current()._named(given))
     periods, bounds = _space(problem)
     dim = len(periods)
     if dim > MAX_DIMENSION:
@@ -124,18 +123,18 @@ def equation_of(problem: Problem) -> Equation:
         raise InputError(f"`names` must be {dim} different strings, one a coordinate, not {names!r:.80}.")
     if (both := bounds.bounded & (periods > 0)).any():
         raise InputError(f"{names[both.argmax()]} has both a period and bounds. Write None for one of them.")
-    start: dict[str, Any] = {"start": problem.initial, "lost_mass": 0.0, "log_density": None}
-    fields = terms_of(problem, dim, bounds) | start
-    equation = Equation(problem, names, periods, bounds, breaks=_breaks(problem), **fields)
+    terms = terms_of(problem, dim, bounds)
+    equation = Equation(
+        problem, names, periods, bounds, problem.initial, 0.0, log_density=None, breaks=_breaks(problem), **terms
+    )
     returning = _returning(equation, problem.reset, given) if isinstance(problem.reset, Start) else None
     return replace(equation.starting_from(problem.initial), returning=returning)
 
 
 def _returning(equation: Equation, law: Start, names: tuple[str, ...] | None) -> Equation:
     try:
-        law = law._current()
+        law = law._current()._named(names)
         if isinstance(law, Particles):
-            law = law._named(names)
             # The solver takes consecutive rows for a fair sample, and a table may be sorted.
             law.points = np.random.default_rng(0).permutation(law.points)
         if (dim := law._dimension(int(np.sum(equation.bounds.closed | (equation.periods > 0))))) != equation.dim:
@@ -220,11 +219,8 @@ def _given_names(problem: Problem) -> tuple[str, ...] | None:
 
 
 def _observables(problem: Problem, terms: TermReader) -> dict[str, Function]:
-    given = {} if problem.observables is None else problem.observables
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise InputError('`observables` must give functions by name, as in {"energy": lambda x: x @ x / 2}.')
-    if len(given) > MAX_OBSERVABLES:
-        raise InputError(f"There are {len(given)} observables, and the limit is {MAX_OBSERVABLES}. Remove some.")
+    example = '{"energy": lambda x: x @ x / 2}'
+    given = by_name(problem.observables, "observables", example, MAX_OBSERVABLES, "Remove some.")
     return {
         name: terms.checked(f"The observable '{name}'", function, ["x"], [()])[0] for name, function in given.items()
     }

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from msbtm.compilation.functions import Compiled
+from msbtm.model.arrays import finite_or_zero
 from msbtm.model.equation import Equation
 from msbtm.model.terms import Args, Function
 from msbtm.model.user_code import full_precision
@@ -39,17 +40,20 @@ class Evaluation:
         """With a column for each exit, if there are any."""
         return self.values(self.equation.exits, t, x) if self.equation.exits else np.ones((len(x), 0))
 
+    def beyond(self, t: Any, x: np.ndarray) -> np.ndarray:
+        """For each point and each exit, whether the point is on or beyond it. A value of NaN counts as beyond."""
+        return ~(self.exit_values(t, x) > 0)
+
     def inside(self, t: Any, x: np.ndarray) -> np.ndarray:
         """Whether each point is short of every exit. Elsewhere the terms' values mean nothing."""
-        return np.all(self.exit_values(t, x) > 0, axis=1)
+        return ~self.beyond(t, x).any(axis=1)
 
     def whole_drift(self, t: Any, x: np.ndarray) -> np.ndarray:
         """With the mean field of a few partners, less what is singular."""
         drift = self.values(self.equation.drift, t, x)
-        for partner in self._cloud[:_PARTNERS] if self.equation.kernel else []:
-            assert self.equation.kernel
-            pull = self.values(self.equation.kernel, t, x, np.broadcast_to(partner, x.shape))
-            drift -= np.nan_to_num(pull, posinf=0, neginf=0) / _PARTNERS
+        if kernel := self.equation.kernel:
+            for partner in self._cloud[:_PARTNERS]:
+                drift -= finite_or_zero(self.values(kernel, t, x, np.broadcast_to(partner, x.shape))) / _PARTNERS
         return drift
 
     def diffusion_matrices(self, t: Any, x: np.ndarray) -> np.ndarray:

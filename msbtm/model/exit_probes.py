@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model.arrays import finite_or_zero, point_text, with_coordinate
 from msbtm.model.bounds import Bounds
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
@@ -41,7 +42,7 @@ def require_returns_inside(terms: Evaluation, times: np.ndarray, returns: np.nda
 
 
 def _share_beyond(terms: Evaluation, t: float | np.ndarray, x: np.ndarray) -> tuple[float, str]:
-    beyond = ~(terms.exit_values(t, x) > 0)
+    beyond = terms.beyond(t, x)
     return beyond.any(axis=1).mean(), terms.equation.exit_names[beyond.mean(axis=0).argmax()]
 
 
@@ -56,7 +57,7 @@ def _require_defined(terms: Evaluation, t: float, x: np.ndarray) -> None:
             undefined &= np.isnan(far[:, number]) & (near[:, number] > 0.1 * np.median(values[inside, number]))
         if undefined.any():
             raise InputError(
-                f"The exit '{terms.equation.exit_names[number]}' is not finite at x = {_place(x[undefined.argmax()])}, "
+                f"The exit '{terms.equation.exit_names[number]}' is not finite at x = {point_text(x[undefined.argmax()])}, "
                 "where the start puts particles. Define it there, or keep particles away with `bounds`."
             )
 
@@ -77,18 +78,18 @@ def without_hidden_bounds(equation: Equation, times: np.ndarray, x: np.ndarray) 
     """
     if not (equation.exits and (bounds := equation.bounds)):
         return equation
-    unbounded = equation.exits.within(Bounds.of((-np.inf, np.inf), equation.dim))
+    unbounded = replace(equation.exits, bounds=Bounds.of((-np.inf, np.inf), equation.dim))
     terms, ends = Evaluation(replace(equation, exits=unbounded), times[0], x), np.stack([bounds.low, bounds.high])
     wide, rounding = _widened(x), 4 * np.finfo(jnp.result_type(float)).eps
+    short_of_corners = _widened_within(bounds, x)
 
     def inside(points: np.ndarray, axis: int, *places: float) -> np.ndarray:
-        moved = (np.where(np.arange(equation.dim) == axis, place, points) for place in places)
+        moved = (with_coordinate(points, axis, place) for place in places)
         return np.all([terms.inside(times, each) for each in moved], axis=0)
 
     for side, axis in np.argwhere(np.isfinite(ends)):
         end, inwards = ends[side, axis], 1 - 2 * side
         edge = end, end - inwards * rounding * abs(end)
-        short_of_corners = np.where(bounds.contains(wide)[:, None], wide, x)
         is_wall = inside(short_of_corners, axis, *edge)
         if not (is_wall.any() or inside(bounds.inside(wide), axis, *edge).any()):
             ends[side, axis] = -inwards * np.inf
@@ -100,7 +101,7 @@ def without_hidden_bounds(equation: Equation, times: np.ndarray, x: np.ndarray) 
                 "paths that reach it. Let the exit reach some way inside the bound."
             )
     kept = Bounds(*ends)
-    return replace(equation, bounds=kept, exits=equation.exits.within(kept))
+    return replace(equation, bounds=kept, exits=replace(equation.exits, bounds=kept))
 
 
 def require_reachable(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> None:
@@ -120,7 +121,7 @@ def require_reachable(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> No
                 raise InputError(f"Nothing can reach the exit '{name}': its function is nowhere 0 within the bounds.")
             continue
         points, past = _bisected(terms, times, x, beyond)
-        found &= terms.inside(times, points) & ~(terms.exit_values(times, past)[:, number] > 0)
+        found &= terms.inside(times, points) & terms.beyond(times, past)[:, number]
         if not found.any():  # Other exits hide it.
             continue
         rows = np.resize(np.flatnonzero(found), len(x))
@@ -135,7 +136,7 @@ def require_reachable(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> No
             landed = terms.values(equation.reset, when, past[rows])
             if not (terms.inside(when, landed) & equation.bounds.contains(landed)).any():
                 raise InputError(
-                    f"From the exit '{name}' the reset lands at {_place(landed[0])}, which is not inside the exits "
+                    f"From the exit '{name}' the reset lands at {point_text(landed[0])}, which is not inside the exits "
                     "and bounds. Make it return a point where every exit's function is positive."
                 )
 
@@ -145,9 +146,8 @@ def exits_have_steps(terms: Evaluation, times: np.ndarray, x: np.ndarray, number
     if not (exits := terms.equation.exits) or exits.affine:
         return False
     # Along a direction of length 1, since small units times a small function would round to 0.
-    along, bounds = np.random.default_rng(0).normal(size=x.shape), terms.equation.bounds
-    wide = _widened(x)
-    for points in (x, np.where(bounds.contains(wide)[:, None], wide, x)):
+    along = np.random.default_rng(0).normal(size=x.shape)
+    for points in (x, _widened_within(terms.equation.bounds, x)):
         values, slopes = terms.with_slopes(exits, times, points, along=along)
         if (slopes[(values > 0).all(axis=1), number] == 0).any():
             return True
@@ -160,21 +160,27 @@ def _widened(x: np.ndarray) -> np.ndarray:
     return x.mean(axis=0) + (x - x.mean(axis=0)) * factors[:, None]
 
 
+def _widened_within(bounds: Bounds, x: np.ndarray) -> np.ndarray:
+    """The widened sample, in which a point that would leave the bounds stays where it was."""
+    wide = _widened(x)
+    return np.where(bounds.contains(wide)[:, None], wide, x)
+
+
 def _beyond_the_exit(terms: Evaluation, number: int, times: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
     """Points far around `x`, led on by Newton's method, and which of them are on or beyond the exit."""
     equation, spread = terms.equation, x.std(axis=0)
     assert equation.exits
     points = equation.bounds.inside(_widened(x))
-    found = ~(terms.exit_values(times, points)[:, number] > 0)
+    found = terms.beyond(times, points)[:, number]
     for _ in range(_NEWTON_STEPS):
         if found.mean() > 0.1:
             break
         each = [terms.with_slopes(equation.exits, times, points, along=axis) for axis in np.eye(equation.dim)]
         with np.errstate(all="ignore"):
             rates = np.column_stack([slopes[:, number] / values[:, number] for values, slopes in each]) * spread
-            move = np.nan_to_num(-rates / np.sum(rates**2, axis=1)[:, None], posinf=0, neginf=0)
+            move = finite_or_zero(-rates / np.sum(rates**2, axis=1)[:, None])
         points = np.where(found[:, None], points, equation.bounds.inside(points + _OVERSHOOT * move * spread))
-        found = ~(terms.exit_values(times, points)[:, number] > 0)
+        found = terms.beyond(times, points)[:, number]
         # A function may touch 0 and rise again.
         found |= move.any(axis=1) & (np.abs(move).max(axis=1) < 1e-12)
     return points, found
@@ -204,7 +210,3 @@ def _is_crossed(
     here = after(0 * x)
     # Any move passes right through a function that only touches 0, so there the drift's direction does not show.
     return bool(((after(kick) != here) | ~(after(drift) >= here) | (touches & (after(-drift) > here))).any())
-
-
-def _place(x: np.ndarray) -> str:
-    return np.array2string(x, precision=4, threshold=8)

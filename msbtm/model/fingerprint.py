@@ -9,9 +9,9 @@ import numpy as np
 from msbtm import __version__
 from msbtm.compilation.functions import Compiled
 from msbtm.model import probes
-from msbtm.model.arrays import checksum
+from msbtm.model.arrays import checksum, finite_or_zero
 from msbtm.model.cut_start import uncut
-from msbtm.model.equation import Equation
+from msbtm.model.equation import PAIR_TERMS, Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
 from msbtm.model.formula_start import Normalised
 from msbtm.model.sampling import Draws
@@ -30,17 +30,12 @@ def fingerprint_of(
     terms, times = Evaluation(equation, span[0], x), np.linspace(span[0], span[1], _POINTS)
     # As many as the probes take, so that nothing is compiled again
     times, *pairs = (np.resize(each, (probes.POINTS, *each.shape[1:])) for each in (times, x, x[::-1]))
+    fields = "drift", "diffusion", "kernel", "collisions", "statistics", "exits", "reset", "growth"
+    named = {name: getattr(equation, name) for name in fields}
+    named |= {f"observable {name}": term for name, term in equation.observables.items()}
     values = {
-        name: terms.values(term, times, *pairs[:count])[:_POINTS]
-        for name, term, count in [
-            ("drift", equation.drift, 1),
-            ("diffusion", equation.diffusion, 1),
-            ("kernel", equation.kernel, 2),
-            ("collisions", equation.collisions, 2),
-            ("statistics", equation.statistics, 1),
-            *((name, getattr(equation, name), 1) for name in ("exits", "reset", "growth")),
-            *((f"observable {name}", term, 1) for name, term in equation.observables.items()),
-        ]
+        name: terms.values(term, times, *pairs[: 1 + (name in PAIR_TERMS)])[:_POINTS]
+        for name, term in named.items()
         if term
     }
     exact: dict[str, Any] = {
@@ -101,7 +96,7 @@ def differences(kept: dict[str, Any], numbers: np.ndarray | None, equation: Equa
         return parts
     # What is left may matter only at places or times that were not tried.
     if numbers is None:  # Format version 2 kept only those that are arguments of the compiled step.
-        old, now = np.sort(kept.get("numbers", [])), np.sort(_finite(equation.numbers))
+        old, now = np.sort(kept.get("numbers", [])), np.sort(finite_or_zero(equation.numbers))
         return ["a number"] * (len(old) == len(now) and not np.allclose(old, now, tolerance, 0))
     arrays = _arrays(equation)
     # A small entry of an array may be all rounding.
@@ -135,15 +130,11 @@ def _start_values(equation: Equation, x: np.ndarray) -> dict[str, np.ndarray]:
 
 def _arrays(equation: Equation) -> list[np.ndarray]:
     real = (np.append(each.real, each.imag) if np.iscomplexobj(each) else each for each in equation.constants)
-    return [equation.breaks, *(_finite(each.astype(float).ravel()) for each in real)]
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(values, posinf=0, neginf=0)
+    return [equation.breaks, *(finite_or_zero(each.astype(float).ravel()) for each in real)]
 
 
 def _condensed(values: np.ndarray) -> np.ndarray:
-    table = _finite(values).reshape(_POINTS, -1)
+    table = finite_or_zero(values).reshape(_POINTS, -1)
     if table.shape[1] <= _MOST_COLUMNS:
         return table
     return table @ np.random.default_rng(0).normal(size=(table.shape[1], _MOST_COLUMNS))

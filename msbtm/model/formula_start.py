@@ -10,6 +10,7 @@ import numpy as np
 
 from msbtm.compilation.functions import Compiled
 from msbtm.errors import InputError
+from msbtm.model.arrays import finite_or_zero
 from msbtm.model.bounds import Bounds
 from msbtm.model.sampling import Draws, by_blocks
 from msbtm.model.snapshots import Recording
@@ -19,7 +20,7 @@ from msbtm.model.user_code import checked_function, full_precision, located
 
 _NODES_AT_ONCE = 2**15
 # The grid spans 48 decades of distance from 0 or from a bound. Mass in its outer quarter has no limit.
-_GRID_END, _FINEST_LENGTH = 56, 1e-6
+_GRID_END, _MASS_END, _FINEST_LENGTH = 56, 42, 1e-6
 _REFINEMENTS = 3
 # Blocks are added until the logarithm of the constant has this standard error.
 _WANTED_ERROR, _FEWEST_BLOCKS, _MOST_BLOCKS = 0.003, 8, 32
@@ -44,7 +45,7 @@ class Normalised(Sampler):
     def _placed(self, u: Any) -> tuple[Any, Any]:
         """Points of the box from unbounded coordinates, and the logarithm of that map's Jacobian."""
         xp, box = u.__array_namespace__(), self._box
-        low, high = (np.nan_to_num(end, posinf=0, neginf=0).astype(u.dtype) for end in (box.low, box.high))
+        low, high = (finite_or_zero(end).astype(u.dtype) for end in (box.low, box.high))
         width, v = np.where(box.closed, high - low, 1), xp.where(box.bounded, u, 0)
         log_share = -xp.logaddexp(0.0, -v)
         gap = xp.exp(xp.where(box.closed, log_share, v)) * width
@@ -87,7 +88,7 @@ class _OnALine(Normalised):
             logs = np.append(logs, self._logs(more))[order]
         self._nodes, (self._cumulative, self.log_mass) = nodes, self._integrated(nodes, logs)
         self.log_mass_error = abs(self._integrated(nodes[::2], logs[::2])[1] - self.log_mass)
-        below, above = np.interp([-0.75 * _GRID_END, 0.75 * _GRID_END], nodes, self._cumulative)
+        below, above = np.interp([-_MASS_END, _MASS_END], nodes, self._cumulative)
         if above - below < 0.99:
             raise self._unbounded_mass()
 

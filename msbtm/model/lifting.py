@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from msbtm.model.arrays import is_traced
-from msbtm.model.snapshots import Shape, Recording
+from msbtm.model.snapshots import Recording, Shape, traced
 from msbtm.model.user_code import full_precision
 
 _KEPT_STRUCTURES = 64
@@ -28,9 +28,8 @@ def lifted(
     They are at most `room`, from arrays of at most `largest`. Others stay in the structure, which is equally right.
     """
     dtype = jnp.result_type(float)
-    examples = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
     with full_precision():
-        traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
+        closed = traced(function, shapes)
     numbers: list[Any] = [np.zeros(0)]
 
     def place(value: Any, aval: Any) -> slice | None:
@@ -44,10 +43,10 @@ def lifted(
         numbers.append(value.ravel())
         return slice(first + held, first + held + aval.size)
 
-    names: list[Any] = list(traced.jaxpr.constvars)
+    names: list[Any] = list(closed.jaxpr.constvars)
     equations = []
-    sources = [place(value, name.aval) or value for name, value in zip(names, traced.consts, strict=True)]
-    for equation in traced.jaxpr.eqns:
+    sources = [place(value, name.aval) or value for name, value in zip(names, closed.consts, strict=True)]
+    for equation in closed.jaxpr.eqns:
         operands = list(equation.invars)
         for at, operand in enumerate(operands):
             if not isinstance(operand, Literal) or _is_simple_power(equation, at):
@@ -58,11 +57,11 @@ def lifted(
                 sources.append(where)
         equations.append(equation.replace(invars=operands))
     # Unlike its constants, a jaxpr's arguments can be added to in every version of JAX.
-    fixed = len(traced.consts)
-    jaxpr = traced.jaxpr.replace(
-        invars=[*names[fixed:], *traced.jaxpr.invars],
+    fixed = len(closed.consts)
+    jaxpr = closed.jaxpr.replace(
+        invars=[*names[fixed:], *closed.jaxpr.invars],
         eqns=equations,
-        debug_info=traced.jaxpr.debug_info.with_unknown_names(),
+        debug_info=closed.jaxpr.debug_info.with_unknown_names(),
     )
 
     def with_numbers(numbers: jax.Array, *arguments: jax.Array) -> jax.Array:
@@ -94,11 +93,11 @@ def _is_simple_power(equation: Any, operand: int) -> bool:
 
 
 def _canonical(function: Callable[..., jax.Array], shapes: Sequence[Shape]) -> Callable[..., jax.Array]:
-    snapshot = Recording.of(function, shapes)
-    if snapshot.opaque:  # Nothing tells it from another of the same name, so it gets programs of its own.
+    recording = Recording.of(function, shapes)
+    if recording.opaque:  # Nothing tells it from another of the same name, so it gets programs of its own.
         return function
-    function.msbtm_digest = snapshot.digest  # type: ignore[attr-defined]  # It names programs on the disk.
-    function = _known[snapshot.digest] = _known.pop(snapshot.digest, function)
+    function.msbtm_digest = recording.digest  # type: ignore[attr-defined]  # It names programs on the disk.
+    function = _known[recording.digest] = _known.pop(recording.digest, function)
     if len(_known) > _KEPT_STRUCTURES:
         _known.popitem(last=False)
     return function

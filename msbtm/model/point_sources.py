@@ -11,7 +11,7 @@ import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model.arrays import UNITS_REMEDY, real_array
-from msbtm.model.point_table import UNNAMED, Column, Kind, Table
+from msbtm.model.point_table import UNNAMED, Kind, Table, TableColumn
 from msbtm.model.text_cells import WORD
 from msbtm.model.text_layout import read_text_table
 
@@ -65,7 +65,7 @@ def _read_npy(path: Path) -> np.ndarray:
 
 def _from_array(array: np.ndarray, source: str) -> Table:
     values = array if array.ndim == 2 else array[:, None]
-    return Table(source, values, [Column()] * values.shape[1])
+    return Table(source, values, [TableColumn()] * values.shape[1])
 
 
 def _from_data_frame(frame: Any, source: str) -> Table:
@@ -81,7 +81,7 @@ def _from_data_frame(frame: Any, source: str) -> Table:
     return Table(source, np.column_stack(values), columns, index)
 
 
-def _from_series(series: Any) -> tuple[Column, np.ndarray]:
+def _from_series(series: Any) -> tuple[TableColumn, np.ndarray]:
     labels = map(str, series.name if isinstance(series.name, tuple) else [series.name])
     names = tuple(label for label in labels if not UNNAMED.fullmatch(label))
     # Dates and complex numbers would convert too, to something else.
@@ -89,10 +89,10 @@ def _from_series(series: Any) -> tuple[Column, np.ndarray]:
         with contextlib.suppress(TypeError, ValueError):
             values = series.to_numpy(np.float64, na_value=np.nan)
             whole = series.dtype.kind in "iu" and (values >= 0).all()
-            return Column(names, Kind.WHOLE if whole else Kind.REAL), values
+            return TableColumn(names, Kind.WHOLE if whole else Kind.REAL), values
     cells = series.astype(str).where(series.notna(), "")
     cause = "not every value is a real number. Convert the column, or leave it out."
     fault = f"column '{series.name}': {UNITS_REMEDY if series.dtype.kind == 'm' else cause}"
     kind = Kind.WORDS if np.all(cells.str.fullmatch(WORD.pattern)) else Kind.MIXED
     codes, different = cells.factorize()
-    return Column(names, kind, fault, tuple(different)), codes.astype(np.float64)
+    return TableColumn(names, kind, fault, tuple(different)), codes.astype(np.float64)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model.arrays import finite_or_zero, to_two_digits
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
 from msbtm.model.probes import POINTS
@@ -60,8 +61,7 @@ def stand_ins(
         )
         if (_short_of_exits(terms, start, point, 3 * narrow) < 3 * narrow).any():
             raise InputError(f"The precision is too low to tell the start from an exit. {doubt}")
-    # Rounded, so that another processor resumes the same run.
-    spreads = (np.array([float(f"{value:.2g}") for value in each]) for each in (narrow, np.maximum(later / 4, narrow)))
+    spreads = (np.vectorize(to_two_digits)(each) for each in (narrow, np.maximum(later / 4, narrow)))
     first, second = (equation.starting_from(Gaussian(point, spread**2)) for spread in spreads)
     return first, second, doubt
 
@@ -102,15 +102,16 @@ def _spread(terms: Evaluation, point: np.ndarray, t: float, span: float) -> np.n
     equation, dim = terms.equation, terms.equation.dim
     covariance, point = np.zeros((dim, dim)), equation.bounds.inside(point, np.float32)
     for _ in range(_SUBSTEPS):
-        drift, slopes = terms.with_slopes(equation.drift, t, np.tile(point, (dim, 1)), along=np.eye(dim))
-        slopes, diffusion = np.nan_to_num(slopes.T, posinf=0, neginf=0), terms.diffusion_matrices(t, point[None])[0]
+        copies, axes = np.tile(point, (dim, 1)), np.eye(dim)
+        drift, slopes = terms.with_slopes(equation.drift, t, copies, along=axes)
+        slopes, diffusion = finite_or_zero(slopes.T), terms.diffusion_matrices(t, point[None])[0]
         step = min(span, 1 / (np.abs(np.linalg.eigvals(slopes)).max() + 1e-300)) / _SUBSTEPS
-        carried = np.eye(dim) + step * slopes
+        carried = axes + step * slopes
         covariance = carried @ (covariance + 2 * step * diffusion) @ carried.T
         # The flux form's drift may point out of an edge where the SDE's points in.
-        _, spreading = terms.with_slopes(equation.diffusion, t, np.tile(point, (dim, 1)), along=np.eye(dim))
         speed = drift[0]
         if equation.varying_diffusion:
+            _, spreading = terms.with_slopes(equation.diffusion, t, copies, along=axes)
             speed = speed + np.einsum("kkl->l" if equation.full_diffusion else "kk->k", spreading)
         ahead = equation.bounds.inside(point + step * np.nan_to_num(speed), np.float32)
         if _inside(terms, t + step, ahead[None])[0]:  # Beyond an exit the terms may be undefined.

@@ -28,7 +28,7 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     names: tuple[str, ...] = ()  # One from each row of the header that has one for it
     kind: Kind = Kind.REAL
     fault: str = ""  # The place and cause that keep it from being a coordinate
@@ -39,7 +39,7 @@ class Column:
 class Table:
     source: str
     values: np.ndarray  # (N, columns). A column with a fault holds a code for each of its different cells.
-    columns: Sequence[Column]
+    columns: Sequence[TableColumn]
     index: int = 0  # How many leading columns are known to label the rows
     numbered: bool = False  # The first column counts the rows, though nothing marks it as an index.
     gap_line: int = 0  # The first line between two rows that had only separators, and was left out
@@ -57,7 +57,7 @@ class Table:
         for place in (at for at, column in enumerate(columns) if column.kind is Kind.MIXED):
             codes, values = table.distinct(place)
             if all(isinstance(value, float) for value in values):
-                table.values[:, place], columns[place] = np.array(values)[codes], Column(columns[place].names)
+                table.values[:, place], columns[place] = np.array(values)[codes], TableColumn(columns[place].names)
         return replace(table, columns=columns)
 
     def without(self, places: Set[int]) -> "Table":

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from msbtm.errors import InputError
-from msbtm.model.arrays import require_semidefinite
+from msbtm.model.arrays import finite_or_zero, point_text, require_semidefinite
 from msbtm.model.cut_start import uncut
 from msbtm.model.edge_probes import Edge, fading_edges, sticky_edges, tail_warp
-from msbtm.model.equation import Equation
+from msbtm.model.equation import PAIR_TERMS, Equation
 from msbtm.model.evaluation import Evaluation, with_summed_slopes
 from msbtm.model.exit_probes import exits_have_steps, pulled_inside, require_reachable
 from msbtm.model.sampling import Draws
@@ -22,6 +22,9 @@ from msbtm.model.warp import Warp
 POINTS = 512
 _MOST_BODIES = 32
 _HALVINGS = 16
+_ROUNDING = 1e-4  # The relative error that a user's function may gather in float32
+_TANGENT_ERROR = 0.2  # A smooth function's change over a short move differs from its tangent's by less than this share.
+_NEAREST = 1e-2  # The least distance between the points of a probed pair, as a share of the cloud's spread
 
 
 @dataclass(frozen=True)
@@ -62,17 +65,15 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
     if equation.growth:
         sound("The growth", problem.growth, equation.growth)
     if equation.exits:
-        _require_sound(equation, "An exit", lambda x: terms.with_slopes(equation.exits, start, x), x)  # type: ignore[arg-type]
+        sound("An exit", None, equation.exits)
     affine = not (equation.bounds or equation.collisions or equation.extra_terms or equation.changes_mass)
     if equation.varying_diffusion:
         what, function = ("The diffusion", problem.diffusion) if problem.noise is None else ("The noise", problem.noise)
-        values, (later, slopes) = (
-            sound(what, function, equation.diffusion),
-            terms.with_slopes(equation.diffusion, throughout, x),
-        )
+        values = sound(what, function, equation.diffusion)
+        later, slopes = terms.with_slopes(equation.diffusion, throughout, x)
         affine &= not slopes.any()
         # Later on the cloud is elsewhere, so only the symmetry and sign of finite values are judged.
-        for sample in (values, np.nan_to_num(later, posinf=0, neginf=0)):
+        for sample in (values, finite_or_zero(later)):
             require_semidefinite(
                 sample if equation.full_diffusion else sample[..., None, None], located(what, function)
             )
@@ -85,15 +86,11 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
         require_reachable(terms, whole_run, x)
     traits = _kernel_traits(terms, throughout, x)
     traits["affine"] = affine and traits.get("affine", True)
-
-    def drift(x: np.ndarray) -> np.ndarray:
-        return terms.values(equation.drift, start, x)
-
     return Traits(
         **traits,
         drift_jumps=_drift_jumps(terms, start, x),
         exits_have_steps=exits_have_steps(terms, throughout, x),
-        bodies=() if equation.bounds else _bodies(drift, x),
+        bodies=() if equation.bounds else _bodies(lambda x: terms.values(equation.drift, start, x), x),
         singular_collisions=_collisions_are_singular(terms, throughout, x),
         sticky_edges=sticky_edges(terms, throughout, x),
         fading_edges=fading_edges(terms, throughout, x),
@@ -113,7 +110,7 @@ def require_finite_at_first(equation: Equation, start: float, end: float) -> Non
     noise = "diffusion" if problem.noise is None else "noise"  # It comes before the drift, which may hold its slope.
     for name in ("exits", noise, "drift", "growth", "kernel", "collisions", "reset"):
         if term := getattr(equation, "diffusion" if name == noise else name):
-            points = [x, np.roll(x, 1, axis=0)][: 1 + (name in ("kernel", "collisions"))]
+            points = [x, np.roll(x, 1, axis=0)][: 1 + (name in PAIR_TERMS)]
             at_first, later = (np.isfinite(terms.values(term, t, *points)) for t in (start, soon))
             if not at_first.all() and later.all():
                 what = "An exit" if name == "exits" else located(f"The {name}", getattr(problem, name))
@@ -128,9 +125,8 @@ def _require_sound(equation: Equation, what: str, function: Callable[..., Any], 
     values, slopes = map(np.asarray, function(x))
     for part, name in ((values, "is"), (slopes, "has a derivative that is")):
         if not (finite := np.isfinite(part.reshape(len(x), -1)).all(axis=1)).all():
-            point = np.array2string(x[finite.argmin()], precision=4, threshold=8)
             raise InputError(
-                f"{what} {name} not finite at x = {point}, where the start puts particles. "
+                f"{what} {name} not finite at x = {point_text(x[finite.argmin()])}, where the start puts particles. "
                 "Make it smooth there, move the start, or keep particles away with `bounds`."
             )
     if not np.array_equal(function(x)[0], values):  # A callback runs the user's Python each time.
@@ -144,23 +140,23 @@ def _require_sound(equation: Equation, what: str, function: Callable[..., Any], 
     return values
 
 
-def _alike(values: np.ndarray, reference: np.ndarray, tolerance: float) -> bool:
+def _alike(values: np.ndarray, reference: np.ndarray, tolerance: float = 1e-3) -> bool:
     """Equal at nearly all points. A few may differ, because rounding is large next to a singularity."""
     close = np.abs(values - reference) <= tolerance * (np.abs(reference) + np.abs(reference).mean(axis=0))
     return bool(close.reshape(len(values), -1).all(axis=1).mean() > 0.99)
 
 
-def _straight(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> bool:
-    """Whether the function is affine along segments that reach well beyond the cloud."""
-    reach = 3 * (np.roll(x, 1, axis=0) - x)
+def _straight(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, moving: Any = True) -> bool:
+    """Whether the function is affine along segments that reach well beyond the cloud, in the `moving` coordinates."""
+    reach = 3 * (np.roll(x, 1, axis=0) - x) * moving
     with np.errstate(invalid="ignore"):
-        return _alike((function(x + reach) + function(x - reach)) / 2, function(x), 1e-4)
+        return _alike((function(x + reach) + function(x - reach)) / 2, function(x), _ROUNDING)
 
 
 def _partners(x: np.ndarray) -> np.ndarray:
     """Near ones as well as far ones, because a short-ranged kernel is zero for most pairs."""
-    closeness = np.random.default_rng(0).permutation(np.geomspace(1, 1e-2, len(x)))[:, None]
-    return x + closeness * (np.roll(x, 1, axis=0) - x + 1e-2 * x.std(axis=0))
+    closeness = np.random.default_rng(0).permutation(np.geomspace(1, _NEAREST, len(x)))[:, None]
+    return x + closeness * (np.roll(x, 1, axis=0) - x + _NEAREST * x.std(axis=0))
 
 
 def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> dict[str, Any]:
@@ -189,17 +185,16 @@ def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> dict[
         axis
         for axis, nudge in enumerate(np.diag(0.37 * spread))
         if (moved(x, y + nudge) != values).any() or (moved(x + nudge, y) != values).any()
-    ]
+    ] or [0]
     shift = 3 * spread * np.random.default_rng(0).normal(size=x.shape)
     shift = np.clip(shift, equation.bounds.low - np.minimum(x, y), equation.bounds.high - np.maximum(x, y))
     for _ in range(_HALVINGS):
         shift /= np.where(terms.inside(times, x + shift) & terms.inside(times, y + shift), 1, 2)[:, None]
     inside = functools.partial(terms.inside, times)
     return {
-        "singular": _singular(kernel, x, spread[reads or [0]].min(), values, inside)
-        and not isinstance(term, Separable),
-        "translation_invariant": _alike(kernel(x + shift, y + shift)[0], values, 1e-3),
-        "reads": tuple(reads or [0]),
+        "singular": _singular(kernel, x, spread[reads].min(), values, inside) and not isinstance(term, Separable),
+        "translation_invariant": _alike(kernel(x + shift, y + shift)[0], values),
+        "reads": tuple(reads),
         "affine": _straight(lambda x: kernel(x, y)[0], x),
     }
 
@@ -212,7 +207,7 @@ def _singular(kernel: Callable[..., Any], x: np.ndarray, spread: float, values: 
             departure = np.abs(kernel(x + gap, x)[0] - at_self - gap * slope)
             if inside:
                 departure[~inside(x + gap)] = 0
-            if not (departure <= 0.2 * np.abs(gap * slope) + 1e-2 * np.abs(values).max(axis=0)).all():
+            if not (departure <= _TANGENT_ERROR * np.abs(gap * slope) + 1e-2 * np.abs(values).max(axis=0)).all():
                 return True
     return not (np.isfinite(at_self).all() and np.isfinite(slope).all())
 
@@ -227,9 +222,9 @@ def _collisions_are_singular(terms: Evaluation, times: np.ndarray, x: np.ndarray
 
     values = _require_sound(terms.equation, what, lambda x: matrix(x, y), x)
     # A projection's small entries are differences of large ones, so the largest sets the rounding.
-    rounding = 1e-4 * np.abs(values).max(axis=(1, 2), keepdims=True) * np.eye(x.shape[1])
+    rounding = _ROUNDING * np.abs(values).max(axis=(1, 2), keepdims=True) * np.eye(x.shape[1])
     require_semidefinite(values + rounding, what)
-    if not _alike(matrix(y, x)[0], values, 1e-3):
+    if not _alike(matrix(y, x)[0], values):
         raise InputError(
             f"{what} changes when v and w are exchanged, so momentum would not be conserved. Make it even."
         )
@@ -244,13 +239,12 @@ def _bodies(drift: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> tuple[t
         for reordered in (np.roll(bodies, 1, axis=0), bodies[[1, 0, *range(2, len(bodies))]]):
             order = np.empty(dim, int)
             order[bodies] = reordered
-            if not _alike(drift(x[:, order]), values[:, order], 1e-3):
+            if not _alike(drift(x[:, order]), values[:, order]):
                 return False
         return True
 
     def coupled(bodies: np.ndarray) -> bool:
-        moved = 3 * (np.roll(x, 1, axis=0) - x) * np.isin(np.arange(dim), bodies[0])
-        return not _alike(((drift(x + moved) + drift(x - moved)) / 2)[:, bodies[1]], values[:, bodies[1]], 1e-4)
+        return not _straight(lambda x: drift(x)[:, bodies[1]], x, np.isin(np.arange(dim), bodies[0]))
 
     counts = [count for count in range(min(dim, _MOST_BODIES), 1, -1) if dim > 2 and dim % count == 0]
     for count in counts:
@@ -270,9 +264,8 @@ def drift_has_slopes(terms: Evaluation, t: float, x: np.ndarray) -> bool:
     missed, change = (
         np.nanmean(np.abs(part), axis=0) for part in (after - before - (first + last) / 2, after - before)
     )
-    return bool((missed <= 0.2 * change + 1e-4 * np.nanmean(np.abs(before), axis=0)).all()) and not _drift_jumps(
-        terms, t, x
-    )
+    follows_its_slopes = (missed <= _TANGENT_ERROR * change + _ROUNDING * np.nanmean(np.abs(before), axis=0)).all()
+    return bool(follows_its_slopes) and not _drift_jumps(terms, t, x)
 
 
 def _drift_jumps(terms: Evaluation, t: float, x: np.ndarray) -> bool:

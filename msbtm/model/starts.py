@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from msbtm.errors import InputError
-from msbtm.model.arrays import checksum, finite_array, require_semidefinite, square_matrix, wrap
+from msbtm.model.arrays import checksum, finite_array, finite_vector, require_semidefinite, square_matrix, wrap
 from msbtm.model.bounds import Bounds
 from msbtm.model.point_sources import table_of
 from msbtm.model.sampling import Draws, by_blocks
@@ -41,9 +41,15 @@ class Start(ABC):
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
         """The particles `first` to `stop`, which never depend on how the cloud is divided."""
 
-    @abstractmethod
     def _log_density(self, periods: np.ndarray) -> LogDensity | None:
-        """The log-density of one point, or None where it is unknown."""
+        """The log-density as a function of one point, or None where it is unknown. By default it is the user's."""
+        if (given := getattr(self, "log_density", None)) is None:
+            return None
+        return checked_function("The start's log_density", given, {"x": (len(periods),)}, [()])[0]
+
+    def _named(self, names: Sequence[str] | None) -> "Start":
+        """The start for a problem whose coordinates have these names. Only a table's columns depend on them."""
+        return self
 
     def _current(self) -> "Start":
         """The start that the user's arrays describe now, which later edits of them leave alone."""
@@ -90,10 +96,7 @@ class Gaussian(_CubeStart):
     """
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        self.mean = finite_array(mean, "The Gaussian's mean", traceable=True)
-        self.mean = self.mean[None] if self.mean.ndim == 0 else self.mean
-        if self.mean.ndim != 1 or not self.mean.size:
-            raise InputError(f"The Gaussian's mean has shape {self.mean.shape}. Give one number a coordinate.")
+        self.mean = finite_vector(mean, "The Gaussian's mean", traceable=True)
         self.cov = square_matrix(cov, len(self.mean), "The Gaussian's cov", traceable=True)
         require_semidefinite(self.cov, "The Gaussian's cov")
         try:
@@ -165,10 +168,8 @@ class Mixture(_CubeStart):
     def _split(self, uniforms: Any) -> tuple[Any, Any]:
         """The first coordinate picks the component and is then stretched, so each keeps evenly spread points."""
         xp, edges = uniforms.__array_namespace__(), np.cumsum(self.weights) - self.weights
-        chosen, tiny = (
-            xp.searchsorted(edges, uniforms[:, 0], side="right") - 1,
-            max(np.finfo(uniforms.dtype).eps, 1e-10),
-        )
+        chosen = xp.searchsorted(edges, uniforms[:, 0], side="right") - 1
+        tiny = max(np.finfo(uniforms.dtype).eps, 1e-10)
         first = xp.clip((uniforms[:, 0] - xp.take(edges, chosen)) / xp.take(self.weights, chosen), tiny, 1 - tiny)
         return chosen, xp.column_stack([first, uniforms[:, 1:]])
 
@@ -236,9 +237,7 @@ class Point(Start):
     """
 
     def __init__(self, position: Any) -> None:
-        self.position = np.atleast_1d(finite_array(position, "The Point's position"))
-        if self.position.ndim != 1 or not self.position.size:
-            raise InputError(f"The Point's position has shape {self.position.shape}. Give one number a coordinate.")
+        self.position = finite_vector(position, "The Point's position")
         self._given = _watched(position, self.position)
 
     def _current(self) -> "Point":
@@ -249,9 +248,6 @@ class Point(Start):
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
         return np.tile(self.position, (stop - first, 1))
-
-    def _log_density(self, periods: np.ndarray) -> None:
-        return None
 
 
 class Sampler(Start):
@@ -294,9 +290,6 @@ class Sampler(Start):
 
         return by_blocks(block, first, stop)
 
-    def _log_density(self, periods: np.ndarray) -> LogDensity | None:
-        return _given_log_density(self.log_density, len(periods))
-
 
 class Density(Start):
     """A density given by a formula. The run draws from it within the Problem's bounds, and normalises it there.
@@ -319,9 +312,6 @@ class Density(Start):
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
         raise TypeError("A Density is drawn from once it has been normalised in a problem's space.")
-
-    def _log_density(self, periods: np.ndarray) -> None:
-        return None
 
 
 class Particles(Start):
@@ -367,17 +357,7 @@ class Particles(Start):
         return self.points.shape[1]
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
-        if draws.total < len(self.points):
-            # A small sample of the cloud. The rows may be sorted, so the first ones would not do.
-            rows = np.random.default_rng(draws.seed).choice(len(self.points), draws.total, replace=False)
-            return np.asarray(self.points[rows[first:stop]], np.float64)
-        return np.asarray(self.points[np.arange(first, stop) % len(self.points)], np.float64)
-
-    def _log_density(self, periods: np.ndarray) -> LogDensity | None:
-        return _given_log_density(self.log_density, len(periods))
-
-
-def _given_log_density(function: Callable[..., Any] | None, dim: int) -> LogDensity | None:
-    if function is None:
-        return None
-    return checked_function("The start's log_density", function, {"x": (dim,)}, [()])[0]
+        rows = np.arange(first, stop) % len(self.points)
+        if draws.total < len(self.points):  # The table may be sorted, so its first rows would be no fair sample.
+            rows = np.random.default_rng(draws.seed).choice(len(self.points), draws.total, replace=False)[first:stop]
+        return np.asarray(self.points[rows], np.float64)

@@ -25,11 +25,12 @@ _MOST_LEVELS = 1000
 _EFFECTIVE_SHARE = 0.6  # Of the chains, after each weighting
 _LEAST_REPEATED_SHARE = 0.3  # Below it, another run's choices do not suit these chains.
 _TRANSITIONS, _LAST_TRANSITIONS, _LEAPFROGS = 3, 10, 5
-_ACCEPTANCE = 0.75
+_ACCEPTANCE = 0.75  # The step is tuned until this share of the moves is accepted.
+_SHORTEST_STEP = 0.2  # Each chain takes a random share of the step, from this up to 1, so that no orbit repeats.
 _CLIPPED = (0.5, 99.5)  # Percentiles, so that a few chains far out do not set the scale of the moves
 
 
-class Reference(NamedTuple):
+class ReferenceLaw(NamedTuple):
     """Student's t distribution. With many degrees of freedom it is a Gaussian."""
 
     centre: Any
@@ -38,7 +39,7 @@ class Reference(NamedTuple):
     freedom: Any
 
     @classmethod
-    def of(cls, centre: np.ndarray, root: np.ndarray, freedom: float) -> "Reference":
+    def of(cls, centre: np.ndarray, root: np.ndarray, freedom: float) -> "ReferenceLaw":
         return cls(centre, root, np.linalg.inv(root), freedom)
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
@@ -58,7 +59,7 @@ class Reference(NamedTuple):
         return gammas + dim / 2 * math.log(freedom * math.pi) + np.linalg.slogdet(self.root)[1]
 
 
-class Move(NamedTuple):
+class ChainMove(NamedTuple):
     rise: Any  # Of β, just before it
     level: Any
     root: Any
@@ -68,7 +69,7 @@ class Move(NamedTuple):
 class Tempered(NamedTuple):
     draws: np.ndarray
     log_mass: float
-    moves: list[Move]
+    moves: list[ChainMove]
 
 
 class Tempering:
@@ -80,9 +81,9 @@ class Tempering:
         self._logarithmic, self._dim = logarithmic, len(logarithmic)
         self._transition = Compiled(functools.partial(_transition, log_density), key, Use.MOST)
         self._repeats = Compiled(functools.partial(_repeats, log_density), key and (key, "repeats"), Use.MOST)
-        self._standard = Reference.of(np.zeros(self._dim), np.eye(self._dim), 1.0)
+        self._standard = ReferenceLaw.of(np.zeros(self._dim), np.eye(self._dim), 1.0)
 
-    def widest_reference(self) -> Reference | None:
+    def widest_reference(self) -> ReferenceLaw | None:
         """One that is flat across all peaks, and yet meets the region where the density is not 0."""
         normals = np.random.default_rng(0).normal(size=(CHAINS, self._dim))
         tried = normals * np.where(self._logarithmic, 3, np.geomspace(1e-6, 1e9, CHAINS)[:, None])
@@ -90,11 +91,11 @@ class Tempering:
         for width in widest * np.logspace(0, -12, 25):
             widths = np.where(self._logarithmic, min(width, 8), width)
             if np.isfinite(self._values(normals * widths)).mean() > 0.01:
-                return Reference.of(np.zeros(self._dim), np.diag(widths), 1e3)
+                return ReferenceLaw.of(np.zeros(self._dim), np.diag(widths), 1e3)
         return None
 
-    def reference_around(self, u: np.ndarray) -> Reference:
-        return Reference.of(u.mean(axis=0), _root(_clipped_covariance(u)), 4.0 + self._dim)
+    def reference_around(self, u: np.ndarray) -> ReferenceLaw:
+        return ReferenceLaw.of(u.mean(axis=0), _root(_clipped_covariance(u)), 4.0 + self._dim)
 
     def falls_off(self, u: np.ndarray) -> bool:
         """Whether there is little mass far beyond these draws, along each coordinate and each principal axis."""
@@ -104,7 +105,7 @@ class Tempering:
         far = self._values(u + reach * np.resize(np.vstack([axes, -axes]), u.shape) * spread)
         return bool(np.isfinite(typical) and (far + math.log(reach) > typical).mean() < 0.1 / self._dim)
 
-    def run(self, reference: Reference, random: np.random.Generator) -> Tempered | None:
+    def run(self, reference: ReferenceLaw, random: np.random.Generator) -> Tempered | None:
         """None if the chains run away."""
         moves = []
         u, level, log_mass, step = reference.draw(random), 0.0, reference.log_mass, self._dim**-0.25
@@ -126,8 +127,8 @@ class Tempering:
             except np.linalg.LinAlgError:
                 return None
             for turn in range(_LAST_TRANSITIONS if level == 1 else _TRANSITIONS):
-                moves.append(Move(0.0 if turn else rise, level, root, step))
-                steps = step * random.uniform(0.2, 1, (CHAINS, 1))
+                moves.append(ChainMove(0.0 if turn else rise, level, root, step))
+                steps = step * random.uniform(_SHORTEST_STEP, 1, (CHAINS, 1))
                 noise = random.standard_normal(u.shape, np.float32), random.exponential(size=CHAINS)
                 moved, accepted = self._transition(u, reference, level, root, steps, *noise, _LEAPFROGS)[:2]
                 u, step = np.asarray(moved, float), step * math.exp(2 * (float(accepted) - _ACCEPTANCE))
@@ -136,17 +137,17 @@ class Tempering:
         return None
 
     def repeat(
-        self, reference: Reference, moves: list[Move], randoms: list[np.random.Generator]
+        self, reference: ReferenceLaw, moves: list[ChainMove], randoms: list[np.random.Generator]
     ) -> list[np.ndarray | None]:
         """Draws for each of up to `REPEATS_AT_ONCE` generators, or None where too few chains stayed effective."""
         starts, seeds = np.zeros((REPEATS_AT_ONCE, CHAINS, self._dim)), np.zeros((REPEATS_AT_ONCE, 2), np.uint32)
         for place, random in enumerate(randoms):
             starts[place], seeds[place] = reference.draw(random), random.integers(2**32, size=2)
-        stacked = Move(*map(np.array, zip(*moves, strict=True)))
+        stacked = ChainMove(*map(np.array, zip(*moves, strict=True)))
         ends, suited = jax.device_get(self._repeats(starts, seeds, len(randoms), reference, stacked))
         return [ends[place].astype(float) if suited[place] else None for place in range(len(randoms))]
 
-    def _at(self, u: np.ndarray, reference: Reference, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _at(self, u: np.ndarray, reference: ReferenceLaw, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """log(p/q), the gradient at that level, and log p. A move of no length gives them with no other program."""
         still = np.zeros((CHAINS, 1)), np.zeros(u.shape, np.float32), np.zeros(CHAINS)
         own, shape, gradient = self._transition(u, reference, level, np.eye(self._dim), *still, 0)[2]
@@ -159,7 +160,7 @@ class Tempering:
 def _transition(
     log_density: Callable[[jax.Array], jax.Array],
     u: jax.Array,
-    reference: Reference,
+    reference: ReferenceLaw,
     level: jax.Array,
     root: jax.Array,
     steps: jax.Array,
@@ -198,12 +199,12 @@ def _repeats(
     starts: jax.Array,
     seeds: jax.Array,
     count: jax.Array,
-    reference: Reference,
-    moves: Move,
+    reference: ReferenceLaw,
+    moves: ChainMove,
 ) -> tuple[jax.Array, jax.Array]:
     """The first `count` sets of chains, one after another, so that none depends on its place or needs more memory."""
 
-    def weigh_and_move(u: jax.Array, given: tuple[Move, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def weigh_and_move(u: jax.Array, given: tuple[ChainMove, jax.Array]) -> tuple[jax.Array, jax.Array]:
         move, key = given
         # All from one call, since each takes long to compile.
         uniforms = jax.random.uniform(key, (CHAINS, u.shape[1] + 3), u.dtype) + jnp.finfo(u.dtype).eps / 2
@@ -215,7 +216,8 @@ def _repeats(
         ends = jnp.cumsum(jnp.round(weights * (2**30 / CHAINS)).astype(np.int32))
         places = jnp.minimum(((jnp.arange(CHAINS) + uniforms[0, 0]) / CHAINS * ends[-1]).astype(np.int32), ends[-1] - 1)
         u = jnp.where(move.rise > 0, u[jnp.searchsorted(ends, places, side="right")], u)
-        steps, allowances = move.step * (0.2 + 0.8 * uniforms[:, 1:2]), -jnp.log(uniforms[:, 2])
+        steps = move.step * (_SHORTEST_STEP + (1 - _SHORTEST_STEP) * uniforms[:, 1:2])
+        allowances = -jnp.log(uniforms[:, 2])
         momenta = math.sqrt(2) * jax.lax.erf_inv(2 * uniforms[:, 3:] - 1)
         moved = _transition(log_density, u, reference, move.level, move.root, steps, momenta, allowances, _LEAPFROGS)
         return moved[0], suited | (move.rise == 0)

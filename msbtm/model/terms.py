@@ -5,7 +5,7 @@ Every term takes `Args` first, and then a point or a pair of them.
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from msbtm.model.bounds import Bounds
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.lifting import lifted
 from msbtm.model.problem import Problem
-from msbtm.model.snapshots import Shape, Recording
+from msbtm.model.snapshots import Recording, Shape
 from msbtm.model.starts import Start
 from msbtm.model.user_code import checked_function, located
 
@@ -69,9 +69,6 @@ class Exits:
 
         return tuple(map(confined, self.functions))
 
-    def within(self, bounds: Bounds) -> "Exits":
-        return Exits(self.functions, self.affine, bounds)
-
     def __call__(self, args: Args, x: jax.Array) -> jax.Array:
         return jnp.stack([function(args, x) for function in self.each])
 
@@ -103,7 +100,7 @@ class Lifter:
         if isinstance(term, Separable):
             return Separable(self(term.target), self(term.source))
         if isinstance(term, Exits):
-            return Exits(tuple(map(self, term.functions)), term.affine, term.bounds)
+            return replace(term, functions=tuple(map(self, term.functions)))
         shapes, held = [(), (mean_count,), (self._live,), *[(self._dim,)] * points], sum(map(len, self.numbers))
         function, numbers = lifted(
             lambda t, means, live, *points: term(Args(t, live, means), *points),
@@ -116,7 +113,7 @@ class Lifter:
         return Lifted(function, mean_count, self._live)
 
 
-class Diffusion(NamedTuple):
+class DiffusionForm(NamedTuple):
     at: Function  # Among the diffusing coordinates: a matrix if `full`, else a diagonal
     full: bool
     varies: bool
@@ -132,7 +129,8 @@ class TermReader:
         self.timed: list[Recording] = []  # Those that read the time
         self.matrices: list[np.ndarray] = []  # The constant terms
         self.statistics, self.mean_count, self.feels_exit_rate = None, 0, False
-        self.exit_names = _exit_names(problem)
+        example = '{"upper": lambda t, x: 1 - x[0]}'
+        self.exit_names = tuple(by_name(problem.exits, "exits", example, MAX_EXITS, "Join some with jnp.minimum."))
         changes_mass = bool(self.exit_names) or problem.growth is not None
         self.live = np.append(np.zeros(len(self.exit_names)), [1.0] * changes_mass)
         if problem.statistics is not None:
@@ -176,7 +174,7 @@ class TermReader:
 
         return term, shape
 
-    def drift(self, diffusion: Diffusion) -> Function:
+    def drift(self, diffusion: DiffusionForm) -> Function:
         own: Function = lambda args, x: jnp.zeros_like(x)  # noqa: E731
         if self._problem.drift is not None:
             own = self._coefficient("The drift", self._problem.drift, [(self._dim,)])[0]
@@ -184,7 +182,7 @@ class TermReader:
             return own
         return lambda args, x: own(args, x) - correction(args, x)
 
-    def diffusion(self) -> Diffusion:
+    def diffusion(self) -> DiffusionForm:
         problem, dim = self._problem, self._dim
         if problem.calculus not in ("ito", "stratonovich"):
             raise InputError(f'`calculus` must be "ito" or "stratonovich", not {problem.calculus!r:.40}.')
@@ -200,7 +198,7 @@ class TermReader:
             function, shape = self._coefficient("The diffusion", problem.diffusion, [(), (dim,), (dim, dim)])
             full = len(shape) == 2 and dim > 1
             # A function may switch a coordinate's diffusion on at any time, so all of them get a score.
-            found = Diffusion(function if full else self._as_diagonal(function), full, True, np.arange(dim))
+            found = DiffusionForm(function if full else self._as_diagonal(function), full, True, np.arange(dim))
         else:
             found = self._constant_diffusion()
         if problem.collisions is None or found.full:
@@ -286,7 +284,7 @@ class TermReader:
     def _as_diagonal(self, function: Function) -> Function:
         return lambda *arguments: jnp.broadcast_to(function(*arguments).reshape(-1), self._dim)
 
-    def _constant_diffusion(self) -> Diffusion:
+    def _constant_diffusion(self) -> DiffusionForm:
         problem, dim = self._problem, self._dim
         if problem.noise is None:
             matrix = square_matrix(
@@ -300,15 +298,15 @@ class TermReader:
         self.matrices.append(matrix)
         if is_traced(matrix):  # Any entry that it was given may be other than 0 for some value of the parameters.
             full = dim > 1 and jnp.asarray(problem.diffusion if problem.noise is None else problem.noise).ndim == 2
-            return Diffusion(lambda args, x: matrix if full else jnp.diag(matrix), full, False, np.arange(dim))
+            return DiffusionForm(lambda args, x: matrix if full else jnp.diag(matrix), full, False, np.arange(dim))
         some = matrix.any() and problem.collisions is None
         diffusing = np.flatnonzero(np.diag(matrix)) if some else np.arange(dim)
         matrix = matrix[np.ix_(diffusing, diffusing)]
         full = not _is_diagonal(matrix)
         constant = matrix if full else np.diag(matrix)
-        return Diffusion(lambda args, x: jnp.asarray(constant, x.dtype), full, False, diffusing)
+        return DiffusionForm(lambda args, x: jnp.asarray(constant, x.dtype), full, False, diffusing)
 
-    def _varying_noise(self) -> Diffusion:
+    def _varying_noise(self) -> DiffusionForm:
         function, shape = self._coefficient("The noise", self._problem.noise, None)
         self._require_noise_shape(located("The noise", self._problem.noise), shape)
         ito, dim = self._problem.calculus == "ito", self._dim
@@ -327,7 +325,7 @@ class TermReader:
             slopes = jax.jacfwd(diffusion, 1)(args, x)
             return jnp.einsum("kll->k", slopes) if full else jnp.diagonal(slopes) / (1 if ito else 2)
 
-        return Diffusion(diffusion, full, True, np.arange(dim), correction)
+        return DiffusionForm(diffusion, full, True, np.arange(dim), correction)
 
     def _require_noise_shape(self, what: str, shape: Shape) -> None:
         if shape[:1] not in ((), (self._dim,)) or len(shape) > 2 or 0 in shape:
@@ -341,13 +339,14 @@ def _is_diagonal(matrix: np.ndarray) -> bool:
     return bool((matrix == np.diag(np.diag(matrix))).all())
 
 
-def _exit_names(problem: Problem) -> tuple[str, ...]:
-    given = {} if problem.exits is None else problem.exits
+def by_name(given: Any, field: str, example: str, most: int, remedy: str) -> Mapping[str, Any]:
+    """Check a field of the Problem that holds functions by name, and may be None."""
+    given = {} if given is None else given
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise InputError('`exits` must give functions by name, as in {"upper": lambda t, x: 1 - x[0]}.')
-    if len(given) > MAX_EXITS:
-        raise InputError(f"There are {len(given)} exits, and the limit is {MAX_EXITS}. Join some with jnp.minimum.")
-    return tuple(given)
+        raise InputError(f"`{field}` must give functions by name, as in {example}.")
+    if len(given) > most:
+        raise InputError(f"There are {len(given)} {field}, and the limit is {most}. {remedy}")
+    return given
 
 
 def _given_rates(what: str, function: Any, names: Sequence[str], exits: Sequence[str]) -> Any:

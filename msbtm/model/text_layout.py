@@ -11,7 +11,7 @@ import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model import text_cells
-from msbtm.model.point_table import UNNAMED, Column, Kind, Table, labels_rows
+from msbtm.model.point_table import UNNAMED, Kind, Table, TableColumn, labels_rows
 from msbtm.model.text_cells import MISSING, NUMBER, SAMPLE, cells_of, coded, kind_of
 from msbtm.text import read_text
 
@@ -51,7 +51,7 @@ def read_text_table(path: Path, one_column: bool = False) -> Table:
     """With `one_column`, that is what the caller expects. It may then have decimal commas, or no rows."""
     rows, notes, blanks, delimiter = _read_rows(path, one_column)
     if one_column and len(rows) < 2 and not any(re.search(r"\d", row.line) for row in rows):
-        return Table(str(path), np.zeros((0, 1)), [Column()])
+        return Table(str(path), np.zeros((0, 1)), [TableColumn()])
     first = _first_point(path, rows)
     above, body = rows[:first], rows[first:]
     _refuse_summary(path, body[-1])
@@ -81,7 +81,7 @@ def read_text_table(path: Path, one_column: bool = False) -> Table:
     real = [cells[at] for at in range(index, len(cells)) if kinds[at] is Kind.REAL]
     decimal_commas, line_numbers = text_cells.commas_are_decimal(real), [row.number for row in body]
     columns = [
-        Column(called, kind, text_cells.fault_of(column, kind, line_numbers, decimal_commas), coded(column, kind))
+        TableColumn(called, kind, text_cells.fault_of(column, kind, line_numbers, decimal_commas), coded(column, kind))
         for called, kind, column in zip(names, kinds, cells, strict=True)
     ]
     counts = kinds[0] is Kind.WHOLE and cells[0][0] in ("0", "1") and bool((np.diff(values[:, 0]) == 1).all())

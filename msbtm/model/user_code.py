@@ -16,7 +16,7 @@ import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model import spelling
-from msbtm.model.snapshots import Shape, Recording
+from msbtm.model.snapshots import Recording, Shape
 
 LIBRARY_FOLDERS = (
     str(Path(__file__).parents[1]),
@@ -112,13 +112,13 @@ def checked_function(
             return Recording.of_users(as_array, list(arguments.values())), _random_states(function)
 
     # A random term would be traced into a constant. Two draws may be equal, so its generators are watched too.
-    (snapshot, states), (again, later_states) = recorded(), recorded()
-    if states != later_states or not snapshot.holds_the_numbers_of(again):
+    (recording, states), (again, later_states) = recorded(), recorded()
+    if states != later_states or not recording.holds_the_numbers_of(again):
         raise not_a_function(located(what, function))
-    _require_indices_in_range(what, function, list(arguments), snapshot.values.jaxpr)
-    shape = snapshot.values.out_avals[0].shape
+    _require_indices_in_range(what, function, list(arguments), recording.values.jaxpr)
+    shape = recording.values.out_avals[0].shape
     if allowed is None or shape in allowed:
-        return snapshot, shape
+        return recording, shape
     raise InputError(
         f"{located(what, function)} returned shape {shape}, but must return {' or '.join(map(str, allowed))}. "
         "It is called with one point at a time, and the start sets the dimension."

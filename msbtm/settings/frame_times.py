@@ -4,18 +4,19 @@ import math
 from decimal import Decimal
 
 MAX_FRAMES = 1_000_000
+_SLACK = 1e-6  # Times that differ by less than this share of the gap between frames are the same frame.
 
 
 def next_frame_time(start: float, end: float, every: float, after: float) -> float:
     """Frames fall on start + k·every as written in decimals, so that `sel(time=0.3)` finds one, and on `end`."""
     origin, gap = Decimal(repr(start)), Decimal(repr(every))
-    number = math.floor((Decimal(repr(after)) - origin) / gap + Decimal("1e-6")) + 1
+    number = math.floor((Decimal(repr(after)) - origin) / gap + Decimal(repr(_SLACK))) + 1
     time = float(origin + number * gap)
-    return end if time > end - 1e-6 * every else time
+    return end if time > end - _SLACK * every else time
 
 
 def frame_count(start: float, end: float, every: float) -> int:
-    return max(math.ceil((end - start) / every - 1e-6), 1) + 1
+    return max(math.ceil((end - start) / every - _SLACK), 1) + 1
 
 
 def default_every(start: float, end: float, step: float | str) -> float:

@@ -25,7 +25,9 @@ def ranges_of(total):
 
 
 @pytest.mark.newest
-@pytest.mark.parametrize(("total", "columns", "seed"), [(17, 1, 0), (2048, 700, 1), (64, 1030, 3), (4099, 3, 2), (1_000_001, 2, 7)])
+@pytest.mark.parametrize(
+    ("total", "columns", "seed"), [(17, 1, 0), (2048, 700, 1), (64, 1030, 3), (4099, 3, 2), (1_000_001, 2, 7)]
+)
 def test_any_range_holds_scipys_points_to_the_bit(total, columns, seed):
     expected = scipys(draws := Draws(total, seed), columns)
     for first, stop in ranges_of(total):

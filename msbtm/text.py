@@ -38,7 +38,7 @@ def read_text(path: Path, *, legacy_ok: bool = False) -> str:
 
 
 def with_error(value: float, error: float | None) -> str:
-    """The error to two digits, and the value to the same place."""
+    """The text "value ± error", with the error to two digits and the value to the same decimal place."""
     if not error:
         return f"{value:.6g}"
     digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2

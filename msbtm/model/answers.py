@@ -44,6 +44,7 @@ class Harmonic:
         return self.variance * np.exp(-rate * age) + 2 * self.diffusion * gained
 
     def trace(self, t: float) -> float:
+        """The trace of the whole density's covariance."""
         return self.dim * self.component_variance(t) + self._offset(t) ** 2
 
     def log_density(self, t: float, x: np.ndarray) -> np.ndarray:
@@ -62,7 +63,7 @@ class Harmonic:
         return (self.entropy(t + _TIME_STEP) - self.entropy(t - _TIME_STEP)) / (2 * _TIME_STEP)
 
     def quantiles(self, t: float, levels: np.ndarray) -> list[np.ndarray]:
-        """Of each coordinate."""
+        """The quantiles of each coordinate's marginal density at these levels."""
         offsets = np.sqrt(self.component_variance(t)) * np.linspace(-6, 6, _GRID_POINTS)
         grids = [(np.unique(np.add.outer(centres, offsets)), centres) for centres in self._centres(t).T]
         return [
@@ -71,7 +72,7 @@ class Harmonic:
         ]
 
     def path(self, t: float, x: np.ndarray) -> np.ndarray:
-        """Where the flow takes points from the start, if that is one Gaussian."""
+        """Where the flow has taken the points `x` of the start by the time t. It holds if the start is one Gaussian."""
         return self.mean(t) + (x - self.mean(self.start)) * np.sqrt(self.component_variance(t) / self.variance)
 
     def _in_plane(self, point: Any) -> np.ndarray:
@@ -95,7 +96,7 @@ def swimmer_cells() -> dict[float, np.ndarray]:
 
 
 def double_well_mean(theta: float, diffusion: float) -> float:
-    """The largest stationary mean."""
+    """The mean of the stationary density that has the largest one. It is 0 if only the symmetric density exists."""
     x = np.linspace(-1, 1, _GRID_POINTS) * (3 + 3 * diffusion**0.25 + abs(theta) ** 0.5)
 
     def excess(mean: float) -> float:
@@ -105,12 +106,14 @@ def double_well_mean(theta: float, diffusion: float) -> float:
 
 
 def kuramoto_order(kappa: float, diffusion: float) -> float:
+    """The stationary order parameter, which is 0 below the threshold of synchrony."""
     if kappa <= 2.0001 * diffusion:
         return 0.0
     return brentq(lambda r: i1e(kappa * r / diffusion) / i0e(kappa * r / diffusion) - r, 1e-6, 1)
 
 
 def keller_segel_slope(chi: float, diffusion: float) -> float:
+    """The constant rate at which the mean of |x|² changes."""
     return 4 * diffusion - chi / (2 * np.pi)
 
 
@@ -120,6 +123,7 @@ def vortex_turn(nu: float, t0: float, age: float, radius: np.ndarray) -> np.ndar
 
 
 def settled_height(speed: float, diffusion: float) -> float:
+    """The mean of `settling`'s stationary density."""
     rate = speed / diffusion
     return 0.5 if abs(rate) < 1e-6 else 1 / rate - 1 / np.expm1(min(rate, 700))
 

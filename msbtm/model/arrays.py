@@ -12,6 +12,7 @@ UNITS_REMEDY = "dates and durations are not numbers. Divide a duration by the mo
 
 
 def real_array(value: Any, what: str) -> np.ndarray:
+    """The value as a float64 array, which may share the user's memory. `what` names it in messages."""
     if np.ma.is_masked(value):
         row = np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))[0, 0] + 1
         raise InputError(f"{what}: row {row} is masked. Remove such rows, or fill them in.")
@@ -28,7 +29,7 @@ def real_array(value: Any, what: str) -> np.ndarray:
 
 
 def is_traced(value: Any) -> bool:
-    """Whether it depends on the parameters of `msbtm.transport`, whose values were checked beforehand."""
+    """Whether the value depends on a parameter of `msbtm.transport`. Such values were checked before being traced."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -38,7 +39,7 @@ def require_untraced(value: Any, what: str) -> None:
 
 
 def finite_array(value: Any, what: str, traceable: bool = False) -> Any:
-    """A copy, which later edits of the user's array leave alone."""
+    """A checked copy, which later edits of the user's array leave alone. If `traceable`, tracers pass unchecked."""
     if traceable and is_traced(value):
         return jax.numpy.asarray(value, float)
     require_untraced(value, what)
@@ -116,9 +117,9 @@ def wrap(x: Any, periods: np.ndarray) -> Any:
 
 
 def on_circles(x: Any, circles: np.ndarray, radii: Any) -> Any:
-    """Points (n, d) with each coordinate in `circles` put on a circle through 0, so that the seam disappears.
+    """Points (n, d) with each coordinate in `circles` put on a circle, so that the ends of its period meet.
 
-    It becomes r sin(x/r), and r(cos(x/r) − 1) is appended. Near 0 that changes nothing.
+    The coordinate becomes r sin(x/r), and r(cos(x/r) − 1) is appended as a new one. Near 0 these are x and 0.
     """
     if not circles.size:
         return x

@@ -10,19 +10,22 @@ import numpy as np
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_or_zero
 
-# Next to 0, rounding sets no margin. At this one a square root still has two finite derivatives in float32.
+# Points are kept one rounding error inside a bound, and at least this far, which matters for a bound at 0.
+# At this distance a square root still has two finite derivatives in float32.
 _LEAST_MARGIN = 1e-20
 _FORM = "Give None or (low, high) for each coordinate, as in bounds=[(0, None), None]."
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    low: np.ndarray  # Infinite where there is none
+    """A lower and an upper bound for each coordinate. It is false if no bound is finite."""
+
+    low: np.ndarray  # An end without a bound is infinite.
     high: np.ndarray
 
     @classmethod
     def of(cls, pairs: Any, dim: int) -> "Bounds":
-        """From a row for each coordinate, or one for all."""
+        """Bounds from one (low, high) for each coordinate, or from one pair for all."""
         return cls(*np.broadcast_to(np.array(pairs, float), (dim, 2)).T)
 
     def __eq__(self, other: object) -> bool:
@@ -36,14 +39,16 @@ class Bounds:
 
     @property
     def bounded(self) -> np.ndarray:
+        """Which coordinates have at least one bound."""
         return np.isfinite(self.low) | np.isfinite(self.high)
 
     @property
     def closed(self) -> np.ndarray:
+        """Which coordinates have both bounds."""
         return np.isfinite(self.low) & np.isfinite(self.high)
 
     def as_lists(self) -> list[list[float | None]]:
-        """For JSON, which has no infinity. `read_pairs` takes them back."""
+        """The pairs with None for an infinite end, since JSON has no infinity. `read_pairs` reads them back."""
         return [
             [float(end) if np.isfinite(end) else None for end in pair] for pair in zip(self.low, self.high, strict=True)
         ]
@@ -52,7 +57,11 @@ class Bounds:
         return np.all((x >= self.low) & (x <= self.high), axis=-1)
 
     def gaps(self, x: Any, warp: Callable[[Any], Any]) -> Iterator[tuple[int, np.ndarray, Any]]:
-        """For the lower bounds and the upper: the direction inwards, which coordinates have one, and the distances."""
+        """The distances of points from the lower bounds and then from the upper ones, in warped coordinates.
+
+        Each comes after the direction that leads inwards, 1 or −1, and a mask of the coordinates that have such a
+        bound.
+        """
         for side, ends in ((1, self.low), (-1, self.high)) if self else ():
             finite = np.isfinite(ends)
             yield side, finite, side * (warp(x) - warp(np.where(finite, ends, 0)).astype(x.dtype))
@@ -65,7 +74,10 @@ class Bounds:
         return xp.where(x < low, low, xp.where(x > high, high, x))
 
     def short_of_edges(self, new: Any, old: Any) -> Any:
-        """A move that would cross an edge covers nine tenths of the way, so that particles keep their order."""
+        """The end of a move from `old` to `new`, cut to nine tenths of the way to an edge.
+
+        Clipping would instead put many particles on one point, and lose their order.
+        """
         if not self:
             return new
         xp, (low, high) = new.__array_namespace__(), self._just_inside(new.dtype)

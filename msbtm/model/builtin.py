@@ -157,10 +157,12 @@ def landau(strength: float = 1 / 16, gamma: float = 0.0, dim: int = 2, hollow: f
 
 @dataclass(frozen=True)
 class Builtin:
+    """A built-in problem's function, with the settings that go with it."""
+
     build: Callable[..., Problem]
-    check: str
-    size: dict[str, Any]  # Only how large and long the run is. No problem tunes the default recipe.
-    paper: dict[str, Any] = field(default_factory=dict)
+    check: str  # What its result can be compared with, in words
+    size: dict[str, Any]  # Settings for the run's size and length. No problem tunes the method's own.
+    paper: dict[str, Any] = field(default_factory=dict)  # Further settings for the recipe "paper"
 
 
 def _size(particles: int, end: float, every: float, start: float = 0.0) -> dict[str, Any]:
@@ -184,14 +186,14 @@ BUILTINS = {
     "landau": Builtin(landau, "the exact density if gamma is 0, and the energy", _size(4096, 5.0, 0.25)),
 }
 
-_origins: dict[int, dict[str, Any]] = {}
+_origins: dict[int, dict[str, Any]] = {}  # What `origin_of` returns, by the id of each living problem
 
 
 def builtin(name: str, /, **parameters: Any) -> Problem:
     """Build one of the built-in problems. The command `msbtm problems` lists them with their parameters.
 
     Args:
-        name: the problem's, such as `"harmonic"` or `"swimmer"`.
+        name: the problem's name, such as `"harmonic"` or `"swimmer"`.
         **parameters: values in place of its defaults, such as `alpha=0.3`.
 
     Raises:
@@ -209,7 +211,7 @@ def builtin(name: str, /, **parameters: Any) -> Problem:
 
 
 def origin_of(problem: Problem) -> dict[str, Any]:
-    """The settings that name a problem, if it is just as `builtin` returned it."""
+    """The settings that would build this problem again if `builtin` returned it, and otherwise none."""
     return _origins.get(id(problem), {})
 
 

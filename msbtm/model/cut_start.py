@@ -13,12 +13,12 @@ from msbtm.model.sampling import Draws
 from msbtm.model.starts import LogDensity, Particles, Start, Uniform
 
 _LEAST_MASS = 0.01
-_WEIGHED_POINTS, _WEIGHED_VALUES = 2**18, 2**22
+_WEIGHED_POINTS, _WEIGHED_VALUES = 2**18, 2**22  # Limits on the sample that measures the mass inside
 _SCANNED_AT_ONCE = 2**18
 
 
 def cut_to(bounds: Bounds, periods: np.ndarray, start: Start) -> tuple[Start, float]:
-    """Also returns the mass that was lost."""
+    """The part of a start that lies within the bounds, and the share of its mass that lay outside."""
     if isinstance(start, Uniform):
         start = start._filling(bounds, periods)
     if not bounds:
@@ -35,11 +35,16 @@ def cut_to(bounds: Bounds, periods: np.ndarray, start: Start) -> tuple[Start, fl
 
 
 class Cut(Start):
-    """Those points of a larger cloud that are inside, in their order. So Sobol points stay evenly spread."""
+    """A start within bounds. It draws a larger cloud from the whole start, and keeps the points that are inside.
+
+    They keep their order, so Sobol points stay evenly spread. The larger cloud is scanned in pieces, and the counts
+    that are remembered from earlier scans let a later range of particles begin at the right piece.
+    """
 
     def __init__(self, whole: Start, bounds: Bounds, mass: float) -> None:
         self.whole, self._bounds, self._mass = whole, bounds, mass
-        self._kept: dict[Draws, list[tuple[int, int]]] = {}  # How many even and odd points come before each scan
+        # For each larger cloud and each of its pieces: how many even and odd points were kept before that piece
+        self._kept: dict[Draws, list[tuple[int, int]]] = {}
 
     def _dimension(self, finite: int) -> int:
         return self.whole._dimension(finite)
@@ -70,4 +75,5 @@ class Cut(Start):
 
 
 def uncut(start: Start) -> Start:
+    """The start as it was before any cut to the bounds."""
     return start.whole if isinstance(start, Cut) else start

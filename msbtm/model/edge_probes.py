@@ -12,14 +12,14 @@ from msbtm.model.warp import Warp
 
 Edge = tuple[int, int]  # A coordinate, and the direction along it that leads inwards
 
-# Near an edge the density goes as a power of the distance. At −1 its mass is infinite.
+# Near an edge the density goes as the distance to the power speed·distance/D. From −1 down its mass is infinite.
 _LEAST_POWER = -0.98
-_LEAST_GROWTH = 1.5  # The power of a coordinate from which D makes heavy tails
+_LEAST_GROWTH = 1.5  # D makes heavy tails if it grows at least as this power of a coordinate.
 _FURTHER = 10  # Each edge is probed at a small distance, and at this many times that distance.
 
 
 def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[Edge, ...]:
-    """Those on which mass would collect. Refuses an edge at which no flux is not enough to state the problem."""
+    """The edges on which mass would collect. An edge where the condition of no flux is not enough is refused."""
     equation, sticky = terms.equation, []
     for axis, inwards, end, gap, when, near, further in _beside_each_edge(terms, times, x):
         speed, later_speed = (inwards * terms.whole_drift(when, each)[:, axis] for each in (near, further))
@@ -47,7 +47,7 @@ def sticky_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> tuple[E
 
 
 def fading_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> list[tuple[int, float, float]]:
-    """The coordinate and place of each edge towards which the diffusion falls linearly to 0, and its least slope."""
+    """The edges towards which the diffusion falls linearly to 0: each one's coordinate, place and least slope."""
     edges = []
     for axis, _, end, gap, when, near, further in _beside_each_edge(terms, times, x):
         at_near, at_further = (terms.diffusion_diagonals(when, each)[:, axis] for each in (near, further))
@@ -57,9 +57,10 @@ def fading_edges(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> list[tu
 
 
 def _beside_each_edge(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> Iterator[tuple[Any, ...]]:
-    """The `Edge` and its place, a small gap, times, and points that far from the edge, and ten times as far.
+    """For each edge, the sample `x` moved next to it, with only points that are inside the exits.
 
-    All are inside the exits.
+    An item holds the coordinate, the direction inwards, the edge's place, a small gap, the points' times, the points at
+    that gap from the edge, and the points at `_FURTHER` times that gap.
     """
     bounds = terms.equation.bounds
     for inwards, ends in ((1, bounds.low), (-1, bounds.high)):
@@ -73,7 +74,10 @@ def _beside_each_edge(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> It
 
 
 def tail_warp(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray) -> Warp:
-    """`x` is the sample to probe on, and `start` one of the true start."""
+    """The warp for the coordinates along which D grows fast enough to make heavy tails.
+
+    `x` is the sample to probe on. `start` is a sample of the true start, which may be narrower.
+    """
     if not terms.equation.varying_diffusion or terms.equation.collisions or terms.equation.extra_terms:
         return Warp()
     with np.errstate(all="ignore"):
@@ -82,11 +86,12 @@ def tail_warp(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray) -> 
 
 
 def _warp_along(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray, axis: int) -> tuple[float, float]:
+    """The centre and length of one coordinate's warp, or zeros if it needs none. The centre is where D is least."""
     middle, bounds = np.median(x, axis=0), terms.equation.bounds
     scale = to_two_digits(abs(middle[axis]) + x[:, axis].std())
 
     def line(places: Any) -> np.ndarray:
-        """As many points as `x` has, so that nothing is compiled again."""
+        """Points through the sample's middle along the axis. There are as many as in `x`, to reuse its programs."""
         return np.where(np.arange(x.shape[1]) == axis, np.resize(places, len(x))[:, None], middle)
 
     def diffusion(places: np.ndarray) -> np.ndarray:
@@ -99,7 +104,7 @@ def _warp_along(terms: Evaluation, t: float, x: np.ndarray, start: np.ndarray, a
         return 0.0, 0.0
     places = np.clip(np.append(0, scale * np.linspace(-8, 8, 321)), bounds.low[axis], bounds.high[axis])
     centre = places[np.argmin(np.nan_to_num(diffusion(places), nan=np.inf))]
-    # Within this length of the centre D is nearly constant, or else the drift outruns it.
+    # The warp's length is the distance from the centre at which D has doubled and is no longer small beside the drift.
     side, lengths = np.sign(middle[axis] - centre) or 1, scale * np.geomspace(1e-8, 1e3, 45)
     speed = abs(terms.whole_drift(t, line(centre))[0, axis])
     beyond = diffusion(centre + side * lengths) >= np.maximum(2 * diffusion(np.array([centre])), 0.1 * lengths * speed)

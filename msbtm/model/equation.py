@@ -25,47 +25,52 @@ PAIR_TERMS = "kernel", "collisions"  # The fields of an `Equation` that take two
 MAX_DIMENSION = 256
 MAX_OBSERVABLES = 32
 MAX_BREAKS = 1_000_000
-_START_NUMBERS = 2**20, 2**16  # In all, and in one array
+# The most numbers that are lifted out of the start's log-density: in all, and from one array
+_START_NUMBERS = 2**20, 2**16
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """The flux form. Every function takes `Args` and one point or pair, and returns an array of their dtype."""
+    """The problem in flux form, ∂ρ/∂t = −∇·(bρ − D∇ρ).
+
+    Each term takes `Args` and one point or a pair of points, and returns an array of the points' dtype.
+    """
 
     problem: Problem
     names: tuple[str, ...]
     periods: np.ndarray  # 0 for a coordinate without a period
     bounds: Bounds
-    start: Start  # The problem's, cut to the bounds
-    lost_mass: float  # In that cut
+    start: Start  # The problem's start, cut to the bounds
+    lost_mass: float  # The share of the start that this cut removed
     drift: Function
     kernel: Function | None
-    diffusion: Function  # Among the diffusing coordinates: a matrix if `full_diffusion`, else a diagonal
+    diffusion: Function  # D among the diffusing coordinates: a matrix if `full_diffusion`, else its diagonal
     full_diffusion: bool
     varying_diffusion: bool
     diffusing: np.ndarray  # The coordinates along which the flow needs the score
     collisions: Function | None
     exits: Exits | None
     exit_names: tuple[str, ...]
-    feels_exit_rate: bool  # Whether any term reads it
+    feels_exit_rate: bool  # Whether any term reads the keyword `exit_rate`
     reset: Function | None
     growth: Function | None
     statistics: Function | None
-    mean_count: int
+    mean_count: int  # How many numbers `statistics` returns
     observables: dict[str, Function]
-    extra_terms: tuple[Any, ...]  # Of the solver's own kind, from a subclass of `Problem`
-    numbers: np.ndarray  # Those that the terms read from `Args`
-    log_density: Function | None  # The start's, of a point alone. It is also a tree of arrays, which holds its numbers.
-    breaks: np.ndarray  # In order
+    extra_terms: tuple[Any, ...]  # The solver's `Term`s that a subclass of `Problem` adds
+    numbers: np.ndarray  # The first value of `Args.numbers`
+    # The start's log-density, which takes a point and no `Args`. It is a pytree whose leaf holds its numbers.
+    log_density: Function | None
+    breaks: np.ndarray  # The times at which a term jumps, in order
     timed: bool  # Whether any term reads the time
-    landmarks: np.ndarray  # The numbers in such terms, in order. Any of them may be the time of a pulse.
-    constants: tuple[np.ndarray, ...]  # All that the terms hold, as the user wrote them
-    operations: tuple[str, ...]  # And what they do with them
+    landmarks: np.ndarray  # The numbers in the terms that read the time, in order. Any may be a pulse's time.
+    constants: tuple[np.ndarray, ...]  # Every number that the terms hold, for the fingerprint
+    operations: tuple[str, ...]  # The names of the primitives that the terms apply, for the fingerprint
     returning: "Equation | None" = None  # If `reset` is a start: the same equation, starting from that
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        """All that a compiled step knows of the equation."""
+        """All that a compiled step depends on. Equations with equal structures can share their programs."""
         terms: tuple[Any, ...] = self.drift, self.kernel, self.diffusion, self.collisions, self.statistics
         terms += *self.observables.items(), self.exits, self.reset, self.growth, self.resets
         forms = self.full_diffusion, self.varying_diffusion, self.mean_count, len(self.numbers), self.timed
@@ -84,14 +89,16 @@ class Equation:
         return bool(self.reset or self.returning)
 
     def draw(self, draws: Draws, first: int = 0, stop: int | None = None) -> np.ndarray:
+        """The start's particles from `first` up to `stop`, or all of them."""
         stop = draws.total if stop is None else stop
         return wrap(self.start._draw(draws, first, stop, self.periods), self.periods)
 
     def args(self, dtype: Any, t: float = 0.0) -> Args:
-        """With means of 0."""
+        """The terms' `Args` at the time t, with zeros for the means of `statistics`."""
         return Args(np.array(t, dtype), self.numbers.astype(dtype), np.zeros(self.mean_count, dtype))
 
     def starting_from(self, start: Start) -> "Equation":
+        """The same equation with another start, which is cut to the bounds or normalised within them."""
         if isinstance(start, Density):
             start, lost_mass = normalised(start, self.bounds, self.periods), 0.0
         else:
@@ -132,6 +139,7 @@ def equation_of(problem: Problem) -> Equation:
 
 
 def _returning(equation: Equation, law: Start, names: tuple[str, ...] | None) -> Equation:
+    """The equation with the reset's law as its start, so that returning mass can be drawn as a start is."""
     try:
         law = law._current()._named(names)
         if isinstance(law, Particles):
@@ -174,7 +182,7 @@ def terms_of(problem: Problem, dim: int, bounds: Bounds) -> dict[str, Any]:
 
 
 def _space(problem: Problem) -> tuple[np.ndarray, Bounds]:
-    """Each of the two is given for every coordinate, or once for all."""
+    """The periods and the bounds. The user gives each of them for every coordinate, or once for all."""
     period, pairs = problem.period, read_pairs(problem.bounds)
     shared = period is None or isinstance(period, Real | str) or getattr(period, "ndim", None) == 0
     entries = np.atleast_1d(np.array(period, dtype=object)).tolist()
@@ -204,6 +212,7 @@ def _breaks(problem: Problem) -> np.ndarray:
 
 
 def _landmarks(timed: list[Recording]) -> np.ndarray:
+    """The numbers that these functions hold, with both signs, in order."""
     held = [part.real.astype(float).ravel() for each in timed for part in constants_in(each.values)]
     numbers = np.concatenate([np.zeros(0), *held])
     return np.unique(np.outer([-1, 1], numbers[np.isfinite(numbers)]))

@@ -17,7 +17,10 @@ _PARTNERS = 16
 
 
 class Evaluation:
-    """The means are those of `cloud`. A time is one number, or one for each point."""
+    """Evaluates an equation's terms at many points, with the means of `statistics` taken over `cloud`.
+
+    In every method, a time is one number or one for each point.
+    """
 
     def __init__(self, equation: Equation, t: float, cloud: np.ndarray) -> None:
         self.equation, self._cloud, self._means = equation, cloud, np.zeros(equation.mean_count)
@@ -29,7 +32,7 @@ class Evaluation:
         return Args(t, self.equation.numbers, self._means)
 
     def with_slopes(self, term: Function, t: Any, x: np.ndarray, *partners: np.ndarray, along: Any = 1.0) -> Any:
-        """The values, and their slopes as the first point moves along a direction."""
+        """A term's values, and their derivatives as `x` moves in the direction `along` and any partners stay."""
         args, along = self.args(np.broadcast_to(t, len(x)).astype(float)), np.broadcast_to(along, x.shape)
         return tuple(np.asarray(part, np.float64) for part in self._compiled(term)(args, along, x, *partners))
 
@@ -37,7 +40,7 @@ class Evaluation:
         return self.with_slopes(term, t, *points)[0]
 
     def exit_values(self, t: Any, x: np.ndarray) -> np.ndarray:
-        """With a column for each exit, if there are any."""
+        """The exits' functions at each point, with a column for each exit and none if there are no exits."""
         return self.values(self.equation.exits, t, x) if self.equation.exits else np.ones((len(x), 0))
 
     def beyond(self, t: Any, x: np.ndarray) -> np.ndarray:
@@ -49,7 +52,7 @@ class Evaluation:
         return ~self.beyond(t, x).any(axis=1)
 
     def whole_drift(self, t: Any, x: np.ndarray) -> np.ndarray:
-        """With the mean field of a few partners, less what is singular."""
+        """The drift with a rough mean field, from the cloud's first few points. Infinite forces are left out."""
         drift = self.values(self.equation.drift, t, x)
         if kernel := self.equation.kernel:
             for partner in self._cloud[:_PARTNERS]:
@@ -57,7 +60,7 @@ class Evaluation:
         return drift
 
     def diffusion_matrices(self, t: Any, x: np.ndarray) -> np.ndarray:
-        """Among all the coordinates."""
+        """D at each point as a full (d, d) matrix, with zeros for the coordinates that do not diffuse."""
         equation, own = self.equation, self.values(self.equation.diffusion, t, x)
         matrices, rows = np.zeros((len(x), equation.dim, equation.dim)), equation.diffusing
         matrices[:, rows[:, None] if equation.full_diffusion else rows, rows] = own
@@ -70,7 +73,7 @@ class Evaluation:
 
 
 def with_summed_slopes(function: Any, x: np.ndarray) -> tuple[jax.Array, jax.Array]:
-    """For a function of a point that is also a tree of arrays."""
+    """The values of a function that is a pytree, as a start's log-density is, and the sums of its gradient."""
     return Compiled(lambda f, x: jax.jvp(jax.vmap(f), (x,), (jnp.ones_like(x),)), "summed slopes")(function, x)
 
 

@@ -14,13 +14,13 @@ from msbtm.model.bounds import Bounds
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
 
-_MOST_OUTSIDE, _NEGLIGIBLE = 0.4, 1e-3  # Shares of the start
+_MOST_OUTSIDE, _NEGLIGIBLE = 0.4, 1e-3  # The shares of a start beyond the exits that are refused, and ignored
 _NEWTON_STEPS, _HALVINGS = 64, 30
 _OVERSHOOT = 1.1  # Newton's own steps would never cross a convex function's zero.
 
 
 def start_doubt(terms: Evaluation, t: float, start: np.ndarray) -> str:
-    """For a sample of the start. A tail of it may lie beyond the exits."""
+    """A warning if a tail of this sample of the start lies beyond the exits, or else "". A large share is refused."""
     _require_defined(terms, t, start)
     share, name = _share_beyond(terms, t, start)
     if share >= _MOST_OUTSIDE:
@@ -32,7 +32,10 @@ def start_doubt(terms: Evaluation, t: float, start: np.ndarray) -> str:
 
 
 def require_returns_inside(terms: Evaluation, times: np.ndarray, returns: np.ndarray) -> None:
-    """For a sample of the reset's law. Of a tail, or of an exit that moves over it, the run itself warns."""
+    """Refuse a sample of the reset's law that lies largely beyond the exits, both at first and over the run.
+
+    If only a tail does, or an exit moves over it later, the run itself warns.
+    """
     share, name = min(_share_beyond(terms, t, returns) for t in (times[0], times))
     if share >= _MOST_OUTSIDE:
         raise InputError(
@@ -42,12 +45,16 @@ def require_returns_inside(terms: Evaluation, times: np.ndarray, returns: np.nda
 
 
 def _share_beyond(terms: Evaluation, t: float | np.ndarray, x: np.ndarray) -> tuple[float, str]:
+    """The share of the points that is beyond some exit, and the name of the exit with the most."""
     beyond = terms.beyond(t, x)
     return beyond.any(axis=1).mean(), terms.equation.exit_names[beyond.mean(axis=0).argmax()]
 
 
 def _require_defined(terms: Evaluation, t: float, x: np.ndarray) -> None:
-    """A function may be NaN once it has fallen to 0, as a root is. Any other NaN would act as a false exit."""
+    """Refuse an exit whose function turns NaN without first falling to 0, which would act as a false exit.
+
+    A function may be NaN beyond its zero, as a square root is.
+    """
     values, inside = terms.exit_values(t, x), terms.inside(t, x)
     for number in np.flatnonzero(np.isnan(values).any(axis=0)):
         undefined = np.isnan(values[:, number])
@@ -56,14 +63,15 @@ def _require_defined(terms: Evaluation, t: float, x: np.ndarray) -> None:
             near, far = (terms.exit_values(t, each) for each in _bisected(terms, t, anchors, x))
             undefined &= np.isnan(far[:, number]) & (near[:, number] > 0.1 * np.median(values[inside, number]))
         if undefined.any():
+            name, place = terms.equation.exit_names[number], point_text(x[undefined.argmax()])
             raise InputError(
-                f"The exit '{terms.equation.exit_names[number]}' is not finite at x = {point_text(x[undefined.argmax()])}, "
+                f"The exit '{name}' is not finite at x = {place}, "
                 "where the start puts particles. Define it there, or keep particles away with `bounds`."
             )
 
 
 def pulled_inside(terms: Evaluation, t: float | np.ndarray, x: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-    """Points beyond an exit halve their distance from anchors that are inside, until they are inside too."""
+    """Move each point that is beyond an exit halfway to its anchor, again and again until it is inside."""
     for _ in range(2 * _HALVINGS):
         if (inside := terms.inside(t, x)).all():
             break
@@ -105,12 +113,12 @@ def without_hidden_bounds(equation: Equation, times: np.ndarray, x: np.ndarray) 
 
 
 def require_reachable(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> None:
-    """Each exit must be somewhere, and noise or the drift must carry mass across it. A reset must land inside.
+    """Refuse an exit that is nowhere, or that neither noise nor drift crosses, or whose reset lands outside.
 
     The points `x` are inside at the first of the `times`.
     """
     equation = terms.equation
-    # Where a term feels the cloud or the time, this sample of them does not tell.
+    # If a term depends on the cloud or the time, an exit that is not crossed now may still be crossed later.
     certain = not (equation.kernel or equation.statistics or equation.extra_terms or equation.timed)
     certain &= not (equation.feels_exit_rate and len(equation.exit_names) > 1)
     for number, name in enumerate(equation.exit_names):
@@ -142,10 +150,10 @@ def require_reachable(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> No
 
 
 def exits_have_steps(terms: Evaluation, times: np.ndarray, x: np.ndarray, number: int | slice = slice(None)) -> bool:
-    """Whether a function has no slope at some points inside, near the cloud or far from it."""
+    """Whether an exit's function has no slope at some points inside, as a step function has none."""
     if not (exits := terms.equation.exits) or exits.affine:
         return False
-    # Along a direction of length 1, since small units times a small function would round to 0.
+    # The directions are not scaled by the cloud's spread, since a small spread times a small slope would round to 0.
     along = np.random.default_rng(0).normal(size=x.shape)
     for points in (x, _widened_within(terms.equation.bounds, x)):
         values, slopes = terms.with_slopes(exits, times, points, along=along)
@@ -155,7 +163,10 @@ def exits_have_steps(terms: Evaluation, times: np.ndarray, x: np.ndarray, number
 
 
 def _widened(x: np.ndarray) -> np.ndarray:
-    """Up to a thousand times, whatever a point's place in the sample, which sets its time."""
+    """The sample with each point moved out from the mean by its own factor, from 1 to 1000.
+
+    The factors are shuffled, because a point's place in the sample also sets the time at which it is tried.
+    """
     factors = np.random.default_rng(0).permutation(np.geomspace(1, 1e3, len(x)))
     return x.mean(axis=0) + (x - x.mean(axis=0)) * factors[:, None]
 
@@ -167,7 +178,7 @@ def _widened_within(bounds: Bounds, x: np.ndarray) -> np.ndarray:
 
 
 def _beyond_the_exit(terms: Evaluation, number: int, times: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Points far around `x`, led on by Newton's method, and which of them are on or beyond the exit."""
+    """Search for points on or beyond an exit, by Newton's method from far around `x`. A mask tells which arrived."""
     equation, spread = terms.equation, x.std(axis=0)
     assert equation.exits
     points = equation.bounds.inside(_widened(x))
@@ -198,7 +209,7 @@ def _bisected(terms: Evaluation, t: float | np.ndarray, inner: np.ndarray, outer
 def _is_crossed(
     terms: Evaluation, number: int, times: np.ndarray, x: np.ndarray, scale: np.ndarray, touches: bool
 ) -> bool:
-    """Whether, from points beside the exit, short moves by the noise change its function or the drift's lower it."""
+    """Whether, beside an exit, a short move with the noise changes its function or one with the drift lowers it."""
 
     def after(direction: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

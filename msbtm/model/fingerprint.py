@@ -25,10 +25,13 @@ _RESET = "reset's law"
 def fingerprint_of(
     equation: Equation, span: list[float], points: Any = None, with_start: bool = True
 ) -> dict[str, Any]:
-    """As JSON. `span` is the first and the last time to try, and `points` are those of an earlier fingerprint."""
+    """A description of the equation for JSON, which `differences` later compares with another equation.
+
+    `span` is the first and the last time to try. `points` are those of an earlier fingerprint, if there is one.
+    """
     x = _points(equation) if points is None else np.array(points)
     terms, times = Evaluation(equation, span[0], x), np.linspace(span[0], span[1], _POINTS)
-    # As many as the probes take, so that nothing is compiled again
+    # The points are repeated up to the probes' count, so that the probes' programs serve here too.
     times, *pairs = (np.resize(each, (probes.POINTS, *each.shape[1:])) for each in (times, x, x[::-1]))
     fields = "drift", "diffusion", "kernel", "collisions", "statistics", "exits", "reset", "growth"
     named = {name: getattr(equation, name) for name in fields}
@@ -53,7 +56,7 @@ def fingerprint_of(
         if isinstance(start, Particles):
             exact["particles"] = checksum(start.points)
     moments = {"start's moments": _moments(start) if with_start else []}
-    if equation.returning:  # Unlike the start, it is drawn from again when a run resumes.
+    if equation.returning:  # A resumed run still draws from the reset's law, so it is always compared.
         law = uncut(equation.returning.start)
         values[_RESET], moments[f"{_RESET}'s moments"] = _start_values(equation.returning, x)["start"], _moments(law)
         if isinstance(law, Particles):
@@ -70,13 +73,14 @@ def fingerprint_of(
 
 
 def numbers_of(equation: Equation) -> np.ndarray:
+    """The breaks and every number that the terms hold, in one vector to keep beside the fingerprint."""
     return np.concatenate(_arrays(equation))
 
 
 def differences(kept: dict[str, Any], numbers: np.ndarray | None, equation: Equation, tolerance: float) -> list[str]:
-    """The parts that are not the same, up to another machine's rounding.
+    """The names of the parts in which an equation differs from the `kept` fingerprint, beyond rounding.
 
-    `numbers` are those that were kept with the fingerprint, if any, and `tolerance` is relative and for them.
+    `numbers` are those that were kept with the fingerprint, if any. `tolerance` is the relative change allowed in them.
     """
     new, parts = fingerprint_of(equation, kept["span"], kept.get("points"), "start" in kept["values"]), []
     for name in {**kept["exact"], **new["exact"]}:
@@ -94,21 +98,22 @@ def differences(kept: dict[str, Any], numbers: np.ndarray | None, equation: Equa
             parts += [name] * (np.shape(moments) != np.shape(new[key]) or not np.allclose(moments, new[key], 1e-6, 0))
     if parts:
         return parts
-    # What is left may matter only at places or times that were not tried.
-    if numbers is None:  # Format version 2 kept only those that are arguments of the compiled step.
+    # The values agree. But a changed number or operation may matter at places or times that were not tried.
+    if numbers is None:  # Format version 2 kept only the numbers that are arguments of the compiled step.
         old, now = np.sort(kept.get("numbers", [])), np.sort(finite_or_zero(equation.numbers))
         return ["a number"] * (len(old) == len(now) and not np.allclose(old, now, tolerance, 0))
     arrays = _arrays(equation)
-    # A small entry of an array may be all rounding.
+    # A small entry of an array may be all rounding error, so it is judged against the array's largest.
     slack = np.concatenate([np.full(len(each), np.abs(each).max(initial=0) * (len(each) > 1)) for each in arrays])
     now, same_versions = np.concatenate(arrays), kept["versions"] == new["versions"]
     if kept["operations"] == new["operations"] and len(numbers) == len(now):
         return ["a number"] * bool((np.abs(numbers - now) > tolerance * np.maximum(np.abs(now), slack)).any())
-    # Other versions may spell the same function with other operations.
+    # Another version of JAX or msbtm may trace the same function into other operations.
     return ["its operations"] * same_versions
 
 
 def _points(equation: Equation) -> np.ndarray:
+    """Points in and far around the start, at which to try the terms."""
     start = equation.draw(Draws(_POINTS, sobol=False))
     reach = np.geomspace(0.03, 10, _POINTS)[:, None] * np.where(start.std(axis=0) > 1e-30, start.std(axis=0), 1)
     return equation.bounds.inside(start + reach * np.random.default_rng(0).normal(size=start.shape), np.float32)
@@ -119,6 +124,7 @@ def _moments(start: Start) -> list[float]:
 
 
 def _start_values(equation: Equation, x: np.ndarray) -> dict[str, np.ndarray]:
+    """What identifies the start: a few of its draws with their log-density, or else its formula's values at `x`."""
     if isinstance(equation.start, Normalised):  # Its Monte Carlo draws depend on the processor's rounding.
         formula = equation.start.formula
         return {"start": np.asarray(Compiled(jax.vmap(formula), formula.key("formula"))(x), float)}
@@ -134,6 +140,7 @@ def _arrays(equation: Equation) -> list[np.ndarray]:
 
 
 def _condensed(values: np.ndarray) -> np.ndarray:
+    """A row of at most `_MOST_COLUMNS` numbers for each point. More are projected on fixed random directions."""
     table = finite_or_zero(values).reshape(_POINTS, -1)
     if table.shape[1] <= _MOST_COLUMNS:
         return table

@@ -19,7 +19,8 @@ from msbtm.model.tempering import CHAINS, REPEATS_AT_ONCE, Tempered, Tempering
 from msbtm.model.user_code import checked_function, full_precision, located
 
 _NODES_AT_ONCE = 2**15
-# The grid spans 48 decades of distance from 0 or from a bound. Mass in its outer quarter has no limit.
+# The grid's nodes are logarithms of the distance from 0 or from a bound, up to `_GRID_END` either way.
+# A formula with mass beyond `_MASS_END` is taken to have no finite integral.
 _GRID_END, _MASS_END, _FINEST_LENGTH = 56, 42, 1e-6
 _REFINEMENTS = 3
 # Blocks are added until the logarithm of the constant has this standard error.
@@ -27,7 +28,10 @@ _WANTED_ERROR, _FEWEST_BLOCKS, _MOST_BLOCKS = 0.003, 8, 32
 
 
 class Normalised(Sampler):
-    """A `Density` in a problem's space. The formula's integral is exp(`log_mass`), with that standard error."""
+    """A `Density` that can be drawn from in a problem's space.
+
+    The formula's integral is exp(`log_mass`), and `log_mass_error` is the standard error of `log_mass`.
+    """
 
     log_mass: float
     log_mass_error: float
@@ -43,7 +47,7 @@ class Normalised(Sampler):
         return lambda x: self.formula(x) - self.log_mass
 
     def _placed(self, u: Any) -> tuple[Any, Any]:
-        """Points of the box from unbounded coordinates, and the logarithm of that map's Jacobian."""
+        """Map unbounded coordinates into the box. Returns the points, and the logarithm of the map's Jacobian."""
         xp, box = u.__array_namespace__(), self._box
         low, high = (finite_or_zero(end).astype(u.dtype) for end in (box.low, box.high))
         width, v = np.where(box.closed, high - low, 1), xp.where(box.bounded, u, 0)
@@ -53,7 +57,7 @@ class Normalised(Sampler):
         return x, xp.where(box.closed, np.log(width) + 2 * log_share - v, v).sum(axis=-1)
 
     def _value(self, x: jax.Array) -> jax.Array:
-        """Where the formula is undefined, as a logarithm is below 0, there is no mass."""
+        """The formula at a point, with −inf for NaN: there is no mass where it is undefined, as log x is below 0."""
         with full_precision():
             value = self.formula(self._box.inside(x))
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
@@ -72,7 +76,7 @@ class Normalised(Sampler):
 
 
 class _OnALine(Normalised):
-    """The inverse of the cumulative distribution, so that Sobol points stay evenly spread."""
+    """A density in one dimension. Draws invert its cumulative distribution, so Sobol points stay evenly spread."""
 
     uniforms = 1
 
@@ -113,10 +117,10 @@ class _OnALine(Normalised):
 
 
 class _InSpace(Normalised):
-    """Each block of particles is tempered by itself, so the errors of the blocks average out in a large cloud.
+    """A density in several dimensions. Each block of particles is tempered by itself, so their errors average out.
 
-    The first `_MOST_BLOCKS` choose their own moves, which spares a small cloud a second program. The rest repeat those
-    of one block.
+    The first `_MOST_BLOCKS` choose their own moves, so a small cloud needs only one compiled program. Later blocks
+    repeat the first block's moves, which takes far fewer calls of the device.
     """
 
     uniforms = None
@@ -139,7 +143,7 @@ class _InSpace(Normalised):
         self._moves = self._block(0, 0).moves
         for count in range(_FEWEST_BLOCKS, _MOST_BLOCKS + 1):
             logs = np.array([self._block(0, number).log_mass for number in range(count)])
-            masses = np.exp(logs - logs.max())  # These are unbiased, and their logarithms are not.
+            masses = np.exp(logs - logs.max())  # The masses are averaged, since their logarithms are biased.
             self.log_mass = float(logs.max() + np.log(masses.mean()))
             self.log_mass_error = float(masses.std(ddof=1) / masses.mean() / math.sqrt(count))
             if self.log_mass_error <= _WANTED_ERROR:
@@ -170,7 +174,7 @@ class _InSpace(Normalised):
 
 
 def normalised(density: Density, bounds: Bounds, periods: np.ndarray) -> Normalised:
-    """Over the region within the bounds, and over one period of each periodic coordinate."""
+    """Normalise a formula over the region within the bounds, and over one period of each periodic coordinate."""
     formula = checked_function("The Density's formula", density.log_density, {"x": (density.dim,)}, [()])[0]
     box = Bounds(np.where(periods > 0, -periods / 2, bounds.low), np.where(periods > 0, periods / 2, bounds.high))
     with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Take the numbers out of traced functions, so that one compiled program serves every value of a parameter.
 
-What remains is a function's structure. Functions of one structure become one object, so JAX's caches know them.
+To *lift* a number is to make it an argument. What remains is the function's *structure*. Functions with equal
+structures become one Python object, so that JAX's caches recognise them.
 """
 
 from collections import OrderedDict
@@ -23,9 +24,10 @@ _known: OrderedDict[str, Callable[..., jax.Array]] = OrderedDict()
 def lifted(
     function: Callable[..., jax.Array], shapes: Sequence[Shape], first: int, room: int, largest: int
 ) -> tuple[Callable[..., jax.Array], np.ndarray]:
-    """The function with a vector of numbers before its arguments, and the numbers that it reads from `first` on.
+    """Returns the function with a vector of numbers as a new first argument, and the numbers that were lifted out.
 
-    They are at most `room`, from arrays of at most `largest`. Others stay in the structure, which is equally right.
+    It reads them from that vector at the index `first` on. At most `room` numbers are lifted, from arrays of at most
+    `largest`. The others stay in the structure, which gives the same values but shares fewer programs.
     """
     dtype = jnp.result_type(float)
     with full_precision():
@@ -33,12 +35,13 @@ def lifted(
     numbers: list[Any] = [np.zeros(0)]
 
     def place(value: Any, aval: Any) -> slice | None:
+        """Lift a constant, and return its place in the vector. Returns None if it stays in the structure."""
         held = sum(map(len, numbers))
-        if not is_traced(value):  # One that depends on a parameter of `msbtm.transport` must be an argument.
+        if not is_traced(value):  # A value that depends on a parameter of `msbtm.transport` is always lifted.
             if aval.dtype != dtype or aval.size > min(largest, room - held):
                 return None
             value = np.asarray(value, dtype)
-            if not value.any() or _selects(value):  # The compiler drops the work on these.
+            if not value.any() or _selects(value):  # The compiler can skip work on zeros and masks that it sees.
                 return None
         numbers.append(value.ravel())
         return slice(first + held, first + held + aval.size)
@@ -56,7 +59,7 @@ def lifted(
                 names.append(operands[at])
                 sources.append(where)
         equations.append(equation.replace(invars=operands))
-    # Unlike its constants, a jaxpr's arguments can be added to in every version of JAX.
+    # The lifted literals become arguments of the jaxpr, since not every version of JAX lets constants be added.
     fixed = len(closed.consts)
     jaxpr = closed.jaxpr.replace(
         invars=[*names[fixed:], *closed.jaxpr.invars],
@@ -79,12 +82,16 @@ def joined(vectors: list[Any]) -> Any:
 
 
 def _selects(array: np.ndarray) -> bool:
-    """Ones alone, or the identity, are more likely a parameter that passes through 1."""
+    """Whether an array of 0 and ±1 picks out entries, as a mask does.
+
+    An array with no zeros, or the identity, does not count: it is more likely a parameter whose value happens to be 1.
+    """
     identity = array.ndim == 2 and np.array_equal(np.abs(array), np.eye(len(array)))
     return bool(np.isin(array, (0, 1, -1)).all() and not array.all() and not identity)
 
 
 def _is_simple_power(equation: Any, operand: int) -> bool:
+    """Whether the operand is a whole or half-whole exponent, for which the compiler has quicker code."""
     return (
         equation.primitive.name == "pow"
         and operand == 1
@@ -93,10 +100,11 @@ def _is_simple_power(equation: Any, operand: int) -> bool:
 
 
 def _canonical(function: Callable[..., jax.Array], shapes: Sequence[Shape]) -> Callable[..., jax.Array]:
+    """The one object that stands for all recent functions with this structure."""
     recording = Recording.of(function, shapes)
-    if recording.opaque:  # Nothing tells it from another of the same name, so it gets programs of its own.
+    if recording.opaque:  # Its trace does not tell it from other functions, so it shares no programs.
         return function
-    function.msbtm_digest = recording.digest  # type: ignore[attr-defined]  # It names programs on the disk.
+    function.msbtm_digest = recording.digest  # type: ignore[attr-defined]  # Part of its programs' key on disk
     function = _known[recording.digest] = _known.pop(recording.digest, function)
     if len(_known) > _KEPT_STRUCTURES:
         _known.popitem(last=False)

@@ -1,4 +1,4 @@
-"""An equation as a function of its parameters, from one call of the user's model function with JAX's tracers."""
+"""An equation as a JAX function of its parameters, found by calling the user's model function with tracers."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -19,16 +19,19 @@ from msbtm.model.snapshots import Recording
 from msbtm.model.starts import Density, Gaussian, Mixture, Start
 from msbtm.model.user_code import blamed_on
 
-_SOBOL_BITS = 23  # As many as float32 holds
+_SOBOL_BITS = 23  # The binary digits of a uniform number that float32 holds
 
 
 class Parametrised:
-    """Floats and arrays of them vary. Other parameters, such as whole numbers, stay as they were given."""
+    """An equation whose numbers and start are differentiable functions of the model's parameters.
+
+    Floats and arrays of floats vary. Other parameters, such as whole numbers, stay as they were given.
+    """
 
     def __init__(
         self, build: Callable[..., Problem], parameters: Mapping[str, Any], probed: Equation, draws: Draws | None
     ) -> None:
-        """`probed` is the equation at those parameters. Without `draws`, only the terms are of use."""
+        """`probed` is the equation at the given parameters. `draws` may be None if `start` will not be called."""
         self._build, self._given, self._probed, self._draws = build, dict(parameters), probed, draws
         self._varying = {name: np.array(value, float) for name, value in parameters.items() if _varies(value)}
         flat, self._unflattened = ravel_pytree(self._varying)
@@ -49,15 +52,19 @@ class Parametrised:
         self.equation = replace(probed, **terms)
 
     def numbers(self, parameters: Mapping[str, Any]) -> jax.Array:
+        """The equation's `Args.numbers` at these parameters. Those that are left out keep their given values."""
         return self._numbers(self._flat(parameters))
 
     def nudged(self) -> Equation | None:
-        """With each parameter moved off 0, where it may hide a term's nature. None if none is 0."""
+        """The equation with each parameter that is 0 moved off it, or None if there is no such parameter.
+
+        A factor of 0 hides from the probes what its term is like, such as whether a kernel is singular.
+        """
         values = {name: value + 0.5 for name, value in self._varying.items() if not value.any()}
         return replace(self.equation, numbers=np.asarray(self.numbers(values), float)) if values else None
 
     def start(self, key: jax.Array, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
-        """The particles, and their log-density or else NaN."""
+        """The start's particles at these parameters, and their log-density, which is NaN if it is unknown."""
         probed, draws, dtype = self._probed, self._draws, jnp.result_type(float)
         assert draws
         if not self._mapped:
@@ -70,6 +77,7 @@ class Parametrised:
         return table[:, :-1], table[:, -1]
 
     def _flat(self, parameters: Mapping[str, Any]) -> jax.Array:
+        """The varying parameters in one vector, after checking their names and shapes."""
         for name, value in parameters.items():
             if name not in self._given:
                 raise InputError(f"`transport` was given no parameter '{name}'. {suggest(name, self._given)}")
@@ -86,6 +94,7 @@ class Parametrised:
         )[0].astype(float)
 
     def _problem(self, flat: jax.Array) -> Problem:
+        """Call the model function with traced parameters, and refuse what must not depend on them."""
         # What does not depend on a parameter is computed at once, and stays a plain array.
         with (
             blamed_on("The problem's function, with its parameters as tracers,", self._build),
@@ -103,6 +112,7 @@ class Parametrised:
         return problem
 
     def _mapped_start(self, flat: jax.Array, uniforms: jax.Array) -> jax.Array:
+        """A Gaussian's or a mixture's particles from points of the unit cube. A last column is their log-density."""
         start: Any = self._problem(flat).initial
         periods, count = self._probed.periods, len(uniforms)
         if isinstance(start, Mixture):
@@ -113,7 +123,7 @@ class Parametrised:
             )
         else:
             z = ndtri(uniforms)
-            if self._draws and self._draws.sobol:  # With the exact mean and covariance, as in `solve`
+            if self._draws and self._draws.sobol:  # The cloud gets the exact mean and covariance, as in `solve`.
                 z -= z.mean(axis=0)
                 z = z @ jnp.linalg.inv(jnp.linalg.cholesky(z.T @ z / count)).T
             x = start.mean + z @ start._root.T

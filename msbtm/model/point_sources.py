@@ -17,7 +17,7 @@ from msbtm.model.text_layout import read_text_table
 
 
 def table_of(points: Any, what: str) -> Table:
-    """`what` stands for the points in messages, unless they are a file."""
+    """The table in a file, a DataFrame or an array. Messages call it `what`, or by its path if it is a file."""
     if isinstance(points, str | os.PathLike):
         return _read_file(Path(points))
     if is_data_frame(points):
@@ -29,7 +29,7 @@ def table_of(points: Any, what: str) -> Table:
 
 
 def column_of(values: Any, what: str) -> Table:
-    """As `table_of`, where one column is expected. It may be empty."""
+    """Like `table_of`, for a caller that expects one column. The column may be empty."""
     if isinstance(values, str | os.PathLike):
         return _read_file(Path(values), one_column=True)
     if isinstance(values, Sized) and getattr(values, "shape", None) != () and not len(values):
@@ -38,7 +38,7 @@ def column_of(values: Any, what: str) -> Table:
 
 
 def is_data_frame(points: Any) -> bool:
-    # Whoever has one has imported pandas, and nobody else should wait for that.
+    # pandas is slow to import, and a user who has a DataFrame has imported it already.
     return "pandas" in sys.modules and isinstance(points, sys.modules["pandas"].DataFrame)
 
 
@@ -84,7 +84,7 @@ def _from_data_frame(frame: Any, source: str) -> Table:
 def _from_series(series: Any) -> tuple[TableColumn, np.ndarray]:
     labels = map(str, series.name if isinstance(series.name, tuple) else [series.name])
     names = tuple(label for label in labels if not UNNAMED.fullmatch(label))
-    # Dates and complex numbers would convert too, to something else.
+    # Dates and complex numbers would convert to floats without an error, but lose their meaning.
     if series.dtype.kind not in "mMc":
         with contextlib.suppress(TypeError, ValueError):
             values = series.to_numpy(np.float64, na_value=np.nan)

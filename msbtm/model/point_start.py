@@ -15,7 +15,7 @@ from msbtm.model.probes import POINTS
 from msbtm.model.starts import Gaussian, Point
 
 _NARROWING = 300
-_ROUNDINGS = 2000  # The narrowest spread that the numbers resolve well
+_ROUNDINGS = 2000  # A start is at least this many rounding errors wide.
 _SUBSTEPS = 16
 _FRAMES_PROBED = 100
 _MOST_HALVINGS = 200
@@ -24,7 +24,10 @@ _MOST_HALVINGS = 200
 def stand_ins(
     equation: Equation, start: float, every: float, dtype: np.dtype, needs_density: bool = True
 ) -> tuple[Equation, Equation, str]:
-    """The equation from the narrow start and from the wide one, and any doubt about the first."""
+    """The equation with the narrow Gaussian as its start, the same with the wide one, and a warning or "".
+
+    The widths come from how far noise spreads the point: `soon` is after one frame, and `later` after many.
+    """
     assert isinstance(equation.start, Point)
     point, bounds, limits = equation.start.position, equation.bounds, np.finfo(dtype)
     terms, soon, later = Evaluation(equation, start, point[None]), np.zeros(equation.dim), np.zeros(equation.dim)
@@ -67,7 +70,7 @@ def stand_ins(
 
 
 def _onsets(terms: Evaluation, point: np.ndarray, start: float, every: float) -> Iterator[float]:
-    """The start, and then for each coordinate about the first time at which it has noise."""
+    """The start time, and then roughly the first time at which each coordinate has noise."""
     yield start
     times = _times(terms.equation, start, every)
     noisy = terms.diffusion_diagonals(times, np.tile(point, (len(times), 1))) > 0
@@ -75,7 +78,7 @@ def _onsets(terms: Evaluation, point: np.ndarray, start: float, every: float) ->
 
 
 def _times(equation: Equation, start: float, every: float) -> np.ndarray:
-    """Times to try, in order. They do not depend on the end, so that a run can be extended."""
+    """Times at which to look for noise or drift, in order. They ignore the end, so an extended run starts alike."""
     marks = np.union1d(equation.landmarks, equation.breaks)
     marks = np.append(start, marks[marks > start][:POINTS])
     between = np.resize(np.append(start, (marks[1:] + marks[:-1]) / 2), POINTS)  # A pulse may lie between any two.
@@ -83,7 +86,7 @@ def _times(equation: Equation, start: float, every: float) -> np.ndarray:
 
 
 def _short_of_exits(terms: Evaluation, t: float, point: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Each length, halved until a move so far either way along its coordinate ends inside the exits."""
+    """Halve each length until a move of that length, either way along its coordinate, ends inside the exits."""
     for _ in range(_MOST_HALVINGS):
         moves = np.diag(lengths)
         if (inside := _inside(terms, t, point + moves) & _inside(terms, t, point - moves)).all():
@@ -93,12 +96,15 @@ def _short_of_exits(terms: Evaluation, t: float, point: np.ndarray, lengths: np.
 
 
 def _inside(terms: Evaluation, t: float, x: np.ndarray) -> np.ndarray:
-    """On as many points as the probes take, so that nothing is compiled again."""
+    """`terms.inside`, with the points repeated up to the probes' count so that the probes' program serves."""
     return terms.inside(t, np.resize(x, (POINTS, x.shape[1])))[: len(x)]
 
 
 def _spread(terms: Evaluation, point: np.ndarray, t: float, span: float) -> np.ndarray:
-    """Roughly, by the linearised equation, after this span or once the drift has had time to act."""
+    """Roughly the standard deviations to which noise spreads the point, by the linearised equation.
+
+    They are those after `span`, or after the drift's own time scale if that is shorter.
+    """
     equation, dim = terms.equation, terms.equation.dim
     covariance, point = np.zeros((dim, dim)), equation.bounds.inside(point, np.float32)
     for _ in range(_SUBSTEPS):

@@ -12,14 +12,16 @@ import numpy as np
 
 from msbtm.errors import InputError, suggest
 
-# What pandas and readr call a saved index once they have read it back.
+# The names that pandas and readr give to a saved index when they read it back
 UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+|_level_\d+)?|\.\.\.\d+")
-_GAPS = {"", "NaN", "nan", "NA", "N/A", "#N/A", "NULL", "null"}  # As programs write them. "Na" may be a label.
+_GAPS = {"", "NaN", "nan", "NA", "N/A", "#N/A", "NULL", "null"}  # Missing values. Case counts: "Na" may be a label.
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _INDEX_NAME = re.compile(r"index|id|level_\d+", re.IGNORECASE)
 
 
 class Kind(Enum):
+    """What the cells of a column hold."""
+
     REAL = auto()
     WHOLE = auto()  # Integers from 0 up, with no decimal mark
     WORDS = auto()
@@ -29,29 +31,33 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class TableColumn:
-    names: tuple[str, ...] = ()  # One from each row of the header that has one for it
+    """What is known of one column, apart from its values."""
+
+    names: tuple[str, ...] = ()  # Its name in each row of the header that names it
     kind: Kind = Kind.REAL
-    fault: str = ""  # The place and cause that keep it from being a coordinate
-    cells: tuple[str, ...] = ()  # The different ones, if the table holds codes for them
+    fault: str = ""  # Where and why it is unfit to be a coordinate, or "" if it is fit
+    cells: tuple[str, ...] = ()  # Its distinct cells, if the table holds codes in place of numbers
 
 
 @dataclass(frozen=True)
 class Table:
+    """The values of a file, DataFrame or array, with what is known of each column. A *place* is a column's number."""
+
     source: str
     values: np.ndarray  # (N, columns). A column with a fault holds a code for each of its different cells.
     columns: Sequence[TableColumn]
     index: int = 0  # How many leading columns are known to label the rows
     numbered: bool = False  # The first column counts the rows, though nothing marks it as an index.
     gap_line: int = 0  # The first line between two rows that had only separators, and was left out
-    kept: np.ndarray | None = None  # If it has only some of its source's rows, their numbers there
+    kept: np.ndarray | None = None  # The rows' numbers in the source, if some rows were left out
 
     @property
     def row_numbers(self) -> np.ndarray:
-        """In the source, from 1 and without the header."""
+        """Each row's number in the source, counted from 1 and without the header."""
         return np.arange(1, len(self.values) + 1) if self.kept is None else self.kept
 
     def only(self, rows: np.ndarray) -> "Table":
-        """The rows that a mask marks. A column whose faulty cells are all in the others is then sound."""
+        """The table of the rows that a mask marks. A column loses its fault if its bad cells are all in other rows."""
         table = replace(self, values=np.array(self.values[rows], float), kept=self.row_numbers[rows])
         columns = list(self.columns)
         for place in (at for at, column in enumerate(columns) if column.kind is Kind.MIXED):
@@ -61,6 +67,7 @@ class Table:
         return replace(table, columns=columns)
 
     def without(self, places: Set[int]) -> "Table":
+        """The table without the columns at these places."""
         others = [at for at in range(len(self.columns)) if at not in places]
         index, numbered = sum(at < self.index for at in others), self.numbered and 0 in others
         columns = [self.columns[at] for at in others]
@@ -77,11 +84,12 @@ class Table:
         return codes, [None if np.isnan(value) else number(value) for value in values]
 
     def has(self, name: str, place: int | None = None) -> bool:
-        """Whether some column, or that one, has this name but for its case or a unit."""
+        """Whether some column, or the one at `place`, has this name, apart from its case or a unit."""
         places = self._called(name, loosely=True)
         return bool(places) if place is None else place in places
 
     def take(self, places: list[int]) -> np.ndarray:
+        """The numbers in the columns at these places. A faulty column, or a value that is not finite, is refused."""
         for place in places:
             if self.kept is not None and self.columns[place].fault.startswith("line") and self.columns[place].cells:
                 self._refuse_first_kept_fault(place)
@@ -131,7 +139,8 @@ class Table:
         if chosen is None:
             self._refuse_row_labels(places, names is not None, remedy)
         found = [self._called(name, loosely=True) for name in expected]
-        # Part of a match is no sign of a mistake where the user chose, or x1, x2 meet the default x0, x1.
+        # If only some names match, that shows a mistake unless the user chose the columns, or the expected names are
+        # the default x0, x1, which a header of x1, x2 would partly match.
         telling = chosen is None and tuple(expected) != default_names(len(places))
         misplaced = any(others and place not in others for place, others in zip(places, found, strict=True))
         if misplaced and (telling or all(set(others) & set(places) for others in found)):
@@ -147,12 +156,13 @@ class Table:
         return places
 
     def unlabelled(self) -> list[int]:
-        """The columns after the index and any leading ones without numbers."""
+        """The places of the columns that follow the index and any leading columns without numbers."""
         places = range(self.index, len(self.columns))
         first = next((at for at in places if self.columns[at].kind not in (Kind.WORDS, Kind.EMPTY)), self.index)
         return list(range(first, len(self.columns)))
 
     def _refuse_row_labels(self, places: list[int], dimension_known: bool, remedy: str) -> None:
+        """Refuse to guess whether a column numbers the rows or is a coordinate."""
         doubtful = places[:1] if self.numbered else []
         if not doubtful and not dimension_known and len(places) > 1:
             doubtful = self._possible_row_labels(places)
@@ -177,7 +187,7 @@ class Table:
         ]
 
     def _called(self, name: str, loosely: bool = False) -> list[int]:
-        """`loosely` falls back on names that differ in case or by a unit."""
+        """The places of the columns with this name. If there are none, `loosely` allows another case or a unit."""
         for key in (_normal, _folded, _bare) if loosely else (_normal,):
             if places := [at for at, column in enumerate(self.columns) if key(name) in map(key, column.names)]:
                 return places
@@ -217,11 +227,12 @@ class Table:
         return self.index + int(entry)
 
     def listed(self, places: list[int]) -> str:
+        """The names of the columns at these places, for a message."""
         return _joined(["/".join(self.columns[at].names) or str(at - self.index) for at in places])
 
 
 def cell_value(cell: str) -> float | str | None:
-    """True and false count as 1 and 0, as in a DataFrame."""
+    """A cell as a number, a word, or None if it is missing. True and false count as 1 and 0, as in a DataFrame."""
     if cell.strip() in _GAPS:
         return None
     if _PLAIN_NUMBER.fullmatch(folded := cell.strip().casefold()):
@@ -251,6 +262,7 @@ def _folded(name: str) -> str:
 
 
 def _bare(name: str) -> str:
+    """A name in lower case, without a unit in brackets or a separator at its end."""
     return re.sub(r"(?<=\S)\s*(\(.*\)|\[.*\]|[,;])$", "", _folded(name))
 
 

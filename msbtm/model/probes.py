@@ -29,26 +29,29 @@ _NEAREST = 1e-2  # The least distance between the points of a probed pair, as a 
 
 @dataclass(frozen=True)
 class Traits:
-    """What probing found out."""
+    """What probing found out about an equation, from which the solver chooses its parts."""
 
     singular: bool = False  # The kernel is unbounded or jumps where two particles meet.
     translation_invariant: bool = False
     reads: tuple[int, ...] = ()  # The coordinates on which the kernel depends
     drift_jumps: bool = False
-    affine: bool = False  # The drift and kernel are, the diffusion is the same everywhere, and there is nothing else.
-    bodies: tuple[tuple[int, ...], ...] = ()  # The coordinates of each, if the drift is that of identical bodies
+    affine: bool = False  # The drift and kernel are affine, D is uniform, and there are no other terms or bounds.
+    bodies: tuple[tuple[int, ...], ...] = ()  # Each body's coordinates, if the drift is that of identical bodies
     singular_collisions: bool = False
     exits_have_steps: bool = False  # Some exit's function has no slope at points inside.
     sticky_edges: tuple[Edge, ...] = ()
     warp: Warp = field(default_factory=Warp)
-    # For the density alone, so two equations that differ in these still share their programs
+    # The slopes in these vary with the equation's numbers, so they are left out of comparisons and programs are shared.
     fading_edges: list[tuple[int, float, float]] = field(default_factory=list, compare=False)
 
 
 def probe(equation: Equation, start: float, end: float, wider: Equation | None = None) -> Traits:
-    """`wider` is the same equation with a start to probe on, where its own is too narrow to show anything."""
+    """Refuse an equation with unusable values between the times `start` and `end`, and find its traits.
+
+    `wider` is the same equation with another start to probe on, for when its own is too narrow to show anything.
+    """
     first, x = (each.draw(Draws(POINTS, sobol=False)) for each in (equation, wider or equation))
-    if equation.bounds:  # Leaves room for small steps in any direction
+    if equation.bounds:  # The points move a little away from the bounds, to leave room for small steps.
         x += 0.01 * (x.mean(axis=0) - x)
     # The terms are tried only inside the exits, which may move.
     problem, terms, whole_run = equation.problem, Evaluation(equation, start, x), np.linspace(start, end, POINTS)
@@ -99,7 +102,10 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
 
 
 def require_finite_at_first(equation: Equation, start: float, end: float) -> None:
-    """Refuse a term that is undefined at the first instant alone, as sin(t)/t is, before the place gets the blame."""
+    """Refuse a term that is undefined only at the first instant, as sin(t)/t is.
+
+    This comes before `probe`, whose message would blame the position and not the time.
+    """
     if not equation.timed:
         return
     x, problem = equation.draw(Draws(POINTS, sobol=False)), equation.problem
@@ -107,7 +113,7 @@ def require_finite_at_first(equation: Equation, start: float, end: float) -> Non
     if (inside := terms.inside(start, x)).any():
         x = np.resize(x[inside], x.shape)
         terms = Evaluation(equation, start, x)
-    noise = "diffusion" if problem.noise is None else "noise"  # It comes before the drift, which may hold its slope.
+    noise = "diffusion" if problem.noise is None else "noise"  # It precedes the drift, which may hold its slope.
     for name in ("exits", noise, "drift", "growth", "kernel", "collisions", "reset"):
         if term := getattr(equation, "diffusion" if name == noise else name):
             points = [x, np.roll(x, 1, axis=0)][: 1 + (name in PAIR_TERMS)]
@@ -141,7 +147,7 @@ def _require_sound(equation: Equation, what: str, function: Callable[..., Any], 
 
 
 def _alike(values: np.ndarray, reference: np.ndarray, tolerance: float = 1e-3) -> bool:
-    """Equal at nearly all points. A few may differ, because rounding is large next to a singularity."""
+    """Whether two arrays agree at nearly all points. A few may not, because rounding is large near a singularity."""
     close = np.abs(values - reference) <= tolerance * (np.abs(reference) + np.abs(reference).mean(axis=0))
     return bool(close.reshape(len(values), -1).all(axis=1).mean() > 0.99)
 
@@ -154,12 +160,13 @@ def _straight(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, movin
 
 
 def _partners(x: np.ndarray) -> np.ndarray:
-    """Near ones as well as far ones, because a short-ranged kernel is zero for most pairs."""
+    """A partner for each point. Some are near, because a short-ranged kernel is zero for most pairs."""
     closeness = np.random.default_rng(0).permutation(np.geomspace(1, _NEAREST, len(x)))[:, None]
     return x + closeness * (np.roll(x, 1, axis=0) - x + _NEAREST * x.std(axis=0))
 
 
 def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> dict[str, Any]:
+    """Check the kernel's values, and return those fields of `Traits` that describe it."""
     equation, spread = terms.equation, x.std(axis=0)
     if (term := equation.kernel) is None:
         return {}
@@ -200,7 +207,7 @@ def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> dict[
 
 
 def _singular(kernel: Callable[..., Any], x: np.ndarray, spread: float, values: np.ndarray, inside: Any = None) -> bool:
-    """A smooth kernel follows its tangent away from a self-pair, on both sides. A singular one does not."""
+    """Whether a kernel is singular where two points meet. A smooth one follows its tangent there, on both sides."""
     at_self, slope = kernel(x, x)
     with np.errstate(invalid="ignore"):
         for gap in (1e-3 * spread, -1e-3 * spread):
@@ -213,6 +220,7 @@ def _singular(kernel: Callable[..., Any], x: np.ndarray, spread: float, values: 
 
 
 def _collisions_are_singular(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> bool:
+    """Check Landau's matrix, and tell whether it is singular where two velocities meet."""
     if (term := terms.equation.collisions) is None:
         return False
     what, y = located("`collisions`", terms.equation.problem.collisions), _partners(x)
@@ -232,7 +240,10 @@ def _collisions_are_singular(terms: Evaluation, times: np.ndarray, x: np.ndarray
 
 
 def _bodies(drift: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> tuple[tuple[int, ...], ...]:
-    """The most bodies that the drift treats alike and couples nonlinearly, listed body by body or axis by axis."""
+    """The coordinates of each body, if the drift is that of identical bodies with a nonlinear coupling.
+
+    The coordinates may come body by body or axis by axis. The split into the most bodies that fits is taken.
+    """
     dim, values = x.shape[1], drift(x)
 
     def exchangeable(bodies: np.ndarray) -> bool:
@@ -256,7 +267,7 @@ def _bodies(drift: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> tuple[t
 
 
 def drift_has_slopes(terms: Evaluation, t: float, x: np.ndarray) -> bool:
-    """Whether its derivative tells how it changes among these points. That of a jump or of a table does not."""
+    """Whether the drift's derivative predicts its changes among these points, unlike that of a jump or a lookup."""
     move = 0.02 * (np.roll(x, 1, axis=0) - x)
     (before, first), (after, last) = (
         terms.with_slopes(terms.equation.drift, t, at, along=move) for at in (x, x + move)
@@ -269,7 +280,10 @@ def drift_has_slopes(terms: Evaluation, t: float, x: np.ndarray) -> bool:
 
 
 def _drift_jumps(terms: Evaluation, t: float, x: np.ndarray) -> bool:
-    """Bisect segments towards their larger change. Only across a jump does the change never shrink."""
+    """Whether the drift is discontinuous within the cloud.
+
+    Segments are halved towards their larger change. Only across a jump does that change never shrink.
+    """
     function = functools.partial(terms.values, terms.equation.drift, t)
     low, high = x, np.roll(x, 1, axis=0)
     at_low, at_high = function(low), function(high)

@@ -33,7 +33,8 @@ class Problem:
         breaks: the times at which a term jumps. Steps end on them, however close together they are.
         exits: absorbing surfaces by name, each `(t, x) -> ()` and positive inside. Mass leaves where one reaches 0.
             `drift`, `diffusion`, `noise` and `growth` may then take the keyword `exit_rate`, which has a rate for each.
-        reset: `(t, x) -> (d,)`, where mass that leaves at x comes back at once. Or any start, as which it does.
+        reset: `(t, x) -> (d,)`, where mass that leaves at x comes back at once. Or any start, from which its
+            new position is drawn.
         growth: g, as `(t, x) -> ()`, which adds gρ to the equation. It may take the means of `statistics` too.
     """
 
@@ -55,5 +56,5 @@ class Problem:
     growth: Callable[..., Any] | None = None
 
     def _extra_terms(self) -> tuple[Any, ...]:
-        """For a subclass that adds terms to the solver, as `docs/contributing.md` shows. It is not public."""
+        """The solver's terms that a subclass adds, as `docs/contributing.md` shows. This method is not public."""
         return ()

@@ -29,6 +29,7 @@ class Draws:
         return np.maximum(points, 2.0**-54)
 
     def _sobol(self, first: int, stop: int, columns: int) -> np.ndarray:
+        """Sobol points at the centres of their cells, so that none is 0."""
         # The solver cross-validates on even against odd particles. Each gets its own unbroken stretch
         # of the sequence, because every second Sobol point alone would cover just half of the cube.
         points = np.empty((stop - first, columns))

@@ -35,8 +35,9 @@ _NOT_EXPORTED = {"platform_index", "empty", "reshard", "geqrf", "geqp3", "random
 # that has changed. This context is part of the key of those caches, so under a new value everything is traced again.
 _moment = jax.make_user_context(None)
 _HELD_ARRAY = (
-    "The problem reads a numpy array that a custom derivative rule, or a jaxpr that you keep, also holds. JAX may then "
-    "miss edits that are made to it in place. Let the problem read jnp.asarray(array.copy()), made outside its functions."
+    "The problem reads a numpy array that a custom derivative rule, or a jaxpr that you keep, also holds. "
+    "JAX may then miss edits that are made to it in place. Let the problem read jnp.asarray(array.copy()), "
+    "made outside its functions."
 )
 
 
@@ -83,14 +84,14 @@ class Recording:
 
     @cached_property
     def digest(self) -> str:
-        """Equal for functions that compute the same, unless they are `opaque`."""
+        """A hash that is equal for functions that compute the same. For an `opaque` function it proves nothing."""
         digest = hashlib.sha256(str(self.with_slopes).encode())
         for constant in constants_in(self.with_slopes):
             digest.update(constant.tobytes())
         return digest.hexdigest()
 
     def key(self, *rest: Any) -> Any:
-        """For a `Compiled` function of this one and of the rest."""
+        """The key of a `Compiled` program that depends on this function and on `rest`, or None if it is `opaque`."""
         return None if self.opaque else (self.digest, *rest)
 
     @property
@@ -104,7 +105,10 @@ class Recording:
         )
 
     def holds_the_numbers_of(self, other: "Recording") -> bool:
-        """And its operations. Unlike the digest, this ignores names, which for a callback may hold an address."""
+        """Whether both have the same operations and numbers.
+
+        Unlike the digest, this ignores the names of callbacks, which may hold an address in memory.
+        """
         ours, theirs = (
             (
                 [equation.primitive.name for equation in operations_in(each.values)],

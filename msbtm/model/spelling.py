@@ -17,7 +17,10 @@ _NAMES = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", "LOAD_FAST")
 
 
 def advice_for(place: TracebackType | None) -> str:
-    """`place` is the user's last line in a traceback. It is read from the bytecode, since there may be no source."""
+    """How to rewrite the line at `place`, which is the user's last in a traceback.
+
+    The line is read from the bytecode, since there may be no source file.
+    """
     if place is None:
         return _IN_GENERAL
     if is_assignment(place):
@@ -29,6 +32,7 @@ def advice_for(place: TracebackType | None) -> str:
 
 
 def is_assignment(place: TracebackType) -> bool:
+    """Whether the failing instruction assigns to an element or a slice."""
     return dis.opname[place.tb_frame.f_code.co_code[place.tb_lasti]] in ("STORE_SUBSCR", "STORE_SLICE")
 
 
@@ -55,6 +59,7 @@ def _module_of(value: Any) -> str:
 
 
 def _for_scipy(used: Any) -> str:
+    """What to write in place of an object of SciPy's, or "" if the object is not SciPy's."""
     owner, method = getattr(used, "__self__", None), ""
     if _package_of(owner) == "scipy":  # As in scipy.stats.norm.pdf
         used, method = owner, f".{used.__name__}"

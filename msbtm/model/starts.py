@@ -35,7 +35,7 @@ class Start(ABC):
 
     @abstractmethod
     def _dimension(self, finite: int) -> int:
-        """The number of coordinates, in a problem that has so many with a period or two bounds."""
+        """The number of coordinates, given that `finite` of the problem's have a period or two bounds."""
 
     @abstractmethod
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ class Start(ABC):
 
 
 def _watched(given: Any, own: np.ndarray) -> np.ndarray:
-    """The array in which an edit would show: the user's if they gave one."""
+    """The array to read again at each solve: the user's own if they gave one, so that their edits show."""
     return given if isinstance(given, np.ndarray) else own
 
 
@@ -81,7 +81,7 @@ class _CubeStart(Start):
         points = self._from_cube(draws.uniforms(0, draws.total, dim))
         offsets = points - points.mean(axis=0)
         drawn, wanted = np.linalg.cholesky(offsets.T @ offsets / draws.total), np.linalg.cholesky(self.cov)
-        # A large one would distort a mixture, whose rare component may have drawn a point too many or few.
+        # A large correction would distort a mixture, whose rare component may have a point too many or few.
         if isinstance(self, Mixture) and np.abs(np.linalg.solve(drawn, wanted) - np.eye(dim)).max() > 0.02:
             return points[first:stop]
         return (self.mean + offsets @ np.linalg.solve(drawn.T, wanted.T))[first:stop]
@@ -166,7 +166,10 @@ class Mixture(_CubeStart):
         return points
 
     def _split(self, uniforms: Any) -> tuple[Any, Any]:
-        """The first coordinate picks the component and is then stretched, so each keeps evenly spread points."""
+        """Each point's component, and its point of the unit cube within that component.
+
+        The first coordinate picks the component and is then stretched back to (0, 1), so the points stay evenly spread.
+        """
         xp, edges = uniforms.__array_namespace__(), np.cumsum(self.weights) - self.weights
         chosen = xp.searchsorted(edges, uniforms[:, 0], side="right") - 1
         tiny = max(np.finfo(uniforms.dtype).eps, 1e-10)
@@ -198,6 +201,7 @@ class Uniform(Start):
         return Uniform(self.others and self.others._current())
 
     def _filling(self, bounds: Bounds, periods: np.ndarray) -> "Uniform":
+        """A copy that knows its extent in a problem with these bounds and periods."""
         filled = copy.copy(self)
         filled._low = np.where(bounds.closed, bounds.low, -periods / 2)
         filled._widths = np.where(bounds.closed, bounds.high - bounds.low, periods)
@@ -333,7 +337,7 @@ class Particles(Start):
         self._as_read = 0  # The checksum of `points` before any change
 
     def _current(self) -> "Particles":
-        """A file is read once, and an array or a DataFrame each time, unless the user has changed `points`."""
+        """Read an array or a DataFrame again, unless the user has changed `points`. A file is read only once."""
         if self._given is None or ("points" in vars(self) and checksum(self.points) != self._as_read):
             return self
         return Particles(self._given[0], self.log_density, columns=self._given[1])
@@ -346,7 +350,7 @@ class Particles(Start):
         return points
 
     def _named(self, names: Sequence[str] | None) -> "Particles":
-        """A copy whose points are a problem's coordinates. Other problems may share this start."""
+        """A copy whose columns are the problem's coordinates. Other problems may share the original."""
         named, places = copy.copy(self), self._table.coordinates(names, self._chosen, _CHOOSE)
         # Where the columns stay as they are, so do any changes that the user has made to `points`.
         if "points" not in vars(self) or places != (self._chosen or self._table.unlabelled()):

@@ -22,8 +22,8 @@ from msbtm.model.user_code import full_precision
 
 CHAINS, REPEATS_AT_ONCE = 4096, 32
 _MOST_LEVELS = 1000
-_EFFECTIVE_SHARE = 0.6  # Of the chains, after each weighting
-_LEAST_REPEATED_SHARE = 0.3  # Below it, another run's choices do not suit these chains.
+_EFFECTIVE_SHARE = 0.6  # β rises so that this share of the chains stays effective after each weighting.
+_LEAST_REPEATED_SHARE = 0.3  # If fewer stay effective, another run's choices do not suit these chains.
 _TRANSITIONS, _LAST_TRANSITIONS, _LEAPFROGS = 3, 10, 5
 _ACCEPTANCE = 0.75  # The step is tuned until this share of the moves is accepted.
 _SHORTEST_STEP = 0.2  # Each chain takes a random share of the step, from this up to 1, so that no orbit repeats.
@@ -31,11 +31,11 @@ _CLIPPED = (0.5, 99.5)  # Percentiles, so that a few chains far out do not set t
 
 
 class ReferenceLaw(NamedTuple):
-    """Student's t distribution. With many degrees of freedom it is a Gaussian."""
+    """The reference q, which is Student's t distribution. With many degrees of freedom it is nearly a Gaussian."""
 
     centre: Any
-    root: Any  # Of its scale matrix
-    whitening: Any
+    root: Any  # A square root of the scale matrix
+    whitening: Any  # The inverse of `root`
     freedom: Any
 
     @classmethod
@@ -47,36 +47,43 @@ class ReferenceLaw(NamedTuple):
         return self.centre + widths * random.normal(size=(CHAINS, len(self.centre))) @ self.root.T
 
     def log_shape(self, u: jax.Array) -> jax.Array:
+        """The log-density at one point, up to a constant."""
         return (
             -(self.freedom + len(u)) / 2 * jnp.log1p(jnp.sum((self.whitening @ (u - self.centre)) ** 2) / self.freedom)
         )
 
     @property
     def log_mass(self) -> float:
-        """Of `log_shape`."""
+        """The logarithm of the integral of exp(`log_shape`)."""
         dim, freedom = len(self.centre), self.freedom
         gammas = math.lgamma(freedom / 2) - math.lgamma((freedom + dim) / 2)
         return gammas + dim / 2 * math.log(freedom * math.pi) + np.linalg.slogdet(self.root)[1]
 
 
 class ChainMove(NamedTuple):
-    rise: Any  # Of β, just before it
-    level: Any
-    root: Any
-    step: Any
+    """The choices for one Hamiltonian move of all the chains."""
+
+    rise: Any  # The rise of β just before this move
+    level: Any  # β
+    root: Any  # A square root of the inverse mass matrix
+    step: Any  # The longest leapfrog step
 
 
 class Tempered(NamedTuple):
+    """The chains' last positions, the logarithm of p's estimated mass, and the moves that led there."""
+
     draws: np.ndarray
     log_mass: float
     moves: list[ChainMove]
 
 
 class Tempering:
-    def __init__(self, log_density: Callable[[jax.Array], jax.Array], logarithmic: np.ndarray, key: Any) -> None:
-        """`logarithmic` marks the coordinates that are the logarithm of a distance, and so never large.
+    """Draws from one log-density on unbounded coordinates."""
 
-        `key` stands for the log-density, as `Compiled` needs.
+    def __init__(self, log_density: Callable[[jax.Array], jax.Array], logarithmic: np.ndarray, key: Any) -> None:
+        """`logarithmic` marks the coordinates that are the logarithm of a distance, and so are never large.
+
+        `key` identifies the log-density in the keys of compiled programs.
         """
         self._logarithmic, self._dim = logarithmic, len(logarithmic)
         self._transition = Compiled(functools.partial(_transition, log_density), key, Use.MOST)
@@ -84,7 +91,10 @@ class Tempering:
         self._standard = ReferenceLaw.of(np.zeros(self._dim), np.eye(self._dim), 1.0)
 
     def widest_reference(self) -> ReferenceLaw | None:
-        """One that is flat across all peaks, and yet meets the region where the density is not 0."""
+        """A reference so wide that it is flat across all of p's peaks, but that still has draws where p is not 0.
+
+        Returns None if no width has such draws.
+        """
         normals = np.random.default_rng(0).normal(size=(CHAINS, self._dim))
         tried = normals * np.where(self._logarithmic, 3, np.geomspace(1e-6, 1e9, CHAINS)[:, None])
         widest = max(1e3, 30 * np.abs(tried[self._values(tried).argmax()]).max())
@@ -95,6 +105,7 @@ class Tempering:
         return None
 
     def reference_around(self, u: np.ndarray) -> ReferenceLaw:
+        """A reference with the mean and scale of these draws, and heavy tails."""
         return ReferenceLaw.of(u.mean(axis=0), _root(_clipped_covariance(u)), 4.0 + self._dim)
 
     def falls_off(self, u: np.ndarray) -> bool:
@@ -106,7 +117,7 @@ class Tempering:
         return bool(np.isfinite(typical) and (far + math.log(reach) > typical).mean() < 0.1 / self._dim)
 
     def run(self, reference: ReferenceLaw, random: np.random.Generator) -> Tempered | None:
-        """None if the chains run away."""
+        """Temper one set of chains from the reference to p. Returns None if they run away."""
         moves = []
         u, level, log_mass, step = reference.draw(random), 0.0, reference.log_mass, self._dim**-0.25
         for _ in range(_MOST_LEVELS):
@@ -119,7 +130,8 @@ class Tempering:
             level = 1.0 if rise == 1 - level else level + rise
             places = (np.arange(CHAINS) + random.random()) / CHAINS * weights.sum()
             u = u[np.minimum(np.searchsorted(np.cumsum(weights), places), CHAINS - 1)]
-            # Between separate peaks the covariance is far wider than each, and the score's covariance is not.
+            # With separate peaks the chains' covariance is far wider than one peak. That of their gradients measures
+            # a single peak, so the mass matrix takes both.
             curvature = _clipped_covariance(self._at(u, reference, level)[1])
             try:
                 inverse = np.linalg.inv(_root(_clipped_covariance(u)))
@@ -139,7 +151,10 @@ class Tempering:
     def repeat(
         self, reference: ReferenceLaw, moves: list[ChainMove], randoms: list[np.random.Generator]
     ) -> list[np.ndarray | None]:
-        """Draws for each of up to `REPEATS_AT_ONCE` generators, or None where too few chains stayed effective."""
+        """Temper a set of chains with these moves for each of up to `REPEATS_AT_ONCE` generators.
+
+        Returns each set's draws, or None for a set in which too few chains stayed effective.
+        """
         starts, seeds = np.zeros((REPEATS_AT_ONCE, CHAINS, self._dim)), np.zeros((REPEATS_AT_ONCE, 2), np.uint32)
         for place, random in enumerate(randoms):
             starts[place], seeds[place] = reference.draw(random), random.integers(2**32, size=2)
@@ -148,7 +163,10 @@ class Tempering:
         return [ends[place].astype(float) if suited[place] else None for place in range(len(randoms))]
 
     def _at(self, u: np.ndarray, reference: ReferenceLaw, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """log(p/q), the gradient at that level, and log p. A move of no length gives them with no other program."""
+        """At each point: log(p/q), the gradient of the tempered log-density, and log p.
+
+        They come from a move of length 0, so that no second program is compiled.
+        """
         still = np.zeros((CHAINS, 1)), np.zeros(u.shape, np.float32), np.zeros(CHAINS)
         own, shape, gradient = self._transition(u, reference, level, np.eye(self._dim), *still, 0)[2]
         return np.asarray(own, float) - np.asarray(shape, float), np.asarray(gradient, float), np.asarray(own, float)
@@ -168,7 +186,10 @@ def _transition(
     allowances: jax.Array,
     leapfrogs: jax.Array | int,
 ) -> tuple[jax.Array, jax.Array, Any]:
-    """The chains after a move, the share that accepted it, and log p, log q and the gradient where it led."""
+    """One Hamiltonian move. Returns the chains, the share that accepted, and the proposals' log p, log q and gradient.
+
+    A chain accepts if its energy rises by less than its `allowance`, which is an exponential draw.
+    """
 
     def tempered(point: jax.Array) -> tuple[jax.Array, Any]:
         own, shape = log_density(point), reference.log_shape(point)
@@ -202,17 +223,20 @@ def _repeats(
     reference: ReferenceLaw,
     moves: ChainMove,
 ) -> tuple[jax.Array, jax.Array]:
-    """The first `count` sets of chains, one after another, so that none depends on its place or needs more memory."""
+    """Temper the first `count` sets of chains with the given moves. Returns their ends, and whether the moves suited.
+
+    The sets go one after another, so that no result depends on a set's place, and memory is needed for one only.
+    """
 
     def weigh_and_move(u: jax.Array, given: tuple[ChainMove, jax.Array]) -> tuple[jax.Array, jax.Array]:
         move, key = given
-        # All from one call, since each takes long to compile.
+        # All random numbers come from one call, since each call takes long to compile.
         uniforms = jax.random.uniform(key, (CHAINS, u.shape[1] + 3), u.dtype) + jnp.finfo(u.dtype).eps / 2
         with full_precision():
             gains = jax.vmap(lambda point: log_density(point) - reference.log_shape(point))(u)
         weights = jnp.exp(move.rise * (gains - gains.max()))
         suited = weights.sum() ** 2 >= _LEAST_REPEATED_SHARE * jnp.isfinite(gains).sum() * jnp.sum(weights**2)
-        # In integers, since the rounding of a running sum would give a chance to chains of no weight.
+        # The running sum is in integers, since rounding would give a chance to chains of no weight.
         ends = jnp.cumsum(jnp.round(weights * (2**30 / CHAINS)).astype(np.int32))
         places = jnp.minimum(((jnp.arange(CHAINS) + uniforms[0, 0]) / CHAINS * ends[-1]).astype(np.int32), ends[-1] - 1)
         u = jnp.where(move.rise > 0, u[jnp.searchsorted(ends, places, side="right")], u)

@@ -23,7 +23,8 @@ from msbtm.model.starts import Start
 from msbtm.model.user_code import checked_function, located
 
 MAX_STATISTICS, MAX_EXITS = 2**17, 64
-# With more, a pair sum could not take `args` apart.
+# The most numbers that are lifted from an equation, and from one array. A pair sum on a CPU takes `args` apart into
+# scalars, which it can do only for so many.
 _MOST_NUMBERS, _LARGEST_LIFTED = 200, 64
 
 Function = Callable[..., jax.Array]
@@ -33,14 +34,16 @@ class Args(NamedTuple):
     """What a term may depend on beside its points."""
 
     t: Any
-    # The equation's, taken out of its functions so that one compiled program serves all their values. If its mass can
-    # change, they begin with those that the run keeps up to date: the exit rates, and the mass.
+    # The numbers that were taken out of the equation's functions, so that one compiled program serves all their values.
+    # If the mass can change, they begin with those that the run keeps up to date: the exit rates, and the mass.
     numbers: Any
-    means: Any  # Of the Problem's `statistics` over the cloud
+    means: Any  # The means of the Problem's `statistics` over the cloud
 
 
 @dataclass(frozen=True)
 class Linear:
+    """The kernel matrix(t)·(x − y)."""
+
     matrix: Function
 
     def __call__(self, args: Args, x: jax.Array, y: jax.Array) -> jax.Array:
@@ -49,6 +52,8 @@ class Linear:
 
 @dataclass(frozen=True)
 class Separable:
+    """The kernel target(x)·source(y)."""
+
     target: Function
     source: Function
 
@@ -58,12 +63,16 @@ class Separable:
 
 @dataclass(frozen=True)
 class Exits:
-    functions: tuple[Function, ...]  # Unlike the other terms, these leave it to `each` to keep a point in bounds.
+    """The exits' functions. Calling it gives all their values at a point."""
+
+    functions: tuple[Function, ...]  # These do not move their point inside the bounds. Those of `each` do.
     affine: bool  # Whether they are all planes
     bounds: Bounds
 
     @property
     def each(self) -> tuple[Function, ...]:
+        """The functions one by one, each of which first moves its point inside the bounds."""
+
         def confined(function: Function) -> Function:
             return lambda args, x: function(args, self.bounds.inside(x))
 
@@ -75,24 +84,25 @@ class Exits:
 
 @dataclass(frozen=True)
 class Lifted:
-    """A term that reads its numbers from `args`. Those of one structure are equal."""
+    """A term that reads its numbers from `args`. Two are equal if their functions have the same structure."""
 
     function: Function
     mean_count: int
-    live: int  # How many of the numbers are the run's
+    live: int  # How many of the first numbers the run keeps up to date
 
     def __call__(self, args: Args, *points: jax.Array) -> jax.Array:
         return self.function(args.numbers, args.t, args.means[: self.mean_count], args.numbers[: self.live], *points)
 
 
 class Lifter:
-    """Collects the numbers of one equation's terms."""
+    """Lifts the numbers out of one equation's terms, and collects them in the order of `Args.numbers`."""
 
     def __init__(self, dim: int, live: np.ndarray) -> None:
-        """`live` are the first values of those that the run keeps up to date."""
+        """`live` holds the first values of the numbers that the run keeps up to date: the exit rates and the mass."""
         self._dim, self._live, self.numbers = dim, len(live), list[Any]([live])
 
     def __call__(self, term: Any, points: int = 1, mean_count: int = 0) -> Any:
+        """The lifted form of a term that takes so many points and reads so many means."""
         if term is None:
             return None
         if isinstance(term, Linear):
@@ -114,14 +124,18 @@ class Lifter:
 
 
 class DiffusionForm(NamedTuple):
-    at: Function  # Among the diffusing coordinates: a matrix if `full`, else a diagonal
+    """The diffusion D, with what is known of its form."""
+
+    at: Function  # D among the diffusing coordinates: a matrix if `full`, else its diagonal
     full: bool
-    varies: bool
-    coordinates: np.ndarray
+    varies: bool  # Whether the user gave a function
+    coordinates: np.ndarray  # The diffusing coordinates
     correction: Function | None = None  # What an SDE's drift loses when it is put in flux form
 
 
 class TermReader:
+    """Checks and records a problem's functions one by one, and gives each as a term that takes `Args`."""
+
     def __init__(self, problem: Problem, dim: int, bounds: Bounds) -> None:
         self._problem, self._dim, self._bounds = problem, dim, bounds
         self._means: Shape | None = None
@@ -152,7 +166,10 @@ class TermReader:
         takes_rates: bool = False,
         confined: bool = True,
     ) -> tuple[Function, Shape]:
-        """A function of the named arguments, as one of `args` and its points, which if `confined` are in bounds."""
+        """Check a user's function of the arguments in `names`. Returns it as a term, with the shape of its result.
+
+        If `takes_rates`, it may ask for `exit_rate`. If `confined`, its points are first moved inside the bounds.
+        """
         shapes = {name: {"t": (), "m": self._means or ()}.get(name, (self._dim,)) for name in names}
         asked = _parameters(function).get("exit_rate")
         exits = self.exit_names if asked and takes_rates else ()
@@ -175,6 +192,7 @@ class TermReader:
         return term, shape
 
     def drift(self, diffusion: DiffusionForm) -> Function:
+        """The drift in flux form, without the mean field."""
         own: Function = lambda args, x: jnp.zeros_like(x)  # noqa: E731
         if self._problem.drift is not None:
             own = self._coefficient("The drift", self._problem.drift, [(self._dim,)])[0]
@@ -228,7 +246,7 @@ class TermReader:
         return None if self._problem.growth is None else self._coefficient("The growth", self._problem.growth, [()])[0]
 
     def kernel(self) -> Function | None:
-        """The solver takes its mean over the particles, so here it is multiplied by any mass other than 1."""
+        """The kernel, times the mass if that can change, since the solver takes a plain mean over the particles."""
         kernel, at = self._kernel(), len(self.exit_names)
 
         def by_mass(term: Function) -> Function:
@@ -249,7 +267,7 @@ class TermReader:
                 matrix = square_matrix(kernel.matrix, dim, "The LinearKernel's matrix", traceable=True)
                 self.matrices.append(matrix)
                 if matrix.size > _LARGEST_LIFTED and not is_traced(matrix) and _is_diagonal(matrix):
-                    # Its diagonal can still be an argument of the compiled program.
+                    # The matrix is too large to be lifted, but its diagonal may not be.
                     return Linear(lambda args: jnp.diag(jnp.asarray(matrix.diagonal(), args.t.dtype)))
                 return Linear(lambda args: jnp.asarray(matrix, args.t.dtype))
             at, shape = self.checked("The LinearKernel's matrix", kernel.matrix, ["t"], [(), (dim,), (dim, dim)])
@@ -275,9 +293,11 @@ class TermReader:
     def _timed(
         self, what: str, function: Any, points: list[str], allowed: Sequence[Shape] | None
     ) -> tuple[Function, Shape]:
+        """Check a function of these points, which may take the time before them."""
         return self.checked(what, function, ["t"] * (_required(function) == len(points) + 1) + points, allowed)
 
     def _coefficient(self, what: str, function: Any, allowed: list[Shape] | None) -> tuple[Function, Shape]:
+        """Check a function of (t, x), which may also take the means of `statistics` and the keyword `exit_rate`."""
         takes_means = self._means is not None and _required(function) == 3
         return self.checked(what, function, ["t", "x", *["m"] * takes_means], allowed, takes_rates=True)
 
@@ -296,7 +316,7 @@ class TermReader:
             self._require_noise_shape("The noise", noise.shape)
             matrix = noise @ noise.T / 2 if noise.ndim == 2 else np.eye(dim) * noise**2 / 2
         self.matrices.append(matrix)
-        if is_traced(matrix):  # Any entry that it was given may be other than 0 for some value of the parameters.
+        if is_traced(matrix):  # An entry that is 0 now may not be for other values of the parameters.
             full = dim > 1 and jnp.asarray(problem.diffusion if problem.noise is None else problem.noise).ndim == 2
             return DiffusionForm(lambda args, x: matrix if full else jnp.diag(matrix), full, False, np.arange(dim))
         some = matrix.any() and problem.collisions is None
@@ -319,7 +339,10 @@ class TermReader:
             return noise @ noise.T / 2 if full else jnp.sum(noise**2, axis=1) / 2
 
         def correction(args: Args, x: jax.Array) -> jax.Array:
-            """∇·D in Itô's calculus, and σ(∇·σ)/2 in Stratonovich's. For a diagonal σ the second is half the first."""
+            """The Itô drift exceeds the flux form's by ∇·D, and the Stratonovich drift by σ(∇·σ)/2.
+
+            For a diagonal σ the second is half the first.
+            """
             if full and not ito:
                 return function(args, x) @ jnp.einsum("kmk->m", jax.jacfwd(function, 1)(args, x)) / 2
             slopes = jax.jacfwd(diffusion, 1)(args, x)
@@ -350,7 +373,7 @@ def by_name(given: Any, field: str, example: str, most: int, remedy: str) -> Map
 
 
 def _given_rates(what: str, function: Any, names: Sequence[str], exits: Sequence[str]) -> Any:
-    """With the rates as a last argument, in a vector."""
+    """The function with the exit rates as a last positional argument, in a vector in place of a dictionary."""
     try:
         inspect.signature(function).bind(*names, exit_rate=None)
     except TypeError:

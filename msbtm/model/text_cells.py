@@ -28,12 +28,15 @@ class _Split(NamedTuple):
     headed: bool  # The rows are even, and a header above them has as many cells.
     even: bool  # The rows of the later half all have a number, and as many cells.
     clean: bool  # Every number has a cell to itself.
-    rarity: int  # Of the separator inside labels: spaces are common there, and tabs unheard of.
-    decimals: bool  # Labels seldom hold these, and numbers cut at their decimal commas lose them.
+    rarity: int  # How rare the separator is inside labels: spaces are common there, and tabs unheard of.
+    decimals: bool  # Some number has a decimal mark. A split at decimal commas would leave none.
 
 
 def delimiters_of(lines: dict[int, str], notes: dict[int, str]) -> list[str | None]:
-    """The separator that best splits header and body alike, then any that could as well be meant. None means spaces."""
+    """The separator that best splits both header and body, followed by any that fit as well. None means spaces.
+
+    `lines` and `notes` are the table's lines and its comment lines, by line number.
+    """
     numbered = list(lines.items())
     sample = {
         at: re.sub(r'"([^"]*)"', lambda cell: cell[0] if NUMBER.fullmatch(cell[1].strip()) else "text", line)
@@ -45,7 +48,7 @@ def delimiters_of(lines: dict[int, str], notes: dict[int, str]) -> list[str | No
     best = splits.pop(delimiter := max(splits, key=splits.__getitem__))
 
     def is_rival(split: _Split) -> bool:
-        # "cell 0,5" is as much a label and 0.5, unless a header shows that the space is the label's.
+        # "cell 0,5" may be "cell 0" and 5, or "cell" and 0.5. Only a header can show that the space is in the label.
         has_lost_decimals = split.decimals > best.decimals and bool(split.rarity or not best.headed)
         return split.even and split.clean and (split == best or has_lost_decimals)
 
@@ -53,7 +56,10 @@ def delimiters_of(lines: dict[int, str], notes: dict[int, str]) -> list[str | No
 
 
 def _split(lines: dict[int, str], notes: dict[int, str], delimiter: str | None) -> _Split | None:
-    """Nothing unless most of the table's end, where no title is, falls into several cells with a number among them."""
+    """How well a separator splits the table.
+
+    Returns None unless it splits most of the last rows, where no title is, into several cells with a number among them.
+    """
     rows = {at: cells_of(line, delimiter) for at, line in lines.items()}
     points = {at: row for at, row in rows.items() if len(row) > 1 and any(map(NUMBER.fullmatch, row))}
     end = list(rows)[-max(2, len(rows) // 2) :]
@@ -64,7 +70,7 @@ def _split(lines: dict[int, str], notes: dict[int, str], delimiter: str | None) 
     first = min(takewhile(lambda at: len(points.get(at, [])) == width, reversed(rows)), default=end[-1])
     even = first <= list(rows)[len(rows) // 2] and end[-1] in points
     above = [line for part in (lines, notes) for line in [part[at] for at in part if at < first][-1:]]
-    # R leaves row names out of the header, which only tabs tell from a title.
+    # R's header has no cell for the row names. Only with tabs can such a short header be told from a title.
     widths = (width, max(width - 1, 2)) if delimiter == "\t" else (width,)
     headers = [row for line in above if len(row := cells_of(line, delimiter)) in widths]
     headed = even and any(not any(map(NUMBER.fullmatch, row)) for row in headers)
@@ -109,7 +115,7 @@ def values_of(cells: Sequence[str], kind: Kind) -> np.ndarray:
 
 
 def coded(cells: Sequence[str], kind: Kind) -> tuple[str, ...]:
-    """The cell that each of those codes stands for. Numbers among them get decimal points."""
+    """The cell that each code from `values_of` stands for. Decimal commas in numbers become points."""
     different = [] if kind in (Kind.REAL, Kind.WHOLE) else list(dict.fromkeys(cells))
     has_commas = commas_are_decimal([list(filter(NUMBER.fullmatch, different))])
     return tuple(cell.translate(_PLAIN) if has_commas and NUMBER.fullmatch(cell) else cell for cell in different)
@@ -123,7 +129,7 @@ def commas_are_decimal(columns: Sequence[Sequence[str]]) -> bool:
 
 
 def fault_of(cells: Sequence[str], kind: Kind, line_numbers: Sequence[int], decimal_commas: bool) -> str:
-    """Why a column cannot be a coordinate, or nothing."""
+    """Where and why a column is unfit to be a coordinate, or "" if it is fit."""
     numeric = kind in (Kind.REAL, Kind.WHOLE)
     for number, cell in zip(line_numbers, cells, strict=True):
         if not cell:

@@ -15,7 +15,7 @@ from msbtm.model.point_table import UNNAMED, Kind, Table, TableColumn, labels_ro
 from msbtm.model.text_cells import MISSING, NUMBER, SAMPLE, cells_of, coded, kind_of
 from msbtm.text import read_text
 
-# pandas.read_csv(sep=None), csv.Sniffer and clevercsv guess where we must refuse, and fail 96, 28 and 14 of 227 tests.
+# pandas.read_csv(sep=None), csv.Sniffer and clevercsv are not used: they guess where a table is ambiguous.
 
 MAX_TEXT_BYTES = 200 * 2**20
 
@@ -33,7 +33,7 @@ class Row(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Without the empty cells at its end."""
+        """The number of cells, without the empty ones at the end."""
         width = len(self.cells)
         while width and not self.cells[width - 1]:
             width -= 1
@@ -48,7 +48,7 @@ class Row(NamedTuple):
 
 
 def read_text_table(path: Path, one_column: bool = False) -> Table:
-    """With `one_column`, that is what the caller expects. It may then have decimal commas, or no rows."""
+    """Read a table from text. If the caller expects `one_column`, it may have decimal commas, or no rows."""
     rows, notes, blanks, delimiter = _read_rows(path, one_column)
     if one_column and len(rows) < 2 and not any(re.search(r"\d", row.line) for row in rows):
         return Table(str(path), np.zeros((0, 1)), [TableColumn()])
@@ -121,7 +121,10 @@ def _read_rows(path: Path, one_column: bool) -> tuple[list[Row], list[Row], list
 
 
 def _is_a_column_of_decimal_commas(lines: list[str]) -> bool:
-    """And not two of whole numbers. A single name above it shows that, and so do leading zeros."""
+    """Whether lines such as 0,25 are one number each, and not two whole numbers.
+
+    A single name above them shows that they are, and so do leading zeros.
+    """
     body = [match for line in lines if (match := re.fullmatch(r" *([+-]?\d+)(,\d+)?([eE][+-]?\d+)? *", line))]
     above = lines[: len(lines) - len(body)]
     if not any(each[2] for each in body) or any(re.search("[,;\t]", line) for line in above[-1:]):
@@ -131,6 +134,7 @@ def _is_a_column_of_decimal_commas(lines: list[str]) -> bool:
 
 
 def _first_point(path: Path, rows: list[Row]) -> int:
+    """The index of the first row that is a point, after any title and header."""
     # Labels may come before the numbers. The end of the table shows how many, since no title is there.
     end = rows[-min(SAMPLE, (len(rows) + 1) // 2) :]
     labels = min((at for row in end for at, cell in enumerate(row.cells) if NUMBER.fullmatch(cell)), default=0)
@@ -202,7 +206,10 @@ def _columns(path: Path, body: list[Row]) -> list[Sequence[str]]:
 def _index_under_short_header(
     header: Row, first: Row, cells: list[Sequence[str]], kinds: list[Kind], values: np.ndarray
 ) -> int:
-    """R's write.table gives row names no header cell. A title is short too, so the rows must bear it out."""
+    """How many leading columns are row names, if the header has fewer cells than the rows.
+
+    R's write.table gives row names no header cell. A title is short too, so the rows must look like row names.
+    """
     count = len(cells) - len(header.cells)
     if count < 1 or not all(header.cells):
         return 0
@@ -219,7 +226,7 @@ def _index_under_short_header(
 
 
 def _quotes_its_label(row: Row) -> bool:
-    """R quotes row names, even those that look like numbers, and never numbers."""
+    """Whether a row quotes its first cell but not its numbers, as R does with a row name even if it is a number."""
     return row.line.startswith('"') and any(
         NUMBER.fullmatch(cell) and f'"{cell}"' not in row.line for cell in row.cells[1:]
     )
@@ -238,14 +245,14 @@ def _header(above: list[Row], width: int, delimiter: str | None) -> list[list[st
 
 
 def _header_in_note(notes: list[Row], width: int) -> list[list[str]]:
-    """numpy's savetxt writes its header as a note."""
+    """The header in the last comment line, where numpy's savetxt writes it."""
     return [note.cells for note in notes[-1:] if note.width == width and not note.has_number]
 
 
 def _refuse_split_labels(
     path: Path, header: Row, first: Row, kinds: list[Kind], index: int, delimiter: str | None
 ) -> None:
-    """A header is short of cells, too, where labels fell apart at the separator."""
+    """Refuse a table whose header is shorter than its rows because labels hold the separator and were split at it."""
     if delimiter == "\t" or header.has_number or not 1 < header.width < len(kinds):
         return
     # Only spaces cut a decimal out of a label, as in "dose 1.5".

@@ -15,17 +15,17 @@ from msbtm.model.sampling import Draws
 from msbtm.model.starts import Particles, Sampler
 
 _POINTS = 8192
-_NEGLIGIBLE_SHARE = 0.01  # Of the particles. Any large sample in float32 has a few ties.
+_NEGLIGIBLE_SHARE = 0.01  # Ties among so few particles are ignored. Any large sample in float32 has some.
 _MOST_GROUPS = 1024
-# Gaussians of half their spacing leave a ripple of 1.4%.
+# A row of Gaussians whose standard deviation is half their spacing is flat to within 1.4%.
 _SHARE_OF_SPACING = 0.5
-_WIDEST_BLUR = 0.25  # In standard deviations. A peak this wide needs no neighbour.
+_WIDEST_BLUR = 0.25  # In the cloud's standard deviations. The score can follow a lone peak this wide.
 
 
 def blur_needed(equation: Equation, particles: int, seed: int, first: float, last: float) -> np.ndarray:
-    """For each diffusing coordinate, the variance that noise must add, as a share of the cloud's.
+    """The variance that noise must add to each diffusing coordinate to blur its ties, as a share of the cloud's.
 
-    It is 0 for one that gets no noise between the times `first` and `last`.
+    It is 0 for a coordinate that gets no noise between the times `first` and `last`.
     """
     start = uncut(equation.start)
     if not isinstance(start, Particles | Sampler) or isinstance(start, Normalised):
@@ -39,7 +39,7 @@ def blur_needed(equation: Equation, particles: int, seed: int, first: float, las
 
 
 def ripple(needed: np.ndarray, left: np.ndarray) -> float:
-    """The mean error of a smooth log-density while part of the blur is still to come."""
+    """The mean error of a smooth log-density, while the variance `left` of the `needed` blur is still to be added."""
     added = 1 - np.max(left / np.maximum(needed, 1e-300), initial=0)
     return float(4 / np.pi * np.exp(-2 * np.pi**2 * _SHARE_OF_SPACING**2 * added))
 
@@ -67,5 +67,6 @@ def _spacing_of_rows(z: np.ndarray) -> float:
 
 
 def _over_particles(widths: np.ndarray, counts: np.ndarray) -> float:
+    """The root mean square of the groups' widths over all particles, or 0 if hardly any particle is tied."""
     shares = np.where(counts > 1, counts, 0) / counts.sum()
     return float(np.sqrt(shares @ widths**2)) if shares.sum() > _NEGLIGIBLE_SHARE else 0.0

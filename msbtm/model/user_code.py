@@ -74,6 +74,7 @@ def _last_of_the_users(place: TracebackType | None) -> TracebackType | None:
 
 
 def not_a_function(what: str) -> InputError:
+    """The error for a function that gives two values for the same arguments."""
     return InputError(
         f"{what} is random or has hidden state: two calls with the same arguments differ. Give a random force as "
         "the Problem's `noise`, and draw fixed random coefficients outside the function."
@@ -81,14 +82,17 @@ def not_a_function(what: str) -> InputError:
 
 
 def full_precision() -> AbstractContextManager[None]:
-    """For tracing or running users' code. Recent GPUs otherwise round float32 products to three digits."""
+    """A context for tracing or running users' code. Recent GPUs otherwise round float32 products to three digits."""
     return jax.default_matmul_precision("highest")
 
 
 def checked_function(
     what: str, function: Any, arguments: dict[str, Shape], allowed: Sequence[Shape] | None
 ) -> tuple[Recording, Shape]:
-    """Record what a function computes now. Returns that, made to give arrays, with its result's shape."""
+    """Check a user's function, and record what it computes now. Returns the recording and the shape of its result.
+
+    `arguments` gives each argument's name and shape. `allowed` lists the shapes that the result may have, or is None.
+    """
     signature = f"({', '.join(arguments)})"
     if not callable(function):
         raise InputError(f"{what} must be a function of {signature}, not {function!r:.60}.")
@@ -126,7 +130,7 @@ def checked_function(
 
 
 def _random_states(function: Any) -> bytes:
-    """Of the global generators, and of those that the function names."""
+    """The pickled states of the global random generators, and of those that the function refers to by name."""
     named: list[Any] = list(getattr(getattr(function, "__self__", function), "__dict__", {}).values())
     if inspect.isfunction(function):
         with suppress(ValueError):  # A variable of the closure is not yet bound.
@@ -137,7 +141,7 @@ def _random_states(function: Any) -> bytes:
 
 
 def _require_indices_in_range(what: str, function: Any, names: list[str], jaxpr: Any) -> None:
-    """JAX clamps `x[2]` of a pair to `x[1]` in silence, which would solve another equation."""
+    """Refuse an index beyond the end of an argument. JAX would silently read `x[2]` of a pair as `x[1]`."""
     written = {}  # The index as the user wrote it, before JAX's handling of negative ones
     for equation in jaxpr.eqns:
         if equation.primitive.name == "select_n":

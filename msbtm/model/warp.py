@@ -11,7 +11,9 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Warp:
-    pairs: tuple[tuple[float, float], ...] = ()  # The centre and length of each coordinate, with 0 for no warp
+    """The map from x to the warped coordinates. It is false if it changes no coordinate."""
+
+    pairs: tuple[tuple[float, float], ...] = ()  # Each coordinate's centre and length. A length of 0 means no warp.
 
     @classmethod
     def of(cls, pairs: Any) -> "Warp":
@@ -27,6 +29,7 @@ class Warp:
         return xp.where(warped, xp.asinh((x - centres) / lengths), x)
 
     def slopes(self, x: Any) -> Any:
+        """The derivative of each warped coordinate with respect to its own x."""
         xp = x.__array_namespace__()
         if not self:
             return xp.ones_like(x)
@@ -34,6 +37,7 @@ class Warp:
         return xp.where(warped, 1 / (lengths * xp.sqrt(1 + ((x - centres) / lengths) ** 2)), 1)
 
     def undone(self, u: Any) -> Any:
+        """The points x whose warped coordinates are `u`."""
         if not self:
             return u
         xp, (warped, centres, lengths) = u.__array_namespace__(), self._arrays(u.dtype)

@@ -5,7 +5,7 @@ from pathlib import Path
 from msbtm.errors import InputError
 from msbtm.settings.schema import Flat
 
-# The defaults of format version 1 that have since come to follow the run. Its folders keep them.
+# The defaults of format version 1 that have since changed. A run that began in that version resumes with these.
 FIRST_DEFAULTS: Flat = {
     "time.tolerance": 3e-3,
     "time.integrator": "heun",
@@ -21,12 +21,15 @@ FIRST_DEFAULTS: Flat = {
 
 
 def setting_changes(old: Flat, new: Flat) -> list[str]:
-    """The differences that would make another run of it. A later end and a run's logistics do not."""
+    """A line for each changed setting that would make this a different run.
+
+    A later end does not, and neither do the settings for checkpoints and Slurm.
+    """
     lines = []
     for name in {**old, **new}:
         before, now = old.get(name, "(not set)"), new.get(name, "(not set)")
         free = name == "problem" or name.startswith(("checkpoint.", "slurm.")) or (name == "output.history" and not now)
-        free |= name in ("tolerance", "particles") and "particles" not in old  # Its pilots have yet to choose.
+        free |= name in ("tolerance", "particles") and "particles" not in old  # Pilot runs have yet to choose them.
         if before != now and not free and not (name == "time.end" and now > before):
             lines.append(f"{name}: {before!r} -> {now!r}")
     return lines

@@ -1,4 +1,4 @@
-"""When frames fall."""
+"""The times at which a run stores its frames."""
 
 import math
 from decimal import Decimal
@@ -8,7 +8,10 @@ _SLACK = 1e-6  # Times that differ by less than this share of the gap between fr
 
 
 def next_frame_time(start: float, end: float, every: float, after: float) -> float:
-    """Frames fall on start + k·every as written in decimals, so that `sel(time=0.3)` finds one, and on `end`."""
+    """The first frame's time after `after`.
+
+    Frames fall on `end`, and on start + k·every worked out in decimals, so that `sel(time=0.3)` finds one.
+    """
     origin, gap = Decimal(repr(start)), Decimal(repr(every))
     number = math.floor((Decimal(repr(after)) - origin) / gap + Decimal(repr(_SLACK))) + 1
     time = float(origin + number * gap)

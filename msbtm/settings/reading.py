@@ -28,6 +28,8 @@ _HINTS = (
 
 @dataclass(frozen=True)
 class Study:
+    """What a settings file and the command line ask for, before defaults are filled in."""
+
     given: Flat
     base: Path  # The folder from which a model file is found
     sweep: dict[str, list[Any]] = field(default_factory=dict)
@@ -35,7 +37,7 @@ class Study:
 
 
 def read_study(source: str, assignments: Sequence[str] = (), to_fit: bool = False) -> Study:
-    """`source` is a TOML file, or what the `problem` setting takes."""
+    """Read a study and apply the `--set` assignments. `source` is a TOML file, or a value of the `problem` setting."""
     path, changes = Path(source), parse_assignments(assignments)
     table: dict[str, Any]
     if source.lower().endswith(".py"):
@@ -90,7 +92,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def parse_assignments(assignments: Sequence[str]) -> Flat:
-    """Values are read as TOML, and what is not TOML is text."""
+    """The settings in a list of NAME=VALUE. A value is read as TOML, or else loosely as a number, a list or text."""
     changes: Flat = {}
     for assignment in assignments:
         name, equals, text = (part.strip() for part in assignment.partition("="))
@@ -105,7 +107,7 @@ def parse_assignments(assignments: Sequence[str]) -> Flat:
 
 
 def _loosely(text: str) -> Any:
-    """What a shell leaves of a value after taking its quotation marks, and Python's spellings."""
+    """Read a value that is not TOML: one whose quotation marks the shell removed, or one in Python's spelling."""
     if text.startswith("[") and text.endswith("]") and "[" not in text[1:]:
         return [_loosely(part.strip()) for part in text[1:-1].split(",") if part.strip()]
     if re.fullmatch(r"[+-]?\d{1,18}", text):

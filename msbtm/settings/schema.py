@@ -54,6 +54,7 @@ class Settings(Options):
 
     @property
     def every(self) -> float:
+        """The gap between frames, with "auto" worked out."""
         every = self.output.every
         return default_every(self.time.start, self.time.end, self.time.step) if every == "auto" else every
 
@@ -68,7 +69,7 @@ class Settings(Options):
 
     @property
     def needs_pilots(self) -> bool:
-        """Whether the particles have yet to be chosen for the `tolerance`."""
+        """Whether pilot runs have yet to choose the number of particles for the `tolerance`."""
         return self.tolerance != "none" and "particles" not in self.model_fields_set
 
     def flat(self) -> Flat:
@@ -128,7 +129,7 @@ def require_known(name: str) -> None:
 
 
 def resolve(given: Flat, defaults: Flat | None = None, paper: Flat | None = None) -> Settings:
-    """The given settings, over a problem's own `defaults`, over the recipe's. Every value is checked."""
+    """The checked settings. `given` overrides a problem's `paper` and `defaults`, and those override the recipe's."""
     for name in given:
         require_known(name)
     recipe = given.get("recipe", "fast")

@@ -23,7 +23,7 @@ from msbtm.model.starts import Start
 from msbtm.model.user_code import checked_function, located
 
 MAX_STATISTICS, MAX_EXITS = 2**17, 64
-# The most numbers that are lifted from an equation, and from one array. A pair sum on a CPU takes `args` apart into
+# The most numbers that are lifted from an equation, and from one array. A pair sum takes `args` apart into
 # scalars, which it can do only for so many.
 _MOST_NUMBERS, _LARGEST_LIFTED = 200, 64
 

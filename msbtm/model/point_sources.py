@@ -11,13 +11,13 @@ import numpy as np
 
 from msbtm.errors import InputError
 from msbtm.model.arrays import UNITS_REMEDY, real_array
-from msbtm.model.point_table import UNNAMED, Column, Kind, Table
+from msbtm.model.point_table import UNNAMED, Kind, Table, TableColumn
 from msbtm.model.text_cells import WORD
 from msbtm.model.text_layout import read_text_table
 
 
 def table_of(points: Any, what: str) -> Table:
-    """`what` stands for the points in messages, unless they are a file."""
+    """The table in a file, a DataFrame or an array. Messages call it `what`, or by its path if it is a file."""
     if isinstance(points, str | os.PathLike):
         return _read_file(Path(points))
     if is_data_frame(points):
@@ -29,7 +29,7 @@ def table_of(points: Any, what: str) -> Table:
 
 
 def column_of(values: Any, what: str) -> Table:
-    """As `table_of`, where one column is expected. It may be empty."""
+    """Like `table_of`, for a caller that expects one column. The column may be empty."""
     if isinstance(values, str | os.PathLike):
         return _read_file(Path(values), one_column=True)
     if isinstance(values, Sized) and getattr(values, "shape", None) != () and not len(values):
@@ -38,7 +38,7 @@ def column_of(values: Any, what: str) -> Table:
 
 
 def is_data_frame(points: Any) -> bool:
-    # Whoever has one has imported pandas, and nobody else should wait for that.
+    # pandas is slow to import, and a user who has a DataFrame has imported it already.
     return "pandas" in sys.modules and isinstance(points, sys.modules["pandas"].DataFrame)
 
 
@@ -65,7 +65,7 @@ def _read_npy(path: Path) -> np.ndarray:
 
 def _from_array(array: np.ndarray, source: str) -> Table:
     values = array if array.ndim == 2 else array[:, None]
-    return Table(source, values, [Column()] * values.shape[1])
+    return Table(source, values, [TableColumn()] * values.shape[1])
 
 
 def _from_data_frame(frame: Any, source: str) -> Table:
@@ -81,18 +81,18 @@ def _from_data_frame(frame: Any, source: str) -> Table:
     return Table(source, np.column_stack(values), columns, index)
 
 
-def _from_series(series: Any) -> tuple[Column, np.ndarray]:
+def _from_series(series: Any) -> tuple[TableColumn, np.ndarray]:
     labels = map(str, series.name if isinstance(series.name, tuple) else [series.name])
     names = tuple(label for label in labels if not UNNAMED.fullmatch(label))
-    # Dates and complex numbers would convert too, to something else.
+    # Dates and complex numbers would convert to floats without an error, but lose their meaning.
     if series.dtype.kind not in "mMc":
         with contextlib.suppress(TypeError, ValueError):
             values = series.to_numpy(np.float64, na_value=np.nan)
             whole = series.dtype.kind in "iu" and (values >= 0).all()
-            return Column(names, Kind.WHOLE if whole else Kind.REAL), values
+            return TableColumn(names, Kind.WHOLE if whole else Kind.REAL), values
     cells = series.astype(str).where(series.notna(), "")
     cause = "not every value is a real number. Convert the column, or leave it out."
     fault = f"column '{series.name}': {UNITS_REMEDY if series.dtype.kind == 'm' else cause}"
     kind = Kind.WORDS if np.all(cells.str.fullmatch(WORD.pattern)) else Kind.MIXED
     codes, different = cells.factorize()
-    return Column(names, kind, fault, tuple(different)), codes.astype(np.float64)
+    return TableColumn(names, kind, fault, tuple(different)), codes.astype(np.float64)

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from msbtm.errors import InputError
+from msbtm.model.arrays import finite_or_zero, to_two_digits
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
 from msbtm.model.probes import POINTS
 from msbtm.model.starts import Gaussian, Point
 
 _NARROWING = 300
-_ROUNDINGS = 2000  # The narrowest spread that the numbers resolve well
+_ROUNDINGS = 2000  # A start is at least this many rounding errors wide.
 _SUBSTEPS = 16
 _FRAMES_PROBED = 100
 _MOST_HALVINGS = 200
@@ -23,7 +24,10 @@ _MOST_HALVINGS = 200
 def stand_ins(
     equation: Equation, start: float, every: float, dtype: np.dtype, needs_density: bool = True
 ) -> tuple[Equation, Equation, str]:
-    """The equation from the narrow start and from the wide one, and any doubt about the first."""
+    """The equation with the narrow Gaussian as its start, the same with the wide one, and a warning or "".
+
+    The widths come from how far noise spreads the point: `soon` is after one frame, and `later` after many.
+    """
     assert isinstance(equation.start, Point)
     point, bounds, limits = equation.start.position, equation.bounds, np.finfo(dtype)
     terms, soon, later = Evaluation(equation, start, point[None]), np.zeros(equation.dim), np.zeros(equation.dim)
@@ -60,14 +64,13 @@ def stand_ins(
         )
         if (_short_of_exits(terms, start, point, 3 * narrow) < 3 * narrow).any():
             raise InputError(f"The precision is too low to tell the start from an exit. {doubt}")
-    # Rounded, so that another processor resumes the same run.
-    spreads = (np.array([float(f"{value:.2g}") for value in each]) for each in (narrow, np.maximum(later / 4, narrow)))
+    spreads = (np.vectorize(to_two_digits)(each) for each in (narrow, np.maximum(later / 4, narrow)))
     first, second = (equation.starting_from(Gaussian(point, spread**2)) for spread in spreads)
     return first, second, doubt
 
 
 def _onsets(terms: Evaluation, point: np.ndarray, start: float, every: float) -> Iterator[float]:
-    """The start, and then for each coordinate about the first time at which it has noise."""
+    """The start time, and then roughly the first time at which each coordinate has noise."""
     yield start
     times = _times(terms.equation, start, every)
     noisy = terms.diffusion_diagonals(times, np.tile(point, (len(times), 1))) > 0
@@ -75,7 +78,7 @@ def _onsets(terms: Evaluation, point: np.ndarray, start: float, every: float) ->
 
 
 def _times(equation: Equation, start: float, every: float) -> np.ndarray:
-    """Times to try, in order. They do not depend on the end, so that a run can be extended."""
+    """Times at which to look for noise or drift, in order. They ignore the end, so an extended run starts alike."""
     marks = np.union1d(equation.landmarks, equation.breaks)
     marks = np.append(start, marks[marks > start][:POINTS])
     between = np.resize(np.append(start, (marks[1:] + marks[:-1]) / 2), POINTS)  # A pulse may lie between any two.
@@ -83,7 +86,7 @@ def _times(equation: Equation, start: float, every: float) -> np.ndarray:
 
 
 def _short_of_exits(terms: Evaluation, t: float, point: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Each length, halved until a move so far either way along its coordinate ends inside the exits."""
+    """Halve each length until a move of that length, either way along its coordinate, ends inside the exits."""
     for _ in range(_MOST_HALVINGS):
         moves = np.diag(lengths)
         if (inside := _inside(terms, t, point + moves) & _inside(terms, t, point - moves)).all():
@@ -93,24 +96,28 @@ def _short_of_exits(terms: Evaluation, t: float, point: np.ndarray, lengths: np.
 
 
 def _inside(terms: Evaluation, t: float, x: np.ndarray) -> np.ndarray:
-    """On as many points as the probes take, so that nothing is compiled again."""
+    """`terms.inside`, with the points repeated up to the probes' count so that the probes' program serves."""
     return terms.inside(t, np.resize(x, (POINTS, x.shape[1])))[: len(x)]
 
 
 def _spread(terms: Evaluation, point: np.ndarray, t: float, span: float) -> np.ndarray:
-    """Roughly, by the linearised equation, after this span or once the drift has had time to act."""
+    """Roughly the standard deviations to which noise spreads the point, by the linearised equation.
+
+    They are those after `span`, or after the drift's own time scale if that is shorter.
+    """
     equation, dim = terms.equation, terms.equation.dim
     covariance, point = np.zeros((dim, dim)), equation.bounds.inside(point, np.float32)
     for _ in range(_SUBSTEPS):
-        drift, slopes = terms.with_slopes(equation.drift, t, np.tile(point, (dim, 1)), along=np.eye(dim))
-        slopes, diffusion = np.nan_to_num(slopes.T, posinf=0, neginf=0), terms.diffusion_matrices(t, point[None])[0]
+        copies, axes = np.tile(point, (dim, 1)), np.eye(dim)
+        drift, slopes = terms.with_slopes(equation.drift, t, copies, along=axes)
+        slopes, diffusion = finite_or_zero(slopes.T), terms.diffusion_matrices(t, point[None])[0]
         step = min(span, 1 / (np.abs(np.linalg.eigvals(slopes)).max() + 1e-300)) / _SUBSTEPS
-        carried = np.eye(dim) + step * slopes
+        carried = axes + step * slopes
         covariance = carried @ (covariance + 2 * step * diffusion) @ carried.T
         # The flux form's drift may point out of an edge where the SDE's points in.
-        _, spreading = terms.with_slopes(equation.diffusion, t, np.tile(point, (dim, 1)), along=np.eye(dim))
         speed = drift[0]
         if equation.varying_diffusion:
+            _, spreading = terms.with_slopes(equation.diffusion, t, copies, along=axes)
             speed = speed + np.einsum("kkl->l" if equation.full_diffusion else "kk->k", spreading)
         ahead = equation.bounds.inside(point + step * np.nan_to_num(speed), np.float32)
         if _inside(terms, t + step, ahead[None])[0]:  # Beyond an exit the terms may be undefined.

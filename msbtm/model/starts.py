@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from msbtm.errors import InputError
-from msbtm.model.arrays import checksum, finite_array, require_semidefinite, square_matrix, wrap
+from msbtm.model.arrays import checksum, finite_array, finite_vector, require_semidefinite, square_matrix, wrap
 from msbtm.model.bounds import Bounds
 from msbtm.model.point_sources import table_of
 from msbtm.model.sampling import Draws, by_blocks
@@ -35,15 +35,21 @@ class Start(ABC):
 
     @abstractmethod
     def _dimension(self, finite: int) -> int:
-        """The number of coordinates, in a problem that has so many with a period or two bounds."""
+        """The number of coordinates, given that `finite` of the problem's have a period or two bounds."""
 
     @abstractmethod
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
         """The particles `first` to `stop`, which never depend on how the cloud is divided."""
 
-    @abstractmethod
     def _log_density(self, periods: np.ndarray) -> LogDensity | None:
-        """The log-density of one point, or None where it is unknown."""
+        """The log-density as a function of one point, or None where it is unknown. By default it is the user's."""
+        if (given := getattr(self, "log_density", None)) is None:
+            return None
+        return checked_function("The start's log_density", given, {"x": (len(periods),)}, [()])[0]
+
+    def _named(self, names: Sequence[str] | None) -> "Start":
+        """The start for a problem whose coordinates have these names. Only a table's columns depend on them."""
+        return self
 
     def _current(self) -> "Start":
         """The start that the user's arrays describe now, which later edits of them leave alone."""
@@ -51,7 +57,7 @@ class Start(ABC):
 
 
 def _watched(given: Any, own: np.ndarray) -> np.ndarray:
-    """The array in which an edit would show: the user's if they gave one."""
+    """The array to read again at each solve: the user's own if they gave one, so that their edits show."""
     return given if isinstance(given, np.ndarray) else own
 
 
@@ -75,7 +81,7 @@ class _CubeStart(Start):
         points = self._from_cube(draws.uniforms(0, draws.total, dim))
         offsets = points - points.mean(axis=0)
         drawn, wanted = np.linalg.cholesky(offsets.T @ offsets / draws.total), np.linalg.cholesky(self.cov)
-        # A large one would distort a mixture, whose rare component may have drawn a point too many or few.
+        # A large correction would distort a mixture, whose rare component may have a point too many or few.
         if isinstance(self, Mixture) and np.abs(np.linalg.solve(drawn, wanted) - np.eye(dim)).max() > 0.02:
             return points[first:stop]
         return (self.mean + offsets @ np.linalg.solve(drawn.T, wanted.T))[first:stop]
@@ -90,10 +96,7 @@ class Gaussian(_CubeStart):
     """
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        self.mean = finite_array(mean, "The Gaussian's mean", traceable=True)
-        self.mean = self.mean[None] if self.mean.ndim == 0 else self.mean
-        if self.mean.ndim != 1 or not self.mean.size:
-            raise InputError(f"The Gaussian's mean has shape {self.mean.shape}. Give one number a coordinate.")
+        self.mean = finite_vector(mean, "The Gaussian's mean", traceable=True)
         self.cov = square_matrix(cov, len(self.mean), "The Gaussian's cov", traceable=True)
         require_semidefinite(self.cov, "The Gaussian's cov")
         try:
@@ -163,12 +166,13 @@ class Mixture(_CubeStart):
         return points
 
     def _split(self, uniforms: Any) -> tuple[Any, Any]:
-        """The first coordinate picks the component and is then stretched, so each keeps evenly spread points."""
+        """Each point's component, and its point of the unit cube within that component.
+
+        The first coordinate picks the component and is then stretched back to (0, 1), so the points stay evenly spread.
+        """
         xp, edges = uniforms.__array_namespace__(), np.cumsum(self.weights) - self.weights
-        chosen, tiny = (
-            xp.searchsorted(edges, uniforms[:, 0], side="right") - 1,
-            max(np.finfo(uniforms.dtype).eps, 1e-10),
-        )
+        chosen = xp.searchsorted(edges, uniforms[:, 0], side="right") - 1
+        tiny = max(np.finfo(uniforms.dtype).eps, 1e-10)
         first = xp.clip((uniforms[:, 0] - xp.take(edges, chosen)) / xp.take(self.weights, chosen), tiny, 1 - tiny)
         return chosen, xp.column_stack([first, uniforms[:, 1:]])
 
@@ -197,6 +201,7 @@ class Uniform(Start):
         return Uniform(self.others and self.others._current())
 
     def _filling(self, bounds: Bounds, periods: np.ndarray) -> "Uniform":
+        """A copy that knows its extent in a problem with these bounds and periods."""
         filled = copy.copy(self)
         filled._low = np.where(bounds.closed, bounds.low, -periods / 2)
         filled._widths = np.where(bounds.closed, bounds.high - bounds.low, periods)
@@ -236,9 +241,7 @@ class Point(Start):
     """
 
     def __init__(self, position: Any) -> None:
-        self.position = np.atleast_1d(finite_array(position, "The Point's position"))
-        if self.position.ndim != 1 or not self.position.size:
-            raise InputError(f"The Point's position has shape {self.position.shape}. Give one number a coordinate.")
+        self.position = finite_vector(position, "The Point's position")
         self._given = _watched(position, self.position)
 
     def _current(self) -> "Point":
@@ -249,9 +252,6 @@ class Point(Start):
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
         return np.tile(self.position, (stop - first, 1))
-
-    def _log_density(self, periods: np.ndarray) -> None:
-        return None
 
 
 class Sampler(Start):
@@ -294,9 +294,6 @@ class Sampler(Start):
 
         return by_blocks(block, first, stop)
 
-    def _log_density(self, periods: np.ndarray) -> LogDensity | None:
-        return _given_log_density(self.log_density, len(periods))
-
 
 class Density(Start):
     """A density given by a formula. The run draws from it within the Problem's bounds, and normalises it there.
@@ -320,9 +317,6 @@ class Density(Start):
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
         raise TypeError("A Density is drawn from once it has been normalised in a problem's space.")
 
-    def _log_density(self, periods: np.ndarray) -> None:
-        return None
-
 
 class Particles(Start):
     """Given particles, one a row.
@@ -343,7 +337,7 @@ class Particles(Start):
         self._as_read = 0  # The checksum of `points` before any change
 
     def _current(self) -> "Particles":
-        """A file is read once, and an array or a DataFrame each time, unless the user has changed `points`."""
+        """Read an array or a DataFrame again, unless the user has changed `points`. A file is read only once."""
         if self._given is None or ("points" in vars(self) and checksum(self.points) != self._as_read):
             return self
         return Particles(self._given[0], self.log_density, columns=self._given[1])
@@ -356,7 +350,7 @@ class Particles(Start):
         return points
 
     def _named(self, names: Sequence[str] | None) -> "Particles":
-        """A copy whose points are a problem's coordinates. Other problems may share this start."""
+        """A copy whose columns are the problem's coordinates. Other problems may share the original."""
         named, places = copy.copy(self), self._table.coordinates(names, self._chosen, _CHOOSE)
         # Where the columns stay as they are, so do any changes that the user has made to `points`.
         if "points" not in vars(self) or places != (self._chosen or self._table.unlabelled()):
@@ -367,17 +361,7 @@ class Particles(Start):
         return self.points.shape[1]
 
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
-        if draws.total < len(self.points):
-            # A small sample of the cloud. The rows may be sorted, so the first ones would not do.
-            rows = np.random.default_rng(draws.seed).choice(len(self.points), draws.total, replace=False)
-            return np.asarray(self.points[rows[first:stop]], np.float64)
-        return np.asarray(self.points[np.arange(first, stop) % len(self.points)], np.float64)
-
-    def _log_density(self, periods: np.ndarray) -> LogDensity | None:
-        return _given_log_density(self.log_density, len(periods))
-
-
-def _given_log_density(function: Callable[..., Any] | None, dim: int) -> LogDensity | None:
-    if function is None:
-        return None
-    return checked_function("The start's log_density", function, {"x": (dim,)}, [()])[0]
+        rows = np.arange(first, stop) % len(self.points)
+        if draws.total < len(self.points):  # The table may be sorted, so its first rows would be no fair sample.
+            rows = np.random.default_rng(draws.seed).choice(len(self.points), draws.total, replace=False)[first:stop]
+        return np.asarray(self.points[rows], np.float64)

@@ -5,7 +5,7 @@ Every term takes `Args` first, and then a point or a pair of them.
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +18,13 @@ from msbtm.model.bounds import Bounds
 from msbtm.model.kernels import LinearKernel, SeparableKernel
 from msbtm.model.lifting import lifted
 from msbtm.model.problem import Problem
-from msbtm.model.snapshots import Shape, Snapshot
+from msbtm.model.snapshots import Recording, Shape
 from msbtm.model.starts import Start
 from msbtm.model.user_code import checked_function, located
 
 MAX_STATISTICS, MAX_EXITS = 2**17, 64
-# With more, a pair sum could not take `args` apart.
+# The most numbers that are lifted from an equation, and from one array. A pair sum takes `args` apart into
+# scalars, which it can do only for so many.
 _MOST_NUMBERS, _LARGEST_LIFTED = 200, 64
 
 Function = Callable[..., jax.Array]
@@ -33,14 +34,16 @@ class Args(NamedTuple):
     """What a term may depend on beside its points."""
 
     t: Any
-    # The equation's, taken out of its functions so that one compiled program serves all their values. If its mass can
-    # change, they begin with those that the run keeps up to date: the exit rates, and the mass.
+    # The numbers that were taken out of the equation's functions, so that one compiled program serves all their values.
+    # If the mass can change, they begin with those that the run keeps up to date: the exit rates, and the mass.
     numbers: Any
-    means: Any  # Of the Problem's `statistics` over the cloud
+    means: Any  # The means of the Problem's `statistics` over the cloud
 
 
 @dataclass(frozen=True)
 class Linear:
+    """The kernel matrix(t)·(x − y)."""
+
     matrix: Function
 
     def __call__(self, args: Args, x: jax.Array, y: jax.Array) -> jax.Array:
@@ -49,6 +52,8 @@ class Linear:
 
 @dataclass(frozen=True)
 class Separable:
+    """The kernel target(x)·source(y)."""
+
     target: Function
     source: Function
 
@@ -58,19 +63,20 @@ class Separable:
 
 @dataclass(frozen=True)
 class Exits:
-    functions: tuple[Function, ...]  # Unlike the other terms, these leave it to `each` to keep a point in bounds.
+    """The exits' functions. Calling it gives all their values at a point."""
+
+    functions: tuple[Function, ...]  # These do not move their point inside the bounds. Those of `each` do.
     affine: bool  # Whether they are all planes
     bounds: Bounds
 
     @property
     def each(self) -> tuple[Function, ...]:
+        """The functions one by one, each of which first moves its point inside the bounds."""
+
         def confined(function: Function) -> Function:
             return lambda args, x: function(args, self.bounds.inside(x))
 
         return tuple(map(confined, self.functions))
-
-    def within(self, bounds: Bounds) -> "Exits":
-        return Exits(self.functions, self.affine, bounds)
 
     def __call__(self, args: Args, x: jax.Array) -> jax.Array:
         return jnp.stack([function(args, x) for function in self.each])
@@ -78,24 +84,25 @@ class Exits:
 
 @dataclass(frozen=True)
 class Lifted:
-    """A term that reads its numbers from `args`. Those of one structure are equal."""
+    """A term that reads its numbers from `args`. Two are equal if their functions have the same structure."""
 
     function: Function
     mean_count: int
-    live: int  # How many of the numbers are the run's
+    live: int  # How many of the first numbers the run keeps up to date
 
     def __call__(self, args: Args, *points: jax.Array) -> jax.Array:
         return self.function(args.numbers, args.t, args.means[: self.mean_count], args.numbers[: self.live], *points)
 
 
 class Lifter:
-    """Collects the numbers of one equation's terms."""
+    """Lifts the numbers out of one equation's terms, and collects them in the order of `Args.numbers`."""
 
     def __init__(self, dim: int, live: np.ndarray) -> None:
-        """`live` are the first values of those that the run keeps up to date."""
+        """`live` holds the first values of the numbers that the run keeps up to date: the exit rates and the mass."""
         self._dim, self._live, self.numbers = dim, len(live), list[Any]([live])
 
     def __call__(self, term: Any, points: int = 1, mean_count: int = 0) -> Any:
+        """The lifted form of a term that takes so many points and reads so many means."""
         if term is None:
             return None
         if isinstance(term, Linear):
@@ -103,7 +110,7 @@ class Lifter:
         if isinstance(term, Separable):
             return Separable(self(term.target), self(term.source))
         if isinstance(term, Exits):
-            return Exits(tuple(map(self, term.functions)), term.affine, term.bounds)
+            return replace(term, functions=tuple(map(self, term.functions)))
         shapes, held = [(), (mean_count,), (self._live,), *[(self._dim,)] * points], sum(map(len, self.numbers))
         function, numbers = lifted(
             lambda t, means, live, *points: term(Args(t, live, means), *points),
@@ -116,23 +123,28 @@ class Lifter:
         return Lifted(function, mean_count, self._live)
 
 
-class Diffusion(NamedTuple):
-    at: Function  # Among the diffusing coordinates: a matrix if `full`, else a diagonal
+class DiffusionForm(NamedTuple):
+    """The diffusion D, with what is known of its form."""
+
+    at: Function  # D among the diffusing coordinates: a matrix if `full`, else its diagonal
     full: bool
-    varies: bool
-    coordinates: np.ndarray
+    varies: bool  # Whether the user gave a function
+    coordinates: np.ndarray  # The diffusing coordinates
     correction: Function | None = None  # What an SDE's drift loses when it is put in flux form
 
 
 class TermReader:
+    """Checks and records a problem's functions one by one, and gives each as a term that takes `Args`."""
+
     def __init__(self, problem: Problem, dim: int, bounds: Bounds) -> None:
         self._problem, self._dim, self._bounds = problem, dim, bounds
         self._means: Shape | None = None
-        self.recorded: list[Snapshot] = []  # The user's functions so far
-        self.timed: list[Snapshot] = []  # Those that read the time
+        self.recorded: list[Recording] = []  # The user's functions so far
+        self.timed: list[Recording] = []  # Those that read the time
         self.matrices: list[np.ndarray] = []  # The constant terms
         self.statistics, self.mean_count, self.feels_exit_rate = None, 0, False
-        self.exit_names = _exit_names(problem)
+        example = '{"upper": lambda t, x: 1 - x[0]}'
+        self.exit_names = tuple(by_name(problem.exits, "exits", example, MAX_EXITS, "Join some with jnp.minimum."))
         changes_mass = bool(self.exit_names) or problem.growth is not None
         self.live = np.append(np.zeros(len(self.exit_names)), [1.0] * changes_mass)
         if problem.statistics is not None:
@@ -154,7 +166,10 @@ class TermReader:
         takes_rates: bool = False,
         confined: bool = True,
     ) -> tuple[Function, Shape]:
-        """A function of the named arguments, as one of `args` and its points, which if `confined` are in bounds."""
+        """Check a user's function of the arguments in `names`. Returns it as a term, with the shape of its result.
+
+        If `takes_rates`, it may ask for `exit_rate`. If `confined`, its points are first moved inside the bounds.
+        """
         shapes = {name: {"t": (), "m": self._means or ()}.get(name, (self._dim,)) for name in names}
         asked = _parameters(function).get("exit_rate")
         exits = self.exit_names if asked and takes_rates else ()
@@ -176,7 +191,8 @@ class TermReader:
 
         return term, shape
 
-    def drift(self, diffusion: Diffusion) -> Function:
+    def drift(self, diffusion: DiffusionForm) -> Function:
+        """The drift in flux form, without the mean field."""
         own: Function = lambda args, x: jnp.zeros_like(x)  # noqa: E731
         if self._problem.drift is not None:
             own = self._coefficient("The drift", self._problem.drift, [(self._dim,)])[0]
@@ -184,7 +200,7 @@ class TermReader:
             return own
         return lambda args, x: own(args, x) - correction(args, x)
 
-    def diffusion(self) -> Diffusion:
+    def diffusion(self) -> DiffusionForm:
         problem, dim = self._problem, self._dim
         if problem.calculus not in ("ito", "stratonovich"):
             raise InputError(f'`calculus` must be "ito" or "stratonovich", not {problem.calculus!r:.40}.')
@@ -200,7 +216,7 @@ class TermReader:
             function, shape = self._coefficient("The diffusion", problem.diffusion, [(), (dim,), (dim, dim)])
             full = len(shape) == 2 and dim > 1
             # A function may switch a coordinate's diffusion on at any time, so all of them get a score.
-            found = Diffusion(function if full else self._as_diagonal(function), full, True, np.arange(dim))
+            found = DiffusionForm(function if full else self._as_diagonal(function), full, True, np.arange(dim))
         else:
             found = self._constant_diffusion()
         if problem.collisions is None or found.full:
@@ -230,7 +246,7 @@ class TermReader:
         return None if self._problem.growth is None else self._coefficient("The growth", self._problem.growth, [()])[0]
 
     def kernel(self) -> Function | None:
-        """The solver takes its mean over the particles, so here it is multiplied by any mass other than 1."""
+        """The kernel, times the mass if that can change, since the solver takes a plain mean over the particles."""
         kernel, at = self._kernel(), len(self.exit_names)
 
         def by_mass(term: Function) -> Function:
@@ -251,7 +267,7 @@ class TermReader:
                 matrix = square_matrix(kernel.matrix, dim, "The LinearKernel's matrix", traceable=True)
                 self.matrices.append(matrix)
                 if matrix.size > _LARGEST_LIFTED and not is_traced(matrix) and _is_diagonal(matrix):
-                    # Its diagonal can still be an argument of the compiled program.
+                    # The matrix is too large to be lifted, but its diagonal may not be.
                     return Linear(lambda args: jnp.diag(jnp.asarray(matrix.diagonal(), args.t.dtype)))
                 return Linear(lambda args: jnp.asarray(matrix, args.t.dtype))
             at, shape = self.checked("The LinearKernel's matrix", kernel.matrix, ["t"], [(), (dim,), (dim, dim)])
@@ -277,16 +293,18 @@ class TermReader:
     def _timed(
         self, what: str, function: Any, points: list[str], allowed: Sequence[Shape] | None
     ) -> tuple[Function, Shape]:
+        """Check a function of these points, which may take the time before them."""
         return self.checked(what, function, ["t"] * (_required(function) == len(points) + 1) + points, allowed)
 
     def _coefficient(self, what: str, function: Any, allowed: list[Shape] | None) -> tuple[Function, Shape]:
+        """Check a function of (t, x), which may also take the means of `statistics` and the keyword `exit_rate`."""
         takes_means = self._means is not None and _required(function) == 3
         return self.checked(what, function, ["t", "x", *["m"] * takes_means], allowed, takes_rates=True)
 
     def _as_diagonal(self, function: Function) -> Function:
         return lambda *arguments: jnp.broadcast_to(function(*arguments).reshape(-1), self._dim)
 
-    def _constant_diffusion(self) -> Diffusion:
+    def _constant_diffusion(self) -> DiffusionForm:
         problem, dim = self._problem, self._dim
         if problem.noise is None:
             matrix = square_matrix(
@@ -298,17 +316,17 @@ class TermReader:
             self._require_noise_shape("The noise", noise.shape)
             matrix = noise @ noise.T / 2 if noise.ndim == 2 else np.eye(dim) * noise**2 / 2
         self.matrices.append(matrix)
-        if is_traced(matrix):  # Any entry that it was given may be other than 0 for some value of the parameters.
+        if is_traced(matrix):  # An entry that is 0 now may not be for other values of the parameters.
             full = dim > 1 and jnp.asarray(problem.diffusion if problem.noise is None else problem.noise).ndim == 2
-            return Diffusion(lambda args, x: matrix if full else jnp.diag(matrix), full, False, np.arange(dim))
+            return DiffusionForm(lambda args, x: matrix if full else jnp.diag(matrix), full, False, np.arange(dim))
         some = matrix.any() and problem.collisions is None
         diffusing = np.flatnonzero(np.diag(matrix)) if some else np.arange(dim)
         matrix = matrix[np.ix_(diffusing, diffusing)]
         full = not _is_diagonal(matrix)
         constant = matrix if full else np.diag(matrix)
-        return Diffusion(lambda args, x: jnp.asarray(constant, x.dtype), full, False, diffusing)
+        return DiffusionForm(lambda args, x: jnp.asarray(constant, x.dtype), full, False, diffusing)
 
-    def _varying_noise(self) -> Diffusion:
+    def _varying_noise(self) -> DiffusionForm:
         function, shape = self._coefficient("The noise", self._problem.noise, None)
         self._require_noise_shape(located("The noise", self._problem.noise), shape)
         ito, dim = self._problem.calculus == "ito", self._dim
@@ -321,13 +339,16 @@ class TermReader:
             return noise @ noise.T / 2 if full else jnp.sum(noise**2, axis=1) / 2
 
         def correction(args: Args, x: jax.Array) -> jax.Array:
-            """∇·D in Itô's calculus, and σ(∇·σ)/2 in Stratonovich's. For a diagonal σ the second is half the first."""
+            """The Itô drift exceeds the flux form's by ∇·D, and the Stratonovich drift by σ(∇·σ)/2.
+
+            For a diagonal σ the second is half the first.
+            """
             if full and not ito:
                 return function(args, x) @ jnp.einsum("kmk->m", jax.jacfwd(function, 1)(args, x)) / 2
             slopes = jax.jacfwd(diffusion, 1)(args, x)
             return jnp.einsum("kll->k", slopes) if full else jnp.diagonal(slopes) / (1 if ito else 2)
 
-        return Diffusion(diffusion, full, True, np.arange(dim), correction)
+        return DiffusionForm(diffusion, full, True, np.arange(dim), correction)
 
     def _require_noise_shape(self, what: str, shape: Shape) -> None:
         if shape[:1] not in ((), (self._dim,)) or len(shape) > 2 or 0 in shape:
@@ -341,17 +362,18 @@ def _is_diagonal(matrix: np.ndarray) -> bool:
     return bool((matrix == np.diag(np.diag(matrix))).all())
 
 
-def _exit_names(problem: Problem) -> tuple[str, ...]:
-    given = {} if problem.exits is None else problem.exits
+def by_name(given: Any, field: str, example: str, most: int, remedy: str) -> Mapping[str, Any]:
+    """Check a field of the Problem that holds functions by name, and may be None."""
+    given = {} if given is None else given
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise InputError('`exits` must give functions by name, as in {"upper": lambda t, x: 1 - x[0]}.')
-    if len(given) > MAX_EXITS:
-        raise InputError(f"There are {len(given)} exits, and the limit is {MAX_EXITS}. Join some with jnp.minimum.")
-    return tuple(given)
+        raise InputError(f"`{field}` must give functions by name, as in {example}.")
+    if len(given) > most:
+        raise InputError(f"There are {len(given)} {field}, and the limit is {most}. {remedy}")
+    return given
 
 
 def _given_rates(what: str, function: Any, names: Sequence[str], exits: Sequence[str]) -> Any:
-    """With the rates as a last argument, in a vector."""
+    """The function with the exit rates as a last positional argument, in a vector in place of a dictionary."""
     try:
         inspect.signature(function).bind(*names, exit_rate=None)
     except TypeError:

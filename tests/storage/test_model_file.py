@@ -1,11 +1,18 @@
+import bz2
+import gzip
+import io
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 
 import numpy as np
+import pytest
+import scipy.io
 
 from msbtm.batch.planning import plan_run
+from msbtm.errors import InputError
 from msbtm.runner.job import Job
 from msbtm.settings.reading import Study
 from msbtm.storage.folder import Folder
@@ -53,6 +60,69 @@ def test_the_models_data_is_noted_and_the_libraries_caches_are_not(tmp_path):
         noted = subprocess.check_output([sys.executable, "-c", NOTER], cwd=tmp_path, env=environment, text=True)
         assert noted.split() == [str(warm), "a.txt", "beside.txt", "model.py", "table.csv", "table.npy"]
     assert list(tmp_path.glob("mpl/fontlist*"))
+
+
+READS = {
+    "open.txt": "open(file=NAME, encoding='ascii').close()",
+    "path.txt": "pathlib.Path(NAME).read_text()",
+    "loadtxt.txt": "numpy.loadtxt(NAME)",
+    "genfromtxt.txt": "numpy.genfromtxt(pathlib.Path(NAME))",
+    "fromfile.txt": "numpy.fromfile(NAME, 'u1')",
+    "memmap.txt": "numpy.memmap(NAME, mode='r')",
+    "pandas.txt": "pandas.read_csv(NAME)",
+    "particles.txt": "msbtm.Particles(NAME)",
+    "table.gz": "numpy.loadtxt(NAME)",
+    "table.bz2": "pandas.read_csv(NAME)",
+    "table.tar": "tarfile.open(NAME).close()",
+    "table.npy": "jax.numpy.load(NAME)",
+    "table.npz": "numpy.load(NAME).close()",
+    "table.mat": "scipy.io.loadmat(NAME)",
+    "script.py": "runpy.run_path(NAME)",
+    "helper.py": "(spec := util.spec_from_file_location('h', NAME)).loader.exec_module(util.module_from_spec(spec))",
+}
+
+
+def test_every_usual_way_to_read_is_noted_and_only_while_the_model_loads(tmp_path):
+    text, values = b"1\n2\n4\n", np.arange(3.0)
+    for name in (*READS, "written.txt", "later.txt"):
+        (tmp_path / name).write_bytes(text)
+    (tmp_path / "table.gz").write_bytes(gzip.compress(text))
+    (tmp_path / "table.bz2").write_bytes(bz2.compress(text))
+    tarfile.open(tmp_path / "table.tar", "w").close()
+    np.save(tmp_path / "table.npy", values)
+    np.savez(tmp_path / "table.npz", values)
+    scipy.io.savemat(tmp_path / "table.mat", {"x": values})
+    lines = [
+        "import pathlib, runpy, tarfile, jax, numpy, pandas, scipy.io, msbtm",
+        "from importlib import util",
+        *(line.replace("NAME", repr(name)) for name, line in READS.items()),
+        "numpy.savetxt('written.txt', [1])",
+        "class Reader: opener = open",
+        "build = lambda: Reader().opener",
+    ]
+    (tmp_path / "model.py").write_text("\n".join(lines))
+    model, before = ModelFile.named("model.py:build", tmp_path), (open, io.open)
+    with model.loaded() as build:
+        kept_by_the_model = build()
+    kept_by_the_model(tmp_path / "later.txt").close()
+    assert {path.name for path in model.needs} == {*READS, "model.py"}
+    with pytest.raises(ZeroDivisionError), model.loaded():
+        _ = 1 / 0
+    assert (open, io.open) == before
+
+
+def test_a_file_that_was_not_noted_is_named_when_the_copy_runs(tmp_path):
+    (tmp_path / "pull.txt").write_text("2")
+    (tmp_path / "model.py").write_text(
+        "import io, msbtm\n"
+        "with io.FileIO('pull.txt') as file: pull = float(file.read())\n"
+        "build = lambda: msbtm.Problem(diffusion=pull, initial=msbtm.Gaussian([0], 1))"
+    )
+    plan_run(Study({"problem": "model.py:build"}, tmp_path), run := Folder.at(tmp_path / "run"), write=True)
+    with pytest.raises(InputError, match=r"model.py, line 2\) raised FileNotFoundError.*pull.txt"):
+        Job.kept_in(run)
+    shutil.copy(tmp_path / "pull.txt", run.path / "model")
+    Job.kept_in(run)
 
 
 def test_a_copy_that_holds_cache_entries_and_litter_still_resumes(tmp_path):

@@ -12,17 +12,16 @@ from msbtm.storage.inventory import NEVER_BLANK, ArrayFiles, Inventory, Loss, Lo
 
 
 def open_checked(path: Path) -> xarray.Dataset:
-    """Without dask: indexing reads just what it selects."""
+    """Open the store without dask, so that indexing reads and checks only the files that it selects."""
     inventory = Inventory(path)
-    inventory.require_consistent_metadata()
-    # xarray reads the coordinates at once.
-    inventory.require_labels(read=True)
+    # xarray reads the labels and the times as it opens the store, so they are checked now.
+    inventory.require_metadata(read=True)
     inventory.arrays["time"].require(inventory.arrays["time"].places(), read=True)
     try:
         dataset = xarray.open_zarr(path, chunks=None)
     except (ValueError, LookupError, TypeError) as error:
         raise LostData(Loss(path / "zarr.json", "is damaged")) from error
-    # A live run may have published more in between.
+    # A live run may have published more rows since the inventory was taken.
     dataset = dataset.isel({inventory.along[0]: slice(inventory.length)})
     for name in inventory.arrays.keys() - dataset.indexes.keys():
         plain = dataset.variables[name]
@@ -32,6 +31,8 @@ def open_checked(path: Path) -> xarray.Dataset:
 
 
 class _CheckedArray(BackendArray):
+    """A lazy variable that checks its files whenever values are read from them."""
+
     def __init__(self, plain: xarray.Variable, files: ArrayFiles) -> None:
         self._plain, self._files = plain, files
         self.shape, self.dtype = plain.shape, plain.dtype
@@ -40,13 +41,8 @@ class _CheckedArray(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        places = list(self._files.places(key))
-        self._files.require(places)
-        try:
+        with self._files.checking(key):
             values = self._plain[key].values
-        except (ValueError, OSError):
-            self._files.require(places, read=True)  # zarr does not say which file it was.
-            raise
-        if self._files.folder.name in NEVER_BLANK and np.isnan(values).any():
-            self._files.require(places, read=True)
+        if self._files.folder.name in NEVER_BLANK and np.isnan(values).any():  # A file may be an old copy.
+            self._files.require(self._files.places(key), read=True)
         return values

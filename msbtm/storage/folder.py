@@ -17,13 +17,15 @@ from msbtm.storage.inventory import Loss
 from msbtm.storage.litter import is_litter
 from msbtm.storage.locks import is_held, require_locks, take_lock
 from msbtm.storage.losses import losses_in
-from msbtm.storage.paths import Paths
+from msbtm.storage.paths import FolderPaths
 
 _LOCK = "msbtm.lock"
 _HEADER = "# Written by msbtm: every setting of this run.\n"
 
 
-class Folder(Paths):
+class Folder(FolderPaths):
+    """The folder of a run or a sweep, which need not exist yet."""
+
     @classmethod
     def at(cls, path: str | os.PathLike[str]) -> "Folder":
         return cls(Path(os.path.abspath(os.path.expanduser(path))))  # orbax fails late on a relative path.

@@ -5,7 +5,9 @@ from pathlib import Path
 
 
 @dataclass(frozen=True)
-class Paths:
+class FolderPaths:
+    """The paths in a folder. `Folder` adds what can be done with them."""
+
     path: Path
 
     @property

@@ -7,6 +7,7 @@ metadata, one small file, then publishes all arrays at once. Publishing a shorte
 import asyncio
 import json
 import operator
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -168,9 +169,11 @@ class GrowingStore:
     def truncate(self, length: int, keep_sound_files: bool = False) -> None:
         self.publish(length)
         for files in self._inventory.arrays.values():
-            for place in files.places_on_disk_from(length):
-                if not keep_sound_files or files.loss(place, read=True):
-                    files.path(place).unlink()
+            for file in list(files.folder.glob("c.*")):
+                if re.fullmatch("c" + r"\.\d+" * len(files.shape), file.name):
+                    place = tuple(map(int, file.name.split(".")[1:]))
+                    if place[0] * files.file_shape[0] >= length and (not keep_sound_files or files.loss(place, True)):
+                        file.unlink()
 
     def _carry_out(self, tasks: Iterable[Callable[[], None]]) -> None:
         """After a failure no more tasks begin, and those under way end before it is raised."""
@@ -198,14 +201,9 @@ class GrowingStore:
         across = () if offset is None else (slice(offset, offset + rows.shape[1]),)
         files = self._inventory.arrays[name]
         # zarr would begin a lost file again, with NaN for its earlier rows and a good checksum.
-        earlier = slice(max(row - row % files.file_shape[0], files.first_row), row)
-        continued = list(files.places((earlier, *across)))
-        files.require(continued)
-        try:
+        earlier = slice(row - row % files.file_shape[0], row)
+        with files.checking((earlier, *across)):
             self._arrays[name][(slice(row, row + len(rows)), *across)] = rows
-        except ValueError:
-            files.require(continued, read=True)
-            raise
 
     def _load(self) -> None:
         self._inventory = inventory = Inventory(self.path)

@@ -1,7 +1,7 @@
 #!/bin/bash
-# Written by `msbtm submit`, which gives sbatch the resources, and this script the job of index 0.
-export MSBTM_TASK=$(((${1:-0} + SLURM_ARRAY_TASK_ID) * ${2:-1})) # The first of this job
-set -- # A file that `setup` sources would take the argument for its own.
+# Written by `msbtm submit`, which gives sbatch the resources. The arguments are the array's offset and the tasks in a job.
+export MSBTM_TASK=$(((${1:-0} + SLURM_ARRAY_TASK_ID) * ${2:-1})) # This job's first task
+set -- # A file that `setup` sources would take the arguments for its own.
 msbtm_logs=@logs@
 msbtm_max_requeues=@max_requeues@
 exec >>"$msbtm_logs/$MSBTM_TASK.log" 2>&1

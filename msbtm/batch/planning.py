@@ -15,11 +15,12 @@ from msbtm.settings.schema import Flat, Settings, resolve
 from msbtm.storage.folder import Folder
 from msbtm.storage.sweep_index import Sweep, combinations, label
 
-# The tasks of an array may all start at once, and each needs the folder for a moment.
-_PATIENCE = 600
+# The tasks of a Slurm array may all start at once, and each locks the sweep's folder for a moment.
+_PATIENCE = 600  # Seconds to wait for the lock
 
 
 def plan_run(study: Study, folder: Folder, write: bool) -> Settings:
+    """Check a single run and return its settings. If `write`, also start its folder or update its settings there."""
     job = _checked(Job.of(study.given, study.base, inherited_from(folder)))
     if not folder.is_run:
         folder.require_free()
@@ -31,7 +32,7 @@ def plan_run(study: Study, folder: Folder, write: bool) -> Settings:
 
 
 def plan_sweep(study: Study, folder: Folder, write: bool = True) -> Sweep:
-    """Tasks that exist keep their index. New values in the lists add tasks at the end."""
+    """Check a sweep and, if `write`, write its index. Existing tasks keep their numbers, and new ones come last."""
     tasks = combinations(study.sweep)
     shared = {name: value for name, value in study.given.items() if name not in study.sweep}
     try:
@@ -52,6 +53,7 @@ def plan_sweep(study: Study, folder: Folder, write: bool = True) -> Sweep:
 
 
 def extend_sweep(folder: Folder, changes: Flat) -> Sweep:
+    """Change the settings that a sweep's tasks share, such as the end time."""
     with folder.locked(_PATIENCE):
         kept = Sweep.kept_in(folder)
         if swept := set(changes) & set(kept.axes):
@@ -63,18 +65,19 @@ def extend_sweep(folder: Folder, changes: Flat) -> Sweep:
 
 
 def settings_of(given: Flat) -> Settings:
-    """Resolved as far as can be without building the problem."""
+    """Resolve the settings as far as is possible without building the problem."""
     return resolve(given, *problem_defaults(given))
 
 
 def _checked(job: Job) -> Job:
+    """Return the job, after raising an error if the solver cannot run its equation with its settings."""
     with jax.enable_x64(job.settings.precision == "float64"):
         assemble(job.equation, job.settings)
     return job
 
 
 def _all_checked(study: Study, shared: Flat, tasks: list[Flat]) -> tuple[Job, list[Settings]]:
-    """The first task's job, whose model has noted the files that any task needs, and the settings of each."""
+    """Check every task. Return the first one's job, whose model lists the files of all, and each one's settings."""
     first, built, resolved = None, set[tuple[str, str]](), []
     for task in tasks:
         try:
@@ -95,6 +98,7 @@ def _all_checked(study: Study, shared: Flat, tasks: list[Flat]) -> tuple[Job, li
 
 
 def _merged(job: Job, shared: Flat, tasks: list[Flat], resolved: list[Settings], folder: Folder) -> Sweep:
+    """Return the sweep that the folder is to hold. If it holds one already, refuse changes that alter its tasks."""
     if not folder.is_sweep:
         folder.require_free()
         if "particles" not in tasks[0]:  # Only building the problem tells the default.
@@ -109,13 +113,13 @@ def _merged(job: Job, shared: Flat, tasks: list[Flat], resolved: list[Settings],
     refuse_changes(folder.path, job.model_changes(folder, kept.shared["problem"]) + lines)
     tasks = kept.tasks + [task for task in tasks if _key(task) not in old_keys]
     own_copy = {"problem": kept.shared["problem"]}
-    if pinned != shared:  # The gap between frames that it keeps has yet to be checked against the new ends.
+    if pinned != shared:  # The old gap between frames is kept, and must be checked against the new end times.
         return _sweep(pinned | own_copy, tasks)
     return Sweep(shared | own_copy, tasks, [ends[_key(task)] for task in tasks])
 
 
 def _compared(kept: Sweep, shared: Flat) -> tuple[Flat, list[str]]:
-    """New shared settings for a sweep that exists, and those of their changes that cannot be allowed."""
+    """Return the new shared settings of an existing sweep, and a line for each change that cannot be allowed."""
     before = settings_of(kept.given(0))
     after = settings_of({**shared, **kept.tasks[0]})
     lines = setting_changes(before.flat(), after.flat())
@@ -133,7 +137,7 @@ def _sweep(shared: Flat, tasks: list[Flat]) -> Sweep:
 
 
 def _timings(shared: Flat, tasks: list[Flat]) -> Iterator[Settings]:
-    """For each task, the settings of the first that has the same times. Most sweeps vary other things."""
+    """Yield settings with each task's times. Tasks with equal times share them, since resolving each is slow."""
     known: dict[str, Settings] = {}
     for task in tasks:
         key = _key({name: value for name, value in task.items() if name.startswith(("time.", "output.", "recipe"))})
@@ -143,4 +147,5 @@ def _timings(shared: Flat, tasks: list[Flat]) -> Iterator[Settings]:
 
 
 def _key(task: Flat) -> str:
+    """Identify a task by its values, whatever their order, and with 1 equal to 1.0."""
     return repr(sorted((name, float(value) if type(value) is int else value) for name, value in task.items()))

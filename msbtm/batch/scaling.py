@@ -15,15 +15,17 @@ from msbtm.settings.schema import Flat, Slurm
 from msbtm.storage.folder import Folder
 
 MAX_POINTS = 32
-BY_SIZE = ("size", "accuracy")
+BY_SIZE = ("size", "accuracy")  # These studies vary the particles, on one number of devices.
 
 
 @dataclass(frozen=True)
 class ScalingPoint:
+    """One measurement of a scaling study: a number of particles on a number of devices."""
+
     folder: Folder
     devices: int
     particles: int
-    steps: int  # To time, or 0 for a whole run
+    steps: int  # The number of steps to time, or 0 for a whole run
 
     @property
     def result(self) -> Path:
@@ -37,6 +39,7 @@ class ScalingPoint:
         return dataclasses.replace(study, given={**study.given, **changes, "particles": self.particles})
 
     def measure_here(self) -> None:
+        """Measure the point in a new process on this machine."""
         # Pinning makes a CPU device mean one core. Otherwise a single device would borrow the idle ones.
         cores = sorted(os.sched_getaffinity(0))[: self.devices] if hasattr(os, "sched_getaffinity") else []
         arguments = [*self._arguments(self.devices), *(f"--cpu-core={core}" for core in cores if self.steps)]
@@ -50,7 +53,7 @@ class ScalingPoint:
             )
 
     def submit(self, resources: Slurm) -> Receipt:
-        """Unless it is queued or measured already."""
+        """Send the point to Slurm, unless it is queued or measured already."""
         submission = self.submission(resources)
         with submitting(self.folder):
             # The queue is read first, so a job that ends in between is seen by its result.
@@ -59,7 +62,7 @@ class ScalingPoint:
             return send(submission)
 
     def submission(self, resources: Slurm) -> Submission:
-        """`resources.gpus` is the number on a whole node. Without GPUs a device is a core of one node."""
+        """Size the point's job. `resources.gpus` counts a whole node's GPUs. Without any, a device is a core."""
         per_node = min(self.devices, resources.gpus or self.devices)
         if self.devices % per_node:
             raise InputError(f"{self.devices} devices do not fill nodes of {per_node} GPUs. Use a multiple.")
@@ -77,7 +80,7 @@ class ScalingPoint:
 
 
 def points_of(kind: str, devices: list[int], particles: list[int], steps: int, out: Path) -> list[ScalingPoint]:
-    """`particles` are totals, except in a weak study, where they are for each device."""
+    """Return a study's points. `particles` are totals, except in a weak study, where they are for each device."""
     if len(devices if kind in BY_SIZE else particles) > 1:
         single = "--devices" if kind in BY_SIZE else "--particles"
         raise InputError(f"The {kind} study takes one value for {single}.")

@@ -26,11 +26,11 @@ class Submission:
 
     folder: Folder
     resources: Slurm
-    tasks: list[int]  # Those that need a job
-    arguments: list[str]  # For msbtm
+    tasks: list[int]  # The tasks that need a job
+    arguments: list[str]  # The arguments of the `msbtm` command that each job runs
     is_sweep: bool = False
-    offset: int = 0  # A group's number less its index in the array, which sites cap
-    after: list[ArrayJob] = field(default_factory=list)
+    offset: int = 0  # A group's number is its array index plus this, because sites limit the indices.
+    after: list[ArrayJob] = field(default_factory=list)  # The jobs that must end before this array starts
 
     @property
     def script_path(self) -> Path:
@@ -38,14 +38,16 @@ class Submission:
 
     @property
     def pack(self) -> int:
+        """The number of tasks that one job runs, one after another."""
         return self.resources.runs_per_job if self.is_sweep else 1
 
     @property
     def groups(self) -> list[int]:
+        """The numbers of the groups that hold a task to be sent."""
         return sorted({task // self.pack for task in self.tasks})
 
     def first(self, count: int) -> "Submission":
-        """So many of its groups."""
+        """Return the submission of the first `count` groups alone."""
         chosen = set(self.groups[:count])
         return replace(self, tasks=[task for task in self.tasks if task // self.pack in chosen])
 
@@ -58,7 +60,7 @@ class Submission:
             + ' --task "$MSBTM_TASK"' * self.is_sweep
             + f" --count {self.pack}" * (self.pack > 1),
         }
-        # One pass, so that nothing in a user's text is taken for a placeholder.
+        # All are replaced in one pass, so that nothing in a user's text is taken for a placeholder.
         template = files("msbtm.batch").joinpath("job.sh").read_text()
         return re.sub(r"@(\w+)@", lambda match: values[match[1]], template)
 
@@ -66,7 +68,7 @@ class Submission:
         return [str(self.script_path), str(self.offset), str(self.pack)]
 
     def command(self) -> list[str]:
-        """Options go to sbatch as arguments, where nothing is parsed a second time."""
+        """Return the sbatch command. Options are arguments and not #SBATCH lines, so that nothing parses them twice."""
         wanted, logs = self.resources, str(self._logs_by_index())
         gres = _gres_with_gpus(wanted)
         options = {
@@ -76,7 +78,7 @@ class Submission:
             # Slurm cannot name a path with a backslash. The script sends its own output to the log anyway.
             "output": "/dev/null" if "\\" in logs else logs.replace("%", "%%") + "/%a.log",
             "open-mode": "append",
-            # In a short job the usual warning would come before any work.
+            # The signal warns of the time limit. In a short job, the full `grace` would leave no time to work.
             "signal": f"B:USR1@{min(wanted.grace, max(_limit_seconds(wanted.time) // 4, 1))}",
             "nodes": wanted.nodes,
             "ntasks-per-node": wanted.tasks_per_node,
@@ -98,7 +100,7 @@ class Submission:
         ]
 
     def link_logs(self) -> None:
-        """Slurm names a log by index, and writes to it too, as when it kills a job. Lead that to the task's log."""
+        """Link the logs that Slurm names by array index to the tasks' own, so that its messages reach those."""
         if self.offset or self.pack > 1:
             (links := self._logs_by_index()).mkdir(exist_ok=True)
             for group in self.groups:
@@ -110,6 +112,7 @@ class Submission:
         return logs_of(self.folder) / (name if self.offset or self.pack > 1 else "")
 
     def _placement(self) -> dict[str, str]:
+        """Return the options that choose the cluster, and that make this array wait for the jobs in `after`."""
         if not self.after:
             return {"clusters": clusters_of(self.resources)}
         own = _last_value(self.resources, r"--dep\w*=", "d")
@@ -125,14 +128,14 @@ class Submission:
 
 
 def clusters_of(resources: Slurm) -> str:
-    """Where sbatch would send a job, as --clusters takes it. Empty for this cluster."""
+    """Return the clusters to which sbatch would send a job, as --clusters takes them, or '' for the local one."""
     return _last_value(resources, "--clusters?=", "M") or next(filter(None, map(os.environ.get, CLUSTER_VARIABLES)), "")
 
 
 def _gres_with_gpus(resources: Slurm) -> str:
-    """The user's --gres with `slurm.gpus` as its count of GPUs, or nothing unless both ask for GPUs.
+    """Return the user's --gres with `slurm.gpus` as its count of GPUs, or '' unless both ask for GPUs.
 
-    It then stands in for --gpus-per-node, beside which it is fatal from Slurm 26.05.
+    The result replaces --gpus-per-node, since giving both is a fatal error from Slurm 26.05 on.
     """
     entries = (_last_value(resources, "--gres=") or os.environ.get("SBATCH_GRES", "")).split(",")
     kinds = [re.fullmatch(r"((?:gres[/:])?gpu(?::(?!\d+$)[^:]+)?)(?::\d+)?", entry) for entry in entries]
@@ -144,6 +147,7 @@ def _gres_with_gpus(resources: Slurm) -> str:
 
 
 def _extra_options(resources: Slurm) -> list[str]:
+    """Return `slurm.options` with each value joined to its option. Refuse the options that msbtm sets itself."""
     for option in resources.options:
         if not option.startswith("-") or re.match(r"--(job-name|array|output|wrap)\b|-[Jao]", option):
             raise InputError(
@@ -154,21 +158,21 @@ def _extra_options(resources: Slurm) -> list[str]:
 
 
 def _last_value(resources: Slurm, long_form: str, letter: str = "") -> str:
-    """Of an option in `slurm.options`. Its letter may follow others that take no value."""
+    """Return the last value of an option in `slurm.options`. Its letter may follow other flags, as in -HMname."""
     forms = f"{long_form}|-[HOQsv]*{letter}" if letter else long_form
     matches = [re.fullmatch(rf"(?:{forms})(.*)", option) for option in _extra_options(resources)]
     return next((match[1].strip() for match in reversed(matches) if match), "")
 
 
 def _ranges(numbers: list[int]) -> str:
-    """Ascending numbers, as in 0,3-5."""
+    """Write ascending numbers in Slurm's form, such as 0,3-5."""
     present = set(numbers)
     firsts, lasts = ([number for number in numbers if number + side not in present] for side in (-1, 1))
     return ",".join(f"{low}-{high}" if high > low else str(low) for low, high in zip(firsts, lasts, strict=True))
 
 
 def _limit_seconds(limit: str | int) -> int:
-    """Slurm's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
+    """Convert a time limit to seconds. Slurm's forms are M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
     text = str(limit)
     if text.upper() in ("", "0", "UNLIMITED", "INFINITE"):
         return sys.maxsize

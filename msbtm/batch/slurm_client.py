@@ -1,4 +1,4 @@
-"""Run Slurm's commands, free of what this shell's own job or defaults would tell them."""
+"""Run Slurm's commands in an environment without the variables of an enclosing job, which would mislead them."""
 
 import os
 import re
@@ -10,12 +10,12 @@ from msbtm.errors import InputError, RunError
 COMMAND_SECONDS = 150  # sbatch retries a full queue for two minutes.
 CLUSTER_VARIABLES = ("SLURM_CLUSTERS", "SBATCH_CLUSTERS")  # In sbatch's order of preference
 
-# Each version of Slurm adds variables, so whole families are dropped and the exceptions are listed.
+# These variables describe the enclosing job. Each version of Slurm adds more, so whole families are dropped.
 _OF_A_JOB = re.compile(
     r"(SLURMD?_|SRUN_|PMI[2X]?_|OMPI_COMM_WORLD_|SBATCH_MEM_BIND).*"
     r"|(CUDA|ROCR)_VISIBLE_DEVICES|GPU_DEVICE_ORDINAL|ZE_AFFINITY_MASK"
 )
-# Settings that Slurm reads and does not derive from a job's request.
+# These are kept even so: the user or the site sets them, and Slurm does not derive them from a job's request.
 _ON_PURPOSE = re.compile(
     r"SLURM_(CONF|CONF_SERVER|JWT|SACK_\w+|ACCOUNT|PARTITION|QOS|RESERVATION|TIMELIMIT|WCKEY"
     r"|DEBUG_FLAGS|TIME_FORMAT|EXIT_ERROR|EXIT_IMMEDIATE)|PMI_(FANOUT\w*|TIME)|PMIX_MCA_\w+"
@@ -28,6 +28,7 @@ def require_slurm() -> None:
 
 
 def ask(command: list[str], **variables: str) -> subprocess.CompletedProcess[str]:
+    """Run a Slurm command with these extra environment variables, and capture its output."""
     environment = _environment() | variables
     try:
         return subprocess.run(command, env=environment, capture_output=True, errors="replace", timeout=COMMAND_SECONDS)

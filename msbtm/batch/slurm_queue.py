@@ -29,25 +29,25 @@ def logs_of(folder: Folder) -> Path:
 
 
 def job_name(folder: Folder, offset: int = 0, pack: int = 1) -> str:
-    """The name finds a folder's jobs and tells their tasks, so no record of their numbers can be lost."""
+    """Return a job name that encodes the folder and the tasks, so that no record of job numbers is needed."""
     digest = hashlib.sha256(bytes(folder.path.resolve())).hexdigest()
     return f"msbtm-{digest[:12]}" + f"+{offset}" * bool(offset) + f"x{pack}" * (pack > 1)
 
 
 def queued(folder: Folder, clusters: str) -> dict[int, str]:
-    """Slurm's state of each task that it still holds: here, on `clusters`, or wherever some were sent before."""
+    """Return Slurm's state of each queued or running task: here, on `clusters`, or wherever some were sent before."""
     places = sorted({"", clusters, *_clusters_used(folder)})
     return {each.task: each.state for place in places for each in queued_on(folder, place)}
 
 
 def queued_on(folder: Folder, clusters: str) -> list[QueuedTask]:
-    """`clusters` is as --clusters takes it, or empty for this one."""
+    """Return the folder's queued or running tasks on `clusters`, written as for --clusters, or '' for this one."""
     if not logs_of(folder).exists() or not shutil.which("squeue"):
         return []
     columns = "--Format=ArrayJobID:|,Cluster:|,ArrayTaskID:|,State:|,Name:|"
-    # Not --array: Slurm 22.05 then leaves out the last of evenly spaced indices.
+    # --array is not used, since Slurm 22.05 then leaves out the last of evenly spaced indices.
     command = ["squeue", "--noheader", "--all", columns, *[f"--clusters={clusters}"] * bool(clusters)]
-    answer = ask(command, SLURM_BITSTR_LEN="0")  # Else a long list of indices is cut short.
+    answer = ask(command, SLURM_BITSTR_LEN="0")  # Without it, a long list of indices is cut short.
     if answer.returncode:
         remedy = "Try again when Slurm answers"
         if clusters in _clusters_used(folder):
@@ -67,12 +67,12 @@ def queued_on(folder: Folder, clusters: str) -> list[QueuedTask]:
 
 
 def note_cluster(folder: Folder, cluster: str) -> None:
-    """A later command may have other options or another environment, and must look there still."""
+    """Record that tasks went to this cluster, so that later commands look there whatever their options."""
     write_json(_record(folder), {"clusters": sorted({cluster, *_clusters_used(folder)})})
 
 
 def _expanded(indices: str) -> Iterator[int]:
-    """As in 0,3-5 or 1-99:2%4."""
+    """Yield the indices in one of Slurm's lists, such as 0,3-5 or 1-99:2%4."""
     for first, last, step in re.findall(r"(\d+)(?:-(\d+))?(?::(\d+))?", indices.partition("%")[0]):
         yield from range(int(first), int(last or first) + 1, int(step or 1))
 

@@ -27,9 +27,11 @@ _CONTROLLER_FULL = re.compile(r"Resource temporarily unavailable|job queue full|
 
 @dataclass
 class Receipt:
+    """The jobs that Slurm accepted, and the number of tasks in them."""
+
     jobs: list[ArrayJob] = field(default_factory=list)
     tasks: int = 0
-    full: str = ""  # The queue's limit, if it kept tasks back
+    full: str = ""  # The name of the queue's limit, if that kept tasks back
 
     @property
     def named_jobs(self) -> str:
@@ -39,7 +41,7 @@ class Receipt:
 
 @contextmanager
 def submitting(folder: Folder) -> Iterator[None]:
-    """Keep two submissions at once from both finding a task unsent."""
+    """Hold a lock, so that two submissions at once cannot both send the same task."""
     logs_of(folder).mkdir(exist_ok=True)
     with (logs_of(folder) / "submit.lock").open("a") as file:
         take_lock(file, 2 * COMMAND_SECONDS, f"Another submission to {folder.path} is under way. Try again later.")
@@ -47,7 +49,7 @@ def submitting(folder: Folder) -> Iterator[None]:
 
 
 def send(whole: Submission) -> Receipt:
-    """The first tasks go first. Call it while `submitting`."""
+    """Send the tasks in order, until all are sent or the queue is full. Call this inside `submitting`."""
     receipt, size = Receipt(), 0
     if not whole.tasks:
         return receipt
@@ -72,7 +74,10 @@ def send(whole: Submission) -> Receipt:
 
 
 def _largest_array(rest: Submission, likely: int) -> tuple[Submission, str]:
-    """As many of the first tasks as Slurm would take now, and the limit that refuses one more."""
+    """Bisect for the most groups that Slurm would take now. Return them, and the limit that refuses one more.
+
+    `likely` is the size of the previous array, which is tried early.
+    """
     if rest.groups[0] and _limit_against(rest.first(1)) == _ARRAY_LIMIT:
         rest = dataclasses.replace(rest, offset=rest.groups[0])
     taken, refused, limit = 0, len(rest.groups) + 1, ""
@@ -83,12 +88,15 @@ def _largest_array(rest: Submission, likely: int) -> tuple[Submission, str]:
             refused, limit = count, against
         else:
             taken = count
-    # What refuses an array of one is no matter of size. The real submission will name it.
+    # If even an array of one is refused as too large, size is not the cause. Send it, to get Slurm's real reason.
     return rest.first(taken or int(limit == _ARRAY_LIMIT)), limit
 
 
 def _limit_against(array: Submission) -> str:
-    """Other refusals are left to the real submission: a trial also fails for nodes that are only down for now."""
+    """Return the name of the limit that a trial submission exceeds, or ''.
+
+    Other refusals are left to the real submission, since a trial also fails for nodes that are only down for now.
+    """
     answer = ask([*array.command(), "--test-only", *array.script_arguments()])
     if not answer.returncode:
         return ""

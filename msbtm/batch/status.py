@@ -13,6 +13,7 @@ from msbtm.storage.verdicts import beside
 
 
 def queue_of(folder: Folder) -> dict[int, str]:
+    """Return Slurm's state of each of the folder's tasks that is queued or running."""
     if not logs_of(folder).exists():
         return {}
     return queued(folder, clusters_of(_resources(folder)))
@@ -26,7 +27,7 @@ def _resources(folder: Folder) -> Slurm:
 
 
 def task_statuses(folder: Folder, queue: dict[int, str]) -> list[dict[str, Any]]:
-    """One entry for each task of a sweep, or one in all for a run. `queue` is from `queue_of`."""
+    """Return the status of each task of a sweep, or a list of one for a run. `queue` is from `queue_of`."""
     logs = logs_of(folder)
     if folder.is_run:
         return [_status(folder, folder.settings().time.end, queue.get(0), logs / "0")]
@@ -39,7 +40,7 @@ def task_statuses(folder: Folder, queue: dict[int, str]) -> list[dict[str, Any]]
 
 
 def overall_state(statuses: list[dict[str, Any]]) -> str:
-    """Of a sweep: the state of its tasks that matters most."""
+    """Return the state of a sweep, which is the most pressing state among its tasks."""
     order = ("running", "queued", "failed", "interrupted", "stopped", "pending", "finished")
     return min((status["state"] for status in statuses), key=order.index)
 
@@ -81,7 +82,7 @@ def _status(folder: Folder, end: float, in_slurm: str | None, log: Path) -> dict
 
 
 def _job_failure(log: Path) -> str | None:
-    """Why a job ended before its run could say so: a failed set-up line, a lack of memory, bad input."""
+    """Return why a job failed before its run could record it, as from a bad set-up line or a lack of memory."""
     try:
         status = log.with_suffix(".exit").read_text().strip()
         with log.with_suffix(".log").open("rb") as file:

@@ -11,16 +11,16 @@ from msbtm.storage.folder import Folder
 
 
 def stay_off_accelerators() -> None:
-    """For a process that only plans. The setting is not in the environment, so no job inherits it."""
+    """Keep a process that only plans on the CPU. This sets no environment variable, so no job inherits it."""
     jax.config.update("jax_platforms", "cpu")
 
 
 def submit_study(study: Study, folder: Folder, dry_run: bool) -> tuple[Submission, int, Receipt]:
-    """Returns the tasks that needed a job, the number of tasks in all, and what Slurm took."""
+    """Plan and send a study. Return the tasks that needed a job, the number of all tasks, and what Slurm took."""
     stay_off_accelerators()
     resources = settings_of({**study.given, **{name: values[0] for name, values in study.sweep.items()}}).slurm
     arguments = ["resume", str(folder.path)]
-    Submission(folder, resources, [0], arguments).command()  # Refuses bad options before anything is written.
+    Submission(folder, resources, [0], arguments).command()  # This refuses bad options before anything is written.
     if study.sweep:
         runs = [(folder.task(task), end) for task, end in enumerate(plan_sweep(study, folder, not dry_run).ends)]
     else:

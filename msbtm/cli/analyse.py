@@ -12,7 +12,10 @@ from msbtm.errors import InputError
 
 @contextmanager
 def _beside_a_run() -> Iterator[None]:
-    """JAX would take three quarters of each GPU at its first use, and the run may be using them, or about to."""
+    """Let a command share a GPU with a run, and explain a lack of memory.
+
+    By default JAX takes three quarters of each GPU at its first use, and a run may need that memory.
+    """
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     try:
         yield

@@ -24,11 +24,14 @@ from msbtm.text import with_error
 
 
 def join_team(launch: Launch) -> None:
+    """Connect to the run's other processes, and note for `main` that an error must not wait for them."""
     click.get_current_context().meta["in_a_team"] = launch.processes > 1
     team.join(launch)
 
 
 class Driver:
+    """The driver carries out one command's run, or the tasks of its sweep, in this process."""
+
     def __init__(self, launch: Launch, stop: Stop, profile: bool, began: float) -> None:
         self._launch, self._watcher = launch, watcher_for(launch.process_id)
         if launch.processes > 1:
@@ -53,6 +56,7 @@ class Driver:
             self._one(Job.kept_in(folder, changes), folder)
 
     def _sweep(self, sweep: Sweep, root: Folder, only: range | None) -> None:
+        """Run the tasks in turn. One that fails does not stop the rest, unless the processes may be out of step."""
         if only and only.start >= len(sweep.tasks):
             raise InputError(f"--task must be from 0 to {len(sweep.tasks) - 1}, not {only.start}.")
         failed = []
@@ -95,11 +99,13 @@ class Driver:
         self._context.restart_clock()
 
     def _load_for_the_end(self, job: Job) -> None:
+        """Import what the closing summary or report needs. It is called while the solver compiles."""
         if self._launch.process_id == 0 and (self._reports or job.model is None):
             load_xarray()
             import_module("msbtm.analysis.report" if self._reports else "msbtm.analysis.known_answers")
 
     def _summarise(self, job: Job, folder: Folder, outcome: str, resumable: Folder) -> None:
+        """Print how the run ended. `resumable` is the folder to give `msbtm resume`: for a task, its sweep's."""
         summary, log = read_json(folder.summary), self._watcher.log
         if outcome == "stopped":
             where = f"at t = {summary['time']:.6g}" if "time" in summary else "before the first step"

@@ -79,6 +79,7 @@ def init(name: str) -> None:
 
 
 def _copy_of(build: object) -> str:
+    """Return the text of a model file that holds a built-in problem's function, with the imports that it needs."""
     source = re.sub(r"^def \w+", "def build", inspect.getsource(build))  # type: ignore[arg-type]
     imports = "".join(line for prefix, line in _IMPORTS.items() if re.search(rf"\b{re.escape(prefix)}", source))
     names = ", ".join(name for name in msbtm.__all__ if re.search(rf"\b{name}[(:]", source))

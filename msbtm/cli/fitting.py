@@ -41,7 +41,7 @@ def fit(study: str, out: str, assignments: Sequence[str], task: int | None, slur
     from msbtm.runner import team
     from msbtm.runner.watchers import watcher_for
 
-    team.join(replace(launch, coordinator=None, processes=1))  # Alone, on this task's share of the node
+    team.join(replace(launch, coordinator=None, processes=1))  # A fit runs alone, on this task's share of the node.
     kept = FitFolder(asked, Folder.at(out))
     if task is not None and task >= kept.starts:
         raise InputError(f"--task must be from 0 to {kept.starts - 1}, not {task}.")
@@ -66,6 +66,7 @@ def fit(study: str, out: str, assignments: Sequence[str], task: int | None, slur
 
 
 def _submit(kept: Any, waiting: list[int], arguments: list[str]) -> None:
+    """Send the waiting starts that are not queued yet to Slurm, as a job array."""
     from msbtm.batch.slurm import Submission, clusters_of
     from msbtm.batch.slurm_queue import logs_of, queued
     from msbtm.batch.slurm_sending import send, submitting

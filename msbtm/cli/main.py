@@ -14,6 +14,8 @@ from msbtm.errors import InputError, RunError
 
 
 class _Group(click.Group):
+    """The group of all commands. It turns an expected error into one line and an exit status."""
+
     def invoke(self, ctx: click.Context) -> Any:
         # The matrices that reach BLAS are small, and its idle threads would spin on the devices' cores.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -23,7 +23,7 @@ def out(help_text: str) -> Callable[[Any], Any]:
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """One decorator for several options, which `--help` lists in this order."""
+    """Combine several options into one decorator. `--help` lists them in this order."""
     return lambda command: functools.reduce(lambda decorated, option: option(decorated), reversed(options), command)
 
 

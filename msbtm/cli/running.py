@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class _Start:
-    """What a command that runs must do first: listen for signals, before the slow imports."""
+    """The start of a command that runs the solver. It listens for signals before the slow imports of `driver`."""
 
     def __init__(self, wall_time: str | None = None, profile: bool = False, **joining: Any) -> None:
         self._began, self._profile = time.perf_counter(), profile

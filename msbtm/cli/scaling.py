@@ -95,6 +95,7 @@ def scale(
 @click.option("--cpu-core", "cores", type=int, multiple=True)
 @options.devices
 def time_steps(folder: str, steps: int, cores: tuple[int, ...], devices: int | None) -> None:
+    """Time some steps of one point of a scaling study, and write its timing.json."""
     from importlib.metadata import entry_points
 
     # An accelerator's host threads should have every core.
@@ -125,6 +126,7 @@ def _counts(option: str, text: str) -> list[int]:
 
 
 def _show_errors(points: list["ScalingPoint"], out: Path) -> None:
+    """Write and print the results of an accuracy study."""
     from msbtm.analysis.accuracy import REFERENCES, errors_of, write_results
 
     write_results(out, found := errors_of([point.folder for point in points]))
@@ -138,6 +140,7 @@ def _show_errors(points: list["ScalingPoint"], out: Path) -> None:
 
 
 def _show(kind: str, points: list["ScalingPoint"], out: Path) -> None:
+    """Write and print the timings of the points that have been measured so far."""
     from msbtm.analysis.scaling import with_efficiency, write_results
     from msbtm.storage.files import read_json
 

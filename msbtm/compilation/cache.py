@@ -1,4 +1,7 @@
-"""Compiled programs on disk, which many jobs can share. A run without them is only slower, so nothing here fails."""
+"""Keep compiled programs on disk, where many jobs can share them.
+
+A run without them is only slower, so no error is raised.
+"""
 
 import contextlib
 import functools
@@ -20,9 +23,9 @@ _SUFFIX = ".program"
 
 
 def entry_for(digest: str | None) -> Path | None:
-    """The file of a program, if it may have one.
+    """Return the path of a program's file, or None if it is not to be kept.
 
-    If one process of a run loaded a program that the others compile, all might wait for ever. So they keep none.
+    A run of several processes keeps none: if one loaded a program that the others compile, all might wait for ever.
     """
     chosen = os.environ.get("MSBTM_CACHE")
     if digest is None or chosen == "off" or jax.process_count() > 1:
@@ -32,7 +35,7 @@ def entry_for(digest: str | None) -> Path | None:
 
 
 def read(entry: Path) -> tuple[bytes, Any] | None:
-    """A program and its results' shapes, unless the file is missing or damaged, or others can write to it."""
+    """Return a serialised program and its results' shapes, or None if the file is missing, damaged or not private."""
     try:
         with entry.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
@@ -41,13 +44,13 @@ def read(entry: Path) -> tuple[bytes, Any] | None:
     except Exception:
         return None
     with contextlib.suppress(OSError):
-        entry.touch()  # Those that have lain unused the longest go first.
+        entry.touch()  # `_prune` takes the file's time for that of its last use.
     _link_lapack()
     return program, tree.unflatten(itertools.starmap(jax.ShapeDtypeStruct, shapes))
 
 
 def load(program: bytes, arguments: Any, results: Any, devices: Sequence[Any]) -> Any:
-    """Of what `read` gave, for the tree of these positional and named `arguments`. None if XLA refuses it."""
+    """Load a program from `read`, or return None if XLA refuses it. `arguments` is the tree of (args, kwargs)."""
     try:
         return deserialize_and_load(program, arguments, jax.tree.structure(results), devices[0].client, devices)
     except Exception:
@@ -55,11 +58,12 @@ def load(program: bytes, arguments: Any, results: Any, devices: Sequence[Any]) -
 
 
 def save(entry: Path, compiled: Any) -> None:
-    """It appears whole or not at all."""
-    if jax.config.values["jax_compilation_cache_dir"]:  # One out of JAX's own cache would be written without its code.
+    """Write a compiled program to its file, which appears whole or not at all."""
+    # A program that came from JAX's own cache would be serialised without its code.
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
-    partial = entry.with_name(f"{uuid.uuid4().hex}{_SUFFIX}")  # If a kill leaves it, it ages out like any other.
-    with contextlib.suppress(Exception):  # Such as a full disk, or a program that JAX cannot write out
+    partial = entry.with_name(f"{uuid.uuid4().hex}{_SUFFIX}")  # If a kill leaves it, `_prune` deletes it in time.
+    with contextlib.suppress(Exception):  # The disk may be full, or JAX unable to serialise the program.
         program, _, tree = serialize(compiled)
         shapes = [(each.shape, each.dtype) for each in jax.tree.leaves(compiled.out_info)]
         entry.parent.mkdir(0o700, parents=True, exist_ok=True)
@@ -73,11 +77,12 @@ def save(entry: Path, compiled: Any) -> None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Loading a file runs code. Windows has neither these owners nor these modes."""
+    """Whether only this user can write the file, which matters since loading it runs code. Windows cannot tell."""
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
 def _prune(folder: Path) -> None:
+    """Delete the least recently used programs until the rest fit in `MOST_BYTES`."""
     room, files = MOST_BYTES, {file: file.stat() for file in folder.glob(f"*{_SUFFIX}")}
     for file in sorted(files, key=lambda file: -files[file].st_mtime):
         if (room := room - files[file].st_size) < 0:
@@ -86,5 +91,5 @@ def _prune(folder: Path) -> None:
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX does so when it first lowers a factorisation. Until then, a program that calls LAPACK would crash."""
+    """Make JAX link LAPACK by lowering a factorisation. A loaded program that calls LAPACK would crash otherwise."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))

@@ -1,4 +1,4 @@
-"""Names for programs that hold in any process. One that cannot be named for certain stays off the disk."""
+"""Digests that identify a compiled program in any process. A program without a sure digest is not kept on disk."""
 
 import contextlib
 import dataclasses
@@ -27,11 +27,11 @@ _GPU_DRIVER = Path("/proc/driver/nvidia/version")
 
 
 class _Unnameable(Exception):
-    pass
+    """Something that a program depends on cannot be identified for certain."""
 
 
 def digest_of(key: Any) -> str | None:
-    """Of a key, and of all the code and hardware that go into a program."""
+    """Hash a program's key together with all the code and hardware that go into it. Return None if that fails."""
     try:
         return hashlib.sha256(repr((_spelt(key), _installation())).encode()).hexdigest()
     except _Unnameable:
@@ -39,7 +39,7 @@ def digest_of(key: Any) -> str | None:
 
 
 def jax_options() -> str:
-    """As they stand in this thread, which may be inside a context such as `jax.enable_x64`."""
+    """Return JAX's options as they stand in this thread, which may be inside a context such as `jax.enable_x64`."""
     values = jax.config.values
     return repr([(name, values[name]) for name in _options_that_count(tuple(values))])
 
@@ -50,7 +50,7 @@ def _options_that_count(names: tuple[str, ...]) -> list[str]:
 
 
 def _spelt(part: Any) -> Any:
-    """In plain values, whose text leaves nothing out."""
+    """Convert a part of a key to plain values, whose `repr` leaves nothing out."""
     if part is None or isinstance(part, str | int | float | np.generic | np.dtype | Enum):
         return part
     if type(part) in (tuple, list):
@@ -65,7 +65,7 @@ def _spelt(part: Any) -> Any:
         return part.__module__, part.__qualname__
     if callable(part) and (digest := getattr(part, "msbtm_digest", None)):  # A user's function, known by its trace
         return digest
-    # The methods of another's class could change unseen.
+    # Only msbtm's own classes qualify, since the digest does not cover the source of any other's methods.
     if dataclasses.is_dataclass(part) and type(part).__module__.startswith("msbtm."):
         return _spelt([type(part), *(getattr(part, each.name) for each in dataclasses.fields(part) if each.compare)])
     raise _Unnameable
@@ -79,7 +79,7 @@ def _installation() -> Any:
 
 @functools.cache
 def _driver_and_plugins() -> Any:
-    """A client's own version tells only which CUDA its plugin was built for."""
+    """Return the versions of the GPU driver and JAX's plugins. A client reports only the CUDA it was built for."""
     driver = ""
     with contextlib.suppress(OSError):
         driver = _GPU_DRIVER.read_text()
@@ -88,9 +88,9 @@ def _driver_and_plugins() -> Any:
 
 
 def _sources() -> str:
-    """Once a file has changed, there is no telling which version of it this process runs."""
+    """Return the digest of msbtm's source, unless a file has changed since the import and may not be what runs."""
     try:
-        # A link on the way to them may have been turned elsewhere too.
+        # A symbolic link on the way to the files may have been pointed elsewhere too.
         links = [each for each in (_ROOT, *_ROOT.parents) if each.is_symlink()]
         changes = [file.stat().st_ctime for file in _source_files()] + [link.lstat().st_ctime for link in links]
         if max(changes, default=0) < msbtm._IMPORTED_AT:
@@ -107,19 +107,19 @@ def _source_files() -> list[Path]:
 
 @functools.cache
 def _source_digest() -> str:
-    if not _source_files():  # As in an archive
+    if not _source_files():  # msbtm may have been imported from a zip file.
         raise _Unnameable
     return hashlib.sha256(b"".join(file.read_bytes() for file in _source_files())).hexdigest()
 
 
 @functools.cache
 def _libraries() -> Any:
-    """And the processor's features, since code compiled for one node of a cluster may not run on another."""
+    """Return the libraries' versions and the processor's features, which may differ between a cluster's nodes."""
     import optax
 
     features = platform.processor()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     versions = [library.__version__ for library in (jax, jaxlib, np, optax)]
-    versions += [each.version for each in metadata.distributions(name="flax")]  # Importing it takes far longer.
+    versions += [each.version for each in metadata.distributions(name="flax")]  # Importing flax would be slow.
     return versions, sys.version, platform.machine(), features

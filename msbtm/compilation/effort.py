@@ -1,4 +1,4 @@
-"""How hard XLA should work on a program for a CPU. For most, compiling takes far longer than all their calls."""
+"""Choose how hard XLA optimises a program for a CPU. Most programs take far longer to compile than to run."""
 
 import functools
 import os
@@ -14,7 +14,7 @@ _TUNING = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": Fal
 
 
 class Use(IntEnum):
-    """How much of a run's time a function takes. `PAIRS` is the most too, and spent in a sum over all pairs."""
+    """How much of a run's time a function takes. `PAIRS` is like `MOST`, for time spent in a sum over all pairs."""
 
     LITTLE, MOST, PAIRS = range(3)
 
@@ -27,7 +27,7 @@ def chosen_effort() -> str:
 
 
 def cpu_options(use: Use, effort: str) -> dict[str, Any]:
-    """XLA's fusion emitters take twice as long as its plain ones, and repay that only in a sum over pairs."""
+    """Return XLA's options. Its fusion emitters compile twice as slowly, and repay that only in a sum over pairs."""
     if use == Use.PAIRS and effort == "full":
         return _TUNING
     plain = {"xla_cpu_use_fusion_emitters": False} if _has_plain_emitters() else {}
@@ -37,6 +37,7 @@ def cpu_options(use: Use, effort: str) -> dict[str, Any]:
 
 @functools.cache
 def _has_plain_emitters() -> bool:
+    """Whether this version of XLA can still turn its fusion emitters off."""
     try:
         jax.jit(lambda: 0, compiler_options={"xla_cpu_use_fusion_emitters": False}).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -19,11 +19,11 @@ from msbtm.compilation.digests import digest_of, jax_options
 from msbtm.compilation.effort import Use, chosen_effort, cpu_options
 from msbtm.compilation.garbage import uncollected
 
-_KEPT_IN_MEMORY = 64  # Enough for several runs. Each holds pages of memory, whose number Linux limits.
+_KEPT_IN_MEMORY = 64  # This is enough for several runs. Each program holds memory mappings, which Linux limits.
 
 
 class Tally(threading.local):
-    """What this thread has waited for, and how many of its programs were on the disk."""
+    """The seconds that this thread has waited for programs, and how many of them it found on disk."""
 
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(("tracing", "compiling", "loading", "importing"), 0.0)
@@ -41,8 +41,8 @@ class Tally(threading.local):
 @dataclass
 class _Program:
     executable: Future[Any]
-    results: Any  # Their shapes, which are known before it is
-    entry: Path | None
+    results: Any  # The shapes of the results, which are known before the executable is ready
+    entry: Path | None  # The program's file in the cache
 
 
 tally = Tally()
@@ -51,7 +51,7 @@ _keeping = threading.Lock()
 
 
 class Compiled:
-    """Like `jax.jit(function, **options)`, for calls from the host.
+    """A function like `jax.jit(function, **options)`, for calls from the host, whose programs are kept.
 
     `key` must hold all that the function's trace depends on, beside its arguments' shapes and msbtm's own code.
     Functions with equal keys share their programs, and one with no key shares none.
@@ -74,7 +74,7 @@ class Compiled:
         program = self._program(arguments)
         with tally.timing("compiling"):
             ready = program.executable.result()
-        if ready is None:  # Its file was whole, but would not load.
+        if ready is None:  # The cached file was whole, but XLA would not load it.
             program.executable = self._compiled(arguments, program.entry).executable
             return self(*arguments)
         return ready(*arguments)
@@ -97,6 +97,7 @@ class Compiled:
         return program
 
     def _shared(self, arguments: tuple[Any, ...]) -> _Program:
+        """Find the program in memory or else on disk, and compile it only if it is in neither."""
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tree, *((each.shape, each.dtype) for each in map(jax.typeof, leaves))
         key = self._key, shapes, self._use, self._effort, self._mesh, jax_options()
@@ -134,8 +135,8 @@ class Compiled:
             return _Program(self._meanwhile(compile_and_keep), lowered.out_info, entry)
 
     def _meanwhile(self, work: Callable[[], Any]) -> Future[Any]:
-        """XLA needs no lock of Python's, so it works while the caller traces the next program, or steps."""
+        """Start `work` on a thread. XLA releases the GIL, so the caller can trace or step meanwhile."""
         worker = ThreadPoolExecutor(1, "msbtm-compiler")
         executable = worker.submit(work)
-        worker.shutdown(wait=not self._on_cpu)  # Two at once would disturb the timing of a GPU's kernels.
+        worker.shutdown(wait=not self._on_cpu)  # On a GPU, two compilations at once would disturb autotuning.
         return executable

@@ -1,4 +1,7 @@
-"""Importing and tracing make many objects and little garbage. Looking for it would take a sixth of their time."""
+"""Pause the garbage collector during imports and tracing.
+
+They make many objects and little garbage, and looking for it would take a sixth of their time.
+"""
 
 import gc
 import sys
@@ -8,7 +11,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """The collector then goes on as the user had it."""
+    """Turn the collector off inside the block, and then leave it as the user had it."""
     if not gc.isenabled():
         yield
         return
@@ -17,7 +20,7 @@ def uncollected() -> Iterator[None]:
     try:
         yield
     finally:
-        # What an import made is there to stay. This moves it to the oldest generation without a look at it.
+        # An import's objects are there to stay. This moves them to the oldest generation without scanning them.
         if len(sys.modules) > modules and not gc.get_freeze_count():
             gc.freeze()
             gc.unfreeze()

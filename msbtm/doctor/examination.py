@@ -14,6 +14,7 @@ from msbtm.errors import InputError, RunError
 
 
 def examine(folder: Path, devices: int | None, say: Callable[[str], None]) -> bool:
+    """Run the trials with scratch files in `folder`, `say` a line for each, and return whether all passed."""
     devices = devices or jax.local_device_count()
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "orbax-checkpoint", "zarr"))
     device, failed = jax.local_devices()[0], []

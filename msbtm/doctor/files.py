@@ -1,4 +1,4 @@
-"""A lock, a checkpoint and a store, in a folder that all processes share."""
+"""The trials of a lock, a checkpoint and a store, in a folder that all processes share."""
 
 import secrets
 import shutil
@@ -25,6 +25,7 @@ _SEES_LOCK = "import sys; from msbtm.storage.folder import Folder; sys.exit(not 
 
 @contextmanager
 def scratch_in(parent: Path) -> Iterator[Path]:
+    """Yield a new path on which all processes agree, and delete whatever is there afterwards."""
     path = parent / f"msbtm-doctor-{team.gathered([secrets.randbits(30)])[0, 0]}"
     try:
         yield path
@@ -34,6 +35,7 @@ def scratch_in(parent: Path) -> Iterator[Path]:
 
 
 def try_lock(scratch: Path) -> str:
+    """Check that other processes see a lock that the first one holds."""
     folder, first = Folder.at(scratch / "lock"), jax.process_index() == 0
     with ExitStack() as held:
         if first:
@@ -49,7 +51,7 @@ def try_lock(scratch: Path) -> str:
 
 
 def try_run(scratch: Path, devices: int) -> str:
-    """From two Gaussians, so that it tests the learning too. It is extended from its checkpoint."""
+    """Run, extend from the checkpoint and read back. The start is two Gaussians, so the score must be learnt too."""
     folder = Folder.at(scratch / "run")
     given = {"problem": "harmonic", "parameters.separation": _SEPARATION, "particles": particles_for("linear")}
     for end in (0.2, 0.4):

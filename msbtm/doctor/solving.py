@@ -1,4 +1,4 @@
-"""Each path of the mean field, on an equation whose answer is known."""
+"""The trials of each way to sum the mean field, called a path, on an equation whose answer is known."""
 
 import dataclasses
 from typing import Any
@@ -20,17 +20,18 @@ from msbtm.settings.schema import resolve
 
 PATHS = ("linear", "separable", "direct", "mesh")
 _END, _PULL = 0.5, 2.0
-# A mean field that is wrong by a hundredth exceeds this.
+# A mean field that is wrong by a hundredth gives an error above this limit.
 _LIMIT = 3e-3
 
 
 def particles_for(path: str) -> int:
-    """Enough to keep a device busy for a moment."""
+    """Return enough particles to keep a device busy for a moment."""
     on_cpu = jax.default_backend() == "cpu"
     return (2048 if on_cpu else 2**15) * (1 if path == "direct" else 4 if on_cpu else 32)
 
 
 def try_path(path: str, devices: int) -> str:
+    """Solve `harmonic` with one way to sum the mean field. Return a line with the error and the speed."""
     problem = harmonic(alpha=_PULL)
     if path == "separable":
         kernel = SeparableKernel(lambda x: _PULL * jnp.column_stack([x, -jnp.eye(2)]), lambda y: jnp.append(1, y))
@@ -53,7 +54,7 @@ def try_path(path: str, devices: int) -> str:
 
 
 def judged(values: Any, limit: float, **parameters: float) -> str:
-    """A frame of `harmonic`. Its moments test the field, and its entropy the field's slopes."""
+    """Compare a frame of `harmonic` with the exact answer. Moments test the field, and entropy its divergence."""
     exact, t = answers.Harmonic(**{**default_parameters(harmonic), **parameters}), float(values["time"])
     errors = [
         abs(np.trace(values["covariance"]) / exact.trace(t) - 1),

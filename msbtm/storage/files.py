@@ -12,12 +12,13 @@ from typing import IO, Any
 
 from msbtm.errors import InputError, RunError
 
-PARTIAL = ".partial"
-FORMAT_VERSION = 4  # Of stores, checkpoints and sweeps
+PARTIAL = ".partial"  # The ending of a file or folder that is still being written
+FORMAT_VERSION = 4  # Stores, checkpoints and sweeps share one version.
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a temporary file, which takes the place of `path` if the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL}")
     try:
@@ -45,7 +46,7 @@ def copy_whole(source: Path, target: Path) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """The file's table, or an empty one if it is missing or damaged."""
+    """Return the table in a JSON file, or an empty one if the file is missing or damaged."""
     try:
         content = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -66,12 +67,13 @@ def sync(path: Path) -> None:
 
 
 def remove_partial(folder: Path, pattern: str = "*") -> None:
-    """Clear what a killed writer left. NFS keeps a folder while a file in it is open, so one may have to wait."""
+    """Delete what a killed writer left. A folder that NFS will not delete yet is left for the next call."""
     for path in list(folder.glob(f"{pattern}{PARTIAL}*")):
         shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
 
 
 def require_readable(version: Any, what: Path) -> None:
+    """Refuse a format version that is newer than this release."""
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise InputError(
             f"{what} has format version {version}, and this msbtm reads up to {FORMAT_VERSION}. Upgrade msbtm."
@@ -79,6 +81,7 @@ def require_readable(version: Any, what: Path) -> None:
 
 
 def write_failure(error: BaseException, where: Path) -> RunError:
+    """Turn an error in writing under `where` into a message that names the remedy."""
     # orbax reports the system's error inside its own message.
     text = str(error)
     if "No space left" in text or "quota exceeded" in text.lower():

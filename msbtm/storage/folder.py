@@ -1,4 +1,4 @@
-"""The folder of a run or a sweep: whose it is, who is writing, and its small files."""
+"""The folder of a run or a sweep: what it holds, its lock, its settings, and whether the run is complete."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from msbtm.errors import InputError
 from msbtm.settings.changes import FIRST_DEFAULTS
 from msbtm.settings.reading import read_toml
 from msbtm.settings.schema import Settings, flatten, nest, resolve
-from msbtm.storage.files import read_json, write_whole
+from msbtm.storage.files import PARTIAL, read_json, write_whole
 from msbtm.storage.inventory import Loss
 from msbtm.storage.litter import is_litter
 from msbtm.storage.locks import is_held, require_locks, take_lock
@@ -32,6 +32,7 @@ class Folder(FolderPaths):
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> "Folder":
+        """Return the folder at `path`, which must hold a run or a sweep."""
         folder = cls.at(path)
         if not (folder.is_run or folder.is_sweep):
             found = "holds no run or sweep" if folder.path.exists() else "does not exist"
@@ -56,23 +57,23 @@ class Folder(FolderPaths):
         write_whole(self.config, _HEADER + tomli_w.dumps(nest(settings.flat())))
 
     def require_free(self) -> None:
-        """Refuse a folder that holds anything but the leavings of a start that was killed."""
+        """Refuse a folder that holds anything but what a run leaves if it is killed while starting."""
         names = _names_in(self.path)
         if _LOCK in names:
-            names = {name for name in names - {_LOCK, "model"} if not name.endswith(".partial")}
+            names = {name for name in names - {_LOCK, "model"} if not name.endswith(PARTIAL)}
         if names:
             kind = "a run" if self.is_run else "a sweep" if self.is_sweep else f"something else ({min(names)})"
             raise InputError(f"{self.path} already holds {kind}. Give a new or empty folder as --out.")
 
     @contextmanager
     def locked(self, patience: float = 2.0) -> Iterator[None]:
-        """Be the only writer. The system drops the lock when its holder dies, so none is ever stale."""
+        """Hold the folder's lock, after waiting up to `patience` seconds. The system frees it if this process dies."""
         require_locks()
         if not (self.is_run or self.is_sweep or (self.path / _LOCK).exists()):
             try:
                 self.require_free()
             except InputError:
-                if not (self.path / _LOCK).exists():  # Else another task of the sweep has just made it.
+                if not (self.path / _LOCK).exists():  # Another task of the sweep may have just begun the folder.
                     raise
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -91,14 +92,16 @@ class Folder(FolderPaths):
             return False
 
     def reached(self, end: float, thorough: bool = False) -> bool:
-        """Whether nothing is left to compute: the run got there, and has lost nothing since."""
+        """Whether nothing is left to compute: the run got to the time `end`, and has lost no file since."""
         return self.once_reached(end) and not self.loss(thorough)
 
     def loss(self, thorough: bool = False) -> Loss | None:
+        """Return a lost or damaged file of the run's stores, if any. Only a `thorough` check verifies checksums."""
         losses = losses_in(self, self.settings().output.history, thorough) if self.is_run else {}
         return next(iter(losses.values()), None)
 
     def once_reached(self, end: float) -> bool:
+        """Whether the summary says that the run got to `end`, or ended earlier because it was steady or empty."""
         summary = read_json(self.summary)
         return summary.get("state") == "finished" and (
             summary["time"] >= end
@@ -108,7 +111,7 @@ class Folder(FolderPaths):
 
 
 def require_only(path: Path, runs: str, results: str) -> None:
-    """Refuse a folder unless it holds just runs and their results, with names that match these patterns."""
+    """Refuse a folder that holds anything but runs and their results. `runs` and `results` are patterns of names."""
     names = _names_in(path)
     ours = f"{runs}|{results}" if any(re.fullmatch(runs, name) for name in names) else runs
     if others := [name for name in names if not re.fullmatch(ours, name) and not name.startswith(".")]:

@@ -1,11 +1,11 @@
-"""What a frame holds."""
+"""The variables of a frame, which is what a run stores at one output time."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:  # It would import JAX.
+if TYPE_CHECKING:  # This module must load without JAX.
     from msbtm.model.equation import Equation
 
 _PARTICLES = ("time", "particle")
@@ -55,7 +55,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
 }
 WITH_ERRORS = ("mean", "covariance", "expectation", "entropy", "entropy_production", "mass", "exited", "exit_rate")
 VARIABLES |= {f"{name}_error": (VARIABLES[name][0], f"standard error of `{name}`") for name in WITH_ERRORS}
-# Those that a run without a score lacks
+# A run without a score lacks these variables.
 OF_THE_SCORE = (
     *("score", "log_density", "entropy", "entropy_rate", "entropy_production", "total_current", "density_error"),
     *("loss", "held_out_loss", "overfit", "score_misfit", "width", "ridge", "updates"),
@@ -65,12 +65,12 @@ OF_THE_SCORE = (
 
 @dataclass(frozen=True)
 class Frame:
-    """One process's part of a frame: its own particles, from `first` on, and the whole cloud's values."""
+    """One process's part of a frame: its own particles, and the values of the whole cloud."""
 
-    first: int
+    first: int  # The index of this process's first particle in the whole cloud
     particles: dict[str, np.ndarray]
     values: dict[str, np.ndarray]
-    record: dict[str, np.ndarray]  # For the score history
+    record: dict[str, np.ndarray]  # The arrays that make this frame's row of the score history
 
     @property
     def time(self) -> float:
@@ -78,10 +78,12 @@ class Frame:
 
 
 def dimensions_of(name: str, all_diffuse: bool) -> tuple[str, ...]:
+    """Return a variable's dimensions. The score has a column only for each coordinate that diffuses."""
     return (*_PARTICLES, "diffusing_dim") if name == "score" and not all_diffuse else VARIABLES[name][0]
 
 
 def coordinates_of(equation: "Equation") -> dict[str, list[str]]:
+    """Return the labels along each dimension that has any, such as the names of the coordinates and the exits."""
     names, diffusing = list(equation.names), equation.diffusing.tolist()
     labels = {"dim": names, "dim2": names, "exit": [*equation.exit_names], "observable": [*equation.observables]}
     labels["diffusing_dim"] = [names[axis] for axis in diffusing] if len(diffusing) < len(names) else []

@@ -1,7 +1,7 @@
-"""The score history: for each frame, the arrays that give the flow, flattened into one row.
+"""The score history: for each frame, a record of the arrays that define the score, flattened into one row.
 
-A row of format version 1 holds such a record for each stage of a step, and there is a row for every step. Its last
-record is the one at the row's time.
+Format version 1 has a row for every step, which holds a record for each of the step's stages. The last of those
+is the record at the row's time.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ Fields = list[tuple[str, list[int]]]  # The name and shape of each array
 
 
 def row_of(record: dict[str, np.ndarray], fields: Fields, length: int) -> np.ndarray:
-    """Arrays are padded with zeros to their field's shape, and repeated to the row's length."""
+    """Flatten a record, padding each array with zeros to its field's shape. Repeat it to fill a row of version 1."""
     padded = [
         np.pad(array, [(0, size - own) for size, own in zip(shape, array.shape, strict=True)]) if array.ndim else array
         for array, shape in ((record[name], shape) for name, shape in fields)
@@ -21,6 +21,7 @@ def row_of(record: dict[str, np.ndarray], fields: Fields, length: int) -> np.nda
 
 
 def record_in(row: np.ndarray, fields: Fields) -> dict[str, Any]:
+    """Return the last record in a row, as named arrays."""
     ends = np.cumsum([int(np.prod(shape)) for _, shape in fields])
     parts = np.split(row[-ends[-1] :], ends[:-1])
     return {name: part.reshape(shape) for (name, shape), part in zip(fields, parts, strict=True)}

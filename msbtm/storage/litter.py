@@ -1,4 +1,4 @@
-"""What file managers, editors and file systems leave in folders unasked."""
+"""Recognise litter: the files that file managers, editors and file systems leave in folders unasked."""
 
 import fnmatch
 import re
@@ -13,5 +13,5 @@ _LITTER = re.compile("|".join(map(fnmatch.translate, _MACOS + _VOLUMES + _WINDOW
 
 
 def is_litter(path: str | PurePath) -> bool:
-    """For a name, or a path from the folder in question."""
+    """Whether any part of the path is litter. Give a name or a relative path, so that folders above do not count."""
     return any(_LITTER.match(part) for part in PurePath(path).parts)

@@ -1,7 +1,7 @@
-"""Locks that exclude other nodes, and die with their holder.
+"""File locks that exclude processes on other nodes too, and that the system frees when their holder dies.
 
-A writer holds two on one file. The record lock reaches other nodes, which `flock` does not on GPFS. The `flock`
-is the only one that msbtm 0.1 takes or sees.
+A writer holds two kinds of lock on one file. The record lock reaches other nodes, which `flock` does not on GPFS.
+The `flock` is the only kind that msbtm 0.1 takes or sees.
 """
 
 import errno
@@ -24,15 +24,15 @@ except ImportError:  # Windows
     fcntl = None  # type: ignore[assignment]
 
 _HELD = (errno.EAGAIN, errno.EACCES)
-_ENOTSUPP = 524  # The kernel's own code, which Cray's DVS lets out.
+_ENOTSUPP = 524  # Linux's internal code for 'not supported', which Cray's DVS file system returns.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, _ENOTSUPP)
-# Linux's F_OFD_SETLK, which some builds of Python do not name. Its locks belong to the open file. Classic ones
+# Linux's F_OFD_SETLK, which some builds of Python do not name. Its locks belong to the open file. Those of F_SETLK
 # belong to the process, so they never exclude a thread, and closing any descriptor of the file drops them.
 _SET_RECORD_LOCK = 37
 
 
 def require_locks() -> None:
-    """Another kind of lock would not be enough: Windows cannot replace a file that a reader has open either."""
+    """Refuse Windows. Its own locks would not help, since it cannot replace a file that a reader has open."""
     if fcntl is None:
         raise InputError(
             "msbtm cannot write a run's folder on Windows, which lacks the locks. "
@@ -41,7 +41,7 @@ def require_locks() -> None:
 
 
 def take_lock(file: Any, patience: float, refusal: str) -> None:
-    """Hold the file until it is closed. Some patience is needed even so: readers take it for an instant."""
+    """Lock the file until it is closed. Retry for `patience` seconds, since `is_held` locks it for an instant too."""
     deadline = time.monotonic() + patience
     with _explained(file):
         while not _try_both(file):
@@ -51,7 +51,7 @@ def take_lock(file: Any, patience: float, refusal: str) -> None:
 
 
 def is_held(file: Any) -> bool:
-    """Whether a writer holds it. Close the file straight afterwards."""
+    """Whether a writer holds the file's lock. The test takes a shared lock, so close the file straight afterwards."""
     if fcntl is None:
         return False
     with _explained(file):
@@ -71,14 +71,17 @@ def _try_both(file: Any) -> bool:
 
 
 def _kinds_conflict(folder: Path) -> bool:
-    """NFS makes `flock` a record lock. Ours may then refuse our own `flock`, but keeps everyone else's out too."""
+    """Whether this file system lets a record lock refuse a `flock` on the same open file, as NFS does.
+
+    The record lock is then enough, since it also refuses everyone else's `flock`.
+    """
     with tempfile.TemporaryFile(dir=folder, suffix=PARTIAL) as private:
         return _try_record_lock(private, fcntl.F_WRLCK) and not _try_flock(private, fcntl.LOCK_EX)
 
 
 def _try_record_lock(file: Any, kind: int) -> bool:
     if sys.platform != "linux":
-        return True  # On macOS and BSD `flock` is one already.
+        return True  # On macOS and BSD `flock` is a record lock already.
     whole_file = struct.pack("hhqqi0q", kind, os.SEEK_SET, 0, 0, 0)
     return _granted(lambda: fcntl.fcntl(file, _SET_RECORD_LOCK, whole_file))
 
@@ -88,6 +91,7 @@ def _try_flock(file: Any, kind: int) -> bool:
 
 
 def _granted(request: Callable[[], Any]) -> bool:
+    """Make a request for a lock, and return False if someone else holds it."""
     try:
         request()
     except OSError as error:
@@ -99,6 +103,7 @@ def _granted(request: Callable[[], Any]) -> bool:
 
 @contextmanager
 def _explained(file: Any) -> Iterator[None]:
+    """Turn the system's errors about a lock into messages that name the remedy."""
     try:
         yield
     except OSError as error:

@@ -18,18 +18,21 @@ from msbtm.storage.file_watch import files_read, is_the_users
 from msbtm.storage.files import copy_whole
 from msbtm.text import read_text
 
-COPY = "model"
+COPY = "model"  # The folder in a run that holds the copy
 _MODULE = "msbtm_model"
 
 
 @dataclass
 class ModelFile:
+    """The Python file and function that a `problem` setting names."""
+
     path: Path
     function: str
-    needs: set[Path] = field(default_factory=set)  # Itself, and what it has read or imported
+    needs: set[Path] = field(default_factory=set)  # The file itself, and those that it has read or imported
 
     @classmethod
     def named(cls, problem: str, base: Path) -> "ModelFile":
+        """Find the file of a setting FILE.py:FUNCTION, where FILE is relative to `base`."""
         file, _, function = problem.rpartition(":")
         path = Path(os.path.abspath(base / os.path.expanduser(file)))
         if not path.is_file():
@@ -40,11 +43,14 @@ class ModelFile:
 
     @contextlib.contextmanager
     def loaded(self) -> Iterator[Callable[..., Any]]:
-        """Yields the function. Until the block ends, relative paths and imports start from the file's folder."""
+        """Execute the file and yield its function.
+
+        Until the block ends, relative paths and imports start from the file's folder, and `needs` gains what is read.
+        """
         module = types.ModuleType(_MODULE)
         module.__file__, sys.modules[_MODULE] = str(self.path), module
         text, bytecode = read_text(self.path), sys.dont_write_bytecode
-        # A notebook may have imported a helper of the same name, from another place or an older text.
+        # A notebook may have imported a module of the same name as one beside the model, or an older version of it.
         beside = {path.stem for path in self.path.parent.iterdir()} - {"__main__"}
         hidden = {
             name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] in beside and _file_of(name)
@@ -61,18 +67,18 @@ class ModelFile:
                     advice = suggest(self.function, own)
                     raise InputError(f"{self.path.name} has no function '{self.function}'. {advice}")
                 yield getattr(module, self.function)
-            self.needs |= set(filter(Path.is_file, read))  # Not a scratch file that it has since removed
+            self.needs |= set(filter(Path.is_file, read))  # The model may have removed a scratch file again.
         finally:
             sys.path.remove(str(self.path.parent))
             sys.dont_write_bytecode = bytecode
             for name in set(sys.modules) - before:
                 if file := _file_of(name):
                     self.needs.add(file)
-                    del sys.modules[name]  # Another run's copy must import its own.
+                    del sys.modules[name]  # Another run's model must import its own copy of this module.
             sys.modules.update(hidden)
 
     def copy_to(self, folder: Path) -> str:
-        """Returns the `problem` setting that names the copy."""
+        """Copy the needed files into a run's or sweep's folder. Return the `problem` setting that names the copy."""
         root = os.path.commonpath([path.parent for path in self.needs])
         shutil.rmtree(folder / COPY, ignore_errors=True)
         for path in self.needs:
@@ -80,7 +86,7 @@ class ModelFile:
         return f"{(COPY / self.path.relative_to(root)).as_posix()}:{self.function}"
 
     def copy_new_to(self, folder: Path, problem: str) -> None:
-        """Add the files that a sweep's new tasks read."""
+        """Add the files that a sweep's new tasks read to its copy of the model."""
         for path, copy in self._copies(folder, problem).items():
             if not copy.is_relative_to(folder / COPY):
                 raise InputError(f"The new tasks read {path}, outside the sweep's copy of the model. Use a new folder.")
@@ -88,9 +94,9 @@ class ModelFile:
                 copy_whole(path, copy)
 
     def changes_from(self, folder: Path, problem: str) -> list[str]:
-        """How the files differ from their copies in a folder, whose `problem` setting is given.
+        """Return lines that show how the files differ from their copies in a folder, whose `problem` setting is given.
 
-        A file without a copy is no change in itself: only changed code or parameters can have asked for it.
+        A file without a copy is not listed: only changed code or parameters can have asked for it, and they are.
         """
         if problem.rpartition(":")[1:] != (":", self.function):
             return [f"problem: {problem} -> {self.path.name}:{self.function}"]
@@ -98,6 +104,7 @@ class ModelFile:
         return [line for path, copy in pairs if copy.is_file() for line in _differences(copy, path)]
 
     def _copies(self, folder: Path, problem: str) -> dict[Path, Path]:
+        """Map each needed file to the place of its copy in the folder."""
         own = folder / problem.rpartition(":")[0]
         copies = {}
         for path in sorted(self.needs):
@@ -111,12 +118,13 @@ class ModelFile:
 
 
 def _file_of(module: str) -> Path | None:
-    """The file of an imported module, if it is the user's own."""
+    """Return the file of an imported module, if it is the user's own."""
     file = getattr(sys.modules[module], "__dict__", {}).get("__file__")
     return Path(file) if file and is_the_users(Path(file)) else None
 
 
 def _differences(old: Path, new: Path) -> list[str]:
+    """Return a short diff of two small text files, one line for other files that differ, or nothing."""
     if filecmp.cmp(old, new, shallow=False):
         return []
     with contextlib.suppress(InputError):

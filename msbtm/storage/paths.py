@@ -35,4 +35,5 @@ class FolderPaths:
         return self.path / "sweep.json"
 
     def stores(self, history: bool) -> list[Path]:
+        """Return the paths of the run's zarr stores: the frames, and the score history if it keeps one."""
         return [self.store, self.history] if history else [self.store]

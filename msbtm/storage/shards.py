@@ -1,7 +1,7 @@
-"""Write a whole file of a sharded array straight from the caller's memory.
+"""Write a whole shard, which is one file of several chunks, straight from the caller's memory.
 
-zarr's codecs copy each byte several times, all on one thread. This gives the same bytes with no copy, and so leaves
-the work to the system's calls, which threads can make side by side.
+zarr's codecs copy each byte several times, all on one thread. This module gives the same bytes with no copy. What
+remains are system calls, which several threads can make at once.
 """
 
 from pathlib import Path
@@ -13,11 +13,11 @@ import numpy as np
 from msbtm.storage.files import replacing
 
 _CHECKED_BYTES = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
-_ABSENT = 2**64 - 1  # In the index, for a chunk beyond the array's edge
+_ABSENT = 2**64 - 1  # The index's entry for a chunk beyond the array's edge
 
 
 def chunk_length(document: dict[str, Any]) -> int:
-    """The particles in a chunk, if `write_shard` knows the array's layout. Else 0, as for format version 1."""
+    """Return the number of particles in a chunk, or 0 if `write_shard` cannot write this array's layout."""
     sharding = document["codecs"][0].get("configuration", {})
     known = {"codecs": _CHECKED_BYTES, "index_codecs": _CHECKED_BYTES, "index_location": "end"}
     if any(sharding.get(name) != value for name, value in known.items()) or document["fill_value"] != "NaN":
@@ -27,7 +27,7 @@ def chunk_length(document: dict[str, Any]) -> int:
 
 
 def write_shard(path: Path, values: np.ndarray, chunk: int, slots: int) -> None:
-    """In zarr's `sharding_indexed` format: chunks of `chunk` values, then each one's offset and size in `slots`."""
+    """Write zarr's `sharding_indexed` format: chunks of `chunk` particles, then an index with `slots` entries."""
     index = np.full((slots, 2), _ABSENT, "<u8")
     with replacing(path) as file:
         for slot, first in enumerate(range(0, len(values), chunk)):

@@ -30,13 +30,13 @@ _UNBOUNDED = 2**40
 
 @dataclass(frozen=True)
 class Column:
-    """An array, described by one of its rows."""
+    """The description of one array of a store, from which it is created."""
 
     dimensions: tuple[str, ...]
     row_shape: tuple[int, ...]
     dtype: Any
     chunks: tuple[int, ...]
-    shards: tuple[int, ...] | None = None  # As many rows as a chunk
+    shards: tuple[int, ...] | None = None  # The shape of a file of several chunks. It has as many rows as a chunk.
     meaning: str = ""
 
 
@@ -50,18 +50,18 @@ class Piece(NamedTuple):
 
 
 class _DurableStore(LocalStore):
-    """zarr renames without syncing, so a power cut could empty a chunk that holds published rows."""
+    """A store that syncs each file. zarr renames without syncing, so a power cut could empty published chunks."""
 
     async def set(self, key: str, value: Any) -> None:
         await asyncio.to_thread(self.set_sync, key, value)
 
     def set_sync(self, key: str, value: Any) -> None:
-        """zarr's fused pipeline, which a user's configuration may choose, calls this directly."""
+        """Write one file. zarr's fused pipeline, which a user's configuration may choose, calls this directly."""
         write_whole(self.root / key, value.as_numpy_array().data)
 
 
 def create(path: Path, columns: dict[str, Column], labels: dict[str, list[str]], attributes: dict[str, Any]) -> None:
-    """Make an empty store. It appears whole or not at all."""
+    """Make an empty store, which appears whole or not at all."""
     files: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(files), attributes={"format_version": FORMAT_VERSION, **attributes})
     for name, column in columns.items():
@@ -89,7 +89,7 @@ def _create_array(group: zarr.Group, name: str, column: Column, **attributes: An
         dtype=column.dtype,
         chunks=column.chunks,
         shards=column.shards,
-        # Only a checksum: particles' floats hardly compress, and trying would cost as much as the steps.
+        # There is only a checksum. The floats hardly compress, and trying would cost as much as the solver's steps.
         compressors=Crc32cCodec(),
         fill_value=np.nan if np.dtype(column.dtype).kind == "f" else 0,
         chunk_key_encoding={"name": "default", "separator": "."},
@@ -99,6 +99,8 @@ def _create_array(group: zarr.Group, name: str, column: Column, **attributes: An
 
 
 class GrowingStore:
+    """The writer of a store. Readers see the rows that it writes only once it has published them."""
+
     def __init__(self, path: Path, threads: int = 1) -> None:
         """Up to `threads` files are written at once."""
         self.path, self._threads = path, threads
@@ -112,20 +114,20 @@ class GrowingStore:
         return self._inventory.root["attributes"]
 
     def file_shape(self, name: str) -> tuple[int, ...]:
-        """How much of each dimension one file holds."""
+        """Return how much of each of the array's dimensions one file holds."""
         return self._inventory.arrays[name].file_shape
 
     def add(self, columns: dict[str, Column], labels: dict[str, list[str]] | None = None) -> None:
-        """New arrays, whose published rows are NaN and take no room. Whole numbers become floats to allow that.
+        """Add arrays, and the `labels` of any new dimension.
 
-        Of the `labels`, those of any new dimension are added too.
+        The rows that are published already read as NaN and take no room. Integer arrays become floats to allow that.
         """
         files: dict[str, Any] = {}
         group, length = zarr.create_group(MemoryStore(files)), self._inventory.length
         for name, texts in (labels or {}).items():
             if name not in self._inventory.documents:
                 _create_labels(group, name, texts)
-                for key in (f"{name}/c/0", f"{name}/zarr.json"):  # A reader looks only once the second is there.
+                for key in (f"{name}/c/0", f"{name}/zarr.json"):  # The values go first, then the metadata.
                     write_whole(self.path / key, files[key].to_bytes())
                 self._inventory.documents[name] = json.loads(files[f"{name}/zarr.json"].to_bytes())
         for name, column in columns.items():
@@ -139,10 +141,11 @@ class GrowingStore:
         self.write_all([Piece(name, row, rows, offset)])
 
     def write_all(self, pieces: Iterable[Piece]) -> None:
-        """The pieces are written side by side, so no two may share a file."""
+        """Write the pieces in parallel. No two of them may share a file."""
         self._carry_out(task for piece in pieces for task in self._tasks_for(piece))
 
     def publish(self, length: int, **attributes: Any) -> None:
+        """Show readers the first `length` rows of every array, and update the group's attributes."""
         inventory = self._inventory
 
         def lengthen(name: str, document: dict[str, Any]) -> None:
@@ -162,11 +165,12 @@ class GrowingStore:
         sync(self.path)
 
     def rewind(self, length: int) -> None:
-        """Later files stay for readers who have them open, unless they are unfit to be written into."""
+        """Go back to `length` rows. Later files stay for readers who have the store open, unless they are damaged."""
         remove_partial(self.path, "**/*")
         self.truncate(length, keep_sound_files=True)
 
     def truncate(self, length: int, keep_sound_files: bool = False) -> None:
+        """Go back to `length` rows, and delete the files that hold only later ones."""
         self.publish(length)
         for files in self._inventory.arrays.values():
             for file in list(files.folder.glob("c.*")):
@@ -176,12 +180,12 @@ class GrowingStore:
                         file.unlink()
 
     def _carry_out(self, tasks: Iterable[Callable[[], None]]) -> None:
-        """After a failure no more tasks begin, and those under way end before it is raised."""
+        """Run the tasks on threads. After a failure no more begin, and those under way end before it is raised."""
         with ThreadPoolExecutor(self._threads, "msbtm-store") as pool:
             list(pool.map(operator.call, tasks))
 
     def _tasks_for(self, piece: Piece) -> Iterator[Callable[[], None]]:
-        """One for each file of a sharded array. A file that the piece does not fill is left to zarr, to merge."""
+        """Yield a task for each shard that the piece touches. zarr writes partly filled shards and other arrays."""
         name, row, rows, offset = piece
         files, document = self._inventory.arrays[name], self._inventory.documents[name]
         if not (chunk := chunk_length(document)):
@@ -206,9 +210,10 @@ class GrowingStore:
             self._arrays[name][(slice(row, row + len(rows)), *across)] = rows
 
     def _load(self) -> None:
+        """Read the metadata, and open each array as if it had no end, so that unpublished rows can be written."""
         self._inventory = inventory = Inventory(self.path)
         for name, own in own_documents(self.path).items():
-            # What a user has changed or added may not have been consolidated. Nor has an `add` that was killed.
+            # Take in a user's edits that were never consolidated, but not an array from an `add` that was killed.
             if own and (name in inventory.documents or FIRST_ROW not in own.get("attributes", {})):
                 inventory.documents.setdefault(name, own)["attributes"] = own.get("attributes", {})
         store = _DurableStore(self.path)

@@ -1,4 +1,4 @@
-"""summary.json: how a run stands, for people and for scripts."""
+"""Write summary.json, which tells people and scripts how a run stands."""
 
 import contextlib
 import platform
@@ -17,14 +17,17 @@ from msbtm.storage.folder import Folder
 
 
 class Summary:
-    """Seconds add up over a run's attempts. `attempt` describes the latest alone."""
+    """The summary of a run during one attempt, which is one `run` or `resume` of its folder.
+
+    The entry `seconds` adds up over all attempts. The entry `attempt` describes the latest alone.
+    """
 
     def __init__(self, folder: Folder, began: float, devices: Sequence[Any]) -> None:
         earlier = read_json(folder.summary)
         self._folder, self._began, self._cache_counts = folder, began, tally.counts.copy()
         self._earlier_seconds = earlier.get("seconds", {})
         self._start_up = time.perf_counter() - began
-        self.first_step = 0
+        self.first_step = 0  # The step at which this attempt began
         packages = {name: version(name) for name in ("jax", "optax", "orbax-checkpoint", "zarr")}
         self.content: dict[str, Any] = {
             "state": "running",
@@ -42,6 +45,7 @@ class Summary:
         }
 
     def write(self, state: str, standing: dict[str, Any], seconds: dict[str, float], reason: str | None) -> None:
+        """Write the file. `standing` holds the run's time, steps, warnings and results so far."""
         own = {**seconds, "start_up": self._start_up, "total": time.perf_counter() - self._began}
         self.content |= {"state": state, "reason": reason, **standing}
         self.content["seconds"] = {
@@ -61,12 +65,12 @@ class Summary:
 
 
 def peak_memory() -> int:
-    """Of the first device, or of the process where the devices are CPUs."""
+    """Return the most bytes that the first device has used, or that this process has if the devices are CPUs."""
     if peak := (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
         return int(peak)
     # ru_maxrss would also count the parent's memory at the time of the fork.
     with contextlib.suppress(OSError, StopIteration), open("/proc/self/status") as lines:
         return 1024 * int(next(line for line in lines if line.startswith("VmHWM")).split()[1])
-    import resource  # Late, because Windows has none. It writes no summaries either.
+    import resource  # The import is late because Windows, where no summary is written, lacks this module.
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,4 +1,4 @@
-"""A sweep's folder: its index of tasks, each of which is an ordinary run."""
+"""The index of a sweep's tasks, sweep.json. Each task is an ordinary run in a folder of its own."""
 
 import itertools
 import math
@@ -15,9 +15,11 @@ MAX_TASKS = 10_000
 
 @dataclass(frozen=True)
 class Sweep:
+    """The settings of all the tasks of a sweep."""
+
     shared: Flat  # The settings given for all tasks
-    tasks: list[Flat]  # Each task's swept values. Its place here is its index, for ever.
-    ends: list[float]
+    tasks: list[Flat]  # Each task's swept values. A task's place in this list is its number, and never changes.
+    ends: list[float]  # Each task's end time
 
     @classmethod
     def kept_in(cls, folder: Folder) -> "Sweep":
@@ -30,17 +32,19 @@ class Sweep:
 
     @property
     def axes(self) -> dict[str, list[Any]]:
+        """The values of each swept setting, in the order in which they first appear."""
         axes: dict[str, list[Any]] = {name: [] for name in self.tasks[0]}
         for name, values in axes.items():
             values.extend(task[name] for task in self.tasks if task[name] not in values)
         return axes
 
     def given(self, task: int) -> Flat:
+        """Return the settings that the user gave for one task."""
         return {**self.shared, **self.tasks[task]}
 
 
 def combinations(axes: dict[str, list[Any]]) -> list[Flat]:
-    """The product of the lists, with the last one changing fastest."""
+    """Return every combination of the swept values, with the last setting changing fastest."""
     if (count := math.prod(map(len, axes.values()))) > MAX_TASKS:
         raise InputError(f"The sweep has {count:,} combinations, and the limit is {MAX_TASKS:,}. Split it.")
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]

@@ -1,11 +1,11 @@
-"""The check's verdict as it stands beside a run's warnings, for runs of any release."""
+"""Qualify the verdict of the check against the SDE by a run's warnings, for runs of any release."""
 
 from collections.abc import Sequence
 from typing import Any
 
 
 def beside(verdict: dict[str, Any], doubts: Sequence[str], failed: bool = False) -> dict[str, Any]:
-    """The check sees only some errors, so while there is any other doubt it does not vouch for the answer."""
+    """Turn 'agrees' into 'in doubt' if the run has warnings or failed, since the check sees only some errors."""
     if verdict.get("state") != "agrees" or not (doubts or failed):
         return verdict
     text = (

@@ -1,4 +1,4 @@
-"""Private Slurm clusters."""
+"""Fixtures that start private Slurm clusters on this machine."""
 
 import contextlib
 import os

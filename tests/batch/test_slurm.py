@@ -1,4 +1,4 @@
-"""Against a real one-node Slurm."""
+"""These tests run against a real Slurm with one node."""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""Against real Slurms with limits, and with a second cluster. Jobs are held, or end in `setup`, or stop at once."""
+"""These tests run against real Slurms with limits or a second cluster. Jobs are held, or end at once."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""With no GPU at hand, these see only what JAX is told, and what the user is told of its errors."""
+"""These tests need no GPU. They check the memory settings that JAX gets, and the messages for its errors."""
 
 import os
 

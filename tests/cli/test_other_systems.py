@@ -1,4 +1,4 @@
-"""Real processes, and those that they spawn, without what macOS or Windows lacks. That is no test on either."""
+"""Run msbtm on Linux without the files and modules that macOS or Windows lacks. Neither system is really tested."""
 
 import os
 import subprocess

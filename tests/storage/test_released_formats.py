@@ -1,4 +1,4 @@
-"""Folders that earlier releases wrote. Never change the fixtures."""
+"""Folders that earlier releases wrote must open and resume. Never regenerate the fixtures or change their data."""
 
 import shutil
 from pathlib import Path
@@ -26,12 +26,12 @@ def copy_of(name, tmp_path):
 def density_at_the_last_frame(run):
     last = library.open_run(run).isel(time=-1).load()
     found = library.density(run, float(last.time), last.position)
-    assert np.abs(found.log_density.values - last.log_density.values).mean() < 0.03  # Their ripples are gone.
+    assert np.abs(found.log_density.values - last.log_density.values).mean() < 0.03  # `density` smooths them.
     return found
 
 
 def assert_continues(run, name, times):
-    """`name` is a fixture's, or the path of an unpacked one."""
+    """Check that `run` extends a fixture unchanged. `name` is the fixture's name, or the path of an unpacked one."""
     for store, along in (("trajectory.zarr", "time"), ("history.zarr", "step")):
         before = stored(FIXTURES / name, store)
         xarray.testing.assert_equal(stored(run, store)[list(before)].isel({along: slice(before.sizes[along])}), before)
@@ -178,7 +178,7 @@ def test_a_newer_format_is_refused(tmp_path, file):
 
 @pytest.fixture
 def version_3(tmp_path):
-    """Unpacks a folder twice: to go on, and to compare with. They are zipped since their chunks are mostly padding."""
+    """Unpack a fixture twice: to resume, and to compare with. It is zipped since its chunks are mostly padding."""
 
     def unpacked(name):
         shutil.unpack_archive(FIXTURES / f"version_3_{name}.zip", tmp_path / "kept")

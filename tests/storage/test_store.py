@@ -55,7 +55,7 @@ def test_every_chunk_is_synced_whichever_way_zarr_writes_it(tmp_path, monkeypatc
 
 
 def sharded_store(path, dtype="f4", row_shape=(21, 2)):
-    """Three files a row. The last has one short chunk, and room for another."""
+    """Make a store with three files a row. The last has one short chunk, and room for another."""
     column = Column(
         ("time", "particle", "dim")[: 1 + len(row_shape)],
         row_shape,

@@ -5,7 +5,9 @@ from pathlib import Path
 
 
 @dataclass(frozen=True)
-class Paths:
+class FolderPaths:
+    """The paths in a folder. `Folder` adds what can be done with them."""
+
     path: Path
 
     @property
@@ -33,4 +35,5 @@ class Paths:
         return self.path / "sweep.json"
 
     def stores(self, history: bool) -> list[Path]:
+        """Return the paths of the run's zarr stores: the frames, and the score history if it keeps one."""
         return [self.store, self.history] if history else [self.store]

@@ -1,14 +1,13 @@
 """The times between two frames at which steps must end, so that none passes over a jump or a pulse in the equation.
 
-The step's control sees the terms only at a few times in each step. So before each frame they are sampled densely
-along the time axis. Jumps are located by bisection, and what lies between them is divided until each part is close
-to a cubic, which no step within it can miss.
+The control of the step size sees the terms only at a few times in each step. So before each frame they are sampled
+densely along the time axis. Jumps are located by zooming in on them, and what lies between them is halved until each
+part is close to a cubic, which no step within it can miss.
 """
 
 import functools
-import heapq
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,12 +19,14 @@ from msbtm.solver.state import State
 from msbtm.solver.stepping.clock import Interval
 from msbtm.storage.progress import StepEnd
 
-# For an array of times, `drive.sampled`
+# Gives a row for each time, as `drive.sampled` does: some projections of the terms, and in the last column their size,
+# which sets their rounding error.
 Sampling = Callable[[np.ndarray], np.ndarray]
+Part = tuple[int, int]  # The indices of the first and the last sample in a stretch of time
 
 
 def stops_of(program: Program, state: State, start: float, end: float) -> list[StepEnd]:
-    """`stops_between`, on some of a run's particles. Every process gets the first one's."""
+    """Find a run's stops from the terms at a few of its particles. All processes get those that the first finds."""
     assembly, time = program.assembly, program.assembly.sized.time
     if not _changes_in_time(assembly.equation):
         return []
@@ -35,14 +36,17 @@ def stops_of(program: Program, state: State, start: float, end: float) -> list[S
 
 
 def interval_between(passed: StepEnd, ahead: StepEnd, step: float | str) -> Interval:
-    """Its steps show the terms no time on the far side of a jump at either end."""
+    """Make the interval between two stops. Its steps never evaluate the terms beyond a jump at either end."""
     return Interval.between(passed.time, ahead.time, step)._replace(
         earliest=passed.after, latest=max(ahead.before, passed.after)
     )
 
 
 def changes_ahead(program: Program, state: State, now: float) -> bool:
-    """Whether the equation will yet move a cloud that has taken until now to come to rest."""
+    """Tell whether the terms will still change enough to move a cloud that has come to rest.
+
+    The time that the cloud took to settle stands for its response time, which turns a change of rate into a distance.
+    """
     assembly, time = program.assembly, program.assembly.options.time
     if now >= time.end or not _changes_in_time(assembly.equation):
         return False
@@ -56,6 +60,7 @@ def _changes_in_time(equation: Equation) -> bool:
 
 
 def _sampled(program: Program, state: State, times: np.ndarray) -> np.ndarray:
+    """Sample the terms in calls of one size, so that a single compiled program serves."""
     calls = np.pad(times, (0, -len(times) % policy.SCAN_CALL), "edge").reshape(-1, policy.SCAN_CALL)
     return team.from_first(np.concatenate([program.drive(state, each) for each in calls]))[: len(times)]
 
@@ -63,122 +68,93 @@ def _sampled(program: Program, state: State, times: np.ndarray) -> np.ndarray:
 def stops_between(
     equation: Equation, sample: Sampling, start: float, end: float, dtype: np.dtype, tolerance: float, step: float | str
 ) -> list[StepEnd]:
-    """In order. Those at `start` and at `end` are jumps there."""
-    scan = _Scan(sample, start, end, dtype)
-    jumps = scan.declared(equation.breaks)
+    """Find the stops from `start` to `end`, in order. A stop at either of those times stands for a jump there."""
+    jumps = _at_breaks(equation.breaks, start, end, dtype)
     if not equation.timed:
-        return jumps
-    times = scan.times(equation.landmarks, jumps)
-    rows = scan.rows(times)
-    jumps = _merged(jumps + scan.jumps(times, rows, jumps, tolerance))
-    sides = np.setdiff1d([side for jump in jumps for side in jump[1:]], times)
-    if len(sides := sides[(sides > times[0]) & (sides < times[-1])]):
-        order = np.argsort(times := np.append(times, sides))
-        times, rows = times[order], np.vstack([rows, scan.rows(sides)])[order]
-    firsts = np.searchsorted(times, [times[0], *(jump.after for jump in jumps)])
-    lasts = np.searchsorted(times, [*(jump.before for jump in jumps), times[-1]], "right") - 1
-    parts = _divided(times, rows, list(zip(firsts, lasts, strict=True)), policy.SCAN_SHARE * tolerance)
-    # A fixed step is left alone wherever it is short enough.
+        return _merged(jumps)
+    times = _sample_times(equation.landmarks, start, end, dtype)
+    rows = sample(times).astype(float)
+    for before, after in _jump_sides(sample, times, rows, end - start, tolerance):
+        time = start if before == times[0] else end if after == times[-1] else _as_written(before, after)
+        jumps.append(StepEnd(time, float(before), float(after)))
+    jumps, times = _merged(jumps), times.astype(float)
+    firsts = np.searchsorted(times, [-np.inf, *(jump.after for jump in jumps)])
+    lasts = np.searchsorted(times, [*(jump.before for jump in jumps), np.inf], "right") - 1
+    parts = _halved(times, rows, zip(firsts, lasts, strict=True), policy.SCAN_SHARE * tolerance)
+    # A fixed step is left alone wherever it is shorter than the part.
     ends = {at for part in parts if isinstance(step, str) or np.ptp(times[[*part]]) < step for at in part}
-    inner = times[sorted(ends - {*firsts, *lasts})].tolist()
-    return sorted([*jumps, *(StepEnd(t, t, t) for t in inner)])
+    return sorted(jumps + [StepEnd(t, t, t) for t in times[list(ends - {*firsts, *lasts})].tolist()])
 
 
-class _Scan:
-    """Times are Python's floats, with values that the run's precision holds exactly."""
+def _at_breaks(breaks: np.ndarray, start: float, end: float, dtype: np.dtype) -> list[StepEnd]:
+    """Make a jump of each of the user's `breaks`, a few roundings wide, since their own test of the time rounds too."""
+    near = 1e-9 * (end - start)  # A break this close to an end is at that end.
+    times = breaks[slice(*np.searchsorted(breaks, [start - near, end + near]))]
+    before, _, after = _around(times.astype(dtype), 2, end - start).tolist()
+    snapped = np.select([times < start + near, times > end - near], [start, end], times)
+    return list(map(StepEnd, snapped.tolist(), before, after))
 
-    def __init__(self, sample: Sampling, start: float, end: float, dtype: np.dtype) -> None:
-        self._sample, self._start, self._end, self._dtype = sample, start, end, dtype
-        self._eps = float(np.finfo(dtype).eps)
-        self._near = 1e-9 * (end - start)  # A break this close to an end is at that end.
 
-    def rows(self, times: np.ndarray) -> np.ndarray:
-        return self._sample(times.astype(self._dtype)).astype(float)
+def _sample_times(landmarks: np.ndarray, start: float, end: float, dtype: np.dtype) -> np.ndarray:
+    """Choose where to sample, in the run's precision: on a grid, and around each number that is written in the terms.
 
-    def declared(self, breaks: np.ndarray) -> list[StepEnd]:
-        """Each is given a few roundings of room, since the user's own test of the time rounds too."""
-        times = breaks[slice(*np.searchsorted(breaks, [self._start - self._near, self._end + self._near]))]
-        sides = (self._rounded(times + side * 2 * self._spacing(times)).tolist() for side in (-1, 1))
-        return _merged(list(map(StepEnd, map(self._snapped, times.tolist()), *sides)))
+    An even grid would be blind to a drive whose period divides its spacing, so it is jittered. No two neighbours are
+    then more than 1/2700 of the interval apart.
+    """
+    grid, spacing = np.linspace(start, end, policy.SCAN_TIMES - 1, retstep=True)
+    grid[1:-1] += spacing * np.random.default_rng(0).uniform(-0.25, 0.25, len(grid) - 2)
+    marks = landmarks[(landmarks >= start) & (landmarks <= end)].astype(dtype)
+    around_marks = _around(marks[:: len(marks) // policy.SCAN_TIMES + 1], 1, end - start)
+    return np.unique(np.append(grid, around_marks).clip(start, end).astype(dtype))
 
-    def times(self, landmarks: np.ndarray, jumps: list[StepEnd]) -> np.ndarray:
-        """An even grid would be blind to a drive whose period divides its spacing, so it is jittered.
 
-        No two times are then more than 1/2700 of the interval apart.
-        """
-        places = np.arange(policy.SCAN_TIMES - 1, dtype=float)
-        places[1:-1] += np.random.default_rng(0).uniform(-0.25, 0.25, len(places) - 2)
-        grid = self._start + (self._end - self._start) * places / places[-1]
-        marks = landmarks[np.searchsorted(landmarks, grid[0]) : np.searchsorted(landmarks, grid[-1], "right")]
-        marks = self._rounded(marks[:: len(marks) // policy.SCAN_TIMES + 1])
-        near = [marks + side * self._spacing(marks) for side in (-1, 0, 1)]
-        times = self._rounded(np.concatenate([grid, *near, [side for jump in jumps for side in jump[1:]]]))
-        return np.unique(np.clip(times, *self._rounded(grid[[0, -1]])))
+def _jump_sides(sample: Sampling, times: np.ndarray, rows: np.ndarray, length: float, tolerance: float) -> np.ndarray:
+    """Locate the jumps. Each gets a row, with the two times on its sides.
 
-    def jumps(self, times: np.ndarray, rows: np.ndarray, known: list[StepEnd], tolerance: float) -> list[StepEnd]:
-        """Halve each cell whose change stands out from its neighbours'. Only across a jump does it never shrink."""
-        if len(times) < 4:
-            return []
-        widths, changes = np.diff(times)[:, None], np.diff(rows[:, :-1], axis=0)
-        slopes = np.vstack([changes[2] / widths[2], changes / widths, changes[-3] / widths[-3]])
-        usual = np.clip(slopes[1:-1], np.minimum(slopes[:-2], slopes[2:]), np.maximum(slopes[:-2], slopes[2:]))
-        sizes = np.linalg.norm(changes - usual * widths, axis=1)
-        rounding = (
-            policy.SCAN_ROUNDINGS * self._eps * (rows[1:, -1] + np.abs(times[1:]) * np.linalg.norm(usual, axis=1))
-        )
-        suspect = sizes > np.maximum(2 * rounding, tolerance / (self._end - self._start))
-        for jump in known:
-            suspect[np.searchsorted(times, jump.before) : np.searchsorted(times, jump.after)] = False
-        cells, found = np.flatnonzero(suspect), list[StepEnd]()
-        low, high, at_low, at_high, sizes = times[cells], times[cells + 1], rows[cells], rows[cells + 1], sizes[cells]
-        known_rows: dict[float, np.ndarray] = {}
-        while len(low):
-            middle = self._rounded((low + high) / 2)
-            sharp = np.linalg.norm(at_high - at_low, axis=1) > sizes / 2
-            ended = (middle <= low) | (middle >= high) | (high - low <= self._eps * (self._end - self._start))
-            found += map(self._jump, low[sharp & ended].tolist(), high[sharp & ended].tolist())
-            low, middle, high, at_low, at_high, sizes = (
-                each[sharp & ~ended] for each in (low, middle, high, at_low, at_high, sizes)
-            )
-            if len(low):
-                if not known_rows.keys() >= set(middle):
-                    known_rows = self._halvings(low, high)
-                at_middle = np.array([known_rows[t] for t in middle])
-                left = np.linalg.norm(at_middle - at_low, axis=1) > np.linalg.norm(at_high - at_middle, axis=1)
-                low, at_low = np.where(left, low, middle), np.where(left[:, None], at_low, at_middle)
-                high, at_high = np.where(left, middle, high), np.where(left[:, None], at_middle, at_high)
-        return found
+    A gap between two samples is suspect if the terms change across it unlike in the gaps beside it. It is cut into
+    pieces, and narrowed to the piece with the largest change. Only across a jump does that change never shrink.
+    """
+    from scipy.ndimage import median_filter  # Late, since only an equation that reads the time needs it.
 
-    def _halvings(self, low: np.ndarray, high: np.ndarray) -> dict[float, np.ndarray]:
-        """The rows at the middles of these cells, and at those of their halves, as far as one call has room."""
-        middles: list[np.ndarray] = []
-        while not middles or 2 * len(low) <= policy.SCAN_CALL:
-            middles.append(self._rounded((low + high) / 2))
-            low, high = np.append(low, middles[-1]), np.append(middles[-1], high)
-        return dict(zip(times := np.concatenate(middles), self.rows(times), strict=True))
+    widths, changes = np.diff(times)[:, None], np.diff(rows[:, :-1], axis=0)
+    usual_slopes = median_filter(changes / widths, (3, 1), mode="mirror")
+    sizes = np.linalg.norm(changes - usual_slopes * widths, axis=1)
+    # Both the terms and the time that they read are rounded.
+    rounding = np.finfo(times.dtype).eps * (rows[1:, -1] + np.abs(times[1:]) * np.linalg.norm(usual_slopes, axis=1))
+    suspect = sizes > np.maximum(2 * policy.SCAN_ROUNDINGS * rounding, tolerance / length)
+    before, after, sizes = times[:-1][suspect], times[1:][suspect], sizes[suspect]
+    while len(sizes):
+        cuts = np.linspace(before, after, policy.SCAN_PIECES + 1)
+        values = sample(cuts.ravel())[:, :-1].reshape(*cuts.shape, -1)
+        of_pieces = np.linalg.norm(np.diff(values, axis=0), axis=2)
+        sharp = of_pieces.max(axis=0) > sizes / 2
+        piece, sizes = of_pieces.argmax(axis=0)[sharp], sizes[sharp]
+        before, after = cuts[piece, sharp], cuts[piece + 1, sharp]
+        if (after - before <= _resolution(after, length)).all():
+            break
+    return np.column_stack([before, after])
 
-    def _jump(self, before: float, after: float) -> StepEnd:
-        """Of two neighbouring numbers, the one with fewer digits is what the user wrote."""
-        ends = self._rounded(np.array([self._start, self._end]))
-        if before == ends[0] or after == ends[1]:
-            return StepEnd(self._start if before == ends[0] else self._end, before, after)
-        return StepEnd(float(min((str(self._dtype.type(side)) for side in (before, after)), key=len)), before, after)
 
-    def _snapped(self, t: float) -> float:
-        return self._start if t < self._start + self._near else self._end if t > self._end - self._near else t
+def _as_written(*sides: np.floating) -> float:
+    """Guess the time of a jump as the user wrote it, which is the side with fewer digits."""
+    return float(min(map(str, sides), key=len))
 
-    def _spacing(self, times: np.ndarray) -> np.ndarray:
-        """To the next number that the precision holds. Next to 0 the interval's length sets it."""
-        return np.spacing(np.maximum(np.abs(times), (self._end - self._start) / 4).astype(self._dtype)).astype(float)
 
-    def _rounded(self, times: np.ndarray) -> np.ndarray:
-        return times.astype(self._dtype).astype(float)
+def _resolution(times: np.ndarray, length: float) -> np.ndarray:
+    """Give the distance to the next number of the times' type. Near 0, the interval's `length` keeps it sensible."""
+    return np.spacing(np.maximum(np.abs(times), length / 4, dtype=times.dtype))
+
+
+def _around(times: np.ndarray, roundings: int, length: float) -> np.ndarray:
+    """Stack three rows: the times so many roundings earlier, the times themselves, and as much later."""
+    reach = roundings * _resolution(times, length)
+    return np.stack([times - reach, times, times + reach])
 
 
 def _merged(jumps: list[StepEnd]) -> list[StepEnd]:
-    """Jumps whose sides overlap are one."""
+    """Sort the jumps, and join those whose sides overlap, as when the scan finds a jump that is among the `breaks`."""
     merged: list[StepEnd] = []
-    for jump in sorted(jumps):
+    for jump in sorted(jumps, key=lambda jump: jump.before):
         if merged and jump.before < merged[-1].after:
             merged[-1] = merged[-1]._replace(after=max(jump.after, merged[-1].after))
         else:
@@ -186,35 +162,28 @@ def _merged(jumps: list[StepEnd]) -> list[StepEnd]:
     return merged
 
 
-def _divided(
-    times: np.ndarray, rows: np.ndarray, parts: list[tuple[int, int]], allowed: float
-) -> list[tuple[int, int]]:
-    """Halve the worst of these ranges of samples, until what their cubics miss is small in all."""
-
-    def judged(first: int, last: int) -> tuple[float, int, int]:
-        return -_missed(times[first : last + 1], rows[first : last + 1]), first, last
-
-    heap = sorted(itertools.starmap(judged, (part for part in parts if part[0] < part[1])))
-    total = -sum(each[0] for each in heap)
-    while heap and total > allowed and heap[0][0] < 0:
-        worst, first, last = heapq.heappop(heap)
-        halves = judged(first, (first + last) // 2), judged((first + last) // 2, last)
-        total += worst - halves[0][0] - halves[1][0]
-        for half in halves:
-            heapq.heappush(heap, half)
-    return [each[1:] for each in heap]
+def _halved(times: np.ndarray, rows: np.ndarray, parts: Iterable[Part], allowed: float) -> Iterable[Part]:
+    """Halve the part that is least like a cubic, again and again, until all the cubics together miss little."""
+    missed = {part: _missed(times, rows, *part) for part in parts if part[0] < part[1]}
+    while sum(missed.values()) > allowed:
+        first, last = max(missed, key=missed.__getitem__)
+        del missed[first, last]
+        for half in pairwise([first, (first + last) // 2, last]):
+            missed[half] = _missed(times, rows, *half)
+    return missed.keys()
 
 
-def _missed(times: np.ndarray, rows: np.ndarray) -> float:
-    """The largest displacement, in standard deviations, that the departure from a cubic would cause."""
+def _missed(times: np.ndarray, rows: np.ndarray, first: int, last: int) -> float:
+    """Find the largest displacement, in standard deviations, that a part's departure from a cubic would cause."""
+    times, rows = times[first : last + 1], rows[first : last + 1]
     if len(times) < 3:
         return 0.0
     widths, length = np.gradient(times)[:, None], times[-1] - times[0]
-    # A few samples are no evidence for a cubic, since one passes through any four.
+    # A cubic passes through any four samples, so a part with few is compared with a lower degree.
     powers = np.vander(2 * (times - times[0]) / length - 1, min(len(times) // 3, 3) + 1)
     weights = np.linalg.lstsq(powers.T @ (powers * widths), powers.T @ (rows[:, :-1] * widths))[0]
     rest = rows[:, :-1] - powers @ weights
-    # The cubic takes in the mean of a train of pulses, but a step mostly lands between them.
+    # The fit absorbs the mean of a train of pulses, but a step mostly lands between them, and so sees the median.
     rest -= np.median(rest, axis=0)
     missed = np.linalg.norm(np.cumsum(rest * widths, axis=0), axis=1).max()
-    return max(float(missed - policy.SCAN_ROUNDINGS * np.finfo(np.float32).eps * rows[:, -1].mean() * length), 0.0)
+    return max(missed - policy.SCAN_ROUNDINGS * np.finfo(np.float32).eps * rows[:, -1].mean() * length, 0.0)

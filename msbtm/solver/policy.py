@@ -211,7 +211,8 @@ CHEBYSHEV_ERROR = 0.6  # Over Heun's, so these schemes may take a more bent path
 
 SCAN_TIMES, SCAN_PARTICLES = 4096, 32  # For each frame. Together they cost about as much as one step.
 SCAN_CHANNELS = 8  # So many random projections keep a distance to about a quarter.
-SCAN_CALL, SCAN_BLOCK = 1024, 64  # Times in one call and in one block, so that a bisection is cheap too
+SCAN_CALL, SCAN_BLOCK = 1024, 64  # Times in one call and in one block. Few, so that zooming in on a jump is cheap.
+SCAN_PIECES = 16  # Each zoom narrows a jump's place so much: three zooms reach float32's resolution.
 SCAN_SHARE = 0.1  # Of the step's tolerance: what the cubics between two frames may miss in all
 SCAN_ROUNDINGS = 4  # A change within so many is no change.
 PULSE_TIMES = 4096  # Within each step. Each costs three evaluations of the terms.

@@ -11,13 +11,12 @@ from jax.sharding import NamedSharding
 from scipy.special import logsumexp
 
 from msbtm.analysis.sources import Source
+from msbtm.analysis.weights import GROUP, TWIST_NODES, resampled
 from msbtm.errors import InputError
-from msbtm.estimation import policy
-from msbtm.estimation.weights import resampled
 from msbtm.model.evaluation import with_summed_slopes
 from msbtm.runner.course import Course, Place
 from msbtm.runner.watchers import Watcher
-from msbtm.solver import policy as solver_policy
+from msbtm.solver import policy
 from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED
 from msbtm.solver.weighted_paths import Stride, Walkers, WeightedPaths
@@ -31,9 +30,10 @@ class Walk:
     def __init__(self, course: Course, end: float, devices: Sequence[Any], seed: int) -> None:
         self.assembly = assembly = course.assembly
         self._course, self._end, self._random = course, end, np.random.default_rng([seed, 5])
+        self.strides = sum(len(places) - 1 for places, _ in course.legs(end, 0, 1))  # Each refinement doubles them.
         axes, mesh = len(assembly.traits.reads), mesh_of(devices)
-        cells = course.cells and solver_policy.mesh_size(solver_policy.MESH_WIDENING * course.cells, axes)
-        self.size = len(devices) * _LEAST_BATCH * (1 if assembly.platform == "cpu" else policy.GROUP // 4)
+        cells = course.cells and policy.mesh_size(policy.MESH_WIDENING * course.cells, axes)
+        self.size = len(devices) * _LEAST_BATCH * (1 if assembly.platform == "cpu" else GROUP // 4)
         self._layout, self._sharding = assembly.layout(self.size, len(devices)), NamedSharding(mesh, SHARDED)
         step, inputs = WeightedPaths(assembly.kernel(1, cells), self._layout).step, (SHARDED, REPLICATED, REPLICATED)
         use, key = assembly.use_of_steps(cells), ("paths", assembly.structure, cells)
@@ -56,7 +56,7 @@ class Walk:
         log_weights = _or_lost(log_weights + [self._start_density(each) for each in ends])
         if stages == 1:
             return log_weights
-        return logsumexp(log_weights.reshape(2, -1, policy.GROUP), axis=2) - np.log(policy.GROUP)
+        return logsumexp(log_weights.reshape(2, -1, GROUP), axis=2) - np.log(GROUP)
 
     def _along(self, places: list[Place], sense: int, x: np.ndarray, log_weights: np.ndarray) -> Any:
         key, last = self._random.integers(2**32, size=2, dtype=np.uint32), len(places) - 1
@@ -91,9 +91,9 @@ class Walk:
         twists = np.stack([self._rough_log_density(place, each) for each in x])
         twisted = _or_lost(log_weights + twists)
         of_pairs, leader = np.logaddexp(*twisted), np.isneginf(twisted[0]).astype(int)
-        members, means = resampled(of_pairs.reshape(-1, policy.GROUP), self._random)
-        chosen = (members + policy.GROUP * np.arange(len(members))[:, None]).ravel()
-        own = np.repeat(means, policy.GROUP) - twists[leader[chosen], chosen]
+        members, means = resampled(of_pairs.reshape(-1, GROUP), self._random)
+        chosen = (members + GROUP * np.arange(len(members))[:, None]).ravel()
+        own = np.repeat(means, GROUP) - twists[leader[chosen], chosen]
         return np.stack([x[leader[chosen], chosen]] * 2), own + (twisted - of_pairs)[:, chosen]
 
     def _rough_log_density(self, place: Place, x: np.ndarray) -> np.ndarray:
@@ -109,7 +109,7 @@ class Walk:
             np.zeros(2, x.dtype),
         )
         total = np.zeros(len(x))
-        for node, weight in zip(*np.polynomial.legendre.leggauss(policy.TWIST_NODES), strict=True):
+        for node, weight in zip(*np.polynomial.legendre.leggauss(TWIST_NODES), strict=True):
             score = self._step(self._standing(centre + (node + 1) / 2 * (x - centre)), still, guide).score
             total += (
                 weight / 2 * np.sum(np.asarray(score)[: len(x)] * (x - centre)[:, self.assembly.equation.diffusing], 1)

@@ -10,13 +10,16 @@ import pytest
 from scipy import special, stats
 
 import msbtm
+from msbtm.analysis import to_tolerance
 from msbtm.analysis.sources import source_of
 from msbtm.analysis.walking import Walk, walk_to
+from msbtm.analysis.weights import GROUP
 from msbtm.runner.watchers import Watcher
 from validation.commands import msbtm as command
 from validation.coupled import CASES, OnAGrid
 from validation.equations import CASES as ON_A_LINE
 from validation.equations import TABLE, Case
+from validation.parts import assembly_of
 from validation.targets import solve
 
 UNCHECKED = {"check.paths": 0}
@@ -128,6 +131,38 @@ def test_points_that_fall_short_are_marked(poor):
         found = msbtm.density(poor, 3, [0.5, 1e6], tolerance=1e-4, max_paths=300)
     assert "1 of 2 points the standard error" in str(said[0].message) and "all were lost" in found.warnings[1]
     assert found.paths.max() <= 300 and not found.converged.any() and found.trusted.values.tolist() == [True, False]
+
+
+class NoisyWalk:
+    """Stands for a long run, whose weights vary so much and depend so on the time step that no point converges."""
+
+    size = 4096
+
+    def __init__(self, assembly, strides):
+        self.assembly, self.strides, self.random = assembly, strides, np.random.default_rng(0)
+
+    def backwards(self, x, refinement, stages):
+        fine = self.random.normal(size=len(x) if stages == 1 else len(x) // GROUP) * (2 if stages == 1 else 0.1)
+        return np.stack([fine, fine + 0.01 / 2**refinement])
+
+
+@pytest.mark.parametrize("strides", [10, 500, 2000, 10_000, 100_000])
+def test_a_point_that_cannot_converge_ends_within_its_budget_of_strides(strides, monkeypatch):
+    walk, taken, add = NoisyWalk(assembly_of(WELLS.problem()), strides), [], to_tolerance._Tally.add
+
+    def counted(tally, log_weights):
+        taken.append(GROUP * strides * 2**tally.refinement)
+        add(tally, log_weights)
+
+    def found(budget):
+        taken.clear()
+        return to_tolerance.by_paths(walk, np.zeros((1, 1)), np.array([True]), 1e-3, budget, Watcher())
+
+    monkeypatch.setattr(to_tolerance._Tally, "add", counted)
+    by_default = found(None)
+    assert sum(taken) <= max(2**22, GROUP * strides) and by_default["paths"] <= 2**15
+    assert not by_default["converged"] and 1e-3 < by_default["standard_error"] < 1
+    assert found(2**13)["paths"] == 2**13  # The user's own limit is the only one.
 
 
 def test_the_start_is_exact(poor):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from msbtm.estimation.weights import log_mean, pareto_k, resampled
+from msbtm.analysis.weights import log_mean, pareto_k, resampled
 
 
 @pytest.mark.parametrize("shape", [0.1, 0.5, 0.9])

@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from msbtm.estimation import policy
+GROUP = 128  # The paths from one point that are resampled among themselves. Fewer would give no error bar.
+FEWEST_GROUPS = 12  # After resampling only whole groups are independent, and an error bar needs so many.
+WORST_PARETO_K = 0.7  # The limit of Vehtari and others, beyond which a mean of weights converges too slowly to trust
+FEWEST_IN_TAIL = 10  # Fewer weights say nothing of the tail's shape.
+MATERIAL_SHARE = 0.7  # The time step's bias, or a single weight, matters once it adds this share of the tolerance.
+STAGE_VARIANCE = 0.75  # The log-weights gain this variance between two resamplings. Up to twice this needs none.
+BIAS_OF_VARIANCE = 1 / 6  # Half the variance of the fine paths' errors, which is a third of that of fine less coarse
+MOST_STAGES, MOST_REFINEMENTS = 128, 4  # These bound the cost of a path. A refinement halves its time step.
+TWIST_NODES = 5  # Gauss nodes for integrating the score into a rough density. Their error costs only variance.
 
 
 class LogMean(NamedTuple):
@@ -22,7 +30,7 @@ class LogMean(NamedTuple):
 
     def is_skewed(self, tolerance: float) -> bool:
         """Whether weights too rare to have been drawn may matter. The error is then too small."""
-        return self.pareto_k > policy.WORST_PARETO_K and self.largest_share > policy.MATERIAL_SHARE * tolerance
+        return self.pareto_k > WORST_PARETO_K and self.largest_share > MATERIAL_SHARE * tolerance
 
 
 def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> LogMean:
@@ -47,7 +55,7 @@ def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> L
     least = (
         0
         if has_exits or both.sum() < 2
-        else np.cov(fine[both] - coarse[both], aweights=softmax(fine[both]), ddof=0) * policy.BIAS_OF_VARIANCE
+        else np.cov(fine[both] - coarse[both], aweights=softmax(fine[both]), ddof=0) * BIAS_OF_VARIANCE
     )
     return LogMean(value + 2 / 3 * change, noise, max(change / 2, float(least), key=abs), change_noise / 2, *tail)
 
@@ -57,7 +65,7 @@ def pareto_k(weights: np.ndarray) -> float:
     count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
     largest = np.sort(weights)[-count - 1 :]
     excess = largest[1:] - largest[0]
-    if count < policy.FEWEST_IN_TAIL or not excess[count // 4] > 0:
+    if count < FEWEST_IN_TAIL or not excess[count // 4] > 0:
         return np.nan
     trials = 1 - np.sqrt(count / (np.arange(count) + 0.5))
     trials = 1 / excess[-1] + trials / (3 * excess[count // 4])

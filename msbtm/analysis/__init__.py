@@ -1,1 +1,1 @@
-"""Reads stores: metrics, the density anywhere, figures and reports."""
+"""Read finished or running runs: their metrics, their density anywhere, figures and reports."""

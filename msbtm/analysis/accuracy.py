@@ -21,9 +21,10 @@ REFERENCES = {"exact": "the exact answer", "sde": "the largest run's SDE", "larg
 
 
 def errors_of(folders: list[Folder]) -> list[dict[str, Any]]:
-    """For finished runs in order of size, of which the last has the `sde` baseline unless the answer is known.
+    """Measure the errors of finished runs, which are given in order of size.
 
     An error is the worst Wasserstein-1 distance of a coordinate or observable at the end, in its standard deviations.
+    Unless the answer is known, the last run is the reference, and must have the `sde` baseline.
     """
     largest = folders[-1]
     job = Job.kept_in(largest)
@@ -58,7 +59,7 @@ def errors_of(folders: list[Folder]) -> list[dict[str, Any]]:
 
 
 def _distances(ordered: np.ndarray, quantiles: np.ndarray) -> tuple[float, float]:
-    """The sample's distance, and the sampling noise: the mean distance of N exact samples, times √N."""
+    """Give a sorted sample's distance from the quantiles, and √N times the mean distance of N exact samples."""
     middle = np.trapezoid(quantiles, _LEVELS)
     spread = np.sqrt(np.trapezoid((quantiles - middle) ** 2, _LEVELS)) + 1e-300
     gaps = np.searchsorted(ordered, quantiles) / len(ordered) - _LEVELS

@@ -32,6 +32,7 @@ def metrics(run: RunLike) -> xarray.Dataset:
 
 
 def exact_density(settings: Settings) -> answers.Harmonic | None:
+    """Give the run's exact solution, if it is of a built-in problem that has one."""
     parameters, start = settings.parameters, settings.time.start
     if settings.problem == "harmonic":
         return answers.Harmonic(**parameters, start=start)
@@ -45,6 +46,8 @@ def cell_counts(x: np.ndarray, edges: Any = (answers.PAPER_EDGES,) * 2) -> np.nd
 
 
 class Comparison:
+    """A comparison measures one run against whatever is known of its answer, and samples its frames for figures."""
+
     def __init__(self, source: Source, most_particles: int | None = None, use_history: bool = True) -> None:
         """`most_particles` bounds the work, for a summary or a figure."""
         self.source, self.settings, self.frames = source, source.settings, source.frames
@@ -65,6 +68,7 @@ class Comparison:
         return sample_of(self.frames, name, frame, most or self.count, shuffled=self.builtin)
 
     def series(self, most_frames: int | None = None) -> xarray.Dataset:
+        """Compute the metrics at up to `most_frames` evenly spread frames, and wherever there is a reference."""
         frames, times = self.frames, self.frames.time.values
         with_reference = [frame for frame, t in enumerate(times) if self._reference(t) is not None]
         chosen = np.union1d(spread_over(len(times), most_frames or len(times)), with_reference).astype(int)
@@ -80,6 +84,7 @@ class Comparison:
         return self._references.get(round(t - self.settings.time.start, 9))
 
     def _at(self, frame: int) -> dict[str, float]:
+        """Compute the metrics of one frame that need its particles or the exact answer."""
         t, baselines = float(self.frames.time[frame]), self.settings.baselines
         reference = self._reference(t)
         row = {}
@@ -110,6 +115,7 @@ class Comparison:
         return row
 
     def _sums(self, frame: int, t: float, block: dict[str, np.ndarray]) -> dict[str, Any]:
+        """Sum over one block of particles what `_at` needs the means of."""
         x, edges = block["position"].astype(np.float64), self._edges(frame)
         sums: dict[str, Any] = {"cells": cell_counts(x, edges)}
         for name in self.settings.baselines:
@@ -128,7 +134,7 @@ class Comparison:
         return sums
 
     def _edges(self, frame: int) -> list[np.ndarray]:
-        """The paper's cells for a built-in problem. Other problems have other units, so theirs follow the cloud."""
+        """Choose the cells of the total variation. They are the paper's, moved and scaled for a user's problem."""
         axes = range(min(self.frames.sizes["dim"], 2))
         if self.builtin:
             return [answers.PAPER_EDGES for _ in axes]

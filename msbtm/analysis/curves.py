@@ -18,7 +18,7 @@ _MOST_LABELS = 12
 
 
 def draw_with_band(axes: Any, series: xarray.Dataset, name: str, **look: Any) -> None:
-    """A variable against time, with two standard errors each way if it has them."""
+    """Draw a variable against time, with a band of two standard errors each way if it has errors."""
     [line] = axes.plot(series.time, series[name], **look, **_dots(series))
     if (error := f"{name}_error") in series:
         band(axes, series.time.values, series[name].values, series[error].values, line.get_color())
@@ -99,7 +99,7 @@ def entropy(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
 
 
 def mass(frames: xarray.Dataset) -> Figure | None:
-    """With exits, also the density of the exit times and its integral."""
+    """Draw the mass, if it changes. With exits, also draw the density of the exit times and its integral."""
     if "mass" not in frames:
         return None
     figure, [row] = panels(1, 3 if "exited" in frames else 1, width=3.3 if "exited" in frames else 4.2)
@@ -166,7 +166,7 @@ def comparisons(series: xarray.Dataset) -> Figure | None:
 
 
 def overlay(runs: dict[str, xarray.Dataset]) -> Figure:
-    """A line for each task of a sweep."""
+    """Draw the moments and the entropy of a sweep, with a line for each task."""
     rows = 1 + any("entropy" in frames for frames in runs.values())
     figure, grid = panels(rows, 2, width=4.2, height=2.6 + 0.1 * min(len(runs), _MOST_LABELS) / rows)
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(runs)))
@@ -187,6 +187,7 @@ def overlay(runs: dict[str, xarray.Dataset]) -> Figure:
 
 
 def _draw_systems(axes: Any, series: xarray.Dataset, name: str, label: str) -> None:
+    """Draw one variable for the run, for each baseline and for the exact answer, as far as the series has them."""
     for prefix, (_, colour) in SYSTEMS.items():
         if prefix + name in series:
             system, layer = name_of(prefix, series), 1.5 if prefix else 2  # The run's own line lies on top.
@@ -214,15 +215,17 @@ def _draw_density_errors(axes: Any, series: xarray.Dataset) -> None:
 
 
 def _dots(frames: xarray.Dataset) -> dict[str, str]:
+    """Mark the points of a curve that has only a few."""
     return {"marker": "."} if frames.sizes["time"] < 8 else {}
 
 
 def _finish(axes: Any, label: str) -> None:
+    """Label the axes, and add a legend if any curve has a label."""
     axes.set(xlabel="time", ylabel=label)
     if axes.get_yscale() == "linear":  # Ticks are written in full, since the legend would cover a multiplier.
         axes.yaxis.set_major_formatter(functools.partial(full_tick, axes))
     if labels := axes.get_legend_handles_labels()[1]:
-        # Above the axes, where it can hide no curve.
+        # The legend goes above the axes, where it can hide no curve.
         fit_one_row = sum(map(len, labels)) < 20 and len(labels) < 4
         columns = len(labels) if fit_one_row else 2 if max(map(len, labels)) < 19 else 1
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.1, columnspacing=1)

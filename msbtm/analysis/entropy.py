@@ -1,4 +1,4 @@
-"""The entropy between two bounds, which hold whatever the score."""
+"""A lower and an upper bound on the entropy, which hold however poor the score is."""
 
 import numpy as np
 import xarray
@@ -12,7 +12,7 @@ from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher, library_watcher
 
 DEFAULT_PATHS, _MOST_PATHS = 16, 4096
-_MOST_REFINEMENTS = 2  # Each halves the time step, until its bias is about the sampling error.
+_MOST_REFINEMENTS = 2  # The time step is halved up to so often, until its bias is about the sampling error.
 
 
 @one_blas_thread()
@@ -48,9 +48,10 @@ def bounds_at(source: Source, frame: int, paths: int, watcher: Watcher) -> xarra
 
 
 def _bounds(walk: Walk, paths: int, watcher: Watcher) -> tuple[float, float, float]:
-    """By Jensen's inequality, the logarithm of a mean of backward weights falls short of log ρ on average.
+    """Return the lower bound, the upper bound and their standard error.
 
-    With the weight of the forward path that led to the point among them, it exceeds log ρ.
+    By Jensen's inequality, the logarithm of a mean of backward weights falls short of log ρ on average. If the mean
+    also includes the weight of the forward path that led to the point, it exceeds log ρ on average.
     """
     if (assembly := walk.assembly).equation.changes_mass:
         raise InputError("The entropy's bounds need a mass that stays 1, so no `exits` or `growth`.")

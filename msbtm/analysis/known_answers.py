@@ -1,4 +1,4 @@
-"""A run of a built-in problem against its known answer, in a few numbers."""
+"""Compare a run of a built-in problem with its known answer, in a few numbers."""
 
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ class Measurement(NamedTuple):
 
 
 def against_known_answer(comparison: Comparison, series: xarray.Dataset | None = None) -> dict[str, str]:
-    """The text of each measurement, by name. `series` is the comparison's, if the caller has it already."""
+    """Give the text of each measurement, by name. Pass the comparison's `series` if it is already computed."""
     problem, parameters, frames = comparison.settings.problem, comparison.settings.parameters, comparison.frames
     if not comparison.builtin or frames.sizes["time"] < 2:
         return {}
@@ -58,6 +58,7 @@ def against_known_answer(comparison: Comparison, series: xarray.Dataset | None =
 
 
 def _collisions(comparison: Comparison) -> list[Measurement]:
+    """Check Landau collisions: they conserve the energy, and for γ = 0 the BKW solution is exact."""
     frames, parameters = comparison.frames, comparison.settings.parameters
     energy, age = covariance_trace(frames), float(frames.time[-1] - frames.time[0])
     found = [Measurement("relative change of the energy", float(np.abs(energy / energy[0] - 1).max()))]
@@ -86,6 +87,7 @@ def _against_exact(series: xarray.Dataset, has_score: bool) -> list[Measurement]
 
 
 def _turning(comparison: Comparison) -> Measurement:
+    """Measure the mean angle through which the vortex has turned the particles."""
     first, last = (comparison.sample("position", frame) @ [1, 1j] for frame in (0, -1))
     times = comparison.frames.time.values
     exact = answers.vortex_turn(**comparison.settings.parameters, age=times[-1] - times[0], radius=abs(first))

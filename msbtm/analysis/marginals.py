@@ -1,4 +1,4 @@
-"""The last frame beyond the plane: each coordinate and each pair, beside the SDE's samples."""
+"""Figures of the last frame in more than two dimensions: single coordinates and pairs, beside the SDE's samples."""
 
 from typing import Any
 
@@ -15,6 +15,7 @@ HISTOGRAM_POINTS = 2**16
 
 
 def singles(run: Comparison) -> tuple[Figure, str]:
+    """Draw a histogram of each coordinate. Return the figure and its caption."""
     x, paths = run.sample("position", -1, HISTOGRAM_POINTS), _paths(run)
     count = min(x.shape[1], _MOST_SINGLES)
     figure, grid = panels(-(-count // _COLUMNS), min(count, _COLUMNS), width=2.5, height=1.9)
@@ -32,7 +33,7 @@ def singles(run: Comparison) -> tuple[Figure, str]:
 
 
 def pairs(run: Comparison) -> tuple[Figure, str]:
-    """The most strongly correlated ones, in their values or their squares."""
+    """Draw the pairs of coordinates whose values or squares are most correlated. Return the figure and its caption."""
     x, paths = run.sample("position", -1, _PAIRED_DOTS), _paths(run)
     first, second = np.triu_indices(x.shape[1], 1)
     with np.errstate(all="ignore"):
@@ -54,6 +55,7 @@ def draw_histogram(axes: Any, values: np.ndarray, limits: tuple[float, float], *
 
 
 def _paths(run: Comparison) -> np.ndarray | None:
+    """Give samples of the SDE at the last frame, from the check or else from the `sde` baseline."""
     if "check_position" in run.frames and np.isfinite(paths := run.frames.check_position[-1].values).any():
         return paths
     return run.sample("sde_position", -1, _PAIRED_DOTS) if "sde_position" in run.frames else None

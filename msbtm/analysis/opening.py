@@ -33,7 +33,7 @@ def open_run(folder: str | os.PathLike[str]) -> xarray.Dataset:
     """
     run = run_folder(folder)
     frames = plain_frames(run)
-    # A task for each file rather than each chunk keeps dask's graph small.
+    # Dask gets a task for each file rather than each chunk, which keeps its graph small.
     packed = frames.position.encoding.get("shards") or frames.position.encoding["chunks"]
     frames = frames.chunk({"time": packed[0], "particle": packed[1]})
     frames = frames.assign(
@@ -86,6 +86,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xarray.Dataset:
 
 
 def run_folder(run: RunLike) -> Folder:
+    """Find the folder of one run, from its path or from its frames."""
     if isinstance(run, xarray.Dataset):
         if "folder" not in run.attrs:
             raise InputError("This dataset is no run. Give a run's folder, or what `solve` or `open_run` returned.")
@@ -99,20 +100,24 @@ def run_folder(run: RunLike) -> Folder:
 
 
 def plain_frames(folder: Folder) -> xarray.Dataset:
-    """Without dask: indexing reads just what it selects."""
+    """Open a run's frames without dask, so that indexing reads just what it selects."""
     if not kept_rows(folder, folder.store):
         raise InputError(f"{folder.path} has no frame yet. See `msbtm status`.")
     return open_checked(folder.store)
 
 
 def blocks_of(frames: xarray.Dataset) -> Iterator[slice]:
-    """Ranges of particles, each small enough to hold."""
+    """Divide the particles into ranges that each fit in memory."""
     count, size = frames.sizes["particle"], _BLOCK_VALUES // frames.sizes["dim"]
     return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
 
 def sample_of(frames: xarray.Dataset, name: str, frame: int, most: int, shuffled: bool) -> np.ndarray:
-    """At most `most` particles of a frame, the same ones in each. Unless `shuffled`, the first may be alike."""
+    """Read at most `most` particles of a frame, choosing the same ones in every frame.
+
+    If the particles are `shuffled` these are the first. Otherwise the first may all be alike, so they are drawn at
+    random.
+    """
     total = frames.sizes["particle"]
     if shuffled or total <= most:
         return frames[name][frame, :most].values
@@ -120,7 +125,7 @@ def sample_of(frames: xarray.Dataset, name: str, frame: int, most: int, shuffled
 
 
 def rows_of(frames: xarray.Dataset, name: str, frame: int, rows: np.ndarray) -> np.ndarray:
-    """Some particles of a frame, in the given order, without holding all of it."""
+    """Read some particles of a frame, in the given order, without holding the whole frame in memory."""
     chosen = np.empty((len(rows), *frames[name].shape[2:]), frames[name].dtype)
     for block in blocks_of(frames):
         here = (rows >= block.start) & (rows < block.stop)
@@ -133,5 +138,5 @@ def covariance_trace(frames: xarray.Dataset) -> np.ndarray:
 
 
 def spread_over(count: int, most: int) -> np.ndarray:
-    """At most `most` indices below `count`, with the first and the last."""
+    """Choose at most `most` evenly spread indices below `count`, including the first and the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

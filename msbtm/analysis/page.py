@@ -1,4 +1,4 @@
-"""A page that needs no other file."""
+"""A report's HTML page, which embeds its figures and so needs no other file."""
 
 import base64
 import functools
@@ -15,17 +15,17 @@ from msbtm import __version__
 from msbtm.analysis import saving
 from msbtm.storage.files import write_whole
 
-Files = dict[str, bytes]  # The content of each kind of file
+Files = dict[str, bytes]  # A figure's files, by their extension
 
 
 @dataclass(repr=False)
 class Page:
-    """Of what `msbtm.report` returns, `html` and `path` are public."""
+    """A page is what `msbtm.report` returns. Only its `html` and `path` are public."""
 
     title: str
     figures_folder: Path | None
     renderers: Executor | None = None
-    path: Path | None = None  # Once it is written
+    path: Path | None = None  # The HTML file, once it is written
     facts: dict[str, Any] = field(default_factory=dict)
     verdict: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -38,7 +38,7 @@ class Page:
         return len(self._added)
 
     def add(self, name: str, title: str, figure: Figure | None, caption: str, place: int | None = None) -> None:
-        """By default it stands after the others."""
+        """Add a figure, if there is one, and start rendering it. Without a `place` it comes after the others."""
         if figure is None:
             return
         render = functools.partial(saving.rendered, figure, with_pdf=bool(self.figures_folder))
@@ -53,11 +53,11 @@ class Page:
 
     @functools.cached_property
     def pictures(self) -> list[dict[str, str]]:
-        """Waits for the renderers, and writes the figures' own files."""
+        """The pictures for the template. Reading this waits for the renderers, and writes the figures' own files."""
         return [self._picture(*added) for added in self._added]
 
     def _picture(self, name: str, title: str, caption: str, rendering: Future[Files] | Files) -> dict[str, str]:
-        """The first of the files is shown."""
+        """Write one figure's files, and embed the first of them."""
         files = rendering.result() if isinstance(rendering, Future) else rendering
         if self.figures_folder:
             for kind, content in files.items():
@@ -77,7 +77,7 @@ class Page:
         return path
 
     def _repr_html_(self) -> str:
-        """In a frame, so that its styles stay its own."""
+        """Show the page in a notebook, inside an iframe so that its styles do not spread."""
         look = "width: 100%; height: 50rem; border: 0"
         return f'<iframe sandbox srcdoc="{html.escape(self.html)}" style="{look}"></iframe>'
 

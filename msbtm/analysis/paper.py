@@ -24,7 +24,7 @@ _PURPLE = "#6A3D9A"
 
 
 def experiments(out: Path, changes: Flat) -> dict[Folder, Flat]:
-    """The runs behind the figures, with their settings."""
+    """List the runs that the figures need: each one's folder and settings."""
     return {
         _folder(out, problem, recipe): {
             "problem": problem,
@@ -39,7 +39,7 @@ def experiments(out: Path, changes: Flat) -> dict[Folder, Flat]:
 
 
 def write_figures(out: Path) -> Path:
-    """Returns the page that shows them all."""
+    """Draw the figures from the finished runs, and return the path of the page that shows them all."""
     page = Page("The paper's figures", out / "figures")
     page.facts = {"paper": "Lu, Wu and Xiang, Score-based Transport Modeling for Mean-Field Fokker-Planck Equations"}
     results: dict[str, list[str]] = {}
@@ -85,6 +85,7 @@ def _nearest(run: Comparison, t: float) -> int:
 
 
 def _trails(run: Comparison, particles: slice, times: tuple[float, ...], length: float) -> Figure:
+    """Draw the particles' paths over the last `length` of time before each of the `times`, with the trap's."""
     assert run.exact is not None
     figure, grid = style.panels(len(times), 3, width=3, height=3 + 0.3 / len(times), sharex=True, sharey=True)
     for row, t in zip(grid, times, strict=True):
@@ -106,6 +107,7 @@ def _trails(run: Comparison, particles: slice, times: tuple[float, ...], length:
 
 
 def _draw_fading(axes: Any, paths: np.ndarray, colour: str, width: float, strongest: float) -> None:
+    """Draw paths that are faint at their start and `strongest` at their end."""
     segments = np.stack([paths[:-1], paths[1:]], axis=2).reshape(-1, 2, 2)
     strengths = np.repeat(np.linspace(0.03, strongest, len(paths) - 1), paths.shape[1])
     colours = np.column_stack([np.tile(to_rgb(colour), (len(segments), 1)), strengths])

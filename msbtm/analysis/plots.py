@@ -119,7 +119,7 @@ def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **l
 
 def _axis(ax: Axes | None) -> Axes:
     if ax is None:
-        from matplotlib import pyplot  # It chooses a back end, which a report does without.
+        from matplotlib import pyplot  # Late, because it chooses a back end, which a report does not need.
 
         return pyplot.subplots(layout="constrained")[1]
     if not isinstance(ax, Axes):
@@ -128,6 +128,7 @@ def _axis(ax: Axes | None) -> Axes:
 
 
 def _chosen(run: RunLike, time: float | None, dims: Dims, most: int) -> tuple[Comparison, int, list[int]]:
+    """Check a plot's arguments. Return the run, the frame's index and the indices of up to `most` coordinates."""
     source = source_of(run)
     names = source.frames.dim.values.tolist()
     wanted = names[:most] if dims is None else [dims] if isinstance(dims, str | int) else list(dims)

@@ -22,6 +22,8 @@ _BLOCK = 1024
 
 
 class Replay:
+    """A replay evaluates a run's score and velocity at any points, at the time of any frame."""
+
     def __init__(self, source: Source) -> None:
         self._source, self._x64 = source, source.settings.precision == "float64"
         with jax.enable_x64(self._x64):
@@ -39,7 +41,10 @@ class Replay:
 
     @property
     def doubts(self) -> list[str]:
-        """The history holds a mean field of a few numbers. Any other is summed again, over the frame's particles."""
+        """A warning, if the mean field has to be summed again over frames that keep only some of the particles.
+
+        A mean field that consists of a few numbers is in the history, and needs no such sum.
+        """
         kept, total = self._layout.total, self._source.settings.particles
         if self._flow.is_compact or kept == total:
             return []
@@ -49,7 +54,7 @@ class Replay:
         ]
 
     def motion(self, frame: int, points: np.ndarray) -> Motion:
-        """The flow as the network gives it, however far the points are from the particles."""
+        """Evaluate the flow as the network gives it, however far the points are from the particles."""
         frames, flow, layout = self._source.frames, self._flow, self._layout
         t, sources = float(frames.time[frame]), None
         if (record := self._source.record(frame)) is None:
@@ -60,7 +65,7 @@ class Replay:
         if "mass" in frames:
             live = np.append(frames.exit_rate[frame] if "exit_rate" in frames else [], frames.mass[frame])
             numbers[: len(live)] = live
-        # Equal parts, so that one compiled program serves them all.
+        # The points go in parts of one size, so that one compiled program serves them all.
         size = -(-min(len(points), _POINTS_AT_ONCE) // _BLOCK) * _BLOCK
         padded = np.pad(points.astype(self._dtype), ((0, -len(points) % size), (0, 0)), "edge")
         with jax.enable_x64(self._x64):

@@ -37,7 +37,7 @@ def report(
         run: a folder, or what `solve`, `open_run` or `open_sweep` returned.
         path: the HTML file to write. By default none is written.
         animate: add an animation of the particles.
-        entropy_bounds: add the last frame's, from `msbtm.entropy_bounds`. That takes about as long as a small run.
+        entropy_bounds: add `msbtm.entropy_bounds` for the last frame. That takes about as long as a small run.
 
     Returns:
         The page. Its attribute `html` is the text, and `path` the file, if one was written.
@@ -56,7 +56,10 @@ def report(
 def write_report(
     folder: Folder, animate: bool = False, renderers: Executor | None = None, brackets: bool = False
 ) -> Path:
-    """Into the folder, with the figures beside it as PNG and PDF."""
+    """Write report.html into the folder, with the figures beside it as PNG and PDF.
+
+    `brackets` adds the entropy's bounds.
+    """
     page = _page(folder if folder.is_sweep else InFolder(folder), folder.path / "figures", animate, renderers, brackets)
     return page.write(folder.path / "report.html")
 
@@ -64,6 +67,7 @@ def write_report(
 def _page(
     subject: Folder | Source, figures: Path | None, animate: bool, renderers: Executor | None, brackets: bool
 ) -> Page:
+    """Build the page for a run, or for a sweep if `subject` is a folder."""
     if brackets and isinstance(subject, Folder):
         raise InputError(f"The entropy's bounds are one run's. Name a task's folder, such as {subject.task(0).path}.")
     if animate and isinstance(subject, Folder):
@@ -129,7 +133,7 @@ def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: s
         page.add("pairs", "Pairs", *marginals.pairs(run))
     shown, first_two = spread_over(frames.sizes["time"], 4).tolist(), " The first two coordinates are shown." * many
     page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
-    place_of_density = page.next_place  # It is slow to find, so the others are rendered meanwhile.
+    place_of_density = page.next_place  # The density is slow, so it is drawn last, while the other figures render.
     caption = "What is left, and by up to six exits. The other figures are of the density over this."
     page.add("mass", "Mass", curves.mass(frames), caption)
     page.add(

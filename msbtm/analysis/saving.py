@@ -24,14 +24,16 @@ def save(figure: Any, folder: Path, name: str) -> None:
 
 
 def rendered(figure: Any, with_pdf: bool = True) -> dict[str, bytes]:
-    """The content of each kind of file."""
+    """Render a figure, and return its files' contents by extension."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from msbtm.analysis.style import styled
 
     files = {kind: io.BytesIO() for kind in ["png", *["pdf"] * with_pdf]}
     with styled():
-        if engine := figure.get_layout_engine():  # Left to itself, it would draw the figure once more for each file.
+        if (
+            engine := figure.get_layout_engine()
+        ):  # Lay out once. Otherwise matplotlib draws the figure twice for each file.
             FigureCanvasAgg(figure)
             engine.execute(figure)
             figure.set_layout_engine(None)
@@ -43,7 +45,7 @@ def rendered(figure: Any, with_pdf: bool = True) -> dict[str, bytes]:
 
 @contextmanager
 def renderers() -> Iterator[Executor]:
-    """Processes for `rendered`, since matplotlib cannot use threads. They get ready while the caller loads."""
+    """Start processes to call `rendered` in, since matplotlib cannot use threads. They warm up in the background."""
     count = min(own_cores(), _MOST_RENDERERS)
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
     try:
@@ -55,7 +57,7 @@ def renderers() -> Iterator[Executor]:
 
 
 def _warm_up() -> None:
-    """The first figure also loads the back ends, the fonts and the parser of formulae."""
+    """Render a small figure, which loads the back ends, the fonts and the parser of formulae."""
     gc.set_threshold(200_000)
     from msbtm.analysis.style import panels
 
@@ -65,7 +67,7 @@ def _warm_up() -> None:
 
 
 def _follow_parent() -> None:
-    """It reports an interrupt, and its death ends this process too."""
+    """Make a renderer leave Ctrl-C to its parent process, and end when the parent does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent: Any = multiprocessing.parent_process()
     threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()

@@ -14,7 +14,10 @@ _TITLES = {
 
 
 def with_efficiency(timings: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Particles a second on each device, relative to the first point. 1 is ideal for an O(N) mean field."""
+    """Add each timing's efficiency: particles a second on each device, relative to the first timing.
+
+    For a mean field that costs O(N), the ideal is 1.
+    """
     rates = [timing["particles"] / timing["devices"] / timing["seconds_per_step"] for timing in timings]
     return [{**timing, "efficiency": rate / rates[0]} for timing, rate in zip(timings, rates, strict=True)]
 

@@ -25,17 +25,19 @@ from msbtm.storage.losses import kept_rows
 
 
 class Source(ABC):
+    """A source gives the analysis a run's frames, settings, scores and equation, wherever they are kept."""
+
     name: str
     settings: Settings
     frames: xarray.Dataset
     summary: dict[str, Any]
-    lacks_model: str  # Why the equation is not at hand, if it is not
+    lacks_model: str  # A message that says why the equation is unavailable, or "" if it is available
 
-    course: Any = None  # The flow at every step, once paths have needed it
+    course: Any = None  # The flow at every step, which is kept here once weighted paths have needed it
 
     @abstractmethod
     def record(self, frame: int) -> Record | None:
-        """The score, or None if it was not kept."""
+        """Read the score's parameters at that frame, or return None if they were not kept."""
 
     @abstractmethod
     def assembly(self) -> "Assembly": ...
@@ -48,7 +50,7 @@ class Source(ABC):
             )
 
     def frame_at(self, time: float | None) -> int:
-        """The last by default."""
+        """Find the index of the frame at that time, or of the last frame for None."""
         times = self.frames.time.values
         frame = len(times) - 1 if time is None else int(np.abs(times - time).argmin())
         if time is not None and not abs(times[frame] - time) <= 1e-6 * (np.diff(times).max() if len(times) > 1 else 1):
@@ -67,12 +69,14 @@ class Source(ABC):
 
 
 class InFolder(Source):
+    """A run that is read from its folder. `job` supplies the equation if the folder holds no model."""
+
     def __init__(self, folder: Folder, job: Job | None = None) -> None:
         self.folder, self.name, self.settings, self._job = folder, folder.path.name, folder.settings(), job
         self.lacks_model = no_model(folder.path) if self.settings.problem == FROM_PYTHON and not job else ""
 
     def afresh(self) -> "InFolder":
-        """The run may have gone on."""
+        """Open the folder again, since the run may have written more frames."""
         return InFolder(self.folder, self._job)
 
     @cached_property
@@ -100,7 +104,7 @@ class InFolder(Source):
 
 
 class InMemory(Source):
-    """With the frames alone, it is a result that was saved and loaded."""
+    """A run that `solve` kept in memory. One that the user has saved and loaded again has only its `frames`."""
 
     def __init__(
         self,
@@ -130,14 +134,14 @@ class InMemory(Source):
 
 
 def attached(frames: xarray.Dataset, source: Source) -> xarray.Dataset:
-    """The encoding, unlike the attributes, is kept by selections but never written to a file."""
+    """Let the frames carry their source, in xarray's `encoding`, which selections keep and files leave out."""
     frames = frames.copy()
     frames.encoding = {**frames.encoding, "msbtm": source}
     return frames
 
 
 def source_of(run: RunLike) -> Source:
-    """A selection from a run's frames stands for the whole run."""
+    """Find the source of whatever the user gave as a run. A selection from its frames stands for the whole run."""
     if isinstance(run, xarray.Dataset):
         if source := run.encoding.get("msbtm"):
             return source.afresh() if isinstance(source, InFolder) else source

@@ -34,7 +34,7 @@ _LOOK: Any = {
 
 
 def name_of(prefix: str, variables: Container[Hashable]) -> str:
-    """Of a kind of particle, among a run's frames or metrics. Only a flow has an entropy."""
+    """Name a kind of particle for a legend. A run's own are "samples" if it has no entropy, and so no flow."""
     return SYSTEMS[prefix][0] if prefix or "entropy" in variables else "samples"
 
 
@@ -53,18 +53,21 @@ def panels(
 
 
 def band(axes: Any, times: Any, values: Any, errors: Any, colour: Any, **look: Any) -> None:
-    """Two standard errors each way."""
+    """Shade two standard errors on either side of a curve."""
     axes.fill_between(times, values - 2 * errors, values + 2 * errors, color=colour, alpha=0.2, linewidth=0, **look)
 
 
 def plain(text: object, longest: int = 32) -> str:
-    """A user's words as a label: not read as mathematics, not hidden from legends, not too long."""
+    """Make a user's words safe as a label: not read as mathematics, not hidden from legends, and not too long."""
     words = " ".join(str(text).split())
     words = words if len(words) <= longest else words[: longest - 1] + "…"
     return (" " if words.startswith("_") else "") + words.replace("$", r"\$")
 
 
 def full_tick(axes: Any, value: float, _: Any) -> str:
-    """A label without a multiplier. A pickled figure names this module, which is quick to load."""
+    """Format a tick without a multiplier.
+
+    A renderer must import this function to unpickle a figure, so it lives in a module that loads quickly.
+    """
     span = np.ptp(axes.get_ylim())
     return f"{value if abs(value) > 1e-9 * span else 0:.8g}".replace("e-0", "e-").replace("-", "−")

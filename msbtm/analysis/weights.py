@@ -17,10 +17,12 @@ TWIST_NODES = 5  # Gauss nodes for integrating the score into a rough density. T
 
 
 class LogMean(NamedTuple):
+    """The logarithm of a mean of weights, with what is known of its error."""
+
     value: float
-    noise: float  # Its standard error from sampling
-    bias: float  # What the time step may still add to it
-    bias_noise: float
+    noise: float  # The standard error from sampling
+    bias: float  # What the time step may still add to the value
+    bias_noise: float  # The standard error of that bias
     pareto_k: float  # The shape of the weights' upper tail. From 1/2 on they have no variance.
     largest_share: float  # What the largest weight adds to the value
 
@@ -29,12 +31,12 @@ class LogMean(NamedTuple):
         return float(np.hypot(self.noise, self.bias))
 
     def is_skewed(self, tolerance: float) -> bool:
-        """Whether weights too rare to have been drawn may matter. The error is then too small."""
+        """Tell whether weights too rare to have been drawn may matter. The error is then too small."""
         return self.pareto_k > WORST_PARETO_K and self.largest_share > MATERIAL_SHARE * tolerance
 
 
 def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> LogMean:
-    """From independent log-weights, and those of the same paths with twice the time step.
+    """Average independent weights. `fine` has their logarithms, and `coarse` those with twice the time step.
 
     The bias is of an order between 1 and 2 in the step, so between the whole and a third of the change from one to the
     other. The value is extrapolated by the middle of that range. Half of the change is left as its bias, since long
@@ -61,7 +63,7 @@ def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> L
 
 
 def pareto_k(weights: np.ndarray) -> float:
-    """By Zhang and Stephens's fit to the largest weights, as in Pareto smoothed importance sampling."""
+    """Estimate the tail's shape by Zhang and Stephens's fit, as in Pareto smoothed importance sampling."""
     count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
     largest = np.sort(weights)[-count - 1 :]
     excess = largest[1:] - largest[0]
@@ -75,7 +77,10 @@ def pareto_k(weights: np.ndarray) -> float:
 
 
 def resampled(log_weights: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """For a row of log-weights in each group: systematic draws of its members, and the logarithm of its mean weight."""
+    """Resample systematically, given a row of log-weights for each group.
+
+    Return the indices of the members that were drawn, and the logarithm of each group's mean weight.
+    """
     groups, size = log_weights.shape
     means = logsumexp(log_weights, axis=1) - np.log(size)
     with np.errstate(invalid="ignore"):

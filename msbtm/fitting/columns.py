@@ -1,4 +1,4 @@
-"""Which columns of a table are the coordinates that it observes."""
+"""Find which columns of a table hold the coordinates that a fit observes."""
 
 import re
 from collections.abc import Mapping
@@ -17,16 +17,17 @@ _ERROR_BAR = re.compile(r"(.*[_ .])?(err|error|sd|std|se|sem|unc|uncertainty)([_
 def observed_columns(
     table: Table, names: tuple[str, ...], observed: Any, is_long: bool
 ) -> tuple[list[str], list[int], str]:
-    """The observed coordinates, the places of their columns, and any doubt about that.
+    """Return the observed coordinates' names, the indices of their columns, and a warning if that was a guess.
 
-    A table that `is_long` often has spare columns, so there any name that does not match is in doubt.
+    A table that `is_long`, with the rows of all times together, often has spare columns. So there any header that
+    differs from its coordinate's name gets the warning.
     """
     wanted = _wanted(names, observed)
     if isinstance(observed, Mapping):
         return wanted, table.chosen(list(observed.values())), ""
     free, headed = table.unlabelled(), [name for name in wanted if table.has(name)]
     extras = [at for at in free if _is_extra(table, at) and not any(table.has(name, at) for name in names)]
-    # The default names count from x0. A header may count from x1, so part of a match with those tells nothing.
+    # The default names count from x0, but a header may count from x1. So a partial match with them is no evidence.
     telling = names != default_names(len(names)) or len(names) == 1
     if observed is None and headed and (len(free) < len(names) or (telling and (extras or len(free) > len(names)))):
         wanted = headed
@@ -43,6 +44,7 @@ def observed_columns(
 
 
 def _wanted(names: tuple[str, ...], observed: Any) -> list[str]:
+    """Check the user's `observed`, and list the coordinates that it names. By default that is all of them."""
     observed = names if observed is None else observed
     wanted = list(observed) if np.iterable(observed) and not isinstance(observed, str) else [observed]
     for name in wanted:
@@ -54,7 +56,7 @@ def _wanted(names: tuple[str, ...], observed: Any) -> list[str]:
 
 
 def _is_extra(table: Table, place: int) -> bool:
-    """Whether its name says that it labels the rows, or holds another column's error."""
+    """Tell whether a column's header says that it labels the rows, or holds another column's error bar."""
     column = table.columns[place]
     labels = column.kind is not Kind.REAL or not (table.values[:, place] % 1).any()
     return any((labels and _LABEL.fullmatch(name)) or _ERROR_BAR.fullmatch(name) for name in column.names)

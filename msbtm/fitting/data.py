@@ -12,7 +12,7 @@ from msbtm.fitting.columns import observed_columns
 from msbtm.fitting.exit_times import UNDECIDED, ExitTimes
 from msbtm.fitting.features import Rows
 from msbtm.fitting.observations import Observations, Part
-from msbtm.fitting.snapshots import Snapshot
+from msbtm.fitting.snapshots import ObservedSnapshot
 from msbtm.model.arrays import wrap
 from msbtm.model.equation import Equation
 from msbtm.model.point_sources import column_of, table_of
@@ -21,29 +21,32 @@ from msbtm.model.point_table import Table
 FEWEST_ROWS, MOST_ROWS, MOST_SNAPSHOTS = 30, 10**7, 200
 _FORM = "Give msbtm.Observations, or {time: table} for snapshots, or {exit's name: times} for exit times."
 
-Observation = Snapshot | ExitTimes
+Observation = ObservedSnapshot | ExitTimes
 
 
 class Condition(NamedTuple):
-    parameters: dict[str, Any]  # Those that it fixes
+    """An experimental condition, with all the data that were taken under it."""
+
+    parameters: dict[str, Any]  # The model's parameters that the condition fixes
     observations: list[Observation]
 
     @property
     def times(self) -> list[float]:
+        """The times at which the search compares the model with the data."""
         return sorted({t for each in self.observations for t in each.times})
 
     @property
     def fine_times(self) -> list[float]:
-        """Enough to draw the data over the model, and to judge their first and last rows."""
+        """A finer set of times, enough to draw the data over the model and to judge the first and last trials."""
         return sorted({t for each in self.observations for t in each.fine_times})
 
     @property
     def snapshot_times(self) -> list[float]:
-        return [each.times[0] for each in self.observations if isinstance(each, Snapshot)]
+        return [each.times[0] for each in self.observations if isinstance(each, ObservedSnapshot)]
 
 
 def conditions_in(data: Any) -> list[tuple[dict[str, Any], Any]]:
-    """The parameters that each fixes, and its data as `Reader.observations` takes them."""
+    """Split the user's `data` into conditions: pairs of fixed parameters and data for `Reader.observations`."""
     pairs = [({}, data)] if isinstance(data, Mapping | Observations) else data
     if not isinstance(pairs, list | tuple) or not pairs:
         raise InputError(f"`data` cannot be {data!r:.40}. {_FORM}")
@@ -61,9 +64,11 @@ def conditions_in(data: Any) -> list[tuple[dict[str, Any], Any]]:
 
 @dataclass
 class Reader:
+    """A reader turns each condition's tables into observations, and collects the warnings about their columns."""
+
     span: tuple[float, float]  # The run's start, and its end if the user has set one
     observed: Any
-    doubts: dict[str, None] = field(default_factory=dict)  # Each once, in order
+    doubts: dict[str, None] = field(default_factory=dict)  # The keys are the warnings, so each is kept once.
 
     def observations(self, data: Mapping[Any, Any] | Part, equation: Equation) -> list[Observation]:
         if isinstance(data, Part):
@@ -83,7 +88,7 @@ class Reader:
             found.append(self._snapshot(float(t), table, equation))
         return found + ([self._trials_by_exit(by_exit, equation)] if by_exit else [])
 
-    def _snapshot(self, t: float, table: Table, equation: Equation, under: str = "") -> Snapshot:
+    def _snapshot(self, t: float, table: Table, equation: Equation, under: str = "") -> ObservedSnapshot:
         if not self.span[0] <= t <= self.span[1] or np.isinf(t):
             raise InputError(f"The snapshot at t = {t:g} is outside the run, {self._between()}")
         _require_rows(table.source + under, len(table.values))
@@ -101,7 +106,7 @@ class Reader:
                 f"{table.source}{under}: every row has the same {names[flat.argmax()]}. Leave that column out."
             )
         rows = Rows(wrap(x, equation.periods[axes]), [(table.source, table.row_numbers)])
-        return Snapshot(t, rows, axes, names, equation.periods[axes])
+        return ObservedSnapshot(t, rows, axes, names, equation.periods[axes])
 
     def _trials_by_exit(self, by_exit: Mapping[str, Any], equation: Equation) -> ExitTimes:
         _require_exits(list(by_exit), equation)
@@ -117,7 +122,7 @@ class Reader:
         return self._trials(tables, np.vstack(times)[:, 0].astype(float), exits, equation, "The exit times")
 
     def _trials(self, tables: list[Table], times: Any, exits: Any, equation: Equation, what: str) -> ExitTimes:
-        """`exits` are names, with "" for an undecided trial."""
+        """Check the trials and bin them. `exits` has the name of each one's exit, or "" if it is undecided."""
         names, codes = np.unique(exits, return_inverse=True)
         _require_exits([name for name in names.tolist() if name], equation)
         if equation.resets or equation.growth or not equation.exits:
@@ -141,19 +146,24 @@ class Reader:
 
 
 def allow_outliers(observations: Sequence[Observation], share: Any) -> None:
-    """They are uniform over the range of all the data, in every condition and at every time."""
+    """Let the model take that share of the rows as outliers.
+
+    Outliers are uniform over the range of all the data together, which is the same in every condition and at every
+    time.
+    """
     if not isinstance(share, Real) or not 0 <= float(share) < 0.5:
         raise InputError(f"`outliers` must be a share from 0 up to 0.5, such as 0.02, not {share!r:.40}.")
-    ranges: dict[str | None, list[float]] = {}
-    for each in observations if share else []:
-        names: Any = each.names if isinstance(each, Snapshot) else [None]
+    if not share:
+        return
+    ranges: dict[str | None, list[float]] = {}  # By coordinate. The exit times are under None.
+    for each in observations:
+        names: Any = each.names if isinstance(each, ObservedSnapshot) else [None]
         for name, column in zip(names, each.rows.values.T, strict=False):
             ranges.setdefault(name, []).extend([column.min(), column.max()])
-    for each in observations if share else []:
-        if isinstance(each, Snapshot):
-            each.allow_outliers(
-                float(share), *(np.array([end(ranges[name]) for name in each.names]) for end in (min, max))
-            )
+    for each in observations:
+        if isinstance(each, ObservedSnapshot):
+            low, high = (np.array([end(ranges[name]) for name in each.names]) for end in (min, max))
+            each.allow_outliers(float(share), low, high)
         else:
             each.allow_outliers(float(share), max(ranges[None]))
 

@@ -28,18 +28,20 @@ from msbtm.solver.assembly import Assembly
 
 
 class Family:
+    """A family gives the solver's `Assembly` for one condition, at any values of the fitted parameters."""
+
     def __init__(self, build: Callable[..., Problem], fixed: Mapping[str, Any], settings: Settings) -> None:
         self._build, self._fixed, self._settings = build, fixed, settings
         self._traced: Parametrised | None = None
         self._anchor: Assembly | None = None
         self._cells = 0
-        self.equation: Equation  # At the latest anchor, as the user's functions computed it then
+        self.equation: Equation  # The latest anchor's. Later changes to the user's functions do not affect it.
 
     def problem(self, parameters: Mapping[str, Any]) -> Problem:
         return build_problem(self._build, {**parameters, **self._fixed})
 
     def anchor_at(self, parameters: Mapping[str, Any], devices: Sequence[Any]) -> None:
-        """Raises InputError or RunError where the equation has no answer."""
+        """Check and trace the equation in full. Raises InputError or RunError if it has no answer there."""
         first, given = self._anchor is None, equation_of(self.problem(parameters))
         self.equation, self._anchor = given, self._admitted(given)
         if first and _has_fixed_form(given, self._anchor):
@@ -47,7 +49,7 @@ class Family:
                 self._traced = Parametrised(self._build, {**parameters, **self._fixed}, self._anchor.equation, None)
         if self._traced and not _agree(given, self.at(parameters).equation, self._anchor):
             self._traced = None
-        if self._anchor.first_cells():  # A run refines its mesh as it needs, which runs in a batch cannot do.
+        if self._anchor.first_cells():  # Runs in a batch cannot refine their mesh, so a lone run finds its size.
             simulation = Simulation(self._anchor, devices, self._settings.every, Watcher(), inspects=False)
             simulation.begin()
             while not simulation.finished:
@@ -55,12 +57,13 @@ class Family:
             self._cells = simulation.progress.cells
 
     def cells(self, assembly: Assembly) -> int:
-        """The anchor's mesh, unless the kernel has another form at these parameters."""
+        """Give the mesh's cells along a side: the anchor's, unless the kernel has another form in this assembly."""
         first, anchor = assembly.first_cells(), self._anchor
         alike = anchor and first == anchor.first_cells() and assembly.traits.reads == anchor.traits.reads
         return self._cells if first and alike else first
 
     def at(self, parameters: Mapping[str, Any]) -> Assembly:
+        """Assemble the equation at these parameters. If it was traced, only the anchor's numbers are replaced."""
         problem, anchor = self.problem(parameters), self._anchor
         if not (self._traced and anchor):
             return self._admitted(equation_of(problem))
@@ -76,9 +79,10 @@ class Family:
         return replace(anchor, equation=equation)
 
     def _admitted(self, equation: Equation) -> Assembly:
-        """Every change of the traits would compile a program, so those that change no sample's law are held fixed.
+        """Check and assemble an equation, with fixed values for the traits that do not affect the samples' law.
 
-        Some matter only to a score. The warp only sets the coordinates in which the particles are sorted.
+        Each change of a trait would compile a new program. Three of them matter only to a score, which a fit's runs
+        lack, and the warp only sets the coordinates in which the particles are sorted.
         """
         assembly = assemble(equation, self._settings)
         warp = (self._anchor or assembly).traits.warp
@@ -86,17 +90,21 @@ class Family:
 
 
 def _has_fixed_form(given: Equation, anchor: Assembly) -> bool:
-    """Whether the solver's parts do not depend on the values of the equation's numbers.
+    """Tell whether the solver's parts stay the same at all values of the equation's numbers.
 
-    How pairs are summed does, since at some values a kernel may be smooth, or a function of x − y. And a bound that an
-    exit hides may come to light.
+    The way of summing pairs does not, since at some values a kernel may be smooth, or a function of x − y. Nor does a
+    bound that an exit hides, since the exit may move past it.
     """
     cells = anchor.first_cells()
     return not (cells or anchor.sums_pairs(cells)) and anchor.equation.bounds == given.bounds
 
 
 def _agree(one: Equation, other: Equation, anchor: Assembly) -> bool:
-    """Traced, the model function works in the run's precision, whose range its intermediate results may leave."""
+    """Tell whether the traced equation has the same terms as the one that was built in full.
+
+    They may differ because a traced model function computes in the run's precision, where its intermediate results may
+    overflow.
+    """
     time, x = anchor.options.time, anchor.equation.draw(Draws(POINTS))
     t = np.linspace(time.start, time.end, POINTS)
 

@@ -1,4 +1,8 @@
-"""Standard errors and 95% intervals. Where the valley of χ² is too curved for the first, the second are profiles."""
+"""Standard errors and 95% intervals of a fit's estimates.
+
+They come from the slopes at the optimum. Where the valley of χ² is too curved for that, an interval is a *profile*: one
+parameter is moved, and the others are fitted anew, until χ² has risen by 1.96².
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,34 +12,37 @@ import numpy as np
 
 from msbtm.fitting.descent import Descent
 
-DEVIATIONS = 1.96
-_UNLIKE = 0.25  # An interval whose end is off by this share is not the linear one.
-_FURTHEST = 4  # In the chart, so a factor of 50. A profile that is still low there has no end.
-_PROFILE_POINTS, _STRIDE = 8, 1.5  # On each side, and the most that any parameter moves between two
+DEVIATIONS = 1.96  # The standard errors from an estimate to either end of its interval
+_UNLIKE = 0.25  # A profile replaces the linear interval if an end differs by this share of the half-width.
+_FURTHEST = 4  # A profile that is still low so far away in the chart, a factor of 50, has no end.
+_PROFILE_POINTS, _STRIDE = 8, 1.5  # The points on each side, and the longest move in the chart between two of them
 _LEAST_STRENGTH = 1e-3  # Keeps the error of a parameter with no effect finite, until its profile has shown that
-_CLOSE = 0.3  # In χ² or its root
+_CLOSE = 0.3  # A profile needs χ², or its root, no more accurately than this.
 
 
 class Errors(NamedTuple):
+    """The uncertainty of the estimates."""
+
     standard: np.ndarray  # Infinite where the data cannot tell
     correlations: np.ndarray
-    intervals: np.ndarray  # The low ends, and the high ones
+    intervals: np.ndarray  # A row of the low ends, and a row of the high ones
     curved: np.ndarray  # Whether each interval is a lopsided profile
-    rank: int  # The number of directions that the data tell
+    rank: int  # The number of directions in the parameters that the data determine
 
 
 def errors_of(optimum: Descent, is_needless: Callable[[], bool]) -> Errors:
-    """Its slopes are central ones. Every direction counts, also those that the data hardly tell.
+    """Find the errors at an optimum, whose slopes must be central differences.
 
-    The profiles are cut short as soon as the result `is_needless`.
+    Every direction counts, even one that the data hardly determine. The profiles are cut short as soon as `is_needless`
+    says that the search will go on from a better point.
     """
     misfit, slopes, values = optimum.misfit, optimum.slopes, optimum.values
     (mixtures, shown), sizes = slopes.principal(misfit), slopes.chart.sizes(values)
     changes = mixtures @ slopes.moves @ misfit.weighed(slopes.rates)
     strengths = np.linalg.norm(changes, axis=1).clip(_LEAST_STRENGTH)
-    # The runs' noise is in the residuals, and a part of each change is noise and tells nothing.
+    # The runs' noise widens the errors twice: it is in the residuals, and it makes the slopes look steeper.
     widening = (1 + misfit.noise**2 / misfit.freedom) ** 0.5 / (1 - misfit.noise**2 / 2 / strengths**2).clip(0.5)
-    # Independent moves of one standard error each, as rows
+    # The rows are independent moves of one standard error each.
     axes = mixtures @ slopes.moves * (widening / strengths)[:, None]
     covariance, linear = axes.T @ axes, np.linalg.norm(axes, axis=0)
     # Where the model is nothing like the data, no interval means anything, and profiles would take long.
@@ -59,14 +66,14 @@ def errors_of(optimum: Descent, is_needless: Callable[[], bool]) -> Errors:
 
 
 def _are_bent(optimum: Descent, mixtures: np.ndarray, changes: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """For each principal axis, whether the second-order change of the residuals matters at its interval's end.
+    """Mark the principal axes along which the residuals' second-order change matters at the interval's end.
 
     The part of that change which the parameters can imitate shifts the end. The rest adds to χ².
     """
     misfit, slopes, values = optimum.misfit, optimum.slopes, optimum.values
     assert slopes.bends is not None
     strengths = np.linalg.norm(changes, axis=1, keepdims=True).clip(_LEAST_STRENGTH)
-    growth = (DEVIATIONS / strengths) ** 2  # From a difference's move to the interval's end
+    growth = (DEVIATIONS / strengths) ** 2  # Scales a bend from a difference's move to the interval's end
     bends = growth * (mixtures**2 @ misfit.weighed(slopes.bends))
     imitated = bends @ (changes / strengths).T
     # The chart's coordinates are curved too, which shifts the end in the parameters' own units.
@@ -77,10 +84,11 @@ def _are_bent(optimum: Descent, mixtures: np.ndarray, changes: np.ndarray, axes:
 
 
 def _end(optimum: Descent, at: int, direction: np.ndarray, error: float, is_needless: Callable[[], bool]) -> float:
-    """Move one parameter, and fit the others anew, until χ² has risen enough. `direction` is the valley's, at first.
+    """Find one end of the profile of parameter `at`: move it, and fit the others anew, until χ² has risen enough.
 
-    The part of the residuals that no parameter changes multiplies the runs' noise. As far as that matters, it is
-    taken out.
+    The first move is along `direction`, that of the valley, and `error` sets its length. The part of the residuals that
+    no parameter can change multiplies the runs' noise in χ². So it is subtracted, the more fully the more that noise
+    matters.
     """
     misfit, chart, other = optimum.misfit, optimum.slopes.chart, optimum.misfit.at(optimum.values, 1)
     rates, free = misfit.weighed(optimum.slopes.rates).T, np.arange(len(direction)) != at

@@ -18,7 +18,7 @@ class Part(NamedTuple):
 
     parameters: dict[str, Any]
     table: Table
-    read: set[int]  # The places of the columns that hold no coordinate
+    read: set[int]  # The indices of the columns already used, as for the time, which therefore hold no coordinate
     times: np.ndarray
     exits: np.ndarray | None  # Each row's exit by name, or "" if it is undecided. None for snapshots.
 
@@ -70,6 +70,7 @@ class Observations:
         self._conditions = {name: self._complete(place) for name, place in zip(conditions, places, strict=True)}
 
     def _parts(self) -> list[Part]:
+        """Split the table into its conditions."""
         codes = np.column_stack([0 * self._times, *(codes for codes, _ in self._conditions.values())])
         _, firsts, numbers = np.unique(codes, axis=0, return_index=True, return_inverse=True)
         if len(firsts) > MOST_CONDITIONS:
@@ -89,6 +90,7 @@ class Observations:
         ]
 
     def _keep(self, place: int, wanted: Any) -> None:
+        """Keep only the rows whose value in that column is among those wanted."""
         (codes, values), table = self._table.distinct(place), self._table
         wanted = list(map(_value, wanted if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]))
         if missing := [each for each in wanted or [[]] if each not in values]:
@@ -99,6 +101,7 @@ class Observations:
         self._table = table.only(np.array([each in wanted for each in values])[codes])
 
     def _named_exits(self, place: int, labels: Mapping[Any, str | None] | None) -> np.ndarray:
+        """Translate the column of exits into their names, with "" for an undecided trial."""
         (codes, values), table = self._table.distinct(place), self._table
         names: dict[Any, Any] = {each: each for each in values if isinstance(each, str) and not labels}
         names = {None: ""} | names | {_value(key): "" if name is None else name for key, name in (labels or {}).items()}
@@ -111,14 +114,15 @@ class Observations:
         return np.array([names[value] for value in values])[codes]
 
     def _complete(self, place: int) -> tuple[np.ndarray, list[Any]]:
+        """Give a condition's column as `Table.distinct` does. It must have no empty cell, and values of one type."""
         (codes, values), table = self._table.distinct(place), self._table
         if len({type(value) for value in values}) > 1 or None in values:
-            table.take([place])  # It names the row whose cell is not like the others.
+            table.take([place])  # This raises an error that names the odd row.
         return codes, values
 
 
 def _value(given: Any) -> Any:
-    """As `Table.distinct` would give it."""
+    """Convert a value that the user typed to the form that it has in `Table.distinct`."""
     if isinstance(given, Real | np.bool_):
         return None if np.isnan(float(given)) else float(given)
     return None if given is None else cell_value(str(given))

@@ -1,4 +1,4 @@
-"""The data over the model at the optimum."""
+"""A figure of the data over the model at the optimum."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from msbtm.analysis import style
 from msbtm.analysis.clouds import limits_of
 from msbtm.analysis.marginals import draw_histogram
+from msbtm.analysis.opening import spread_over
 from msbtm.fitting.data import Condition
 from msbtm.fitting.exit_times import ExitTimes
 from msbtm.runner.batches import Run
@@ -16,14 +17,14 @@ _MOST_PANELS, _COLUMNS = 16, 4
 
 
 def picture(conditions: Sequence[Condition], runs: Sequence[Run]) -> Figure:
-    """A panel for each exit, and for each coordinate of each snapshot. The runs have the conditions' `fine_times`."""
+    """Draw a panel for each exit, and each coordinate of each snapshot. The runs must have the `fine_times`."""
     shown = [
         (condition, run, each, column)
         for condition, run in zip(conditions, runs, strict=True)
         for each in condition.observations
         for column in range(len(each.names))
     ]
-    shown = [shown[at] for at in np.unique(np.linspace(0, len(shown) - 1, _MOST_PANELS).round().astype(int))]
+    shown = [shown[at] for at in spread_over(len(shown), _MOST_PANELS)]
     with style.styled():
         figure, grid = style.panels(-(-len(shown) // _COLUMNS), min(len(shown), _COLUMNS), width=3, height=2.4)
         for axes, (condition, run, each, column) in zip(grid.flat, shown, strict=False):

@@ -12,11 +12,11 @@ from msbtm.fitting.intervals import Errors, errors_of
 from msbtm.fitting.misfit import Misfit
 from msbtm.fitting.slopes import first_slopes
 
-_ROUNDS, _STEPS = 5, 25  # The search starts again so often, and takes so many steps in each part of it.
-_BROADLY_RIGHT = 0.05  # The coarse χ² for each row, from which the model's covariance gives sound weights
-_PROMISING = 0.25  # With a larger one the model is far off, and further seeds would only cost time.
-_NEAR = 9  # From a χ² so near the least, one linear step arrives.
-# The runs' noise in all the residuals, and in each. With more, a point takes several seeds.
+_ROUNDS, _STEPS = 5, 25  # The most fresh starts of a search, and the most steps in one descent
+_BROADLY_RIGHT = 0.05  # Below this coarse χ² for each row, the model's covariance gives sound weights.
+_PROMISING = 0.25  # Above this coarse χ² for each row the model is far off, and further seeds would only cost time.
+_NEAR = 9  # Once χ² is so near its minimum, one linear step reaches that.
+# With more noise from the runs than this, in all the residuals together or in each, a point takes several seeds.
 _MOST_NOISE, _MOST_NOISE_IN_EACH = 2, 0.15
 
 
@@ -31,7 +31,10 @@ class Estimate(NamedTuple):
 def search(
     misfit: Misfit, guess: np.ndarray, low: np.ndarray, high: np.ndarray, anchor_at: Callable[[np.ndarray], None]
 ) -> Estimate:
-    """The estimate is a point that was run. `anchor_at` has the model check its equation there."""
+    """Descend from the guess, first by the coarse weights and then by the true ones.
+
+    The estimate is always a point that was run. `anchor_at` makes the model check its equation in full at a point.
+    """
     anchor_at(guess)
     descent = _coarse(misfit, guess, low, high)
     is_promising = descent.chi_square() < _PROMISING * misfit.rows
@@ -66,6 +69,7 @@ def search(
 
 
 def _coarse(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> Descent:
+    """Descend by the coarse weights, until the model has the broad shape of the data or gets no nearer."""
     goal = _BROADLY_RIGHT * misfit.rows
     misfit.measure_noise_at(values)
     boldly = False
@@ -74,7 +78,7 @@ def _coarse(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarra
         before = descent.chi_square()
         if descent.free.any():
             descent.go(_STEPS, goal / 10, goal)
-        # On a plateau the slopes say nothing, but a long move that looked for one may have left it.
+        # On a plateau the slopes say nothing, but one of the long moves that measured them may have left it.
         has_better = descent.chi_square() > goal and _has_better(descent)
         if not has_better and (descent.free.all() or (boldly and descent.values is values)):
             break
@@ -84,11 +88,11 @@ def _coarse(misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarra
 
 
 def _least_gain(descent: Descent) -> float:
-    """The runs' noise alone promises about half of this."""
+    """Give the least fall of χ² that is worth a step. The runs' noise alone promises about half as much."""
     return 0.1 + 4 * len(descent.values) * descent.misfit.noise**2 / descent.misfit.freedom
 
 
 def _has_better(descent: Descent) -> bool:
-    """Whether any run so far is better, by more than noise and by more than one standard error would make it."""
+    """Tell whether any point run so far beats the descent's own, by more than the noise plus 1 in χ²."""
     best = descent.residuals(descent.misfit.best())
     return bool(best @ best + 1 + descent.misfit.margin(best) < descent.chi_square())

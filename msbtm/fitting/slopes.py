@@ -1,6 +1,7 @@
-"""The slopes of the features' means, as differences of whole runs.
+"""The slopes of the model's features in the parameters, as finite differences of whole runs.
 
-Unlike a derivative, that is right for exits and growth too. Each move is long enough to show above the runs' noise.
+Unlike automatic differentiation, differences are right for exits and growth too. Each move is made long enough for its
+effect to show above the runs' noise.
 """
 
 from typing import NamedTuple
@@ -10,13 +11,13 @@ import numpy as np
 from msbtm.errors import RunError
 from msbtm.fitting.misfit import Misfit
 
-_LONGEST_MOVE = 0.5  # In the chart
-_FIRST_SHARE = 0.2  # Of the guess, for the first move of each parameter
-_PROBES, _LONGEST_PROBE = 12, 1e30  # Enough to find a parameter's scale anywhere within so many times its first move
+_LONGEST_MOVE = 0.5  # The longest difference, in the chart's coordinates
+_FIRST_SHARE = 0.2  # Each parameter's first move is this share of its guess.
+_PROBES, _LONGEST_PROBE = 12, 1e30  # Twelve tries find a scale up to 1e30 times the first move.
 
 
 class Chart(NamedTuple):
-    """Coordinates asinh(θ/scale), in which moves are measured, so that no unit matters.
+    """A chart gives the parameters the coordinates asinh(θ/scale), in which a move's length has no unit.
 
     A parameter that is far from 0 for its scale moves by factors, which straightens the valley of a product or a
     ratio. One that is near 0 moves by sums, and may change its sign.
@@ -27,13 +28,14 @@ class Chart(NamedTuple):
     high: np.ndarray
 
     def moved(self, values: np.ndarray, move: np.ndarray) -> np.ndarray:
-        """Within the bounds."""
+        """Give the parameters after a move, which stops at the bounds."""
         ahead = self.scales * np.sinh(np.asinh(values / self.scales) + move)
         ahead = np.where(move <= self.between(values, self.low), self.low, ahead)
         ahead = np.where(move >= self.between(values, self.high), self.high, ahead)
         return np.where(move == 0, values, np.clip(ahead, self.low, self.high))
 
     def between(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Give the move that leads from `values` to `others`."""
         return np.asinh(others / self.scales) - np.asinh(values / self.scales)
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
@@ -42,27 +44,32 @@ class Chart(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    values: np.ndarray  # Where they were taken
+    """The slopes of the features at one point, with the differences that measured them."""
+
+    values: np.ndarray  # The parameters at that point
     chart: Chart
-    rates: np.ndarray  # Of the features' means, with a row for each of the chart's coordinates
-    moves: np.ndarray  # The rows along which they were taken
-    bends: np.ndarray | None = None  # If that was to both sides: each move's second-order change of the means
+    rates: np.ndarray  # The slopes, with a row for each of the chart's coordinates and a column for each feature
+    moves: np.ndarray  # The move of each difference, as a row
+    bends: np.ndarray | None = None  # For central differences, each move's second-order change of the features
 
     def hold_at(self, values: np.ndarray, misfit: Misfit) -> bool:
-        """Whether those are about as near as the points of the differences.
+        """Tell whether the slopes still serve at `values`, which must be about as near as the differences reached.
 
-        A misfit beyond the data's scatter multiplies the slopes' error, so they must then be nearer.
+        A misfit beyond the data's scatter multiplies the slopes' error, so `values` must then be nearer.
         """
         distance = np.abs(np.linalg.lstsq(self.moves.T, self.chart.between(self.values, values))[0]).max()
         return bool(distance**2 * max(np.sum(misfit.at(values) ** 2) / misfit.freedom, 1) < 2)
 
     def are_too_wide(self, misfit: Misfit, gain: float) -> bool:
-        """Whether their differences span far more than a step that gains so much, and than the noise demands."""
+        """Tell whether the differences span far more than both a step of that gain and what the noise demands."""
         widest = np.linalg.norm(self.moves @ misfit.weighed(self.rates), axis=1).max()
         return bool(widest > 4 * max(_reach(misfit), abs(gain) ** 0.5))
 
     def principal(self, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
-        """Mixtures of the moves, as rows, whose changes of the residuals are orthogonal. And whether each shows."""
+        """Find mixtures of the moves, as rows, that change the residuals in orthogonal directions.
+
+        The second result tells whether each one's change shows above the noise.
+        """
         changes = self.moves @ misfit.weighed(self.rates)
         squares, mixtures = np.linalg.eigh(changes @ changes.T)
         noise = misfit.noise * (2**0.5 if self.bends is None else 0.5**0.5)
@@ -72,10 +79,10 @@ class Slopes(NamedTuple):
 def first_slopes(
     misfit: Misfit, values: np.ndarray, low: np.ndarray, high: np.ndarray, boldly: bool
 ) -> tuple[Slopes, np.ndarray]:
-    """Along each parameter, and whether it has any effect there.
+    """Take the slopes along each parameter at a guess, and tell whether each parameter has any effect there.
 
-    A guess may be 0 or far off, so a move grows or shrinks until its effect is moderate. Unless that is done
-    `boldly`, no move outgrows a guess that is not 0: a parameter may only be hidden by the others' errors.
+    A guess may be 0 or far off, so a move grows or shrinks until its effect is moderate. Unless this is done `boldly`,
+    a move never outgrows a guess that is not 0, since the other parameters' errors may be all that hides its effect.
     """
     here, count = misfit.gaps([values])[0], len(values)
     least, most = max(1, 4 * misfit.noise), max(misfit.rows**0.5, 16 * misfit.noise)
@@ -85,7 +92,7 @@ def first_slopes(
     longest = np.where(boldly | (values == 0), _LONGEST_PROBE * lengths, np.abs(values))
     for turn in range(_PROBES):
         away = values + np.where(values < 0, -lengths, lengths)
-        # On a plateau only a move towards 0 may show. It is by the same factor, so that it keeps the sign.
+        # On a plateau perhaps only a move towards 0 has an effect. It divides, so that it keeps the sign.
         towards = np.where(values != 0, values**2 / away, -away)
         tried = [(at, end) for at in unknown for end in np.clip([away[at], towards[at]], low[at], high[at])]
         tried = [(at, end) for at, end in tried[:: 1 if turn else 2] if end != values[at]]
@@ -96,12 +103,12 @@ def first_slopes(
                 effects[at] = effect
             if effect == effects[at] >= least / 2:
                 shown[at], rates[at], made[at] = True, change / (end - values[at]), abs(end - values[at])
-        # A move that has grown may have leapt far past the least that would show.
+        # A move that has grown may have leapt far past the shortest one whose effect would show.
         moderate = effects <= np.where(short > 0, min(most, 4 * least), most)
         short, long = np.where(effects < least, lengths, short), np.where(moderate, long, lengths)
         unknown = [at for at in unknown if not (moderate[at] and effects[at] >= least) and long[at] > 2 * short[at]]
         factor = 4.0 ** min(2**turn, 8)
-        for at in unknown:  # Ever further, until there is a length on either side
+        for at in unknown:  # Search ever further for one length too short and one too long, then bisect.
             lengths[at] = min(short[at] * factor, (short[at] * long[at]) ** 0.5) if short[at] else long[at] / factor
         if not (unknown := [at for at in unknown if lengths[at] < longest[at]]):
             break
@@ -110,7 +117,7 @@ def first_slopes(
 
 
 def slopes_at(misfit: Misfit, values: np.ndarray, before: Slopes, free: np.ndarray, central: bool = False) -> Slopes:
-    """Along the principal directions that the slopes `before` had, among the `free` parameters."""
+    """Take new slopes in the `free` parameters, along the principal directions of the slopes `before`."""
     rates = before.rates / before.chart.sizes(values)[:, None]
     chart, here = _chart(misfit, values, rates, before.chart), misfit.gaps([values])[0]
     rates = rates * chart.sizes(values)[:, None]
@@ -142,12 +149,12 @@ def slopes_at(misfit: Misfit, values: np.ndarray, before: Slopes, free: np.ndarr
 
 
 def _reach(misfit: Misfit) -> float:
-    """How far a move should change the residuals."""
+    """Give the change of the residuals that a difference should make, to stand clear of the noise."""
     return max(2, 5 * misfit.noise)
 
 
 def _chart(misfit: Misfit, values: np.ndarray, rates: np.ndarray, before: Chart) -> Chart:
-    """A parameter's scale is the change of it that would matter, beside the misfit that remains."""
+    """Rescale the chart. A parameter's scale is the change in it that would matter beside the remaining misfit."""
     matters = max(_reach(misfit), float(np.linalg.norm(misfit.at(values))))
     scales = matters / (np.linalg.norm(misfit.weighed(rates), axis=1) + 1e-300)
     return before._replace(scales=np.minimum(scales, np.minimum(4 * before.sizes(values), before.high - before.low)))

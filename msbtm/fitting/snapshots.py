@@ -1,4 +1,4 @@
-"""A snapshot's features are means over its rows.
+"""Compare a model with a snapshot of a population. The features are means over the rows of polynomials and steps.
 
 Weighted by the model's covariance, their gaps give the likelihood equations with the Fisher score projected on the
 features. Poor features cost variance, which the standard errors report, and no bias.
@@ -13,13 +13,14 @@ from msbtm.fitting.features import ROWS_A_FEATURE, TAIL_LENGTHS, Prediction, Row
 from msbtm.model.sampling import Draws
 from msbtm.runner.batches import Run
 
-_MOST_FEATURES, _STEPS_AN_AXIS = 160, 10  # More add little information on a smooth density.
-_LEAST_VARIANCE = 1e-5  # Of the features' correlation. Along thinner directions a run's error outweighs the data's.
-_BLOCK = 2**16
+_MOST_FEATURES, _STEPS_AN_AXIS = 160, 10  # More features add little information about a smooth density.
+# Directions in which the features' correlation matrix is thinner are dropped: there a run's error outweighs the data's.
+_LEAST_VARIANCE = 1e-5
+_BLOCK = 2**16  # The rows whose features are held in memory together
 
 
-class Snapshot:
-    """Independent points of the density at one time, in some of its coordinates."""
+class ObservedSnapshot:
+    """An observed snapshot holds independent samples of the density at one time, in some of its coordinates."""
 
     def __init__(self, t: float, rows: Rows, axes: list[int], names: Sequence[str], periods: np.ndarray) -> None:
         self.times, self.rows, self.axes, self.names, self.count = [t], rows, axes, names, len(rows.values)
@@ -33,7 +34,7 @@ class Snapshot:
         z, dim = (inputs - self._centre) / self._spread, inputs.shape[1]
         room = max(min(self.count // ROWS_A_FEATURE, _MOST_FEATURES) - dim, dim)
         self._pairs = np.triu_indices(dim) if dim * (dim + 1) <= room else np.diag_indices(dim)
-        # Smooth steps at quantiles: along each axis, and as many again along oblique lines.
+        # The other features are smooth steps at quantiles, along each axis and along as many oblique lines.
         room, oblique = room - len(self._pairs[0]), np.random.default_rng(0).normal(size=(dim, dim * (dim > 1)))
         lines = np.hstack([np.eye(dim), oblique])[:, : max(room // 3, dim)]
         lines = lines / ((bulk / self._spread @ lines).std(axis=0) + 1e-300).clip(0.1)
@@ -47,27 +48,31 @@ class Snapshot:
         self.coarse_weights = np.diag(np.sqrt(self.count / (covariance.diagonal() * len(self.data) + 1e-12)))
 
     def allow_outliers(self, share: float, low: np.ndarray, high: np.ndarray) -> None:
-        """That share of the rows is uniform in this box."""
+        """Take that share of the rows to be uniform in the box from `low` to `high`."""
         uniforms = Draws(_BLOCK).uniforms(0, _BLOCK, len(low))
         self._outliers = share, self._products(low + (high - low) * uniforms)
 
     def seen_in(self, run: Run) -> np.ndarray:
-        """What `model` needs of a run. It takes the mean of several."""
+        """Reduce a run to the means that `model` needs, which can be averaged over several seeds."""
         share, of_outliers = self._outliers
         return (1 - share) * self._products(run.clouds[self.times[0]][:, self.axes]) + share * of_outliers
 
     def model(self, products: np.ndarray) -> Prediction:
+        """Turn what `seen_in` gave into the model's features and their covariance."""
         return _central(products)
 
     def weights(self, covariance: np.ndarray) -> tuple[np.ndarray, int]:
-        """And the degrees of freedom. The data's own covariance would bias the estimate, so this is the model's."""
+        """Return the matrix that whitens the features' gaps, and the degrees of freedom.
+
+        The covariance is the model's, since the data's own would bias the estimate.
+        """
         spread = np.sqrt(np.abs(covariance.diagonal())) + 1e-12
         variances, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
         kept = variances > _LEAST_VARIANCE
         return (directions[:, kept] * np.sqrt(self.count / variances[kept])).T / spread, int(kept.sum())
 
     def impossible(self, run: Run) -> np.ndarray:
-        """Whether each row lies far beyond the model's particles, along some coordinate."""
+        """Mark the rows that lie far beyond the model's particles along some coordinate."""
         open_axes = self._periods == 0
         cloud = run.clouds[self.times[0]][:, self.axes]
         x, cloud = (np.hstack([each[:, open_axes], -each[:, open_axes]]) for each in (self.rows.values, cloud))
@@ -75,11 +80,12 @@ class Snapshot:
         return (x > tail[-1] + TAIL_LENGTHS * (tail[1:] - tail[0]).mean(axis=0)).any(axis=1)
 
     def _inputs(self, x: np.ndarray) -> np.ndarray:
+        """Replace each periodic coordinate by its sine and cosine."""
         angles = 2 * np.pi * x[:, self._periods > 0] / self._periods[self._periods > 0]
         return np.hstack([x[:, self._periods == 0], np.sin(angles), np.cos(angles)])
 
     def _products(self, x: np.ndarray) -> np.ndarray:
-        """The means of the products of 1 and the features."""
+        """Average f fᵀ over the rows of `x`, where f is a 1 followed by the features."""
         sums: Any = 0
         for block in np.array_split(x, len(x) // _BLOCK + 1):
             z = (self._inputs(block) - self._centre) / self._spread
@@ -94,4 +100,5 @@ class Snapshot:
 
 
 def _central(products: np.ndarray) -> Prediction:
+    """Read the features' mean and covariance from their `_products`."""
     return Prediction(products[0, 1:], products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]))

@@ -22,12 +22,16 @@ from msbtm.runner.watchers import Watcher
 from msbtm.storage.files import FORMAT_VERSION, replacing
 from msbtm.storage.progress import Progress
 
-# A trial fails if it takes so many times the steps that the slowest condition took at the guess, or a short run would.
+# A run fails once it takes 30 times the steps of the slowest condition at the guess, which count as at least 300.
 _CRAWLING, _SHORT_RUN = 30, 300
 
 
 class Trials:
-    """A run's result follows from its parameters and seed. So a fit that is made again repeats itself from `store`."""
+    """The trials are all the runs that a fit makes.
+
+    A run's result depends only on its parameters and its seed, and is kept in the folder `store` if there is one. So an
+    interrupted fit resumes by repeating its search, which finds the finished runs there.
+    """
 
     def __init__(
         self,
@@ -45,20 +49,20 @@ class Trials:
         self.runs = 0
 
     def anchor_at(self, values: np.ndarray) -> None:
-        """Check the equation there, as `Family.anchor_at` does."""
+        """Check every condition's equation in full at these values. The first call also starts the compiling."""
         for family in self._families:
             family.anchor_at(self._named(values), self._devices)
             if not self._anchor:
                 assembly = family.at(self._named(values))
                 capacity.require_memory(assembly, self._devices[:1], 0)
                 self._batches.prepare(Run(assembly, family.cells(assembly), self._conditions[0].times, []))
-                importlib.import_module("xarray")  # For the result, while the program compiles
+                importlib.import_module("xarray")  # The result needs it, and it loads while the program compiles.
             self._anchor = values.tolist()
 
     def predictions(self, points: Sequence[np.ndarray], seeds: range) -> list[list[Prediction] | None]:
-        """For each point, every observation's, as means over the seeds. None where the equation has no answer.
+        """Predict every observation at each point, averaged over the seeds. A point whose run fails gets None.
 
-        The first call is at the guess, and there a failure is raised in its own words.
+        The first call is at the user's guess, so there a failure is raised with the run's own message.
         """
         files = [self._file(values, seeds) for values in points]
         found = [_stored(file) for file in files]
@@ -87,7 +91,7 @@ class Trials:
         return [list(map(Prediction, each[1::2], each[2::2])) if each else None for each in found]
 
     def inspected(self, values: np.ndarray) -> tuple[list[Run], list[str]]:
-        """A run of each condition with frames enough to draw it, and the doubts about them."""
+        """Run each condition with enough frames to draw it. Return the runs, and the warnings about them."""
         self.anchor_at(values)
         self._batches.complete(runs := self._runs(values, range(1), whole=True))
         _require_success(runs)
@@ -101,6 +105,7 @@ class Trials:
         return runs, list(doubts.values())
 
     def _runs(self, values: np.ndarray, seeds: range, whole: bool = False) -> list[Run]:
+        """Set up a run for each condition and seed. Unless it is kept `whole`, it is reduced by `_seen` as it ends."""
         runs = []
         for condition, family in zip(self._conditions, self._families, strict=True):
             assembly = family.at(self._named(values))
@@ -114,7 +119,10 @@ class Trials:
         return runs
 
     def _summary(self, runs: list[Run], seeds: int) -> list[np.ndarray]:
-        """The most steps of any run, and the parts of each observation's prediction. Nothing if a run failed."""
+        """List the arrays that are stored for a point, or none if one of its runs failed.
+
+        The first is the most steps of any run. The two arrays of each observation's prediction follow.
+        """
         if not runs or any(run.failure for run in runs):
             return []
         steps, seen = zip(*(run.summary for run in runs), strict=True)
@@ -132,6 +140,7 @@ class Trials:
 
 
 def _seen(condition: Condition, run: Run) -> tuple[int, list[np.ndarray]]:
+    """Reduce a finished run to its number of steps, and what each observation needs of it."""
     return int(run.state.clock.steps), [each.seen_in(run) for each in condition.observations]
 
 
@@ -142,6 +151,7 @@ def _require_success(runs: list[Run]) -> None:
 
 
 def _stored(file: Path | None) -> Any:
+    """Load a point's `_summary` from its file, or return None."""
     try:
         with np.load(file) as arrays:  # type: ignore[arg-type]
             return list(arrays.values())

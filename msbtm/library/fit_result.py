@@ -15,14 +15,15 @@ class Fit:
 
     Attributes:
         parameters: the estimates, by name. The model was run at these very values.
-        standard_errors: theirs, which allow for all the other parameters and for the runs' own error. Infinite where
-            the data cannot tell. For an interval that is a profile, its longer side over 1.96.
-        correlations: of the estimates, along `parameter` and `parameter2`.
+        standard_errors: the estimates' errors, by name, which allow for the other parameters and for the runs' own
+            error. One is infinite if the data cannot determine its parameter. If the interval is a profile, the error
+            is its longer side over 1.96.
+        correlations: the estimates' correlation matrix, along `parameter` and `parameter2`.
         chi_square: the measure of fit. For the right equation it is about `degrees_of_freedom`.
-        degrees_of_freedom: the number of features compared, less that of the parameters that the data tell.
+        degrees_of_freedom: the number of features compared, less the number of parameters that the data determine.
         p_value: the chance of so large a `chi_square` for the right equation.
         converged: whether the search arrived at an optimum, and no run that it made was better.
-        warnings: every doubt, of the fit and of its run at the optimum. `frames` has its own, about the density.
+        warnings: every doubt about the fit and about its run at the optimum. `frames` has its own, about the density.
         frames: `solve` at the optimum, with its density and its check. With several conditions, a list of them.
             It is run when it is first read.
         figure: a matplotlib figure of the data over the model.

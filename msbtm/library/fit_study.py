@@ -1,4 +1,8 @@
-"""A fit from a study file, in a folder: each start's runs are kept there, so that it resumes and can be shared out."""
+"""A fit that a study file describes, kept in a folder.
+
+Each *start* is one first guess, and keeps its runs in a subfolder. So a fit can resume, and its starts can be shared
+out among jobs.
+"""
 
 import contextlib
 import functools
@@ -29,6 +33,8 @@ MOST_STARTS = 1000
 
 
 class _Data(Section):
+    """One entry of a study's [[fit.data]]."""
+
     file: str
     time: float | None = None
     exit: str | None = None
@@ -36,6 +42,8 @@ class _Data(Section):
 
 
 class _Observations(Section):
+    """A study's [fit.observations], which has the arguments of `msbtm.Observations`."""
+
     file: str
     time: str | int = "time"
     exit: str | int | None = None
@@ -45,6 +53,8 @@ class _Observations(Section):
 
 
 class _FitTable(Section):
+    """A study's [fit] table."""
+
     starts: list[dict[str, Any]]
     data: list[_Data] = []  # noqa: RUF012
     observations: _Observations | None = None
@@ -65,10 +75,11 @@ class FitFolder:
         self._claim()
 
     def result(self, start: int) -> dict[str, Any]:
-        """Empty until that start has ended."""
+        """Read that start's result, which is empty until it has ended."""
         return read_json(self._place(start) / "result.json")
 
     def run(self, start: int, watcher: Watcher) -> None:
+        """Fit from that start, and write its result and its figure."""
         with self._fitting(start) as fitting:
             self._claim()  # The files have been read again, and may have changed since the start before.
             found = fitting.result(None, watcher, self._place(start) / "runs")
@@ -86,7 +97,7 @@ class FitFolder:
         return Folder.at(self._place(start) / "writer").locked()
 
     def best(self) -> dict[str, Any]:
-        """Of the starts that have ended. It becomes the folder's own result."""
+        """Find the best result among the starts that have ended, and write it as the folder's own."""
         if not (ended := list(filter(None, map(self.result, range(self.starts))))):
             return {}
         best = min(ended, key=lambda each: (not each["converged"], each["chi_square"]))
@@ -99,6 +110,7 @@ class FitFolder:
 
     @contextlib.contextmanager
     def _fitting(self, start: int) -> Iterator[Fitting]:
+        """Read the data and load the model for that start. The model stays loaded within the context."""
         given, table, guess = self._study.given, self._table, self._table.starts[start]
         fixed = {name.partition(".")[2]: value for name, value in given.items() if name.startswith("parameters.")}
         settings = {name: given[name] for name in given if not name.startswith(("problem", "parameters.", "slurm."))}
@@ -116,6 +128,7 @@ class FitFolder:
             yield Fitting(with_fixed, guess, data, table.bounds, table.observed, table.outliers, settings)
 
     def _digest(self) -> str:
+        """Hash all that decides the result: the study without its Slurm settings, the data and the model's files."""
         study, sources = self._study, filter(None, [*self._table.data, self._table.observations])
         files = [study.base / each.file for each in sources] + sorted(self._model.needs if self._model else [])
         asked = [{name: value for name, value in study.given.items() if not name.startswith("slurm.")}, study.fit]
@@ -125,6 +138,7 @@ class FitFolder:
         return digest.hexdigest()
 
     def _claim(self) -> None:
+        """Mark an empty folder as this fit's, or check that it is this fit's already."""
         path, digest = self.folder.path, self._digest()
         if not (kept := read_json(path / "fit.json")):
             names = [each.name for each in path.glob("*") if not is_litter(each.name) and PARTIAL not in each.name]
@@ -137,7 +151,7 @@ class FitFolder:
 
 
 def _or_null(values: Any) -> Any:
-    """JSON has neither infinity nor NaN."""
+    """Replace infinity and NaN, which JSON lacks, by None."""
     return np.where(np.isfinite(values), values, np.array(None))
 
 

@@ -32,10 +32,12 @@ MOST_PARAMETERS = 64
 # By default a run has as many particles as the largest table has rows, within these limits.
 _FEWEST_PARTICLES, _MOST_PARTICLES = 1024, 65_536
 _PARTICLES_IN_ALL = 4096  # The fewest in the runs of all the conditions together
-# A step's bias is about half its tolerance, in standard deviations. So it is a fifth of the data's standard error.
+# The steps' bias is about half their tolerance, in standard deviations. So a tolerance of 0.4/√rows keeps it to a fifth
+# of the data's standard error.
 _STEP_BIAS, _COARSEST_TOLERANCE = 0.4, 0.01
-_POOR_FIT = 1e-3  # A p-value
-_UNUSED = ("problem", "parameters", "checkpoint", "slurm", "time.steady", "tolerance")
+_POOR_FIT = 1e-3  # A p-value below this gets a warning.
+_UNUSED = ("problem", "parameters", "checkpoint", "slurm", "time.steady", "tolerance")  # Settings that `fit` refuses
+# The search's runs are samples of the SDE. They take these settings, and ignore those of the score.
 _SEARCHING = {"recipe": "samples", "flow.noise": 1.0, "check.paths": 0, "baselines": []}
 _OF_THE_SCORE = ("network", "training", "output", "time.integrator")
 
@@ -134,7 +136,7 @@ class Fitting:
 
     @one_blas_thread()
     def result(self, devices: int | None, watcher: Watcher, store: Path | None, progress: bool = False) -> Fit:
-        """It closes the watcher. `store` is a folder in which each run's result is kept, and looked for."""
+        """Run the fit, and close the watcher. `store` is a folder that keeps each run's result for a later try."""
         conditions, families = self._conditions, [self._family(each) for each in self._conditions]
         chosen = chosen_devices(devices)
         trials = Trials(conditions, families, self._named, chosen, len(self._first), watcher, store)
@@ -201,6 +203,7 @@ class Fitting:
         return [doubt for doubt, found in doubts.items() if found]
 
     def _impossible_rows(self, runs: list[Run]) -> list[str]:
+        """Warn of the rows that the fitted model cannot produce, unless the user has allowed for outliers."""
         found: dict[str, list[int]] = {}
         for condition, run in zip(self._conditions, [] if self._has_outliers else runs, strict=False):
             for each in condition.observations:
@@ -214,11 +217,13 @@ class Fitting:
         ]
 
     def _named(self, values: np.ndarray) -> dict[str, Any]:
+        """Split a flat vector into the parameters, by name and in the shapes of their guesses."""
         parts = np.split(values, np.cumsum([each.size for each in self._guess.values()])[:-1])
         pairs = zip(self._guess.items(), parts, strict=True)
         return {name: part.reshape(like.shape).copy() if like.ndim else part.item() for (name, like), part in pairs}
 
     def _limits(self, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Check the user's `bounds`, and flatten them into a vector of lows and one of highs."""
         if not isinstance(bounds, Mapping):
             raise InputError('`bounds` must give (low, high) by name, as in {"diffusion": (0, None)}.')
         for name in bounds.keys() - self._guess.keys():

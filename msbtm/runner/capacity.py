@@ -19,13 +19,13 @@ from msbtm.solver.options import Options
 from msbtm.solver.policy import MOST_WIDTH, companion_size
 from msbtm.solver.program import shown_paths
 
-_INTERPRETER_BYTES = 700 * 2**20
+_INTERPRETER_BYTES = 700 * 2**20  # What Python and the libraries take before any particle
 # A step holds the state, a trial state and the stages' sums. Measured by hpc/large.py.
 _STATES_IN_A_STEP = 4.5
-_TABLES_IN_A_STAGE = 3  # Of the network, for one block of particles
-# One being copied from the devices, one being written.
+_TABLES_IN_A_STAGE = 3  # A stage holds so many tables of the network's units, for one block of particles.
+# One frame is being copied from the devices while another is being written.
 _FRAMES_IN_FLIGHT = 2
-# The one being written as well as those kept.
+# This counts the checkpoint being written as well as those that are kept.
 _CHECKPOINTS_ON_DISK = 3
 # A store of this size strains a usual quota, and a GPU would spend much of the run waiting for it.
 _HUGE_STORE_BYTES = 10 * 2**30
@@ -45,7 +45,7 @@ def state_bytes(equation: Equation, options: Options) -> int:
 
 
 def store_notice(equation: Equation, settings: Settings) -> str:
-    """What a run says of its frames as it starts."""
+    """Word the message about the frames' size on disk, which a run logs as it starts."""
     size = settings.frames * frame_bytes(equation, settings, settings.kept_particles)
     notice = (
         f"{settings.frames:,} frames of {settings.kept_particles:,} particles will take about {_size(size)} on disk."
@@ -56,7 +56,7 @@ def store_notice(equation: Equation, settings: Settings) -> str:
 
 
 def disk_bytes(equation: Equation, settings: Settings, frames_held: int = 0, checkpoints_held: int = 0) -> float:
-    """What a run has still to write."""
+    """Estimate the bytes that a run has still to write, beyond the frames and checkpoints on disk already."""
     network, dim = settings.network, equation.dim
     width = MOST_WIDTH if network.width == "auto" else network.width
     weights = width * (2 * dim + 1 + (network.depth - 1) * width) + 2 * dim**2
@@ -66,6 +66,7 @@ def disk_bytes(equation: Equation, settings: Settings, frames_held: int = 0, che
 
 
 def require_memory(assembly: Assembly, devices: Sequence[Any], kept_particles: int, kept_frames: int = 0) -> None:
+    """Refuse a run that would not fit on its devices or its host, where `kept_frames` frames stay in memory."""
     local = [device for device in devices if device.process_index == devices[0].client.process_index()]
     share = len(local) / len(devices)
     state = state_bytes(assembly.equation, assembly.options) * share
@@ -96,7 +97,7 @@ def require_disk(folder: Path, needed: float) -> None:
 
 
 def out_of_memory(error: Exception, remedy: str) -> RunError | None:
-    """What to tell the user of one of JAX's errors, if that is its cause."""
+    """Turn one of JAX's errors into advice for the user if a lack of memory caused it, or else return None."""
     if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
         return None
     share = "" if jax.default_backend() == "cpu" else f" {_gpu_share()}"
@@ -104,7 +105,7 @@ def out_of_memory(error: Exception, remedy: str) -> RunError | None:
 
 
 def _gpu_share() -> str:
-    # JAX refuses to start with both of its names set.
+    # The variable has two names, and JAX refuses to start if both are set. So name the one that is in use.
     name = "XLA_CLIENT_MEM_FRACTION" if os.environ.get("XLA_CLIENT_MEM_FRACTION") else "XLA_PYTHON_CLIENT_MEM_FRACTION"
     return f"JAX takes the share {name} of a GPU, by default 0.75: raise it if nothing else uses the GPU."
 

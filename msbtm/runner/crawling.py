@@ -15,20 +15,25 @@ from msbtm.solver.options import Time
 class Mark:
     """How far a run had come."""
 
-    seconds: float  # Of stepping
+    seconds: float  # The wall time spent stepping
     time: float
     steps: int
     rejected: int
 
 
 class CrawlWatch:
+    """A crawl watch follows a run's pace, and warns if the end is too many steps and too much time away."""
+
     def __init__(self, options: Time, every: float) -> None:
         self._options, self._every = options, every
         self._since: Mark | None = None
-        self._told = 0.0  # The seconds left, when it last spoke
+        self._told = 0.0  # The seconds that were left at the latest warning
 
     def message(self, now: Mark, clock: Any, noise: float) -> str | None:
-        """After each stretch of stepping, by the pace in it. It speaks again only if things get ten times worse."""
+        """Give a warning if the pace over the last `CRAWL_SECONDS` of stepping was a crawl.
+
+        A further warning comes only once the time that is left has grown tenfold.
+        """
         since = self._since = self._since or now
         if now.seconds - since.seconds < policy.CRAWL_SECONDS:
             return None
@@ -45,6 +50,7 @@ class CrawlWatch:
         )
 
     def _cause(self, size: float, rejected: float, clock: Any, noise: float) -> str:
+        """Name the likeliest cause of the short steps, and its remedy."""
         if self._options.step != "auto":
             return 'The step is fixed. Raise time.step, or set it to "auto".'
         if 2 * size > self._every:

@@ -19,25 +19,29 @@ from msbtm.storage.files import read_json, replacing, write_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.model_file import COPY, ModelFile
 
-# The `problem` setting of a run that `solve` was handed
+# The `problem` setting of a run whose Problem was passed to `solve`
 FROM_PYTHON = "(given in Python)"
-# Beside a model's own files the names must be ones that no user would choose. Format version 2 had only the last.
+# A fingerprint recognises an equation. Its files lie among the model's own, so they have names that no user would
+# choose. Format version 2 had only `_FIRST_FINGERPRINT`.
 _FINGERPRINT, _NUMBERS = Path(COPY, "msbtm-fingerprint.json"), Path(COPY, "msbtm-fingerprint.npy")
 _FIRST_FINGERPRINT = Path(COPY, "fingerprint.json")
-# A model file may compute its numbers on each machine anew, and its text is compared anyway.
+# How far an equation's numbers may differ from the fingerprint's. A model file gets more room, since each machine may
+# compute its numbers anew, and its text is compared anyway.
 _TOLERANCE, _TOLERANCE_OF_A_FILE = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
 class Job:
+    """A job is all that a run needs: its settings, its equation, and the model's file if it has one."""
+
     settings: Settings
     equation: Equation
     model: ModelFile | None
-    model_matches: Folder | None = None  # A folder whose copy the model has been compared with already
+    model_matches: Folder | None = None  # A folder whose copy of the model is already known to match
 
     @classmethod
     def of(cls, given: Flat, base: Path, inherited: Flat | None = None) -> "Job":
-        """`inherited` are defaults from a run that exists already."""
+        """Build a job from the user's settings. `inherited` holds defaults from a run that exists already."""
         defaults, paper = problem_defaults(given)
         first = resolve(given, {**defaults, **(inherited or {})}, paper)
         model = None if first.problem in BUILTINS else ModelFile.named(first.problem, base)
@@ -53,7 +57,7 @@ class Job:
 
     @classmethod
     def kept_in(cls, folder: Folder, changes: Flat | None = None) -> "Job":
-        """The job of a run's folder, from its own copy of the model."""
+        """Rebuild the job of a run's folder, from the folder's own copy of the model."""
         if folder.settings().problem == FROM_PYTHON:
             raise InputError(no_model(folder.path))
         job = cls.of({**folder.settings().flat(), **(changes or {})}, folder.path)
@@ -61,7 +65,7 @@ class Job:
         return replace(job, model_matches=folder)
 
     def require_model_of(self, folder: Folder) -> None:
-        """For a job built from the folder's own copy, which may still read files from outside."""
+        """Check a job that was built from the folder's copy of the model, which may read outside files that changed."""
         if lines := self.model_changes(folder, self.settings.problem):
             listed = "".join(f"  {line}\n" for line in lines)
             raise InputError(f"The model reads a file that has changed:\n{listed}Restore it from {folder.path / COPY}.")
@@ -86,6 +90,7 @@ class Job:
         return self.settings.model_copy(update={"problem": kept.problem})
 
     def model_changes(self, folder: Folder, problem: str) -> list[str]:
+        """List how this job's model differs from the folder's, whose `problem` setting is given."""
         if self.model:
             return self.model.changes_from(folder.path, problem)
         if problem == self.settings.problem == FROM_PYTHON:
@@ -95,11 +100,11 @@ class Job:
         return [] if problem == self.settings.problem else [f"problem: {problem} -> {self.settings.problem}"]
 
     def _require_equation_of(self, folder: Folder) -> None:
-        """The same files and settings may still give another equation."""
+        """Compare the equation with the folder's fingerprint, since the same files may give another equation."""
         if not (self.model and (kept := read_json(folder.path / _FINGERPRINT))):
             return
         if self.settings.parameters != folder.settings().parameters:
-            return  # That is refused by its own name.
+            return  # A changed parameter is refused elsewhere, with a message that names it.
         if parts := self._differences(folder, kept, _TOLERANCE_OF_A_FILE):
             raise InputError(
                 f"The model's files are those of {folder.path}, but the equation differs in: {', '.join(parts)}. "
@@ -133,7 +138,7 @@ def no_model(path: Path) -> str:
 
 
 def problem_defaults(given: Flat) -> tuple[Flat, Flat]:
-    """A built-in's size, and its changes to the paper's recipe."""
+    """Give a built-in problem's default settings, and its changes to the paper's recipe. Others have none."""
     if (problem := given["problem"]) in BUILTINS:
         chosen_by_pilots = ["particles"] * (given.get("tolerance", "none") != "none")
         size = {name: value for name, value in BUILTINS[problem].size.items() if name not in chosen_by_pilots}
@@ -148,9 +153,10 @@ def problem_defaults(given: Flat) -> tuple[Flat, Flat]:
 
 
 def inherited_from(folder: Folder) -> Flat:
-    """The gap between frames follows the end time by default, but must not when a run is extended.
+    """Give the settings that a resumed or extended run must take from its folder, in place of the defaults.
 
-    Nor may a default that has changed since the run began, or the size that was chosen for a `tolerance`.
+    By default the gap between frames follows the end time, but it must stay when a run is extended. So must a default
+    that has changed since the run began, and the sizes that were chosen for a `tolerance`.
     """
     if not folder.is_run:
         return {}
@@ -161,4 +167,5 @@ def inherited_from(folder: Folder) -> Flat:
 
 
 def _plain(value: Any) -> bool:
+    """Tell whether TOML gives this value back as it was."""
     return type(value) in (bool, int, float, str) or (type(value) is list and all(map(_plain, value)))

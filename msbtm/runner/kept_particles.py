@@ -16,10 +16,10 @@ _BASELINES = ("sde_position", "noise_free_position")
 
 
 class KeptParticles:
-    """They stay in the order of their indices, so each device holds one stretch of a frame and sends only that."""
+    """The kept particles stay in the order of their indices, so each device holds one stretch of a frame's rows."""
 
     def __init__(self, program: Program, count: int | None) -> None:
-        """`count` is at most the number of particles. None keeps them all."""
+        """Keep `count` particles, which must be no more than there are. None keeps them all."""
         layout, mesh, self._platform = program.layout, program.mesh, program.assembly.platform
         self.count, self._rows = count or layout.total, None
         device_starts = np.arange(layout.devices + 1) * layout.rows
@@ -39,7 +39,10 @@ class KeptParticles:
         self.bounds: list[int] = stretches[np.cumsum([0, *devices_of_processes])].tolist()
 
     def fetch(self, arrays: dict[str, jax.Array]) -> tuple[dict[str, np.ndarray], list[str]]:
-        """This process's rows of each array, and the baselines that are not finite, among all the particles."""
+        """Copy this process's kept rows of each array to the host, and name the baselines that are not finite.
+
+        If the frames keep only some particles, the others are checked too.
+        """
         if self._rows is not None:
             arrays, faults = self._take(arrays, self._rows)
         parts = {name: self._start_copying(array) for name, array in arrays.items()}
@@ -49,7 +52,10 @@ class KeptParticles:
         return own, [name for name, fault in faults.items() if fault]
 
     def _start_copying(self, array: jax.Array) -> list[jax.Shard]:
-        """The shards that hold kept rows, in order. If none does, one still gives the shape and the type."""
+        """Start copying the shards that hold kept rows, and list them in order.
+
+        If none holds any, one is still listed, to give the empty result its shape and type.
+        """
         shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
         shards = [shard for shard in shards if self._counts[shard.device]] or shards[:1]
         for shard in shards:
@@ -63,6 +69,6 @@ class KeptParticles:
 
 
 def _take(arrays: dict[str, jax.Array], rows: jax.Array) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
-    """One device's kept rows, and for each baseline the number of devices on which it is not finite."""
+    """Gather one device's kept rows, and count for each baseline the devices on which it is not finite."""
     faults = {name: (~jnp.isfinite(arrays[name]).all()).astype(jnp.int32) for name in _BASELINES if name in arrays}
     return {name: array[rows[0]] for name, array in arrays.items()}, jax.lax.psum(faults, AXIS)

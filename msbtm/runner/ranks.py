@@ -13,7 +13,9 @@ _TASKS = "SLURM_STEP_NUM_TASKS"
 
 @dataclass(frozen=True)
 class Launch:
-    devices: int | None = None  # For each process
+    """A launch says which process of how many this is, where they meet, and which devices it uses."""
+
+    devices: int | None = None  # The number in each process
     coordinator: str | None = None
     processes: int = 1
     process_id: int = 0
@@ -50,13 +52,13 @@ class Launch:
 
 
 def slurm_number(environment: Mapping[str, str], name: str) -> int | None:
-    """Nothing if it is missing or malformed, for a variable that a run can do without."""
+    """Read a number from a variable that a run can do without. It is None if missing or malformed."""
     text = environment.get(name, "").strip()
     return int(text) if re.fullmatch(r"[0-9]{1,18}", text) else None
 
 
 def tasks_on_this_node(environment: Mapping[str, str]) -> int | None:
-    """Nothing if Slurm's variables do not tell."""
+    """Count the job step's tasks on this node, from a list such as "4(x2),3". It is None if Slurm does not tell."""
     node = slurm_number(environment, "SLURM_NODEID") if "SLURM_NODEID" in environment else 0
     for group in environment.get("SLURM_STEP_TASKS_PER_NODE", "").split(","):
         if node is None or not (match := re.fullmatch(r"([1-9][0-9]{0,8})(?:\(x([0-9]{1,9})\))?", group)):
@@ -74,7 +76,10 @@ def _required_number(environment: Mapping[str, str], name: str, below: int | Non
 
 
 def _unusable(environment: Mapping[str, str], *names: str) -> InputError:
-    """Running alone would be no remedy to take unasked: several tasks would each start the same run."""
+    """Make the error for Slurm variables that make no sense.
+
+    Falling back to a lone process would be unsafe, since several tasks would each start the same run.
+    """
     found = " and ".join(
         f"{name} is {environment[name][:60]!r}" if name in environment else f"{name} is not set" for name in names
     )
@@ -85,8 +90,9 @@ def _unusable(environment: Mapping[str, str], *names: str) -> InputError:
 
 
 def _slurm_coordinator(environment: Mapping[str, str]) -> str:
+    """Choose the address at which the processes meet, on the step's first node."""
     job, step = _required_number(environment, "SLURM_JOB_ID"), slurm_number(environment, "SLURM_STEP_ID") or 0
-    # Below the range of ephemeral ports, and different for steps that share a node.
+    # The port is below the range of ephemeral ports, and differs between steps that share a node.
     port = 20_000 + (job * 37 + step) % 12_000
     if environment.get("SLURM_STEP_NUM_NODES") == "1":
         return f"127.0.0.1:{port}"
@@ -97,7 +103,7 @@ def _slurm_coordinator(environment: Mapping[str, str]) -> str:
 
 
 def _slurm_gpus(environment: Mapping[str, str]) -> tuple[int, ...] | None:
-    """This task's share of the GPUs that it can see. Slurm may have divided them already."""
+    """Choose this task's share of the GPUs that it can see. If Slurm has divided them already, that is all of them."""
     visible = len([name for name in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if name])
     if not visible:
         return None
@@ -114,5 +120,5 @@ def _slurm_gpus(environment: Mapping[str, str]) -> tuple[int, ...] | None:
 
 
 def own_cores() -> int:
-    """Only Linux tells which of the machine's cores this process may use."""
+    """Count the cores that this process may use. Only Linux tells that, so elsewhere it is all of the machine's."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -32,10 +32,13 @@ _SHARD_PARTICLES = 2**20
 
 
 class Recorder:
-    """Every process makes the same calls, and writes its own particles. The first writes the rest."""
+    """A recorder writes a run's frames in the background.
+
+    Every process makes the same calls, and writes its own particles. The first process writes everything else.
+    """
 
     def __init__(self, folder: Folder, simulation: Simulation, keeps_history: bool) -> None:
-        """Keeps the frames and history that the simulation has counted, and rewinds past the rest."""
+        """Go on after the frames that the simulation has counted. The first write discards any later ones on disk."""
         self._folder, self._simulation, self._lead = folder, simulation, jax.process_index() == 0
         self._frames, self._records = simulation.progress.frames, simulation.progress.records
         self._keeps_history = keeps_history
@@ -50,10 +53,12 @@ class Recorder:
 
     @property
     def due(self) -> bool:
+        """Whether the frames that are held are many, large or old enough to flush."""
         waited = time.monotonic() - self._flushed
         return len(self._held) >= _HELD_FRAMES or self._held_bytes >= _HELD_BYTES or waited >= _HELD_SECONDS
 
     def add(self, frame: Frame | None) -> None:
+        """Hold a frame, if there is one, and raise the error of any write that has failed meanwhile."""
         if frame:
             self._held.append(frame)
             self._held_bytes += sum(array.nbytes for array in (*frame.record.values(), *frame.particles.values()))
@@ -61,7 +66,7 @@ class Recorder:
             self.wait()
 
     def flush(self) -> None:
-        """Start writing what is held. Waiting for the batch before keeps memory bounded."""
+        """Start writing the frames that are held. It first waits for the previous write, which bounds the memory."""
         self.wait()
         self._flushed = time.monotonic()
         if self._held:
@@ -69,6 +74,7 @@ class Recorder:
             self._held_bytes = 0
 
     def wait(self) -> None:
+        """Wait for the write in progress, and raise its error if it fails."""
         writing, self._writing = self._writing, None
         try:
             if writing:
@@ -104,7 +110,7 @@ class Recorder:
         gc.collect(0)  # A frame that a reference cycle holds must not wait for the next collection.
 
     def _write_rows(self, frames: list[Frame]) -> None:
-        """Two writers on one file lose data, so processes that share one take turns at it."""
+        """Write this process's part of the frames. Processes that share a file take turns, or data would be lost."""
         trajectory, rank = self._stores[0], jax.process_index()
         width, ranges = trajectory.file_shape("position")[1], list(itertools.pairwise(self._bounds))
         turns = [
@@ -142,7 +148,7 @@ class Recorder:
             each.rewind(length)
 
     def _add_new_variables(self, frame: Frame) -> None:
-        """A store that an earlier release began may lack some. The other processes open it once it has all."""
+        """Add the variables that a store from an earlier release lacks. Only then do the other processes open it."""
         if self._lead:
             trajectory = self._stores[0]
             if new := {name: column for name, column in self._frame_columns(frame).items() if name not in trajectory}:
@@ -152,6 +158,7 @@ class Recorder:
         self._has_every_variable = True
 
     def _frame_columns(self, frame: Frame) -> dict[str, Column]:
+        """Choose each variable's shape, chunks and shards in the store."""
         equation, total = self._simulation.assembly.equation, self._bounds[-1]
         # Wide points get fewer particles to a chunk, so that chunks keep their size in bytes.
         narrowing = 2 ** max(0, equation.dim.bit_length() - 2)

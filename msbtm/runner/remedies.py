@@ -7,7 +7,7 @@ from msbtm.solver.assembly import Assembly
 
 
 def for_disagreement(assembly: Assembly, warnings: dict[str, str]) -> str:
-    """The first cause for which there is evidence, from the equation to the settings to the score."""
+    """Give the remedy for the first cause that has evidence, trying the equation, the settings, then the score."""
     options, traits, sized = assembly.options, assembly.traits, assembly.sized
     automatic = policy.sized(_left_to_the_run(options), assembly.equation, traits)
     causes = [
@@ -49,5 +49,6 @@ def for_disagreement(assembly: Assembly, warnings: dict[str, str]) -> str:
 
 
 def _left_to_the_run(options: Any) -> Any:
+    """Copy the options, with the network's width and the steps' tolerance set back to "auto"."""
     network, time = options.network.model_copy(update={"width": "auto"}), options.time
     return options.model_copy(update={"network": network, "time": time.model_copy(update={"tolerance": "auto"})})

@@ -11,7 +11,10 @@ _MOST_COORDINATES = 6
 
 
 def results_of(equation: Equation, values: dict[str, Any]) -> dict[str, list[float | None]]:
-    """Each value and its standard error. JSON has no NaN, so an unknown error is None and an unknown value left out."""
+    """Give each value and its standard error, by label.
+
+    JSON has no NaN, so an unknown error becomes None, and an unknown value is left out.
+    """
     names = equation.names[:_MOST_COORDINATES]
     variances = {f"variance{suffix}": values[f"covariance{suffix}"].diagonal() for suffix in ("", "_error")}
     labels = {

@@ -16,6 +16,8 @@ SIGNALS = tuple(getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "SIGINT
 
 
 class Stop:
+    """A stop notes signals and knows the deadline. The run asks it between steps, and then stops with a checkpoint."""
+
     def __init__(self, wall_time: float | None = None) -> None:
         self.signal: str | None = None
         self._deadline = time.monotonic() + wall_time if wall_time else float("inf")
@@ -26,7 +28,7 @@ class Stop:
 
     @contextmanager
     def borrowing_signals(self) -> Iterator[None]:
-        """For a library call. It leaves alone the signals that the program handles itself."""
+        """Listen for signals during a library call, except for those that the user's program handles itself."""
         usual = signal.SIG_DFL, signal.default_int_handler
         in_main = threading.current_thread() is threading.main_thread()
         before = {number: handler for number in SIGNALS if in_main and (handler := signal.getsignal(number)) in usual}

@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread during a call. Its matrices here are small, and its idle threads spin on shared cores."""
+"""Keep BLAS to one thread during a call. Our matrices are small, and its idle threads would spin on shared cores."""
 
 import threading
 from collections.abc import Iterator
@@ -12,7 +12,10 @@ _counting, _limits, _callers = threading.Lock(), ExitStack(), 0
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Also a decorator. The limit is the whole process's, so the last caller to leave restores the user's own."""
+    """Limit BLAS within a `with` block or a decorated function.
+
+    The limit applies to the whole process, so only the last caller to leave restores the user's own.
+    """
     global _callers
     with _counting:
         if not _callers:

@@ -17,7 +17,7 @@ _LINE_SECONDS, _CELL_SECONDS = 15.0, 0.25
 
 
 class Watcher:
-    """Told how a run goes. This one ignores it."""
+    """A watcher is told how a run goes. This base class shows nothing."""
 
     def log(self, message: str) -> None:
         pass
@@ -29,20 +29,21 @@ class Watcher:
         pass
 
     def advanced(self, start: float, now: float, end: float, steps: int, text: str = "") -> None:
-        """`text` stands for the time and the step, in work that is no run."""
+        """Report progress. Work that is not a run gives a `text` to show in place of the time and the step."""
 
     def close(self) -> None:
         pass
 
 
 def watcher_for(process_id: int) -> Watcher:
+    """Choose the watcher for a command. Only the first process shows anything."""
     if process_id:
         return Watcher()
     return _Bar() if sys.stdout.isatty() else _Lines()
 
 
 def library_watcher(wanted: bool) -> "_Logged":
-    """For `solve`, whose messages go to `logging`."""
+    """Choose the watcher for a library call, whose messages go to `logging`. It has a bar only if one is `wanted`."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     if wanted and hasattr(shell, "kernel"):
         return _Cell()
@@ -50,12 +51,14 @@ def library_watcher(wanted: bool) -> "_Logged":
 
 
 class _Logged(Watcher):
+    """This watcher sends messages to `logging`, and doubts to `warnings`."""
+
     def __init__(self) -> None:
         super().__init__()
         self.said: set[str] = set()
 
     def doubt(self, message: str) -> None:
-        """As a warning at the user's own line."""
+        """Issue an AccuracyWarning that points at the user's own line of code."""
         self.said.add(message)
         frame, level = inspect.currentframe(), 1
         while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("msbtm", "contextlib"):
@@ -67,6 +70,8 @@ class _Logged(Watcher):
 
 
 class _Lines(Watcher):
+    """This watcher prints a line of progress now and then, for a log file."""
+
     def __init__(self) -> None:
         self._first: tuple[float, float] | None = None
         self._shown, self._end = -float("inf"), 0.0
@@ -86,7 +91,7 @@ class _Lines(Watcher):
         self._first, self._shown = None, -float("inf")
 
     def _time_left(self, now: float, end: float) -> str:
-        """At this attempt's pace, which leaves out compiling and earlier attempts."""
+        """Estimate the time left from the pace since the first report, which leaves out compiling and earlier jobs."""
         if not self._first or end != self._end:
             self._first, self._end = (time.monotonic(), now), end
         if now <= self._first[1]:
@@ -96,6 +101,8 @@ class _Lines(Watcher):
 
 
 class _Bar(_Lines):
+    """This watcher shows a progress bar on a terminal."""
+
     _bar: Any = None
     _on_stderr = False
 
@@ -139,11 +146,13 @@ class _Bar(_Lines):
 
 
 class _QuietBar(_Logged, _Bar):
+    """This watcher is for a library call on a terminal. Its bar goes to stderr, and its messages to `logging`."""
+
     _on_stderr = True
 
 
 class _Cell(_Logged, _Lines):
-    """Plain HTML, which needs no widget extension."""
+    """This watcher shows a bar in a notebook's cell, in plain HTML that needs no widget extension."""
 
     _handle: Any = None
 

@@ -5,14 +5,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from msbtm.estimation import policy
+GROUP = 128  # The paths from one point that are resampled among themselves. Fewer would give no error bar.
+FEWEST_GROUPS = 12  # After resampling only whole groups are independent, and an error bar needs so many.
+WORST_PARETO_K = 0.7  # The limit of Vehtari and others, beyond which a mean of weights converges too slowly to trust
+FEWEST_IN_TAIL = 10  # Fewer weights say nothing of the tail's shape.
+MATERIAL_SHARE = 0.7  # The time step's bias, or a single weight, matters once it adds this share of the tolerance.
+STAGE_VARIANCE = 0.75  # The log-weights gain this variance between two resamplings. Up to twice this needs none.
+BIAS_OF_VARIANCE = 1 / 6  # Half the variance of the fine paths' errors, which is a third of that of fine less coarse
+MOST_STAGES, MOST_REFINEMENTS = 128, 4  # These bound the cost of a path. A refinement halves its time step.
+TWIST_NODES = 5  # Gauss nodes for integrating the score into a rough density. Their error costs only variance.
 
 
 class LogMean(NamedTuple):
+    """The logarithm of a mean of weights, with what is known of its error."""
+
     value: float
-    noise: float  # Its standard error from sampling
-    bias: float  # What the time step may still add to it
-    bias_noise: float
+    noise: float  # The standard error from sampling
+    bias: float  # What the time step may still add to the value
+    bias_noise: float  # The standard error of that bias
     pareto_k: float  # The shape of the weights' upper tail. From 1/2 on they have no variance.
     largest_share: float  # What the largest weight adds to the value
 
@@ -21,12 +31,12 @@ class LogMean(NamedTuple):
         return float(np.hypot(self.noise, self.bias))
 
     def is_skewed(self, tolerance: float) -> bool:
-        """Whether weights too rare to have been drawn may matter. The error is then too small."""
-        return self.pareto_k > policy.WORST_PARETO_K and self.largest_share > policy.MATERIAL_SHARE * tolerance
+        """Tell whether weights too rare to have been drawn may matter. The error is then too small."""
+        return self.pareto_k > WORST_PARETO_K and self.largest_share > MATERIAL_SHARE * tolerance
 
 
 def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> LogMean:
-    """From independent log-weights, and those of the same paths with twice the time step.
+    """Average independent weights. `fine` has their logarithms, and `coarse` those with twice the time step.
 
     The bias is of an order between 1 and 2 in the step, so between the whole and a third of the change from one to the
     other. The value is extrapolated by the middle of that range. Half of the change is left as its bias, since long
@@ -47,17 +57,17 @@ def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> L
     least = (
         0
         if has_exits or both.sum() < 2
-        else np.cov(fine[both] - coarse[both], aweights=softmax(fine[both]), ddof=0) * policy.BIAS_OF_VARIANCE
+        else np.cov(fine[both] - coarse[both], aweights=softmax(fine[both]), ddof=0) * BIAS_OF_VARIANCE
     )
     return LogMean(value + 2 / 3 * change, noise, max(change / 2, float(least), key=abs), change_noise / 2, *tail)
 
 
 def pareto_k(weights: np.ndarray) -> float:
-    """By Zhang and Stephens's fit to the largest weights, as in Pareto smoothed importance sampling."""
+    """Estimate the tail's shape by Zhang and Stephens's fit, as in Pareto smoothed importance sampling."""
     count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
     largest = np.sort(weights)[-count - 1 :]
     excess = largest[1:] - largest[0]
-    if count < policy.FEWEST_IN_TAIL or not excess[count // 4] > 0:
+    if count < FEWEST_IN_TAIL or not excess[count // 4] > 0:
         return np.nan
     trials = 1 - np.sqrt(count / (np.arange(count) + 0.5))
     trials = 1 / excess[-1] + trials / (3 * excess[count // 4])
@@ -67,7 +77,10 @@ def pareto_k(weights: np.ndarray) -> float:
 
 
 def resampled(log_weights: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """For a row of log-weights in each group: systematic draws of its members, and the logarithm of its mean weight."""
+    """Resample systematically, given a row of log-weights for each group.
+
+    Return the indices of the members that were drawn, and the logarithm of each group's mean weight.
+    """
     groups, size = log_weights.shape
     means = logsumexp(log_weights, axis=1) - np.log(size)
     with np.errstate(invalid="ignore"):

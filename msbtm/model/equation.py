@@ -167,7 +167,7 @@ def terms_of(problem: Problem, dim: int, bounds: Bounds) -> dict[str, Any]:
         "feels_exit_rate": terms.feels_exit_rate,
         "extra_terms": problem._extra_terms(),
         "numbers": joined(lift.numbers),
-        "timed": bool(terms.timed),
+        "timed": bool(terms.timed or problem._extra_terms()),  # An extra term is taken to read the time.
         "landmarks": _landmarks(terms.timed),
         "constants": (*terms.matrices, *(part for each in terms.recorded for part in constants_in(each.values))),
         "operations": tuple(part.primitive.name for each in terms.recorded for part in operations_in(each.values)),

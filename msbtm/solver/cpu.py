@@ -1,4 +1,4 @@
-"""The forms that are quicker than the plain ones on a CPU. `python -m hpc.forms` measures what each gains."""
+"""The forms that are quicker on a CPU than those of `hardware.py`. `python -m hpc.forms` measures each one's gain."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from jax import Array, lax
 from msbtm.solver import policy
 from msbtm.solver.hardware import Hardware
 
-# The best fit of tanh(x)/x by a ratio of quartics in x², with a relative error of 1.3e-8 as far as this
+# The best fit of tanh(x)/x by a ratio of quartics in x². Its relative error is 1.3e-8 for |x| up to `_SATURATION`.
 _SATURATION = 8.5
 _NUMERATOR = (1.43330322e-8, 2.12993902e-5, 3.53707891e-3, 0.134158598)
 _DENOMINATOR = (8.17189149e-7, 3.35377296e-4, 2.60344924e-2, 0.46749186)
@@ -24,11 +24,11 @@ class Cpu(Hardware):
     table_values: int = policy.CACHED_VALUES
     term_values: int = policy.MOST_VALUES
 
-    branch_free = False  # A CPU waits for nobody, and compiles a loop's body only once.
+    branch_free = False  # Branches and loops cost a CPU no wait, and a loop's body is compiled only once.
     alignment = 2
 
     def block(self, table_rows: int, term_values: int) -> int:
-        """A power of two, whose table about fills the cache."""
+        """The block is the power of two for which a table about fills the cache."""
         cached, safe = (
             2 ** int(math.log2(room / size) + 0.5)
             for room, size in ((self.table_values, table_rows), (self.term_values, term_values))
@@ -48,7 +48,7 @@ class Cpu(Hardware):
         return lax.while_loop(wanted, body, first)
 
     def each(self, function: Callable[[Any], Any], stacked: Any) -> Any:
-        """One at a time. A batch of factorisations can deadlock the threads that CPU devices share."""
+        """The inputs are taken one at a time. A batch of factorisations can deadlock the CPU devices' threads."""
         return lax.map(function, stacked)
 
     def tanh(self, table: Array) -> Array:
@@ -58,7 +58,7 @@ class Cpu(Hardware):
         return points @ matrix
 
     def over_rows(self, weights: Array, table: Array) -> Array:
-        """XLA would otherwise fold a transposition of the weights into the product, and then not use its library."""
+        """Without the barrier, XLA would fold the weights' transposition into the product, and skip its library."""
         return lax.optimization_barrier(weights) @ table
 
     # XLA vectorises no loop that writes a table over its own operand. Reversing the rows keeps it from doing so, and
@@ -74,18 +74,18 @@ class Cpu(Hardware):
         return (table[::-1] @ weights)[::-1]
 
     def gram(self, few: Array, many: Array) -> Array:
-        """In parts, because joining the two tables costs as much as the product."""
+        """The matrix is built in parts, because joining the two tables costs as much as their product."""
         if not len(few):
             return _symmetric_product(many)
         mixed = self.over_particles(many, few.T)
         return jnp.block([[few @ few.T, mixed.T], [mixed, jnp.flip(_symmetric_product(many[::-1]))]])
 
     def transposed(self, product: Array) -> Array:
-        """XLA would otherwise transpose the product's factors, which is far slower if one of them is a table."""
+        """Without the barrier, XLA would transpose the product's factors, which is far slower if one is a table."""
         return lax.optimization_barrier(product).T
 
     def stored(self, number: Array, function: Callable[..., Any], *arrays: Array) -> Any:
-        """XLA would compute the results anew for each use, but cannot see through a conditional."""
+        """XLA would compute the results anew for each use. It cannot see through a conditional, so one is added."""
         function = jax.jit(function)  # Traced once, for its shapes and for the call
         return lax.cond(
             ~jnp.isnan(number), function, lambda *_: jax.tree.map(jnp.zeros_like, function.eval_shape(*arrays)), *arrays
@@ -142,7 +142,7 @@ class Cpu(Hardware):
 
 @jax.custom_jvp
 def _rational_tanh(x: Array) -> Array:
-    """In float32 it is as exact as XLA's own, to within a rounding."""
+    """A rational approximation of tanh. In float32 it is as exact as XLA's own, to within a rounding."""
     x = jnp.clip(x, -_SATURATION, _SATURATION)
     return x * _polynomial(_NUMERATOR, x * x) / _polynomial(_DENOMINATOR, x * x)
 
@@ -154,7 +154,7 @@ def _tanh_and_change(point: Any, change: Any) -> tuple[Array, Array]:
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Any:
-    """The coefficients begin with the highest power's, and the constant term is 1."""
+    """Evaluate a polynomial whose constant term is 1. The other coefficients begin with the highest power's."""
     total: Any = 0
     for coefficient in coefficients:
         total = (total + coefficient) * x
@@ -162,7 +162,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Any:
 
 
 def _symmetric_product(rows: Array) -> Array:
-    """rows @ rows.T. Of many rows, the quarter above the diagonal is not worth computing again."""
+    """The product `rows @ rows.T`. With many rows, the block above the diagonal is copied from the one below."""
     if len(rows) < policy.HALVED_GRAM:
         return rows @ rows.T
     upper, lower = jnp.split(rows, [len(rows) // (2 * policy.VECTOR_ROWS) * policy.VECTOR_ROWS])

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msbtm.model.arrays import wrap
 from msbtm.model.edge_probes import Edge
 from msbtm.model.terms import Args
 from msbtm.solver import moments, policy
@@ -23,7 +22,7 @@ from msbtm.solver.stepping.with_flow import FlowStepper
 
 
 def observe(stepper: Stepper, direct: DirectField | None, state: State, args: Args) -> dict[str, Any]:
-    """`direct` is the exact sum against which a mesh is checked."""
+    """A frame's diagnostics by name. `direct` is the exact sum against which a mesh is checked, if there is one."""
     terms, layout, fit, now = stepper.terms, stepper.layout, state.fit, state.clock
     values: dict[str, Any] = {}
     if isinstance(stepper, FlowStepper):
@@ -43,33 +42,23 @@ def observe(stepper: Stepper, direct: DirectField | None, state: State, args: Ar
 
 def edge_gaps(terms: Terms, layout: Layout, state: State, edges: tuple[Edge, ...]) -> Array:
     """How near the particles have come to each edge, in standard deviations."""
-    bounds, x, spread = terms.equation.bounds, state.particles.position, terms.geometry.in_space(state.fit.shape)[1]
-    gaps = [
-        side * (x[:, axis] - float((bounds.low if side > 0 else bounds.high)[axis])) / spread[axis]
-        for axis, side in edges
-    ]
+    x, spread = state.particles.position, terms.geometry.in_space(state.fit.shape)[1]
+    gaps = [terms.space.gap(x, axis, inwards) / spread[axis] for axis, inwards in edges]
     return layout.over_devices(lax.pmin, jnp.where(layout.real(), jnp.stack(gaps), jnp.inf).min(axis=1))
 
 
 def _rates(kernel: Kernel, state: State, args: Args) -> dict[str, Array]:
     """The total current, the entropy production mean(v·D⁻¹v), and the rate mean(s·Ds) at which diffusion acts."""
-    flow, cloud, equation = kernel.flow, state.particles, kernel.flow.equation
-    # The last rate is only a yardstick, so a few partners in a collision do.
-    few = policy.SPOT_PARTICLES
-    partners = flow.cloud(
-        Layout(few, 1, 1, few, kernel.layout.hardware),
-        kernel.layout.gathered(np.arange(few), cloud.position),
-        state.fit.shape,
-    )
+    flow, cloud, form, few = kernel.flow, state.particles, kernel.flow.diffusion.form, policy.SPOT_PARTICLES
+    # The last rate is only a yardstick, so a few particles are enough for the collisions' sum.
+    sources = kernel.layout.gathered(np.arange(few), cloud.position)
+    partners = flow.cloud(Layout.single(few, kernel.layout.hardware), sources, state.fit.shape)
     environment = Environment(args, {term: term.summarise(args, partners) for term in flow.score_terms})
 
     def sums(real: Array, x: Array, velocity: Array, score: Array) -> tuple[Array, ...]:
         diffusion = flow.sde_noise(environment, x)[1]
-        if equation.full_diffusion:
-            acting = jnp.einsum("nk,nkl,nl->n", score, diffusion, score)
-        else:
-            acting = jnp.sum(diffusion * score**2, axis=1)
-        produced = moments.dissipation(diffusion, velocity) if moments.produces_entropy(flow) else jnp.nan * acting
+        acting = jnp.sum(score * form.flux(diffusion, score), axis=1)
+        produced = form.dissipation(diffusion, velocity) if moments.produces_entropy(flow, state) else jnp.nan * acting
         return column_sums(velocity), *(keep(real, part).sum() for part in (produced, acting))
 
     means = kernel.layout.mean(sums, cloud.position, cloud.motion.velocity, cloud.motion.score)
@@ -82,7 +71,7 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     By Stein's identity, mean(ψs + ∇ψ) is zero up to sampling noise for any test function ψ, if s is the true score.
     This tries waves that the network never saw.
     """
-    geometry, diffusing = kernel.flow.network.geometry, kernel.flow.equation.diffusing
+    geometry, diffusing = kernel.flow.geometry, kernel.flow.equation.diffusing
     shape, cloud = state.fit.shape, state.particles
     directions = np.random.default_rng(0).normal(size=(geometry.space.inputs, policy.MISFIT_WAVES))
     waves = (
@@ -109,13 +98,14 @@ def _misfit(kernel: Kernel, state: State) -> Array:
 
 
 def _in_window(network: ScoreNetwork, shape: CloudShape, x: Array, scores: Array) -> tuple[Array, Array]:
-    """In Stein's identity, the factors of a test function and of its slopes. Between bounds it takes on the window."""
+    """The factors that multiply a test function and its slopes in Stein's identity.
+
+    Between bounds the test function is multiplied by the window, so that no boundary term appears.
+    """
     space = network.space
-    if not space.windowed:
-        return scores, jnp.ones_like(x)
 
     def weight(x: Array) -> Array:
-        # Where D fades, so does the harm that a misfit can do. There the window has D's shape.
+        # Where D fades, so does the harm that a misfit can do. So there the window is squared.
         return space.window(shape.spread, x)[0] ** np.where(space.fades, 2, 1).astype(x.dtype) / space.warp.slopes(x)
 
     window, slopes = jax.jvp(weight, (x,), (jnp.ones_like(x),))
@@ -126,9 +116,8 @@ def _mesh_error(terms: Terms, layout: Layout, direct: DirectField, state: State,
     """The mesh's error on a few particles, relative to the field's size."""
     mesh, x, turn = terms.field, state.particles.position, state.clock.steps
     cloud, count = terms.cloud(layout, x, state.fit.shape), policy.SPOT_PARTICLES
-    spread = cloud.spread
-    spacing = layout.total // count
-    # An odd stride, because Sobol points a power of two apart are alike.
+    spread, spacing = cloud.spread, layout.total // count
+    # The stride is odd, because Sobol points a power of two apart are alike.
     targets = layout.gathered(turn % spacing + np.arange(count) * (spacing - 1 + spacing % 2), x)
 
     def sums(real: Array, sources: Array) -> tuple[Array, Array]:
@@ -140,6 +129,6 @@ def _mesh_error(terms: Terms, layout: Layout, direct: DirectField, state: State,
 
     sharpness = direct.softening.sharpness(layout.total, spread)
     exact, magnitude = layout.mean(sums, x)
-    meshed, _ = mesh.at(args, mesh.summarise(args, cloud), wrap(targets, terms.equation.periods))
+    meshed, _ = mesh.at(args, mesh.summarise(args, cloud), targets)
     size = jnp.maximum(jnp.linalg.norm(exact / spread), policy.CANCELLING_FIELD * jnp.linalg.norm(magnitude / spread))
     return jnp.linalg.norm((meshed - exact) / spread) / jnp.maximum(size, jnp.finfo(x.dtype).tiny)

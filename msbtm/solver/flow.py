@@ -1,26 +1,25 @@
 """The sum of an equation's terms: the velocity and its divergence on a block of points, and the matching SDE."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from msbtm.model.equation import Equation
 from msbtm.model.terms import Args
 from msbtm.solver.field.mean_field import MeanField
-from msbtm.solver.layout import Layout, column_sums, keep, row_sums
+from msbtm.solver.layout import Layout, row_sums
 from msbtm.solver.score.geometry import CloudShape, Geometry
 from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters
 from msbtm.solver.state import Motion
 from msbtm.solver.terms.diffusion import Diffusion, WindowedDrift
 from msbtm.solver.terms.drift import Drift
-from msbtm.solver.terms.term import Cloud, ScoreValues, Term
+from msbtm.solver.terms.term import Cloud, ScoreValues, Term, at_each
 
 
 class Environment(NamedTuple):
-    """All that the terms need to know beside a point."""
+    """All that the terms need in order to be evaluated at a point: the time, and their summaries of the cloud."""
 
     args: Args
     summaries: dict[Term, Any]
@@ -28,15 +27,18 @@ class Environment(NamedTuple):
     def at(self, t: Array) -> "Environment":
         return self._replace(args=self.args._replace(t=t))
 
-    def total(self, terms: Sequence[Term], method: str, *arguments: Any) -> tuple[Any, Any]:
-        """The sum of both results of a method over some terms."""
-        parts = [getattr(term, method)(self.args, self.summaries[term], *arguments) for term in terms]
-        first, second = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
-        return first, second
+    def total(self, terms: Sequence[Term], method: str, *arguments: Any) -> tuple[Any, ...]:
+        """Call one method of each of these terms, and sum each of its two results."""
+        return summed(getattr(term, method)(self.args, self.summaries[term], *arguments) for term in terms)
+
+
+def summed(pairs: Iterable[tuple[Any, Any]]) -> tuple[Any, ...]:
+    """The sum of the pairs' first members, and that of their second."""
+    return tuple(map(sum, zip(*pairs, strict=True)))
 
 
 class Terms:
-    """All that needs no score."""
+    """An equation's terms, and all that can be computed from them without a score. The SDE needs no more."""
 
     def __init__(
         self,
@@ -48,18 +50,15 @@ class Terms:
         diffusion: Diffusion,
         *others: Term,
     ) -> None:
-        self.equation, self.geometry, self.space, self.exits_have_steps = (
-            equation,
-            geometry,
-            geometry.space,
-            exits_have_steps,
-        )
+        self.equation, self.geometry, self.space = equation, geometry, geometry.space
+        self.exits_have_steps = exits_have_steps  # Whether an exit's function is flat in places, like an indicator
         self.f, self.field, self.diffusion = f, field, diffusion
         self.drift_terms = [f, field, *(term for term in others if not term.needs_score)]
         self.score_terms = [diffusion, *(term for term in others if term.needs_score)]
+        self.each = self.drift_terms + self.score_terms
 
     def args(self, t: Array, numbers: Array, averages: Array | None = None) -> Args:
-        """Without `averages`, the means are left for `environment` to find."""
+        """The arguments of the user's functions. Without `averages` the means are 0, until `environment` finds them."""
         count = self.equation.mean_count
         return Args(t, numbers, jnp.zeros(count, t.dtype) if averages is None else averages[:count])
 
@@ -67,42 +66,44 @@ class Terms:
         return Cloud(layout.without_tables, x, shape, self.geometry.in_space(shape)[1])
 
     def environment(self, args: Args, cloud: Cloud) -> Environment:
+        """Find the means of the user's statistics over the cloud, and then each term's summary."""
         if statistics := self.equation.statistics:
-            each = jax.vmap(statistics, (None, 0))
-            args = args._replace(
-                means=cloud.layout.mean(lambda real, x: column_sums(keep(real, each(args, x))), cloud.position)
-            )
-        return Environment(args, {term: term.summarise(args, cloud) for term in self.drift_terms + self.score_terms})
+            means = cloud.layout.average(lambda x: at_each(statistics, args, x), cloud.position)
+            args = args._replace(means=means)
+        return Environment(args, {term: term.summarise(args, cloud) for term in self.each})
 
     def averages(self, environment: Environment) -> Array:
-        """What a frame keeps of an environment."""
+        """The few numbers of an environment that a frame stores: the means, and a compact mean field's summary."""
         means = environment.args.means
         return jnp.append(means, environment.summaries[self.field]) if self.field.compact else means
 
     def recalled(self, t: Array, numbers: Array, averages: Array, shape: CloudShape) -> Environment:
-        """From `averages` alone, which is enough if the flow `is_compact`."""
+        """Rebuild an environment from its `averages`. The result is complete only if the flow `is_compact`."""
         summaries = {self.f: None, self.field: averages[self.equation.mean_count :], self.diffusion: shape.spread}
         return Environment(self.args(t, numbers, averages), summaries)
 
     @property
     def is_compact(self) -> bool:
-        return self.field.compact and len(self.drift_terms + self.score_terms) == 3
+        """Whether `averages` holds all that the terms need to know of the cloud."""
+        return self.field.compact and len(self.each) == 3
 
     def sde_drift(self, environment: Environment, x: Array) -> Array:
-        """b, at points that may be beyond the particles."""
+        """The drift b. The points may lie outside the cloud."""
         return environment.total(self.drift_terms, "sde", x)[0]
 
-    def sde_noise(self, environment: Environment, x: Array) -> tuple[Array, Array]:
-        """What the other terms add to b in Itô's form, and the diffusion."""
+    def sde_noise(self, environment: Environment, x: Array) -> tuple[Array, ...]:
+        """What the terms that need a score add to the SDE's drift in Itô's form, and the total diffusion."""
         return environment.total(self.score_terms, "sde", x)
 
     def inside(self, args: Args, x: Array) -> Array:
-        """Whether each point is short of every exit."""
+        """Whether each point lies outside every exit, and so is still in the domain."""
         exits = self.equation.exits
-        return jax.vmap(exits, (None, 0))(args, x).min(axis=1) > 0 if exits else jnp.ones(len(x), bool)
+        return at_each(exits, args, x).min(axis=1) > 0 if exits else jnp.ones(len(x), bool)
 
 
 class Flow(Terms):
+    """The terms together with the score network, which give the velocity v = b − Ds."""
+
     def __init__(self, equation: Equation, network: ScoreNetwork, *parts: Any) -> None:
         super().__init__(equation, network.geometry, *parts)
         self.network = network
@@ -110,7 +111,7 @@ class Flow(Terms):
     def with_scores(
         self, environment: Environment, layout: Layout, cloud: Cloud, theta: ScoreParameters
     ) -> Environment:
-        """The terms that need the score may need the other particles' too."""
+        """The environment once the score is fitted. A term such as collisions needs every particle's score."""
         args = environment.args
         cloud = cloud._replace(scores=lambda: layout.map(lambda x: self.network.score(theta, x), cloud.position))
         return Environment(
@@ -122,6 +123,7 @@ class Flow(Terms):
         return self.diffusion.windowed(environment.args, environment.summaries[self.diffusion], x, value, slopes)
 
     def motion(self, environment: Environment, theta: ScoreParameters, x: Array, drift: WindowedDrift) -> Motion:
+        """The velocity, its divergence and the score on a block, given the `drift` there."""
         args, output = environment.args, self.output(environment.args, theta, x, drift.loss_terms)
         parts = [term.velocity(args, environment.summaries[term], x, output) for term in self.score_terms]
         velocity = sum((part[0] for part in parts), drift.value)
@@ -129,8 +131,8 @@ class Flow(Terms):
         return Motion(velocity, divergence, self.diffusion.score(args, x, drift, output.value, parts[0][0]))
 
     def output(self, args: Args, theta: ScoreParameters, x: Array, loss_terms: LossTerms | None) -> ScoreValues:
-        """The network's. A study of the schemes can override this with a known score."""
-        if self.equation.full_diffusion and not self.space.windowed:
+        """The network's output on a block. A test of the schemes overrides this with a known score."""
+        if self.diffusion.mobility_form.needs_jacobian:
             value, jacobian = self.network.jacobian(theta, x)
             return ScoreValues(value, jnp.diagonal(jacobian, axis1=0, axis2=2), jacobian)
         return ScoreValues(*self.network.with_slopes(theta, x, loss_terms), None)

@@ -9,7 +9,7 @@ Here b is the drift, which includes the mean field, and D the diffusion. The pap
 one evaluation of v. A scheme of higher order has several, and the score is fitted anew at each.
 
 The numbers in the comments are the sections of `docs/method.md`. Its section 6, which chooses Δt and advances the
-clock, is `stepping/adaptive.py`. Where noise has a share, that puts steps of the SDE between these.
+clock, is `stepping/adaptive.py`. When noise is on, it also puts steps of the SDE between the flow's.
 
 As in MCMC, a `Kernel` is the map from one state to the next. It is not the pair kernel K.
 """
@@ -31,8 +31,8 @@ from msbtm.solver.stepping.clock import Step
 from msbtm.solver.stepping.schemes import Rates, Scheme, Stages
 
 
-class Evaluation(NamedTuple):
-    """The flow at one stage."""
+class FlowAtStage(NamedTuple):
+    """The particles and their flow at one stage of a step."""
 
     position: Array
     motion: Motion
@@ -46,7 +46,7 @@ class Kernel:
     flow: Flow  # The equation's terms, in its space
     score: Score  # How s is fitted: by a linear solve, or by the paper's gradient descent
     layout: Layout  # How the particles are divided among devices. The arrays here are one device's share.
-    loop: Any = lax.fori_loop  # Over the stages. A reverse derivative needs another.
+    loop: Any = lax.fori_loop  # Over the stages. A reverse derivative needs a loop that it can go back through.
 
     def init(
         self, x: Array, log_density: Array, theta: ScoreParameters, shape: CloudShape, numbers: Array, key: Array
@@ -67,7 +67,7 @@ class Kernel:
         x, log_density, motion = state.particles
         first = Rates(motion.velocity, motion.divergence)
 
-        def stage(number: Any, carry: tuple[Evaluation, Stages], trains: Any) -> tuple[Evaluation, Stages]:
+        def stage(number: Any, carry: tuple[FlowAtStage, Stages], trains: Any) -> tuple[FlowAtStage, Stages]:
             last, stages = carry
             # 1. Move, by the increment: a weighted mean of the velocities found so far in this step.
             stages, share_of_step = scheme.next_increment(number, stages, first, Rates(*last.motion[:2]))
@@ -81,13 +81,13 @@ class Kernel:
             # Section 6 estimates the step's error from one of the stages inside it.
             return now._replace(fit=fit), scheme.record_inner_stage(number, stages, Rates(*now.motion[:2]))
 
-        before = Evaluation(x, motion, state.fit, state.averages, jnp.zeros((), bool))
+        before = FlowAtStage(x, motion, state.fit, state.averages, jnp.zeros((), bool))
         end, stages = self._through_stages(stage, scheme, (before, Stages.at_start(first)))
         # The last stage is the step's end.
         particles = Particles(end.position, log_density - step.size * stages.increment.divergence, end.motion)
         return state._replace(particles=particles, fit=end.fit, averages=end.averages), stages, end.failed
 
-    def _evaluate(self, last: Evaluation, x: Array, args: Args, step: Step) -> tuple[Evaluation, LossTerms | None]:
+    def _evaluate(self, last: FlowAtStage, x: Array, args: Args, step: Step) -> tuple[FlowAtStage, LossTerms | None]:
         """Fit the score to particles at x, and find their velocity."""
         flow, score, layout = self.flow, self.score, self.layout
         # 2. Whiten the network's inputs by the particles' mean and covariance.
@@ -101,14 +101,20 @@ class Kernel:
         # Then v = b − Ds, and its divergence. A term such as collisions needs the other particles' scores too.
         environment = flow.with_scores(environment, layout, cloud, fit.theta)
         motion = layout.map(lambda x, drift: flow.motion(environment, fit.theta, x, drift), x, drift)
-        return Evaluation(x, motion, fit, flow.averages(environment), last.failed | score.failed(fit)), drift.loss_terms
+        return FlowAtStage(
+            x, motion, fit, flow.averages(environment), last.failed | score.failed(fit)
+        ), drift.loss_terms
 
     def _through_stages(self, stage: Any, scheme: Scheme, carry: Any) -> Any:
-        """The last stage but one trains, since the last gives the next step's first velocity and needs its features."""
+        """Run every stage of the step.
+
+        The last stage but one trains the features, since the last gives the next step's first velocity and so should
+        already use the new ones.
+        """
         training = jnp.maximum(scheme.stages - 2, 0)
         if not self.layout.hardware.branch_free:
             return self.loop(0, scheme.stages, lambda number, now: stage(number, now, number == training), carry)
-        # A GPU waits at each turn of a loop, so the last two stages, which are usually all, are written out.
+        # A GPU waits for the host at each turn of a loop. So the last two stages, often the only ones, are unrolled.
         if len(scheme.rows) > 2:
             carry = self.loop(0, training, lambda number, now: stage(number, now, False), carry)
         carry = stage(training, carry, True)

@@ -31,15 +31,21 @@ class Layout:
     blocks: int
     block: int
     hardware: Hardware
-    most_without_tables: int = 0  # Rows in one block, where the network has no part
+    most_without_tables: int = 0  # The most rows in one block, for work that does not evaluate the network
 
     @classmethod
     def of(
         cls, total: int, devices: int, largest_block: int, hardware: Hardware, most_without_tables: int = 0
     ) -> "Layout":
+        """The layout with the fewest blocks of at most about `largest_block` rows."""
         share = -(-total // devices)
         blocks = -(-share // largest_block)
         return cls(total, devices, blocks, _block_for(share, blocks, hardware), hardware, most_without_tables)
+
+    @classmethod
+    def single(cls, total: int, hardware: Hardware) -> "Layout":
+        """The layout of a few points that every device holds whole, in one block."""
+        return cls(total, 1, 1, total, hardware)
 
     @property
     def rows(self) -> int:
@@ -47,7 +53,7 @@ class Layout:
 
     @property
     def without_tables(self) -> "Layout":
-        """For work that builds no table of the network's, and so may have room for all the rows at once."""
+        """The layout for work that does not evaluate the network, and so may have room for all rows in one block."""
         return replace(self, blocks=1, block=self.rows) if self.rows <= self.most_without_tables else self
 
     @property
@@ -55,27 +61,29 @@ class Layout:
         return lax.axis_index(AXIS) if self.devices > 1 else 0
 
     def over_devices(self, reduce: Callable[..., Any], arrays: Any) -> Any:
-        """By `lax.psum` or the like. They are packed, since each array would be a reduction of its own."""
+        """Reduce a tree of arrays over the devices, by `lax.psum` or the like. Packed, they need one collective."""
         if self.devices == 1:
             return arrays
         packed, unpacked = ravel_pytree(arrays)
         return unpacked(reduce(packed, AXIS))
 
     def whole(self, array: Array) -> Array:
-        """Every particle's row, on every device."""
+        """Gather every particle's row of an array onto every device."""
         return (lax.all_gather(array, AXIS, tiled=True) if self.devices > 1 else array)[: self.total]
 
     def from_each(self, array: Array) -> Array:
-        """The devices' values of a small array, stacked."""
+        """Stack each device's value of a small array, on every device."""
         return lax.all_gather(array, AXIS) if self.devices > 1 else array[None]
 
     def unknown(self, dtype: Any) -> Array:
+        """A value for each row that says it is not known: NaN for a particle, and 0 for the padding."""
         return jnp.where(self.real(), jnp.nan, 0).astype(dtype)
 
     def indices(self) -> Array:
         return self.device * self.rows + jnp.arange(self.rows, dtype=jnp.int32)
 
     def real(self) -> Array:
+        """Whether each of this device's rows is a particle, as against padding."""
         return self.indices() < self.total
 
     def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
@@ -94,14 +102,21 @@ class Layout:
         """The mean over all particles, given `function(real, *blocks)` that sums a block's real rows."""
         return self.everyone().mean(function, *arrays)
 
+    def average(self, function: Callable[..., Array], *arrays: Any) -> Array:
+        """The mean over all particles of a function of blocks that gives a row for each particle."""
+        return self.mean(lambda real, *blocks: column_sums(keep(real, function(*blocks))), *arrays)
+
     def mean_and_largest(self, function: Callable[..., Any], values: Array, *arrays: Any) -> tuple[Any, Array]:
-        """`mean`, and the largest of some values, in one reduction. Each device has a slot of its own for that."""
+        """`mean`, and also the largest of some `values`, in one collective.
+
+        Each device puts its own largest in a slot of its own, so that a sum can carry it.
+        """
         slots = jnp.where(np.arange(self.devices) == self.device, values.max(), 0)
         sums, slots = self.over_devices(lax.psum, (self.everyone().own_sum(function, *arrays), slots))
         return jax.tree.map(lambda part: part / self.total, sums), slots.max()
 
     def gathered(self, indices: np.ndarray | Array, arrays: Any) -> Any:
-        """These particles' rows, on every device."""
+        """Gather the rows of the particles with these indices onto every device."""
         rows = jnp.asarray(indices, jnp.int32) - self.device * self.rows
         here = (rows >= 0) & (rows < self.rows)
         return self.over_devices(
@@ -125,9 +140,9 @@ class Layout:
         return Batch(self, self.total, self.block, self.indices(), self.real(), None)
 
     def batch(self, size: int, turn: Array | int, run: int) -> "Batch":
-        """About `size` particles, in evenly spaced runs of even length that move on with each turn.
+        """About `size` particles, taken in evenly spaced runs of `run` consecutive ones, which shift with each `turn`.
 
-        The members ignore the device count, and each device works on its own share of them.
+        The choice does not depend on the number of devices, and each device works on the members that it holds.
         """
         if 2 * size > self.total:
             return self.everyone()
@@ -157,6 +172,7 @@ class Batch:
     rows: Array | None
 
     def take(self, arrays: Any) -> Any:
+        """The batch's rows of arrays that have a row for each of this device's particles."""
         return arrays if self.rows is None else jax.tree.map(lambda array: array[self.rows], arrays)
 
     def mean(self, function: Callable[..., Any], *arrays: Any) -> Any:
@@ -166,6 +182,7 @@ class Batch:
         )
 
     def own_sum(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """The sum over this device's members, in pieces that are short enough to keep rounding errors small."""
         fewest = -(-self.block // policy.RUNNING_SUM)
         pieces = next(count for count in itertools.count(fewest) if count == 1 or self.block % (2 * count) == 0)
 
@@ -180,12 +197,16 @@ class Batch:
 
 
 def keep(real: Array, arrays: Any) -> Any:
-    """Zero the other rows. Multiplying would not do, since a user's function may be NaN on the padding."""
+    """Zero the rows that are not `real`. Multiplying would not do, since a user's function may be NaN there."""
     return jax.tree.map(lambda part: jnp.where(real.reshape(-1, *[1] * (part.ndim - 1)), part, 0), arrays)
 
 
+def finite_or_zero(array: Array) -> Array:
+    return jnp.nan_to_num(array, posinf=0, neginf=0)
+
+
 def column_sums(array: Array) -> Array:
-    """Sum over rows, as a product because XLA's CPU back end reduces slowly."""
+    """Sum over the rows. It is written as a product, because XLA's CPU back end reduces slowly."""
     return jnp.tensordot(jnp.ones(len(array), array.dtype), array, 1)
 
 
@@ -195,19 +216,24 @@ def normal_draws(key: Array, indices: Array, columns: int, dtype: Any) -> Array:
 
 
 def row_sums(array: Array) -> Array:
+    """Sum over the columns. A few are written out, so that the sum fuses with what surrounds it."""
     if array.shape[1] > policy.WRITTEN_OUT:
         return array @ jnp.ones(array.shape[1], array.dtype)
     return sum(array.T[1:], array[:, 0])
 
 
 def _block_for(rows: int, blocks: int, hardware: Hardware) -> int:
-    """Whole pieces of even length, which keep even and odd particles in such rows on any number of devices."""
+    """The size of a block.
+
+    It is made of whole pieces of even length, so that on any number of devices a particle's row has the parity of its
+    index.
+    """
     multiple = hardware.alignment * -(-rows // (blocks * policy.RUNNING_SUM))
     return multiple * -(-rows // (blocks * multiple))
 
 
 def _recomputed(on_block: Callable[..., Any]) -> Callable[..., Any]:
-    """A reverse derivative would otherwise keep every block's tables."""
+    """Have a reverse derivative compute each block again, in place of storing every block's tables."""
     return jax.checkpoint(on_block, prevent_cse=False)
 
 
@@ -218,7 +244,7 @@ def _in_blocks(arrays: Any, block: int) -> Any:
 def _block_sum(function: Callable[[Any], Any], arrays: tuple[Any, ...], block: int) -> Any:
     if len(arrays[0]) == block:
         return function(arrays)
-    # Traced once for the shapes and reused by the loop.
+    # With `jit`, the loop reuses the trace that found the shapes.
     function = jax.jit(_recomputed(function))
     blocks = _in_blocks(arrays, block)
     shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], blocks))

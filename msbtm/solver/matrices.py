@@ -23,7 +23,10 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def semidefinite_root(matrices: Array) -> Array:
-    """Cholesky's method, with a zero column for each direction that has no noise, where LAPACK's would fail."""
+    """The lower Cholesky factor of each matrix.
+
+    It has a zero column for each direction in which the matrix is singular, where LAPACK's method would fail.
+    """
     negligible = policy.SINGULAR_DIFFUSION * jnp.diagonal(matrices, axis1=1, axis2=2)
 
     def eliminate(rest: Array, axis: Array) -> tuple[Array, Array]:
@@ -34,19 +37,8 @@ def semidefinite_root(matrices: Array) -> Array:
     return jnp.moveaxis(lax.scan(eliminate, matrices, jnp.arange(matrices.shape[1]))[1], 0, 2)
 
 
-def inverse_form(matrices: Array, vectors: Array) -> Array:
-    """v·D⁻¹v for each row, or NaN where D is singular."""
-    return jnp.sum(substituted(semidefinite_root(matrices), vectors, jnp.nan, False) ** 2, axis=1)
-
-
-def solved(matrices: Array, vectors: Array) -> Array:
-    """A solution of Ds = v for each row."""
-    roots = semidefinite_root(matrices)
-    return substituted(roots.swapaxes(1, 2), substituted(roots, vectors, 0, False), 0, True)
-
-
 def substituted(triangles: Array, vectors: Array, if_singular: float, upper: bool) -> Array:
-    """The solution of a triangular system for each row."""
+    """Solve a triangular system for each row. An unknown whose pivot is 0 gets the value `if_singular`."""
 
     def substitute(rest: Array, axis: Array) -> tuple[Array, Array]:
         part = jnp.where(triangles[:, axis, axis] > 0, rest[:, axis] / triangles[:, axis, axis], if_singular)

@@ -10,32 +10,32 @@ from msbtm.model.terms import Args
 from msbtm.solver.companion import Companion
 from msbtm.solver.flow import Flow, Terms
 from msbtm.solver.layout import Layout, column_sums, keep, row_sums
-from msbtm.solver.matrices import inverse_form
 from msbtm.solver.state import State
+from msbtm.solver.terms.term import at_each
 
 
-class Moments(NamedTuple):
-    """Of a cloud. Offsets are from the centre of the run's shape, so that rounding cancels nothing."""
+class CloudMoments(NamedTuple):
+    """Means over one cloud. Offsets are taken from the centre of the run's shape, so that no digits cancel."""
 
     offset: Any
     second: Any  # The mean outer product of the offsets
-    expectation: Any  # Of each observable
+    expectation: Any  # The mean of each observable
     energy: Any  # Half the squared whitened distance. To first order, a Gaussian's entropy changes as this does.
 
 
 class Scatter(NamedTuple):
-    """What a frame's error bars are found from."""
+    """The statistics from which a frame's error bars are found."""
 
-    own: Moments
-    groups: Moments  # With a first axis over the companion's groups
+    own: CloudMoments  # Those of the run's particles
+    groups: CloudMoments  # With a first axis over the companion's groups
     production: Any  # The entropy production that each group gives, or None
     deviations: Any  # The observables' standard deviations
     reach: Any  # How far the furthest particle lies from the mean, in each coordinate and then in each observable
-    bias: Any  # That of the companion's steps
+    bias: Any  # The bias that the companion's steps have left in a mean
 
 
 def of_the_run(terms: Terms, layout: Layout, companion: Companion | None, state: State, args: Args) -> dict[str, Any]:
-    """A frame's variables, and under "scatter" a `Scatter` if there is a companion."""
+    """A frame's variables by name. If there is a companion, a `Scatter` is among them as "scatter"."""
     cloud = state.particles
     own, near = _moments(terms, layout, state, args, cloud.position), terms.geometry.in_space(state.fit.shape)[0]
     values = {"mean": near + own.offset, "covariance": own.second - jnp.outer(own.offset, own.offset)}
@@ -52,53 +52,49 @@ def of_the_run(terms: Terms, layout: Layout, companion: Companion | None, state:
         own,
         companion.each(lambda x: _moments(terms, companion.layout, state, args, x), state),
         companion.each(lambda x: _production(companion, state, args.t, x), state),
-        jnp.sqrt(layout.mean(lambda real, offsets: column_sums(offsets**2), offsets)),
+        jnp.sqrt(layout.average(jnp.square, offsets)),
         layout.over_devices(lax.pmax, distances.max(axis=0)),
         state.companion.bias,
     )
     return values | {"scatter": scatter}
 
 
-def produces_entropy(flow: Flow) -> bool:
+def produces_entropy(flow: Flow, state: State) -> bool:
     """Whether mean(v·D⁻¹v) is defined, and is the entropy production."""
-    equation = flow.equation
-    return len(equation.diffusing) == equation.dim and len(flow.score_terms) == 1 and not equation.changes_mass
-
-
-def dissipation(diffusion: Array, velocity: Array) -> Array:
-    """v·D⁻¹v for each row, or NaN where D is singular."""
-    if diffusion.ndim == 3:
-        return inverse_form(diffusion, velocity)
-    return row_sums(jnp.where(diffusion > 0, velocity**2 / diffusion, jnp.nan))
+    return len(flow.equation.diffusing) == flow.space.dim and len(flow.score_terms) == 1 and not state.ledger
 
 
 def _observed(terms: Terms, args: Args, x: Array) -> Array:
-    each = [jax.vmap(function, (None, 0))(args, x) for function in terms.equation.observables.values()]
+    """The observables on a block, with a column for each."""
+    each = [at_each(function, args, x) for function in terms.equation.observables.values()]
     return jnp.column_stack([x[:, :0], *each])
 
 
-def _moments(terms: Terms, layout: Layout, state: State, args: Args, x: Array) -> Moments:
+def _moments(terms: Terms, layout: Layout, state: State, args: Args, x: Array) -> CloudMoments:
     shape = state.fit.shape
 
-    def sums(counted: Array, x: Array) -> Moments:
+    def sums(counted: Array, x: Array) -> CloudMoments:
         offsets, z, observed = keep(
             counted, (x - terms.geometry.in_space(shape)[0], terms.geometry.whiten(shape, x), _observed(terms, args, x))
         )
-        return Moments(column_sums(offsets), offsets.T @ offsets, column_sums(observed), column_sums(z**2).sum() / 2)
+        return CloudMoments(
+            column_sums(offsets), offsets.T @ offsets, column_sums(observed), column_sums(z**2).sum() / 2
+        )
 
     return _mean_of_finite(layout, sums, x)
 
 
 def _production(companion: Companion, state: State, t: Array, x: Array) -> Array | None:
-    """An estimate from paths that the score has not seen, so it lacks the rise that overfitting gives the particles'.
+    """The entropy production on one group's paths, or None if it is not defined.
 
-    For the true velocity u, the flow's own v has 2⟨v·D⁻¹u⟩ − ⟨v·D⁻¹v⟩ ≤ ⟨u·D⁻¹u⟩, with equality to second order.
-    Integrating by parts, ⟨v·D⁻¹u⟩ = ⟨v·D⁻¹b + ∇·v⟩, which needs no true score.
+    The score was not fitted to these paths, so overfitting does not raise this estimate as it does the particles' own.
+    For the true velocity u, the flow's v has 2⟨v·D⁻¹u⟩ − ⟨v·D⁻¹v⟩ ≤ ⟨u·D⁻¹u⟩, with equality to second order.
+    Integrating by parts gives ⟨v·D⁻¹u⟩ = ⟨v·D⁻¹b + ∇·v⟩, which needs no true score.
     """
     flow = companion.sde.terms
-    if not (isinstance(flow, Flow) and produces_entropy(flow)):
+    if not (isinstance(flow, Flow) and produces_entropy(flow, state)):
         return None
-    environment = companion.sde.environment(state, x, t)
+    environment, dissipation = companion.sde.environment(state, x, t), flow.diffusion.form.dissipation
 
     def sums(counted: Array, x: Array) -> Array:
         motion = flow.motion(environment, state.fit.theta, x, flow.drift(environment, x))

@@ -152,14 +152,10 @@ class Program:
 
     def _drive(self, state: State, times: Array) -> Array:
         x = self.layout.gathered(self.assembly.chosen(policy.SCAN_PARTICLES), state.particles.position)
-        args, spread = (
-            self.terms.args(times[0], state.numbers, state.averages),
-            self.terms.geometry.in_space(state.fit.shape)[1],
-        )
         shares = Layout.of(len(times), self.layout.devices, len(times), self.layout.hardware)
         # `own_share` would pad with t = 0, where the terms may be undefined.
         own = times[jnp.minimum(shares.indices(), len(times) - 1)]
-        return shares.whole(drive.sampled(self.terms.equation, args, spread, x, own))
+        return shares.whole(drive.sampled(self.terms, state, x, own))
 
     def _evaluate(self, x: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Each particle's value of a function of blocks that is also a tree of arrays, and the entropy."""

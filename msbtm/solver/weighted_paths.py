@@ -30,50 +30,53 @@ _NO_INDEX = 2**31  # Folded into a key, it gives a stream that is no path's own.
 
 
 class Walkers(NamedTuple):
-    """The paths where they now stand. A step of no length finds all but the first two."""
+    """The paths where they now stand. Given the first two fields, a step of no length finds the others."""
 
     position: Array
-    log_weight: Array  # Without the start's density. It is NaN once a path is lost.
+    log_weight: Array  # It leaves out log ρ₀, and is NaN once the path has run away.
     score: Array
     thinning: Array  # ∇·v + s·v
     drift: Array
     diffusion: Array
-    owed: Array  # What Heun's rule would have added to the last move. The next adds it, which spares an evaluation.
+    owed: Array  # Heun's correction to the last move. Adding it to the next move spares an evaluation.
 
 
 class Guide(NamedTuple):
-    """The flow at one time."""
+    """The flow at one time, with a score that is blended from two stored ones."""
 
     time: Any
     numbers: Any
     shape: CloudShape
     thetas: ScoreParameters  # An earlier score and a later one, stacked
-    shares: Any  # Of each in the blend
+    shares: Any  # The weight of each of the two in the blend
     sources: Any  # The particles, or None without a mean field
 
 
 class Stride(NamedTuple):
+    """One step of the paths."""
+
     length: Any
     departure: Any  # The time at its start
     sense: Any  # 1 forwards in time, and −1 backwards
     key: Any
-    # Its noise is a sum of two numbered draws, so that one long stride can follow the path of two short ones.
+    # The noise is a sum of these `amounts` of two numbered `draws`, so that one long stride can follow the path of
+    # two short ones.
     draws: Any
     amounts: Any
 
 
 class WeightedPaths:
     def __init__(self, kernel: Kernel, layout: Layout) -> None:
-        """The kernel's layout is that of the sources, on one device. The other is that of the paths."""
+        """`layout` is that of the paths. The kernel's own is that of the mean field's sources, on one device."""
         self._flow, self._sources, self.layout = kernel.flow, kernel.layout, layout
         self._kicks = Kicks(kernel.flow)
 
     def step(self, walkers: Walkers, stride: Stride, guide: Guide) -> Walkers:
-        """`guide` is the flow at the stride's end."""
+        """Move the paths by one stride, and update their weights. `guide` is the flow at the stride's end."""
         flow, environment, h = self._flow, self._environment(guide), stride.length
         keys = [jax.random.fold_in(jax.random.wrap_key_data(stride.key), number) for number in stride.draws]
         of_walls, of_exits = (jax.random.fold_in(keys[0], _NO_INDEX + number) for number in range(2))
-        spread = flow.network.geometry.in_space(guide.shape)[1]
+        spread = flow.geometry.in_space(guide.shape)[1]
 
         def on_block(old: Walkers, indices: Array) -> Walkers:
             def noise(number: int) -> Array:
@@ -89,13 +92,9 @@ class WeightedPaths:
             # The trapezoid rule gives Stratonovich's integral, and spares it the noise of Itô's.
             move = flow.diffusion.of_diffusing(flow.space.between(old.position, x))
             rise = (stride.sense * row_sums((old.score + score) * move) - h * (old.thinning + thinning)) / 2
-            if flow.equation.changes_mass:
-                ends, segments = (
-                    (environment.at(stride.departure).args, environment.args),
-                    Segments(old.position, x, drifting, root),
-                )
-                found, rises = fates(flow, *ends, h, segments, of_exits, indices)
-                rise += row_sums(rises) / 2 + (jnp.log1p(-jnp.minimum(sum(found.chances), 1)) if found else 0)
+            departure, segments = environment.at(stride.departure).args, Segments(old.position, x, drifting, root)
+            found, rises = fates(flow, departure, environment.args, h, segments, of_exits, indices)
+            rise += row_sums(rises) / 2 + (jnp.log1p(-jnp.minimum(sum(found.chances), 1)) if found else 0)
             owed = h / 2 * (drift - old.drift)
             lost = row_sums((owed / spread) ** 2) > policy.RUNAWAY**2 * flow.space.dim
             log_weight = jnp.where(lost, jnp.nan, old.log_weight + rise)
@@ -113,6 +112,7 @@ class WeightedPaths:
         return flow.environment(flow.args(guide.time, guide.numbers), cloud)
 
     def _at(self, environment: Environment, guide: Guide, sense: Array, x: Array) -> tuple[Array, ...]:
+        """The `score`, `thinning`, `drift` and `diffusion` of `Walkers` at x."""
         flow = self._flow
         drift = flow.drift(environment, x)
 
@@ -125,6 +125,6 @@ class WeightedPaths:
             guide.shares[0] * earlier + guide.shares[1] * later for earlier, later in lax.map(motion, guide.thetas)
         )
         added, diffusion = flow.sde_noise(environment, x)
-        flux = jnp.einsum("nkl,nl->nk", diffusion, score) if diffusion.ndim == 3 else diffusion * score
+        flux = flow.diffusion.form.flux(diffusion, score)
         thinning = divergence + row_sums(score * flow.diffusion.of_diffusing(velocity))
         return score, thinning, sense * velocity + flow.diffusion.in_all_coordinates(flux) + added, diffusion

@@ -1,6 +1,7 @@
 """Jumps and pulses in time are resolved, or else reported."""
 
 import warnings
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ import msbtm
 from msbtm.model.equation import equation_of
 from msbtm.runner.admission import require_same_network
 from msbtm.runner.schedule import changes_ahead, stops_between
+from msbtm.solver.terms.term import Term
 from validation.commands import assert_identical
 from validation.parts import assembly_of, simulation_of
 from validation.targets import solve
@@ -156,3 +158,27 @@ def test_a_doubt_is_raised_when_it_arises_at_the_users_line(tmp_path):
     assert [(each.filename, str(each.message)) for each in said] == [(__file__, *frames.warnings)]
     page = msbtm.report(frames).html
     assert "in doubt" in page and "agrees" not in page
+
+
+@dataclass(frozen=True)
+class Squeeze(Term):
+    """A short pulse of attraction to the cloud's mean. Only its summary reads the time."""
+
+    def summarise(self, args, cloud):
+        return 500.0 * (jnp.abs(args.t - 0.377) < 5e-4), cloud.layout.average(lambda x: x, cloud.position)
+
+    def velocity(self, args, summary, x, score):
+        rate, mean = summary
+        return rate * (mean - x), -rate * jnp.ones_like(x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SqueezedProblem(msbtm.Problem):
+    def _extra_terms(self):
+        return (Squeeze(),)
+
+
+def test_a_pulse_in_a_users_own_term_is_found():
+    problem = SqueezedProblem(diffusion=1e-4, initial=msbtm.Gaussian([0], 1))
+    frames = solve(problem, particles=256, every=1.0, settings={"check.paths": 0})
+    assert frames.covariance[-1].item() / frames.covariance[0].item() == pytest.approx(np.exp(-1), rel=0.02)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from msbtm.model.equation import Equation
@@ -15,6 +16,8 @@ from msbtm.solver.terms.term import Cloud, diagonal_slopes
 
 
 class Sources(NamedTuple):
+    """All the particles, which every device holds for the sum."""
+
     positions: Array  # (total, dim)
     sharpness: Array  # (dim,): one over the softening length, where the kernel is singular
 
@@ -23,7 +26,7 @@ class DirectField(MeanField):
     name = "direct"
 
     def __init__(self, equation: Equation, traits: Traits, softening: float, hardware: Hardware) -> None:
-        self._equation, self._singular = equation, traits.singular
+        self.kernel, self._singular = equation.kernel, traits.singular
         self.softening = Softening(softening, traits.reads, equation.periods)
         self._sum = PairSum(self._pair_with_slopes, equation.dim, hardware)
 
@@ -31,13 +34,13 @@ class DirectField(MeanField):
         return Sources(cloud.layout.whole(cloud.position), self.softening.sharpness(cloud.layout.total, cloud.spread))
 
     def at(self, args: Args, summary: Sources, x: Array) -> tuple[Array, Array]:
-        sums = self._sum.mean(x, summary.positions, (args, summary.sharpness))
-        return sums[:, : x.shape[1]], sums[:, x.shape[1] :]
+        field, slopes = jnp.hsplit(self._sum.mean(x, summary.positions, (args, summary.sharpness)), 2)
+        return field, slopes
 
     def pair(self, args: Args, x: Array, y: Array, sharpness: Array) -> Array:
-        assert self._equation.kernel is not None
-        value = self._equation.kernel(args, x, y)
-        return self.softening(value, x - y, sharpness) if self._singular else value
+        """The kernel K(x, y), softened if it is singular."""
+        value = self.kernel(args, x, y)
+        return self.softening(value, x, y, sharpness) if self._singular else value
 
     def _pair_with_slopes(self, shared: tuple[Args, Array], x: Array, y: Array) -> tuple[Array, Array]:
         return diagonal_slopes(lambda x: self.pair(shared[0], x, y, shared[1]), x, policy.APART_KERNEL)

@@ -1,4 +1,4 @@
-"""How much a user's term holds for each point, which bounds how many points it may be given at once."""
+"""The memory that a user's function needs for each point, which limits how many points it can be given at once."""
 
 import functools
 from collections.abc import Callable
@@ -12,12 +12,15 @@ from msbtm.model.snapshots import operations_in
 from msbtm.model.terms import Args, Linear, Separable
 from msbtm.solver import policy
 
-# So many that an array which all points share, such as a table of coefficients, counts for nothing.
+# This is so many that an array which all points share, such as a table of coefficients, counts for nothing.
 _TRACED_POINTS = 2**20
 
 
 def values_a_point(function: Callable[..., Any], shared: Any, points: list[int]) -> int:
-    """In the largest array of `function(shared, *points)`, whose points are vectors of these sizes."""
+    """How many values each point has in the largest array that `function(shared, *points)` builds.
+
+    `points` lists the lengths of its vector arguments.
+    """
     each = jax.vmap(function, (None, *[0] * len(points)))
     dtype = jax.tree.leaves(shared)[0].dtype
     traced = jax.make_jaxpr(each)(shared, *(jax.ShapeDtypeStruct((_TRACED_POINTS, size), dtype) for size in points))
@@ -26,9 +29,12 @@ def values_a_point(function: Callable[..., Any], shared: Any, points: list[int])
 
 
 def values_a_particle(equation: Equation, dtype: np.dtype) -> int:
-    """In the largest array of any term. Slopes take a copy of it for each coordinate."""
+    """How many values each particle has in the largest array of any of the equation's functions.
+
+    A function that is differentiated holds a copy of that array for each coordinate.
+    """
     dim, kernel = equation.dim, equation.kernel
-    # Each term, with its points and its copies
+    # Each function, how many points it takes, and how many copies of its arrays exist at once
     terms: list[tuple[Any, int, int]] = [
         (equation.drift, 1, dim),
         (equation.diffusion if equation.varying_diffusion else None, 1, dim),
@@ -51,6 +57,9 @@ def values_a_particle(equation: Equation, dtype: np.dtype) -> int:
 
 @functools.lru_cache(maxsize=64)
 def _of_term(term: Any, points: int, dim: int, numbers: int, means: int, dtype: np.dtype) -> int:
-    """Terms that differ only in their numbers are equal, so a fit or a sweep traces each once."""
+    """`values_a_point` for one term.
+
+    Terms that differ only in their numbers compare equal, so a fit or a sweep traces each only once.
+    """
     with jax.enable_x64(dtype == np.float64):
         return values_a_point(term, Args(*(np.zeros(shape, dtype) for shape in ((), numbers, means))), [dim] * points)

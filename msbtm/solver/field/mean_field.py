@@ -1,4 +1,4 @@
-"""The mean field, meanⱼ K(x, xⱼ), which is taken from the drift. Each subclass is a way of summing it."""
+"""The mean field meanⱼ K(x, xⱼ), which is subtracted from the drift. Each subclass is one way of summing it."""
 
 from abc import abstractmethod
 from typing import Any
@@ -12,7 +12,8 @@ from msbtm.solver.terms.term import Cloud, Term
 
 class MeanField(Term):
     name: str
-    compact = False  # Whether the summary is a few numbers, which the score history can keep
+    kernel: Any = None  # K, as a function of `args` and two points
+    compact = False  # Whether the summary is a few numbers, which every frame can store
 
     @abstractmethod
     def at(self, args: Args, summary: Any, x: Array) -> tuple[Array, Array]:
@@ -22,8 +23,13 @@ class MeanField(Term):
         field, slopes = self.at(args, summary, x)
         return -field, -slopes
 
+    def rates(self, args: Args, cloud: Cloud, point: Array, partner: Array) -> tuple[Any, int]:
+        return -self.kernel(args, point, partner) if self.kernel else 0, 0
+
 
 class NoField(MeanField):
+    """Stands in for the mean field of an equation that has no kernel."""
+
     name, compact = "none", True
 
     def summarise(self, args: Args, cloud: Cloud) -> Array:

@@ -7,7 +7,7 @@ and over at least a few cells.
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ from msbtm.solver.terms.term import Cloud
 
 
 class Grid(NamedTuple):
+    """The mean field on the mesh, as it is at one time."""
+
     origin: Array
     spacing: Array
     coefficients: Array  # Of the field's spline, in the form that the hardware reads
@@ -37,8 +39,9 @@ class MeshField(MeanField):
     def __init__(
         self, equation: Equation, axes: tuple[int, ...], cells: int, hardware: Hardware, softening: Softening | None
     ) -> None:
-        self._hardware = hardware
-        self._equation, self._axes, self.cells, self._softening = equation, list(axes), cells, softening
+        """`axes` are the coordinates that the kernel reads. The mesh has so many `cells` along each of them."""
+        self.kernel, self._hardware = equation.kernel, hardware
+        self._equation, self._axes, self.cells, self._softening = equation, np.array(axes), cells, softening
         self._periods = equation.periods[self._axes]
         # Every axis has three more nodes than cells, so a particle's 4 × 4 × 4 nodes never wrap.
         self._nodes = (cells + 3,) * len(axes)
@@ -49,20 +52,21 @@ class MeshField(MeanField):
         layout, x, spread, corners = cloud.layout, cloud.position, cloud.spread, cloud.corners
 
         def ends(real: Array, x: Array) -> Array:
+            """Minus the least value along each axis of the mesh, and then the greatest."""
             signed = (side * x[:, axis] for side in (-1, 1) for axis in self._axes)
             return jnp.stack([jnp.where(real & jnp.isfinite(each), each, -jnp.inf).max() for each in signed])
 
         periods = self._periods.astype(x.dtype)
         furthest = ends(layout.real(), x) if corners is None else ends(jnp.ones(2, bool), corners)
         below, above = layout.over_devices(lax.pmax, lax.stop_gradient(furthest)).reshape(2, -1)
-        width = jnp.maximum(above + below, spread[np.array(self._axes)]) * (1 + policy.MESH_SLACK)
+        width = jnp.maximum(above + below, spread[self._axes]) * (1 + policy.MESH_SLACK)
         origin = jnp.where(periods > 0, -periods / 2, -below)
         spacing = jnp.where(periods > 0, periods / self.cells, width / (self.cells - policy.MESH_MARGIN))
         density = layout.over_devices(lax.psum, self._deposit(layout, origin, spacing, x)) / layout.total
         sharpness = None
         if self._softening:
             sharpness = self._softening.sharpness(layout.total, spread)
-            sharpness = sharpness.at[np.array(self._axes)].min(1 / (policy.CELLS_PER_SOFTENING * spacing))
+            sharpness = sharpness.at[self._axes].min(1 / (policy.CELLS_PER_SOFTENING * spacing))
         return Grid(origin, spacing, self._hardware.for_reading(self._convolve(args, density, spacing, sharpness)))
 
     def at(self, args: Args, summary: Grid, x: Array) -> tuple[Array, Array]:
@@ -73,7 +77,7 @@ class MeshField(MeanField):
         for component, around in enumerate(patches):
             values.append(_contract(around, weights))
             if component in self._axes:
-                axis = self._axes.index(component)
+                axis = self._axes.tolist().index(component)
                 sloped = [*weights[:axis], _spline_slope(fractions[axis]), *weights[axis + 1 :]]
                 slopes.append(_contract(around, sloped) / summary.spacing[axis])
             else:
@@ -82,14 +86,13 @@ class MeshField(MeanField):
         return jnp.where(inside[:, None], jnp.stack(values, axis=1), jnp.nan), jnp.stack(slopes, axis=1)
 
     def sde(self, args: Args, summary: Grid, x: Array) -> tuple[Array, int]:
-        """A path beyond the mesh gets the nearest field that is known."""
-        axes = np.array(self._axes)
+        """As `Term.sde`. A path that has strayed beyond the mesh gets the field at the nearest point on it."""
         covered = summary.spacing * np.where(self._periods > 0, self.cells, self.cells - policy.MESH_MARGIN + 1)
-        inside = jnp.clip(x[:, axes], summary.origin - summary.spacing / 2, summary.origin + covered)
-        return super().sde(args, summary, x.at[:, axes].set(inside))
+        inside = jnp.clip(x[:, self._axes], summary.origin - summary.spacing / 2, summary.origin + covered)
+        return super().sde(args, summary, x.at[:, self._axes].set(inside))
 
     def _locate(self, origin: Array, spacing: Array, x: Array) -> tuple[Array, list[Array], Array]:
-        """Each point's first node, and its place within the cell."""
+        """For each point: the first node of its patch, its place within the cell, and whether the mesh covers it."""
         node, fractions, inside = jnp.zeros(len(x), jnp.int32), [], jnp.ones(len(x), bool)
         for number, axis in enumerate(self._axes):
             place = (x[:, axis] - origin[number]) / spacing[number]
@@ -100,7 +103,11 @@ class MeshField(MeanField):
         return node, fractions, inside
 
     def _deposit(self, layout: Layout, origin: Array, spacing: Array, x: Array) -> Array:
-        """Each stretch of particles has a mesh of its own, since a running sum of millions would lose its digits."""
+        """Spread this device's particles onto the nodes.
+
+        Each stretch of consecutive particles is added to a mesh of its own, since one running sum of millions would
+        lose its digits.
+        """
         nodes = int(np.prod(self._nodes))
         # A stretch is a power of two, because a shift is quicker than a division.
         stretch_bits = (max(policy.DEPOSIT_ROWS, policy.DEPOSIT_ROWS_PER_NODE * nodes) - 1).bit_length()
@@ -122,9 +129,9 @@ class MeshField(MeanField):
         meshes = self._hardware.deposited(blocks, shares, (stretches * self._nodes[0], *self._nodes[1:]))
         return column_sums(meshes.reshape(stretches, *self._nodes))
 
-    def _convolve(self, args: Args, density: Array, spacing: Array, sharpness: Array | None) -> Array:
-        kernel, cells, dim = self._equation.kernel, self.cells, self._equation.dim
-        assert kernel is not None
+    def _convolve(self, args: Args, density: Array, spacing: Array, sharpness: Any) -> Array:
+        """The coefficients of the field's spline, from the deposited density. Open axes are padded with zeros."""
+        cells, dim = self.cells, self._equation.dim
         axes = tuple(range(len(self._axes)))
         sizes = [cells if period else 2 * cells for period in self._periods]
         for axis in np.flatnonzero(self._periods).tolist():
@@ -136,11 +143,11 @@ class MeshField(MeanField):
             gaps[axis] = steps[number].astype(density.dtype) * spacing[number]
 
         def sample(x: Array, y: Array) -> Array:
-            value = kernel(args, x, y)
-            return value if self._softening is None or sharpness is None else self._softening(value, x - y, sharpness)
+            value = self.kernel(args, x, y)
+            return self._softening(value, x, y, sharpness) if self._softening else value
 
         targets, sources = self._pairs_at(jnp.stack(gaps).reshape(dim, -1))
-        at_once = max(self._hardware.term_values // values_a_point(kernel, args, [dim, dim]), 1)
+        at_once = max(self._hardware.term_values // values_a_point(self.kernel, args, [dim, dim]), 1)
         if targets.shape[1] <= at_once:
             samples = jax.vmap(sample, 1, 1)(targets, sources)
         else:
@@ -157,7 +164,7 @@ class MeshField(MeanField):
         return jnp.moveaxis(field, 0, -1)
 
     def _pairs_at(self, gaps: Array) -> tuple[Array, Array]:
-        """Two points within the bounds for each gap, as far as there is room. All have a column a point."""
+        """For each gap, a target and a source that far apart, within the bounds if they fit. Points are columns."""
         bounds = self._equation.bounds
         low, high = (end.astype(gaps.dtype)[:, None] for end in (bounds.low, bounds.high))
         sources = jnp.where(np.isfinite(high), high - jnp.maximum(gaps, 0), 0)
@@ -166,6 +173,7 @@ class MeshField(MeanField):
 
 
 def _spline(f: Array) -> list[Array]:
+    """The cubic B-spline's weights on four consecutive nodes, for a point at the fraction f of its cell."""
     g = 1 - f
     return [g * g * g / 6, 2 / 3 - f * f * (1 - f / 2), 2 / 3 - g * g * (1 - g / 2), f * f * f / 6]
 
@@ -176,6 +184,7 @@ def _spline_slope(f: Array) -> list[Array]:
 
 
 def _contract(around: list[Array], weights: list[list[Array]]) -> Array:
+    """The weighted sum over a patch of nodes, taken along one axis at a time."""
     for along in reversed(weights):
         around = [
             functools.reduce(jnp.add, (weight * around[first + at] for at, weight in enumerate(along)))

@@ -22,7 +22,7 @@ _ELEMENTWISE = frozenset(
     log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square
     stop_gradient sub tan tanh""".split()  # noqa: SIM905
 )
-# These only move elements, those of their first so many operands.
+# These operations only move elements. Each is listed with how many of its first operands it moves, or None for all.
 _REARRANGING = {
     **dict.fromkeys(("broadcast_in_dim", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"), 1),
     **dict.fromkeys(("dynamic_slice", "gather"), 1),
@@ -38,18 +38,18 @@ _REDUCING = {
 }
 # Under a mesh of devices, derivatives bring these in. They change no value.
 _PLACING = ("reshard", "mesh_cast", "sharding_constraint")
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class _Unsupported(Exception):
-    pass
+    """The function does something that cannot be rewritten on scalars."""
 
 
 def on_components(whole: Callable[..., Any], shared: Any, lengths: Sequence[int]) -> Callable[..., list[Any]]:
-    """`whole(shared, *vectors) -> vectors`, as a map from lists of scalars to one list of all its components.
+    """Rewrite `whole(shared, *vectors)`, which returns vectors, to take lists of scalars and return one such list.
 
     `shared` is an example of a tree of arrays, which `components_of` turns into such a list. A function that cannot be
-    taken apart is called on stacked vectors: slower, and equally right. Custom derivative rules are dropped.
+    taken apart is called on stacked vectors, which is slower and equally right. Custom derivative rules are dropped.
     """
     flat, unflattened = ravel_pytree(shared)
     sizes, dtype = [len(flat), *lengths], flat.dtype
@@ -93,12 +93,14 @@ def _constant(value: Any, dtype: Any = None) -> np.ndarray:
 
 
 def _numbers(box: np.ndarray, dtype: Any) -> np.ndarray:
+    """The box as a plain array, which it can be only if all its elements are constants."""
     if not all(isinstance(scalar, np.generic) for scalar in box.flat):
         raise _Unsupported
     return box.astype(dtype)
 
 
 def _evaluate(closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Interpret a closed jaxpr on boxes of scalars."""
     jaxpr = closed.jaxpr
     constants = [_constant(value, name.aval.dtype) for name, value in zip(jaxpr.constvars, closed.consts, strict=True)]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
@@ -115,6 +117,7 @@ def _evaluate(closed: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _apply(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+    """Apply one operation of a jaxpr to boxes of scalars."""
     name, params, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], operands)
@@ -173,16 +176,15 @@ def _folded(operation: Callable[..., Any], scalars: Sequence[Any]) -> Any:
 
 
 def _scalar(name: str, operation: Callable[..., Any], operands: Sequence[Any]) -> Any:
-    """Apply to scalars, dropping the work on the zeros and ones that a derivative's seed brings in."""
+    """Apply an operation to scalars, skipping the work on the zeros and ones that a derivative's seed brings in."""
     known = [isinstance(operand, np.generic) for operand in operands]
     if all(known):
         with jax.ensure_compile_time_eval():
             return np.asarray(operation(*operands))[()]
     if len(operands) == 2 and any(known):
         constant, other = operands if known[0] else operands[::-1]
-        if (
-            name == "pow" and known[1] and 2 * constant % 1 == 0
-        ):  # A general power costs a logarithm and an exponential.
+        # A general power costs a logarithm and an exponential.
+        if name == "pow" and known[1] and 2 * constant % 1 == 0:
             return other ** int(constant) if constant % 1 == 0 else jnp.sqrt(other) ** int(2 * constant)
         if constant == 0 and (name == "mul" or (name == "div" and known[0])):
             return constant

@@ -1,13 +1,12 @@
 """The mean field of linear and separable kernels, which a few means of the cloud determine."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from msbtm.model.terms import Args, Linear, Separable
 from msbtm.solver.field.mean_field import MeanField
-from msbtm.solver.layout import column_sums, keep
-from msbtm.solver.terms.term import Cloud, with_diagonal_slopes
+from msbtm.solver.layout import column_sums
+from msbtm.solver.terms.term import Cloud, at_each, with_diagonal_slopes
 
 
 class LinearField(MeanField):
@@ -30,8 +29,7 @@ class SeparableField(MeanField):
         self.kernel = kernel
 
     def summarise(self, args: Args, cloud: Cloud) -> Array:
-        sources = jax.vmap(self.kernel.source, (None, 0))
-        return cloud.layout.mean(lambda real, x: column_sums(keep(real, sources(args, x))), cloud.position)
+        return cloud.layout.average(lambda x: at_each(self.kernel.source, args, x), cloud.position)
 
     def at(self, args: Args, summary: Array, x: Array) -> tuple[Array, Array]:
         return with_diagonal_slopes(lambda point: self.kernel.target(args, point) @ summary, x)

@@ -17,9 +17,9 @@ from msbtm.solver.score.training import Fit, Score
 
 
 def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop: Array) -> tuple[Fit, Array]:
-    """Update until the relative loss meets its tolerance, or `fit.updates` is `stop`. Returns that loss too.
+    """Train until the relative loss meets its tolerance or `fit.updates` reaches `stop`, and return the fit and loss.
 
-    `x` is a sample that fills one block of one device.
+    `x` is a sample of the start that fills one block of one device.
     """
     network, real = score.network, score.layout.real()
     solved = score if isinstance(score, SolvedScore) else None

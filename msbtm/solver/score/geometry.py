@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,8 @@ from msbtm.solver.space import Space
 
 
 class CloudShape(NamedTuple):
+    """The mean, covariance and clusters of a cloud, in the network's inputs."""
+
     centre: Array  # (inputs,)
     whitening: Array  # (inputs, inputs), which multiplies from the right
     spread: Array  # (dim,): the standard deviation, or on a periodic coordinate that of the circle's points
@@ -24,7 +27,7 @@ class CloudShape(NamedTuple):
 
 
 class Geometry:
-    """Measures the cloud's shape in the inputs that its space embeds it in, and whitens them by it."""
+    """Measures the shape of a cloud once its space has embedded it, and whitens the network's inputs by that shape."""
 
     def __init__(self, space: Space, cluster_count: int, hardware: Hardware) -> None:
         self.space, self.clusters, self.hardware = space, cluster_count, hardware
@@ -33,32 +36,28 @@ class Geometry:
         return self.hardware.mapped(self.space.embed(x) - shape.centre, shape.whitening)
 
     def whiten_change(self, shape: CloudShape, x: Array, change: Array) -> Array:
+        """The change of the whitened inputs when the points x change by a small amount."""
         if self.space.curved:
             change = change[:, self.space.owner] * self.space.tangents(x)
         return self.hardware.mapped(change, shape.whitening)
 
     def in_space(self, shape: CloudShape) -> tuple[Array, Array]:
         """The cloud's centre and spread in the user's coordinates. A periodic one has its centre at 0."""
-        centre = self.space.warp.undone(
-            jnp.where(self.space.periodic[: self.space.dim], 0, shape.centre[: self.space.dim])
-        )
+        centre = self.space.warp.undone(jnp.where(self.space.periodic, 0, shape.centre)[: self.space.dim])
         return centre, shape.spread / self.space.warp.slopes(centre)
 
     def plain(self, dtype: np.dtype) -> CloudShape:
         """The shape that leaves the inputs as they are."""
-        parts: Any = (
-            np.zeros(self.space.inputs, dtype),
-            np.eye(self.space.inputs, dtype=dtype),
-            np.ones(self.space.dim, dtype),
-        )
+        inputs = self.space.inputs
+        parts: Any = np.zeros(inputs, dtype), np.eye(inputs, dtype=dtype), np.ones(self.space.dim, dtype)
         return CloudShape(*parts, *self._undivided(dtype))
 
     def _undivided(self, dtype: np.dtype) -> Any:
         return np.zeros((self.space.inputs, self.clusters), dtype), np.zeros(self.clusters, dtype)
 
     def shares(self, shape: CloudShape, z: Array) -> Array:
-        """Of whitened points in each cluster. Both have a column a point."""
-        return clusters.shares(shape.cluster_kernel, shape.cluster_bias, z)
+        """The share of each whitened point in each cluster. Both z and the result have a column for each point."""
+        return jax.nn.softmax(shape.cluster_kernel.T @ z + shape.cluster_bias[:, None], axis=0)
 
     def rough(self, x: np.ndarray) -> CloudShape:
         """The shape of a sample on the host, from which `measure` can start."""
@@ -72,7 +71,7 @@ class Geometry:
         return CloudShape(*parts)
 
     def measure(self, layout: Layout, near: CloudShape, x: Array) -> CloudShape:
-        """The cloud's shape. Moments are taken about a nearby shape, so that rounding cancels nothing."""
+        """The cloud's shape. Moments are taken about a shape that is `near` it, so that no digits cancel."""
         scale = near.spread[self.space.owner]
 
         def sums(real: Array, x: Array) -> tuple[Array, ...]:
@@ -99,10 +98,6 @@ class Geometry:
         return CloudShape(centre, whitening, spread, *clusters.refitted(masses, moments, layout.total))
 
     def _jitter(self, dtype: np.dtype) -> np.ndarray:
-        return np.diag(
-            np.where(
-                self.space.periodic,
-                policy.CIRCLE_JITTER,
-                policy.COVARIANCE_ROUNDINGS * self.space.inputs * np.finfo(dtype).eps,
-            )
-        ).astype(dtype)
+        """A small addition to the correlation matrix, which keeps it positive definite."""
+        rounding = policy.COVARIANCE_ROUNDINGS * self.space.inputs * np.finfo(dtype).eps
+        return np.diag(np.where(self.space.periodic, policy.CIRCLE_JITTER, rounding)).astype(dtype)

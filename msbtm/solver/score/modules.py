@@ -49,7 +49,7 @@ class OutputLayer(nn.Module):
 
     @nn.compact
     def __call__(self, linear_terms: Array, shares: Array, units: Array) -> Array:
-        """The `shares` in the clusters count as the first units."""
+        """Combine the features linearly. The `shares` in the clusters count as the first units."""
         constant = self.param("constant", nn.initializers.zeros, (self.scores,))
         linear = self.param("linear", nn.initializers.zeros, (len(linear_terms), self.scores))
         weights = self.param("units", nn.initializers.lecun_normal(), (len(shares) + len(units), self.scores))
@@ -58,7 +58,7 @@ class OutputLayer(nn.Module):
 
 
 class Perceptron(nn.Module):
-    """From whitened inputs z to the score."""
+    """The whole network, which maps whitened inputs z to the score."""
 
     hidden: HiddenLayers
     readout: OutputLayer

@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msbtm.solver import policy
+from msbtm.solver.hardware import short_product
 from msbtm.solver.layout import Layout, keep
 from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters, Weighting
 
 
 class Moments(NamedTuple):
-    """For the scalar features [1, linear terms, units less their linear part], which each component weighs for itself.
+    """The means that define the loss as a quadratic in the output layer's weights.
 
-    A vector feature has one weight for all components. The first is b/D, and any others are of pairs. With
-    a window each component has its own system, along a leading axis.
+    The *scalar features* are [1, linear terms, units less their linear part], and each component of the score has its
+    own weights for them. A *vector feature* has one weight for all components. The first is b/D, and any others belong
+    to pairs of bodies. With a window each component has its own system, along a leading axis.
     """
 
     gram: Array  # (features, features)
@@ -33,7 +34,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def blank(cls, network: ScoreNetwork, dtype: Any) -> "Moments":
-        """Two folds of zeros."""
+        """Zeros in the shape of the moments of the two folds, which are the even and the odd particles."""
         affine, vectors, scores = 1 + network.linear_terms, 1 + network.bumps, len(network.diffusing)
         size, (systems, scores) = affine + network.units, ((scores,), 1) if network.space.windowed else ((), scores)
         shapes = (size, size), (size, scores), (size, vectors * scores), (vectors**2 * scores,), (vectors * scores,)
@@ -48,7 +49,7 @@ def fold_moments(
     loss_terms: LossTerms | None,
     before: Moments,
 ) -> Moments:
-    """Of the even and of the odd particles, stacked. `before` are like ones, from which the linear part is taken."""
+    """The moments of the even and of the odd particles, stacked. The earlier ones, `before`, give the linear part."""
     windowed = network.space.windowed
     linear_part = (jax.vmap(_regressed) if windowed else _regressed)(pooled(before))
     sums = _sums_by_component if windowed else _shared_sums
@@ -67,8 +68,8 @@ def fold_moments(
 class _Sums(NamedTuple):
     """The `Moments`, in the form that is quickest to sum."""
 
-    gram: Array  # Of the affine features, the vectors' components and the units less their linear part, in that order
-    slopes: Array  # With the units' linear part still in them
+    gram: Array  # Its rows: the affine features, the vectors' components, and the units less their linear part
+    slopes: Array  # These still include the units' linear part.
     vector_slopes: Array
 
 
@@ -88,16 +89,13 @@ def _arranged(sums: _Sums, linear_part: Array) -> Moments:
 
 
 def pooled(folds: Moments) -> Moments:
+    """The moments of all the particles, from those of the two folds."""
     return jax.tree.map(lambda part: (part[0] + part[1]) / 2, folds)
 
 
 def less_linear_part(units: Array, linear_part: Array, z: Array) -> Array:
-    """For units and linear terms with a row each."""
-    if len(z) > policy.WRITTEN_OUT:
-        return units - linear_part[0][:, None] - linear_part[1:].T @ z
-    return units - sum(
-        (slope[:, None] * row for slope, row in zip(linear_part[1:], z, strict=True)), linear_part[0][:, None]
-    )
+    """The units less their regression on the affine features. `units` and `z` have a row for each feature."""
+    return units - (linear_part[0][:, None] + short_product(linear_part[1:].T, z))
 
 
 def _regressed(moments: Moments) -> Array:
@@ -116,7 +114,7 @@ def _shared_sums(
     loss_terms: LossTerms,
     padded: bool,
 ) -> _Sums:
-    """With a window of 1, one Gram matrix serves all components, which is that many times cheaper."""
+    """A block's sums without a window. One Gram matrix then serves all components, which is far cheaper."""
     scale, weights = network.scale(theta), real.astype(x.dtype)
     z, units, slopes = network.with_summed_slopes(theta, x, weights)
     value, slope = (loss_terms.equilibrium * scale).T[None], (loss_terms.slopes * scale**2).T[None]
@@ -143,6 +141,7 @@ def _sums_by_component(
     loss_terms: LossTerms,
     padded: bool,
 ) -> _Sums:
+    """A block's sums with a window, which weights each component differently."""
     scale, axes = network.scale(theta), np.eye(x.shape[1], dtype=x.dtype)[network.diffusing]
     value, slope, (window, linear, direction) = keep(real, loss_terms)
     (z, units), push = jax.linearize(lambda x: network.features(theta, x), x)

@@ -23,7 +23,7 @@ class Readout(NamedTuple):
     constant: Array  # (scores,)
     linear: Array  # (inputs, scores), or no rows without linear terms
     units: Array  # (clusters + width, scores)
-    equilibrium: Array  # Of the feature b/D: (), or (scores,) with a window
+    equilibrium: Array  # The weight of the feature b/D: (), or (scores,) with a window
     pairs: Array  # (bumps,), or empty unless the coordinates are those of identical bodies
 
 
@@ -36,7 +36,10 @@ class ScoreParameters(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    """With a window, the loss for each component n of the output is (window·n)² + 2 linear·n + 2 direction·∇n."""
+    """The weights in the loss where there is a window.
+
+    The loss for each component n of the output is then (window·n)² + 2 linear·n + 2 direction·∇n.
+    """
 
     window: Array  # (n, scores)
     linear: Array
@@ -52,13 +55,13 @@ class LossTerms(NamedTuple):
 
 
 def directions_of(theta: ScoreParameters, dim: int) -> np.ndarray:
-    """The covectors along which the first layer's units vary, as columns. For parameters on the host."""
+    """The covectors along which the first layer's units vary, as columns. The parameters must be on the host."""
     directions = (np.asarray(theta.shape.whitening) @ theta.hidden["layer_0"]["kernel"])[:dim]
     return directions[:, directions.any(axis=0)]
 
 
 class ScoreNetwork:
-    """The score's components along the diffusing coordinates. Methods take a block of points (n, dim)."""
+    """Evaluates the score's components along the diffusing coordinates. Methods take a block of points (n, dim)."""
 
     def __init__(self, options: Network, geometry: Geometry, diffusing: np.ndarray, pairs: Pairs | None = None) -> None:
         self.options, self.geometry, self.space, self.diffusing = options, geometry, geometry.space, diffusing
@@ -104,7 +107,7 @@ class ScoreNetwork:
         return {name: limited(layer) for name, layer in hidden.items()}
 
     def redirected(self, hidden: Any, old: CloudShape, new: CloudShape) -> Any:
-        """Keep the first layer's aimed units along their directions in space, as the whitening turns."""
+        """Turn the first layer's weights with the whitening, so that aimed units keep their directions in space."""
         if not (aimed := placement.aimed(self.width, self.space.dim)).any():
             return hidden
         layer = hidden["layer_0"]
@@ -117,12 +120,13 @@ class ScoreNetwork:
         return theta.shape.spread[self.diffusing]
 
     def unit_directions(self, theta: ScoreParameters) -> Array:
-        """The gradient of each unit's argument, along the open coordinates, as a row of the readout."""
-        gradients = (theta.shape.whitening @ self._first_kernel(theta))[self.diffusing].T
+        """A row for each unit: its argument's gradient along the diffusing coordinates that have no period."""
+        kernel = jnp.hstack([theta.shape.cluster_kernel, theta.hidden["layer_0"]["kernel"]])
+        gradients = (theta.shape.whitening @ kernel)[self.diffusing].T
         return jnp.where(self.space.periodic[self.diffusing], 0, gradients * self.scale(theta))
 
     def features(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
-        """The linear terms, and the units: the shares in the clusters, then the last hidden layer. Each is a row."""
+        """The linear terms and the units, as rows. The units are the cluster shares, then the last layer's."""
         z, shares = self._inputs(theta, x)
         units = self._hidden(theta, z)[0]
         return z[: self.linear_terms], jnp.concatenate([shares, units]) if len(shares) else units
@@ -132,7 +136,7 @@ class ScoreNetwork:
         return self.hardware.transposed(self._applied(theta, *self._inputs(theta, x))[0])
 
     def jacobian(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
-        """`score`, and its derivatives as (direction, n, component)."""
+        """The value of `score`, and its derivatives as (direction, n, component)."""
         return self._along_diffusing(lambda x: self.score(theta, x), x)
 
     def with_slopes(self, theta: ScoreParameters, x: Array, loss_terms: LossTerms | None) -> tuple[Array, Array]:
@@ -153,7 +157,7 @@ class ScoreNetwork:
         )
 
     def matching_losses(self, theta: ScoreParameters, x: Array, loss_terms: LossTerms | None) -> Array:
-        """s² + 2∂s for each point and component, in the cloud's standard deviations."""
+        """The loss s² + 2∂s for each point and component, in the cloud's standard deviations."""
         score, slopes = self.with_slopes(theta, x, loss_terms)
         if loss_terms is None or loss_terms.weighting is None:
             return (score**2 + 2 * slopes) * self.scale(theta) ** 2
@@ -166,7 +170,7 @@ class ScoreNetwork:
         return ((window * score) ** 2 + 2 * (linear * score + slopes)) * self.scale(theta) ** 2
 
     def with_summed_slopes(self, theta: ScoreParameters, x: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """`features`, and their derivatives' weighted sum as (features, scores)."""
+        """The results of `features`, and their derivatives' weighted sum over the points as (features, scores)."""
         if self.options.depth > 1:
             (z, units), slopes = self._along_diffusing(lambda x: self.features(theta, x), x)
             return z, units, jnp.concatenate([(part @ weights).T for part in slopes])
@@ -184,7 +188,7 @@ class ScoreNetwork:
         return z[: self.linear_terms], units, jnp.concatenate(summed) @ self._belongs.astype(x.dtype)
 
     def _shallow_with_slopes(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
-        """With one layer, all derivatives follow from the units' rates, at no cost a dimension."""
+        """The score and its slopes for one hidden layer, where the activation's slopes give all the derivatives."""
         z, shares = self._inputs(theta, x)
         score, rates = self._applied(theta, z, shares)
         readout, scale, belongs = theta.readout, self.scale(theta), self._belongs.astype(x.dtype)
@@ -209,14 +213,12 @@ class ScoreNetwork:
         return self.module.hidden.apply({"params": theta.hidden}, z)
 
     def _applied(self, theta: ScoreParameters, z: Array, shares: Array) -> Any:
-        """The score with a row for each component, and the last hidden layer's rates."""
+        """The score with a row for each component, and the slopes of the last hidden layer's activation."""
         readout = {name: getattr(theta.readout, name) / self.scale(theta) for name in ("constant", "linear", "units")}
         return self.module.apply({"params": {"hidden": theta.hidden, "readout": readout}}, z, shares)
 
-    def _first_kernel(self, theta: ScoreParameters) -> Array:
-        return jnp.hstack([theta.shape.cluster_kernel, theta.hidden["layer_0"]["kernel"]])
-
     def _input_weights(self, theta: ScoreParameters) -> tuple[Array, Array, Array]:
+        """The slopes along each input of the linear terms, the units' arguments and the clusters' logits."""
         whitening = theta.shape.whitening[self._moving]
         return (
             whitening[:, : self.linear_terms],
@@ -225,6 +227,7 @@ class ScoreNetwork:
         )
 
     def _along_diffusing(self, function: Any, x: Array) -> tuple[Any, Any]:
+        """A function of a block, and its derivatives along each diffusing coordinate, stacked."""
         directions = np.eye(self.space.dim, dtype=x.dtype)[self.diffusing]
         return jax.vmap(
             lambda direction: jax.jvp(function, (x,), (jnp.broadcast_to(direction, x.shape),)),

@@ -12,9 +12,10 @@ from msbtm.solver.score.network import Readout
 
 
 class Prior(NamedTuple):
-    """The ridges on the units' weights.
+    """The ridge penalties on the units' weights.
 
-    A score is a gradient, so a unit should add to it mostly along its own direction. That part may have its own ridge.
+    A score is a gradient, so a unit should add to it mostly along the unit's own direction. That part of its weights
+    may therefore have a smaller ridge, `aligned_ridge`.
     """
 
     ridge: Array
@@ -27,8 +28,11 @@ class Prior(NamedTuple):
 
 
 def solve(moments: Moments, prior: Prior) -> Readout:
-    """The minimiser. The constant and linear terms have no ridge, so the mean and covariance move exactly."""
-    if moments.gram.ndim > 2:  # A system for each component
+    """The output layer that minimises the loss.
+
+    The constant and linear terms have no ridge, so the cloud's mean and covariance move exactly.
+    """
+    if moments.gram.ndim > 2:  # With a window, each component has a system of its own.
         each = lax.map(lambda own: solve(own, prior), moments)
         return Readout(
             each.constant[:, 0], each.linear[..., 0].T, each.units[..., 0].T, each.equilibrium, each.pairs[0]
@@ -39,7 +43,7 @@ def solve(moments: Moments, prior: Prior) -> Readout:
 
 
 def losses(fitted: Moments, judged: Moments, prior: Prior) -> Array:
-    """Each component's loss on one set of particles, of the minimiser on another."""
+    """Each component's loss on the particles `judged`, with the output layer solved on those `fitted`."""
     if fitted.gram.ndim > 2:
         return lax.map(lambda own: losses(own[0], own[1], prior), (fitted, judged))[:, 0]
     (weights, vector_weights), (cross, squares, slopes) = _minimiser(fitted, prior), _by_vector(judged)
@@ -48,13 +52,14 @@ def losses(fitted: Moments, judged: Moments, prior: Prior) -> Array:
 
 
 def _by_vector(moments: Moments) -> tuple[Array, Array, Array]:
+    """The moments of the vector features, reshaped to have an axis over the vectors and one over the components."""
     size, scores = moments.slopes.shape
     slopes = moments.vector_slopes.reshape(-1, scores)
     return moments.cross.reshape(size, -1, scores), moments.vector_squares.reshape(len(slopes), -1, scores), slopes
 
 
 def _minimiser(moments: Moments, prior: Prior) -> tuple[Array, Array]:
-    """The weights of the scalar features and of the vectors, by eliminating the former."""
+    """The best weights of the scalar features and of the vector features. The former are eliminated first."""
     affine, squares, scores = len(moments.linear_part), jnp.diag(moments.gram), moments.slopes.shape[1]
     rounding = policy.RIDGE_ROUNDINGS * jnp.finfo(squares.dtype).eps * squares[affine:].sum()
     ridges, aligned_ridges = (

@@ -1,6 +1,7 @@
-"""Features for a system of identical bodies: gradients of sums over all pairs of a bump in their distance.
+"""Features for a system of identical bodies.
 
-Every pair shares one weight for each bump, so few particles settle what would take hundreds of units.
+Each is the gradient of a sum, over all pairs of bodies, of a Gaussian bump in their distance. All pairs share one
+weight for each bump, so a few particles can determine what would otherwise take hundreds of units.
 """
 
 import jax.numpy as jnp

@@ -1,7 +1,8 @@
 """Choose the first layer's units, on the host.
 
-Beyond the plane a random direction seldom meets the density's own, and a noisy gradient takes long to find one. But the
-drift makes the structure, and its Jacobian shows the directions without noise.
+In more than two dimensions a random direction seldom meets one along which the density has structure, and a noisy
+gradient takes long to find one. But the drift makes that structure, and its Jacobian shows the directions without
+noise.
 """
 
 import functools
@@ -22,16 +23,17 @@ Layer = dict[str, np.ndarray]
 
 
 def sources(width: int, dim: int) -> np.ndarray:
+    """Where each unit's direction comes from: the "drift", an "axis", or a "chord" between two particles."""
     return np.resize(policy.unit_sources(dim), width)
 
 
 def aimed(width: int, dim: int) -> np.ndarray:
-    """The units whose direction is the equation's, and not the cloud's."""
+    """Whether each unit is *aimed*: whether its direction comes from the equation, and not from the cloud."""
     return sources(width, dim) != "chord"
 
 
 class Placer:
-    """For a sample of the cloud, whose first points are a fair sample too."""
+    """Places units to suit a sample of the cloud. The sample's first points must be a fair sample too."""
 
     def __init__(self, space: Space, activation: str, shape: CloudShape, x: np.ndarray, seed: list[int]) -> None:
         self._activation, self._space, self._whitening, self._x = (
@@ -44,7 +46,7 @@ class Placer:
         self._random = np.random.default_rng(seed)
 
     def layer(self, width: int, equation: Equation, t: float) -> Layer:
-        """Each unit is the candidate that those before it imitate worst."""
+        """The weights of a first layer. Each unit is the random candidate that those before it imitate worst."""
         wanted = sources(width, equation.dim)
         offered = np.tile(wanted, policy.CANDIDATES_PER_UNIT)
         directions = self._directions(offered)
@@ -57,7 +59,7 @@ class Placer:
         return {name: part[..., chosen].astype(self._x.dtype) for name, part in candidates.items()}
 
     def _directions(self, kinds: np.ndarray) -> np.ndarray:
-        """As columns. A chord stands in for the drift's."""
+        """A direction of each kind, as a column. Those of the drift are chords, until `layer` replaces them."""
         one, other = self._z[self._random.integers(len(self._z), size=(2, len(kinds)))]
         directions = (one - other + policy.CHORD_JITTER * self._random.normal(size=one.shape)).T
         axes = np.eye(self._space.dim)[np.arange(np.sum(kinds == "axis")) % self._space.dim]
@@ -65,7 +67,7 @@ class Placer:
         return directions
 
     def _along(self, directions: np.ndarray) -> Layer:
-        """Units that bend near particles, a little further out than those lie."""
+        """Units with these directions, which bend at places spread a little more widely than the particles."""
         count = directions.shape[1]
         directions = directions / np.linalg.norm(directions, axis=0)
         bends = np.sum(self._z[self._random.integers(len(self._z), size=count)].T * directions, axis=0)
@@ -73,7 +75,10 @@ class Placer:
         return {"kernel": directions * slopes, "bias": -slopes * (bends + 0.5 * self._random.normal(size=count))}
 
     def _of_covectors(self, covectors: np.ndarray) -> np.ndarray:
-        """A periodic coordinate's part goes to a random direction in the plane of its circle."""
+        """Covectors in space as directions of the whitened inputs.
+
+        A periodic coordinate's part goes to a random direction in the plane of its circle.
+        """
         space = self._space
         angles = self._random.uniform(0, 2 * np.pi, covectors.shape)[:, space.owner]
         mixing = np.where(np.arange(space.inputs) < space.dim, np.sin(angles), np.cos(angles))
@@ -92,13 +97,13 @@ class Placer:
 
 
 def _units(activation: str, layer: Layer, z: np.ndarray) -> np.ndarray:
-    """numpy's function where it has one, since JAX's would be compiled."""
+    """The units' values at z. NumPy's activation is used if it has one, since JAX's would have to be compiled."""
     activate = getattr(np, activation, None) or getattr(jax.nn, activation)
     return np.array(activate((z @ layer["kernel"] + layer["bias"]).astype(np.float32)))
 
 
 def _most_distinct(overlaps: np.ndarray, offered: np.ndarray, wanted: np.ndarray) -> list[int]:
-    """Cholesky's method, with the pivot chosen among the candidates of the wanted source."""
+    """The indices of the chosen candidates: the pivots of Cholesky's method, each from the `wanted` source."""
     sizes = np.sqrt(overlaps.diagonal() + 1e-12)
     overlaps, offered = overlaps / np.outer(sizes, sizes), offered.copy()
     left, rows, chosen = np.ones(len(sizes)), np.zeros((len(wanted), len(sizes))), []

@@ -47,7 +47,10 @@ class SolvedScore(Score):
         )
 
     def apply_trained(self, fit: Fit, x: Array, loss_terms: LossTerms | None = None) -> Fit:
-        """Also sum the features' moments. A run's first are fit only to give the next their linear part."""
+        """Put the trained weights to use, and sum the new features' moments.
+
+        A run's very first moments are too inexact to solve with. They only give the next ones their linear part.
+        """
         fit = super().apply_trained(fit, x)
         return fit._replace(folds=fold_moments(self.network, self.layout, fit.theta, x, loss_terms, fit.folds))
 
@@ -56,7 +59,10 @@ class SolvedScore(Score):
         return fit._replace(theta=fit.theta._replace(readout=output_layer.solve(pooled(fit.folds), self.prior(fit))))
 
     def train(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
-        """Move the ridge and the hidden units. Any features serve the solve, so a derivative leaves these alone."""
+        """Adjust the ridge and train the hidden units.
+
+        The linear solve works with any features, so derivatives treat both as constants.
+        """
         new, x, loss_terms, pace = lax.stop_gradient((fit, x, loss_terms, step.pace))
         if self.options.ridge == "auto":
             new = new._replace(penalty=self._cross_validated(new, pace))
@@ -67,6 +73,7 @@ class SolvedScore(Score):
         return super().failed(fit) | (is_finite(fit.folds) & ~is_finite(fit.theta.readout))
 
     def prior(self, fit: Fit) -> Prior:
+        """The ridges for the solve. In many open dimensions, weights across a unit's own direction get a larger one."""
         network, scores = self.network, len(self.network.diffusing)
         if self.options.ridge != "auto":
             return Prior.isotropic(jnp.full_like(fit.penalty, self.options.ridge))
@@ -89,7 +96,7 @@ class SolvedScore(Score):
         }
 
     def _held_out_losses(self, folds: Moments, prior: Prior) -> Array:
-        """Each component's loss on each half of the particles, when solved on the other."""
+        """Each component's loss on each half of the particles, with the output layer solved on the other half."""
         swapped = jax.tree.map(lambda part: part[::-1], folds)
         return self.layout.hardware.each(lambda pair: output_layer.losses(pair[0], pair[1], prior), (folds, swapped))
 
@@ -104,11 +111,14 @@ class SolvedScore(Score):
             (smaller - larger) / (jnp.abs(smaller - larger) + policy.PENALTY_SOFTNESS / (1 + penalty))
         )
         moved = penalty * jnp.exp(pace * move * jnp.where(move < 0, 1.0, policy.PENALTY_RISE))
-        # Once the units have found something they stay on, or a weak feature would come and go.
+        # A penalty that has come down into its range stays there, or a weak feature would come and go.
         return jnp.clip(moved, least, jnp.where(penalty > most, policy.UNITS_OFF, most))
 
     def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
-        """A gradient on which the two halves disagree is mostly noise, and following it fast overfits."""
+        """The batch's gradient, with a learning rate that is lower where its two halves disagree.
+
+        Such a gradient is mostly noise, and following it quickly would overfit.
+        """
         halves = batch.mean(self.layout.by_parity(on_block), *members)
         even, odd = jnp.hstack([leaf.reshape(2, -1) for leaf in jax.tree.leaves(halves)])
         cosine = even @ odd / (jnp.sqrt(even @ even) * jnp.sqrt(odd @ odd) + 1e-20)

@@ -18,13 +18,15 @@ from msbtm.solver.stepping.clock import Step
 
 
 class Fit(NamedTuple):
-    shape: CloudShape  # The cloud's, whether or not the network whitens with it
+    """The score's parameters, and the state of their training."""
+
+    shape: CloudShape  # The cloud's shape, whether or not the network whitens with it
     theta: ScoreParameters  # The score that the particles follow now
-    trained: dict[str, Any]  # Those of its fields that the optimiser moves, as the next fit will use them
+    trained: dict[str, Any]  # The fields of `theta` that the optimiser moves, as the next fit will use them
     optimiser: Any
-    penalty: Array  # On the units' weights, as cross-validation prefers it
-    agreement: Array  # Of the gradients on even and on odd particles: a running mean of their cosine
-    folds: Any  # The `Moments` of the even and the odd particles, if that layer is solved
+    penalty: Array  # The ridge on the units' weights that cross-validation prefers
+    agreement: Array  # A running mean of the cosine between the gradients on the even and the odd particles
+    folds: Any  # The `Moments` of the even and the odd particles, if the output layer is solved
     updates: Array
 
 
@@ -32,7 +34,7 @@ class Score(ABC):
     trained_fields: tuple[str, ...]
 
     def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, consecutive: int, adam: Any) -> None:
-        """A batch takes the particles in runs of so many `consecutive` ones."""
+        """A training batch is made of runs of so many `consecutive` particles."""
         self.options, self.network, self.layout, self.consecutive = options, network, layout, consecutive
         self.optimiser = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}[options.optimizer]
 
@@ -53,10 +55,10 @@ class Score(ABC):
 
     @abstractmethod
     def fit(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
-        """The score for the particles at one stage."""
+        """Fit the score to the particles at one stage of a step."""
 
     def train(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
-        """Whatever is done only once a step."""
+        """Do whatever training is needed only once a step."""
         return fit
 
     def failed(self, fit: Fit) -> Array:
@@ -68,6 +70,7 @@ class Score(ABC):
         """A frame's `loss`, `held_out_loss`, `overfit` and `ridge`."""
 
     def update(self, fit: Fit, gradient: Any, rate: Array | float) -> Fit:
+        """Take one step of the optimiser."""
         direction, optimiser = self.optimiser.update(gradient, fit.optimiser)
         trained = jax.tree.map(lambda weight, change: weight - rate * change, fit.trained, direction)
         trained["hidden"] = self.network.capped(trained["hidden"])
@@ -75,7 +78,7 @@ class Score(ABC):
 
     @abstractmethod
     def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
-        """The fit, the batch's mean gradient, and the share of the learning rate that it deserves."""
+        """The updated fit, the batch's mean gradient, and the share of the learning rate to use with it."""
 
     def _descend(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step, pace: Any, wanted: Array) -> Fit:
         """Update until the gradient's root mean square is under the tolerance, and at most `max_updates` times."""
@@ -107,6 +110,7 @@ class Score(ABC):
         return self.layout.hardware.repeat(unfinished, once, (fit, wanted), turns)[0]
 
     def _tolerance(self, number: Array) -> Array | float:
+        """The gradient's tolerance at the step with this number. It may follow a schedule."""
         schedule = self.options.gradient_tolerance
         if not isinstance(schedule, list):
             return schedule
@@ -116,7 +120,7 @@ class Score(ABC):
     def _losses(
         self, theta: ScoreParameters, x: Array, loss_terms: LossTerms | None, key: Array, indices: Array
     ) -> Array:
-        """|s|² + 2∇·s at each point, less terms that no weight changes, in the cloud's standard deviations."""
+        """The loss |s|² + 2∇·s at each point, up to a constant, in the cloud's standard deviations."""
         network, scale = self.network, self.network.scale(theta)
         if self.options.loss == "exact":
             return network.matching_losses(theta, x, loss_terms)
@@ -136,7 +140,7 @@ class Score(ABC):
 
 
 class TrainedScore(Score):
-    """The paper's: at every stage, gradient descent on all the network's weights."""
+    """The paper's way to fit the score: gradient descent on all the network's weights, at every stage."""
 
     trained_fields = ("hidden", "readout")
 
@@ -147,13 +151,9 @@ class TrainedScore(Score):
         return self.apply_trained(self._descend(fit, x, loss_terms, step, 1.0, step.size > 0), x)
 
     def losses(self, fit: Fit, x: Array) -> dict[str, Array]:
-        def sums(real: Array, x: Array) -> Array:
-            return keep(
-                real, self.network.matching_losses(fit.theta, x, None) / self.network.scale(fit.theta) ** 2
-            ).sum()
-
+        losses = self.layout.average(lambda x: self.network.matching_losses(fit.theta, x, None), x)
         unknown = dict.fromkeys(("held_out_loss", "overfit", "ridge"), jnp.full((), jnp.nan, x.dtype))
-        return {"loss": self.layout.mean(sums, x), **unknown}
+        return {"loss": jnp.sum(losses / self.network.scale(fit.theta) ** 2), **unknown}
 
     def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
         return fit, batch.mean(on_block, *members), 1.0

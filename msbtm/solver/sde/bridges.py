@@ -1,8 +1,8 @@
-"""The chance that a path has touched an exit during a step, between whose ends it is a Brownian bridge.
+"""The chance that a path has touched an exit during a step. Between the step's ends the path is a Brownian bridge.
 
-If the ends lie a and a′ of the step's deviations from a plane, that chance is exp(−2aa′). With the true distances the
-same formula serves a surface that is nearly flat over a step. Beside one that is not, the bridge is walked in
-substeps that are short enough.
+If its ends lie a and a′ standard deviations of the step's noise from a plane, that chance is exp(−2aa′). With the true
+distances, the same formula serves any surface that is nearly flat over a step. Beside a surface that is not, the bridge
+is *walked*: sampled in substeps that are short enough.
 """
 
 import itertools
@@ -25,11 +25,13 @@ class Segments(NamedTuple):
     start: Array
     end: Array
     drifting: Array  # The part of the move that the drift made
-    root: Array  # Of the noise's covariance, as in `Kicks`
+    root: Array  # A root of the noise's covariance, as in `Kicks`
 
 
 class Passages(NamedTuple):
-    chances: list[Array]  # Of having left by each exit
+    """How each of some paths may have met the exits during a step."""
+
+    chances: list[Array]  # The chance of having left by each exit
     unresolved: Array  # The part of their sum that may be far off
     # If the path has left: by which exit, after what share of the step, and where
     number: Array
@@ -38,12 +40,11 @@ class Passages(NamedTuple):
 
 
 def passages(terms: Terms, before: Args, after: Args, segments: Segments, choices: Array, key: Array) -> Passages:
-    """For a block of paths. `choices` are uniforms that pick an exit for each. `key` must differ between blocks."""
+    """The `Passages` of a block. `choices` are uniforms that pick each path's exit. Each block needs its own `key`."""
     of_probes, of_walks = jax.random.split(key)
     bridges, count = _Bridges(terms, before, after, segments), len(choices)
     direction = jax.random.normal(of_probes, (terms.space.dim,), choices.dtype)
-    stored = terms.geometry.hardware.stored
-    chances, unresolved, radius, ends = stored(after.t, bridges.at_once, direction)
+    chances, unresolved, radius, ends = terms.geometry.hardware.stored(after.t, bridges.at_once, direction)
 
     def walk_some(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         [rows] = jnp.nonzero(carry[0], size=-(-count // policy.WALKED_SHARE), fill_value=count)
@@ -66,25 +67,27 @@ def _may_curve(terms: Terms) -> bool:
 
 
 class _Bridges:
-    """Offsets from a path's start are in units of its reach, and times are shares of the step.
+    """The Brownian bridges of a block of paths.
 
-    As in `surfaces.py`, the last axis of every array is over the paths.
+    A path's *reach* is the typical size of its move along each coordinate. Offsets from its start are in units of that,
+    and times are shares of the step. As in `surfaces.py`, the last axis of every array is over the paths.
     """
 
     def __init__(self, terms: Terms, before: Args, after: Args, segments: Segments) -> None:
         assert terms.equation.exits
         self._terms, self._exits, self._before, self._after = terms, terms.equation.exits, before, after
-        self._start, self._last, root = segments.start.T, segments.end.T, jnp.moveaxis(segments.root, 0, -1)
-        self._reach = jnp.hypot(
-            self._in_space(root if root.ndim == 2 else jnp.sqrt(dot(root, root))), segments.drifting.T
-        )
+        self._start, self._last, self._form = segments.start.T, segments.end.T, terms.diffusion.form
+        self._reach = jnp.hypot(self._in_space(jnp.sqrt(self._form.variances(segments.root))), segments.drifting.T)
         per_reach = jnp.where(self._reach > 0, 1 / self._reach, 0)
-        own = self._diffusing(per_reach)
-        self._root = root * (own if root.ndim == 2 else own[:, None])
+        self._root = segments.root.T * self._diffusing(per_reach)  # (draw, coordinate, path), or only its diagonal
         self._end = terms.space.between(segments.start, segments.end).T * per_reach
 
     def at_once(self, direction: Array) -> tuple[Array, Array, Array, tuple[Nearest, Nearest]]:
-        """The chances, how much of them is in doubt, the least radius of a surface that matters, and the two ends."""
+        """Judge each bridge whole, by the formula for a plane.
+
+        Returns the chances, the part of them that is in doubt, the least radius of curvature of a surface that the path
+        may touch, and the nearest surfaces at both ends.
+        """
         origin = jnp.zeros_like(self._end)
         first, last = self._at(0).nearest(origin), self._at(1).nearest(self._end, origin)
         # Rounding must not keep a path that the function itself puts beyond an exit.
@@ -101,7 +104,7 @@ class _Bridges:
         return chances, unseen, radius, (first, last)
 
     def walked(self, radius: Array, first: Nearest, keys: Array, wanted: Array) -> tuple[Array, Array]:
-        """The chances and their doubtful part, by substeps that are short beside the distance or the radius."""
+        """The chances and their doubtful part, from substeps that are short beside the surface's distance or radius."""
         shortest = (jnp.maximum(radius, policy.LEAST_RADIUS) / 2) ** 2
 
         def normals(key: Array, turn: Array) -> Array:
@@ -111,8 +114,8 @@ class _Bridges:
             left, offset, seen, chances, turn = carry
             length = jnp.minimum(jnp.maximum((seen.gap.min(axis=0) / 4) ** 2, shortest), left)
             length = jnp.where(turn < policy.WALK_TURNS, length, left)
-            draws, share = jax.vmap(normals, out_axes=1)(keys, turn), jnp.nan_to_num(length / left)
-            noise = self._in_space(self._root * draws if self._root.ndim == 2 else dot(self._root, draws))
+            draws, share = jax.vmap(normals)(keys, turn), jnp.nan_to_num(length / left)
+            noise = self._in_space(self._form.flux(self._root.T, draws))
             new = offset + share * (self._end - offset) + jnp.sqrt(length * (1 - share)) * noise
             next_seen = self._at(1 - left + length).nearest(new, offset)
             added = (1 - chances.sum(axis=0)) * self._chances(seen, next_seen, offset, new, length)
@@ -132,7 +135,7 @@ class _Bridges:
         return chances, chances.sum(axis=0) * ((radius < policy.LEAST_RADIUS) | (turns > policy.WALK_TURNS))
 
     def crossing(self, ends: tuple[Nearest, Nearest], number: Array) -> tuple[Array, Array]:
-        """At what share of the step each path met that exit, and where."""
+        """After what share of the step each path met the exit with this `number`, and where."""
         own = chosen(self._numbers == number, ends, jax.tree.map(jnp.zeros_like, ends))
         first, last = jax.tree.map(lambda part: folded(jnp.add, part), own)
         share = jnp.nan_to_num(1 / (1 + jnp.abs(last.gap) / jnp.maximum(first.gap, 0)))
@@ -141,7 +144,7 @@ class _Bridges:
         return share, self._terms.space.move(self._start.T, (foot * self._reach).T)
 
     def _chances(self, first: Nearest, last: Nearest, one: Array, other: Array, length: Any) -> Array:
-        """For bridges of that length between two offsets."""
+        """The chance of touching each exit, for bridges that take this `length` of time between two offsets."""
         felt, later_felt = (self._across(end.normal) for end in (first, last))
         deviation, later_deviation = (jnp.sqrt(length * dot(each, each)) for each in (felt, later_felt))
         a, later_a = first.gap / deviation, last.gap / later_deviation
@@ -171,20 +174,23 @@ class _Bridges:
         return np.arange(len(self._exits.each), dtype=np.int32)[:, None]
 
     def _short_of(self, args: Args, x: Array) -> Array:
+        """For each exit and path, whether the point lies outside the exit."""
         return jax.vmap(self._exits, (None, 1), 1)(args, x) > 0
 
     def _across(self, normals: Array) -> Array:
         """How far each of the noise's draws moves a path along each normal."""
         own = self._diffusing(normals)
-        return own * self._root if self._root.ndim == 2 else folded(jnp.add, own[:, :, None] * self._root, 1)
+        return own * self._root if self._root.ndim == 2 else dot(own[:, None], self._root)
 
     def _diffusing(self, vectors: Array) -> Array:
         axes = self._terms.equation.diffusing
         return vectors if len(axes) == self._terms.space.dim else vectors[..., axes, :]
 
     def _in_space(self, diffusing: Array) -> Array:
-        return self._terms.diffusion.in_all_coordinates(diffusing.T).T
+        """From a row for each path along the diffusing coordinates, to a column for each along all."""
+        return self._terms.diffusion.in_all_coordinates(diffusing).T
 
     def _at(self, share: Any) -> Surfaces:
+        """The exits as they are after this share of the step."""
         args = self._before._replace(t=(1 - share) * self._before.t + share * self._after.t)
         return Surfaces(self._exits, self._terms.exits_have_steps, args, self._start, self._reach)

@@ -9,10 +9,10 @@ from msbtm.solver.layout import Layout, column_sums, keep
 
 
 def axes_of_curves(dim: int, diffusing: np.ndarray) -> tuple[np.ndarray, int]:
-    """A row of coordinates for each curve, and how many of its first ones draw their noise along it.
+    """The coordinates that each curve passes through, as a row, and how many of the first in a row get noise from it.
 
-    A curve through many dimensions is coarse along each. So those that diffuse are divided among several, and each
-    curve also takes its share of the others. The last curve may be filled up with the first one's.
+    A curve through many dimensions is coarse along each. So the diffusing coordinates are divided among several curves,
+    and so are the others. If they do not divide evenly, the last curve repeats some of the first one's.
     """
     curves, still = -(-len(diffusing) // policy.NOISY_AXES), np.setdiff1d(np.arange(dim), diffusing)
     noisy, others = (np.resize(axes, (curves, -(-len(axes) // curves))) for axes in (diffusing, still))
@@ -20,13 +20,13 @@ def axes_of_curves(dim: int, diffusing: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def along_curve(layout: Layout, x: Array) -> Array:
-    """The rows' numbers in that order, with the padding last. No device needs anything of another's."""
+    """The indices of this device's rows in their order along the curve, with the padding last."""
     real = layout.real()
     counted = real & jnp.isfinite(x[:, 0])
     count = jnp.maximum(counted.sum(), 1).astype(x.dtype)
     offsets = keep(counted, x - column_sums(keep(counted, x)) / count)
     z = offsets / (column_sums(jnp.abs(offsets)) / count + jnp.finfo(x.dtype).tiny)
-    # Into the unit cube, about evenly for a Gaussian, and with room for heavy tails
+    # This map into the unit cube spreads a Gaussian about evenly, and leaves room for heavy tails.
     cube = (1 + z * lax.rsqrt(2 + z**2)) / 2
     digits = policy.curve_digits(layout.rows, x.shape[1])
     cells = [jnp.minimum((column * 2**digits).astype(jnp.uint32), 2**digits - 1) for column in cube.T]

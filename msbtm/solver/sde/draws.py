@@ -21,7 +21,7 @@ _WORD = jnp.iinfo(jnp.uint32).bits
 
 
 def sorted_uniforms(layout: Layout, order: Array, columns: int, key: Array, dtype: Any) -> Array:
-    """`order` lists this device's rows along the curve."""
+    """Sorted noise, with a row for each particle. `order` lists this device's rows along the curve."""
     bits = (layout.rows - 1).bit_length()
     # A point is the sum, modulo 2, of one generator for each bit that is set in its rank. This scramble makes the
     # first generator all ones, so that each pair of neighbours gets opposite draws.
@@ -35,7 +35,7 @@ def sorted_uniforms(layout: Layout, order: Array, columns: int, key: Array, dtyp
 
 
 def independent_uniforms(indices: Array, columns: int, key: Array, dtype: Any) -> Array:
-    """They depend on a particle's index, and not on the device that holds it."""
+    """Independent draws, which depend on a particle's index and not on the device that holds it."""
     words = jax.vmap(lambda index: jax.random.bits(jax.random.fold_in(key, index), (columns,), jnp.uint32))(indices)
     return _fractions(words, dtype)
 
@@ -50,6 +50,6 @@ def _combined(masks: Any, numbers: Array) -> Array:
 
 
 def _fractions(words: Array, dtype: Any) -> Array:
-    """Strictly between 0 and 1, and symmetric about 1/2."""
+    """Turn random words into uniforms that lie strictly between 0 and 1, and are symmetric about 1/2."""
     digits = min(jnp.finfo(dtype).nmant, _WORD)
     return ((words >> (_WORD - digits)).astype(dtype) + 0.5) / 2.0**digits

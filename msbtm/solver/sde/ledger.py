@@ -12,12 +12,15 @@ from msbtm.solver.state import Ledger
 
 
 def has_run_out(equation: Equation, ledger: Ledger) -> Any:
-    """Growth may revive any mass. Without it, what is left would take ever more steps to say ever less."""
+    """Whether so little mass is left that the run should stop.
+
+    Growth can revive any mass above 0. Without growth, a tiny remainder would need ever more steps and tell ever less.
+    """
     return ledger.log_mass <= (-np.inf if equation.growth else np.log(policy.LEAST_MASS))
 
 
 def felt(ledger: Ledger, numbers: Array, length: Any) -> Array:
-    """The equation's numbers for a step, which begin with the exit rates and the mass.
+    """The equation's `numbers` for a step of this length, with the current exit rates and mass at their head.
 
     `exit_rate` lags by one step. Its integral over time is still exact, however the steps' lengths vary.
     """

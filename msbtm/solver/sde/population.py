@@ -20,31 +20,42 @@ from jax import Array
 from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.flow import Environment, Terms
-from msbtm.solver.layout import Layout, column_sums, keep, row_sums
+from msbtm.solver.layout import Layout, keep, row_sums
 from msbtm.solver.matrices import semidefinite_root, substituted
 from msbtm.solver.sde.bridges import Passages, Segments, passages
 from msbtm.solver.sde.resampling import resampled, systematic
 from msbtm.solver.state import Departures, Ledger, State
 from msbtm.solver.stepping.clock import Step
+from msbtm.solver.terms.term import at_each
 
 _GOLDEN = np.uint32(2**32 * (5**0.5 - 1) / 2)  # Its multiples, modulo 2³², are evenly spread.
 
 
 class Renewal(NamedTuple):
+    """The cloud after exits, resets and growth have acted for one step."""
+
     position: Array
     carried: Any  # The rows that each particle has taken over from its parent, or kept
     growth: Array  # The integral of the growth rate along the parent's step
-    log_change: Array  # Of the mass
+    log_change: Array  # The change of the log-mass
     error: Array  # As a multiple of the tolerance
-    # These are of use only if the paths are the run's own particles.
     ledger: Ledger
-    departures: Departures | None
+    departures: Departures | None  # Only the run's own particles have these.
+
+
+def longest_squared_move(terms: Terms) -> float:
+    """The limit that exits or growth put on a step's mean squared move, in the cloud's standard deviations."""
+    return policy.SQUARED_MOVE_AT_WALLS * terms.space.dim if terms.equation.changes_mass else np.inf
 
 
 def fates(
     terms: Terms, before: Args, after: Args, length: Array, segments: Segments, key: Array, indices: Array
 ) -> Any:
-    """For a block of paths: their `Passages`, or None, and the growth rate at their two ends, times the step."""
+    """What a step does to the mass of a block of paths.
+
+    Returns their `Passages`, or None without exits, and the growth rate at both ends of each path times the step's
+    length.
+    """
     found, rises = None, jnp.zeros((len(indices), 2), length.dtype)
     if terms.equation.exits:
         choices = (indices.astype(jnp.uint32) * _GOLDEN + jax.random.bits(key, (), jnp.uint32)) >> 8
@@ -52,7 +63,7 @@ def fates(
         found = passages(terms, before, after, segments, choices.astype(length.dtype) / 2**24, key)
     if growth := terms.equation.growth:
         ends = (before, segments.start), (after, segments.end)
-        first, last = (jax.vmap(growth, (None, 0))(args, x) for args, x in ends)
+        first, last = (at_each(growth, args, x) for args, x in ends)
         last = jnp.where(terms.inside(after, segments.end), last, first)
         rises = keep(terms.inside(before, segments.start), length * jnp.column_stack([first, last]))
     return found, rises
@@ -60,6 +71,8 @@ def fates(
 
 @dataclass(frozen=True)
 class Population:
+    """Applies exits, resets and growth to one cloud."""
+
     terms: Terms
     layout: Layout
     tolerance: float
@@ -76,9 +89,10 @@ class Population:
         carried: Any,
         scores: Array | None,
     ) -> Renewal:
-        """The cloud after these segments. A copy takes over its parent's rows of `carried`.
+        """Apply exits, resets and growth to paths that have just moved along these `segments`.
 
-        `rest_of_step` moves paths that have been reset. With the `scores` at the starts, growth needs fewer copies.
+        A copy takes over its parent's rows of `carried`. `rest_of_step` moves the paths that have been reset. Given the
+        `scores` at the paths' starts, growth needs fewer copies.
         """
         layout, equation, ledger, new = self.layout, self.terms.equation, state.ledger, segments.end
         assert ledger
@@ -127,13 +141,14 @@ class Population:
         return Renewal(new, carried, growth, log_change, error, ledger, departures)
 
     def _means(self, *values: Array) -> Array:
-        return self.layout.mean(lambda real, *own: column_sums(keep(real, jnp.column_stack(own))), *values)
+        return self.layout.average(lambda *own: jnp.column_stack(own), *values)
 
     def _judged_growth(self, rises: Array, length: Array, ledger: Ledger) -> tuple[Array, Array, Ledger]:
-        """The mean growth, and the step's error. That is known before the noise, so a rejection biases nothing.
+        """The mean growth over the step, the step's error, and the ledger with its record of rough growth.
 
-        Where g changes between a step's ends, as across a thin sink, the trapezoid rule is noisy, and the exponential
-        turns its noise into a bias. Few particles may show that at any one step, so the ledger remembers it.
+        The error is known before the noise is drawn, so rejecting a step biases nothing. Where the growth rate changes
+        between a step's ends, as across a thin sink, the trapezoid rule is noisy, and the exponential turns that noise
+        into a bias. Few particles may show this in any one step, so the ledger remembers it.
         """
         levels = self._means(rises)
         first, last = (rises - levels).T
@@ -152,7 +167,7 @@ class Population:
     def _booked_exits(
         self, found: Passages, growth: Array, before: Args, start: Array, length: Array, ledger: Ledger, state: State
     ) -> tuple[Array, Ledger]:
-        """The share of the mass that has left during the step, and the ledger with it."""
+        """The share of the mass that has left during the step, and the ledger with that loss entered."""
         # On average a path leaves half way through the step. One that was outside already is no part of a rate.
         halfway, count = jnp.exp(growth / 2), len(found.chances)
 
@@ -185,7 +200,7 @@ class Population:
 
         def on_block(x: Array, share: Array, indices: Array) -> tuple[Array, Array]:
             if reset := terms.equation.reset:
-                x = terms.space.move(jax.vmap(reset, (None, 0))(after.args, x), 0)
+                x = terms.space.move(at_each(reset, after.args, x), 0)
             moved = rest_of_step(after, x, 1 - share, step, indices)
             return jnp.where(terms.inside(after.args, moved)[:, None], moved, x), ~terms.inside(after.args, x)
 
@@ -195,24 +210,23 @@ class Population:
     def _copied(
         self, rows: Any, weights: Array, mean_weight: Array, order: Array, offset: Array, start: Array, scores: Any
     ) -> Any:
-        """The first of the `rows` are the positions."""
+        """The `rows` after resampling by these weights. Their first member is the particles' positions."""
         layout, space, drawn_by = self.layout, self.terms.space, weights / mean_weight
-        in_open_space = not (self.terms.equation.exits or space.bounds or space.curved)
-        # On a line the order alone makes the copies nearly exact.
+        in_open_space = space.is_open and not self.terms.equation.exits
+        # In one dimension, resampling in sorted order is nearly exact without the score's help.
         if in_open_space and scores is not None and scores.shape[1] == space.dim > 1:
             drawn_by = keep(layout.real(), jnp.exp(self._beyond_a_move(weights, start, scores)))
             drawn_by /= 1 + self._means(drawn_by - 1)
-        counts = jnp.where(
-            mean_weight > 0, systematic(layout, drawn_by, order, offset), 1
-        )  # Else none is left to copy.
+        # If no weight is left there is no particle to copy, and each keeps its place.
+        counts = jnp.where(mean_weight > 0, systematic(layout, drawn_by, order, offset), 1)
         drawn, *others = resampled(layout, counts, rows, offset)
         return drawn + self._towards_moments(drawn, rows[0], weights) if in_open_space else drawn, *others
 
     def _beyond_a_move(self, weights: Array, x: Array, scores: Array) -> Array:
-        """The part of a step's growth that an affine move of the cloud cannot stand for. Of a Gaussian's it is nothing.
+        """The part of a step's growth that no affine move of the cloud can stand for. For a Gaussian it is 0.
 
-        A move u changes the log-density by −∇·u − u·s. It is used as far as that explains the growth, so a poor score
-        or separate peaks leave the work to the copies.
+        A move u changes the log-density by −∇·u − u·s. The move is used only as far as that explains the growth, so a
+        poor score or separate peaks leave the work to the copies.
         """
         growth, rise = jnp.log(weights), -row_sums(self._towards_moments(x, x, weights) * scores)
         rise -= self._means(rise)  # By Stein's identity that is the divergence.

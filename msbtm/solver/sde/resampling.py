@@ -1,4 +1,7 @@
-"""Copy and remove particles, so that all keep one weight. Each device works on its own, and sends only what is over."""
+"""Copy and remove particles, so that all keep the same weight.
+
+Each device fills its own vacant places first, and sends the others only the copies that it has left over.
+"""
 
 from typing import Any
 
@@ -13,7 +16,10 @@ _SHARE_BITS = 22  # Shares are whole numbers of 2⁻²², whose running sum has 
 
 
 def systematic(layout: Layout, expected: Array, order: Array, offset: Array) -> Array:
-    """Whole numbers with these means. Their running sum in that order, over all devices, stays within 1 of theirs."""
+    """Systematic resampling: a whole number for each particle, whose mean is the `expected` one.
+
+    Taken in this `order` and over all devices, the running sum of the numbers stays within 1 of that of their means.
+    """
     parts = jnp.round(jnp.nan_to_num(expected[order]) * 2**_SHARE_BITS).clip(0, 2.0**31).astype(jnp.uint32)
     ends = jnp.cumsum(parts)  # It may overflow, which leaves its last digits right.
     before = (ends - parts + offset + _on_earlier_devices(layout, layout.from_each(ends[-1]))) % 2**_SHARE_BITS
@@ -22,11 +28,11 @@ def systematic(layout: Layout, expected: Array, order: Array, offset: Array) -> 
 
 
 def resampled(layout: Layout, counts: Array, rows: Any, offset: Array) -> Any:
-    """A particle with any offspring keeps its place. Its further ones fill the places of those with none.
+    """The `rows`, a tree of arrays, with each particle's repeated as often as `counts` says.
 
-    `rows` is a tree of arrays with a row for each particle. The order of the indices says nothing of the particles'
-    positions, so it is a fair one in which to deal with a place or a copy that rounding leaves over. That must be rare,
-    since where the copies fall is not independent of who is removed.
+    A particle with any offspring keeps its place, and its further copies fill the places of those with none. Rounding
+    may leave a place or a copy over. That is settled in the order of the indices, which is fair because it says nothing
+    of the positions. It must stay rare, since where the copies fall is not independent of which particles are removed.
     """
     own, vacant = jnp.arange(layout.rows, dtype=jnp.int32), layout.real() & (counts == 0)
     copies, vacancy = jnp.maximum(counts - 1, 0), jnp.cumsum(vacant, dtype=jnp.int32) - 1

@@ -1,7 +1,7 @@
 """The one stepper of the matching SDE, dx = (b + ∇·D) dt + √(2D) dW.
 
-It is stochastic Heun, whose weak order is 2, or 1 in a diffusion that varies. It moves the particles of the `samples`
-recipe, the flow's particles in its steps of noise, the companion and the baselines.
+It is the stochastic Heun scheme, whose weak order is 2, or 1 if the diffusion varies in space. It moves the particles
+of the `samples` recipe, the flow's particles in its steps of noise, the companion and the baselines.
 """
 
 from dataclasses import dataclass
@@ -14,21 +14,23 @@ from jax import Array, lax
 
 from msbtm.solver import policy
 from msbtm.solver.flow import Environment, Terms
-from msbtm.solver.layout import GROUP, Layout, column_sums, keep, row_sums
+from msbtm.solver.layout import GROUP, Layout, column_sums, finite_or_zero, keep, row_sums
 from msbtm.solver.sde.bridges import Segments
 from msbtm.solver.sde.curve import along_curve, axes_of_curves
 from msbtm.solver.sde.draws import independent_uniforms, normals, sorted_uniforms
 from msbtm.solver.sde.kicks import Kicks
 from msbtm.solver.sde.ledger import felt
-from msbtm.solver.sde.population import Population, Renewal
+from msbtm.solver.sde.population import Population, Renewal, longest_squared_move
 from msbtm.solver.space import Kick
 from msbtm.solver.state import Ensemble, State
 from msbtm.solver.stepping.clock import Step
 
 
 class Move(NamedTuple):
+    """The result of one step of the SDE."""
+
     position: Array
-    error: Array  # As a multiple of the tolerance. It grows as the square of the step.
+    error: Array  # It is a multiple of the tolerance, and grows as the square of the step.
     speed: Array  # The rate at which the cloud changes, from which a first step is chosen
     environment: Environment  # At the step's end
     renewal: Renewal | None  # What exits and growth have done
@@ -48,9 +50,9 @@ class Sde:
         return Kicks(self.terms)
 
     def environment(self, state: State, x: Array, t: Array) -> Environment:
-        """That of paths at x, which feel one another and not the run's particles."""
+        """The environment of paths at x. They feel one another's mean field, and not that of the run's particles."""
         terms, cloud = self.terms, self.terms.cloud(self.layout, x, state.fit.shape)
-        if self.grouped:  # On a mesh that covers them all, the groups share the kernel's transform.
+        if self.grouped:  # One mesh covers all the groups, so that they can share the kernel's FFT.
             counted = self.layout.real()[:, None] & jnp.isfinite(x)
             below, above = (lax.pmax(jnp.where(counted, side * x, -jnp.inf).max(axis=0), GROUP) for side in (-1, 1))
             cloud = cloud._replace(corners=jnp.stack([jnp.where(below > -jnp.inf, -below, jnp.nan), above]))
@@ -67,7 +69,7 @@ class Sde:
             return drifting, self._kicks.of(root, uniforms, draws), root if terms.equation.exits else None
 
         def predicted(x: Array, uniforms: Array) -> Any:
-            """Euler's step. Beyond an exit the terms may be undefined, so a path that is there uses its start's."""
+            """Euler's step. The terms may be undefined beyond an exit, so a guess that lands there is put back."""
             drifting, kick, root = stored(
                 kicked, x, uniforms, stored(normals, uniforms[:, : len(terms.equation.diffusing)])
             )
@@ -77,9 +79,10 @@ class Sde:
 
         def at_the_end(guess: Array) -> tuple[Array, Array]:
             drift, diffusion = self._at(after, after.at(step.time_after(h / 2)), guess)
-            return drift, self._kicks.variance(2 * diffusion)
+            return drift, terms.diffusion.in_all_coordinates(terms.diffusion.diagonal(2 * diffusion))
 
         def corrected(x: Array, drifting: Array, kick: Kick, stays: Array, guess: Array) -> Any:
+            """Heun's step, and each path's part in the estimates of the error and the bias."""
             drift, spreading = stored(at_the_end, guess)
             change, added = keep(stays & (h > 0), (h * drift - drifting, h * spreading - kick.variance))
             speed = row_sums(jnp.abs(drift) / spread + spreading / spread**2) / len(spread)
@@ -87,7 +90,7 @@ class Sde:
             variances = [each / spread**2 for each in (kick.variance, added)]
             squares = [*self._squares(*lengths, *variances), speed]
             parts_of_bias = lengths[2], *(row_sums(each) for each in (lengths[2] ** 2, lengths[1] ** 2, variances[0]))
-            lag = jnp.nan_to_num(jnp.column_stack(parts_of_bias), posinf=0, neginf=0) if self.grouped else None
+            lag = finite_or_zero(jnp.column_stack(parts_of_bias)) if self.grouped else None
             return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient(squares), lag
 
         def sums(real: Array, squares: list[Array], lag: Array | None) -> Any:
@@ -100,9 +103,8 @@ class Sde:
         (*means, speed), lag = layout.mean(sums, squares, lag)
         error, renewal = self._error(*means), None
         if state.ledger:
-            population = Population(terms, layout, self.tolerance)
             segments = Segments(x, new, parts[0], root)
-            renewal = population.renewed(
+            renewal = Population(terms, layout, self.tolerance).renewed(
                 state, segments, before, after, order, step._replace(key=of_mass), self._rest_of_step, carried, scores
             )
             new, error = renewal.position, jnp.maximum(error, renewal.error)
@@ -111,9 +113,9 @@ class Sde:
     def through(
         self, state: State, paths: Ensemble, step: Step, shortest: Any, fixed: bool = False, once: bool = False
     ) -> Ensemble:
-        """Substeps that cover `step`, which has size 0 if the run rejected it. None is shorter than `shortest`.
+        """Take the paths through `step` in substeps, none shorter than `shortest`. A rejected step has size 0.
 
-        With `fixed` the paths keep their substep, and with `once` one is known to be enough.
+        With `fixed` the substeps' length does not adapt. With `once` the caller knows that one substep is enough.
         """
 
         def attempt(carry: tuple[Ensemble, Array, Array]) -> tuple[Ensemble, Array, Array]:
@@ -143,7 +145,7 @@ class Sde:
             )
 
         def unfinished(carry: tuple[Ensemble, Array, Array]) -> Array:
-            """Even a step of no length removes what lies beyond an exit."""
+            """A group that can lose mass takes even a step of no length, to remove what lies beyond an exit."""
             return (carry[1] > 0) | ((carry[2] == 0) & (self.grouped and bool(paths.ledger)))
 
         if not fixed:
@@ -164,7 +166,7 @@ class Sde:
         return jnp.maximum(carried, jnp.minimum(error, policy.REJECTED_SUBSTEP) * self.tolerance / 2)
 
     def _drawn(self, x: Array, key: Array) -> tuple[Array, Array]:
-        """The paths' order along the first curve, and their uniforms."""
+        """The paths' order along the first Hilbert curve, and each path's uniform draws for this step."""
         layout, equation, columns = self.layout, self.terms.equation, self._kicks.columns
         count, (axes, noisy) = len(equation.diffusing), axes_of_curves(equation.dim, equation.diffusing)
         tables = jnp.stack([self.terms.space.warp(x)[:, own] for own in axes])
@@ -182,7 +184,7 @@ class Sde:
         return orders[0], uniforms.reshape(layout.rows, columns // count, -1)[..., :count].reshape(layout.rows, columns)
 
     def _at(self, of_drift: Environment, of_noise: Environment, x: Array) -> tuple[Array, Array]:
-        """The drift in Itô's form, and the diffusion."""
+        """The drift in Itô's form, and the diffusion. The terms of each kind have their own environment."""
         (added, diffusion), noisy = self.terms.sde_noise(of_noise, x), self.noise != "none"
         return self.terms.sde_drift(of_drift, x) + noisy * added, noisy * diffusion
 
@@ -228,10 +230,9 @@ class Sde:
         return jnp.minimum(bend, 1), stiffness**4, stride, row_sums(added**2), row_sums(variance**2)
 
     def _error(self, bend: Array, stiffness: Array, stride: Array, added: Array, variance: Array) -> Array:
-        """From the means of `_squares`."""
-        tolerance, space = self.tolerance, self.terms.space
-        errors = [bend / (2 * tolerance), (self.layout.total * stiffness) ** (1 / 4)]
-        errors.append((added / (2 * tolerance * (variance + tolerance**2))) ** 2)
-        if space.bounds or self.terms.equation.changes_mass:
-            errors.append((stride / (policy.SQUARED_MOVE_AT_WALLS * (1 if space.bounds else space.dim))) ** 2)
-        return jnp.max(jnp.stack(errors))
+        """The step's error as a multiple of the tolerance, from the means of `_squares` over the paths."""
+        tolerance = self.tolerance
+        longest = policy.SQUARED_MOVE_AT_WALLS if self.terms.space.walled else longest_squared_move(self.terms)
+        of_noise = added / (2 * tolerance * (variance + tolerance**2))
+        of_stiffness = (self.layout.total * stiffness) ** (1 / 4)
+        return jnp.stack([bend / (2 * tolerance), of_stiffness, of_noise**2, (stride / longest) ** 2]).max()

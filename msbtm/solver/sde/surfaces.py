@@ -19,12 +19,15 @@ from jax import Array, lax
 
 from msbtm.model.terms import Args, Exits
 from msbtm.solver import policy
+from msbtm.solver.layout import finite_or_zero
 
 
 class Nearest(NamedTuple):
-    gap: Array  # The distance to it: not positive beyond it, and infinite if none of it lies within range
-    normal: Array  # Of length 1, and pointing away from it
-    foot: Array  # The offset of its nearest point
+    """The nearest point of each exit's surface, for each path."""
+
+    gap: Array  # The distance to it. It is not positive beyond the exit, and infinite if none is within range.
+    normal: Array  # The unit normal there, which points away from the exit
+    foot: Array  # The offset of that point
 
 
 class _Search(NamedTuple):
@@ -42,18 +45,21 @@ class _Search(NamedTuple):
 
 class Surfaces:
     def __init__(self, exits: Exits, has_steps: bool, args: Args, x: Array, reach: Array) -> None:
-        """`has_steps` tells that some function is flat in places, and so gives no direction there.
+        """The paths start at x. The time in `args` may differ for each.
 
-        The time in `args` may differ for each path.
+        `has_steps` says that some exit's function is flat in places, so that its gradient gives no direction there.
         """
         self._exits, self._has_steps, self._args, self._x, self._reach = exits, has_steps, args, x, reach
 
     def nearest(self, offset: Array, inner: Array | None = None) -> Nearest:
-        """From an offset, which may differ for each exit. If that is beyond one, the search needs an `inner` offset."""
+        """Find each exit's nearest point to an offset, which may differ for each exit.
+
+        If the offset lies beyond an exit, the search also needs an `inner` one that does not.
+        """
         offset = jnp.broadcast_to(offset, (len(self._exits.each), *self._x.shape))
         if self._exits.affine:
             gap, normal = self._newton(*self._with_slopes(offset))
-            return Nearest(gap, normal, offset - jnp.nan_to_num(gap, posinf=0, neginf=0)[:, None] * normal)
+            return Nearest(gap, normal, offset - finite_or_zero(gap)[:, None] * normal)
         inside = self._values(offset) > 0
         inner = offset if inner is None else jnp.where(inside[:, None], offset, inner)
         first = _Search(offset, inner, offset, ~inside, 0 * offset, ~inside, jnp.ones_like(inside), jnp.int32(0))
@@ -71,10 +77,11 @@ class Surfaces:
         return Nearest(jnp.where(end.found, gap, jnp.inf), normal, end.trial)
 
     def radius(self, seen: Nearest, direction: Array) -> Array:
-        """For each exit, that of the sphere that falls away from the foot as far as it does, over one reach.
+        """The radius of curvature of each exit near its foot, from how far the surface falls away over one reach.
 
-        A surface that is flat, or that curves around the path, has an infinite one. A first look along any direction
-        shows where the normal turns, as it does only around a wire, and a second goes that way.
+        It is infinite if the surface is flat or curves around the path. A surface such as a wire's curves along one
+        tangent only. So a first look along any `direction` shows which way the normal turns, and a second look goes
+        that way.
         """
 
         def look(directions: Array, _: None) -> tuple[Array, Array]:
@@ -125,11 +132,11 @@ class Surfaces:
 
     def _newton(self, values: Array, slopes: Array) -> tuple[Array, Array]:
         """The distance to the plane on which each function's tangent is 0, and its normal."""
-        normal, steepness = _unit(jnp.nan_to_num(slopes, posinf=0, neginf=0) * self._reach)
+        normal, steepness = _unit(finite_or_zero(slopes) * self._reach)
         return jnp.where(steepness > 0, values / steepness, jnp.where(values > 0, jnp.inf, -jnp.inf)), normal
 
     def _values(self, offsets: Array, transform: Callable[[Any], Any] = lambda function: function) -> Any:
-        """Each function at its own offset."""
+        """Each exit's function, or a `transform` of it, at that exit's own offset."""
 
         def at(function: Any, offset: Array) -> Any:
             def on_a_path(t: Array, x: Array) -> Any:
@@ -156,14 +163,14 @@ def dot(one: Array, other: Array) -> Array:
 
 
 def chosen(where: Array, these: Any, others: Any) -> Any:
-    """Between two trees of arrays, for each exit and path."""
+    """`jnp.where` for two trees of arrays, with a condition for each exit and path."""
     return jax.tree.map(
         lambda one, other: jnp.where(where if one.ndim == 2 else where[:, None], one, other), these, others
     )
 
 
 def _unit(vectors: Array) -> tuple[Any, Array]:
-    """Their directions and lengths. The squares of a user's numbers might be too small or too large to hold."""
+    """The vectors' directions and lengths. They are scaled first, since their squares might overflow or underflow."""
     largest = folded(jnp.maximum, jnp.abs(vectors), 1)[:, None]
     scaled = jnp.where(largest > 0, vectors / largest, 0)
     length = jnp.sqrt(dot(scaled, scaled))[:, None]

@@ -18,12 +18,12 @@ from msbtm.solver.stepping.schemes import Rates, Scheme, Stages, combined
 
 
 class StepError(NamedTuple):
-    """Lengths are in the cloud's standard deviations."""
+    """What the controller needs to know of a step. Lengths are in the cloud's standard deviations."""
 
-    size: Array  # As a multiple of the tolerance
-    jitter: Array  # The same, by the allowances near rest
+    size: Array  # The error, as a multiple of the tolerance
+    jitter: Array  # The error by the stricter limits for a cloud near rest, which show an instability early
     speed: Array  # The root mean square velocity
-    deformation: Array  # The same about the mean velocity
+    deformation: Array  # The root mean square of the velocity less its mean
     stiffness: Array  # The rate of the modes that make up the error
     finite: Array
     quadrature_gap: Array  # The mean divergence over the step, less that by the trapezoid rule on its two ends
@@ -39,7 +39,11 @@ def step_error(
     stages: Stages,
     size: Array,
 ) -> StepError:
-    geometry, layout, x = kernel.flow.network.geometry, kernel.layout.without_tables, end.particles.position
+    """Judge a step of this `size` from the motion at its start, its stages and the state at its `end`.
+
+    `stabilised` says whether the run can answer stiffness with more stages, in place of shorter steps.
+    """
+    geometry, layout, x = kernel.flow.geometry, kernel.layout.without_tables, end.particles.position
     inputs, ones = geometry.space.inputs, jnp.ones(geometry.space.inputs, x.dtype)
     began, ended = Rates(*first[:2]), Rates(*end.particles.motion[:2])
     # A step of no length only finds the rates.

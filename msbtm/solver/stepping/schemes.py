@@ -19,13 +19,14 @@ from msbtm.solver import policy
 
 
 class Rates(NamedTuple):
-    """Of each particle: the position's, and minus the log-density's."""
+    """The rates of change of each particle's position and of minus its log-density."""
 
     velocity: Array
     divergence: Array
 
 
 def combined(*terms: tuple[Any, Rates]) -> Rates:
+    """A linear combination of rates, from pairs of a weight and a `Rates`."""
     weights, parts = zip(*terms, strict=True)
     return jax.tree.map(
         lambda *arrays: sum(weight * each for weight, each in zip(weights, arrays, strict=True)), *parts
@@ -37,7 +38,7 @@ class Stages(NamedTuple):
 
     increment: Rates
     earlier_increment: Rates
-    # Those of the inner stage, from which the step's error is estimated
+    # The increment and the rates of the inner stage, from which the step's error is estimated
     inner_increment: Rates
     inner_rates: Rates
 
@@ -47,16 +48,22 @@ class Stages(NamedTuple):
 
 
 class Scheme(NamedTuple):
+    """One explicit Runge-Kutta scheme, or several stacked along a first axis."""
+
     stages: Any
     rows: Any  # For each stage μ, ν, γ and δ, and how far into the step it lies
     stable: Any  # The largest product of the step and a rate of decay
-    # This stage leaves the chord between the step's ends, at that share of it, by h²y″/2 over `bending`.
+    # The stage `inner` lies at this `share` of the step. Its distance from the chord between the step's ends, times
+    # `bending`, is h²y″/2.
     inner: Any
     share: Any
     bending: Any
 
     def next_increment(self, number: Any, stages: Stages, first: Rates, latest: Rates) -> tuple[Stages, Array]:
-        """With a stage's increment, from the rates at the start and at the stage before, and its share of the step."""
+        """The `stages` with the increment of stage `number`, and how far into the step that stage lies.
+
+        `first` are the rates at the step's start, and `latest` those at the stage before.
+        """
         *weights, share = self.rows[number]
         increment = combined(*zip(weights, (stages.increment, stages.earlier_increment, latest, first), strict=True))
         return stages._replace(increment=increment, earlier_increment=stages.increment), share
@@ -83,7 +90,7 @@ _FIXED = {
 
 @functools.cache
 def schemes(integrator: str, adaptive: bool) -> Scheme:
-    """Those among which a run chooses, stacked, with the cheapest first."""
+    """The schemes among which a run chooses, stacked, with the cheapest first."""
     each = [_FIXED["heun" if integrator == "auto" else integrator]]
     if integrator == "auto" and adaptive:
         each += [_chebyshev(stages) for stages in range(3, policy.MOST_STAGES + 1)]
@@ -92,6 +99,7 @@ def schemes(integrator: str, adaptive: bool) -> Scheme:
 
 
 def _chebyshev(stages: int) -> Scheme:
+    """The Runge-Kutta-Chebyshev scheme with so many stages."""
     shift = 1 + policy.CHEBYSHEV_DAMPING / stages**2
     # The polynomials and their derivatives there, by degree
     degrees, angle = np.arange(stages + 1), np.arccosh(shift)

@@ -1,4 +1,4 @@
-"""The user's drift f."""
+"""The term for the user's drift f."""
 
 import functools
 from typing import Any
@@ -13,7 +13,7 @@ from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.field.footprint import values_a_point
 from msbtm.solver.field.scalarise import components_of, on_components
-from msbtm.solver.terms.term import Term, diagonal_slopes, with_diagonal_slopes
+from msbtm.solver.terms.term import Term, at_each, diagonal_slopes, with_diagonal_slopes
 
 
 class Drift(Term):
@@ -26,12 +26,14 @@ class Drift(Term):
         return with_diagonal_slopes(functools.partial(self._drift, args), x)
 
     def sde(self, args: Args, summary: None, x: Array) -> tuple[Array, int]:
-        return jax.vmap(self._drift, (None, 0))(args, x), 0
+        return at_each(self._drift, args, x), 0
 
     @functools.cached_property
     def _taken_apart(self) -> Any:
-        """A drift that builds a table, as of all pairs of bodies, would build it again for each direction, in loops too
-        short to vectorise. Taken apart into components, the zeros of each direction drop out.
+        """A quicker `velocity` for a drift that builds a table, such as one of all pairs of bodies, or else None.
+
+        Differentiated as it stands, such a drift would build its table again for each direction, in loops too short to
+        vectorise. Once it is rewritten on scalar components, the zeros of each direction drop out.
         """
         dim = self._dim
         if not policy.WRITTEN_OUT < dim <= policy.APART_DRIFT or values_a_point(self._drift, self._args, [dim]) <= dim:

@@ -1,4 +1,4 @@
-"""What every term of the equation provides. `docs/contributing.md` adds one."""
+"""The interface that every term of the equation has. `docs/contributing.md` shows how to add a term."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,18 +16,18 @@ from msbtm.solver.score.geometry import CloudShape
 
 
 class Cloud(NamedTuple):
-    """This device's particles, and the means to sum over everyone's."""
+    """This device's particles, with the layout through which a term can sum over those of all devices."""
 
     layout: Layout
     position: Array
     shape: CloudShape
     spread: Array  # Each coordinate's standard deviation
-    corners: Array | None = None  # Two, of a box that holds the particles, if the terms must cover all of that
+    corners: Array | None = None  # Two opposite corners of a box that a mesh must cover, in place of the particles
     scores: Callable[[], Array] | None = None  # Gives the particles' scores, once those are fitted
 
 
 class ScoreValues(NamedTuple):
-    """On a block of points, along the coordinates that diffuse."""
+    """The score on a block of points. It has a component for each coordinate that diffuses."""
 
     value: Array  # (n, scores)
     slopes: Array  # (n, scores): each component's derivative along its own coordinate
@@ -37,10 +37,10 @@ class ScoreValues(NamedTuple):
 class Term(ABC):
     """A part of the velocity. Its methods take a block of points (n, dim), and what `summarise` returned."""
 
-    needs_score = False  # If not, it is a part of the drift b.
+    needs_score = False  # A term that needs no score is a part of the drift b.
 
     def summarise(self, args: Args, cloud: Cloud) -> Any:
-        """What the term needs to know of all the particles. Only here may devices communicate."""
+        """Whatever the term needs to know of the whole cloud. Only in this method may the devices communicate."""
         return None
 
     @abstractmethod
@@ -51,17 +51,32 @@ class Term(ABC):
         """
 
     def sde(self, args: Args, summary: Any, x: Array) -> tuple[Any, Any]:
-        """What it adds to the matching SDE: to the drift in Itô's form, and to the diffusion D."""
+        """What the term adds to the matching SDE: first to the drift in Itô's form, and then to the diffusion D."""
         return self.velocity(args, summary, x, None)[0], 0
+
+    def rates(self, args: Args, cloud: Cloud, point: Array, partner: Array) -> tuple[Any, Any]:
+        """The term's drift and diffusion at one point, which the run scans for jumps and pulses in time.
+
+        `cloud` is a few points with the particles' centre and spread. A pair term acts between `point` and `partner`.
+        """
+        return self.sde(args, self.summarise(args, cloud), point[None])
+
+
+def at_each(function: Callable[[Args, Array], Array], args: Args, x: Array) -> Array:
+    """One of the equation's functions of a point, at each point of a block."""
+    return jax.vmap(function, (None, 0))(args, x)
 
 
 def with_diagonal_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """Lift a map of one point to a block, with the diagonal of its Jacobian."""
+    """A function of one point on a whole block, and the diagonal of its Jacobian at each point."""
     return jax.vmap(lambda point: diagonal_slopes(function, point, policy.WRITTEN_OUT))(x)
 
 
 def diagonal_slopes(function: Callable[[Array], Array], point: Array, written_out: int) -> tuple[Array, Array]:
-    """The same at one point. Up to `written_out` coordinates, each direction is traced apart and its zeros drop out."""
+    """A function's value at one point, and the diagonal of its Jacobian there.
+
+    With at most `written_out` coordinates each direction is traced separately, so that its zeros drop out.
+    """
     value, push = jax.linearize(function, point)
     directions = np.eye(len(point), dtype=point.dtype)
     if len(point) > written_out:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import msbtm
-from msbtm.analysis.fields import interpolant_of
+from msbtm.analysis.between import interpolant_of
 from msbtm.analysis.sources import source_of
 from msbtm.model import answers
 from msbtm.model.builtin import default_parameters, harmonic

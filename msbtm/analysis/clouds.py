@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from msbtm.analysis.between import interpolant_of
 from msbtm.analysis.comparison import Comparison
-from msbtm.analysis.fields import interpolant_of
 from msbtm.analysis.opening import spread_over
 from msbtm.analysis.style import BLUE, EXACT, SKY, SYSTEMS, name_of, panels, plain
 from msbtm.errors import InputError

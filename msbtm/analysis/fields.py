@@ -1,45 +1,29 @@
 """The density, score, velocity and probability current at any points, after a run."""
 
-import functools
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 import xarray
 
-from msbtm.analysis.opening import RunLike, blocks_of, rows_of
+from msbtm.analysis.between import interpolant_of, short_of_exits
+from msbtm.analysis.opening import RunLike
 from msbtm.analysis.replay import Replay
 from msbtm.analysis.sources import Source, source_of
 from msbtm.analysis.to_tolerance import by_paths
 from msbtm.analysis.walking import walk_to
+from msbtm.analysis.weights import GROUP
 from msbtm.errors import InputError
-from msbtm.estimation.audit import Sample, audit
-from msbtm.estimation.basis import in_blocks
-from msbtm.estimation.density_fit import MEAN_OVER_DEVIATION
-from msbtm.estimation.interpolation import Between
-from msbtm.estimation.near_edges import Estimate, NearEdge
-from msbtm.estimation.policy import GROUP, stated_accuracy
-from msbtm.estimation.ripples import smoothed
 from msbtm.model.arrays import finite_array, wrap
-from msbtm.model.bounds import Bounds, read_pairs
-from msbtm.model.evaluation import Evaluation
 from msbtm.model.point_sources import is_data_frame, table_of
-from msbtm.model.warp import Warp
-from msbtm.runner.density_keeper import drift_at
 from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher, library_watcher
-from msbtm.solver.score.network import directions_of
+from msbtm.solver.density.fitting import MEAN_OVER_DEVIATION
+from msbtm.solver.policy import stated_accuracy
 
 MAX_VALUES = 10**8
-MAX_POINTS_BY_PATHS, MAX_PATHS, DEFAULT_PATHS = 10**6, 2**20, 2**15
-
-# Particles that a query draws on. Finding neighbours among more is slow beyond a few dimensions.
-_MOST_PARTICLES, _MOST_PARTICLES_IN_MANY_DIMENSIONS = 32_768, 16_384
-_FEW_DIMENSIONS = 6
-# The interpolation judges its error on a few particles that it holds out. With fewer than this, it understates it.
-_FEWEST_KEPT = 256
+MAX_POINTS_BY_PATHS, MAX_PATHS = 10**6, 2**20
 
 
 @one_blas_thread()
@@ -60,7 +44,8 @@ def density(
         points: an array (n, d), or a pandas DataFrame, whose columns are matched to the coordinates' names.
         tolerance: the standard error wanted in each log-density, which then comes from backward paths, in the tails
             too. By default it comes from the frame's particles, which is quicker.
-        max_paths: with a tolerance, the most paths for one point. The default is 32,768.
+        max_paths: with a tolerance, the most paths for one point. By default it gets at most 32,768, and fewer if they
+            would take over 2²² time steps in all.
         progress: with a tolerance, show a bar, on a terminal or in Jupyter.
 
     Returns:
@@ -96,24 +81,23 @@ def to_tolerance(
     source: Source, time: float, points: Any, tolerance: Any, max_paths: Any, watcher: Watcher
 ) -> xarray.Dataset:
     source.require_density("density")
-    budget = DEFAULT_PATHS if max_paths is None else max_paths
     if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 < float(tolerance) <= 1:
         raise InputError(f"The tolerance must be above 0 and at most 1, such as 0.05, not {tolerance!r:.40}.")
-    if not isinstance(budget, Real) or not GROUP <= float(budget) <= MAX_PATHS:
-        raise InputError(f"The most paths for a point must be from {GROUP} to {MAX_PATHS:,}, not {budget!r:.40}.")
-    frames, frame, budget = source.frames, source.frame_at(time), int(float(budget))
+    if max_paths is not None and not (isinstance(max_paths, Real) and GROUP <= float(max_paths) <= MAX_PATHS):
+        raise InputError(f"The most paths for a point must be from {GROUP} to {MAX_PATHS:,}, not {max_paths!r:.40}.")
+    frames, frame, budget = source.frames, source.frame_at(time), None if max_paths is None else int(float(max_paths))
     if len(positions := _table(points, frames.dim.values.tolist())) > MAX_POINTS_BY_PATHS:
         raise InputError(f"With a tolerance the limit is {MAX_POINTS_BY_PATHS:,} points. Evaluate them in parts.")
     with walk_to(source, frame, watcher) as walk:
         x = wrap(positions, np.array(frames.attrs["periods"]))
-        inside = walk.assembly.equation.bounds.contains(x) & _short_of_exits(source, frame, x)
+        inside = walk.assembly.equation.bounds.contains(x) & short_of_exits(source, frame, x)
         found = by_paths(walk, x, inside, float(tolerance), budget, watcher)
         found["density"] = np.exp(found["log_density"])
     doubts = []
     if short := int(np.sum(~found["converged"] & found["trusted"])):
         doubts.append(
             f"At {short:,} of {len(positions):,} points the standard error is still above {tolerance:g}. "
-            f"See `converged` and `standard_error`. Allow more than {budget:,} paths a point, or a larger tolerance."
+            "See `converged` and `standard_error`. Allow more paths by max_paths, or a larger tolerance."
         )
     if skewed := int(np.sum(~found["trusted"])):
         doubts.append(
@@ -155,93 +139,6 @@ def from_particles(source: Source, time: float, points: Any) -> xarray.Dataset:
     fields = xarray.Dataset(variables, {"time": t, **labels}).where(known).assign(trusted=known)
     fields = fields.assign_coords(position=(("point", "dim"), positions))
     return fields.assign_attrs(density_error=error, warnings=doubts)
-
-
-@one_blas_thread()
-def interpolant_of(source: Source, frame: int) -> tuple[Estimate, float]:
-    """The log-density of a frame as a function, and its mean error."""
-    precision = functools.partial(jax.enable_x64, source.settings.precision == "float64")
-    with precision():
-        estimate, error = _interpolant(source, frame)
-
-    def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with precision():
-            (values, trusted), inside = estimate(points), _short_of_exits(source, frame, points)
-        return np.where(inside, values + _log_mass(source.frames, frame), -np.inf), trusted | ~inside
-
-    return at, error
-
-
-def _log_mass(frames: xarray.Dataset, frame: int) -> float:
-    return float(frames.log_mass[frame]) if "log_mass" in frames else 0.0
-
-
-def _short_of_exits(source: Source, frame: int, x: np.ndarray) -> np.ndarray:
-    """Without the model, a point beyond an exit is only one that no particle is near."""
-    if "exited" not in source.frames or source.lacks_model:
-        return np.ones(len(x), bool)
-    equation, t = source.assembly().equation, float(source.frames.time[frame])
-    assert equation.exits
-    return Evaluation(equation, t, x).values(equation.exits, t, x).min(axis=1) > 0
-
-
-def _interpolant(source: Source, frame: int) -> tuple[Estimate, float]:
-    frames, record = source.frames, source.record(frame)
-    periods, dim = np.array(frames.attrs["periods"]), frames.sizes["dim"]
-    if (kept := source.settings.kept_particles) < min(needed := max(_FEWEST_KEPT, 8 * dim), source.settings.particles):
-        raise InputError(
-            f"The frames keep {kept} particles, too few for a density. "
-            f"Give a tolerance, or run with output.particles of at least {needed}."
-        )
-    sample, t = _sample(frames, frame), float(frames.time[frame])
-    if _log_mass(frames, frame) == -np.inf:
-        raise InputError(f"At t = {t:g} no mass is left. Ask for another frame.")
-    hints = directions_of(record.theta, dim) if record else np.zeros((dim, 0))
-    error = float(frames.density_error[frame]) if "density_error" in frames else np.nan
-    diffusing = np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
-    bounds, warp = Bounds.of(read_pairs(frames.attrs.get("bounds")), dim), Warp.of(frames.attrs.get("warp", ()))
-    drift = None if source.lacks_model or dim <= 2 else drift_at(source.assembly(), t, sample.position)
-    try:
-        # Format version 1 had no audits, and nothing for a start of bare particles. Later ones audit only some frames.
-        unaudited = np.isnan(error)
-        if unaudited or (drift and frame):
-            part, overfit = sample.first(_MOST_PARTICLES // 2), float(frames.overfit[frame])
-            found = audit(
-                part, periods, diffusing, hints, np.inf, overfit, source.settings.sampling == "sobol", 1, drift
-            )
-            if found.disagreement > 1 and (unaudited or found.fit_error < error):
-                values = in_blocks(found.fitted.log_density.__call__, sample.position)
-                sample, error = sample._replace(log_density=values), found.fit_error
-            elif unaudited:
-                error = found.carried_error
-        elif dim <= 2 and error and not warp:
-            sample, error = smoothed(sample, periods, diffusing, bounds, error)
-        between = Between(sample, periods, hints, bounds, warp, drift)
-        estimate: Estimate = between
-        for axis, end, slope in np.reshape(frames.attrs.get("edges", ()), (-1, 3)) if frame else ():
-            reach, score = slope * (t - float(frames.time[0])), int(np.searchsorted(diffusing, axis))
-            estimate = NearEdge(estimate, sample, periods, int(axis), score, end, reach)
-    except InputError:
-        raise
-    except (ValueError, IndexError):  # Such as numpy's LinAlgError, or too few distinct particles for neighbours
-        raise InputError(f"At t = {t:g} the particles have no density. Ask for another frame.") from None
-    return estimate, float(np.hypot(error, between.error))
-
-
-def _sample(frames: xarray.Dataset, frame: int) -> Sample:
-    """Random particles, and after them those furthest out, where a random sample would be thin."""
-    total, tails = frames.sizes["particle"], []
-    most = _MOST_PARTICLES if frames.sizes["dim"] <= _FEW_DIMENSIONS else _MOST_PARTICLES_IN_MANY_DIMENSIONS
-    rows = np.random.default_rng(0).choice(total, min(most, total), replace=False)
-    if total > most:
-        for block in blocks_of(frames):
-            values = frames.log_density[frame, block].values
-            lowest = np.argsort(values)[: most // 4]
-            tails.append((values[lowest], lowest + block.start))
-        values, outermost = (np.concatenate(part) for part in zip(*tails, strict=True))
-        rows = np.append(rows, np.setdiff1d(outermost[np.argsort(values)[: most // 4]], rows))
-    sample = Sample(*(rows_of(frames, name, frame, rows) for name in Sample._fields)).first(len(rows))
-    return sample._replace(log_density=sample.log_density - _log_mass(frames, frame))
 
 
 def _table(points: Any, names: Sequence[str]) -> np.ndarray:

@@ -42,8 +42,7 @@ def try_path(path: str, devices: int) -> str:
     assembly = assemble(equation_of(problem), settings)
     simulation = Simulation(assembly, team.choose_devices(assembly, devices), _END, Watcher())
     simulation.begin()
-    while not simulation.finished:
-        frame = simulation.cycle(64)
+    *_, frame = simulation.frames()
     assert frame is not None
     if (taken := simulation.program.terms.field.name) != path:
         raise RunError(f"The run took the {taken} path instead.")

@@ -52,8 +52,8 @@ class Family:
         if self._anchor.first_cells():  # Runs in a batch cannot refine their mesh, so a lone run finds its size.
             simulation = Simulation(self._anchor, devices, self._settings.every, Watcher(), inspects=False)
             simulation.begin()
-            while not simulation.finished:
-                simulation.cycle()
+            for _ in simulation.frames():
+                pass
             self._cells = simulation.progress.cells
 
     def cells(self, assembly: Assembly) -> int:

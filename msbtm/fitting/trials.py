@@ -98,7 +98,7 @@ class Trials:
         doubts: dict[str, str] = {}
         for run in runs:
             assembly, state, end = run.assembly, run.state, max(run.times)
-            frame = jax.device_get(run.program.observe(state, assembly.dtype.type(end))) | {"time": end}
+            frame = jax.device_get(run.program.measure(state, assembly.dtype.type(end))[1]) | {"time": end}
             doubts = health.equation_warnings(assembly) | health.frame_warnings(assembly, frame) | doubts
             if state.ledger:
                 doubts = balance.warnings(assembly, state.ledger, Progress(end, end, 0), end) | doubts

@@ -167,7 +167,7 @@ def _in_memory(job: Job, devices: list[Any], watcher: Watcher) -> Outcome:
     simulation = Simulation(assembly, devices, job.settings.every, watcher, kept_particles=job.settings.kept_particles)
     collector = Collector(simulation, job.settings)
     try:
-        collector.run(watcher)
+        collector.run()
     except (RunError, AccuracyWarning, KeyboardInterrupt) as error:
         failure = error
     except jax.errors.JaxRuntimeError as error:

@@ -1,7 +1,6 @@
 """`msbtm.transport`: the solver as two pure functions, for use inside your own JAX code."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +14,6 @@ from jax import Array, lax
 
 from msbtm.errors import InputError
 from msbtm.library.solving import chosen_devices
-from msbtm.model import ties
 from msbtm.model.builtin import build_problem
 from msbtm.model.equation import equation_of
 from msbtm.model.parametrised import Parametrised
@@ -30,13 +28,15 @@ from msbtm.runner.health import equation_warnings
 from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import library_watcher
 from msbtm.settings.schema import flatten, resolve
-from msbtm.solver import policy, reversing
+from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mesh_of
 from msbtm.solver.program import REPLICATED, SHARDED, STATE
-from msbtm.solver.state import Particles, State
+from msbtm.solver.state import Ensemble, State
+from msbtm.solver.stepping.advancing import can_go_on
 from msbtm.solver.stepping.clock import MAX_TICKS, RUNNING, Interval
-from msbtm.solver.stepping.with_flow import FlowStepper
+from msbtm.solver.stepping.loops import bounded_for, bounded_while, when
+from msbtm.solver.stepping.movers import FlowMover
 
 _OF_A_RUN = ("problem", "parameters", "baselines", "check", "output", "checkpoint", "slurm", "time.steady", "tolerance")
 
@@ -49,22 +49,24 @@ class TransportState:
     Attributes:
         time: the time that the particles have reached.
         position: an array (N, d). It is NaN once a step has failed, as where the solution blows up.
-        log_density: an array (N,), at the particles. It is NaN too if the start's density is unknown.
+        log_density: an array (N,), at the particles. If the start's density is unknown, it is NaN until the first step.
+        mass: the integral of the density, which is 1 without exits or growth.
     """
 
     time: Array
     position: Array
     log_density: Array
-    _time_lost: Array  # To rounding, which the next step adds back
+    mass: Array
+    _time_lost: Array  # What rounding has taken from the time, which the next step adds back
+    _checksum: Array  # Of the positions that the companion belongs to
     _rest: State
 
 
 class _Passage(NamedTuple):
-    """How far a `step` has come. It goes from break to break."""
+    """How far a call of `Transport.step` has come. It goes from break to break."""
 
     time: Array  # At the last break
     remaining: Array  # From there
-    moving: Array  # If not, a step of no length is due, which finds the velocity for these parameters after any jump.
     state: State
 
 
@@ -72,11 +74,16 @@ class Transport:
     """What `msbtm.transport` returns."""
 
     def __init__(self, model: Parametrised, assembly: Assembly, devices: Sequence[Any]) -> None:
-        self._model, self._stepper = model, assembly.flow_stepper(len(devices), assembly.first_cells())
-        self._reversible, self._mesh = copy.copy(self._stepper), mesh_of(devices)
-        loop = functools.partial(reversing.fori_loop, checkpoints=policy.STAGE_CHECKPOINTS)
-        self._reversible.kernel = dataclasses.replace(self._stepper.kernel, loop=loop)
-        self._first_score = first_score(assembly, np.zeros(0))
+        self._model, self._assembly, self._mesh = model, assembly, mesh_of(devices)
+        parts = len(devices), assembly.first_cells()
+        self._solver = dataclasses.replace(assembly, after_switch=assembly.may_switch).solver(*parts)
+        # A derivative follows the cloud alone, with a score at every step and a loop over the stages that it can undo.
+        alone = dataclasses.replace(assembly, needs_every_score=True).solver(*parts)
+        assert isinstance(alone.mover, FlowMover)
+        loop = functools.partial(bounded_for, most=alone.mover.controller.schemes.stages.max())
+        alone.mover.kernel = dataclasses.replace(alone.mover.kernel, loop=loop)
+        self._differentiable = dataclasses.replace(alone, companion=None)
+        self._first_score, self._layout = first_score(assembly), alone.mover.layout
         self._begin, self._advance = jax.jit(self._begun), jax.jit(self._advanced)
 
     def init(self, key: Array, parameters: Mapping[str, Any] | None = None) -> TransportState:
@@ -103,69 +110,111 @@ class Transport:
             return self._advance(state, jnp.asarray(dt, state.time.dtype), self._model.numbers(parameters or {}))
 
     def _begun(self, x: Array, log_density: Array, numbers: Array, key: Array) -> TransportState:
-        begin = self._spread(self._stepper.init, (SHARDED, SHARDED, *[REPLICATED] * 4))
-        rest = begin(*self._padded(x, log_density), *self._first_score, numbers, key)
-        return self._outside(jnp.asarray(self._stepper.options.start, x.dtype), jnp.zeros((), x.dtype), rest)
+        assembly, begin = self._assembly, self._spread(self._solver.init, (SHARDED, SHARDED, *[REPLICATED] * 4))
+        rest = begin(*self._padded(x, log_density), *self._first_score, numbers, key)._replace(blur=assembly.first_blur)
+        if returning := assembly.equation.returning:
+            draws = returning.draw(Draws(self._layout.rows * self._layout.devices, assembly.options.seed ^ 1))
+            rest = rest._replace(returns=jnp.asarray(returning.bounds.inside(draws, x.dtype), x.dtype))
+        state = self._outside(jnp.asarray(assembly.options.time.start, x.dtype), jnp.zeros((), x.dtype), rest)
+        return dataclasses.replace(state, _checksum=~state._checksum)  # No companion belongs to these positions yet.
 
     def _advanced(self, state: TransportState, dt: Array, numbers: Array) -> TransportState:
-        x, log_density = self._padded(state.position, state.log_density)
-        particles = state._rest.particles._replace(position=x, log_density=log_density)
-        first = _Passage(state.time, dt, jnp.array(False), state._rest._replace(particles=particles, numbers=numbers))
-        bodies = (functools.partial(self._attempted, stepper) for stepper in (self._stepper, self._reversible))
-
-        def unfinished(now: _Passage) -> Array:
-            return (now.remaining > 0) & (now.state.clock.status == RUNNING)
-
-        rest = reversing.while_loop(unfinished, next(bodies), next(bodies), first, policy.STEP_CHECKPOINTS).state
+        rest = state._rest
+        x, log_density = self._padded(state.position, state.log_density - _log_mass(rest))
+        rest = rest._replace(particles=rest.particles._replace(position=x, log_density=log_density), numbers=numbers)
+        if companion := self._solver.companion:  # At the start, and if the caller has moved the particles
+            deal = self._spread(lambda state: companion.dealt(state, jnp.array(False)), (STATE,))
+            dealt = when(_checksum(state.position) != state._checksum, deal, lax.stop_gradient(rest))
+            rest = rest._replace(companion=dealt.companion)
+        passed = jax.custom_jvp(self._passed)
+        passed.defjvp(lambda first, change: (last := passed(*first), self._derivative(first[0], change[0], last)))
+        rest = passed(_Passage(state.time, dt, _afresh(rest)))
         time = state.time + (added := jnp.where(dt >= 0, dt, jnp.nan) + state._time_lost)
         return self._outside(time, added - (time - state.time), rest)
 
-    def _attempted(self, stepper: FlowStepper, now: _Passage) -> _Passage:
-        """After one more attempt at a step."""
-        t, remaining, moving, state = now
-        breaks = np.append(stepper.flow.equation.breaks, np.inf).astype(t.dtype)
-        ahead = jnp.min(jnp.where(breaks > t, breaks, jnp.inf))
-        stop, length = (
-            jnp.where(ahead < t + remaining, *each) for each in ((ahead, t + remaining), (ahead - t, remaining))
-        )
-        interval, before = self._interval(t, length, moving), state.clock
-        state = self._spread(stepper.attempt, (STATE, REPLICATED))(state, interval)
-        clock, arrived = state.clock, state.clock.tick == interval.ticks
-        clock = clock._replace(
-            tick=jnp.where(arrived, 0, clock.tick),
-            longest=jnp.where(arrived, 0, clock.longest),
-            # A step of no length proposes a cautious first step, which later ones do not need.
-            proposal=jnp.where(~moving & (before.steps > 0), before.proposal, clock.proposal),
-        )
-        t, remaining = (jnp.where(arrived & moving, *each) for each in ((stop, t), (remaining - length, remaining)))
-        clock, noise = lax.stop_gradient((clock, state.noise))
-        return _Passage(t, remaining, moving ^ arrived, state._replace(clock=clock, noise=noise))
+    def _passed(self, first: _Passage) -> State:
+        return lax.while_loop(self._is_unfinished, functools.partial(self._stepped, self._solver.step), first).state
 
-    def _interval(self, t: Array, length: Array, moving: Array) -> Interval:
-        fixed = self._stepper.options.step
-        ticks = MAX_TICKS if fixed == "auto" else jnp.ceil(length / fixed * (1 - jnp.finfo(t.dtype).resolution))
-        margin = lax.stop_gradient(jnp.minimum(2 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + length), length / 2))
-        tick, count = moving * length / ticks, jnp.where(moving, jnp.int32(ticks), 1)
-        return Interval(t, tick, count, jnp.zeros_like(t), t + margin, t + length - margin)
+    def _derivative(self, first: _Passage, change: _Passage, last: State) -> State:
+        """The change of the `last` state for a change of the first. It holds what the audits correct fixed."""
+        assembly, stepped = self._assembly, functools.partial(self._stepped, self._differentiable.move)
+        if assembly.equation.changes_mass or assembly.blur:
+            raise InputError(
+                "A step with `exits`, `growth` or equal values in the start has no derivative, since it copies or parts "
+                "particles one by one. Take differences instead, or use `fit`."
+            )
+
+        def moved(first: _Passage) -> State:
+            alone = first._replace(state=first.state._replace(companion=Ensemble()))
+            end = bounded_while(self._is_unfinished, stepped, alone, policy.STEP_LEVELS)
+            # A switch moves the particles to paths that this loop has not followed.
+            has_none = self._is_unfinished(end) | (assembly.may_switch & (last.noise.share > 0))
+            particles = jax.tree.map(lambda part: jnp.where(has_none, jnp.nan, 1) * part, end.state.particles)
+            return lax.stop_gradient(last)._replace(particles=particles, fit=end.state.fit, averages=end.state.averages)
+
+        return jax.jvp(moved, (first,), (change,))[1]
+
+    def _is_unfinished(self, now: _Passage) -> Array:
+        return (now.remaining > 0) & can_go_on(self._solver, now.state)
+
+    def _stepped(self, step: Callable[[State, Interval], State], now: _Passage) -> _Passage:
+        """After one more attempt at a step, towards the next break or the end."""
+        t, remaining, state = now
+        breaks = np.append(self._assembly.equation.breaks, np.inf).astype(t.dtype)
+        ahead = jnp.min(jnp.where(breaks > t, breaks, jnp.inf))
+        is_last = ahead >= t + remaining
+        length = jnp.where(is_last, remaining, ahead - t)
+        state = self._spread(step, (STATE, REPLICATED))(state, self._interval(t, length, is_last))
+        state = state._replace(clock=lax.stop_gradient(state.clock), noise=lax.stop_gradient(state.noise))
+        arrived = state.due.arrival & ~state.due.refresh
+        state = state._replace(
+            due=state.due._replace(refresh=state.due.refresh | arrived, arrival=state.due.arrival & ~arrived)
+        )
+        return _Passage(
+            jnp.where(arrived & ~is_last, ahead, t), jnp.where(arrived, remaining - length, remaining), state
+        )
+
+    def _interval(self, t: Array, length: Array, is_last: Array) -> Interval:
+        fixed, limits = self._assembly.options.time.step, jnp.finfo(t.dtype)
+        ticks = jnp.int32(MAX_TICKS if fixed == "auto" else jnp.ceil(length / fixed * (1 - limits.resolution)).clip(1))
+        margin = lax.stop_gradient(jnp.minimum(2 * limits.eps * (jnp.abs(t) + length), length / 2))
+        return Interval(t, length / ticks, ticks, jnp.zeros_like(t), t + margin, t + length - margin, is_last)
 
     def _spread(self, function: Callable[..., State], inputs: Any) -> Callable[..., State]:
-        """Over the devices. With one, the function stays free to be placed by its caller."""
+        """Map a function over the devices. With one device it stays as it is, free to be placed by its caller."""
         if self._mesh.size == 1:
             return function
         return jax.shard_map(function, mesh=self._mesh, in_specs=inputs, out_specs=STATE, check_vma=False)
 
     def _padded(self, x: Array, log_density: Array) -> tuple[Array, Array]:
-        layout = self._stepper.layout
-        extra = layout.rows * layout.devices - layout.total
+        extra = self._layout.rows * self._layout.devices - self._layout.total
         return jnp.pad(x, ((0, extra), (0, 0))), jnp.pad(log_density, (0, extra))
 
     def _outside(self, time: Array, lost: Array, state: State) -> TransportState:
-        sound, particles = (state.clock.status == RUNNING) & jnp.isfinite(time), state.particles
-        x, log_density = (jnp.where(sound, 1, jnp.nan) * each[: self._stepper.layout.total] for each in particles[:2])
-        held: Any = None  # The particles are held once, outside.
+        """What the user sees of a state. Its particles are held there alone, and not twice."""
+        sound = jnp.where((state.clock.status == RUNNING) & jnp.isfinite(time), 1, jnp.nan)
+        x, log_density = (sound * each[: self._layout.total] for each in state.particles[:2])
+        held: Any = None
+        rest = state._replace(particles=state.particles._replace(position=held, log_density=held))
         return TransportState(
-            time, x, log_density, lost, state._replace(particles=Particles(held, held, particles.motion))
+            time, x, log_density + _log_mass(state), sound * jnp.exp(_log_mass(state)), lost, _checksum(x), rest
         )
+
+
+def _afresh(state: State) -> State:
+    """The parameters may have changed. So the flow must be found anew, and far shorter steps are no sign of a blow-up."""
+    zero = jnp.zeros_like(state.clock.longest)
+    due = state.due._replace(refresh=jnp.array(True))
+    return state._replace(clock=state.clock._replace(longest=zero), noise=state.noise._replace(longest=zero), due=due)
+
+
+def _log_mass(state: State) -> Array:
+    return state.ledger.log_mass if state.ledger else jnp.zeros_like(state.clock.last)
+
+
+def _checksum(x: Array) -> Array:
+    """A sum of the bits, which unlike one of floats does not depend on its order."""
+    return lax.bitcast_convert_type(lax.stop_gradient(x).astype(jnp.float32), jnp.uint32).sum(dtype=jnp.uint32)
 
 
 @one_blas_thread()
@@ -179,7 +228,7 @@ def transport(
 ) -> Transport:
     """The solver for a family of equations, as a pure `init` and `step`, for use under `jit`, `vmap` and `grad`.
 
-    Nothing checks their answer, and the flow has no noise unless `flow.noise` is set. Try `solve` first.
+    They take the same steps as `solve`, but give no error bars and no later warnings. So try `solve` first.
 
     Args:
         build: a model function, whose keyword arguments are the parameters and which returns a `Problem`. It is called
@@ -204,23 +253,14 @@ def transport(
     if given.setdefault("precision", precision) != precision:
         raise InputError(f"`transport` computes in JAX's own precision, now {precision}. Set jax_enable_x64 instead.")
     equation = equation_of(build_problem(build, parameters))
-    if equation.changes_mass:
-        raise InputError(
-            "`transport` cannot follow `exits` or `growth`: they copy particles one by one, which has no derivative. "
-            "Use `solve`, or `fit`."
-        )
     # A mesh is refined from outside the step, and its axes are found at one value of the parameters.
     plain = {"interaction.method": "direct"} if type(equation.kernel) is Lifted else {}
     start = given.get("time.start", 0)
-    if given.get("flow.noise") == "auto":
-        raise InputError("`transport` cannot choose the share of noise. Set flow.noise to the share that `solve` used.")
-    defaults = {"check.paths": 0, "flow.noise": 0.0, "time.end": start + 1 if isinstance(start, Real) else 1}
+    defaults = {"check.paths": 0, "time.end": start + 1 if isinstance(start, Real) else 1}
     options = resolve(given, with_given_particles(equation, given) | plain | defaults)
     if not options.has_score:
         raise InputError('`transport` carries the density, which recipe = "samples" lacks. Set flow.noise = 1 instead.')
     assembly = assemble(equation, options)
-    if ties.blur_needed(equation, options.particles, options.seed, options.time.start, options.time.end).any():
-        raise InputError("The start has equal values, which a flow never parts. Add a little noise, or use `solve`.")
     model = Parametrised(
         build, parameters, assembly.equation, Draws(options.particles, options.seed, options.sampling == "sobol")
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from msbtm import __version__
 from msbtm.errors import InputError
+from msbtm.model import ties
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.evaluation import Evaluation
@@ -71,6 +72,10 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
     assembly = Assembly(
         equation, traits, settings, jax.default_backend(), _gpu_memory(), doubts=tuple(filter(None, doubts))
     )
+    # With exits or growth, or without a score, all the steps are the SDE's anyway.
+    if settings.has_score and not equation.changes_mass:
+        blur = ties.blur_needed(equation, settings.particles, settings.seed, time.start, time.end)
+        assembly = replace(assembly, blur=tuple(blur.tolist()) if blur.any() else ())
     if equation.bounds and not assembly.can_be_windowed:
         raise InputError(
             'The published training knows no walls. With `bounds`, use recipe = "fast" with the default '

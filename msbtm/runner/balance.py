@@ -10,11 +10,26 @@ from msbtm.solver.state import Ledger
 from msbtm.storage.progress import Progress
 
 
-def frame_values(ledger: Ledger, exited_before: list[Any], span: float) -> dict[str, Any]:
-    """In float64, since the mass may be far below float32's range. The ledger may be a stack of the groups'.
+def add_to_frame(values: dict[str, Any], progress: Progress, span: float) -> dict[str, Any]:
+    """Turn a frame's "ledgers", if it has any, into its variables. Returns the same for the companion's groups.
 
-    `exited_before` are the totals at the frame before, which was `span` earlier.
+    The ledgers count the exits since the frame before, which was `span` earlier. `progress` keeps their totals.
     """
+    if "ledgers" not in values:
+        return {}
+    own, groups, baselines = values.pop("ledgers")
+    values |= _variables(own, progress.exited, span)
+    with np.errstate(over="ignore"):
+        values |= {f"{name}_mass": np.exp(np.float64(each)) for name, each in baselines.items()}
+    of_groups = _variables(groups, progress.exited_groups, span) if groups else {}
+    progress.exited, progress.exited_groups = (
+        np.array(each.get("exited", [])).tolist() for each in (values, of_groups)
+    )
+    return of_groups
+
+
+def _variables(ledger: Ledger, exited_before: list[Any], span: float) -> dict[str, Any]:
+    """They are in float64, since the mass may be far below float32's range. The ledger may be a stack of several."""
     log_mass, exited = np.asarray(ledger.log_mass, float), np.asarray(ledger.exited, float)
     with np.errstate(over="ignore"):
         values = {"log_mass": log_mass, "mass": np.exp(log_mass)}

@@ -48,7 +48,7 @@ class Run:
 
     def begin(self, device: Any) -> None:
         time, self.program = self.assembly.options.time, Program(self.assembly, mesh_of([device]), self.cells)
-        state = first_state(self.program, np.zeros(0), lambda: False)
+        state = first_state(self.program, lambda: False)
         ends = {t: StepEnd(t, t, t) for t in (time.start, *self.times)}
         if (last := max(ends)) > time.start:
             ends |= {stop.time: stop for stop in stops_of(self.program, state, time.start, last)}
@@ -62,7 +62,8 @@ class Run:
         """The arguments of a call. It ends where the particles are wanted."""
         leg = self._ahead[:_INTERVALS]
         count = next((at + 1 for at, (_, end) in enumerate(leg) if end in self.cloud_times), len(leg))
-        rows = [interval for interval, _ in leg] + [Interval.between(0, 0, "auto")] * (_INTERVALS - len(leg))
+        rows = [interval._replace(ends_on_frame=False) for interval, _ in leg]
+        rows += [Interval.between(0, 0, "auto")] * (_INTERVALS - len(leg))
         return _stacked([each.as_arrays(self.assembly.dtype) for each in rows]), np.int32(count), np.int32(_ATTEMPTS)
 
     def note(self, state: State, passed: int, masses: np.ndarray) -> None:
@@ -96,7 +97,7 @@ class Batches:
         """Set the programs for such runs compiling, while the caller has other work."""
         run.begin(self._devices[0])
         self._prepared([run], self._size(run.assembly))
-        run.program.observe.prepare(run.state, run.assembly.dtype.type(0))
+        run.program.measure.prepare(run.state, run.assembly.dtype.type(0))
 
     def complete(self, runs: Iterable[Run]) -> None:
         """The host prepares the later runs while the earlier ones step."""

@@ -16,8 +16,7 @@ from msbtm.runner.ranks import slurm_number, tasks_on_this_node
 from msbtm.settings.schema import Settings
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import Options
-from msbtm.solver.policy import MOST_WIDTH, companion_size
-from msbtm.solver.program import shown_paths
+from msbtm.solver.policy import MOST_WIDTH, companion_size, shown_paths
 
 _INTERPRETER_BYTES = 700 * 2**20  # What Python and the libraries take before any particle
 # A step holds the state, a trial state and the stages' sums. Measured by hpc/large.py.

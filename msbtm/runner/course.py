@@ -63,12 +63,14 @@ class Course:
         simulation, start = self._simulation, self.assembly.options.time.start
         if not self._snapshots:
             simulation.begin()
-        while not self._snapshots or (self._snapshots[-1].time < end and not simulation.finished):
-            simulation.cycle(1)
+        elif self._snapshots[-1].time >= end:
+            return
+        for _ in simulation.frames(budget=1):
             if not self._snapshots or simulation.time > self._snapshots[-1].time:
                 self._keep(simulation.time >= end)
-                if end > start:
-                    watcher.advanced(start, simulation.time, end, simulation.steps)
+            if simulation.time >= end:
+                break
+            watcher.advanced(start, simulation.time, end, simulation.steps)
 
     def legs(self, end: float, refinement: int, stages: int) -> list[tuple[list[Place], bool]]:
         """The places at which paths stop, forwards in time, and whether each leg begins one of so many `stages`.

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from msbtm.estimation.policy import CHANCE_ERRORS
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.moments import Scatter
 from msbtm.storage.frames import WITH_ERRORS
@@ -26,7 +25,7 @@ def errors_of(
     if scatter:
         particles, alike = assembly.options.particles, values["noise"] >= 1 and not assembly.steps_coarsely
         # Particles that were copied from a smaller companion keep its error for a while.
-        paths = max(assembly.paths, particles * assembly.noise_wanted)
+        paths = max(assembly.paths, particles * bool(assembly.may_switch and values["noise"] >= 1))
         bars = _Bars(particles, paths, float(scatter.bias), alike)
         with np.errstate(all="ignore"):
             found = _of_moments(bars, values, scatter) | _of_density(bars, values, scatter)
@@ -56,8 +55,9 @@ class _Bars:
         """For a mean of values that have this standard `deviation`, of which the furthest is `reach` away."""
         groups, sizes = np.asarray(groups, float), self.paths / self.particles
         scatter, distance = groups.std(axis=0, ddof=1) / len(groups) ** 0.5, np.abs(own - groups.mean(axis=0))
-        if self.sampled:  # Sorted noise's error falls at least as 1/√N.
-            scatter, distance = scatter * sizes**0.5, distance - CHANCE_ERRORS * scatter * (1 + sizes) ** 0.5
+        # Sorted noise's error falls at least as 1/√N, and two such clouds differ by two standard errors by chance.
+        if self.sampled:
+            scatter, distance = scatter * sizes**0.5, distance - 2 * scatter * (1 + sizes) ** 0.5
         return np.hypot(np.maximum(scatter, distance), np.hypot(self.bias * deviation, reach / self.particles))
 
 

@@ -34,17 +34,14 @@ _UPDATES_BETWEEN_STOP_CHECKS = 300
 _DRAWN_AT_ONCE, _DRAWN_AT_ONCE_FROM_A_FORMULA = 2**20, 2**17
 
 
-def first_state(program: Program, blur: np.ndarray, stop_requested: Callable[[], bool]) -> State:
-    """After a request to stop in any process, the state may be only shapes, and must not be kept.
-
-    `blur` is what `ties.blur_needed` gives. The score is fitted to the start as it will be once the flow takes over.
-    """
+def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
+    """The state at the start. After a request to stop in any process it may be only shapes, and must not be kept."""
     assembly = program.assembly
     if assembly.options.has_score:
-        theta, shape = first_score(assembly, blur, stop_requested)
+        theta, shape = first_score(assembly, stop_requested)
     else:
         theta, shape = None, team.from_first(program.terms.geometry.rough(_first_sample(assembly)))
-    options, equation, companion = assembly.options, assembly.equation, program.stepper.companion
+    options, equation, companion = assembly.options, assembly.equation, program.solver.companion
     x = _drawn(program, equation, program.layout, options.seed, stop_requested)
     if x is None:
         return program.abstract_state()
@@ -96,25 +93,26 @@ def _drawn(
     return None if stopped else x
 
 
-def _first_sample(assembly: Assembly, blur: np.ndarray | None = None) -> np.ndarray:
-    options, equation = assembly.options, assembly.equation
+def _first_sample(assembly: Assembly) -> np.ndarray:
+    """Draws of the start. Equal values are blurred, as they will be by the time that the flow takes over."""
+    options, equation, blur = assembly.options, assembly.equation, assembly.blur
     count = policy.first_fit_points(options.particles)
     sample = equation.draw(Draws(count, options.seed, options.sampling == "sobol"))
-    if blur is not None and blur.any():
+    if blur:
         noise = np.random.default_rng([options.seed, 4]).normal(size=(count, len(blur))) * np.sqrt(blur)
         sample = assembly.space.move(sample, noise @ np.eye(equation.dim)[equation.diffusing] * sample.std(axis=0))
     return equation.bounds.inside(sample.astype(assembly.dtype))
 
 
 def first_score(
-    assembly: Assembly, blur: np.ndarray, stop_requested: Callable[[], bool] = lambda: False
+    assembly: Assembly, stop_requested: Callable[[], bool] = lambda: False
 ) -> tuple[ScoreParameters, CloudShape]:
-    """On one device, so that the result is the same to the bit on any number of them."""
+    """Fit the score to the start. That is done on one device, so that the result is the same to the bit on any number of them."""
     options, equation, log_density = assembly.options, assembly.equation, assembly.equation.log_density
     count, solved = policy.first_fit_points(options.particles), options.training.output_layer == "solved"
     # The start's own score needs no window.
     score = assembly.score(Space(equation.periods, warp=assembly.warp), assembly.layout(count, 1, count))
-    network, sample = score.network, _first_sample(assembly, blur)
+    network, sample = score.network, _first_sample(assembly)
     shape = network.geometry.rough(sample)
     theta = network.initial(
         options.seed, shape if options.network.whiten else network.geometry.plain(sample.dtype), solved

@@ -124,6 +124,22 @@ def tolerance_warnings(options: Options, error: float) -> dict[str, str]:
     }
 
 
+def density_warnings(assembly: Assembly, t: float, error: float) -> dict[str, str]:
+    """`error` is that of the log-density, as an audit has estimated it."""
+    if np.isnan(error):
+        return {
+            "density": f"At t = {t:.6g} the particles have no density, so the log-density and the entropy are NaN. This "
+            "does not affect the positions. If a coordinate is only a label, solve for each of its values apart."
+        }
+    if error <= (limit := policy.stated_accuracy(assembly.equation.dim)):
+        return {}
+    return {
+        "density": f"At t = {t:.6g} the log-density is confirmed only to a mean error of {error:.2g}, not {limit:.2g}, "
+        "and the entropy may be off too. This does not affect the positions. See `density_error`; more particles "
+        "help, except in many dimensions."
+    }
+
+
 def tie_warnings(t: float, ripple: float) -> dict[str, str]:
     return {
         "ties": f"By its end, t = {t:.6g}, noise has not blurred the start's equal values. So the particles are plain "

@@ -198,27 +198,24 @@ class _Run:
         recorder = Recorder(self.folder, simulation, self.settings.output.history)
         self.held.callback(recorder.close)
         try:
-            return "" if simulation.finished else self._loop(recorder)
+            return self._loop(recorder)
         except (Diverged, AccuracyWarning):
             recorder.flush()
             recorder.wait()
             raise
 
     def _loop(self, recorder: Recorder) -> str:
-        simulation, stop, span = self.simulation, self.context.stop, self.settings.time
+        simulation, stop = self.simulation, self.context.stop
         assert self.summary is not None
-        summarised = saved = time.monotonic()
-        budget, saving_seconds, profiled = 1, 0.0, 0
+        summarised = saved = began = time.monotonic()
+        saving_seconds, profiled = 0.0, 0
         profile = self.held.enter_context(contextlib.ExitStack())
-        while True:
-            began = time.monotonic()
+        for frame in simulation.frames():
+            recorder.add(frame)
             if self.context.profile and simulation.steps and (profiled := profiled + 1) == 1:
                 profile.enter_context(_trace(self.folder.path / "profile"))
-            recorder.add(simulation.cycle(budget))
-            if profiled == _PROFILED_CYCLES:
+            if profiled > _PROFILED_CYCLES:
                 profile.close()
-            self.context.watcher.advanced(span.start, simulation.time, span.end, simulation.steps)
-
             now = time.monotonic()
             # Every attempt takes at least one step, so even a budget that is too short ends the run in time.
             late = simulation.steps > self.summary.first_step and stop.out_of_time(now - began + saving_seconds)
@@ -227,10 +224,9 @@ class _Run:
                     _REASONS.index(stop.signal or "") or late,
                     self.saved_step is None or now - saved >= self.settings.checkpoint.every,
                     recorder.due,
-                    -simulation.budget,
                 ]
             ).max(axis=0)
-            reason, budget = "" if simulation.finished else _REASONS[wishes[0]], -int(wishes[3])
+            reason = "" if simulation.finished else _REASONS[wishes[0]]
             if simulation.finished or reason or wishes[1]:
                 self._checkpoint(recorder)
                 saved, saving_seconds = time.monotonic(), time.monotonic() - now
@@ -242,6 +238,8 @@ class _Run:
                 if wishes[1] or now - summarised >= _SUMMARY_SECONDS:
                     self._summarise("running")
                     summarised = now
+            began = time.monotonic()
+        return ""
 
     def _checkpoint(self, recorder: Recorder) -> None:
         """The stores come first, so that they are never behind a checkpoint."""

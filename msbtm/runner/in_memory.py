@@ -7,7 +7,6 @@ import numpy as np
 
 from msbtm.runner.admission import store_attributes
 from msbtm.runner.simulation import Simulation
-from msbtm.runner.watchers import Watcher
 from msbtm.settings.schema import Settings
 from msbtm.storage.files import FORMAT_VERSION
 from msbtm.storage.frames import VARIABLES, Frame, coordinates_of, dimensions_of
@@ -25,7 +24,7 @@ def load_xarray() -> Any:
 
 
 class Collector:
-    """It holds whole frames whenever it is interrupted."""
+    """Keeps a run's frames. Whenever the run is interrupted, the frames that it holds are whole."""
 
     def __init__(self, simulation: Simulation, settings: Settings) -> None:
         self._simulation, self._settings = simulation, settings
@@ -33,13 +32,10 @@ class Collector:
         self._arrays: dict[str, np.ndarray] = {}
         self.records: list[dict[str, np.ndarray]] = []  # The score at each frame
 
-    def run(self, watcher: Watcher) -> None:
-        simulation, span = self._simulation, self._settings.time
-        simulation.begin()
-        while not simulation.finished:
-            if frame := simulation.cycle():
-                self._keep(frame)
-            watcher.advanced(span.start, simulation.time, span.end, simulation.steps)
+    def run(self) -> None:
+        self._simulation.begin()
+        for frame in filter(None, self._simulation.frames()):
+            self._keep(frame)
 
     def _keep(self, frame: Frame) -> None:
         for name, value in {**frame.particles, **frame.values}.items():

@@ -1,4 +1,4 @@
-"""What a run asks of each frame: is its log-density right, and do its particles agree with the companion?"""
+"""Report what the solver's audits and comparisons have found: in a frame's variables, the verdict and warnings."""
 
 import copy
 from collections.abc import Callable
@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from msbtm.model import ties
-from msbtm.runner import health, remedies, team
-from msbtm.runner.density_keeper import DensityKeeper
-from msbtm.runner.verdict import compare, verdict_of
+from msbtm.runner import health, remedies
+from msbtm.runner.verdict import note, verdict_of
+from msbtm.solver.assembly import Assembly
+from msbtm.solver.density.audit import corrected
 from msbtm.solver.program import Program
 from msbtm.solver.state import State
 from msbtm.storage.progress import Progress
@@ -18,45 +19,48 @@ from msbtm.storage.progress import Progress
 Warn = Callable[[dict[str, str]], None]  # Takes messages by their kind
 
 
-def audit(
-    program: Program, state: State, progress: Progress, values: dict[str, Any], last: bool, blur: Any, warn: Warn
-) -> tuple[State, State]:
-    """The state to go on from, and the one that the frame shows. The frame's values are corrected in place.
+def report_density(
+    program: Program, state: State, progress: Progress, values: dict[str, Any], last: bool, warn: Warn
+) -> State:
+    """Correct a frame's `values` by the audits' record, and return the state that the frame is to show.
 
-    `blur` gives what the start's equal values needed.
+    If the last frame falls between two audits, it gets one of its own. That is made on a copy, so that extending the
+    run gives the same bits as running straight through.
     """
-    keeper, t = DensityKeeper(program, progress.density, lambda own: team.gathered(own)[0]), float(values["time"])
-    state = keeper.settle(state, values)
-    doubts, shown = keeper.warnings(), keeper.parting(state, values) if last else state
+    assembly, t, steps = program.assembly, float(values["time"]), values["steps"]
+    (record, blur), rate = jax.device_get((state.audits, state.blur)), values["entropy_rate"]
+    values |= corrected(record, steps, rate)
+    error = float(record.error)
+    progress.audited = {"error": error if np.isfinite(error) else None, "fitted": bool(record.is_renewed)}
+    doubts = health.density_warnings(assembly, t, error)
     for kind in ("ties", "last density"):  # The run may have been extended.
         progress.warnings.pop(kind, None)
-    if progress.blur_left:
-        error = np.hypot(values["density_error"], ties.ripple(blur(), np.array(progress.blur_left)))
-        values["density_error"] = program.assembly.dtype.type(error)
-        warn(health.tie_warnings(t, float(error)) if t >= program.assembly.options.time.end else {})
+    if last and record.error_growth and record.last_step < steps:
+        fresh = jax.device_get((audited := program.audit(state)).audits)
+        if fresh.renewed_step == steps or not record.is_renewed:
+            state, error = audited, float(fresh.error)
+            values |= corrected(fresh, steps, rate) | {"entropy_rate": values["entropy_rate"]}
+    if blur is not None and blur.any():
+        error = np.hypot(values["density_error"], ties.ripple(np.array(assembly.blur), blur))
+        values["density_error"] = assembly.dtype.type(error)
+        warn(health.tie_warnings(t, error) if t >= assembly.options.time.end else {})
     elif doubts or "density" in progress.warnings:
         warn(doubts)
-    elif doubt := keeper.warnings().get("density"):
-        warn({"last density": doubt})
-    return state, shown
+    else:
+        warn({f"last {kind}": doubt for kind, doubt in health.density_warnings(assembly, t, error).items()})
+    return state
 
 
-def check(program: Program, state: State, progress: Progress, t: float, warn: Warn, due: bool = True) -> bool:
-    """Compare the particles with the companion, and return whether that should take over.
+def report_comparison(
+    assembly: Assembly, state: State, progress: Progress, t: float, warn: Warn, due: bool = True
+) -> None:
+    """Add the comparison that the state holds to the run's verdict.
 
-    A comparison that is not `due` is the last frame's own. It is kept only if it finds fault, and apart, so that an
-    extended run equals an unbroken one.
+    One that was not `due` is the last frame's own. It is kept only if it finds fault, and apart from the others, so
+    that an extended run equals an unbroken one.
     """
-    assembly, record = program.assembly, copy.copy(progress.check)
-    found, steps, share = jax.device_get(
-        (program.compared(state, assembly.dtype.type(t)), state.clock.steps, state.noise.share)
-    )
-    # While noise parts the start's equal values, there is no flow yet.
-    may_yield = due and assembly.options.flow.noise == "auto" and share < 1 and not progress.blur_left
-    takes_over = compare(assembly, record, (t, int(steps), float(share)), found, bool(may_yield))
-    # Processors may round differently, so the first process decides for all.
-    takes_over, was_worse, wait = team.gathered([takes_over, record.was_worse, record.next_step - steps])[0]
-    record.was_worse, record.next_step = bool(was_worse), int(steps + wait)
+    found, share, switches = jax.device_get((state.comparison, state.noise.share, state.due.switch))
+    note(assembly, record := copy.copy(progress.check), t, float(share), found, due and bool(switches))
     if record.doubt_from is not None and not record.remedy:
         record.remedy = remedies.for_disagreement(assembly, progress.warnings)
     verdict, kind = verdict_of(assembly, record), "check" if due or "check" in progress.warnings else "last check"
@@ -67,4 +71,3 @@ def check(program: Program, state: State, progress: Progress, t: float, warn: Wa
         progress.check = record
     elif finds_fault:
         progress.last_check = record
-    return bool(takes_over)

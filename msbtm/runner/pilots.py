@@ -91,14 +91,12 @@ def _flown(
     simulation = Simulation(assembly, devices(assembly), every, Watcher(), bool(time.steady), kept_particles=16)
     simulation.begin(stop_requested)
     error = math.nan
-    while not simulation.finished:
-        stop, budget = team.gathered([stop_requested(), -simulation.budget]).max(axis=0).tolist()
-        if stop:
-            return None
-        if frame := simulation.cycle(-budget):
-            error = judged_error(frame.values)
+    for frame in simulation.frames(stop_requested=stop_requested):
+        error = judged_error(frame.values) if frame else error
         text = f"pilot of {settings.particles:,}: t = {simulation.time:.4g}"
         watcher.advanced(time.start, simulation.time, time.end, simulation.steps, text)
+    if not simulation.finished:
+        return None
     if not math.isfinite(error := team.from_first_exactly(np.array(error)).item()):
         raise RunError(
             f"A pilot run of {settings.particles:,} particles has no error bar, since an observable or the SDE's paths "

@@ -25,7 +25,7 @@ def watch(program: Program, state: State, record: RestRecord, values: dict[str, 
     under their error bars.
     """
     t, has_arrived = float(values["time"]), _has_arrived(record, values)
-    options, x = program.assembly.options, np.asarray(jax.device_get(program.sample(state)[0]), float)
+    options, x = program.assembly.options, np.asarray(jax.device_get(program.sample(state)), float)
     time, sorted_in = options.time, x.shape[1] if len(x) >= options.particles else _MOST_NOISE
     noise = 1 if options.has_score else min(sorted_in, _MOST_NOISE)
     tolerance = noise * len(x) ** -0.5 if time.steady is True else time.steady

@@ -146,7 +146,8 @@ def from_first_exactly(numbers: np.ndarray) -> np.ndarray:
 def agreed_on(assembly: Assembly) -> Assembly:
     """All processes must compile one program, so its blocks follow the least of their devices' memories."""
     mebibytes = int(gathered([assembly.gpu_memory >> 20]).min())
-    return replace(assembly, equation=_one_equation(assembly.equation), gpu_memory=mebibytes << 20)
+    blur = tuple(from_first_exactly(np.array(assembly.blur)).tolist())
+    return replace(assembly, equation=_one_equation(assembly.equation), gpu_memory=mebibytes << 20, blur=blur)
 
 
 def _one_equation(equation: Equation) -> Equation:

@@ -4,52 +4,30 @@ from typing import Any
 
 import numpy as np
 
-from msbtm.estimation.distance import distance
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.distributions import names_of
-from msbtm.solver.policy import (
-    DOUBTFUL_RATIO,
-    EDGE_BIAS,
-    LEAST_WAIT,
-    LOST_PATHS,
-    NEARLY_WORSE,
-    has_flow,
-    next_comparison,
-)
+from msbtm.solver.comparison import names_of
+from msbtm.solver.policy import DOUBTFUL_RATIO, LOST_PATHS, has_flow
+from msbtm.solver.state import Comparison
 from msbtm.storage.progress import CheckRecord
 
 
-def compare(
-    assembly: Assembly, record: CheckRecord, now: tuple[float, int, float], found: Any, may_yield: bool
-) -> bool:
-    """Add what `Program.compared` has `found` to the record. `now` has the time, the step and the share of noise.
-
-    If the flow `may_yield` to the companion, returns whether it should.
-    """
-    (t, steps, share), (own, groups, lost, bias) = now, (np.asarray(part, float) for part in found)
-    if record.lost_from is None and not lost < LOST_PATHS:
+def note(assembly: Assembly, record: CheckRecord, t: float, share: float, found: Comparison, switches: bool) -> None:
+    """Add a comparison at time t to the record. `share` is that of noise. One that ends in a switch raises no doubt."""
+    gap, ratio, resolution = (float(each) for each in (found.gap, found.ratio, found.resolution))
+    if record.lost_from is None and not found.lost < LOST_PATHS:
         record.lost_from = t
-    record.next_step = next_comparison(steps)
-    if not (np.isfinite(own).all() and np.isfinite(groups).all()):
-        record.latest = dict.fromkeys(("check_gap", "check_ratio", "check_resolution"), np.nan)
-        return False
-    bias = bias + EDGE_BIAS * bool(assembly.traits.fading_edges) / assembly.paths**0.5
-    apart = distance(own, groups, (assembly.options.particles, assembly.paths), float(bias), share >= 1)
-    record.latest = {"check_gap": apart.gap, "check_ratio": apart.ratio, "check_resolution": apart.resolution}
-    record.resolution, may_yield = apart.resolution, may_yield and bool(lost < LOST_PATHS)
-    if may_yield and (apart.ratio > DOUBTFUL_RATIO or (apart.excess > 1 and record.was_worse)):
-        return True
-    record.was_worse = bool(may_yield and apart.excess > 1)
-    if may_yield and apart.excess > NEARLY_WORSE:
-        record.next_step = steps + LEAST_WAIT
-    if (apart.ratio, apart.gap) > (record.ratio, record.gap):
-        record.ratio, record.gap, record.time = apart.ratio, apart.gap, t
-        record.observable = names_of(assembly.equation)[apart.worst]
+    is_finite = np.isfinite(gap + resolution)
+    latest = {"check_gap": gap, "check_ratio": ratio, "check_resolution": resolution}
+    record.latest = latest if is_finite else dict.fromkeys(latest, np.nan)
+    record.resolution = resolution if is_finite else record.resolution
+    if switches or not is_finite:
+        return
+    if (ratio, gap) > (record.ratio, record.gap):
+        record.ratio, record.gap, record.time = ratio, gap, t
+        record.observable = names_of(assembly.equation)[found.worst]
     # Between two clouds of the SDE with like steps, the small groups are the likelier to err. The bars then widen.
-    can_err = share < 1 or assembly.steps_coarsely
-    if can_err and apart.ratio > DOUBTFUL_RATIO and record.doubt_from is None:
+    if (share < 1 or assembly.steps_coarsely) and ratio > DOUBTFUL_RATIO and record.doubt_from is None:
         record.doubt_from = t
-    return False
 
 
 def verdict_of(assembly: Assembly, record: CheckRecord) -> dict[str, Any]:

@@ -12,11 +12,14 @@ from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.probes import Traits
 from msbtm.model.starts import Gaussian, Particles, Sampler
-from msbtm.model.terms import Linear, Separable
+from msbtm.model.terms import Function, Linear, Separable
 from msbtm.model.warp import Warp
 from msbtm.solver import policy
 from msbtm.solver.companion import Companion
 from msbtm.solver.cpu import Cpu
+from msbtm.solver.density.audit import Auditor
+from msbtm.solver.density.fitting import DensityFitter
+from msbtm.solver.density.model import Features
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.footprint import values_a_particle
 from msbtm.solver.field.mean_field import MeanField, NoField
@@ -27,6 +30,7 @@ from msbtm.solver.flow import Flow, Terms
 from msbtm.solver.hardware import Hardware
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout
+from msbtm.solver.observer import Observer
 from msbtm.solver.options import Options
 from msbtm.solver.score.geometry import Geometry
 from msbtm.solver.score.network import ScoreNetwork
@@ -35,8 +39,8 @@ from msbtm.solver.score.solved import SolvedScore
 from msbtm.solver.score.training import Score, TrainedScore
 from msbtm.solver.sde.stepper import Sde
 from msbtm.solver.space import Edges, Space
-from msbtm.solver.stepping.adaptive import Stepper
-from msbtm.solver.stepping.with_flow import FlowStepper
+from msbtm.solver.step import Solver
+from msbtm.solver.stepping.movers import FlowMover, SdeMover
 from msbtm.solver.terms.collisions import Collisions
 from msbtm.solver.terms.diffusion import Diffusion
 from msbtm.solver.terms.drift import Drift
@@ -44,7 +48,10 @@ from msbtm.solver.terms.drift import Drift
 
 @dataclass(frozen=True)
 class Assembly:
-    """`cells`, in its methods, is the size of the mesh along each axis, or 0 for no mesh."""
+    """An equation with its settings, from which the solver is built.
+
+    `cells`, in its methods, is the size of the mean field's mesh along each axis, or 0 for no mesh.
+    """
 
     equation: Equation
     traits: Traits
@@ -52,13 +59,17 @@ class Assembly:
     platform: str
     gpu_memory: int = 0  # The bytes that each device offers, unless they are CPUs
     kept_size: tuple[int, int] | None = None  # A stored network's width and clusters, which "auto" may no longer give
-    noise_wanted: bool = False  # By `flow.noise = "auto"`. Until then the particles take no steps of the SDE.
-    doubts: tuple[str, ...] = ()  # About the start
-    needs_every_score: bool = False  # That of each step, and not just that of each frame
-    side_by_side: int = 1  # Clouds of this size that a device takes at once
+    after_switch: bool = (
+        False  # Whether the moves must hold the SDE's steps, which `flow.noise = "auto"` lacks at first
+    )
+    doubts: tuple[str, ...] = ()  # Warnings about the start
+    blur: tuple[float, ...] = ()  # The first value of `State.blur`, or nothing if the start has no equal values
+    needs_every_score: bool = False  # Whether the score is wanted after each step, and not just at each frame
+    side_by_side: int = 1  # How many clouds of this size a device takes at once
 
     @cached_property
     def sized(self) -> Options:
+        """The options, with a number for each that is "auto"."""
         return policy.sized(self.options, self.equation, self.traits, self.kept_size)
 
     @cached_property
@@ -81,8 +92,9 @@ class Assembly:
             self.hardware,
             options,
             self._fading_edges,
-            self.noise_wanted,
-            self._coasts,
+            self.after_switch,
+            self.needs_every_score,
+            bool(self.blur),
             *derived,
         )
 
@@ -122,8 +134,18 @@ class Assembly:
 
     @property
     def paths(self) -> int:
-        """The companion's, or 0 if there is none. Without the check, it lasts only until it has taken over."""
-        return policy.companion_size(self.options, self.equation) if self.checks or not self.noise_wanted else 0
+        """How many paths the companion has, or 0 if there is none."""
+        return policy.companion_size(self.options, self.equation)
+
+    @property
+    def first_blur(self) -> np.ndarray | None:
+        return np.array(self.blur, self.dtype) if self.blur else None
+
+    @property
+    def drift_with_potential(self) -> Function | None:
+        """The drift, if its potential can help a fit of the density. Up to the plane the units need no help."""
+        helps = self.equation.dim > 2 and self.space.is_open and not (self.traits.affine or self.traits.drift_jumps)
+        return self.equation.drift if helps else None
 
     @property
     def checks(self) -> bool:
@@ -188,24 +210,56 @@ class Assembly:
     def _fading_edges(self) -> Edges:
         return tuple((axis, place) for axis, place, _ in self.traits.fading_edges)
 
-    def stepper(self, devices: int, cells: int) -> Stepper:
-        if self.options.has_score:
-            return self.flow_stepper(devices, cells)
-        terms = Terms(self.equation, Geometry(self.space, 0, self.hardware), *self._parts(cells))
-        return Stepper(self._sde(terms, devices), self.sized.time, self._companion(terms, devices, cells))
-
-    def flow_stepper(self, devices: int, cells: int) -> FlowStepper:
-        kernel, share = self.kernel(devices, cells), 1.0 if self.equation.changes_mass else self.options.flow.noise
-        first_share = (0.0 if self.noise_wanted else None) if share == "auto" else share or None
-        sde, companion = self._sde(kernel.flow, devices), self._companion(kernel.flow, devices, cells)
-        return FlowStepper(kernel, sde, self.sized.time, first_share, companion, self._coasts)
+    def solver(self, devices: int, cells: int) -> Solver:
+        options, layout = self.options, self.layout(self.options.particles, devices)
+        kernel = self.kernel(devices, cells) if options.has_score else None
+        terms = (
+            kernel.flow if kernel else Terms(self.equation, Geometry(self.space, 0, self.hardware), *self._parts(cells))
+        )
+        sde, companion = Sde(terms, layout, self._sde_tolerance), self._companion(terms, devices, cells)
+        mover, auditor = SdeMover(sde, self.sized.time), None
+        if kernel:
+            auditor = self._auditor(kernel, companion)
+            # Growth needs the score at every step, to make fewer copies.
+            audit_cost = None if self.needs_every_score or self.equation.growth else auditor.cost
+            mover = FlowMover(kernel, sde, self.sized.time, self._first_share, audit_cost)
+        observer = Observer(
+            mover,
+            companion if self.checks else None,
+            self.direct_field() if cells else None,
+            self.traits.sticky_edges if kernel else (),
+            policy.shown_paths(self.equation.dim, options),
+        )
+        return Solver(mover, observer, companion, auditor, self.may_switch, self.checks)
 
     @property
-    def _coasts(self) -> bool:
-        return self.noise_wanted and not self.needs_every_score
+    def may_switch(self) -> bool:
+        return self.options.flow.noise == "auto" and policy.has_flow(self.options, self.equation)
 
-    def _sde(self, terms: Terms, devices: int) -> Sde:
-        return Sde(terms, self.layout(self.options.particles, devices), self._sde_tolerance)
+    @property
+    def _first_share(self) -> float | None:
+        """The SDE's share of the time at the start, or None if the moves need no steps of the SDE."""
+        given = 1.0 if self.equation.changes_mass else self.options.flow.noise
+        share = 0.0 if given == "auto" else given
+        return share if share or self.after_switch or self.blur else None
+
+    def _auditor(self, kernel: Kernel, companion: Companion | None) -> Auditor:
+        equation, count, drift = self.equation, policy.audit_points(self.options.particles), self.drift_with_potential
+        features = Features(self.space, policy.density_units(equation.dim, count), self.hardware, drift)
+        # Up to the plane, the comparisons see whatever the flow may do to the cloud.
+        judges = companion and companion.size >= count and equation.dim > 2 and policy.has_flow(self.options, equation)
+        return Auditor(
+            DensityFitter.of(features, count, values_a_particle(equation, self.dtype)),
+            equation.diffusing,
+            kernel.layout,
+            self.chosen(count),
+            equation.mean_count * bool(drift),
+            companion.layout if companion and judges else None,
+            self.evenly_spread,
+            # A start that the user describes may have no log-density, or a wrong one.
+            0 if isinstance(uncut(equation.start), Particles | Sampler) else policy.FIRST_AUDIT,
+            policy.audit_cost(count * features.units, self.options.particles * kernel.flow.network.units),
+        )
 
     def _companion(self, terms: Terms, devices: int, cells: int) -> Companion | None:
         if not self.paths:
@@ -237,13 +291,13 @@ class Assembly:
 
     @property
     def _group_tolerance(self) -> float:
-        """A looser one than suits a group's size would leave the companion no judge of the run."""
+        """The tolerance of the companion's substeps. A looser one than suits a group's size would make it no judge."""
         given = self.options.time.tolerance
         return min(policy.sde_tolerance(max(self.paths // policy.GROUPS, 1)), 1.0 if given == "auto" else given)
 
     @property
     def _sde_tolerance(self) -> float:
-        """Left to the run, the SDE's steps have a tolerance of their own."""
+        """The tolerance of the SDE's steps, which is not the flow's unless the user sets the steps."""
         time = self.options.time
         return (
             policy.sde_tolerance(self.options.particles)

@@ -19,7 +19,7 @@ from msbtm.solver import policy
 from msbtm.solver.layout import GROUP, Layout, keep
 from msbtm.solver.sde.curve import along_curve
 from msbtm.solver.sde.stepper import Sde
-from msbtm.solver.state import Ensemble, State
+from msbtm.solver.state import Comparison, Ensemble, State
 from msbtm.solver.stepping.clock import Step
 
 _BY_GROUP: Any = Ensemble(position=0, ledger=0, substep=None, bias=None)  # All groups take the same substeps.
@@ -28,8 +28,8 @@ SIGNS = np.resize([1, -1], policy.GROUPS).astype(np.int8)  # Adding these gives 
 
 @dataclass(frozen=True)
 class Companion:
-    sde: Sde  # For one group
-    of_particles: Layout  # The run's own
+    sde: Sde  # The stepper of one group
+    of_particles: Layout  # The layout of the run's own cloud
 
     @property
     def layout(self) -> Layout:
@@ -39,13 +39,21 @@ class Companion:
     def size(self) -> int:
         return policy.GROUPS * self.layout.total
 
-    def at_start(self, state: State, x: Array) -> Ensemble:
+    def added_to(self, state: State) -> State:
+        """The state with a companion whose paths are still to be placed, and with a comparison due at once."""
+        x, none = state.particles.position, jnp.zeros((), jnp.int32)
+        comparison = Comparison(none, none > 0, none, *[jnp.zeros((), x.dtype)] * 4)
+        blank = jnp.zeros((policy.GROUPS, self.layout.rows, x.shape[1]), x.dtype)
+        return state._replace(companion=self._groups_at(state, blank), comparison=comparison)
+
+    def _groups_at(self, state: State, x: Array) -> Ensemble:
         """Groups at x, each with the run's mass."""
         zero = jnp.zeros((), x.dtype)
         return Ensemble(x, jax.tree.map(lambda part: jnp.stack([part] * policy.GROUPS), state.ledger), zero, zero)
 
-    def advance(self, state: State, step: Step, shortest: Array, once: bool) -> Ensemble:
-        """The groups after one step of the run, in substeps of their own. The arguments are those of `Sde.through`."""
+    def advance(self, state: State, step: Step, stages: Any, once: bool) -> Ensemble:
+        """The groups after a step of the cloud's that had so many stages. With `once`, one substep is enough."""
+        shortest = policy.shortest_substep(step.size, stages)
 
         def through(group: Ensemble) -> Ensemble:
             own = step._replace(key=jax.random.fold_in(step.key, lax.axis_index(GROUP)))
@@ -57,10 +65,10 @@ class Companion:
         """A function of each group's positions, stacked."""
         return jax.vmap(function, axis_name=GROUP)(state.companion.position)
 
-    def dealt(self, state: State, at_random: Array) -> Ensemble:
-        """Groups of the run's particles. Dealt in turn along the curve, they share whatever error those have.
+    def dealt(self, state: State, at_random: Array) -> State:
+        """The state with a companion made of its own particles.
 
-        Drawn `at_random`, they scatter as independent samples do, which stands for an error that is not known.
+        Dealt out in turn along the curve, the groups share whatever error those have. Drawn `at_random`, they scatter as independent samples do, which stands for an error that is not known.
         """
         whole, (of_draws, of_rounds) = (
             self.of_particles.whole(state.particles.position),
@@ -73,11 +81,11 @@ class Companion:
         # Every second round goes backwards, or the first group would always get the lowest point. They are then
         # shuffled, so that each device holds a fair sample.
         rounds = jax.random.permutation(of_rounds, rounds.at[1::2].set(rounds[1::2, ::-1]))
-        groups = self.at_start(state, jax.vmap(self.layout.own_share, 1)(whole[rounds]))
-        if not (ledger := groups.ledger):
-            return groups
-        scatter = at_random * jnp.sqrt(jnp.abs(ledger.log_mass) / self.layout.total) * SIGNS
-        return groups._replace(ledger=ledger._replace(log_mass=ledger.log_mass + scatter))
+        groups = self._groups_at(state, jax.vmap(self.layout.own_share, 1)(whole[rounds]))
+        if ledger := groups.ledger:
+            scatter = at_random * jnp.sqrt(jnp.abs(ledger.log_mass) / self.layout.total) * SIGNS
+            groups = groups._replace(ledger=ledger._replace(log_mass=ledger.log_mass + scatter))
+        return state._replace(companion=groups)
 
     def taking_over(self, state: State) -> Array:
         """New positions for the run's particles. Each gets the companion's of its own rank along its device's curve."""

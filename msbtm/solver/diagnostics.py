@@ -17,16 +17,15 @@ from msbtm.solver.layout import Layout, column_sums, keep
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.state import State
-from msbtm.solver.stepping.adaptive import Stepper
-from msbtm.solver.stepping.with_flow import FlowStepper
+from msbtm.solver.stepping.movers import FlowMover, SdeMover
 
 
-def observe(stepper: Stepper, direct: DirectField | None, state: State, args: Args) -> dict[str, Any]:
+def observe(mover: SdeMover, direct: DirectField | None, state: State, args: Args) -> dict[str, Any]:
     """A frame's diagnostics by name. `direct` is the exact sum against which a mesh is checked, if there is one."""
-    terms, layout, fit, now = stepper.terms, stepper.layout, state.fit, state.clock
+    terms, layout, fit, now = mover.terms, mover.layout, state.fit, state.clock
     values: dict[str, Any] = {}
-    if isinstance(stepper, FlowStepper):
-        kernel = stepper.kernel
+    if isinstance(mover, FlowMover):
+        kernel = mover.kernel
         values |= kernel.score.losses(fit, state.particles.position) | _rates(kernel, state, args)
         values["score_misfit"], values["updates"] = _misfit(kernel, state), fit.updates
         values["width"] = jnp.full_like(now.last, kernel.flow.network.width)

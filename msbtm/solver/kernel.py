@@ -26,7 +26,7 @@ from msbtm.solver.layout import Layout
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import LossTerms, ScoreParameters
 from msbtm.solver.score.training import Fit, Score
-from msbtm.solver.state import Motion, Particles, State
+from msbtm.solver.state import Motion, ParticleArrays, State
 from msbtm.solver.stepping.clock import Step
 from msbtm.solver.stepping.schemes import Rates, Scheme, Stages
 
@@ -60,7 +60,9 @@ class Kernel:
         motion = Motion(jnp.zeros_like(x), jnp.zeros_like(log_density), jnp.zeros((len(x), scores), x.dtype))
         environment = self.flow.environment(self.flow.args(zero, numbers), self.flow.cloud(self.layout, x, shape))
         fit = self.score.apply_trained(self.score.init(theta, shape), x)
-        return State.at_start(Particles(x, log_density, motion), fit, self.flow.averages(environment), numbers, key)
+        return State.at_start(
+            ParticleArrays(x, log_density, motion), fit, self.flow.averages(environment), numbers, key
+        )
 
     def step(self, state: State, step: Step, scheme: Scheme) -> tuple[State, Stages, Array]:
         """The state after one step, the rates at its stages, and whether the score's solve broke down."""
@@ -84,7 +86,7 @@ class Kernel:
         before = FlowAtStage(x, motion, state.fit, state.averages, jnp.zeros((), bool))
         end, stages = self._through_stages(stage, scheme, (before, Stages.at_start(first)))
         # The last stage is the step's end.
-        particles = Particles(end.position, log_density - step.size * stages.increment.divergence, end.motion)
+        particles = ParticleArrays(end.position, log_density - step.size * stages.increment.divergence, end.motion)
         return state._replace(particles=particles, fit=end.fit, averages=end.averages), stages, end.failed
 
     def _evaluate(self, last: FlowAtStage, x: Array, args: Args, step: Step) -> tuple[FlowAtStage, LossTerms | None]:

@@ -196,6 +196,12 @@ class Batch:
         return _block_sum(in_pieces, (self.real, *arrays), self.block)
 
 
+def first_devices(layout: Layout, arrays: Any) -> Any:
+    """The first device's values of some small arrays. Processors may round differently, and all must decide alike."""
+    own = jax.tree.map(lambda part: jnp.where(layout.device == 0, part, 0), arrays)
+    return jax.tree.map(lambda part, like: part.astype(like.dtype), layout.over_devices(lax.psum, own), arrays)
+
+
 def keep(real: Array, arrays: Any) -> Any:
     """Zero the rows that are not `real`. Multiplying would not do, since a user's function may be NaN there."""
     return jax.tree.map(lambda part: jnp.where(real.reshape(-1, *[1] * (part.ndim - 1)), part, 0), arrays)

@@ -1,6 +1,6 @@
 """Every automatic choice and threshold of the solver, and of the run around it, each with its reason.
 
-Those of the statistics of a frame are in `msbtm.estimation.policy`. Lengths are in the cloud's standard deviations.
+Lengths are in the cloud's standard deviations.
 """
 
 import math
@@ -217,7 +217,7 @@ SCAN_SHARE = 0.1  # Of the step's tolerance: what the cubics between two frames 
 SCAN_ROUNDINGS = 4  # A change within so many is no change.
 PULSE_TIMES = 4096  # Within each step. Each costs three evaluations of the terms.
 PARTNER_DISTANCES = (0.02, 2.0)  # A kernel may act at any range.
-TIE_STEPS_PER_FRAME, FIRST_TIE_STEP = 16, 1e-6  # The SDE's steps double from the second, so they overshoot little.
+
 
 # ── The companion ──
 
@@ -232,6 +232,8 @@ LEAST_WAIT, MOST_WAIT = (
 STEPS_TO_CATCH_UP = 16  # Once it has taken over, the score's features train for so many before a distant frame.
 EDGE_BIAS = 0.5  # In sampling errors. Where D fades, a path's move is right only in its mean and variance.
 FULL_COMPANION = 2**20  # Up to so many paths it costs a tenth of a step on a GPU, or less, for each substep.
+FALSE_ALARMS = 1e-5  # The chance of a doubt without cause, for each quantity and comparison. A run makes hundreds.
+FALSE_SWITCHES = 0.1  # The chance that one comparison finds a flow worse which is just as good as the companion
 NEARLY_WORSE = 0.6  # Of the distance at which the companion takes over. From there a flow can fail quickly.
 
 
@@ -240,9 +242,15 @@ def oblique_directions(dim: int) -> int:
     return min(4 * (dim - 1), 16)
 
 
-def next_comparison(steps: int) -> int:
-    """A step, so that neither the frames nor a restart change when the companion takes over."""
-    return steps + min(max(steps // 4, LEAST_WAIT), MOST_WAIT)
+def comparison_wait(steps: Any, is_nearly_worse: Any) -> Any:
+    """The steps until the next comparison. An old flow changes slowly, unless it has begun to fail."""
+    return (steps // 4 * ~is_nearly_worse).clip(LEAST_WAIT, MOST_WAIT)
+
+
+def shown_paths(dim: int, options: Options) -> int:
+    """Beyond the plane no picture shows the density, so frames keep some of the companion's paths to compare with."""
+    asked = SHOWN_PATHS if options.check.paths == "auto" else options.check.paths
+    return min(SHOWN_PATHS, asked, options.particles) * (dim > 2)
 
 
 # ── The SDE ──
@@ -256,6 +264,11 @@ USUAL_MOVE = 0.1  # Squared, along one coordinate: what noise gives in a step at
 MOST_STIFFNESS = 100  # A high moment of (ωh)² lets one stiff path shorten the step, by this much at a time.
 SQUARED_MOVE_AT_WALLS = 0.2  # It leaves a path next to no chance of crossing the cloud in one step.
 SINGULAR_DIFFUSION = 1e-6  # A pivot below this share of the diagonal is a direction without noise.
+
+
+def shortest_substep(size: Any, stages: Any) -> Any:
+    """For paths that follow a step of the cloud's, of this size and so many stages."""
+    return size / (MOST_SUBSTEPS * stages.clip(2) ** 2)
 
 
 def curve_digits(rows: int, axes: int) -> int:
@@ -284,7 +297,9 @@ def pilot_tolerance(particles: int) -> float:
 
 # ── Reverse derivatives ──
 
-STEP_CHECKPOINTS, STAGE_CHECKPOINTS = 32, 6  # Half as many steps, or stages, are undone with one pass to find them.
+STEP_LEVELS = (
+    32,
+) * 3  # Checkpoints at each level. A derivative follows one call through at most their product of steps.
 
 # ── Exits and growth ──
 
@@ -325,7 +340,9 @@ CANCELLING_FIELD = 0.1  # Where the pairs' forces cancel, this share of their si
 # ── The model of the log-density ──
 
 SUBSAMPLE = 4096  # So many points give a mean, a covariance or a median well enough.
-MOST_PAIRED_INPUTS = 24  # Up to here every product of two inputs is a feature. Beyond, whitening holds the correlations.
+MOST_PAIRED_INPUTS = (
+    24  # Up to here every product of two inputs is a feature. Beyond, whitening holds the correlations.
+)
 RAY_NODES = 8  # Of Gauss and Legendre's rule for the potential. They integrate a tanh across the cloud.
 PROBE_LENGTH = 0.02  # For differences of the drift: short beside any feature, and long beside float32's rounding
 UNEXPLAINED_CHANGE = 0.1  # If the drift's derivative misses this share of its change, it has no usable potential.
@@ -346,6 +363,11 @@ LAST_NEWTON_STEP = 0.1  # It ends at a step of this many standard errors.
 def density_units(dim: int, points: int) -> int:
     """More points resolve more units. The cost is the square of their number, and each needs a few points."""
     return int(min(48 * (dim + 1) * max(points / SUBSAMPLE, 1) ** 0.3, MOST_WIDTH, max(points // 4, SLOW_MODES)))
+
+
+def regression_units(points: int) -> int:
+    """Values that the particles carry have no sampling noise, so each unit needs fewer points."""
+    return min(MOST_WIDTH, points // 6)
 
 
 def density_steepness(units: int, inputs: int, steepest: float) -> np.ndarray:

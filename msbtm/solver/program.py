@@ -1,7 +1,7 @@
-"""The solver mapped over a mesh of devices and compiled."""
+"""The solver's parts, each mapped over a mesh of devices and compiled."""
 
-import dataclasses
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,83 +13,94 @@ from jax.sharding import NamedSharding, PartitionSpec
 from msbtm.compilation.effort import Use
 from msbtm.compilation.functions import Compiled
 from msbtm.model.terms import Function
-from msbtm.solver import diagnostics, distributions, moments, policy
+from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mapped
+from msbtm.solver.density.audit import Evidence
+from msbtm.solver.flow import Flow
 from msbtm.solver.layout import AXIS, Layout
-from msbtm.solver.options import Options
 from msbtm.solver.score.geometry import CloudShape
-from msbtm.solver.score.network import ScoreParameters
-from msbtm.solver.state import Ensemble, Paths, State
-from msbtm.solver.stepping import drive
-from msbtm.solver.stepping.with_flow import FlowStepper
+from msbtm.solver.state import Baselines, Ensemble, State
+from msbtm.solver.stepping import baselines, drive
+from msbtm.solver.stepping.advancing import advance
 
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
 IN_GROUPS = PartitionSpec(None, AXIS)
-_BY_PARTICLE: Any = dict.fromkeys(("particles", "departures", "returns"), SHARDED)
-_BY_PARTICLE["paths"] = Paths._make([SHARDED, REPLICATED, REPLICATED, REPLICATED])
-_BY_PARTICLE["companion"] = Ensemble(IN_GROUPS, REPLICATED, REPLICATED, REPLICATED)
-STATE: Any = State._make(_BY_PARTICLE.get(name, REPLICATED) for name in State._fields)
-
-
-def shown_paths(dim: int, options: Options) -> int:
-    """Beyond the plane no picture shows the density, so frames keep some of the companion's paths to compare with."""
-    asked = policy.SHOWN_PATHS if options.check.paths == "auto" else options.check.paths
-    return min(policy.SHOWN_PATHS, asked, options.particles) * (dim > 2)
+# How each part of a state is divided among the devices
+_DIVIDED: Any = dict.fromkeys(("particles", "departures", "returns"), SHARDED)
+_DIVIDED |= {"baselines": Baselines._make([SHARDED, REPLICATED, REPLICATED]), "paths": IN_GROUPS}
+_DIVIDED["companion"] = Ensemble(IN_GROUPS, REPLICATED, REPLICATED, REPLICATED)
+STATE: Any = State._make(_DIVIDED.get(name, REPLICATED) for name in State._fields)
+_EVIDENCE = Evidence._make(_DIVIDED.get(name, REPLICATED) for name in Evidence._fields)
 
 
 class Program:
-    """`begin`, `advance` and `observe`, for one mesh of devices. One device is a mesh of one."""
+    """One device is a mesh of one. `advance`, `switch` and `measure` use up the state that they are given."""
 
     def __init__(self, assembly: Assembly, mesh: Any, cells: int) -> None:
         self.assembly, self.mesh, self.cells = assembly, mesh, cells
-        self.stepper = assembly.stepper(mesh.size, cells)
-        self.terms, self.layout = self.stepper.terms, self.stepper.layout
-        # Only the step has a second form, with noise, so the others need not be compiled again for that.
-        # But without the check, the state then loses its companion.
-        quiet = dataclasses.replace(assembly, noise_wanted=assembly.noise_wanted and not assembly.checks).structure
+        self.solver = solver = assembly.solver(mesh.size, cells)
+        self.terms, self.layout = solver.mover.terms, solver.mover.layout
+        # Only the moves have a second form for after the switch, so nothing else need be compiled again for it.
+        either = replace(assembly, after_switch=False).structure
 
-        def compiled(function: Any, inputs: Any, outputs: Any, use: Use = Use.LITTLE, **options: Any) -> Compiled:
-            key = function.__qualname__, assembly.structure if function == self.stepper.advance else quiet, cells
+        def compiled(
+            name: str, function: Any, inputs: Any, outputs: Any, use: Use = Use.LITTLE, **options: Any
+        ) -> Compiled:
+            key = name, assembly.structure if name == "advance" else either, cells
             return mapped(function, mesh, inputs, outputs, assembly.platform, use, key, **options)
 
-        stepping, use = (STATE, REPLICATED, REPLICATED), assembly.use_of_steps(cells)
-        self._begun = compiled(self._begin, (SHARDED, *[REPLICATED] * 5), STATE)
-        self.advance = compiled(self.stepper.advance, stepping, STATE, use, donate_argnums=0)
-        self.observe = compiled(self._observe, (STATE, REPLICATED), REPLICATED)
-        self.sample = compiled(self._sample, (STATE,), REPLICATED)
-        self.drive = compiled(self._drive, (STATE, REPLICATED), REPLICATED)
-        self.evaluate = compiled(self._evaluate, (SHARDED, REPLICATED), (SHARDED, REPLICATED))
-        if self.stepper.companion:
-            self.compared = compiled(self._compared, (STATE, REPLICATED), REPLICATED)
-            self.dealt = compiled(self._dealt, (STATE, REPLICATED), STATE)
-            self.taken_over = compiled(self._taken_over, (STATE,), STATE)
-        if isinstance(self.stepper, FlowStepper):
-            self.kernel, self.flow = self.stepper.kernel, self.stepper.flow
-            self.diffuse = compiled(self.stepper.diffuse, stepping, (STATE, REPLICATED))
+        with_two, with_one = (STATE, REPLICATED, REPLICATED), (STATE, REPLICATED)
+        use = assembly.use_of_steps(cells)
+        self._begun = compiled("begin", self._begin, (SHARDED, *[REPLICATED] * 6), STATE)
+        self.advance = compiled("advance", partial(advance, solver), with_two, STATE, use, donate_argnums=0)
+        self.measure = compiled("measure", solver.measure, with_one, with_one, donate_argnums=0)
+        self.sample = compiled("sample", self._sample, (STATE,), REPLICATED)
+        self.drive = compiled("drive", self._drive, with_one, REPLICATED)
+        if solver.companion:
+            self._compared = compiled("compare", self._compare, (STATE,), REPLICATED)
+            self.switch = compiled("switch", solver.switch, (STATE,), STATE, donate_argnums=0)
+            self.dealt = compiled("deal", solver.companion.dealt, with_one, STATE)
+        if auditor := solver.auditor:
+            key = "audit", auditor.structure
+            self._audited = mapped(
+                auditor.audited, mesh, (_EVIDENCE,), (SHARDED, REPLICATED), assembly.platform, key=key
+            )
 
     @property
     def numbers(self) -> np.ndarray:
         return self.assembly.equation.numbers.astype(self.assembly.dtype)
 
-    @property
-    def _start_density(self) -> Function | None:
-        return self.assembly.equation.log_density if self.assembly.options.has_score else None
+    def begin(self, x: Array, theta: Any, shape: CloudShape, key: Any) -> State:
+        """As `Solver.init`, with the baselines and the start's own log-density."""
+        return self._begun(x, theta, shape, key, *self._of_the_start)
 
-    def begin(self, x: Array, theta: ScoreParameters | None, shape: CloudShape, key: Any) -> State:
-        """The state before the flow is known, which a step of no length then completes."""
-        return self._begun(x, theta, shape, key, self.numbers, self._start_density)
+    def compare(self, state: State) -> State:
+        return state._replace(**self._compared(state))
+
+    def audit(self, state: State) -> State:
+        assert self.solver.auditor
+        return self.solver.auditor.applied(state, self._audited(self.solver.auditor.evidence(state)))
+
+    def prepare(self, interval: Any, audits: bool) -> None:
+        """Set the parts that every run calls compiling. XLA has the first to work on while the moves are traced."""
+        state = self.abstract_state()
+        self.measure.prepare(state, interval.start)
+        self.advance.prepare(state, interval, np.int32(1))
+        if self.solver.companion:
+            self._compared.prepare(state)
+        if self.assembly.equation.timed:
+            self.drive.prepare(state, np.zeros(policy.SCAN_CALL, self.assembly.dtype))
+        if audits and self.solver.auditor:
+            self._audited.prepare(self.solver.auditor.evidence(state))
 
     def abstract_state(self) -> State:
         """The state's shapes, types and shardings, with no values."""
         dtype, dim = self.assembly.dtype, self.assembly.equation.dim
         shape = self.terms.geometry.plain(dtype)
         x = jax.ShapeDtypeStruct((self.layout.rows * self.layout.devices, dim), dtype)
-        theta, key = (
-            self.flow.network.initial(0, shape, False) if self.assembly.options.has_score else None,
-            np.zeros(2, np.uint32),
-        )
-        arguments = x, theta, shape, key, self.numbers, self._start_density
+        theta = self.terms.network.initial(0, shape, False) if isinstance(self.terms, Flow) else None
+        arguments = x, theta, shape, np.zeros(2, np.uint32), *self._of_the_start
         is_here = self.assembly.platform == jax.default_backend()
         state = self._begun.prepare(*arguments) if is_here else self._begun.jitted.eval_shape(*arguments)
 
@@ -99,76 +110,34 @@ class Program:
 
         return jax.tree.map(placed, STATE, state)
 
+    @property
+    def _of_the_start(self) -> tuple[Any, ...]:
+        """The last arguments of `_begin`."""
+        assembly = self.assembly
+        return self.numbers, assembly.equation.log_density if assembly.options.has_score else None, assembly.first_blur
+
     def _begin(
-        self, x: Array, theta: ScoreParameters, shape: CloudShape, key: Array, numbers: Array, start: Function | None
+        self, x: Array, theta: Any, shape: CloudShape, key: Array, numbers: Array, start: Function | None, blur: Any
     ) -> State:
         log_density = self.layout.map(jax.vmap(start), x) if start else self.layout.unknown(x.dtype)
-        state = self.stepper.init(x, log_density, theta, shape, numbers, key)
-        baselines: dict[Any, Array] = dict.fromkeys(self.assembly.options.baselines, x)
-        masses = dict.fromkeys(baselines, state.ledger.log_mass) if state.ledger else None
-        paths = state.paths._replace(
-            baselines=baselines, substeps=dict.fromkeys(baselines, state.clock.last), log_masses=masses
-        )
-        # The host then draws the companion's start and the `returns`.
-        if companion := self.stepper.companion:
-            blank = jnp.zeros((policy.GROUPS, companion.layout.rows, x.shape[1]), x.dtype)
-            state = state._replace(companion=companion.at_start(state, blank))
-        return state._replace(paths=paths, returns=jnp.zeros_like(x) if self.assembly.equation.returning else None)
+        state = self.solver.init(x, log_density, theta, shape, numbers, key)
+        return state._replace(baselines=baselines.at_start(state, self.assembly.options.baselines), blur=blur)
 
-    def _dealt(self, state: State, at_random: Array) -> State:
-        """With a companion that begins on the particles."""
-        assert self.stepper.companion
-        return state._replace(companion=self.stepper.companion.dealt(state, at_random))
-
-    def _taken_over(self, state: State) -> State:
-        """With the companion's particles, whose log-density is not known, and noise for all the diffusion."""
-        assert self.stepper.companion
-        x, noise = self.stepper.companion.taking_over(state), state.noise
-        return state._replace(
-            particles=state.particles._replace(position=x, log_density=self.layout.unknown(x.dtype)),
-            noise=noise._replace(share=jnp.ones_like(noise.share), proposal=state.companion.substep),
-        )
-
-    def _observe(self, state: State, t: Array) -> dict[str, Array]:
-        """A frame's values."""
-        args = self.terms.args(t, state.numbers, state.averages)
-        values = diagnostics.observe(self.stepper, self.assembly.direct_field() if self.cells else None, state, args)
-        companion = self.stepper.companion if self.assembly.checks else None
-        values |= moments.of_the_run(self.terms, self.layout, companion, state, args)
-        values["step_error"] *= float(self.stepper.options.tolerance)
-        if (edges := self.assembly.traits.sticky_edges) and self.assembly.options.has_score:
-            values["edge_gaps"] = diagnostics.edge_gaps(self.terms, self.layout, state, edges)
-        if companion and (shown := shown_paths(self.assembly.equation.dim, self.assembly.options)):
-            first = np.arange(-(-shown // policy.GROUPS))
-            paths = companion.each(lambda x: companion.layout.gathered(first, x), state)
-            values["check_position"] = paths.reshape(-1, paths.shape[-1])[:shown]
-        return values
-
-    def _compared(self, state: State, t: Array) -> tuple[Array, ...]:
-        """What `distributions.shares_below` gives, and the bias of the companion's steps."""
-        assert self.stepper.companion
-        args = self.terms.args(t, state.numbers, state.averages)
-        return *distributions.shares_below(self.stepper.companion, state, args), state.companion.bias
+    def _compare(self, state: State) -> dict[str, Any]:
+        """Only what a comparison changes, so that no particle is copied."""
+        state = self.solver.compare(state)
+        return {"comparison": state.comparison, "due": state.due}
 
     def _drive(self, state: State, times: Array) -> Array:
+        """`drive.sampled`, with the times divided among the devices."""
         x = self.layout.gathered(self.assembly.chosen(policy.SCAN_PARTICLES), state.particles.position)
         shares = Layout.of(len(times), self.layout.devices, len(times), self.layout.hardware)
         # `own_share` would pad with t = 0, where the terms may be undefined.
         own = times[jnp.minimum(shares.indices(), len(times) - 1)]
         return shares.whole(drive.sampled(self.terms, state, x, own))
 
-    def _evaluate(self, x: Array, log_density: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Each particle's value of a function of blocks that is also a tree of arrays, and the entropy."""
-        values = self.layout.map(log_density, x)
-        return values, -self.layout.mean(lambda real, values: values.sum(), values)
-
-    def _sample(self, state: State) -> tuple[Array, ...]:
-        """What an audit of the density needs."""
-        cloud, count = state.particles, policy.audit_points(self.layout.total)
-        motion = cloud.motion and (
-            cloud.log_density,
-            cloud.motion.score,
-            cloud.motion.velocity,
-            cloud.motion.divergence,
+    def _sample(self, state: State) -> Array:
+        """The positions of a fair sample of the particles."""
+        return self.layout.gathered(
+            self.assembly.chosen(policy.audit_points(self.layout.total)), state.particles.position
         )
-        return self.layout.gathered(self.assembly.chosen(count), (cloud.position, *(motion or ())))

@@ -1,4 +1,4 @@
-"""What gives the flow at one time, as named arrays and back."""
+"""A row of the score history, which gives the flow at one frame, and the names of arrays on disk."""
 
 import functools
 from typing import Any, NamedTuple
@@ -13,8 +13,10 @@ from msbtm.solver.score.network import Readout, ScoreParameters
 # Files name some arrays as the first release did, and always will.
 _ON_DISK = {
     "particles": "cloud",
-    "paths.baselines": "cloud.baselines",
-    "paths.substeps": "substeps",
+    "baselines.positions": "cloud.baselines",
+    "baselines.substeps": "substeps",
+    "baselines.log_masses": "paths.log_masses",
+    "missed_pulse": "paths.missed",
     "averages": "summary",
     "theta": "model",
     "trained": "weights",
@@ -28,7 +30,7 @@ _ON_DISK = {
 
 @functools.cache
 def name_on_disk(path: Any) -> str:
-    """For the path of an array in a `Record` or a `State`."""
+    """The name in files of the array that has this path in a `Record` or a `State`."""
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     for ours, theirs in _ON_DISK.items():
         name = name.replace(ours, theirs)

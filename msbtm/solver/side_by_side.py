@@ -12,45 +12,41 @@ from msbtm.solver.compiling import mapped
 from msbtm.solver.program import SHARDED
 from msbtm.solver.sde.ledger import has_run_out
 from msbtm.solver.state import State
-from msbtm.solver.stepping.adaptive import Stepper
+from msbtm.solver.step import Solver
+from msbtm.solver.stepping.advancing import advance
 from msbtm.solver.stepping.clock import Interval
 
 
 def side_by_side(assembly: Assembly, mesh: Any, cells: int) -> Compiled:
     """`_through`, for arguments and results that have a first axis over runs of this structure."""
-    stepper = assembly.stepper(1, cells)
+    solver = assembly.solver(1, cells)
 
     def each(*runs: Any) -> Any:
-        return assembly.hardware.each(lambda own: _through(stepper, *own), runs)
+        return assembly.hardware.each(lambda own: _through(solver, *own), runs)
 
     key, use = ("side by side", assembly.structure, cells), assembly.use_of_steps(cells)
     return mapped(each, mesh, SHARDED, SHARDED, assembly.platform, use, key, donate_argnums=0)
 
 
 def _through(
-    stepper: Stepper, state: State, intervals: Interval, count: Array, budget: Array
+    solver: Solver, state: State, intervals: Interval, count: Array, budget: Array
 ) -> tuple[State, Array, Array]:
     """Step through the first `count` of a table of intervals, in at most `budget` attempts.
 
     Returns the state, the number of intervals that it has passed, and a row for each: the mass that has left by each
     exit until its end, and last the mass that remains.
     """
-    equation = stepper.terms.equation
+    equation = solver.mover.terms.equation
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         before, passed, masses, budget, _ = carry
         interval = jax.tree.map(lambda column: column[passed], intervals)
-        state = stepper.advance(before, interval, budget)
-        now, arrived = state.clock, state.clock.tick == interval.ticks
+        state = advance(solver, before, interval, budget)
+        now, arrived = state.clock, state.due.arrival
         if ledger := state.ledger:
             arrived |= has_run_out(equation, ledger)
             masses = masses.at[passed].set(jnp.append(ledger.exited, jnp.exp(ledger.log_mass)))
         budget -= now.steps + now.rejected - before.clock.steps - before.clock.rejected
-        # After a jump in the terms the steps may be far shorter, which is no sign of a blow-up.
-        state = state._replace(
-            clock=now._replace(tick=jnp.where(arrived, 0, now.tick)),
-            noise=state.noise._replace(longest=jnp.where(arrived, 0, state.noise.longest)),
-        )
         return state, passed + arrived, masses, budget, arrived
 
     masses = jnp.zeros((len(intervals.start), len(equation.exit_names) + 1), intervals.start.dtype)

@@ -99,6 +99,7 @@ class Walls(Part):
 
     def reflect(self, new: Array, x: Array, drifting: Array, kick: Kick) -> Array:
         """A wall pushes a path back by as much as it would have gone beyond. This is Lépingle's scheme."""
+        assert kick.excursion is not None
         low, high = (end.astype(x.dtype) for end in (self.bounds.low, self.bounds.high))
         displacement = drifting + kick.move
         reach = jnp.sqrt(displacement**2 + kick.excursion)

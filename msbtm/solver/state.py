@@ -1,4 +1,9 @@
-"""What a run carries from step to step."""
+"""All that a run carries from one step to the next. A checkpoint holds it, and `step.py` advances it.
+
+The *cloud* is the run's own particles, and the *companion* a second cloud of paths of the SDE. An array with a row for
+each particle or path is one device's share. Every other array is the same on all devices. A part that a run does
+without is None.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,32 +17,45 @@ from msbtm.solver.stepping.clock import Clock
 class Motion(NamedTuple):
     """The flow at some points, with a row for each."""
 
-    velocity: Array  # v
+    velocity: Array  # v = b − Ds, for the drift b and the diffusion D
     divergence: Array  # ∇·v
-    score: Array  # s, along the coordinates that diffuse
+    score: Array  # s = ∇log ρ, along the coordinates that diffuse
 
 
-class Particles(NamedTuple):
+class ParticleArrays(NamedTuple):
+    """The cloud. The recipe `samples` has only their positions."""
+
     position: Array
-    log_density: Array
+    log_density: Array  # log ρ as each particle carries it along, or NaN until an audit has found it
     motion: Motion  # At these positions, so that the next step need not begin by finding it
 
 
-class Paths(NamedTuple):
-    """The baselines, which run beside the particles and never act on them."""
+class Ensemble(NamedTuple):
+    """Paths of the SDE that follow the cloud through each step, in substeps of their own.
 
-    baselines: dict[str, Array]
-    substeps: dict[str, Array]  # The next that each will try
-    missed: Array  # The largest displacement that a step has been seen to pass over, and its time
+    The companion is one. Its `position` and `ledger` have a first axis over its independent groups.
+    """
+
+    position: Any = None
+    ledger: Any = None  # Of the paths' own mass, if it can change
+    substep: Any = None  # The length that they will try next
+    bias: Any = None  # The error that their substeps have left in a mean, in standard deviations
+
+
+class Baselines(NamedTuple):
+    """Further particles that the user has asked for, by name. They never act on the cloud."""
+
+    positions: dict[str, Array]
+    substeps: dict[str, Array]  # The length that each will try next
     log_masses: dict[str, Array] | None = None  # If the mass can change
 
 
 class Noise(NamedTuple):
-    """The part that the SDE has in moving the particles."""
+    """How the cloud's time is divided between steps of the flow and steps of the SDE."""
 
-    share: Array  # ε: of the time, and so of the diffusion
-    owed: Array  # The time that the SDE's steps have fallen short of that share
-    # As in `Clock`, for the SDE's steps
+    share: Array  # The SDE's share of the time: 0 for a pure flow, and 1 after the switch
+    owed: Array  # The time by which the SDE's steps have fallen short of that share
+    # The two kinds of step are sized apart. These are the SDE's versions of the `Clock`'s fields of the same names.
     proposal: Array
     longest: Array
     recent: Array
@@ -45,53 +63,117 @@ class Noise(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """The mass, if it can change. The particles share it equally, and their log-density is that of ρ over it."""
+    """The mass, if exits or growth change it. The particles share it equally, and carry log(ρ / mass)."""
 
     log_mass: Array
-    exited: Array  # By each exit, since the last frame
-    unfelt: Array  # What has left that the terms' exit rates have yet to show
-    span: Array  # The last step
-    strays: Array  # The share of the mass that has been reset to beyond an exit
+    exited: Array  # The mass that has left by each exit since the last frame
+    unfelt: Array  # The mass that has left and that the terms' `exit_rate`, which lags by a step, has yet to show
+    span: Array  # The last step's length
+    strays: Array  # The share of the mass that a reset has put beyond an exit
     unresolved: Array  # The mass that has left by an exit too small or too thin for the steps
-    roughness: Array  # How quickly the growth rate has lately changed along the paths, as a rate
-    growth_bias: Array  # Of the log-mass, from steps that were too long for that
+    roughness: Array  # The rate at which the growth rate has lately changed along the paths
+    growth_bias: Array  # The error of the log-mass, from steps that were too long for that roughness
 
 
 class Departures(NamedTuple):
-    """Each particle's first exit, or NaN. A copy of another then takes its place."""
+    """When, where and by which exit each particle first left, or NaN. A copy of another then took its place."""
 
     time: Array
     position: Array
     number: Array
 
 
-class Ensemble(NamedTuple):
-    """Paths of the SDE that follow the run in substeps of their own. All is None where there are none."""
+class Comparison(NamedTuple):
+    """The last comparison of the cloud with the companion. Lengths are in standard deviations."""
 
-    position: Any = None
-    ledger: Any = None  # Of their own mass, if it can change
-    substep: Any = None  # The next that they will try
-    bias: Any = None  # The error that the substeps have left in a mean, in standard deviations
+    next_step: Array  # The count of steps at which the next one is due
+    was_worse: Array  # Whether the flow's error was clearly larger than the companion's
+    # Their distribution functions are compared along many quantities. The next three are of the one that differs most.
+    worst: Array  # That quantity's number
+    gap: Array  # The Wasserstein-1 distance, or NaN if either cloud is not finite
+    ratio: Array  # The cloud's error over that of as many exact samples, or 0 if chance could explain it
+    resolution: Array  # The least shift of the first coordinate that chance could not explain
+    lost: Array  # The share of the companion's paths that are not finite
+
+
+class Audits(NamedTuple):
+    """What the audits of the log-density remember. To *renew* it is to give the particles a fit's values."""
+
+    # As of the last frame
+    time: Array
+    entropy: Array  # The particles' mean of −log ρ
+    diffusion_rate: Array  # mean(s·Ds). Only the score puts errors into the carried values, and at about this rate.
+    exposure: Array  # That rate's integral since the last renewal, which bounds those errors
+    mixing: Array  # Its integral since the values were last unknown. It is infinite if they never were.
+    overfit: Array  # The share of the score's mean square that cross-validation does not confirm
+    is_lost: Array  # Whether the particles carry NaN, so that the next frame needs a fit
+    # As of the last audit
+    last_step: Array
+    next_step: Array  # The next audit is at the first frame from this step on.
+    error: Array  # The estimated mean error of the log-density. It is NaN if the cloud has no density.
+    error_growth: Array  # Of the squared error, in a step, if audits are too costly to keep up with it
+    # As of the last renewal
+    is_renewed: Array  # Whether there has been one
+    renewed_step: Array
+    renewed_time: Array
+    entropy_offset: Array  # What the entropy must gain if the fit was to the companion's paths
+    entropy_drift: Array  # The rate at which the carried entropy strays from the fits'
+    rate_excess: Array  # The part of that drift which is in mean(∇·v), and so in a frame's entropy rate
+    # The sums behind those two, over the last few renewals
+    drifted: Array
+    quadrature_drift: Array
+    drift_span: Array
+    quadrature_gap: Array  # The clock's, at the last one
+
+
+class Due(NamedTuple):
+    """Flags by which one part of a step asks for another."""
+
+    refresh: Any  # The cloud or the equation has changed under the flow. A move of no length must find the flow anew.
+    arrival: Any  # The cloud has reached the end of the interval of time that it was sent through.
+    comparison: Any
+    switch: Any
+    audit: Any
 
 
 class State(NamedTuple):
-    particles: Particles
-    fit: Fit  # The score, and the state of its training
-    averages: Array  # The cloud's means of the statistics, then the mean field's summary if that is a few numbers
-    numbers: Array  # The equation's. They are here so that one compiled step serves all their values.
-    key: Array
-    clock: Clock
+    particles: ParticleArrays
+    fit: Fit  # The cloud's mean and covariance, the score network, and the state of its training
+    averages: Array  # The few means over the cloud that the terms read
+    numbers: Array  # The equation's constants. They are here so that one compiled step serves all their values.
+    key: Array  # With the count of steps, it decides every random number.
+    clock: Clock  # The time, the count of steps, and what sizes the next one
     noise: Noise
-    paths: Paths
+    due: Due
+    missed_pulse: Array  # The largest displacement by a pulse in time that a step has passed over, and its time
+    baselines: Baselines
+    companion: Ensemble = Ensemble()
+    comparison: Any = None  # A `Comparison`, if there is a companion
+    audits: Any = None  # The `Audits`, if there is a score
     ledger: Ledger | None = None
     departures: Departures | None = None
-    returns: Array | None = None  # Draws of the start that `reset` is, if it is one
-    companion: Ensemble = Ensemble()
+    returns: Array | None = None  # Places to which mass comes back, if `reset` is a distribution
+    # A flow never parts particles that start with equal values. So noise must first add this share to the variance of
+    # each coordinate that diffuses.
+    blur: Any = None
 
     @classmethod
-    def at_start(cls, particles: Particles, fit: Fit, averages: Array, numbers: Array, key: Array) -> "State":
-        """With no paths of the SDE beside it. A run adds those."""
-        x = particles.position
-        zero = jnp.zeros((), x.dtype)
-        paths, noise = Paths({}, {}, jnp.zeros(2, x.dtype)), Noise._make([zero] * len(Noise._fields))
-        return cls(particles, fit, averages, numbers, key, Clock.at_start(x.dtype), noise, paths)
+    def at_start(cls, particles: ParticleArrays, fit: Fit, averages: Array, numbers: Array, key: Array) -> "State":
+        """A state with only the cloud in it. `Solver.init` adds the other parts."""
+        dtype = particles.position.dtype
+        noise, due = (
+            Noise._make([jnp.zeros((), dtype)] * len(Noise._fields)),
+            Due._make([jnp.array(False)] * len(Due._fields)),
+        )
+        return cls(
+            particles,
+            fit,
+            averages,
+            numbers,
+            key,
+            Clock.at_start(dtype),
+            noise,
+            due,
+            jnp.zeros(2, dtype),
+            Baselines({}, {}),
+        )

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from msbtm.solver.record import name_on_disk
-from msbtm.solver.state import Noise, State
+from msbtm.solver.state import State
 from msbtm.storage.files import (
     FORMAT_VERSION,
     PARTIAL,
@@ -26,31 +26,27 @@ from msbtm.storage.litter import is_litter
 from msbtm.storage.progress import Progress
 
 _KEPT = 2
-# Version 1 summed the units as they were, and had no check and no stabilised step. Version 2's check did not look
-# for pulses. Neither had noise. Version 3's baselines remembered no substep, and its ledger no doubts. The numbers and
-# the returns come from the model. None had a companion.
-_ZERO_IF_MISSING = (
-    "fit-folds-trend",
-    "paths-missed",
-    "clock-stiffness",
-    "clock-deformation",
-    "clock-surplus",
-    "numbers",
-    "returns",
-    *(f"substeps-{name}" for name in ("sde", "noise_free")),
-    *(f"ledger-{name}" for name in ("unresolved", "roughness", "growth_bias")),
-    *(f"noise-{name}" for name in Noise._fields),
+# The beginnings of the names of arrays that a checkpoint may lack. They are 0 then, unless `_once_in_json` has them.
+_OPTIONAL = (
+    *("numbers", "returns", "due-"),  # Never saved: the model gives the first two, and nothing is due at a checkpoint.
+    *("fit-folds-trend", "clock-stiffness", "clock-deformation", "clock-surplus"),  # New in version 2
+    *("paths-missed", "noise-"),  # In version 3
+    *("substeps-", "ledger-unresolved", "ledger-roughness", "ledger-growth_bias"),  # In version 4, as are the rest
+    *("companion-", "comparison-", "audits-", "blur"),
 )
 
 
 class Checkpoints:
-    """A folder for each, named by its step. Only `save`, `network_size` and `restore` are for every process to call."""
+    """A run's checkpoints, each in a folder that is named by its step.
+
+    Every process calls `save`, `network_size` and `restore`. The other methods are for the first process alone.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
     def steps(self) -> list[int]:
-        """Newest first."""
+        """The steps that have a checkpoint, the newest first."""
         return sorted((int(entry.name) for entry in self.path.glob("*") if entry.name.isdigit()), reverse=True)
 
     def format_version(self, step: int) -> int | None:
@@ -64,7 +60,7 @@ class Checkpoints:
                 require_readable(version, self.path / str(step))
 
     def newest_usable(self, frames: int, records: int | None, log: Callable[[str], None]) -> int | None:
-        """The newest that is whole and not ahead of the stores' lengths. Any newer are set aside."""
+        """The newest step whose checkpoint is whole and not ahead of the stores. Newer ones are set aside."""
         remove_partial(self.path)
         for step in self.steps():
             folder = self.path / str(step)
@@ -86,7 +82,7 @@ class Checkpoints:
         return Progress.of(read_json(self.path / f"{step}/progress.json"))
 
     def network_size(self, step: int) -> tuple[int, int]:
-        """Its width and its clusters, which are 0 without a score."""
+        """The score network's width and its number of clusters, which are 0 without a score."""
         saved, names = self._shapes(step), ("fit-model-hidden-layer_0-bias", "fit-shape-cluster_bias")
         width, clusters = (saved[name].shape[0] if name in saved else 0 for name in names)
         return width, clusters
@@ -96,10 +92,10 @@ class Checkpoints:
             return checkpointer.metadata(self.path / f"{step}/state").item_metadata
 
     def restore(self, step: int, target: State) -> State:
-        """`target` has the wanted shapes and shardings. Only the rows of padding depend on the device count."""
+        """The saved state. `target` has the wanted shapes and shardings. Only the padding depends on the devices."""
         ocp, wanted, saved = load_orbax(), _named(target), self._shapes(step)
-        optional = {*_ZERO_IF_MISSING, *(name for name in wanted if name.startswith("companion-"))}
-        wanted = {name: leaf for name, leaf in wanted.items() if name in saved or name not in optional}
+        wanted = {name: leaf for name, leaf in wanted.items() if name in saved or not name.startswith(_OPTIONAL)}
+        earlier = _once_in_json(read_json(self.path / f"{step}/progress.json"))
         arguments = {
             name: ocp.ArrayRestoreArgs(sharding=leaf.sharding, global_shape=leaf.shape, dtype=leaf.dtype, strict=False)
             for name, leaf in wanted.items()
@@ -112,7 +108,8 @@ class Checkpoints:
         def filled(path: Any, leaf: Any) -> Any:
             if _name(path) in wanted:
                 return arrays[_name(path)]
-            return jax.make_array_from_callback(leaf.shape, leaf.sharding, np.zeros(leaf.shape, leaf.dtype).__getitem__)
+            whole = np.full(leaf.shape, earlier.get(_name(path), 0), leaf.dtype)
+            return jax.make_array_from_callback(leaf.shape, leaf.sharding, whole.__getitem__)
 
         return jax.tree.map_with_path(filled, target)
 
@@ -122,7 +119,7 @@ class Checkpoints:
             draft.mkdir(parents=True, exist_ok=True)
             with _checkpointer() as checkpointer:
                 checkpointer.save(
-                    draft / "state", ocp.args.PyTreeSave(_named(state._replace(numbers=None, returns=None)))
+                    draft / "state", ocp.args.PyTreeSave(_named(state._replace(numbers=None, returns=None, due=None)))
                 )
             if jax.process_index() == 0:
                 self._seal(draft, step, progress)
@@ -139,6 +136,18 @@ class Checkpoints:
         for old in self.steps()[_KEPT:]:
             (self.path / str(old)).rename(self.path / f"{old}{PARTIAL}")
             remove_partial(self.path, str(old))
+
+
+def _once_in_json(progress: dict[str, Any]) -> dict[str, Any]:
+    """Arrays of the state that versions 1 to 3 kept in `progress.json`, by their names on disk."""
+    # Version 1 made no audits, so its log-density may have drifted by any amount.
+    record = progress.get("density", {"time": progress["frame_time"], "exposure": 1e9})
+    renamed = {"next_audit": "next_step", "last_audit": "last_step", "anchored": "is_renewed"}
+    renamed |= {"anchor_step": "renewed_step", "anchor_time": "renewed_time", "quadrature_gap": "surplus"}
+    found = {f"audits-{renamed.get(name, name)}": value for name, value in record.items()}
+    mixing = np.inf if record.get("mixing") is None else record["mixing"]
+    # Its drift was counted by the step and not by the time.
+    return found | {"audits-mixing": mixing, "audits-entropy_drift": 0, "blur": progress.get("blur_left") or 0}
 
 
 def load_orbax() -> Any:

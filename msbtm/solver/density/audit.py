@@ -17,7 +17,7 @@ from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.density.fitting import MEAN_OVER_DEVIATION, DensityFitter, PositionFit, robust_deviation
 from msbtm.solver.density.model import Density
-from msbtm.solver.layout import Layout, first_devices
+from msbtm.solver.layout import Layout, first_devices, keep
 from msbtm.solver.state import Audits, State
 
 
@@ -62,7 +62,9 @@ def judged(
     of_flow = jnp.mean(sample.score**2, axis=0) * (1 - jnp.nan_to_num(given.overfit).clip(0, 1))
     missed_variance = jnp.maximum(jnp.sum((of_flow - of_fit) / (of_flow + of_gaussian)), 0) / 2
     shape_error = jnp.sqrt(fit.shape_error**2 + missed_variance)
-    fit_error = jnp.where(_has_atoms(x[fitter.few], diffusing), np.nan, MEAN_OVER_DEVIATION * shape_error + fit.mass_error)
+    fit_error = jnp.where(
+        _has_atoms(x[fitter.few], diffusing), np.nan, MEAN_OVER_DEVIATION * shape_error + fit.mass_error
+    )
 
     differences = sample.log_density - values
     offset, deviation = differences.mean(), robust_deviation(differences)
@@ -72,11 +74,15 @@ def judged(
     allowed_shape = jnp.hypot(policy.SHAPE_ERRORS * shape_error, policy.SHAPE_SLACK)
     # The two errors are nearly independent, so the fit's own accounts for a part of their difference.
     own = jnp.sqrt(jnp.maximum(deviation**2 - fit.shape_error**2, (policy.LEAST_OWN_SHARE * deviation) ** 2))
-    carried_error = MEAN_OVER_DEVIATION * jnp.minimum(own, given.exposure) + jnp.maximum(abs(offset) - allowed_offset, 0)
+    carried_error = MEAN_OVER_DEVIATION * jnp.minimum(own, given.exposure) + jnp.maximum(
+        abs(offset) - allowed_offset, 0
+    )
     disagreement = jnp.maximum(abs(offset) / allowed_offset, jnp.minimum(deviation, given.exposure) / allowed_shape)
     # A cloud that the flow has bent carries its own density, and not the true one.
     disagreement = jnp.maximum(disagreement, 2 * (entropy_offset != 0))
-    carried_error, disagreement = (jnp.where(jnp.isfinite(offset), each, np.inf) for each in (carried_error, disagreement))
+    carried_error, disagreement = (
+        jnp.where(jnp.isfinite(offset), each, np.inf) for each in (carried_error, disagreement)
+    )
     return Finding(fit.density, entropy_offset, fit.mass_error, fit_error, carried_error, disagreement)
 
 
@@ -90,24 +96,26 @@ def _fit_to_the_sounder(
     """
 
     def fit_to(use_paths: Any) -> tuple[Any, ...]:
-        own, other = (x, x) if paths is None else (jnp.where(use_paths, paths, x), paths)
-        fit = fitter.fit(own, given.hints, given.args, given.is_even & ~use_paths, jnp.where(use_paths, 1, given.noise_left))
+        own = x if paths is None else jnp.where(use_paths, paths, x)
+        fit = fitter.fit(
+            own, given.hints, given.args, given.is_even & ~use_paths, jnp.where(use_paths, 1, given.noise_left)
+        )
 
         def with_scores(x: Array) -> tuple[Array, Array]:
             values, pull = jax.vjp(lambda x: fit.density.log_at(fitter.features, x), x)
             return values, pull(jnp.ones_like(values))[0]
 
-        clouds = jnp.stack([fitter.padded(each) for each in (x, other)[: 1 + (paths is not None)]])
-        values, scores = (part[:, : len(x)] for part in lax.map(lambda each: fitter.layout.map(with_scores, each), clouds))
+        values, scores = fitter.in_blocks(with_scores, x if paths is None else jnp.vstack([x, paths]))
+        values = values.reshape(-1, len(x))
         chance = policy.MEAN_ERRORS * values[-1].std() / len(x) ** 0.5 + fit.shape_error**2
         offset = jnp.mean(values[0] - values[-1])
-        return (abs(offset) > chance) & ~use_paths, fit, values[0], scores[0], jnp.where(use_paths, offset, 0)
+        return (abs(offset) > chance) & ~use_paths, fit, values[0], scores[: len(x)], jnp.where(use_paths, offset, 0)
 
     if paths is None:
         return fit_to(np.False_)[1:]
     # As a loop of one or two turns, the fit is traced and compiled once. The first of its results asks for the second.
     traced = jax.jit(fit_to)
-    first = np.True_, jax.tree.map(jnp.zeros_like, traced.eval_shape(np.False_))
+    first: Any = np.True_, jax.tree.map(jnp.zeros_like, traced.eval_shape(np.False_))
     return lax.while_loop(lambda now: now[0] | now[1][0], lambda now: (np.False_, traced(~now[0])), first)[1][1:]
 
 
@@ -125,7 +133,7 @@ class Evidence(NamedTuple):
     paths: Array | None  # The companion's, if it is large enough to judge the particles
     whitening: Array  # The score's, and its first layer. Together they give the hints.
     kernel: Array
-    args: Args | None
+    of_drift: Any  # The state's `numbers` and `averages`, if the drift's potential is a feature
     noise_share: Array
     steps: Array
     quadrature_gap: Array
@@ -140,15 +148,31 @@ class Auditor:
     diffusing: np.ndarray
     layout: Layout  # The particles'
     chosen: np.ndarray  # The indices of the sample
+    mean_count: int  # How many of the state's `averages` are the drift's means
     of_groups: Layout | None  # A group's of the companion, if that is to judge the particles too
     began_evenly: bool  # Whether the start is of Sobol points
     first_step: int  # Of the first audit
     cost: int  # About how many steps take as long as an audit
 
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """All that the compiled `audited` knows of this."""
+        return (
+            self.fitter.structure,
+            self.layout,
+            self.of_groups,
+            tuple(self.diffusing),
+            self.mean_count,
+            self.began_evenly,
+            self.cost,
+        )
+
     def at_start(self, dtype: Any) -> Audits:
         zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
         record = Audits._make([zero] * len(Audits._fields))._replace(last_step=none, renewed_step=none)
-        return record._replace(mixing=zero + np.inf, next_step=none + self.first_step, is_renewed=none > 0, is_lost=none > 0)
+        return record._replace(
+            mixing=zero + np.inf, next_step=none + self.first_step, is_renewed=none > 0, is_lost=none > 0
+        )
 
     def at_frame(self, state: State, t: Array, values: dict[str, Array]) -> tuple[Audits, Array]:
         """The record with what a frame has measured, and whether an audit is due."""
@@ -168,45 +192,53 @@ class Auditor:
         improves = (record.mixing < policy.MIXED_EXPOSURE) & (record.exposure > policy.EXPOSURE_PER_FIT)
         return record, is_lost | (improves & (state.noise.share < 1)) | (steps >= record.next_step)
 
-    def evidence(self, state: State, args: Args) -> Evidence:
-        """It only picks arrays out of the state, so the host may call it too."""
+    def evidence(self, state: State) -> Evidence:
+        """This and `applied` only move arrays between trees, so the host may call them too."""
         cloud, theta = state.particles, state.fit.theta
         return Evidence(
             Sample(cloud.position, cloud.log_density, cloud.motion.score),
             state.companion.position if self.of_groups else None,
             theta.shape.whitening,
             theta.hidden["layer_0"]["kernel"],
-            args if self.fitter.features.drift else None,
+            (state.numbers, state.averages) if self.fitter.features.drift else None,
             state.noise.share,
             state.clock.steps,
             state.clock.quadrature_gap,
             state.audits,
         )
 
-    def audited(self, seen: Evidence) -> tuple[Array, Audits]:
-        """The particles' log-density after an audit, and the record."""
+    def applied(self, state: State, outcome: tuple[Array, Any]) -> State:
+        """The state with what `audited` has returned."""
+        log_density, (audits, is_due) = outcome
+        particles = state.particles._replace(log_density=log_density)
+        return state._replace(particles=particles, audits=audits, due=state.due._replace(audit=is_due))
+
+    def audited(self, seen: Evidence) -> tuple[Array, Any]:
+        """The particles' log-density after an audit, and then the record with the flag that no audit is due."""
         layout, record, (x, carried, _) = self.layout, seen.audits, seen.particles
         is_flow = seen.noise_share < 1
         noise_left = policy.noise_left(jnp.where(record.mixing < np.inf, record.mixing, 0), x.shape[1])
         given = Circumstances(
             (seen.whitening @ seen.kernel)[: x.shape[1]],
-            seen.args,
+            seen.of_drift and Args(record.time, seen.of_drift[0], seen.of_drift[1][: self.mean_count]),
             record.exposure,
             record.overfit,
             self.began_evenly & is_flow,
             jnp.where(is_flow, noise_left, 1),
         )
-        found = judged(self.fitter, self.diffusing, layout.gathered(self.chosen, seen.particles), given, self._paths(seen))
+        found = judged(
+            self.fitter, self.diffusing, layout.gathered(self.chosen, seen.particles), given, self._paths(seen)
+        )
         # Processors may round differently, so the first device's finding holds for all.
         found = found._replace(**first_devices(layout, {name: getattr(found, name) for name in found._fields[1:]}))
         # Values that a fit has replaced are renewed by the next, unless the cloud has outgrown the model.
         keeps_up = record.is_renewed & (found.fit_error < 2 * record.error)
         renews = jnp.isfinite(found.fit_error) & ((found.disagreement > 1) | keeps_up)
-        fitted = layout.map(lambda x: found.density.log_at(self.fitter.features, x), x)
+        fitted = keep(layout.real(), self.fitter.in_blocks(partial(found.density.log_at, self.fitter.features), x))
         entropy = -layout.mean(lambda real, values: values.sum(), fitted)
         record = self._scheduled(record, found, renews, seen.steps)
         record = jax.tree.map(partial(jnp.where, renews), _renewed(record, found, entropy, seen), record)
-        return jnp.where(renews, fitted, carried), record
+        return jnp.where(renews, fitted, carried), (record, jnp.array(False))
 
     def _paths(self, seen: Evidence) -> Array | None:
         """As many of the companion's as the sample has particles, from each group in turn."""
@@ -242,7 +274,9 @@ def _renewed(record: Audits, found: Finding, entropy: Array, seen: Evidence) -> 
     """Once the particles carry the fit's values, whose mean is −`entropy`."""
     # From one renewal to the next, the carried entropy shows the steady error of its rate.
     remembered = policy.RATE_MEMORY * jnp.stack([record.drifted, record.quadrature_drift, record.drift_span])
-    added = jnp.stack([record.entropy - entropy, seen.quadrature_gap - record.quadrature_gap, record.time - record.renewed_time])
+    added = jnp.stack(
+        [record.entropy - entropy, seen.quadrature_gap - record.quadrature_gap, record.time - record.renewed_time]
+    )
     drifted, quadrature_drift, span = jnp.where(record.is_renewed & ~record.is_lost, remembered + added, 0)
     # Over a short span that is mostly the noise of the two fits.
     shortest = found.mass_error / (policy.USUAL_RATE_ERROR * record.diffusion_rate)
@@ -252,8 +286,8 @@ def _renewed(record: Audits, found: Finding, entropy: Array, seen: Evidence) -> 
         exposure=0 * record.time,
         entropy=entropy,
         entropy_offset=found.entropy_offset,
-        is_renewed=np.True_,
-        is_lost=np.False_,
+        is_renewed=jnp.array(True),
+        is_lost=jnp.array(False),
         renewed_step=seen.steps,
         renewed_time=record.time,
         quadrature_gap=seen.quadrature_gap,
@@ -270,5 +304,6 @@ def corrected(record: Audits, steps: Any, entropy_rate: Any) -> dict[str, Any]:
     return {
         "entropy": record.entropy + record.entropy_offset - record.entropy_drift * (record.time - record.renewed_time),
         "entropy_rate": entropy_rate - record.rate_excess,
-        "density_error": (record.error**2 + record.error_growth * (steps - record.last_step).astype(record.error.dtype)) ** 0.5,
+        "density_error": (record.error**2 + record.error_growth * (steps - record.last_step).astype(record.error.dtype))
+        ** 0.5,
     }

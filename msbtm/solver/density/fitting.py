@@ -5,9 +5,11 @@ so to the *slow modes*: the combinations of features with the most variance for 
 masses of separate peaks. Those come from `normalising.py`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -34,7 +36,9 @@ class Matching(NamedTuple):
 
     def pooled(self, share_of_ridge: Any = 1) -> tuple[Array, Array]:
         """G with its ridges, and Δ, for the whole sample."""
-        return self.grams.mean(axis=0) + jnp.diag(share_of_ridge * self.ridges + self.floor), self.laplacians.mean(axis=0)
+        return self.grams.mean(axis=0) + jnp.diag(share_of_ridge * self.ridges + self.floor), self.laplacians.mean(
+            axis=0
+        )
 
 
 class PositionFit(NamedTuple):
@@ -52,6 +56,28 @@ class DensityFitter:
     features: Features
     layout: Layout  # The sample's, on one device
 
+    @classmethod
+    def of(cls, features: Features, count: int, drift_values: int) -> "DensityFitter":
+        """For a sample of so many points. The drift holds `drift_values` values for each point that it is given."""
+        # The Gram matrix is quickest to sum in blocks of more points than fit the cache.
+        held = 2 * policy.RAY_NODES * drift_values if features.drift else len(features.is_unit)
+        block = features.hardware.block(len(features.is_unit) // 4, held)
+        return cls(features, Layout.of(count, 1, block, features.hardware))
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """All that a compiled fit knows of this."""
+        features, space = self.features, self.features.space
+        return (
+            tuple(space.periods),
+            space.bounds,
+            space.warp,
+            features.units,
+            features.steepest,
+            features.drift,
+            self.layout,
+        )
+
     @property
     def few(self) -> slice:
         """Enough points for a mean or a median."""
@@ -60,6 +86,11 @@ class DensityFitter:
     def padded(self, array: Array) -> Array:
         """With the rows that the layout adds, which repeat the first."""
         return jnp.concatenate([array, jnp.repeat(array[:1], self.layout.rows - len(array), axis=0)])
+
+    def in_blocks(self, function: Callable[[Array], Any], x: Array) -> Any:
+        """Apply a function of blocks to any number of points."""
+        layout = Layout.of(len(x), 1, self.layout.block, self.layout.hardware)
+        return jax.tree.map(lambda part: part[: len(x)], layout.map(function, replace(self, layout=layout).padded(x)))
 
     def _matching(self, x: Array, hints: Array, args: Args | None) -> Matching:
         """Lay the features out over the sample x, and sum the loss."""

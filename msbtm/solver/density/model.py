@@ -15,7 +15,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -77,12 +76,14 @@ class Features:
         if not (self.drift and args):
             return basis
         root = jnp.linalg.inv(basis.whitening)
-        return basis._replace(potential=potential_for(self.drift, args, basis.centre, root, layout, self.standard(basis, x)))
+        return basis._replace(
+            potential=potential_for(self.drift, args, basis.centre, root, layout, self.standard(basis, x))
+        )
 
     def opened(self, lengths: Array, x: Array) -> tuple[Array, Array]:
         """y = warp(x) ± L log(1 − exp(−gap/L)), with a term for each bound, and the slopes dy/dx."""
         warp = self.space.warp
-        y, slopes = warp(x), 1
+        y, slopes = warp(x), jnp.ones_like(x)
         for side, finite, gaps in self.space.bounds.gaps(x, warp):
             factor = jnp.where(finite, -jnp.expm1(-jnp.maximum(gaps / lengths, 1e-12)), 1)
             y, slopes = y + side * lengths * jnp.log(factor), slopes + 1 / factor - 1
@@ -145,14 +146,18 @@ class Features:
         # Where the units can imitate the potential, the noise of its Laplacian would set its weight. This ridge pulls
         # that weight towards 1, for which the potential's matrix was fitted.
         pull = policy.POTENTIAL_RIDGE * square
-        return jnp.block([[gram, cross[:, None]], [cross, square + pull]]), jnp.append(laplacians, laplacian.sum() - pull)
+        return jnp.block([[gram, cross[:, None]], [cross, square + pull]]), jnp.append(
+            laplacians, laplacian.sum() - pull
+        )
 
     @property
     def _circles(self) -> np.ndarray:
         return self.space.owner[self.space.dim :]
 
     def _radii(self, basis: Basis) -> Array:
-        return (basis.whitening.diagonal() * (self.space.periods / (2 * np.pi)).astype(basis.centre.dtype))[self._circles]
+        return (basis.whitening.diagonal() * (self.space.periods / (2 * np.pi)).astype(basis.centre.dtype))[
+            self._circles
+        ]
 
     def _inputs(self, basis: Basis, u: Array) -> Array:
         return on_circles(u, self._circles, self._radii(basis))
@@ -178,7 +183,7 @@ class Features:
         random, (count, inputs), dim = np.random.default_rng(0), z.shape, self.space.dim
         directions = jnp.asarray(random.normal(size=(inputs, self.units)), z.dtype)
         # Beyond the plane random directions seldom meet the density's own. So a third are axes, and a third hints.
-        for first, given in enumerate((np.eye(dim, dtype=z.dtype), hints)):
+        for first, given in enumerate((jnp.eye(dim, dtype=z.dtype), hints)):
             if inputs > 2 and given.size:
                 chosen = np.arange(first, self.units, 3)
                 own = jnp.linalg.solve(basis.whitening, given[:, np.arange(len(chosen)) % given.shape[1]])
@@ -217,4 +222,6 @@ class Density(NamedTuple):
     constant: Array
 
     def log_at(self, features: Features, x: Array) -> Any:
-        return LogDensity(features).apply({"params": {"weights": self.weights, "constant": self.constant}}, self.basis, x)
+        return LogDensity(features).apply(
+            {"params": {"weights": self.weights, "constant": self.constant}}, self.basis, x
+        )

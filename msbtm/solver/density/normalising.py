@@ -39,14 +39,24 @@ class Reference(NamedTuple):
         z = (u - mean) @ whitening
 
         def moments_of(division: tuple[Array, Array]) -> tuple[Array, Array]:
-            shares = clusters.shares(*division, z.T)
+            shares = jax.nn.softmax(division[0].T @ z.T + division[1][:, None], axis=0)
             return shares.mean(axis=1), shares @ z / count
 
         seeds = z[: policy.CLUSTERS]
-        first = moments_of((policy.CLUSTER_SHARPNESS * seeds.T, -policy.CLUSTER_SHARPNESS / 2 * jnp.sum(seeds**2, axis=1)))
-        masses, moments = lax.fori_loop(0, policy.CLUSTER_ROUNDS, lambda _, now: moments_of(clusters.refitted(*now, count)), first)
+        first = moments_of(
+            (policy.CLUSTER_SHARPNESS * seeds.T, -policy.CLUSTER_SHARPNESS / 2 * jnp.sum(seeds**2, axis=1))
+        )
+        masses, moments = lax.fori_loop(
+            0, policy.CLUSTER_ROUNDS, lambda _, now: moments_of(clusters.refitted(now[0], now[1], count)), first
+        )
         centres = moments / (masses[:, None] + 1 / count)
-        return cls(mean, whitening, masses, centres, jnp.linalg.cholesky((1 + policy.CLUSTER_BLUR) * identity - centres.T @ moments))
+        return cls(
+            mean,
+            whitening,
+            masses,
+            centres,
+            jnp.linalg.cholesky((1 + policy.CLUSTER_BLUR) * identity - centres.T @ moments),
+        )
 
     def log_density(self, u: Array) -> Array:
         dim = u.shape[1]
@@ -54,7 +64,9 @@ class Reference(NamedTuple):
         z, inverse = (u - self.mean) @ self.whitening / widening, jnp.linalg.inv(self.root)
         own, centres = inverse @ z.T, self.centres / widening @ inverse.T
         logits = centres @ own + (jnp.log(self.masses) - jnp.sum(centres**2, axis=1) / 2)[:, None]
-        of_clusters = jax.nn.logsumexp(logits, axis=0) - jnp.sum(own**2, axis=0) / 2 - jnp.log(self.root.diagonal()).sum()
+        of_clusters = (
+            jax.nn.logsumexp(logits, axis=0) - jnp.sum(own**2, axis=0) / 2 - jnp.log(self.root.diagonal()).sum()
+        )
         share = policy.REFERENCE_TAIL
         mixed = jnp.logaddexp(math.log(1 - share) + of_clusters, math.log(share) - jnp.sum(z**2, axis=1) / 2)
         return mixed + jnp.log(self.whitening.diagonal() / (widening * (2 * np.pi) ** 0.5)).sum()

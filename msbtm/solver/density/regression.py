@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from msbtm.model.terms import Args
+from msbtm.model.user_code import full_precision
 from msbtm.solver import policy
 from msbtm.solver.density.audit import Sample
 from msbtm.solver.density.fitting import DensityFitter
@@ -33,20 +34,30 @@ class Regression(NamedTuple):
 
     def at(self, features: Features, x: Array) -> tuple[Array, Array]:
         """The log-density on a block of points, and whether each is trusted."""
-        values, leverage = self._with_leverage(features, x)
+        with full_precision():
+            values, leverage = self._with_leverage(features, x)
         return values, (values >= self.lowest) & (leverage <= self.most_leverage)
 
     def _with_leverage(self, features: Features, x: Array) -> tuple[Array, Array]:
         """Leverage is the variance that noise in the particles' values would give the fit. It is large far from them."""
         # A bound lies at infinity for the model. So between it and the nearest particles, the density is theirs.
         bounds, basis = features.space.bounds, self.density.basis
-        x = x.clip(jnp.where(np.isfinite(bounds.low), self.box[0], -np.inf), jnp.where(np.isfinite(bounds.high), self.box[1], np.inf))
+        x = x.clip(
+            jnp.where(np.isfinite(bounds.low), self.box[0], -np.inf),
+            jnp.where(np.isfinite(bounds.high), self.box[1], np.inf),
+        )
         table = _with_constant(features.table(basis, features.standard(basis, x)))
         return self.density.log_at(features, x), jnp.sum(solve_triangular(self.root, table, lower=True) ** 2, axis=0)
 
 
 def regressed(
-    fitter: DensityFitter, diffusing: np.ndarray, sample: Sample, hints: Array, args: Args | None, error: Array, trust_in_score: Array
+    fitter: DensityFitter,
+    diffusing: np.ndarray,
+    sample: Sample,
+    hints: Array,
+    args: Args | None,
+    error: Array,
+    trust_in_score: Array,
 ) -> Regression:
     """For a sample whose log-density has the mean `error`. `hints` and `args` are for `Features.laid_out`."""
     features, layout = fitter.features, fitter.layout
@@ -60,22 +71,28 @@ def regressed(
         def of_points(x: Array) -> tuple[Array, Array]:
             return _with_constant(features.table(basis, features.standard(basis, x))), features.log_jacobian(basis, x)
 
-        (table, known), (slopes, known_rises) = jax.jvp(of_points, (x,), (jnp.zeros_like(x).at[:, diffusing].set(moves),))
+        (table, known), (slopes, known_rises) = jax.jvp(
+            of_points, (x,), (jnp.zeros_like(x).at[:, diffusing].set(moves),)
+        )
         rows = jnp.hstack([table * real, slopes * real])
         return rows @ rows.T, rows @ jnp.concatenate(keep(real, (values - known, rises - known_rises)))
 
     system, right_side = layout.mean(sums, x, values, jnp.sum(scores * moves, axis=1), moves)
     root = jnp.linalg.cholesky(system + jnp.diag(policy.REGRESSION_RIDGE * system.diagonal() + 1e-12))
     weights = cho_solve((root, True), right_side)
-    found = Regression(Density(basis, weights[1:], weights[0]), root, jnp.stack([x.min(axis=0), x.max(axis=0)]), error, error, error)
-    fitted, leverage = (part[: layout.total] for part in layout.map(lambda x: found._with_leverage(features, x), x))
+    found = Regression(
+        Density(basis, weights[1:], weights[0]), root, jnp.stack([x.min(axis=0), x.max(axis=0)]), error, error, error
+    )
+    fitted, leverage = fitter.in_blocks(lambda x: found._with_leverage(features, x), sample.position)
     # What a particle's misfit and leverage would be, had it been left out of the fit
     inflation = 1 / jnp.maximum(1 - leverage / layout.total, policy.UNTRUSTED_SHARE)
     most_leverage = jnp.quantile(leverage * inflation, 1 - policy.UNTRUSTED_SHARE)
     misfit = jnp.mean(jnp.abs(fitted - sample.log_density) * inflation, where=leverage * inflation <= most_leverage)
     # Up to the values' own error, the misfit is ripples that the fit has left out. Beyond that, it is the fit's error.
     error = jnp.maximum(jnp.sqrt(jnp.abs(error**2 - misfit**2)), policy.LEAST_ERROR_LEFT * error)
-    return found._replace(lowest=jnp.quantile(fitted, policy.UNTRUSTED_SHARE) - 1, most_leverage=most_leverage, error=error)
+    return found._replace(
+        lowest=jnp.quantile(fitted, policy.UNTRUSTED_SHARE) - 1, most_leverage=most_leverage, error=error
+    )
 
 
 def _with_constant(table: Array) -> Array:

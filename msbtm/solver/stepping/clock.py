@@ -1,4 +1,4 @@
-"""Time, which counts in whole ticks from the last frame, so rounding never adds up."""
+"""Time, which is counted in whole ticks from the start of each interval, so that rounding never adds up."""
 
 import math
 from typing import Any, NamedTuple
@@ -15,16 +15,17 @@ class Interval(NamedTuple):
     """The time from one frame or stop to the next. A fixed step is one tick, and the last is short by `excess`."""
 
     start: Any
-    tick: Any  # Its length
+    tick: Any  # The length of one tick
     ticks: Any
     excess: Any
     # The terms see no time beyond these, so that neither end of the interval is on the far side of a jump.
     earliest: Any
     latest: Any
+    ends_on_frame: Any = True  # If not, it ends on a stop: a jump or a pulse in the equation.
 
     @classmethod
     def between(cls, start: float, stop: float, step: float | str) -> "Interval":
-        """In Python's floats. An interval of no length makes the solver evaluate the flow where it stands."""
+        """The fields are Python's floats. An interval of no length makes the solver evaluate the flow where it stands."""
         if stop == start:
             return cls(start, 0.0, 1, 0.0, start, stop)
         if isinstance(step, str):
@@ -34,10 +35,12 @@ class Interval(NamedTuple):
         return cls(start, tick, ticks, ticks * tick - (stop - start), start, stop)
 
     def as_arrays(self, dtype: np.dtype) -> "Interval":
-        return Interval._make(map(dtype.type, self))._replace(ticks=np.int32(self.ticks))
+        return Interval._make(map(dtype.type, self))._replace(
+            ticks=np.int32(self.ticks), ends_on_frame=np.bool_(self.ends_on_frame)
+        )
 
     def length(self, first: Array, ticks: Array) -> Array:
-        """Of so many ticks, after the first so many."""
+        """The time that `ticks` ticks take, once `first` ticks have passed."""
         return ticks.astype(self.tick.dtype) * self.tick - jnp.where(first + ticks == self.ticks, self.excess, 0)
 
     def time(self, tick: Any) -> Any:
@@ -57,10 +60,10 @@ class Step(NamedTuple):
 
 
 class Clock(NamedTuple):
-    tick: Array
+    tick: Array  # How many have passed in the present interval
     steps: Array
     rejected: Array
-    status: Array
+    status: Array  # RUNNING, or the reason why the run cannot go on
     proposal: Array  # The size to try next
     last: Array  # The last accepted step
     longest: Array

@@ -1,7 +1,9 @@
 """The size of a step: accept or reject it by its error, and propose the next with a scheme that is stable for it."""
 
 from dataclasses import dataclass
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,13 +23,15 @@ class Controller:
 
     @property
     def stabilised(self) -> bool:
+        """Whether there are schemes of more stages to turn to when the flow is stiff."""
         return len(self.schemes.stages) > 1
 
     def probes(self, clock: Clock) -> Array:
+        """Whether the next step does without training, so that its error shows the flow's stiffness alone."""
         return self.stabilised & (clock.steps % policy.PROBING_PERIOD == policy.PROBING_PERIOD - 1)
 
     def scheme(self, clock: Clock, size: Array) -> Scheme:
-        """The cheapest that is stable."""
+        """The cheapest scheme that is stable for a step of this size."""
         chosen = jnp.sum(self.schemes.stable[:-1] < size * clock.stiffness)
         return Scheme(
             *(jnp.asarray(part, size.dtype if part.dtype == float else jnp.int32)[chosen] for part in self.schemes)
@@ -64,8 +68,8 @@ class Controller:
         stiffness = jnp.where(moved, self._stiffness(clock, size, estimate, accepted), clock.stiffness)
         if self.stabilised:
             proposal = jnp.minimum(proposal, (1 - policy.STRETCH) * float(self.schemes.stable[-1]) / stiffness)
-        stuck = ~accepted & ((ticks == 1) | (proposal < policy.COLLAPSE * clock.longest))
-        clock = Clock(
+        stuck = ~accepted & ((ticks <= 1) | (proposal < policy.COLLAPSE * clock.longest))
+        new = Clock(
             tick=clock.tick + accepted * ticks,
             steps=clock.steps + (accepted & moved),
             rejected=clock.rejected + ~accepted,
@@ -79,9 +83,12 @@ class Controller:
             deformation=jnp.where(accepted, estimate.deformation, clock.deformation),
             quadrature_gap=clock.quadrature_gap + jnp.where(accepted, size * estimate.quadrature_gap, 0),
         )
-        return clock, accepted
+        # A run's first step has no length, and proposes the next. Later ones of no length only find the flow anew.
+        is_refresh, passed = ~moved & (clock.proposal > 0), clock._replace(tick=clock.tick + ticks)
+        return jax.tree.map(partial(jnp.where, is_refresh), passed, new), accepted
 
     def _stiffness(self, clock: Clock, size: Array, estimate: StepError, accepted: Array) -> Array:
+        """The fastest rate of decay that later steps must be stable for, with what this step has shown."""
         scheme = self.scheme(clock, size)
         covered = scheme.stable / size
         # An instability of Heun's step may not wait for the next probe. At worst a false alarm costs a third stage.

@@ -92,3 +92,11 @@ def sampled(terms: Terms, state: State, x: Array, times: Array) -> Array:
         return jnp.append(jnp.sum(across * (each @ along), axis=0) / channels**0.5, jnp.linalg.norm(each))
 
     return jax.lax.map(row, times, batch_size=policy.SCAN_BLOCK)
+
+
+def largest_missed(terms: Terms, particles: Layout, state: State, step: Step) -> Array:
+    """`State.missed_pulse` after this step."""
+    if not terms.equation.timed:
+        return state.missed_pulse
+    missed = passed_over(terms, particles, state, step)
+    return jnp.where(missed[0] > state.missed_pulse[0], missed, state.missed_pulse)

@@ -11,7 +11,7 @@ from jax import Array
 
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import row_sums
-from msbtm.solver.state import Noise, Particles, State
+from msbtm.solver.state import Noise, ParticleArrays, State
 from msbtm.solver.stepping.clock import Clock
 
 
@@ -31,14 +31,14 @@ def exchanged(noisy: Array, clock: Clock, noise: Noise) -> tuple[Clock, Noise]:
     )
 
 
-def carried(kernel: Kernel, before: Particles, after: Particles, size: Array) -> tuple[Array, Array]:
+def carried(kernel: Kernel, before: ParticleArrays, after: ParticleArrays, size: Array) -> tuple[Array, Array]:
     """The log-density after a step of the SDE: d log ρ = −∇·v dt + s ∘ (dx − v dt), by the trapezoid rule.
 
     Also returns the rate at which the last term adds to the entropy.
     """
     flow, layout = kernel.flow, kernel.layout
 
-    def off_the_flow(before: Particles, after: Particles) -> Array:
+    def off_the_flow(before: ParticleArrays, after: ParticleArrays) -> Array:
         along = size / 2 * (before.motion.velocity + after.motion.velocity)
         off = flow.diffusion.of_diffusing(flow.space.between(before.position, after.position) - along)
         return row_sums((before.motion.score + after.motion.score) * off) / 2

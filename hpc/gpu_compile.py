@@ -15,9 +15,11 @@ from jax.experimental import topologies
 from msbtm.errors import InputError
 from msbtm.runner.admission import assemble
 from msbtm.runner.job import Job
+from msbtm.runner.simulation import watched
 from msbtm.settings.reading import read_study
 from msbtm.solver.compiling import mesh_of
 from msbtm.solver.program import Program
+from msbtm.solver.stepping.advancing import has_unusual_steps
 from msbtm.solver.stepping.clock import Interval
 from validation.hlo import Cost, Module
 
@@ -65,11 +67,11 @@ def compiled_step(assembly, devices):
     return program, program.advance.jitted.lower(program.abstract_state(), interval, np.int32(1)).compile()
 
 
-def usual_step(module, has_unusual_steps):
+def usual_step(module, takes_turns):
     """The cost of a step of two stages. Each loop inside it whose length is not known is taken to turn once."""
     [loop], step = module.cost(module.entry).loops, Cost(waits=1)
     # If there can be other steps, the program takes turns between a loop over the usual ones and a loop over those.
-    step.add(module.cost(module.cost(loop).loops[0] if has_unusual_steps else loop))
+    step.add(module.cost(module.cost(loop).loops[0] if takes_turns else loop))
     while step.loops:
         step.add(module.cost(step.loops.pop()))
         step.waits += 1
@@ -77,7 +79,8 @@ def usual_step(module, has_unusual_steps):
 
 
 def figures_of(program, compiled):
-    step, memory = usual_step(Module(compiled.as_text()), program.stepper.has_unusual_steps), compiled.memory_analysis()
+    step, memory = usual_step(Module(compiled.as_text()), has_unusual_steps(program.solver)), compiled.memory_analysis()
+    read = watched(shapes := program.abstract_state()), shapes.comparison
     state = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     return {
         "traffic a particle, bytes": round(step.traffic * program.layout.devices / program.layout.total),
@@ -85,6 +88,7 @@ def figures_of(program, compiled):
         "collectives": dict(step.collectives),
         "bytes in collectives": step.sent,
         "host waits": step.waits,
+        "bytes to the host between frames": sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(read)),
         "temporary memory, GB": round(memory.temp_size_in_bytes / 1e9, 2),
         "memory in all, GB": round((memory.temp_size_in_bytes + state) / 1e9, 2),
     }

@@ -22,11 +22,11 @@ SWARM = msbtm.builtin("swarm")
 
 
 def by_msbtm(x):
-    stepper = assembly_of(SWARM, particles=COUNT).stepper(jax.device_count(), cells=0)
-    field, layout = stepper.flow.field, stepper.layout
+    kernel = assembly_of(SWARM, particles=COUNT).kernel(jax.device_count(), cells=0)
+    field, layout = kernel.flow.field, kernel.layout
 
     def evaluate(x, spread):
-        args = jax.tree.map(jax.numpy.asarray, stepper.flow.equation.args(x.dtype))
+        args = jax.tree.map(jax.numpy.asarray, kernel.flow.equation.args(x.dtype))
         sources = field.summarise(args, Cloud(layout, x, None, spread))
         return layout.map(lambda block: jax.numpy.hstack(field.at(args, sources, block)), x)
 

@@ -10,8 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from hpc.size import tuned_numbers
-
 ROOT = Path(__file__).parents[1]
 ORDER = [
     "errors",
@@ -19,7 +17,6 @@ ORDER = [
     "compilation",
     "model",
     "solver",
-    "estimation",
     "settings",
     "storage",
     "runner",
@@ -99,24 +96,6 @@ def test_the_quick_modules_load_without_jax():
     subprocess.run([sys.executable, "-c", "\n".join(["import sys", *lines])], check=True)
 
 
-def test_the_solver_keeps_its_tuned_numbers_in_a_policy():
-    """The other files may hold only formulas' own numbers."""
-    texts = {path: path.read_text() for part in ("solver", "estimation") for path in ROOT.glob(f"msbtm/{part}/**/*.py")}
-    found = {
-        path.name: len(tuned_numbers(text)) for path, text in texts.items() if path.stem not in ("policy", "options")
-    }
-    formulas = {
-        "adaptive.py": 2,
-        "clock.py": 2,
-        "cpu.py": 9,
-        "distance.py": 1,
-        "footprint.py": 2,
-        "mesh.py": 4,
-        "population.py": 4,
-        "program.py": 1,
-        "resampling.py": 2,
-        "schemes.py": 3,
-        "stepper.py": 1,
-        "weighted_paths.py": 1,
-    }
-    assert {name: count for name, count in found.items() if count} == formulas | {"space.py": 1, "weights.py": 1}
+def test_no_library_is_used_by_its_private_names():
+    private = [each for each in imports_under("msbtm") if re.search(r"\._[a-z]", each[1]) and "msbtm" not in each[1]]
+    assert private == []

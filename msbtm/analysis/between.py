@@ -103,25 +103,19 @@ def _fitted(source: Source, frame: int) -> tuple[DensityFitter, Regression]:
 def _regression(
     fitter: DensityFitter, diffusing: np.ndarray, audits: bool, sample: Sample, given: Circumstances, error: Any
 ) -> Regression:
-    """`error` is that of the sample's log-density, or NaN. If it `audits`, a fit to the positions has a share too."""
-    trust_in_score = jnp.ones(())
+    """`error` is that of the sample's log-density, or NaN. If it `audits`, a fit to the positions may replace that."""
+    trust_in_score = jnp.array(True)
     with full_precision():
         if audits:
             units = policy.density_units(sample.position.shape[1], fitter.layout.total)
             matcher = replace(fitter, features=replace(fitter.features, units=units, steepest=policy.STEEPEST_MATCHED))
             found = judged(matcher, diffusing, sample, given)
             fitted = matcher.in_blocks(partial(found.density.log_at, matcher.features), sample.position)
-            # The two errors are nearly independent, so each log-density is weighed by the other's square.
             error = jnp.where(jnp.isnan(error), found.carried_error, error)
-            share = jnp.where(
-                jnp.isnan(found.fit_error) & jnp.isfinite(error), 0, 1 / (1 + (found.fit_error / error) ** 2)
-            )
-            blend = share * fitted + (1 - share) * jnp.nan_to_num(sample.log_density)
-            sample, trust_in_score = (
-                sample._replace(log_density=jnp.where(share == 0, sample.log_density, blend)),
-                1 - share,
-            )
-            error = jnp.fmin(error, found.fit_error)
+            # The run's own audits know more, such as the companion's paths. So this one counts only if it is far better.
+            wins = found.fit_error < error / 2
+            sample, trust_in_score = sample._replace(log_density=jnp.where(wins, fitted, sample.log_density)), ~wins
+            error = jnp.where(wins, found.fit_error, error)
         return regressed(fitter, diffusing, sample, given.hints, given.args, error, trust_in_score)
 
 

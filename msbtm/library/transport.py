@@ -140,8 +140,8 @@ class Transport:
         assembly, stepped = self._assembly, functools.partial(self._stepped, self._differentiable.move)
         if assembly.equation.changes_mass or assembly.blur:
             raise InputError(
-                "A step with `exits`, `growth` or equal values in the start has no derivative, since it copies or parts "
-                "particles one by one. Take differences instead, or use `fit`."
+                "A step with `exits`, `growth` or equal values in the start has no derivative, since it copies or "
+                "parts particles one by one. Take differences instead, or use `fit`."
             )
 
         def moved(first: _Passage) -> State:
@@ -202,7 +202,7 @@ class Transport:
 
 
 def _afresh(state: State) -> State:
-    """The parameters may have changed. So the flow must be found anew, and far shorter steps are no sign of a blow-up."""
+    """The parameters may have changed. So the flow must be found anew, and far shorter steps are no blow-up."""
     zero = jnp.zeros_like(state.clock.longest)
     due = state.due._replace(refresh=jnp.array(True))
     return state._replace(clock=state.clock._replace(longest=zero), noise=state.noise._replace(longest=zero), due=due)

@@ -49,7 +49,7 @@ class Evaluation:
 
     def inside(self, t: Any, x: np.ndarray) -> np.ndarray:
         """Whether each point is short of every exit. Elsewhere the terms' values mean nothing."""
-        return ~self.beyond(t, x).any(axis=1)
+        return np.logical_not(self.beyond(t, x).any(axis=1))
 
     def whole_drift(self, t: Any, x: np.ndarray) -> np.ndarray:
         """The drift with a rough mean field, from the cloud's first few points. Infinite forces are left out."""

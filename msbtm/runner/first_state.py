@@ -107,7 +107,7 @@ def _first_sample(assembly: Assembly) -> np.ndarray:
 def first_score(
     assembly: Assembly, stop_requested: Callable[[], bool] = lambda: False
 ) -> tuple[ScoreParameters, CloudShape]:
-    """Fit the score to the start. That is done on one device, so that the result is the same to the bit on any number of them."""
+    """Fit the score to the start. One device does that, so the result is the same on any number of them."""
     options, equation, log_density = assembly.options, assembly.equation, assembly.equation.log_density
     count, solved = policy.first_fit_points(options.particles), options.training.output_layer == "solved"
     # The start's own score needs no window.

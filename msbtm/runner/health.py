@@ -128,8 +128,8 @@ def density_warnings(assembly: Assembly, t: float, error: float) -> dict[str, st
     """`error` is that of the log-density, as an audit has estimated it."""
     if np.isnan(error):
         return {
-            "density": f"At t = {t:.6g} the particles have no density, so the log-density and the entropy are NaN. This "
-            "does not affect the positions. If a coordinate is only a label, solve for each of its values apart."
+            "density": f"At t = {t:.6g} the particles have no density, so the log-density and the entropy are NaN. "
+            "This does not affect the positions. If a coordinate is only a label, solve for each of its values apart."
         }
     if error <= (limit := policy.stated_accuracy(assembly.equation.dim)):
         return {}

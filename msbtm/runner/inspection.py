@@ -28,8 +28,8 @@ def report_density(
     run gives the same bits as running straight through.
     """
     assembly, t, steps = program.assembly, float(values["time"]), values["steps"]
-    (record, blur), rate = jax.device_get((state.audits, state.blur)), values["entropy_rate"]
-    values |= corrected(record, steps, rate)
+    record, blur = jax.device_get((state.audits, state.blur))
+    values |= corrected(record, steps)
     error = float(record.error)
     progress.audited = {"error": error if np.isfinite(error) else None, "fitted": bool(record.is_renewed)}
     doubts = health.density_warnings(assembly, t, error)
@@ -39,7 +39,7 @@ def report_density(
         fresh = jax.device_get((audited := program.audit(state)).audits)
         if fresh.renewed_step == steps or not record.is_renewed:
             state, error = audited, float(fresh.error)
-            values |= corrected(fresh, steps, rate) | {"entropy_rate": values["entropy_rate"]}
+            values |= corrected(fresh, steps) | {"entropy_rate": values["entropy_rate"]}
     if blur is not None and blur.any():
         error = np.hypot(values["density_error"], ties.ripple(np.array(assembly.blur), blur))
         values["density_error"] = assembly.dtype.type(error)

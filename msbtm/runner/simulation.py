@@ -244,7 +244,7 @@ class Simulation:
         return interval_between(*self.progress.span, self._time.step)._replace(ends_on_frame=not self.progress.stops)
 
     def _advance(self, interval: Interval, budget: int) -> bool:
-        """The first four parts of `Solver.step`, for at most `budget` attempts. Returns whether the interval is over."""
+        """The first four parts of `Solver.step`, for at most `budget` attempts. Returns whether it has arrived."""
         progress, before = self.progress, self.seconds["stepping"]
         self.limits = interval.earliest, interval.latest
         due, now, noise, ledger, missed = self._moved(interval, budget)

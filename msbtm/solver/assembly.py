@@ -40,7 +40,7 @@ from msbtm.solver.score.training import Score, TrainedScore
 from msbtm.solver.sde.stepper import Sde
 from msbtm.solver.space import Edges, Space
 from msbtm.solver.step import Solver
-from msbtm.solver.stepping.movers import FlowMover, SdeMover
+from msbtm.solver.stepping.movers import FlowMover, Mover
 from msbtm.solver.terms.collisions import Collisions
 from msbtm.solver.terms.diffusion import Diffusion
 from msbtm.solver.terms.drift import Drift
@@ -217,7 +217,7 @@ class Assembly:
             kernel.flow if kernel else Terms(self.equation, Geometry(self.space, 0, self.hardware), *self._parts(cells))
         )
         sde, companion = Sde(terms, layout, self._sde_tolerance), self._companion(terms, devices, cells)
-        mover, auditor = SdeMover(sde, self.sized.time), None
+        mover, auditor = Mover(sde, self.sized.time), None
         if kernel:
             auditor = self._auditor(kernel, companion)
             # Growth needs the score at every step, to make fewer copies.

@@ -68,7 +68,8 @@ class Companion:
     def dealt(self, state: State, at_random: Array) -> State:
         """The state with a companion made of its own particles.
 
-        Dealt out in turn along the curve, the groups share whatever error those have. Drawn `at_random`, they scatter as independent samples do, which stands for an error that is not known.
+        Dealt out in turn along the curve, the groups share whatever error those have. Drawn `at_random`, they
+        scatter as independent samples do, which stands for an error that is not known.
         """
         whole, (of_draws, of_rounds) = (
             self.of_particles.whole(state.particles.position),

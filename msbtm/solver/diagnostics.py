@@ -17,10 +17,10 @@ from msbtm.solver.layout import Layout, column_sums, keep
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import ScoreNetwork
 from msbtm.solver.state import State
-from msbtm.solver.stepping.movers import FlowMover, SdeMover
+from msbtm.solver.stepping.movers import FlowMover, Mover
 
 
-def observe(mover: SdeMover, direct: DirectField | None, state: State, args: Args) -> dict[str, Any]:
+def observe(mover: Mover, direct: DirectField | None, state: State, args: Args) -> dict[str, Any]:
     """A frame's diagnostics by name. `direct` is the exact sum against which a mesh is checked, if there is one."""
     terms, layout, fit, now = mover.terms, mover.layout, state.fit, state.clock
     values: dict[str, Any] = {}

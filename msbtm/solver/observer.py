@@ -12,12 +12,12 @@ from msbtm.solver import diagnostics, moments, policy
 from msbtm.solver.companion import Companion
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.state import State
-from msbtm.solver.stepping.movers import SdeMover
+from msbtm.solver.stepping.movers import Mover
 
 
 @dataclass(frozen=True)
 class Observer:
-    mover: SdeMover
+    mover: Mover
     companion: Companion | None  # None if the run has no error bars
     direct: DirectField | None  # The exact sum against which a mesh is checked, if there is a mesh
     sticky_edges: tuple[Edge, ...]  # Those on which mass may collect, where it has no density

@@ -23,10 +23,10 @@ class Motion(NamedTuple):
 
 
 class ParticleArrays(NamedTuple):
-    """The cloud. The recipe `samples` has only their positions."""
+    """The cloud. A run with no score (the recipe `samples`) has only the positions."""
 
     position: Array
-    log_density: Array  # log ρ as each particle carries it along, or NaN until an audit has found it
+    log_density: Array  # log(ρ / mass) as each particle carries it along, or NaN until an audit has found it
     motion: Motion  # At these positions, so that the next step need not begin by finding it
 
 
@@ -63,7 +63,7 @@ class Noise(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """The mass, if exits or growth change it. The particles share it equally, and carry log(ρ / mass)."""
+    """The mass, if exits or growth change it. The particles share it equally."""
 
     log_mass: Array
     exited: Array  # The mass that has left by each exit since the last frame
@@ -80,7 +80,7 @@ class Departures(NamedTuple):
 
     time: Array
     position: Array
-    number: Array
+    number: Array  # The exit's, from 0
 
 
 class Comparison(NamedTuple):
@@ -102,28 +102,30 @@ class Audits(NamedTuple):
     # As of the last frame
     time: Array
     entropy: Array  # The particles' mean of −log ρ
+    entropy_rate: Array  # Their mean of ∇·v
     diffusion_rate: Array  # mean(s·Ds). Only the score puts errors into the carried values, and at about this rate.
     exposure: Array  # That rate's integral since the last renewal, which bounds those errors
-    mixing: Array  # Its integral since the values were last unknown. It is infinite if they never were.
+    # Its integral since the values were last unknown, or infinity if they never were. While it is small, the positions
+    # still have the sampling noise that the flow evens out, and so does a fit to them.
+    mixing: Array
     overfit: Array  # The share of the score's mean square that cross-validation does not confirm
     is_lost: Array  # Whether the particles carry NaN, so that the next frame needs a fit
     # As of the last audit
     last_step: Array
     next_step: Array  # The next audit is at the first frame from this step on.
     error: Array  # The estimated mean error of the log-density. It is NaN if the cloud has no density.
-    error_growth: Array  # Of the squared error, in a step, if audits are too costly to keep up with it
+    error_growth: Array  # By how much its square is taken to grow in a step, if cost has put the next audit off
     # As of the last renewal
     is_renewed: Array  # Whether there has been one
     renewed_step: Array
     renewed_time: Array
-    entropy_offset: Array  # What the entropy must gain if the fit was to the companion's paths
-    entropy_drift: Array  # The rate at which the carried entropy strays from the fits'
-    rate_excess: Array  # The part of that drift which is in mean(∇·v), and so in a frame's entropy rate
-    # The sums behind those two, over the last few renewals
-    drifted: Array
-    quadrature_drift: Array
-    drift_span: Array
-    quadrature_gap: Array  # The clock's, at the last one
+    renewed_entropy: Array
+    quadrature_gap: Array  # The `Clock`'s then: the part of the entropy's change that rates at the steps' ends miss
+    # Frames correct the entropy and its rate by these three.
+    entropy_offset: Array  # The fit's entropy less the particles' mean. It is 0 unless the fit was to the companion.
+    entropy_drift: Array  # The rate at which the carried entropy runs away from that of successive fits
+    rate_excess: Array  # The error of `entropy_rate`
+    drift_sums: Array  # Over the last few renewals: how far it has run away, the change of that gap, and the time
 
 
 class Due(NamedTuple):
@@ -139,13 +141,13 @@ class Due(NamedTuple):
 class State(NamedTuple):
     particles: ParticleArrays
     fit: Fit  # The cloud's mean and covariance, the score network, and the state of its training
-    averages: Array  # The few means over the cloud that the terms read
+    averages: Array  # The few means over the cloud that the equation's terms read
     numbers: Array  # The equation's constants. They are here so that one compiled step serves all their values.
     key: Array  # With the count of steps, it decides every random number.
     clock: Clock  # The time, the count of steps, and what sizes the next one
     noise: Noise
     due: Due
-    missed_pulse: Array  # The largest displacement by a pulse in time that a step has passed over, and its time
+    missed_pulse: Array  # The largest effect of a brief forcing that a step has passed over, and its time
     baselines: Baselines
     companion: Ensemble = Ensemble()
     comparison: Any = None  # A `Comparison`, if there is a companion

@@ -1,4 +1,4 @@
-"""The whole algorithm: one pure step on one `State`. The numbers in `Solver.step` follow `docs/method.md`.
+"""The whole algorithm: one pure step on one `State`. Its numbered parts are those of `docs/method.md`.
 
 The cloud follows a deterministic flow, whose diffusion term is a score fitted to the particles. Each particle carries
 its own log-density along. Both may stray from the truth, so each has a second opinion:
@@ -8,7 +8,8 @@ its own log-density along. Both may stray from the truth, so each has a second o
 - The log-density is *audited* against one fitted to the positions, which replaces it once it has drifted.
 
 A *frame* is a time at which the run reports its results. `msbtm.transport` calls `step` as it stands. A run calls the
-same five parts in the same order, but compiles each by itself, so that it never waits for one that it does not need.
+same methods in the same order, but compiles each by itself, so that it never waits for one that it does not need. It
+reports what `measure` returns, with the log-density and the entropy as they are after the audit.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ from msbtm.solver.state import Comparison, State
 from msbtm.solver.stepping import baselines, drive
 from msbtm.solver.stepping.clock import RUNNING, Interval
 from msbtm.solver.stepping.loops import when
-from msbtm.solver.stepping.movers import SdeMover
+from msbtm.solver.stepping.movers import Mover
 from msbtm.solver.stepping.streams import Stream, drawing
 
 
@@ -36,7 +37,7 @@ from msbtm.solver.stepping.streams import Stream, drawing
 class Solver:
     """The parts that `assembly.py` has chosen for one equation. Each method works on one device's share of a state."""
 
-    mover: SdeMover  # Sizes and takes the cloud's steps: those of the SDE, and with a score those of the flow
+    mover: Mover  # Sizes and takes the cloud's steps: those of the SDE, and with a score those of the flow
     observer: Observer  # Measures a frame
     companion: Companion | None
     auditor: Auditor | None  # None without a score, since there is then no density
@@ -49,19 +50,24 @@ class Solver:
         if self.companion:
             state = when(state.due.comparison, self.compare, state)  # 3.
             state = when(state.due.switch, self.switch, state)  # 4.
-        # A cloud that has switched just now must find its flow before a frame can show it.
+        # A frame shows the score and the velocity, so after a switch it waits for the move that finds them anew.
         is_at_frame = state.due.arrival & interval.ends_on_frame & ~state.due.refresh
         state = when(is_at_frame, lambda state: self.measure(state, interval.latest)[0], state)
         return when(state.due.audit, self.audit, state) if self.auditor else state  # 5.
 
     def move(self, state: State, interval: Interval, usual: bool = False) -> State:
-        """Move the cloud by one step, and the companion with it. With `usual`, the step is known to need no loop."""
+        """Move the cloud by one step, and the companion with it.
+
+        With `usual`, the step is known to need no loop over stages or substeps, which is quicker on a GPU.
+        """
         # 1. Move the cloud. The plan has the step's length, and says whether it is the flow's or the SDE's.
         #    In the flow's, each Runge-Kutta stage fits the score s anew. Then dx = v dt and d log ρ = −∇·v dt.
         #    In the SDE's, particles that meet an exit give their places to copies of others, or are reset.
+        #    The score is then fitted at the new positions to carry log ρ there, unless the next audit will be cheaper.
         state, plan = self.mover.plan(state, interval, usual)
         moved, outcome = self.mover.tried(state, plan, interval)
-        # A step whose estimated error is too large is rejected. Then only the clock changes, and the next is shorter.
+        # A step whose estimated error is too large is rejected: the cloud stays as it was, `taken` has no length, and
+        # the next attempt is shorter.
         moved, taken = self.mover.settled(state, moved, plan, outcome, interval)
 
         # 2. Move the companion over the time that the cloud has covered. It feels nothing of the cloud or its score.
@@ -90,11 +96,12 @@ class Solver:
         found, steps = distance_between(self.companion, state), state.clock.steps
         is_flow = (state.noise.share < 1) & ~self.mover.is_parting_ties(state)
         may_switch = self.may_switch & is_flow & (found.lost < policy.LOST_PATHS)
-        # The flow is the worse if `excess` is above 1. Chance does that to a good flow now and then, but seldom at two
-        # comparisons running. A flow that is far worse than plain samples gets no second chance.
+        # `excess` is the squared distance, over the most that chance would usually give if both clouds were equally
+        # good. It seldom exceeds 1 twice running. A flow with far more error than plain samples gets no second chance.
         is_worse = may_switch & (found.excess > 1)
         switches = (is_worse & state.comparison.was_worse) | (may_switch & (found.ratio > policy.DOUBTFUL_RATIO))
         wait = policy.comparison_wait(steps, is_nearly_worse=may_switch & (found.excess > policy.NEARLY_WORSE))
+        # Devices may round differently, so all take the first one's decision.
         switches, is_worse, wait = first_devices(self.mover.layout, (switches, is_worse, wait))
         return state._replace(
             comparison=Comparison(
@@ -107,7 +114,8 @@ class Solver:
         """4. Give the particles the companion's positions, and the SDE all further steps. There is no way back.
 
         The log-density that they carried belongs to their old places, so the next frame's audit must fit it anew. The
-        companion keeps its own paths and goes on with its own noise, for the error bars.
+        companion keeps its own paths and goes on with its own noise, for the error bars. A run whose mass changes never
+        comes here, since all its steps are the SDE's from the start.
         """
         assert self.companion
         x, unknown = self.companion.taking_over(state), self.mover.layout.unknown(state.noise.share.dtype)
@@ -133,9 +141,12 @@ class Solver:
         """5. Fit a log-density to the positions alone, and compare the carried one with it. No particle moves.
 
         The carried values are the more precise at first, but keep every error that the score has made. The fit has no
-        memory, and estimates its own error. While that error explains their difference, the particles keep their values.
-        Otherwise, or if those are unknown, they take the fit's and carry on from them, and later audits renew them
-        again. Either way the record gets the estimated error, and a wait that follows how quickly the two have parted.
+        memory, and estimates its own error. While that error explains their difference, the particles keep their
+        values. Otherwise, or if those are unknown, they take the fit's and carry on from them. From then on every audit
+        renews them, unless the fit's error has doubled. Either way the record gets the estimated error, and a wait that
+        follows how quickly the two have parted.
+
+        Beyond the plane, the fit may show that the flow has bent the cloud. It is then made to the companion's paths.
         """
         assert self.auditor
         return self.auditor.applied(state, self.auditor.audited(self.auditor.evidence(state)))

@@ -146,8 +146,13 @@ def _once_in_json(progress: dict[str, Any]) -> dict[str, Any]:
     renamed |= {"anchor_step": "renewed_step", "anchor_time": "renewed_time", "quadrature_gap": "surplus"}
     found = {f"audits-{renamed.get(name, name)}": value for name, value in record.items()}
     mixing = np.inf if record.get("mixing") is None else record["mixing"]
-    # Its drift was counted by the step and not by the time.
-    return found | {"audits-mixing": mixing, "audits-entropy_drift": 0, "blur": progress.get("blur_left") or 0}
+    # Its drift was counted by the step and not by the time, and it did not keep the entropy of a renewal.
+    return found | {
+        "audits-mixing": mixing,
+        "audits-entropy_drift": 0,
+        "audits-renewed_entropy": np.nan,
+        "blur": progress.get("blur_left") or 0,
+    }
 
 
 def load_orbax() -> Any:

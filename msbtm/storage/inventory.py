@@ -74,8 +74,8 @@ class ArrayFiles:
 
     def places(self, key: Sequence[Any] = ()) -> list[Place]:
         """Return the files that an orthogonal selection reads, in the order of their rows."""
-        axes = []
-        for chosen, length, width in itertools.zip_longest(key, self.shape, self.file_shape, fillvalue=slice(None)):
+        axes, whole_key = [], [*key, *[slice(None)] * (len(self.shape) - len(key))]
+        for chosen, length, width in zip(whole_key, self.shape, self.file_shape, strict=True):
             if isinstance(chosen, slice):  # One index in each file is enough, and far fewer than one per particle.
                 span = range(length)[chosen]
                 chosen = [*span[:: max(width // abs(span.step), 1)], *span[-1:]]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import msbtm
 from validation.equations import Case
@@ -65,8 +66,7 @@ def test_a_batch_of_parameters_follows_the_exact_variance_and_its_derivatives(ke
     np.testing.assert_allclose(found[1], expected[1], rtol=0.02)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("devices", [1, 3])
+@pytest.mark.parametrize("devices", [pytest.param(1, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.long)])
 def test_the_reverse_gradient_of_a_variance_an_entropy_and_a_log_density(devices):
     kernel = msbtm.transport(attracting, TYPICAL, particles=511, devices=devices)
 
@@ -80,14 +80,41 @@ def test_the_reverse_gradient_of_a_variance_an_entropy_and_a_log_density(devices
         own = kernel.init(KEY, parameters).log_density[7] + jnp.log(parameters["variance"] / variance)
         return jnp.stack([variance, jnp.log(2 * np.pi * np.e * variance), own])
 
-    gradients = (jax.jit(jax.jacrev(each, (0, 1)))(TYPICAL, 0.5) for each in (found, exact))
+    gradients = (jax.jit(jax.jacrev(each, (0, 1)), compiler_options=QUICKLY)(TYPICAL, 0.5) for each in (found, exact))
     np.testing.assert_allclose(*map(jax.tree.leaves, gradients), rtol=0.02)
 
 
-def test_a_step_can_be_taken_in_reverse(kernel):
-    """Compiling it takes a minute, so its values are left to the long tests."""
-    gradient = jax.grad(lambda alpha: kernel.step(kernel.init(KEY), 0.1, {"alpha": alpha}).log_density.mean())
-    assert jax.eval_shape(gradient, 0.5).shape == ()
+@pytest.mark.slow
+def test_exits_take_mass_and_refuse_a_derivative():
+    def build(drift):
+        return msbtm.Problem(
+            drift=lambda t, x: drift + 0 * x, diffusion=0.5, exits=lambda t, x: x[0], initial=msbtm.Point([1.0])
+        )
+
+    kernel = msbtm.transport(build, {"drift": -0.5}, particles=1024)
+    state = jax.jit(lambda: kernel.step(kernel.init(KEY), 1.0), compiler_options=QUICKLY)()
+    assert state.mass == pytest.approx(norm.cdf(0.5) - np.e * norm.cdf(-1.5), abs=0.01) and (state.position > 0).all()
+    exact = np.log(norm.pdf(x := state.position[:, 0], 0.5) - np.e * norm.pdf(x, -1.5))
+    assert np.abs(state.log_density - exact).mean() < 0.15
+    with pytest.raises(msbtm.InputError, match="has no derivative"):
+        jax.eval_shape(jax.grad(lambda drift: kernel.step(kernel.init(KEY), 1.0, {"drift": drift}).mass), 0.0)
+
+
+@pytest.mark.long
+def test_a_flow_that_fails_switches_and_then_has_no_derivative():
+    case = Case(lambda m, t, x: 2 * m.sin(4 * x) - x, None, 0.3, (0,), 1, (-5, 5), 1.0, frames=1)
+
+    def build(diffusion):
+        return msbtm.Problem(**vars(case.problem()) | {"diffusion": diffusion})
+
+    def last(diffusion):
+        state = kernel.step(kernel.init(KEY), 1.0, {"diffusion": diffusion})
+        return state.position, -state.log_density.mean()
+
+    kernel = msbtm.transport(build, {"diffusion": 0.3}, settings={"network.width": 1, "network.drift_feature": False})
+    (x, entropy), changes = jax.jvp(last, (0.3,), (1.0,))
+    assert case.grid.wasserstein(1.0, np.asarray(x)) < 0.6 * case.grid.sampling_error(1.0, len(x))
+    assert entropy == pytest.approx(case.grid.entropy(1.0), abs=0.03) and all(np.isnan(each).all() for each in changes)
 
 
 @pytest.mark.slow
@@ -96,6 +123,9 @@ def test_steps_outside_jit_give_the_density_and_a_key_draws_the_particles(kernel
     variance = exact_variance(0.5, **TYPICAL)
     exact = jax.scipy.stats.norm.logpdf(state.position, np.exp(-0.5), variance**0.5).sum(axis=1)
     assert state.time == 0.5 and state.position.shape == (511, 2) and np.abs(state.log_density - exact).max() < 0.01
+    # The companion must follow particles that the caller has moved, or it would take over and undo that.
+    moved = kernel.step(dataclasses.replace(state, position=state.position + 3), 1.0)
+    assert moved.mass == 1 and moved.position.mean() == pytest.approx((np.exp(-0.5) + 3) / np.e, abs=0.01)
     assert np.abs(kernel.init(jax.random.key(1)).position - first.position).mean() > 0.1
     assert np.isnan(kernel.step(state, -0.1).position).all()
     assert np.isnan(kernel.step(state, 0.1, {"alpha": np.inf}).log_density).all()
@@ -135,8 +165,6 @@ def test_a_nonlinear_equation_with_long_steps_and_a_break_matches_a_grid_and_its
         (lambda a: {"initial": msbtm.Density(lambda x: -a * x @ x, 1)}, "A start, unless"),
         (lambda a: {"initial": msbtm.Sampler(lambda key, n: a * jax.random.normal(key, (n,)))}, "A start, unless"),
         (lambda a: {"diffusion": 1 if a > 0 else 2}, "parameters as tracers.*cannot be traced"),
-        (lambda a: {"initial": msbtm.Particles(np.arange(99) % 5)}, "equal values"),
-        (lambda a: {"growth": lambda t, x: -a * x @ x}, "has no derivative"),
     ],
 )
 def test_what_must_be_fixed_is_refused(terms, message):

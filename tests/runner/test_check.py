@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import msbtm
-from msbtm.runner import density_keeper, inspection
 from msbtm.runner.remedies import for_disagreement
+from msbtm.solver.program import Program
 from validation.cases import Mixture
 from validation.commands import msbtm as command
 from validation.commands import summary_of
@@ -31,9 +31,9 @@ def test_the_check_changes_no_particle():
 
 def test_frames_add_no_comparison_and_no_audit(monkeypatch):
     calls = []
-    for module, name in ((inspection, "compare"), (density_keeper, "audit")):
-        real = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *given, real=real: calls.append(real.__name__) or real(*given))
+    for name in ("compare", "audit"):
+        real = getattr(Program, name)
+        monkeypatch.setattr(Program, name, lambda *given, real=real: calls.append(real.__name__) or real(*given))
     frames = solve(msbtm.builtin("swimmer"), particles=1003, end=0.5, every=0.005)
     assert frames.sizes["time"] == 101 and 10 <= calls.count("compare") <= 14 and 1 <= calls.count("audit") <= 4
     assert frames.check_gap.notnull().all() and len(set(frames.check_gap.values)) == calls.count("compare") - 1
@@ -54,7 +54,13 @@ def test_a_narrow_network_is_caught_from_the_time_that_it_errs():
 @pytest.mark.parametrize("due", [True, False], ids=["in turn", "only as the last frame"])
 def test_an_observable_of_the_users_sees_what_the_others_miss(monkeypatch, due):
     if not due:
-        monkeypatch.setattr("msbtm.runner.verdict.next_comparison", lambda steps: 10**6)
+        real = Program.compare
+
+        def put_off(program, state):
+            state = real(program, state)
+            return state._replace(comparison=state.comparison._replace(next_step=state.comparison.next_step + 10**6))
+
+        monkeypatch.setattr(Program, "compare", put_off)
     # Without tanh units the ripples in the density are lost, though the coordinate's distribution is nearly right.
     problem = msbtm.Problem(
         drift=lambda t, x: -x + 3 * jnp.sin(40 * x) * (t > 0.45),

@@ -1,6 +1,5 @@
 """The companion's groups, as they are dealt out from the particles and take their place."""
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -17,9 +16,8 @@ def test_every_particle_gets_a_path_of_its_own_rank_on_devices_with_padding(part
     simulation = simulation_of(assembly_of(problem, particles=particles, check__paths=paths), devices=3)
     groups = simulation.state.companion
     state = simulation.state._replace(companion=groups._replace(position=2 * groups.position))
-    before, after = (
-        jax.device_get(each.particles.position)[:, 0] for each in (state, simulation.program.taken_over(state))
-    )
-    assert not after[particles:].any() and np.isin(after[:particles], 2 * np.asarray(groups.position)).all()
+    before, paths = np.array(state.particles.position)[:, 0], np.array(state.companion.position)
+    after = np.array(simulation.program.switch(state).particles.position)[:, 0]
+    assert not after[particles:].any() and np.isin(after[:particles], paths).all()
     assert stats.kstest(after[:particles], stats.norm(10, 2).cdf).statistic < 0.04
     assert np.corrcoef(before[:particles], after[:particles])[0, 1] > 0.97

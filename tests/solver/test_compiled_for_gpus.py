@@ -52,6 +52,7 @@ def test_the_swimmers_step_is_fit_for_eight_cards(tmp_path):
     found = compiled(f"swimmer --particles 1e8 --devices 8 --hlo {tmp_path / 'step.hlo'}")
     assert 4000 < found["traffic a particle, bytes"] <= 6900  # Each stage must write its table, and read it twice.
     assert found["kernels"] <= 600 and found["memory in all, GB"] <= 8 and found["host waits"] == 1
+    assert found["bytes to the host between frames"] < 1000
     # Eight of them are the training's.
     assert found["collectives"] == {"all-reduce": 15} and found["bytes in collectives"] < 10**6
     # A Gram matrix for each 2048 particles. XLA must not have merged them into one long sum.

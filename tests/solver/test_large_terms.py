@@ -58,7 +58,9 @@ def test_no_array_on_a_gpu_grows_with_a_large_term(name):
 
 def test_a_table_that_all_particles_share_leaves_the_block_alone():
     plain, tabled = (
-        dataclasses.replace(assembly_of(on_a_line(drift=drift), particles=10**6), platform="gpu").stepper(1, 0).layout
+        dataclasses.replace(assembly_of(on_a_line(drift=drift), particles=10**6), platform="gpu")
+        .solver(1, 0)
+        .mover.layout
         for drift in (lambda t, x: -(x**3), lambda t, x: -(x**3) * jnp.cos(RATES * t).mean())
     )
     assert plain == tabled

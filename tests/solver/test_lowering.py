@@ -54,7 +54,9 @@ def test_exits_and_growth_gather_nothing_as_large_as_the_cloud():
 @pytest.mark.long
 def test_a_drift_that_builds_a_table_of_pairs_is_taken_apart():
     def most_tables(paths):
-        text = lowered_for_gpus(assembly_of(soft_spheres(), particles=10_000, check__paths=paths), 8).as_text()
+        text = lowered_for_gpus(
+            assembly_of(soft_spheres(), particles=10_000, check__paths=paths, flow__noise=0), 8
+        ).as_text()
         shapes = re.findall(r"tensor<((?:\d+x)*)5x5x2xf32>", text)
         return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
 

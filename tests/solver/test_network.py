@@ -50,14 +50,14 @@ def test_derivatives_equal_plain_autodiff(depth, activation, clusters, periods, 
 def test_the_step_applies_a_flax_module_whose_weights_are_the_scores(recipe):
     assembly = assembly_of(msbtm.builtin("swimmer"), recipe=recipe, particles=64)
     program, applied = Program(assembly, mesh_of(jax.devices()[:1]), 0), set()
-    state, network = program.abstract_state(), program.flow.network
+    state, network = program.abstract_state(), program.terms.network
 
     def noted(method, arguments, options, context):
         applied.add(type(context.module).__name__)
         return method(*arguments, **options)
 
     with flax.linen.intercept_methods(noted):
-        jax.eval_shape(program.stepper.attempt, state, Interval.between(0, 1, "auto").as_arrays(assembly.dtype))
+        jax.eval_shape(program.solver.move, state, Interval.between(0, 1, "auto").as_arrays(assembly.dtype))
     assert applied == {"Perceptron", "HiddenLayers", "Dense", "OutputLayer"}
     made = jax.eval_shape(network.module.init, jax.random.key(0), np.zeros((2, 5)), np.zeros((0, 5)))["params"]
     theta = state.fit.theta

@@ -1,3 +1,6 @@
+import dataclasses
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ from msbtm.solver.compiling import mapped
 from msbtm.solver.flow import Flow
 from msbtm.solver.layout import AXIS
 from msbtm.solver.program import REPLICATED, SHARDED, STATE
+from msbtm.solver.stepping.advancing import advance
 from msbtm.solver.stepping.clock import Interval
 from msbtm.solver.stepping.schemes import Scheme, schemes
 from msbtm.solver.terms.term import ScoreValues
@@ -35,8 +39,8 @@ def test_the_same_function_under_pmap_gives_the_same_result():
         )
 
     state = jax.tree.map(split, STATE, state)
-    advance = jax.pmap(simulation.program.stepper.advance, AXIS, in_axes=(axes, None, None))
-    by_pmap = advance(state, Interval.between(0, 0.1, "auto").as_arrays(np.dtype("f")), np.int32(64))
+    over_devices = jax.pmap(partial(advance, simulation.program.solver), AXIS, in_axes=(axes, None, None))
+    by_pmap = over_devices(state, Interval.between(0, 0.1, "auto").as_arrays(np.dtype("f")), np.int32(64))
     frame = simulation.cycle(64)
     assert by_pmap.clock.steps[0] == frame.values["steps"] > 1
     np.testing.assert_allclose(
@@ -85,8 +89,10 @@ def test_order_of_convergence_with_the_exact_score(integrator, order):
         )
         simulation = Simulation(assembly, jax.devices()[:1], 1.0, Watcher())
         program, inputs = simulation.program, (STATE, REPLICATED, REPLICATED)
-        program.stepper.flow.__class__ = ExactFlow
-        program.advance = mapped(program.stepper.advance, program.mesh, inputs, STATE, "cpu")  # Shared with no run
+        program.terms.__class__ = ExactFlow
+        program.advance = mapped(
+            partial(advance, program.solver), program.mesh, inputs, STATE, "cpu"
+        )  # Shared with no run
         simulation.begin()
         start = simulation.cycle().particles["position"]
         errors = []
@@ -120,6 +126,28 @@ def test_a_drive_is_not_stepped_over_when_frames_are_a_period_apart():
     problem = msbtm.Problem(drift=lambda t, x: jnp.sin(2 * jnp.pi * t) - x, diffusion=1, initial=msbtm.Gaussian([0], 1))
     frames = solve(problem, particles=32, end=2, every=1, settings={"network.width": 2})
     np.testing.assert_allclose(frames["mean"][:, 0], 2 * np.pi * np.expm1(-frames.time) / (1 + 4 * np.pi**2), atol=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.checked
+def test_a_run_takes_the_one_pure_step_through_a_switch_and_its_audits():
+    """The network is too narrow for these wells, so the companion soon takes over."""
+    problem = msbtm.Problem(drift=lambda t, x: 2 * jnp.sin(4 * x) - x, diffusion=0.3, initial=msbtm.Gaussian([0], 1))
+    assembly = assembly_of(problem, particles=512, time__step=0.02, network__width=1, network__drift_feature=False)
+    simulation = simulation_of(assembly, every=0.25)
+    state, solver = jax.device_get(simulation.state), dataclasses.replace(assembly, after_switch=True).solver(1, 0)
+    step, earlier = jax.jit(solver.step, compiler_options={"xla_backend_optimization_level": 0}), 0
+    for frame in filter(None, simulation.frames()):
+        interval = Interval.between(earlier, earlier := frame.time, 0.02).as_arrays(assembly.dtype)
+        while (state := step(state, interval)).due.refresh or not state.due.arrival:
+            pass
+        assert (state.clock.steps, state.noise.share) == (frame.values["steps"], frame.values["noise"])
+        # Rounding may let two paths that meet exchange their noise.
+        assert (
+            np.abs(np.sort(state.particles.position[:, 0]) - np.sort(frame.particles["position"][:, 0])).mean() < 0.02
+        )
+        assert -state.particles.log_density.mean() == pytest.approx(-frame.particles["log_density"].mean(), abs=0.03)
+    assert state.noise.share == 1 and state.audits.is_renewed
 
 
 def test_a_run_compiles_its_step_once():

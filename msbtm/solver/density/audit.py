@@ -73,7 +73,7 @@ def judged(
     allowed_offset = policy.ENTROPY_SLACK + policy.MEAN_ERRORS * fit.mass_error + bias
     allowed_shape = jnp.hypot(policy.SHAPE_ERRORS * shape_error, policy.SHAPE_SLACK)
     # The two errors are nearly independent, so the fit's own accounts for a part of their difference.
-    own = jnp.sqrt(jnp.maximum(deviation**2 - fit.shape_error**2, (policy.LEAST_OWN_SHARE * deviation) ** 2))
+    own = jnp.sqrt(jnp.maximum(deviation**2 - shape_error**2, (policy.LEAST_OWN_SHARE * deviation) ** 2))
     carried_error = MEAN_OVER_DEVIATION * jnp.minimum(own, given.exposure) + jnp.maximum(
         abs(offset) - allowed_offset, 0
     )
@@ -127,7 +127,7 @@ def _has_atoms(x: Array, diffusing: np.ndarray) -> Array:
 
 
 class Evidence(NamedTuple):
-    """The part of the state that an audit reads. Runs of different equations can share a program that takes only this."""
+    """The part of the state that an audit reads. Different equations can share a program that takes only this."""
 
     particles: Sample  # This device's, all of them
     paths: Array | None  # The companion's, if it is large enough to judge the particles
@@ -169,7 +169,9 @@ class Auditor:
 
     def at_start(self, dtype: Any) -> Audits:
         zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
-        record = Audits._make([zero] * len(Audits._fields))._replace(last_step=none, renewed_step=none)
+        record = Audits._make([zero] * len(Audits._fields))._replace(
+            last_step=none, renewed_step=none, drift_sums=jnp.zeros(3, dtype)
+        )
         return record._replace(
             mixing=zero + np.inf, next_step=none + self.first_step, is_renewed=none > 0, is_lost=none > 0
         )
@@ -186,6 +188,7 @@ class Auditor:
             mixing=jnp.where(is_lost, 0, record.mixing + exposure),
             overfit=values["overfit"],
             entropy=values["entropy"],
+            entropy_rate=values["entropy_rate"],
             is_lost=is_lost,
         )
         # A fit to the start's own points keeps their noise, which the flow is meanwhile taking out of the positions.
@@ -272,15 +275,17 @@ class Auditor:
 
 def _renewed(record: Audits, found: Finding, entropy: Array, seen: Evidence) -> Audits:
     """Once the particles carry the fit's values, whose mean is −`entropy`."""
+    is_informative, span = record.is_renewed & ~record.is_lost, record.time - record.renewed_time
+    unseen = seen.quadrature_gap - record.quadrature_gap
     # From one renewal to the next, the carried entropy shows the steady error of its rate.
-    remembered = policy.RATE_MEMORY * jnp.stack([record.drifted, record.quadrature_drift, record.drift_span])
-    added = jnp.stack(
-        [record.entropy - entropy, seen.quadrature_gap - record.quadrature_gap, record.time - record.renewed_time]
-    )
-    drifted, quadrature_drift, span = jnp.where(record.is_renewed & ~record.is_lost, remembered + added, 0)
-    # Over a short span that is mostly the noise of the two fits.
-    shortest = found.mass_error / (policy.USUAL_RATE_ERROR * record.diffusion_rate)
-    per_time = jnp.nan_to_num(span / (span**2 + shortest**2))
+    added = jnp.stack([record.entropy - entropy, unseen, span])
+    sums = jnp.where(is_informative, policy.RATE_MEMORY * record.drift_sums + added, 0)
+    # Over a short time that is mostly the noise of the two fits.
+    usual_error = policy.USUAL_RATE_ERROR * record.diffusion_rate
+    per_time = jnp.nan_to_num(sums[2] / (sums[2] ** 2 + (found.mass_error / usual_error) ** 2))
+    # The rate also jitters as the score trains. A departure from its recent mean counts as that while it is small.
+    departure = record.entropy_rate - (record.entropy - record.renewed_entropy - unseen) / span
+    jitter = jnp.where(is_informative, jnp.nan_to_num(departure / (1 + (departure / usual_error) ** 2)), 0)
     return record._replace(
         error=found.fit_error,
         exposure=0 * record.time,
@@ -291,19 +296,18 @@ def _renewed(record: Audits, found: Finding, entropy: Array, seen: Evidence) -> 
         renewed_step=seen.steps,
         renewed_time=record.time,
         quadrature_gap=seen.quadrature_gap,
-        drifted=drifted,
-        quadrature_drift=quadrature_drift,
-        drift_span=span,
-        entropy_drift=drifted * per_time,
-        rate_excess=(drifted - quadrature_drift) * per_time,
+        renewed_entropy=entropy,
+        drift_sums=sums,
+        entropy_drift=sums[0] * per_time,
+        rate_excess=(sums[0] - sums[1]) * per_time + jitter,
     )
 
 
-def corrected(record: Audits, steps: Any, entropy_rate: Any) -> dict[str, Any]:
-    """A frame's variables that the audits decide, from the rate that the flow gives. The host may call it."""
+def corrected(record: Audits, steps: Any) -> dict[str, Any]:
+    """A frame's variables that the audits decide. The host may call it."""
     return {
         "entropy": record.entropy + record.entropy_offset - record.entropy_drift * (record.time - record.renewed_time),
-        "entropy_rate": entropy_rate - record.rate_excess,
+        "entropy_rate": record.entropy_rate - record.rate_excess,
         "density_error": (record.error**2 + record.error_growth * (steps - record.last_step).astype(record.error.dtype))
         ** 0.5,
     }

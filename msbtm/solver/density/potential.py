@@ -36,7 +36,7 @@ class Potential(NamedTuple):
         return _finite(jax.vmap(partial(self._at, drift))(u))
 
     def derivatives(self, drift: Function, u: Array) -> tuple[Array, Array]:
-        """The gradients, and Hutchinson's estimate of the Laplacians. A difference of gradients sees a kink in f too."""
+        """The gradients, and Hutchinson's estimate of the Laplacians. It takes a difference, to see kinks in f."""
         signs = probes(*u.shape).astype(u.dtype)
         both = jnp.vstack([u, u + policy.PROBE_LENGTH * signs])
         here, aside = jnp.split(_finite(jax.vmap(jax.grad(partial(self._at, drift)))(both)), 2)

@@ -39,7 +39,7 @@ class Regression(NamedTuple):
         return values, (values >= self.lowest) & (leverage <= self.most_leverage)
 
     def _with_leverage(self, features: Features, x: Array) -> tuple[Array, Array]:
-        """Leverage is the variance that noise in the particles' values would give the fit. It is large far from them."""
+        """Leverage is the variance that noise in the particles' values would give the fit. It grows far from them."""
         # A bound lies at infinity for the model. So between it and the nearest particles, the density is theirs.
         bounds, basis = features.space.bounds, self.density.basis
         x = x.clip(

@@ -16,7 +16,7 @@ _Carry = tuple[State, Array]  # With the attempts that are left
 
 
 def advance(solver: Solver, state: State, interval: Interval, budget: Any) -> State:
-    """Move until the interval ends, a comparison is due or `budget` attempts are spent. The budget changes no result."""
+    """Move until the interval ends, a comparison is due or `budget` attempts are spent. No result depends on it."""
 
     def unfinished(carry: _Carry) -> Array:
         due = carry[0].due

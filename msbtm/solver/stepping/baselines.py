@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from msbtm.solver import policy
 from msbtm.solver.state import Baselines, Ensemble, State
 from msbtm.solver.stepping.clock import Step
-from msbtm.solver.stepping.movers import SdeMover
+from msbtm.solver.stepping.movers import Mover
 from msbtm.solver.stepping.streams import Stream, drawing
 
 
@@ -17,7 +17,7 @@ def at_start(state: State, names: Any) -> Baselines:
     return Baselines(dict.fromkeys(names, state.particles.position), dict.fromkeys(names, state.clock.last), masses)
 
 
-def advanced(mover: SdeMover, state: State, step: Step, stages: Any) -> Baselines:
+def advanced(mover: Mover, state: State, step: Step, stages: Any) -> Baselines:
     """After a step of the cloud's that had so many stages, which each covers in substeps of its own."""
     before, chosen = state.baselines, mover.options.baseline_step
     positions, substeps, masses = {}, {}, dict[str, Any]()

@@ -25,7 +25,7 @@ class Interval(NamedTuple):
 
     @classmethod
     def between(cls, start: float, stop: float, step: float | str) -> "Interval":
-        """The fields are Python's floats. An interval of no length makes the solver evaluate the flow where it stands."""
+        """The fields are Python's floats. In an interval of no length the solver only evaluates the flow."""
         if stop == start:
             return cls(start, 0.0, 1, 0.0, start, stop)
         if isinstance(step, str):

@@ -1,6 +1,6 @@
 """Move the cloud by one step: plan it, try it, and accept or reject it.
 
-An `SdeMover` takes only steps of the SDE, which is all that the recipe `samples` needs. A `FlowMover` takes the flow's,
+A plain `Mover` takes only steps of the SDE, which is all that the recipe `samples` needs. A `FlowMover` takes the flow's,
 and those of the SDE between them wherever noise has a share.
 """
 
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
     unsolved: Any = False  # Whether the score's linear solve broke down
 
 
-class SdeMover:
+class Mover:
     share: float = 1.0  # The SDE's share of the time, at the start
 
     def __init__(self, sde: Sde, options: Time) -> None:
@@ -141,7 +141,7 @@ class SdeMover:
         return state._replace(particles=particles, averages=self.terms.averages(move.environment)), move
 
 
-class FlowMover(SdeMover):
+class FlowMover(Mover):
     def __init__(self, kernel: Kernel, sde: Sde, options: Time, share: float | None, audit_cost: int | None) -> None:
         """`share` is the SDE's at the start. If it is None, the program holds no steps of the SDE at all.
 

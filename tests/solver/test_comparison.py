@@ -1,20 +1,23 @@
 """The test of a cloud against the companion's groups, on samples whose laws are known."""
 
+import jax
 import numpy as np
 import pytest
-from scipy.special import ndtri
+from scipy.special import fdtri, ndtri
 
-from msbtm.estimation.distance import distance
+from msbtm.solver.comparison import distance, fisher_quantile
 from msbtm.solver.policy import GROUPS, LEVELS
 
 SIZE = 4096
+COMPILED = jax.jit(distance, static_argnums=2)
 
 
 def compared(own, groups, bias=0.0, sampled=False):
     """`own` has the shape (quantity, point), and `groups` an axis more."""
     thresholds = own.mean(axis=1)[:, None] + LEVELS * own.std(axis=1)[:, None]
     below = [(x[..., None] < thresholds[:, None]).mean(axis=-2) for x in (own, groups)]
-    return distance(*below, (own.shape[-1], groups.shape[0] * groups.shape[-1]), bias, sampled)
+    sizes = own.shape[-1], groups.shape[0] * groups.shape[-1]
+    return jax.device_get(COMPILED(*below, sizes, float(bias), sampled))
 
 
 def pairs(draw, count, quantities=1, particles=SIZE):
@@ -67,3 +70,12 @@ def test_a_small_mass_beyond_a_barrier_is_seen():
         groups[..., :16] += 16  # 3% of the paths
         found = compared(own, groups)
         assert found.excess > 1 and found.ratio > 1.5
+
+
+@pytest.mark.parametrize("chance", [0.1, 1e-5])
+def test_the_quantile_of_fishers_distribution_is_never_much_too_low(chance):
+    freedom = np.geomspace(1, 1000, 20)
+    found = fisher_quantile(freedom, (GROUPS - 1) * freedom, chance) / fdtri(
+        freedom, (GROUPS - 1) * freedom, 1 - chance
+    )
+    assert found.min() > 0.96 and found.max() < 1.6 and abs(found[freedom > 5] - 1).max() < 0.04

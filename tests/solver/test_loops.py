@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import msbtm
-from msbtm.solver import reversing
+from msbtm.solver.stepping.loops import bounded_for, bounded_while, when
 
 pytestmark = pytest.mark.newest
 
@@ -19,21 +18,11 @@ def written_out(x, rate, turns):
 
 
 def looped(x, rate, turns):
-    def body(loop):
-        def once(carry):
-            turn, turns, x, rate = carry
-            return (
-                turn + 1,
-                turns,
-                loop(0, 1 + turn % 5, lambda stage, x: x + 0.05 * jnp.sin(rate * x + stage), x),
-                rate,
-            )
+    def once(carry):
+        turn, x = carry
+        return turn + 1, bounded_for(0, 1 + turn % 5, lambda stage, x: x + 0.05 * jnp.sin(rate * x + stage), x, 5)
 
-        return once
-
-    reversible = body(lambda *arguments: reversing.fori_loop(*arguments, checkpoints=3))
-    first = jnp.int32(0), jnp.int32(turns), x, jnp.float32(rate)
-    x = reversing.while_loop(lambda carry: carry[0] < carry[1], body(jax.lax.fori_loop), reversible, first, 6)[2]
+    x = bounded_while(lambda carry: carry[0] < turns, once, (0, x), (3, 3, 3))[1]
     return x @ x
 
 
@@ -46,6 +35,13 @@ def test_both_modes_agree_for_any_number_of_turns_and_in_a_batch():
             np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
 
 
-def test_a_second_derivative_is_refused_and_not_0():
-    with pytest.raises(msbtm.InputError, match="no second derivative"):
-        jax.hessian(looped)(jnp.ones(2), 1.5, 3)
+def test_a_batch_skips_an_action_that_no_member_needs():
+    calls = []
+
+    def doubled(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return 2 * x
+
+    batched = jax.vmap(lambda x: when(x > 0, doubled, x))
+    assert batched(jnp.array([-1.0, -2.0])).tolist() == [-1, -2] and not calls
+    assert batched(jnp.array([-1.0, 2.0])).tolist() == [-1, 4] and calls

@@ -85,12 +85,13 @@ def _fitted(source: Source, frame: int) -> tuple[DensityFitter, Regression]:
                 args = jax.tree.map(partial(np.asarray, dtype=assembly.dtype), args)
                 drift_values = values_a_particle(assembly.equation, assembly.dtype)
     count, diffusing = len(sample.position), np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
-    features = Features(space, policy.regression_units(count), Cpu(), drift, policy.STEEPEST_REGRESSED)
+    features = Features(space, policy.regression_units(count), Cpu(), drift, policy.steepest_regressed(space.inputs))
     fitter = DensityFitter.of(features, count, drift_values)
     hints = directions_of(record.theta, dim).astype(float) if record else np.zeros((dim, 0))
     error = float(frames.density_error[frame]) if "density_error" in frames else np.nan
-    # Format version 1 had no audits. Later ones audit only some frames, and with a potential a new fit is often better.
-    audits = bool(np.isnan(error) or (drift and frame))
+    # Format version 1 had no audits. Between two audits, a new fit with the drift's potential is often the better one.
+    was_audited = frame % frames.sizes["time"] in (0, frames.sizes["time"] - 1) and frames.format_version > 3
+    audits = bool(np.isnan(error) or (drift and not was_audited))
     is_even = np.bool_(source.settings.sampling == "sobol")
     given = Circumstances(hints, args, np.inf, float(frames.overfit[frame]), is_even, 1.0)
     key = "density of a frame", fitter.structure, tuple(diffusing), audits
@@ -112,7 +113,7 @@ def _regression(
             found = judged(matcher, diffusing, sample, given)
             fitted = matcher.in_blocks(partial(found.density.log_at, matcher.features), sample.position)
             error = jnp.where(jnp.isnan(error), found.carried_error, error)
-            # The run's own audits know more, such as the companion's paths. So this one counts only if it is far better.
+            # The run's own audits had the companion's paths too. So this one counts only if it is far better.
             wins = found.fit_error < error / 2
             sample, trust_in_score = sample._replace(log_density=jnp.where(wins, fitted, sample.log_density)), ~wins
             error = jnp.where(wins, found.fit_error, error)

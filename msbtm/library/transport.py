@@ -122,6 +122,7 @@ class Transport:
         rest = state._rest
         x, log_density = self._padded(state.position, state.log_density - _log_mass(rest))
         rest = rest._replace(particles=rest.particles._replace(position=x, log_density=log_density), numbers=numbers)
+        rest = rest._replace(audits=rest.audits._replace(time=lax.stop_gradient(state.time)))
         if companion := self._solver.companion:  # At the start, and if the caller has moved the particles
             deal = self._spread(lambda state: companion.dealt(state, jnp.array(False)), (STATE,))
             dealt = when(_checksum(state.position) != state._checksum, deal, lax.stop_gradient(rest))
@@ -213,8 +214,9 @@ def _log_mass(state: State) -> Array:
 
 
 def _checksum(x: Array) -> Array:
-    """A sum of the bits, which unlike one of floats does not depend on its order."""
-    return lax.bitcast_convert_type(lax.stop_gradient(x).astype(jnp.float32), jnp.uint32).sum(dtype=jnp.uint32)
+    """A sum of the numbers' bits with random weights. Unlike a sum of floats, it is the same in any order."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x).astype(jnp.float32), jnp.uint32)
+    return jnp.sum((bits ^ bits >> 16) * jax.random.bits(jax.random.key(0), x.shape, jnp.uint32), dtype=jnp.uint32)
 
 
 @one_blas_thread()

@@ -323,6 +323,7 @@ class Simulation:
                 progress.cells = cells
                 self._rebuild()
                 if not progress.frames:
+                    balance.add_to_frame(values, progress, 0)  # What lay beyond an exit leaves only once.
                     return None
         self._warn(health.frame_warnings(self.assembly, values))
         shown, scatter, span = self.state, values.pop("scatter", None), progress.target_time - progress.frame_time

@@ -350,9 +350,9 @@ POTENTIAL_RIDGE = 0.03  # On the potential's weight, as a share of its mean squa
 DENSITY_RIDGES = np.logspace(-4, 2, 7)  # Cross-validation tries these. Its loss is flat within a decade.
 SHARE_OF_RIDGE = 0.15  # It judges half as many points, and takes them for independent. A cloud is more even than that.
 SLOW_MODES = 8  # Enough to move mass among about as many separate peaks
-STEEPEST_MATCHED, STEEPEST_REGRESSED = 5, 20  # Positions alone resolve less detail than the values that they carry.
+STEEPEST_MATCHED = 5  # Positions alone resolve no unit whose argument has a larger standard deviation.
 RIPPLE_WIDTH = 6  # Times the carried values' error, in units of 1/√(Fisher information). Finer detail is the score's.
-LEAST_ERROR_LEFT = 0.5  # Of the carried values, once their ripples are gone. The smooth part is the score's error too.
+LEAST_ERROR_LEFT = 0.6  # Of the carried values, once their ripples are gone. The smooth part is the score's error too.
 UNTRUSTED_SHARE = 0.002  # Of the particles' own places, where the sample says least
 REGRESSION_RIDGE = 1e-9  # Carried values have no sampling noise, so this only keeps their regression regular.
 REFERENCE_TAIL = 0.1  # The share of the reference that is one Gaussian as wide as the whole cloud
@@ -368,6 +368,11 @@ def density_units(dim: int, points: int) -> int:
 def regression_units(points: int) -> int:
     """Values that the particles carry have no sampling noise, so each unit needs fewer points."""
     return min(MOST_WIDTH, points // 6)
+
+
+def steepest_regressed(inputs: int) -> float:
+    """In a few dimensions, the values that particles carry resolve steeper units than their positions do."""
+    return STEEPEST_MATCHED * float(np.clip(8 / inputs, 1, 4))
 
 
 def density_steepness(units: int, inputs: int, steepest: float) -> np.ndarray:

@@ -141,10 +141,11 @@ class Checkpoints:
 def _once_in_json(progress: dict[str, Any]) -> dict[str, Any]:
     """Arrays of the state that versions 1 to 3 kept in `progress.json`, by their names on disk."""
     # Version 1 made no audits, so its log-density may have drifted by any amount.
-    record = progress.get("density", {"time": progress["frame_time"], "exposure": 1e9})
+    record = progress.get("density", {"time": progress["frame_time"], "exposure": np.inf})
     renamed = {"next_audit": "next_step", "last_audit": "last_step", "anchored": "is_renewed"}
     renamed |= {"anchor_step": "renewed_step", "anchor_time": "renewed_time", "quadrature_gap": "surplus"}
     found = {f"audits-{renamed.get(name, name)}": value for name, value in record.items()}
+    found |= {f"audits-{name}": min(record.get(name, 0), 1e9) for name in ("error", "exposure")}  # Squares must fit.
     mixing = np.inf if record.get("mixing") is None else record["mixing"]
     # Its drift was counted by the step and not by the time, and it did not keep the entropy of a renewal.
     return found | {

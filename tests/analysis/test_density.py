@@ -92,21 +92,25 @@ def test_a_run_opens_lazily_with_every_variable(unbroken):
     np.testing.assert_allclose(frames.position.mean("particle"), frames["mean"], atol=1e-6)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "error", "entropy", "claimed"),
-    # The targets for the last two are 0.05 and 1.5. Larger ones are misses, held a little above the figures reached.
     [
-        ("bent 10", 0.12, 0.05, 1.5),
-        ("bent 20", 0.4, 0.2, 1.5),
-        ("ring 6", 0.1, 0.05, 2.5),
-        ("ring 16", 0.2, 0.08, 2.3),
-        ("swaying 8", 0.2, 0.05, 2.5),
+        pytest.param("mean field", 0.009, 0.003, 2, marks=pytest.mark.slow),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in (
+                ("bent 10", 0.096, 0.05, 1.5),
+                ("bent 20", 0.4, 0.2, 1.5),
+                ("ring 6", 0.1, 0.05, 2),
+                ("ring 16", 0.2, 0.08, 2),
+                ("swaying 8", 0.2, 0.05, 2),
+            )
+        ),
     ],
 )
 def test_the_default_density_in_coupled_dimensions(name, error, entropy, claimed, optimised):
     case = CASES[name]
-    frames, points = case.solve(devices=1), case.samples(2000)
+    frames, points = case.solve(2048 if name == "mean field" else 8192, devices=1), case.samples(2000)
     found = msbtm.density(frames, case.end, points)
     measured = np.nanmean(np.abs(found.log_density.values - case.log_density(points)))
     assert measured < error and abs(frames.entropy[-1] - case.entropy) < entropy
@@ -119,4 +123,4 @@ def test_the_swimmers_density_against_a_fine_histogram(optimised):
     found = msbtm.density(msbtm.solve(msbtm.builtin("swimmer"), particles=5000, end=2.5, devices=1), 2.5, points)
     known = found.trusted.values
     error = np.average(np.abs(found.log_density.values - exact)[known], weights=masses[known])
-    assert error < 0.05 and 0.7 < found.density_error / error < 2  # The last target is 1.5.
+    assert error < 0.05 and 0.7 < found.density_error / error < 2

@@ -124,8 +124,8 @@ def test_steps_outside_jit_give_the_density_and_a_key_draws_the_particles(kernel
     exact = jax.scipy.stats.norm.logpdf(state.position, np.exp(-0.5), variance**0.5).sum(axis=1)
     assert state.time == 0.5 and state.position.shape == (511, 2) and np.abs(state.log_density - exact).max() < 0.01
     # The companion must follow particles that the caller has moved, or it would take over and undo that.
-    moved = kernel.step(dataclasses.replace(state, position=state.position + 3), 1.0)
-    assert moved.mass == 1 and moved.position.mean() == pytest.approx((np.exp(-0.5) + 3) / np.e, abs=0.01)
+    moved = kernel.step(dataclasses.replace(state, position=-state.position), 1.0)
+    assert moved.mass == 1 and moved.position.mean() == pytest.approx(-np.exp(-1.5), abs=0.01)
     assert np.abs(kernel.init(jax.random.key(1)).position - first.position).mean() > 0.1
     assert np.isnan(kernel.step(state, -0.1).position).all()
     assert np.isnan(kernel.step(state, 0.1, {"alpha": np.inf}).log_density).all()

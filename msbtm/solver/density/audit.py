@@ -229,9 +229,10 @@ class Auditor:
             self.began_evenly & is_flow,
             jnp.where(is_flow, noise_left, 1),
         )
-        found = judged(
-            self.fitter, self.diffusing, layout.gathered(self.chosen, seen.particles), given, self._paths(seen)
-        )
+        sample = layout.gathered(self.chosen, seen.particles)
+        # Particles that follow the SDE need no second opinion, and the companion may then be at rest.
+        paths = self.of_groups and jnp.where(is_flow, self._paths(self.of_groups, seen.paths), sample.position)
+        found = judged(self.fitter, self.diffusing, sample, given, paths)
         # Processors may round differently, so the first device's finding holds for all.
         found = found._replace(**first_devices(layout, {name: getattr(found, name) for name in found._fields[1:]}))
         # Values that a fit has replaced are renewed by the next, unless the cloud has outgrown the model.
@@ -243,17 +244,16 @@ class Auditor:
         record = jax.tree.map(partial(jnp.where, renews), _renewed(record, found, entropy, seen), record)
         return jnp.where(renews, fitted, carried), (record, jnp.array(False))
 
-    def _paths(self, seen: Evidence) -> Array | None:
-        """As many of the companion's as the sample has particles, from each group in turn."""
-        if not self.of_groups or seen.paths is None:
-            return None
+    def _paths(self, layout: Layout, groups: Any) -> Array:
+        """As many of the companion's paths as the sample has particles, from each group in turn."""
         count = len(self.chosen)
-        paths = self.of_groups.gathered(np.arange(-(-count // policy.GROUPS)), seen.paths.swapaxes(0, 1))
+        paths = layout.gathered(np.arange(-(-count // policy.GROUPS)), groups.swapaxes(0, 1))
         return paths.reshape(-1, paths.shape[-1])[:count]
 
     def _scheduled(self, record: Audits, found: Finding, renews: Array, steps: Array) -> Audits:
         """With the error as the audit has found it, and the step of the next one."""
-        age = (steps - record.renewed_step).astype(record.error.dtype)
+        # Values that were lost have shown nothing of how quickly they stray.
+        age = jnp.where(record.is_lost, 0, steps - record.renewed_step).astype(record.error.dtype)
         room = jnp.where(record.is_renewed | renews, policy.AUDIT_ROOM_ONCE_RENEWED, policy.AUDIT_ROOM)
         # A disagreement that has overshot its limit was growing faster than steadily.
         lifetime = room * age / jnp.fmax(jnp.fmax(found.disagreement, found.disagreement**2), 1e-9)

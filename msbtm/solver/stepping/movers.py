@@ -1,7 +1,7 @@
 """Move the cloud by one step: plan it, try it, and accept or reject it.
 
-A plain `Mover` takes only steps of the SDE, which is all that the recipe `samples` needs. A `FlowMover` takes the flow's,
-and those of the SDE between them wherever noise has a share.
+A plain `Mover` takes only steps of the SDE, which is all that the recipe `samples` needs. A `FlowMover` takes the
+flow's, and those of the SDE between them wherever noise has a share.
 """
 
 from typing import Any, NamedTuple
@@ -185,6 +185,7 @@ class FlowMover(Mover):
         log_density, gap = choose(is_noisy, lambda: noise.carried(kernel, before, new.particles, step.size), carried)
         new = new._replace(particles=new.particles._replace(log_density=log_density))
         new = choose(coasts, lambda: self._without_score(new), new)
+        error = error._replace(finite=error.finite & jnp.isfinite(new.fit.shape.spread).all())
         return new, Outcome(error._replace(size=error.size + lax.stop_gradient(of_noise), quadrature_gap=gap), unsolved)
 
     def _coasts(self, state: State, plan: Plan, interval: Interval) -> Any:

@@ -18,7 +18,8 @@ from msbtm.runner import capacity, pilots
 from msbtm.runner.admission import assemble, with_given_particles
 from msbtm.runner.in_memory import Collector
 from msbtm.runner.job import FROM_PYTHON, Job, inherited_from
-from msbtm.runner.simulation import PHASES, Simulation
+from msbtm.runner.simulation import Simulation
+from msbtm.runner.stopwatch import PHASES
 from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher, library_watcher
 from msbtm.settings.schema import Flat, flatten, resolve

@@ -1,4 +1,4 @@
-"""The state at the start of a run: each process's own particles, and the first fit of the score."""
+"""The state from which a run begins: drawn from the start with a first fit of the score, or else restored."""
 
 import dataclasses
 import functools
@@ -18,6 +18,7 @@ from msbtm.model.starts import Particles
 from msbtm.runner import team
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
+from msbtm.solver.companion import SIGNS
 from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import IN_GROUPS, REPLICATED, SHARDED, Program
@@ -28,6 +29,7 @@ from msbtm.solver.score.placement import Placer
 from msbtm.solver.score.training import Score
 from msbtm.solver.space import Space
 from msbtm.solver.state import State
+from msbtm.storage.progress import Progress
 
 _UPDATES_BETWEEN_STOP_CHECKS = 300
 # Between checks for a request to stop. A formula's draws can take a thousand times as long as the others.
@@ -45,7 +47,7 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
     x = _drawn(program, equation, program.layout, options.seed, stop_requested)
     if x is None:
         return program.abstract_state()
-    state = with_returns(program, program.begin(x, theta, shape, np.array([0, options.seed], np.uint32)))
+    state = _with_returns(program, program.begin(x, theta, shape, np.array([0, options.seed], np.uint32)))
     if not companion:
         return state
     if isinstance(start := uncut(equation.start), Particles) and len(start.points) == options.particles:
@@ -57,7 +59,22 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
     return state._replace(companion=state.companion._replace(position=groups))
 
 
-def with_returns(program: Program, state: State) -> State:
+def restored(program: Program, state: State, progress: Progress) -> State:
+    """A checkpoint's state, with what the model gives and what an earlier format lacked. It amends `progress` too."""
+    assembly, everywhere = program.assembly, NamedSharding(program.mesh, REPLICATED)
+    state = _with_returns(program, state)._replace(numbers=jax.device_put(program.numbers, everywhere))
+    if progress.noisy:  # Format version 3 chose shares between 0 and 1.
+        state = state._replace(noise=state.noise._replace(share=jax.device_put(assembly.dtype.type(1), everywhere)))
+    if not program.solver.companion or progress.check.has_companion:
+        return state
+    # No earlier format had a companion. So it is drawn from the particles, and scatters as independent samples do.
+    scatter = np.sqrt(np.array(progress.exited) * policy.GROUPS / assembly.paths)
+    progress.exited_groups = (progress.exited + np.outer(SIGNS, scatter)).tolist() if progress.exited else []
+    progress.check.has_companion = True
+    return program.dealt(state, np.True_)
+
+
+def _with_returns(program: Program, state: State) -> State:
     """If `reset` is a start, every device holds as many draws of it as it has rows."""
     if (returning := program.assembly.equation.returning) is None:
         return state

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from jax.sharding import NamedSharding
 from msbtm.solver.compiling import mapped
 from msbtm.solver.layout import AXIS
 from msbtm.solver.program import REPLICATED, SHARDED, Program
+from msbtm.solver.record import Record
+from msbtm.solver.state import State
+from msbtm.storage.frames import Frame
 
 _BASELINES = ("sde_position", "noise_free_position")
 
@@ -37,6 +41,25 @@ class KeptParticles:
         devices_of_processes = np.bincount([device.process_index for device in mesh.devices])
         # Process p holds the frame's rows from bounds[p] to bounds[p + 1].
         self.bounds: list[int] = stretches[np.cumsum([0, *devices_of_processes])].tolist()
+
+    def frame_of(self, state: State, values: dict[str, Any]) -> tuple[Frame, list[str]]:
+        """This process's part of the frame that has these `values`, and the baselines that are not finite."""
+        cloud, record = state.particles, {}
+        arrays = {"position": cloud.position}
+        if cloud.motion:
+            record = jax.tree.map(np.array, Record(state.fit.theta, state.fit.shape.spread, state.averages).named())
+            arrays |= {"score": cloud.motion.score, "log_density": cloud.log_density}
+        arrays |= {f"{name}_position": x for name, x in state.baselines.positions.items()}
+        if state.departures:
+            arrays.update(zip(("exit_time", "exit_position", "exit_index"), state.departures, strict=True))
+        particles, faults = self.fetch(arrays)
+        rounded = cloud.position.dtype.type
+        if state.ledger and cloud.motion:
+            particles["log_density"] = particles["log_density"] + rounded(values["log_mass"])
+            values["entropy_rate"] = rounded(np.nan)  # More than the flow's divergence changes the entropy.
+        if state.ledger:
+            particles["weight"] = np.full(len(particles["position"]), values["mass"] / self.count)
+        return Frame(self.bounds[jax.process_index()], particles, values, record), faults
 
     def fetch(self, arrays: dict[str, jax.Array]) -> tuple[dict[str, np.ndarray], list[str]]:
         """Copy this process's kept rows of each array to the host, and name the baselines that are not finite.

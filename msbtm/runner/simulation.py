@@ -5,51 +5,38 @@ calls the parts of a step that are due, and compiles the solver again when it ne
 """
 
 import dataclasses
-import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding
 
 from msbtm.compilation.functions import tally
 from msbtm.compilation.garbage import uncollected
 from msbtm.errors import RunError
-from msbtm.runner import balance, error_bars, health, inspection, steadiness, team
+from msbtm.runner import balance, error_bars, health, inspection, standing, steadiness, team
 from msbtm.runner.crawling import CrawlWatch, Mark
-from msbtm.runner.first_state import first_state, with_returns
+from msbtm.runner.first_state import first_state, restored
 from msbtm.runner.kept_particles import KeptParticles
 from msbtm.runner.results import results_of
 from msbtm.runner.schedule import changes_ahead, interval_between, stops_of
-from msbtm.runner.verdict import verdict_of
+from msbtm.runner.stopwatch import Stopwatch
 from msbtm.runner.watchers import Watcher
 from msbtm.settings.frame_times import next_frame_time
-from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
-from msbtm.solver.companion import SIGNS
 from msbtm.solver.compiling import mesh_of
-from msbtm.solver.flow import Flow
-from msbtm.solver.program import REPLICATED, Program
-from msbtm.solver.record import Record
+from msbtm.solver.program import Program
 from msbtm.solver.sde.ledger import has_run_out
 from msbtm.solver.state import State
 from msbtm.solver.stepping import clock
 from msbtm.solver.stepping.clock import Interval
 from msbtm.storage.frames import Frame
-from msbtm.storage.progress import CheckRecord, Progress, StepEnd
-from msbtm.storage.verdicts import beside
+from msbtm.storage.progress import Progress, StepEnd
 
-PHASES = ("compile", "stepping", "checks", "output")
 # The host wakes about this often, to see whether it should stop.
 _CYCLE_SECONDS = 1.0
 _MOST_STEPS_PER_CYCLE = 1024
-_NETWORK = (
-    "Network: {width} units, {clusters} clusters, {bodies} identical bodies, cap {weight_cap}. "
-    "Updates a step: {max_updates}, batch {batch}. "
-)
 
 
 class Diverged(RunError):
@@ -61,7 +48,9 @@ def watched(state: State) -> tuple[Any, ...]:
     return state.due, state.clock, state.noise, state.ledger, state.missed_pulse
 
 
-class Simulation:
+class Simulation(Stopwatch):
+    """A run in memory: the compiled solver, its state, and where it stands among the frames."""
+
     def __init__(
         self,
         assembly: Assembly,
@@ -76,24 +65,22 @@ class Simulation:
         The frames hold `kept_particles`, by default all.
         """
         self._kept_particles, self._has_score = kept_particles, assembly.options.has_score
-        self._inspects, self.limits = (
-            inspects,
-            (assembly.options.time.start,) * 2,
-        )  # The terms saw no time beyond these.
+        super().__init__()
+        self._inspects = inspects
+        self.limits = (assembly.options.time.start,) * 2  # In the last step, the terms saw no time beyond these.
         self.assembly, self.every, self._watcher, self._log = assembly, every, watcher, watcher.log
         self._mesh, self._time = mesh_of(devices), assembly.options.time
-        self.seconds, self._waited = dict.fromkeys(PHASES, 0.0), 0.0
         self.progress = Progress(self._time.start, self._time.start, assembly.first_cells())
         self.program = Program(assembly, self._mesh, self.progress.cells)
         self.state: State
         self.time, self.steps, self.budget = self._time.start, 0, 1
         self.while_compiling: Callable[[], Any] = lambda: None
-        self._announced = self._rebuilt = self._prepared = False
+        self._unannounced, self._rebuilt, self._prepared = standing.announcement(self.program), False, False
         self._crawl_watch = CrawlWatch(self._time, every)
 
     @cached_property
     def kept(self) -> KeptParticles:
-        """Made on first use, since resuming may change how the particles are divided among the devices."""
+        """The particles that frames keep. It is made on first use, since resuming may change their division."""
         return KeptParticles(self.program, self._kept_particles)
 
     @property
@@ -104,47 +91,15 @@ class Simulation:
         )
 
     @property
-    def verdict(self) -> dict[str, Any]:
-        return beside(verdict_of(self.assembly, self._check), list(self.progress.warnings.values()))
-
-    @property
-    def choices(self) -> dict[str, Any]:
-        """The values of the settings that may follow the run's size."""
-        sized = self.assembly.sized
-        if not sized.has_score:
-            return {"tolerance": sized.time.tolerance}
-        return {
-            **sized.network.model_dump(include={"width", "clusters", "weight_cap"}),
-            "bodies": len(self.assembly.traits.bodies) if cast(Flow, self.program.terms).network.pairs else 0,
-            **sized.training.model_dump(include={"max_updates", "batch"}),
-            "tolerance": sized.time.tolerance,
-        }
-
-    @property
     def attributes(self) -> dict[str, Any]:
-        """Those of the frames' attributes that change during a run."""
-        steady = {"steady_from": self.progress.rest.time} if self.progress.rest.steady else {}
-        steady |= {"empty_from": self.progress.frame_time} if self.progress.emptied else {}
-        return {"warnings": list(self.progress.warnings.values()), "check": self.verdict["text"], **steady}
+        return standing.attributes(self.program, self.progress)
 
     @property
     def standing(self) -> dict[str, Any]:
-        """What the summary tells of a run that has a frame."""
+        """What the summary tells of the run. It is nothing until there is a frame."""
         if not self.progress.frames:
             return {}
-        return {
-            "time": self.time,
-            "steps": self.steps,
-            "frames": self.progress.frames,
-            **self.attributes,
-            "check": self.verdict,
-            **({"density": self.progress.audited} if self.progress.audited else {}),
-            "results": self.progress.results,
-            "chosen": self.choices,
-            **({"steady_until": self._time.end} if self.progress.rest.steady and self.assembly.equation.timed else {}),
-            "mean_field": self.program.terms.field.name,
-            "mesh_cells": self.progress.cells,
-        }
+        return {"time": self.time, "steps": self.steps, **standing.summary(self.program, self.progress)}
 
     def begin(self, stop_requested: Callable[[], bool] = lambda: False) -> None:
         self._warn(health.equation_warnings(self.assembly))
@@ -157,20 +112,9 @@ class Simulation:
         """`size` is the network's width and clusters. `restore` fills a state of the right shapes."""
         self.progress, self.assembly = progress, dataclasses.replace(self.assembly, kept_size=size)
         self._rebuild()
-        numbers = jax.device_put(self.program.numbers, everywhere := NamedSharding(self._mesh, REPLICATED))
-        state = with_returns(self.program, restore(self.program.abstract_state()))._replace(numbers=numbers)
-        if progress.noisy:  # Format version 3 chose shares between 0 and 1.
-            state = state._replace(
-                noise=state.noise._replace(share=jax.device_put(self.assembly.dtype.type(1), everywhere))
-            )
-        self.state = state
-        self.steps = int(state.clock.steps)
-        if self.program.solver.companion and not progress.check.has_companion:  # An earlier format had none.
-            self.state = self.program.dealt(state, np.True_)
-            progress.check.has_companion = True
-            scatter = np.sqrt(np.array(progress.exited) * policy.GROUPS / self.assembly.paths)
-            progress.exited_groups = (progress.exited + np.outer(SIGNS, scatter)).tolist() if progress.exited else []
-        self.time = self._interval().time(int(state.clock.tick))
+        self.state = restored(self.program, restore(self.program.abstract_state()), progress)
+        self.steps = int(self.state.clock.steps)
+        self.time = self._interval().time(int(self.state.clock.tick))
         # The run may have been extended, to where its equation changes.
         progress.rest.steady = progress.rest.steady and not changes_ahead(self.program, self.state, self.time)
 
@@ -197,7 +141,9 @@ class Simulation:
         if self._rebuilt:  # Compiling keeps the host from its signals, and the budget was set for cheaper steps.
             budget, self._rebuilt = 1, False
         self.prepare()
-        self._announce()
+        for line in self._unannounced:
+            self._log(line)
+        self._unannounced = []
         if progress.frames and progress.target_time == progress.frame_time:
             progress.target_time = next_frame_time(self._time.start, self._time.end, self.every, progress.frame_time)
             with self.timed("checks"):
@@ -219,26 +165,6 @@ class Simulation:
                 self.program.prepare(Interval.between(0, 1, "auto").as_arrays(self.assembly.dtype), self._inspects)
                 with tally.timing("importing"):
                     self.while_compiling()
-
-    @contextmanager
-    def timed(self, phase: str) -> Iterator[None]:
-        """Any wait for a program counts as compiling, and a phase within this one counts for itself."""
-
-        def now() -> tuple[float, float]:
-            return time.perf_counter() - sum(self.seconds.values()), sum(tally.seconds.values()) - self._waited
-
-        began = now()
-        try:
-            yield
-        finally:
-            spent, waited = (after - before for before, after in zip(began, now(), strict=True))
-            self._waited += waited
-            self.seconds["compile"] += waited
-            self.seconds[phase] += spent - waited
-
-    @property
-    def _check(self) -> CheckRecord:
-        return self.progress.last_check or self.progress.check
 
     def _interval(self) -> Interval:
         return interval_between(*self.progress.span, self._time.step)._replace(ends_on_frame=not self.progress.stops)
@@ -291,13 +217,6 @@ class Simulation:
         self._rebuild()
         return True
 
-    def _announce(self) -> None:
-        if not self._announced:
-            self._announced, cells = True, self.program.cells
-            size = f" of {cells} cells a side" if cells else ""
-            self._log(f"Mean field: {self.program.terms.field.name}{size}.")
-            self._log((_NETWORK * self._has_score + "Step tolerance: {tolerance}.").format(**self.choices))
-
     def _pass(self, stop: StepEnd) -> None:
         self.progress.passed = stop
         if stop.after > stop.before:
@@ -339,7 +258,8 @@ class Simulation:
                 if last:
                     compared = self.program.compare(self.state)
                     inspection.report_comparison(self.assembly, compared, progress, self.time, self._warn, due=False)
-                values |= {name: self.assembly.dtype.type(value) for name, value in self._check.latest.items()}
+                latest = (progress.last_check or progress.check).latest
+                values |= {name: self.assembly.dtype.type(value) for name, value in latest.items()}
             values |= error_bars.errors_of(self.assembly, values, scatter, masses, span)
             progress.results = results_of(self.assembly.equation, values)
             progress.warnings.pop("tolerance", None)  # The run may have been extended.
@@ -347,22 +267,9 @@ class Simulation:
         with self.timed("output"):
             progress.frame_time, progress.frames = progress.target_time, progress.frames + 1
             progress.records += 1
-            cloud, fit = shown.particles, self.state.fit
-            record, arrays = {}, {"position": cloud.position}
-            if self._has_score:
-                record = jax.tree.map(np.array, Record(fit.theta, fit.shape.spread, self.state.averages).named())
-                arrays |= {"score": cloud.motion.score, "log_density": cloud.log_density}
-            arrays.update({f"{name}_position": x for name, x in self.state.baselines.positions.items()})
-            if departures := self.state.departures:
-                arrays.update(zip(("exit_time", "exit_position", "exit_index"), departures, strict=True))
-            particles, failed_baselines = self.kept.fetch(arrays)
+            frame, failed_baselines = self.kept.frame_of(shown, values)
             self._warn(health.baseline_warnings(progress.frame_time, failed_baselines))
-            if self.state.ledger and self._has_score:
-                particles["log_density"] = particles["log_density"] + self.assembly.dtype.type(values["log_mass"])
-                values["entropy_rate"] = self.assembly.dtype.type(np.nan)  # More than the flow's divergence changes it.
-            if self.state.ledger:
-                particles["weight"] = np.full(len(particles["position"]), values["mass"] / self.kept.count)
-            return Frame(self.kept.bounds[jax.process_index()], particles, values, record)
+            return frame
 
     def _watch_for_rest(self, values: dict[str, Any]) -> None:
         progress = self.progress
@@ -375,7 +282,7 @@ class Simulation:
     def _rebuild(self) -> None:
         self.assembly = dataclasses.replace(self.assembly, after_switch=self.progress.noisy)
         self.program = Program(self.assembly, self._mesh, self.progress.cells)
-        self._announced, self._prepared, self._rebuilt = False, False, True
+        self._unannounced, self._rebuilt, self._prepared = standing.announcement(self.program), True, False
 
     def _warn(self, warnings: dict[str, str]) -> None:
         for kind, message in warnings.items():

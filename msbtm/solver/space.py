@@ -2,7 +2,7 @@
 
 The solver asks a `Space` to embed a point for the network, to move it with the flow or with the SDE, and for the window
 that stops the flow at a bound. Each answer begins as that of open space, and each part then amends its own coordinates.
-So open space has no parts, and a new kind of coordinate is one more `Part`.
+So open space has no parts, and a new kind of coordinate is one more `SpacePart`.
 """
 
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class Kick(NamedTuple):
     excursion: Array | None  # A random squared length, which sets how far the path strays. It is None without walls.
 
 
-class Part:
+class SpacePart:
     """One kind of coordinate. Each method amends the answer so far to the method of `Space` that has its name."""
 
     def embed(self, inputs: Any) -> Any:
@@ -51,7 +51,7 @@ class Part:
 
 
 @dataclass
-class Circles(Part):
+class Circles(SpacePart):
     """Periodic coordinates. The network sees each as a point on a circle, so that the score has no seam."""
 
     periods: np.ndarray
@@ -74,7 +74,7 @@ class Circles(Part):
 
 
 @dataclass
-class Warped(Part):
+class Warped(SpacePart):
     """Coordinates with heavy tails. The network sees them through the warp, in which the tails are light."""
 
     warp: Warp
@@ -87,7 +87,7 @@ class Warped(Part):
 
 
 @dataclass
-class Walls(Part):
+class Walls(SpacePart):
     """Bounded coordinates. The flow slows down before a bound, and the SDE is reflected there."""
 
     bounds: Bounds

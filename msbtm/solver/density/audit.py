@@ -16,7 +16,7 @@ from jax import Array, lax
 from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.density.fitting import MEAN_OVER_DEVIATION, DensityFitter, PositionFit, robust_deviation
-from msbtm.solver.density.model import Density
+from msbtm.solver.density.model import FittedDensity
 from msbtm.solver.layout import Layout, first_devices, keep
 from msbtm.solver.state import Audits, State
 
@@ -43,7 +43,7 @@ class Circumstances(NamedTuple):
 class Finding(NamedTuple):
     """The outcome of an audit. Errors are the estimated mean errors of a log-density."""
 
-    density: Density
+    density: FittedDensity
     entropy_offset: Array  # By how much the fit's entropy exceeds its mean of −log ρ over the particles
     mass_error: Array  # The standard error of the fit's constant
     fit_error: Array  # NaN if the sample has no density

@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from msbtm.model.terms import Args
 from msbtm.solver import policy
-from msbtm.solver.density.model import Basis, Density, Features
+from msbtm.solver.density.model import Basis, FittedDensity, Features
 from msbtm.solver.density.normalising import Reference, logistic_regression
 from msbtm.solver.layout import Layout
 
@@ -44,7 +44,7 @@ class Matching(NamedTuple):
 class PositionFit(NamedTuple):
     """A density that was fitted to positions alone, and the estimated errors of its logarithm."""
 
-    density: Density
+    density: FittedDensity
     shape_error: Array  # The deviation of the error from point to point
     mass_error: Array  # The standard error of the constant
 
@@ -141,7 +141,7 @@ class DensityFitter:
         # Each slow mode adds a variance of 1/n, and so does each number that was fitted outside the weights.
         sampling = ((policy.SLOW_MODES + features.unfitted_parameters) / len(x)) ** 0.5 * jnp.where(is_even, 0.5, 1)
         shape_error = jnp.hypot(robust_deviation(difference) / 2, sampling.astype(x.dtype))
-        density = Density(basis, weights, change[0] - mean @ weights)
+        density = FittedDensity(basis, weights, change[0] - mean @ weights)
         return PositionFit(density, shape_error, mass_error)
 
     def _normalised(self, matching: Matching, columns: Array, mean: Array) -> tuple[Array, Array]:

@@ -214,7 +214,7 @@ class LogDensity(nn.Module):
         return weights @ table + constant + self.features.log_jacobian(basis, x)
 
 
-class Density(NamedTuple):
+class FittedDensity(NamedTuple):
     """The model as it has been fitted to one cloud."""
 
     basis: Basis

@@ -81,7 +81,7 @@ class Reference(NamedTuple):
         return self.mean + z @ jnp.linalg.inv(self.whitening)
 
 
-class _Search(NamedTuple):
+class _Newton(NamedTuple):
     """Where the logistic regression stands."""
 
     c: Array
@@ -100,7 +100,7 @@ def logistic_regression(design: Array, offsets: Array, signs: Array, prior: Arra
     """
     is_sample, counted = (signs > 0).astype(offsets.dtype), jnp.abs(signs)
 
-    def newton(now: _Search) -> _Search:
+    def newton(now: _Newton) -> _Newton:
         """Try the step. Peaks that are far apart make Newton's method overshoot, and then the step is shortened."""
         c = now.c + now.step
         odds = offsets + c @ design
@@ -112,13 +112,13 @@ def logistic_regression(design: Array, offsets: Array, signs: Array, prior: Arra
         # The sandwich estimate of the error: the sampling noise of the gradient, over the curvature
         kinds = jnp.stack([is_sample, counted - is_sample])
         variance = chances @ chances - jnp.sum((kinds @ chances) ** 2 / kinds.sum(axis=1))
-        taken = _Search(c, loss, step, step @ hessian @ step, jnp.sqrt(jnp.abs(variance) + prior[0]) / hessian[0, 0], 0)
+        taken = _Newton(c, loss, step, step @ hessian @ step, jnp.sqrt(jnp.abs(variance) + prior[0]) / hessian[0, 0], 0)
         shortened = now._replace(step=now.step / 2, size=now.size / 4)
         return jax.tree.map(partial(jnp.where, loss <= now.loss), taken, shortened)._replace(turns=now.turns + 1)
 
-    def unfinished(now: _Search) -> Array:
+    def unfinished(now: _Newton) -> Array:
         return (now.turns < policy.NEWTON_STEPS) & (now.size > policy.LAST_NEWTON_STEP**2)
 
     zeros, unknown = jnp.zeros_like(prior), jnp.full((), jnp.inf, offsets.dtype)
-    end = lax.while_loop(unfinished, newton, _Search(zeros, unknown, zeros, unknown, unknown, jnp.int32(0)))
+    end = lax.while_loop(unfinished, newton, _Newton(zeros, unknown, zeros, unknown, unknown, jnp.int32(0)))
     return end.c, end.error

@@ -16,8 +16,8 @@ from msbtm.model.terms import Args
 from msbtm.model.user_code import full_precision
 from msbtm.solver import policy
 from msbtm.solver.density.audit import Sample
-from msbtm.solver.density.fitting import DensityFitter
-from msbtm.solver.density.model import Density, Features
+from msbtm.solver.density.fitting import FittedDensityFitter
+from msbtm.solver.density.model import FittedDensity, Features
 from msbtm.solver.density.potential import probes
 from msbtm.solver.layout import keep
 
@@ -25,7 +25,7 @@ from msbtm.solver.layout import keep
 class Regression(NamedTuple):
     """A density, and the region in which the particles give evidence for it."""
 
-    density: Density
+    density: FittedDensity
     root: Array  # Cholesky's factor of the least-squares problem's matrix
     box: Array  # The least and the largest of each coordinate among the particles
     lowest: Array  # The log-density below which too few particles lie
@@ -81,7 +81,7 @@ def regressed(
     root = jnp.linalg.cholesky(system + jnp.diag(policy.REGRESSION_RIDGE * system.diagonal() + 1e-12))
     weights = cho_solve((root, True), right_side)
     found = Regression(
-        Density(basis, weights[1:], weights[0]), root, jnp.stack([x.min(axis=0), x.max(axis=0)]), error, error, error
+        FittedDensity(basis, weights[1:], weights[0]), root, jnp.stack([x.min(axis=0), x.max(axis=0)]), error, error, error
     )
     fitted, leverage = fitter.in_blocks(lambda x: found._with_leverage(features, x), sample.position)
     # What a particle's misfit and leverage would be, had it been left out of the fit

@@ -22,7 +22,7 @@ _FILLED = {"density": True, "histtype": "stepfilled"}
 
 
 def snapshots(run: Comparison, frames: Sequence[int]) -> Figure:
-    """A row for the flow and for each baseline, and a column a frame."""
+    """Draw the particles, with a row of panels for the cloud and each baseline, and a column for each frame."""
     prefixes = [prefix for prefix in SYSTEMS if f"{prefix}position" in run.frames]
     clouds = [[run.sample(f"{prefix}position", frame, DOTS)[:, :2] for frame in frames] for prefix in prefixes]
     limits = limits_of(np.concatenate([cloud for row in clouds for cloud in row]))
@@ -47,13 +47,14 @@ def first_two(run: Comparison) -> list[int]:
 
 
 def draw_density(axes: Any, run: Comparison, frame: int, shown: list[int]) -> str:
+    """Draw a frame's density in the coordinates `shown`, and return a caption that says how it was found."""
     cloud, t = run.sample("position", frame, 20_000)[:, shown], float(run.frames.time[frame])
     limits, whole = limits_of(cloud), len(shown) == run.frames.sizes["dim"]
     lines = [np.linspace(*ends, _GRID if len(shown) > 1 else 400) for ends in limits]
     points, values = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))[:, np.argsort(shown)], None
     caption = "A histogram of the particles" + ("." if whole else ", since this is a marginal.")
     if whole and run.settings.has_score:
-        with contextlib.suppress(InputError):  # A cloud that has collapsed
+        with contextlib.suppress(InputError):  # A collapsed cloud has no density, and gets a histogram.
             between, error = interpolant_of(run.source, frame)
             log_density, trusted = between(points)
             if "log_mass" in run.frames:  # Like the histograms, it shows the density over the mass.
@@ -100,7 +101,7 @@ def animation(run: Comparison) -> bytes:
 
 
 def limits_of(cloud: np.ndarray) -> list[tuple[float, float]]:
-    """A heavy tail is cut off, or it would leave the rest no room."""
+    """The axes' limits for a cloud. A heavy tail is cut off, or it would leave the rest no room."""
     low, first, third, high = np.quantile(cloud[np.isfinite(cloud).all(axis=1)], [0.0002, 0.1, 0.9, 0.9998], axis=0)
     low, high = np.maximum(low, first - 2 * (third - first)), np.minimum(high, third + 2 * (third - first))
     return list(zip((low - 0.06 * (high - low)).tolist(), (high + 0.06 * (high - low)).tolist(), strict=True))
@@ -109,7 +110,7 @@ def limits_of(cloud: np.ndarray) -> list[tuple[float, float]]:
 def draw_cloud(
     axes: Any, run: Comparison, cloud: np.ndarray, limits: list[tuple[float, float]], colour: str, shown: list[int]
 ) -> None:
-    """`cloud` has the columns `shown`."""
+    """Draw particles as dots, or in one dimension as a histogram. `cloud` has only the coordinates `shown`."""
     if len(limits) == 1:
         axes.hist(cloud[:, 0], 50, range=limits[0], **_FILLED, color=colour)
     else:

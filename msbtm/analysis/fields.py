@@ -80,6 +80,7 @@ def density(
 def to_tolerance(
     source: Source, time: float, points: Any, tolerance: Any, max_paths: Any, watcher: Watcher
 ) -> xarray.Dataset:
+    """Evaluate `density` with a tolerance, by weighted paths that go back in time from the points."""
     source.require_density("density")
     if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not 0 < float(tolerance) <= 1:
         raise InputError(f"The tolerance must be above 0 and at most 1, such as 0.05, not {tolerance!r:.40}.")
@@ -111,6 +112,7 @@ def to_tolerance(
 
 @one_blas_thread()
 def from_particles(source: Source, time: float, points: Any) -> xarray.Dataset:
+    """Evaluate `density` without a tolerance, from the frame's particles."""
     source.require_density("density")
     frames = source.frames
     names, frame = tuple(frames.dim.values.tolist()), source.frame_at(time)
@@ -142,6 +144,7 @@ def from_particles(source: Source, time: float, points: Any) -> xarray.Dataset:
 
 
 def _table(points: Any, names: Sequence[str]) -> np.ndarray:
+    """Check the user's points, and return them with a row for each point and a column for each coordinate."""
     if getattr(points, "size", 0) > MAX_VALUES:
         raise InputError(f"The points hold over {MAX_VALUES:,} numbers. Evaluate them in parts.")
     if is_data_frame(points):

@@ -16,7 +16,7 @@ _ROUNDS = 5
 
 
 def time_steps(job: Job, devices: int | None, steps: int) -> dict[str, Any]:
-    """The median time of an attempt at a step, over a few rounds that share `steps` of them."""
+    """Time about `steps` attempts at a step, in a few rounds. Returns the median time of one, and the run's size."""
     settings = job.settings
     with jax.enable_x64(settings.precision == "float64"):
         assembly = assemble(job.equation, settings)

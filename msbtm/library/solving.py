@@ -1,4 +1,4 @@
-"""`msbtm.solve`: in memory, or in a folder as the command does."""
+"""`msbtm.solve`, which runs a problem in memory, or in a folder as the command does."""
 
 import contextlib
 import dataclasses
@@ -27,7 +27,7 @@ from msbtm.storage.files import read_json
 from msbtm.storage.folder import Folder
 from msbtm.storage.inventory import published_length
 
-if TYPE_CHECKING:  # It loads while the run compiles, and so do the modules that need it.
+if TYPE_CHECKING:  # xarray is slow to import, so it and the modules that need it load while the run compiles.
     import xarray
 
 # The frames, if there are any, and what ended the run early
@@ -107,7 +107,7 @@ def solve(
 def solved(
     equation: Equation, origin: Flat | None, given: Flat, chosen: list[Any], folder: Folder | None, progress: bool
 ) -> "xarray.Dataset":
-    """`solve`, once its arguments are checked. `origin` names the problem if it is a built-in one."""
+    """Do the work of `solve`, once its arguments are checked. `origin` names the problem if it is a built-in one."""
     watcher = library_watcher(progress)
     with jax.enable_x64(resolve(given).precision == "float64"), contextlib.closing(watcher):
         defaults = with_given_particles(equation, given) | (origin or {"problem": FROM_PYTHON})
@@ -133,6 +133,7 @@ def solved(
 
 
 def _given(named: Flat, settings: Mapping[str, Any] | None) -> Flat:
+    """Merge the keyword arguments of `solve` with its `settings`, into one flat table."""
     given = flatten(settings or {})
     for name, value in named.items():
         if value is not None and given.setdefault(name, value) is not value:
@@ -199,7 +200,7 @@ def _in_folder(job: Job, folder: Folder, devices: int, watcher: Watcher) -> Outc
     except (RunError, AccuracyWarning) as error:
         failure = error
     if context.stop.signal not in (None, "SIGINT"):
-        signal.raise_signal(signal.Signals[str(context.stop.signal)])  # It was only put off for the checkpoint.
+        signal.raise_signal(signal.Signals[str(context.stop.signal)])  # The signal had to wait for the checkpoint.
     if failure and not published_length(folder.store):
         return None, failure
     frames, summary = open_run(folder.path), read_json(folder.summary)

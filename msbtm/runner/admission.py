@@ -29,7 +29,7 @@ _NEGLIGIBLE_LOG_MASS = 0.03
 
 
 def with_given_particles(equation: Equation, given: Flat) -> Flat:
-    """The default that a start of given particles implies."""
+    """The default of the setting `particles`, if the start is a list of particles. Otherwise it is empty."""
     start = uncut(equation.start)
     if not isinstance(start, Particles):
         return {}
@@ -44,6 +44,7 @@ def with_given_particles(equation: Equation, given: Flat) -> Flat:
 
 
 def assemble(equation: Equation, settings: Settings) -> Assembly:
+    """Check an equation and its settings, probe its traits, and return the `Assembly` that builds its solver."""
     if settings.particles <= 4 * equation.dim:
         raise InputError(f"In {equation.dim} dimensions particles must be above {4 * equation.dim}.")
     time, dtype = settings.time, np.dtype(settings.precision)
@@ -83,11 +84,15 @@ def assemble(equation: Equation, settings: Settings) -> Assembly:
         )
     if equation.bounds and any(term.needs_score for term in equation.extra_terms):
         raise InputError("A term that needs the score would carry mass across the `bounds`. Remove them.")
-    assembly.first_cells()  # Refuses a mesh that cannot be used.
+    assembly.first_cells()  # This refuses a mesh that cannot be used.
     return assembly
 
 
 def _law_doubt(equation: Equation, what: str) -> str:
+    """A warning if the start was cut off by the bounds or cannot be normalised, or else "".
+
+    `what` is "start", or "reset" for the distribution to which mass returns.
+    """
     if equation.lost_mass > _NEGLIGIBLE_MASS:
         return (
             f"{equation.lost_mass:.2%} of the {what} lay outside the bounds. It was cut off and the rest renormalised."
@@ -109,7 +114,10 @@ def _start_doubt(equation: Equation, t: float) -> str:
 
 
 def require_same_network(equation: Equation, assembly: Assembly, before: Settings) -> None:
-    """The network follows the equation's kind over the whole run, which a later end may change."""
+    """Refuse to extend a run if the later end needs another network.
+
+    The network is chosen for the equation's traits over the whole run.
+    """
     if not equation.timed or before.time.end == assembly.options.time.end:
         return
     old, new = ((each.sized.network, each.traits.bodies) for each in (assemble(equation, before), assembly))
@@ -121,6 +129,7 @@ def require_same_network(equation: Equation, assembly: Assembly, before: Setting
 
 
 def store_attributes(assembly: Assembly) -> dict[str, Any]:
+    """The attributes that describe the equation and its start in a run's frames."""
     equation, start = assembly.equation, assembly.equation.start
     return {
         **(
@@ -138,7 +147,7 @@ def store_attributes(assembly: Assembly) -> dict[str, Any]:
 
 
 def _gpu_memory() -> int:
-    """The least that any of this process's devices offers. Some of JAX's allocators do not tell."""
+    """The least memory that any of this process's devices offers, in bytes. It is a guess if JAX does not tell."""
     return min((each.memory_stats() or {}).get("bytes_limit") or _UNKNOWN_GPU_BYTES for each in jax.local_devices())
 
 
@@ -154,6 +163,7 @@ def _require_breaks_apart(equation: Equation, settings: Settings) -> None:
 
 
 def _require_resolved(equation: Equation, dtype: np.dtype) -> None:
+    """Refuse a start whose spread is 0 in some coordinate, or is beyond what this precision resolves."""
     sample = equation.draw(Draws(POINTS, sobol=False))
     if (flat := sample.std(axis=0) <= 1e-12 * np.abs(sample).max(axis=0)).any():
         raise InputError(

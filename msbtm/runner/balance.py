@@ -11,7 +11,7 @@ from msbtm.storage.progress import Progress
 
 
 def add_to_frame(values: dict[str, Any], progress: Progress, span: float) -> dict[str, Any]:
-    """Turn a frame's "ledgers", if it has any, into its variables. Returns the same for the companion's groups.
+    """Turn a frame's "ledgers", if it has any, into its variables. Returns those of the companion's groups.
 
     The ledgers count the exits since the frame before, which was `span` earlier. `progress` keeps their totals.
     """
@@ -29,7 +29,10 @@ def add_to_frame(values: dict[str, Any], progress: Progress, span: float) -> dic
 
 
 def _variables(ledger: Ledger, exited_before: list[Any], span: float) -> dict[str, Any]:
-    """They are in float64, since the mass may be far below float32's range. The ledger may be a stack of several."""
+    """A frame's variables for one ledger, or for a stack of several.
+
+    They are in float64, since the mass may be far below float32's range.
+    """
     log_mass, exited = np.asarray(ledger.log_mass, float), np.asarray(ledger.exited, float)
     with np.errstate(over="ignore"):
         values = {"log_mass": log_mass, "mass": np.exp(log_mass)}

@@ -1,4 +1,4 @@
-"""Take many runs of `samples` to given times, in batches that keep every device and core busy."""
+"""Take many runs of the recipe `samples` to given times, in batches that keep every device and core busy."""
 
 import itertools
 import threading
@@ -22,20 +22,20 @@ from msbtm.solver.stepping import clock
 from msbtm.solver.stepping.clock import Interval
 from msbtm.storage.progress import StepEnd
 
-# In one call. Between calls the host sees a failure, or a request to stop.
+# The most intervals and attempts at a step in one call. Between calls the host sees a failure, or a request to stop.
 _INTERVALS, _ATTEMPTS = 32, 1024
 
 
 @dataclass
 class Run:
-    """What is asked of one run, and then what it showed."""
+    """One run of a batch: first the fields that the caller sets, and then those that hold its results."""
 
     assembly: Assembly
     cells: int
     times: Sequence[float]
     cloud_times: Sequence[float]  # Those of the `times` at which the particles are wanted
     most_steps: float = np.inf
-    # With this, only its summary of a successful run is kept, since many runs' particles would fill the memory.
+    # If this is given, a finished run keeps only its result, since many runs' particles would fill the memory.
     summarise: Callable[["Run"], Any] | None = None
 
     clouds: dict[float, np.ndarray] = field(default_factory=dict)
@@ -59,7 +59,7 @@ class Run:
         self.state = jax.device_get(state)
 
     def next_leg(self) -> tuple[Interval, np.int32, np.int32]:
-        """The arguments of a call. It ends where the particles are wanted."""
+        """This run's arguments for the next call of `side_by_side`. The call ends where the particles are wanted."""
         leg = self._ahead[:_INTERVALS]
         count = next((at + 1 for at, (_, end) in enumerate(leg) if end in self.cloud_times), len(leg))
         rows = [interval._replace(ends_on_frame=False) for interval, _ in leg]
@@ -67,7 +67,7 @@ class Run:
         return _stacked([each.as_arrays(self.assembly.dtype) for each in rows]), np.int32(count), np.int32(_ATTEMPTS)
 
     def note(self, state: State, passed: int, masses: np.ndarray) -> None:
-        """What a call has returned."""
+        """Record what a call of `side_by_side` has returned for this run."""
         self.state, now, ends = state, state.clock, [end for _, end in self._ahead[:passed]]
         self.masses |= dict(zip(ends, masses.astype(float), strict=False))
         if ends and ends[-1] in self.cloud_times:
@@ -94,18 +94,18 @@ class Batches:
         self._threads = max(team.usable_cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
 
     def prepare(self, run: Run) -> None:
-        """Set the programs for such runs compiling, while the caller has other work."""
+        """Start compiling the programs for runs like this one, while the caller has other work."""
         run.begin(self._devices[0])
         self._prepared([run], self._size(run.assembly))
         run.program.measure.prepare(run.state, run.assembly.dtype.type(0))
 
     def complete(self, runs: Iterable[Run]) -> None:
-        """The host prepares the later runs while the earlier ones step."""
+        """Take every run to its end. The host prepares the later runs while the earlier ones step."""
         waiting: dict[Any, list[Run]] = {}
         stop, pool, sent = threading.Event(), ThreadPoolExecutor(self._threads, "msbtm-runs"), list[Future[None]]()
 
         def send(batch: list[Run], size: int) -> None:
-            program, states = self._prepared(batch, size)  # Tracing is for this thread alone.
+            program, states = self._prepared(batch, size)  # Only this thread may trace.
             sent.append(pool.submit(_complete, program, states, batch, size, stop))
             if len(sent) > 2 * self._threads:  # Runs that wait take memory too.
                 sent.pop(0).result()
@@ -149,7 +149,7 @@ def _complete(program: Any, states: State, batch: list[Run], size: int, stop: th
 
 
 def _legs(batch: list[Run], size: int) -> Any:
-    """The places that no run takes have no interval to pass."""
+    """Stack the runs' arguments for the next call. The batch is padded to `size` with runs that take no step."""
     legs = [run.next_leg() for run in batch]
     return _stacked(legs + [(legs[0][0], np.int32(0), np.int32(0))] * (size - len(batch)))
 

@@ -1,4 +1,4 @@
-"""A run's flow at every step, for paths to follow.
+"""Record a run's flow at every step, for weighted paths to follow.
 
 Frames may lie too far apart to give the score and the mean field in between. So the run is made again, in memory.
 """
@@ -34,7 +34,7 @@ class Snapshot(NamedTuple):
     numbers: np.ndarray
     shape: CloudShape
     theta: ScoreParameters
-    rate: float  # The fastest at which diffusion evens out a coordinate
+    rate: float  # The fastest rate at which diffusion evens out a coordinate
     sources: tuple[np.ndarray, np.ndarray] | None  # The positions and velocities, for a mean field
 
 
@@ -46,6 +46,8 @@ class Place(NamedTuple):
 
 
 class Course:
+    """A run that is made again, with a `Snapshot` of each step."""
+
     def __init__(self, assembly: Assembly, devices: Sequence[Any], every: float) -> None:
         _require_covered(assembly)
         self.assembly = dataclasses.replace(_affordable(assembly), needs_every_score=True)
@@ -73,10 +75,12 @@ class Course:
             watcher.advanced(start, simulation.time, end, simulation.steps)
 
     def legs(self, end: float, refinement: int, stages: int) -> list[tuple[list[Place], bool]]:
-        """The places at which paths stop, forwards in time, and whether each leg begins one of so many `stages`.
+        """Divide the time up to `end` into legs.
 
-        No leg holds a jump in time. Each stage has about as much diffusion as the others, and an even number of
-        strides: in an odd one out the coarse paths would be as fine as their twins, and hide the time step's bias.
+        Each is the places at which paths stop, and whether it begins a stage.
+
+        No leg holds a jump in time. Each of the `stages` has about as much diffusion as the others. It also has an even
+        number of strides, because coarse paths take two at once to measure the time step's bias.
         """
         steps = [each for each in self._snapshots if each.time <= end]
         lengths = np.diff([each.time for each in steps])
@@ -94,6 +98,7 @@ class Course:
         return legs
 
     def guide(self, place: Place) -> Guide:
+        """The flow at a place, interpolated between the snapshots around it."""
         assembly, (t, step) = self.assembly, place
         before, after = self._snapshots[step - 1 : step + 1]
         at = int(np.searchsorted(self._scored, step))
@@ -117,6 +122,7 @@ class Course:
         return jax.tree.map(lambda part: np.asarray(part, assembly.dtype), guide)
 
     def _keep(self, last: bool) -> None:
+        """Take a snapshot of the step that has just ended."""
         simulation, assembly, kept = self._simulation, self.assembly, self._snapshots
         equation, t, (cloud, fit) = assembly.equation, simulation.time, jax.tree.map(np.array, simulation.state[:2])
         limits, (now, noise) = simulation.limits, jax.device_get((simulation.state.clock, simulation.state.noise))
@@ -156,14 +162,20 @@ class Course:
 
 
 def _gaussian(theta: ScoreParameters, assembly: Assembly) -> ScoreParameters:
-    """The score of the cloud's Gaussian. The true one has a pole at an exit, across which no stride could integrate."""
+    """The score of the Gaussian with the cloud's moments.
+
+    The true score has a pole at an exit, across which no stride could integrate.
+    """
     shape, diffusing, readout = theta.shape, assembly.equation.diffusing, jax.tree.map(np.zeros_like, theta.readout)
     linear = -shape.whitening[diffusing].T * shape.spread[diffusing] * ~assembly.space.periodic[diffusing]
     return theta._replace(readout=readout._replace(linear=linear[: len(readout.linear)]))
 
 
 def _affordable(assembly: Assembly) -> Assembly:
-    """The run itself if it is small and has the usual score, so that its compiled program serves again."""
+    """The assembly with which to make the run again: at most a small cloud, with a solved and whitened score.
+
+    A run that is like that already stays as it is, so that its compiled program serves again.
+    """
     options = assembly.options
     if options.particles <= policy.SMALL_CLOUD and assembly.can_be_windowed:
         return assembly
@@ -174,6 +186,7 @@ def _affordable(assembly: Assembly) -> Assembly:
 
 
 def _require_covered(assembly: Assembly) -> None:
+    """Refuse an equation that weighted paths cannot follow."""
     equation, traits = assembly.equation, assembly.traits
     if equation.log_density is None:
         raise _refusal("the start's density is unknown", "Give the start a log-density")

@@ -33,26 +33,31 @@ def errors_of(
     errors = {}
     for name in (name for name in WITH_ERRORS if name in values):
         value = np.asarray(values[name])
-        rounding = np.finfo(assembly.dtype).eps * np.abs(value)  # It also makes the error of a NaN one.
+        rounding = np.finfo(assembly.dtype).eps * np.abs(value)  # This also gives a NaN value a NaN error.
         with np.errstate(over="ignore"):
             errors[f"{name}_error"] = np.hypot(found.get(name, np.nan), rounding).astype(value.dtype)
     return errors
 
 
 def judged_error(values: dict[str, Any]) -> float:
-    """The one of a frame's errors that `tolerance` is for."""
+    """The error that `tolerance` limits: the largest of the observables', or of the mean's if there are none."""
     return float(np.max(values.get("expectation_error", values["mean_error"])))
 
 
 @dataclass(frozen=True)
 class _Bars:
+    """Turns the scatter among the companion's groups into the cloud's standard errors."""
+
     particles: int
-    paths: int  # The companion's
-    bias: float  # Of the time step, in standard deviations
+    paths: int  # The companion's size
+    bias: float  # The time step's bias, in standard deviations
     sampled: bool  # Whether the particles follow the SDE with steps as fine as the groups', and so scatter as they do
 
     def of(self, own: Any, groups: Any, deviation: Any, reach: Any = 0.0) -> np.ndarray:
-        """For a mean of values that have this standard `deviation`, of which the furthest is `reach` away."""
+        """The standard error of the cloud's mean `own`, from the same mean in each of the `groups`.
+
+        The values that are averaged have this standard `deviation`, and the furthest is `reach` from their mean.
+        """
         groups, sizes = np.asarray(groups, float), self.paths / self.particles
         scatter, distance = groups.std(axis=0, ddof=1) / len(groups) ** 0.5, np.abs(own - groups.mean(axis=0))
         # Sorted noise's error falls at least as 1/√N, and two such clouds differ by two standard errors by chance.
@@ -69,7 +74,7 @@ def _of_moments(bars: _Bars, values: dict[str, Any], scatter: Scatter) -> dict[s
     )
     # An observable that is alike on all the particles may count an event that none has met.
     reach_of_observables = np.where(scatter.deviations > 0, reach_of_observables, 1)
-    # About the mean of all the groups, since each group's own would take a part of its variance away.
+    # Covariances are taken about the mean of all the groups. A group's own mean would hide a part of its variance.
     pooled = groups.offset.mean(axis=0, dtype=float)
     mixed = groups.offset[:, :, None] * pooled
     covariances = groups.second - mixed - mixed.swapaxes(1, 2) + np.outer(pooled, pooled)
@@ -88,14 +93,14 @@ def _of_density(bars: _Bars, values: dict[str, Any], scatter: Scatter) -> dict[s
     of_size = bars.of(scatter.own.energy, scatter.groups.energy, np.sqrt(scatter.own.energy))
     found = {"entropy": np.hypot(of_size, values.get("density_error", 0) / 2)}
     if scatter.production is not None:
-        # The score's error is in this one even under noise, so any distance from the companion counts.
+        # The production has the score's error even under noise, so any distance from the companion counts.
         own, as_a_flow = values["entropy_production"], _Bars(bars.particles, bars.paths, bars.bias, sampled=False)
         found["entropy_production"] = as_a_flow.of(own, scatter.production, own)
     return found
 
 
 def _of_mass(bars: _Bars, values: dict[str, Any], groups: dict[str, Any], span: float, resets: bool) -> dict[str, Any]:
-    """The step's bias is a share of what has grown or left."""
+    """The errors of the mass and of the exits. The step's bias is taken as a share of what has grown or left."""
     mass, log_mass, loses = values["mass"], values["log_mass"], "exited" in values and not resets
     found = {"mass": mass * bars.of(1, np.exp(groups["log_mass"] - log_mass), abs(log_mass), float(loses))}
     if not mass:

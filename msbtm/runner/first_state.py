@@ -32,7 +32,7 @@ from msbtm.solver.state import State
 from msbtm.storage.progress import Progress
 
 _UPDATES_BETWEEN_STOP_CHECKS = 300
-# Between checks for a request to stop. A formula's draws can take a thousand times as long as the others.
+# The points drawn between checks for a request to stop. A formula's draws can take a thousand times as long.
 _DRAWN_AT_ONCE, _DRAWN_AT_ONCE_FROM_A_FORMULA = 2**20, 2**17
 
 
@@ -60,7 +60,10 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
 
 
 def restored(program: Program, state: State, progress: Progress) -> State:
-    """A checkpoint's state, with what the model gives and what an earlier format lacked. It amends `progress` too."""
+    """Complete a checkpoint's state with what the model gives and an earlier format lacked.
+
+    This amends `progress` too.
+    """
     assembly, everywhere = program.assembly, NamedSharding(program.mesh, REPLICATED)
     state = _with_returns(program, state)._replace(numbers=jax.device_put(program.numbers, everywhere))
     if progress.noisy:  # Format version 3 chose shares between 0 and 1.
@@ -75,7 +78,7 @@ def restored(program: Program, state: State, progress: Progress) -> State:
 
 
 def _with_returns(program: Program, state: State) -> State:
-    """If `reset` is a start, every device holds as many draws of it as it has rows."""
+    """Add the places to which mass returns, if `reset` is a distribution: one draw for each row of the cloud."""
     if (returning := program.assembly.equation.returning) is None:
         return state
     layout = dataclasses.replace(program.layout, total=program.layout.rows * program.layout.devices)
@@ -85,7 +88,10 @@ def _with_returns(program: Program, state: State) -> State:
 def _drawn(
     program: Program, equation: Equation, layout: Layout, seeds: int | list[int], stop_requested: Callable[[], bool]
 ) -> Any:
-    """A cloud from the equation's start on the devices, or a group for each of several seeds. None after a stop."""
+    """Draw a cloud from the equation's start onto the devices, or a group for each of several seeds.
+
+    Returns None after a request to stop.
+    """
     dtype, sobol, count = program.assembly.dtype, program.assembly.options.sampling == "sobol", layout.total
     at_once = _DRAWN_AT_ONCE_FROM_A_FORMULA if isinstance(equation.start, Normalised) else _DRAWN_AT_ONCE
     stopped = False
@@ -111,7 +117,10 @@ def _drawn(
 
 
 def _first_sample(assembly: Assembly) -> np.ndarray:
-    """Draws of the start. Equal values are blurred, as they will be by the time that the flow takes over."""
+    """Draw the points of the first fit.
+
+    Equal values are blurred, as they will be by the time that the flow takes over.
+    """
     options, equation, blur = assembly.options, assembly.equation, assembly.blur
     count = policy.first_fit_points(options.particles)
     sample = equation.draw(Draws(count, options.seed, options.sampling == "sobol"))
@@ -157,6 +166,7 @@ def first_score(
 
 
 def _fitting(score: Score, assembly: Assembly) -> tuple[Any, Any]:
+    """The two compiled functions of the first fit: one that begins it, and one that improves it."""
     where = mesh_of(jax.local_devices()[:1]), REPLICATED, REPLICATED, assembly.platform
     return (
         mapped(score.init, *where, key=("first score", assembly.structure)),

@@ -15,6 +15,7 @@ _FEW_EXITS = 3
 
 
 def failure(assembly: Assembly, t: float, now: Any, ledger: Any) -> str:
+    """The message for a run that cannot go on from time t. `now` is its `Clock`."""
     if _exit_rate_blows_up(assembly, t, now, ledger):
         name, rate = assembly.equation.exit_names[ledger.unfelt.argmax()], ledger.unfelt.max() / ledger.span
         return (
@@ -26,7 +27,10 @@ def failure(assembly: Assembly, t: float, now: Any, ledger: Any) -> str:
 
 
 def _exit_rate_blows_up(assembly: Assembly, t: float, now: Any, ledger: Any) -> bool:
-    """At the last step's rate, all the mass would have left within a step of the run's mean length."""
+    """Whether feedback through `exit_rate` has collapsed the step.
+
+    The sign is that, at the last step's rate, all the mass would have left within a step of the run's mean length.
+    """
     if not (assembly.equation.feels_exit_rate and now.status == clock.COLLAPSED):
         return False
     share, elapsed = ledger.unfelt.sum() / np.exp(ledger.log_mass), t - assembly.options.time.start
@@ -125,7 +129,7 @@ def tolerance_warnings(options: Options, error: float) -> dict[str, str]:
 
 
 def density_warnings(assembly: Assembly, t: float, error: float) -> dict[str, str]:
-    """`error` is that of the log-density, as an audit has estimated it."""
+    """Warn if the log-density's `error`, as an audit has estimated it, is too large or is NaN."""
     if np.isnan(error):
         return {
             "density": f"At t = {t:.6g} the particles have no density, so the log-density and the entropy are NaN. "
@@ -149,7 +153,7 @@ def tie_warnings(t: float, ripple: float) -> dict[str, str]:
 
 
 def equation_warnings(assembly: Assembly) -> dict[str, str]:
-    """Those that are known before the first step."""
+    """The warnings that are known before the first step."""
     options, warnings = assembly.options, {f"start {number}": doubt for number, doubt in enumerate(assembly.doubts)}
     span, spacing = options.time.end - options.time.start, np.spacing(assembly.dtype.type(abs(options.time.start)))
     if assembly.equation.timed and spacing > policy.COARSE_TIME * span:

@@ -34,7 +34,7 @@ _REASONS = ("", "the wall-time budget", "SIGTERM", "SIGUSR1", "SIGINT")
 
 @dataclass
 class Context:
-    """What one command's runs share."""
+    """What all the runs of one command share."""
 
     stop: Stop = field(default_factory=Stop)
     watcher: Watcher = field(default_factory=Watcher)
@@ -109,7 +109,10 @@ class _Run:
         return state_name
 
     def _choose_size(self) -> str:
-        """Keep it in the folder, so that a restart makes no pilot run. Returns why it stopped early, if it did."""
+        """Size the run by pilot runs. Returns why they stopped early, or "".
+
+        The choice is kept in the folder, so that a restart makes no pilot run.
+        """
         context, equation, folder = self.context, self.job.equation, self.folder
         assert self.summary
 
@@ -145,7 +148,10 @@ class _Run:
             self.summary.write(state, self.simulation.standing, self.simulation.seconds, reason)
 
     def _agree_on_start(self) -> tuple[int | None, bool]:
-        """The first process alone reads and prepares the folder. Returns the checkpoint, and if all is done."""
+        """Return the checkpoint's step to resume from, if any, and whether the run is finished already.
+
+        Only the first process reads and prepares the folder.
+        """
         step, finished = None, False
         with team.refusing_together():
             team.require_gpus(self.settings.slurm.gpus)
@@ -156,6 +162,7 @@ class _Run:
         return (None if answers[0, 0] < 0 else int(answers[0, 0])), bool(answers[0, 1])
 
     def _claim(self) -> tuple[int | None, bool]:
+        """Lock the folder, and prepare it for this run. Returns the same as `_agree_on_start`."""
         folder, settings = self.folder, self.settings
         if not folder.is_run:
             folder.require_free()
@@ -190,10 +197,11 @@ class _Run:
             self.log(f"The stores as they were are kept in {aside}. Delete it once you no longer need them.")
 
     def _signalled(self) -> str:
+        """The name of a signal that any process has received, or ""."""
         return _REASONS[team.gathered([_REASONS.index(self.context.stop.signal or "")]).max()]
 
     def _step_until_done(self) -> str:
-        """Returns why it stopped early, or nothing at the end time."""
+        """Step and write until the run ends or must stop. Returns why it stopped early, or ""."""
         simulation = self.simulation
         recorder = Recorder(self.folder, simulation, self.settings.output.history)
         self.held.callback(recorder.close)
@@ -217,7 +225,7 @@ class _Run:
             if profiled > _PROFILED_CYCLES:
                 profile.close()
             now = time.monotonic()
-            # Every attempt takes at least one step, so even a budget that is too short ends the run in time.
+            # Each restart takes at least one step, so that a run ends at last even if its budget is too short.
             late = simulation.steps > self.summary.first_step and stop.out_of_time(now - began + saving_seconds)
             wishes = team.gathered(
                 [
@@ -242,7 +250,7 @@ class _Run:
         return ""
 
     def _checkpoint(self, recorder: Recorder) -> None:
-        """The stores come first, so that they are never behind a checkpoint."""
+        """Save a checkpoint. The stores are written first, so that they are never behind it."""
         simulation = self.simulation
         with simulation.timed("output"):
             recorder.flush()
@@ -253,6 +261,7 @@ class _Run:
 
 
 def _whole_rows(path: Path, loss: Loss | None) -> int:
+    """The number of a store's rows that come before any damage."""
     if loss is None:
         return published_length(path)
     if loss.row is None:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def load_xarray() -> Any:
-    """Imported late, because it takes half a second. Its first labels make it import dask too."""
+    """Import xarray, which takes half a second. Making a dataset with labels has it import dask now too."""
     import xarray
 
     xarray.Dataset(coords={"dim": ["x"]})

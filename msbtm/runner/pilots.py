@@ -19,19 +19,22 @@ from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.options import MAX_PARTICLES
 
-Devices = Callable[[Assembly], Sequence[Any]]  # Those that a run of this size would use
+Devices = Callable[[Assembly], Sequence[Any]]  # Gives the devices that an assembly's run would use
 
 
 class _Pilot(NamedTuple):
     assembly: Assembly
     error: float
-    seconds: float  # Of stepping
+    seconds: float  # The time spent stepping
 
 
 def sized(
     equation: Equation, settings: Settings, devices: Devices, watcher: Watcher, stop_requested: Callable[[], bool]
 ) -> Settings | None:
-    """The settings with that choice, or None after a request to stop. Every process must call this."""
+    """The settings with the particles and the steps' tolerance that should reach `settings.tolerance`.
+
+    Returns None after a request to stop. Every process must call this.
+    """
     wanted, errors, (slowest, quickest) = float(settings.tolerance), [], policy.ERROR_ORDERS
     for size in policy.PILOT_SIZES:
         if not (pilot := _flown(equation, _with_size(settings, size), devices, watcher, stop_requested)):
@@ -56,7 +59,10 @@ def sized(
 
 
 def _size_for(wanted: float, pilot: _Pilot, order: float) -> int:
-    """A power of two times the pilot's, since Sobol points are most even in such numbers."""
+    """The particles needed for the `wanted` error, if it falls as N to the power −`order`.
+
+    They are the pilot's times a power of two, since Sobol points are most even in such numbers.
+    """
     doublings = math.ceil(math.log2(max(pilot.error / wanted, 1)) / order)
     return pilot.assembly.options.particles << min(doublings, MAX_PARTICLES.bit_length())
 
@@ -69,6 +75,7 @@ def _with_size(settings: Settings, particles: int) -> Settings:
 
 
 def _admitted(equation: Equation, settings: Settings, devices: Devices) -> Assembly:
+    """Assemble a run of this size, or refuse it if it has too many particles for the limit or the memory."""
     needs = f"tolerance = {settings.tolerance:g} needs {settings.particles:,} particles or more."
     if settings.particles > MAX_PARTICLES:
         raise InputError(f"{needs} The limit is {MAX_PARTICLES:,}. Raise the tolerance.")
@@ -85,7 +92,10 @@ def _admitted(equation: Equation, settings: Settings, devices: Devices) -> Assem
 def _flown(
     equation: Equation, settings: Settings, devices: Devices, watcher: Watcher, stop_requested: Callable[[], bool]
 ) -> _Pilot | None:
-    """A run with no frame between its ends, unless it needs them to find a steady state. Its doubts are not kept."""
+    """Make a pilot run, or return None after a request to stop.
+
+    It has no frame between its ends, unless it needs them to find a steady state. Its warnings are dropped.
+    """
     assembly, time = _admitted(equation, settings.model_copy(update={"baselines": []}), devices), settings.time
     every = settings.every if time.steady else time.end - time.start
     simulation = Simulation(assembly, devices(assembly), every, Watcher(), bool(time.steady), kept_particles=16)

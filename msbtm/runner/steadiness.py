@@ -12,8 +12,8 @@ from msbtm.solver.state import State
 from msbtm.storage.progress import RestRecord
 
 _LEVELS = (np.arange(policy.STEADY_QUANTILES) + 0.5) / policy.STEADY_QUANTILES
-# Two independent samples differ by up to so many times 1/√N. Sorted noise differs by less in a few dimensions,
-# though not on a part of its particles.
+# The most by which two independent samples' quantiles differ, in multiples of 1/√N. Clouds with sorted noise differ by
+# less in a few dimensions, but only if all their particles are compared.
 _MOST_NOISE = 4
 
 
@@ -52,7 +52,10 @@ def watch(program: Program, state: State, record: RestRecord, values: dict[str, 
 
 
 def _has_arrived(record: RestRecord, values: dict[str, Any]) -> bool:
-    """Add the frame to the history, and extrapolate each moment from the last two quarters of the run."""
+    """Whether each moment has less than its error bar still to move, extrapolated from the run's last two quarters.
+
+    This also adds the frame to the record's history.
+    """
     now, bars = (
         np.concatenate(
             [
@@ -79,6 +82,6 @@ def _has_arrived(record: RestRecord, values: dict[str, Any]) -> bool:
 
 
 def _quantiles(x: np.ndarray, spread: list[float]) -> np.ndarray:
-    """Oblique directions show correlations."""
+    """The quantiles of x along its coordinates, and along random directions, which show correlations."""
     oblique = x / spread @ np.random.default_rng(0).normal(size=(x.shape[1], policy.STEADY_PROJECTIONS))
     return np.quantile(np.hstack([x[:, : policy.CHECKED_COORDINATES], oblique]), _LEVELS, axis=0)

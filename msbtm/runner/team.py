@@ -50,7 +50,7 @@ def join(launch: Launch) -> None:
     # If one process loads a program that the others compile, all may wait for ever: GPUs as they tune their kernels
     # together, and CPUs in a collective. On CPUs only the first would load it, which saves no time anyway.
     jax.config.update("jax_enable_compilation_cache", False)
-    # That service would take SIGTERM away from the run's own handler.
+    # The preemption service would take SIGTERM away from the run's own handler.
     jax.config.update("jax_enable_preemption_service", False)
     for name in [name for name in os.environ if name.lower() in ("http_proxy", "https_proxy", "grpc_proxy")]:
         del os.environ[name]  # gRPC would look for the coordinator behind the proxy.
@@ -69,7 +69,7 @@ def join(launch: Launch) -> None:
 
 
 def require_gpus(asked: int) -> None:
-    """JAX falls back to the CPU with only a log line, which would waste a submitted job's GPUs."""
+    """Refuse a submitted job that has GPUs if JAX finds none. JAX would fall back to the CPU with only a log line."""
     if asked and os.environ.get("SLURM_JOB_NAME", "").startswith("msbtm-") and jax.default_backend() == "cpu":
         raise InputError(
             "This job has GPUs, but JAX found none. Install msbtm with its `cuda` (CUDA 12) or `cuda13` extra, "
@@ -78,7 +78,10 @@ def require_gpus(asked: int) -> None:
 
 
 def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
-    """`wanted` devices of each process, in the order of the processes."""
+    """Choose `wanted` devices of each process, in the order of the processes.
+
+    By default it takes all the GPUs, or as many CPU devices as the particles keep busy.
+    """
     available = jax.local_device_count()
     if np.ptp(gathered([wanted or 0])):
         raise InputError("The processes have different values of --devices. Give each the same.")
@@ -103,7 +106,7 @@ def choose_devices(assembly: Assembly, wanted: int | None) -> list[Any]:
 
 
 def gathered(values: Sequence[int]) -> np.ndarray:
-    """A row from each process. Every process must call this at the same point."""
+    """Gather a row of integers from each process. Every process must call this at the same point."""
     own = np.array(values, np.int32)
     if jax.process_count() == 1:
         return own[None]
@@ -114,7 +117,7 @@ def gathered(values: Sequence[int]) -> np.ndarray:
 
 @contextmanager
 def refusing_together() -> Iterator[None]:
-    """If any process refuses within this, all do. The one that knows why says it."""
+    """Make an InputError that any process raises in this block end all of them. The others' errors have no message."""
     refusal = None
     try:
         yield
@@ -144,14 +147,20 @@ def from_first_exactly(numbers: np.ndarray) -> np.ndarray:
 
 
 def agreed_on(assembly: Assembly) -> Assembly:
-    """All processes must compile one program, so its blocks follow the least of their devices' memories."""
+    """The assembly that all processes share, since they must compile one program.
+
+    It has the least of their devices' memories, and the first process's blur, landmarks and breaks.
+    """
     mebibytes = int(gathered([assembly.gpu_memory >> 20]).min())
     blur = tuple(from_first_exactly(np.array(assembly.blur)).tolist())
     return replace(assembly, equation=_one_equation(assembly.equation), gpu_memory=mebibytes << 20, blur=blur)
 
 
 def _one_equation(equation: Equation) -> Equation:
-    """Each process builds the model for itself. They must nearly agree, and in what steers a scan exactly."""
+    """Check that the processes have built nearly the same equation, and give all the first one's special times.
+
+    Those decide where steps end, so they must agree exactly.
+    """
     if jax.process_count() == 1:
         return equation
     own = numbers_of(equation)
@@ -181,7 +190,10 @@ def _meet_for_the_first_time() -> None:
 
 
 def _connect(devices: Sequence[Any]) -> None:
-    """Else the solver's first step would, which the processes reach after compiling for unequal times."""
+    """Connect the devices by a trivial collective, just after the processes have met.
+
+    Otherwise the first step would connect them, and the processes reach it after compiling for unequal times.
+    """
     mesh = mesh_of(devices)
     one = jax.make_array_from_callback((), NamedSharding(mesh, REPLICATED), lambda _: np.ones((), np.float32))
     count = mapped(lambda x: jax.lax.psum(x, AXIS), mesh, REPLICATED, REPLICATED, devices[0].platform)

@@ -1,4 +1,4 @@
-"""The check's verdict: the particles against the companion, in numbers and in words."""
+"""Sum up a run's comparisons of the cloud with the companion as a verdict, in numbers and in words."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from msbtm.storage.progress import CheckRecord
 
 
 def note(assembly: Assembly, record: CheckRecord, t: float, share: float, found: Comparison, switches: bool) -> None:
-    """Add a comparison at time t to the record. `share` is that of noise. One that ends in a switch raises no doubt."""
+    """Add a comparison at time t to the record.
+
+    `share` is the SDE's share of the time. A comparison that ends in a switch raises no doubt.
+    """
     gap, ratio, resolution = (float(each) for each in (found.gap, found.ratio, found.resolution))
     if record.lost_from is None and not found.lost < LOST_PATHS:
         record.lost_from = t

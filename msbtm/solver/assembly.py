@@ -59,13 +59,12 @@ class Assembly:
     platform: str
     gpu_memory: int = 0  # The bytes that each device offers, unless they are CPUs
     kept_size: tuple[int, int] | None = None  # A stored network's width and clusters, which "auto" may no longer give
-    after_switch: bool = (
-        False  # Whether the moves must hold the SDE's steps, which `flow.noise = "auto"` lacks at first
-    )
+    # Whether the moves include the SDE's steps, which `flow.noise = "auto"` compiles only after the switch
+    after_switch: bool = False
     doubts: tuple[str, ...] = ()  # Warnings about the start
     blur: tuple[float, ...] = ()  # The first value of `State.blur`, or nothing if the start has no equal values
     needs_every_score: bool = False  # Whether the score is wanted after each step, and not just at each frame
-    side_by_side: int = 1  # How many clouds of this size a device takes at once
+    side_by_side: int = 1  # How many clouds of this size share a device's memory
 
     @cached_property
     def sized(self) -> Options:
@@ -74,7 +73,7 @@ class Assembly:
 
     @cached_property
     def structure(self) -> tuple[Any, ...]:
-        """All that a compiled program knows of this. Runs that share it share their programs."""
+        """Everything that a compiled program depends on. Runs with equal structures share their programs."""
         unread: Any = {"seed": True, "tolerance": True, "time": {"start", "end", "steady"}}
         options = self.sized.model_dump_json(include=set(Options.model_fields), exclude=unread)
         derived = (
@@ -118,6 +117,7 @@ class Assembly:
 
     @property
     def can_be_windowed(self) -> bool:
+        """Whether the settings allow a score whose features fade out at walls, which `bounds` need."""
         training = self.options.training
         return training.output_layer == "solved" and training.loss == "exact" and self.options.network.whiten
 
@@ -127,7 +127,7 @@ class Assembly:
 
     @property
     def evenly_spread(self) -> bool:
-        """Whether any run of consecutive particles is a fair sample."""
+        """Whether any stretch of consecutive particles is a fair sample, as with Sobol points."""
         start = uncut(self.equation.start)
         given = isinstance(start, Particles) or (isinstance(start, Sampler) and not start.uniforms)
         return self.options.sampling == "sobol" and not given
@@ -143,7 +143,7 @@ class Assembly:
 
     @property
     def drift_with_potential(self) -> Function | None:
-        """The drift, if its potential can help a fit of the density. Up to the plane the units need no help."""
+        """The drift, if its potential can help an audit's fit. In one or two dimensions the fit needs no help."""
         helps = self.equation.dim > 2 and self.space.is_open and not (self.traits.affine or self.traits.drift_jumps)
         return self.equation.drift if helps else None
 
@@ -153,6 +153,7 @@ class Assembly:
         return self.options.check.paths != 0
 
     def sums_pairs(self, cells: int) -> bool:
+        """Whether a step sums over all pairs of particles."""
         return self.equation.collisions is not None or self.field(cells).name == "direct"
 
     def use_of_steps(self, cells: int) -> Use:
@@ -166,6 +167,7 @@ class Assembly:
         return np.random.default_rng(0).choice(total, min(count, total), replace=False)
 
     def first_cells(self) -> int:
+        """The size of the mesh with which a run begins, or 0 for none. An unusable mesh is an InputError."""
         interaction, axes = self.options.interaction, len(self.traits.reads)
         if interaction.method == "direct" or self.equation.kernel is None:
             return 0
@@ -189,7 +191,10 @@ class Assembly:
         )
 
     def finer(self, cells: int, excess: float) -> int:
-        """The mesh that should cut the error by `excess`, or 0 for the direct sum, or `cells` if there is none."""
+        """The mesh that should cut the error by the factor `excess`.
+
+        It is 0 for the direct sum, and `cells` itself if the user has fixed the size.
+        """
         interaction, axes = self.options.interaction, len(self.traits.reads)
         if interaction.cells != "auto":
             return cells
@@ -246,7 +251,7 @@ class Assembly:
     def _auditor(self, kernel: Kernel, companion: Companion | None) -> Auditor:
         equation, count, drift = self.equation, policy.audit_points(self.options.particles), self.drift_with_potential
         features = Features(self.space, policy.density_units(equation.dim, count), self.hardware, drift)
-        # Up to the plane, the comparisons see whatever the flow may do to the cloud.
+        # An audit looks at the companion only beyond the plane, where the comparisons may miss the flow's error.
         judges = companion and companion.size >= count and equation.dim > 2 and policy.has_flow(self.options, equation)
         return Auditor(
             DensityFitter.of(features, count, values_a_particle(equation, self.dtype)),
@@ -291,7 +296,10 @@ class Assembly:
 
     @property
     def _group_tolerance(self) -> float:
-        """The tolerance of the companion's substeps. A looser one than suits a group's size would make it no judge."""
+        """The tolerance of the companion's substeps.
+
+        It is never looser than suits a group's size, or the companion could not judge the cloud.
+        """
         given = self.options.time.tolerance
         return min(policy.sde_tolerance(max(self.paths // policy.GROUPS, 1)), 1.0 if given == "auto" else given)
 
@@ -311,7 +319,7 @@ class Assembly:
         return Kernel(Flow(self.equation, score.network, *self._parts(cells)), score, layout)
 
     def _parts(self, cells: int) -> list[Any]:
-        """The last arguments of `Terms`."""
+        """The last arguments of `Terms` and of `Flow`: the trait `exits_have_steps`, then each term of the equation."""
         equation, traits = self.equation, self.traits
         smooth = not (traits.singular or traits.drift_jumps)
         diffusion = Diffusion(
@@ -348,7 +356,10 @@ class Assembly:
 
     @property
     def _takes_vector_features(self) -> bool:
-        """The weights of b/D and of the pairs come from the exact solve, which sees only their diagonal slopes."""
+        """Whether the score can use b/D and the pairs' features.
+
+        Their weights come from the output layer's solve, which sees only their diagonal slopes.
+        """
         return self.options.training.output_layer == "solved" and not self.equation.full_diffusion
 
     def field(self, cells: int) -> MeanField:
@@ -374,7 +385,7 @@ class Assembly:
 
     @cached_property
     def _blocks(self) -> tuple[int, int]:
-        """The most particles in a block: where the network builds its tables, and elsewhere."""
+        """The most particles that a device treats at once: where the network is evaluated, and elsewhere."""
         network, dim = self.sized.network, self.equation.dim
         directions = dim if network.depth > 1 or self.equation.full_diffusion or self.space.windowed else 1
         largest = values_a_particle(self.equation, self.dtype)

@@ -1,7 +1,7 @@
 """The companion: a second cloud, of independent groups of SDE paths with sorted noise, each in its own mean field.
 
 The scatter among the groups is the companion's own error. So it gives the error bars, shows how far the flow has
-strayed, and can take the flow's place. It never acts on the run's particles until then.
+strayed, and can take the flow's place. It never acts on the cloud before that switch.
 
 Its positions have the shape (group, particle, coordinate). Each group is divided among the devices as a cloud is.
 """
@@ -23,7 +23,8 @@ from msbtm.solver.state import Comparison, Ensemble, State
 from msbtm.solver.stepping.clock import Step
 
 _BY_GROUP: Any = Ensemble(position=0, ledger=0, substep=None, bias=None)  # All groups take the same substeps.
-SIGNS = np.resize([1, -1], policy.GROUPS).astype(np.int8)  # Adding these gives the groups a scatter of 1 and no bias.
+# A sign for each group. Adding these gives the groups a scatter of 1, and leaves their mean.
+SIGNS = np.resize([1, -1], policy.GROUPS).astype(np.int8)
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Companion:
         return state._replace(companion=self._groups_at(state, blank), comparison=comparison)
 
     def _groups_at(self, state: State, x: Array) -> Ensemble:
-        """Groups at x, each with the run's mass."""
+        """Make groups with the positions x, each with a copy of the cloud's ledger."""
         zero = jnp.zeros((), x.dtype)
         return Ensemble(x, jax.tree.map(lambda part: jnp.stack([part] * policy.GROUPS), state.ledger), zero, zero)
 
@@ -62,14 +63,14 @@ class Companion:
         return jax.vmap(through, (_BY_GROUP,), _BY_GROUP, axis_name=GROUP)(state.companion)
 
     def each(self, function: Callable[[Array], Any], state: State) -> Any:
-        """A function of each group's positions, stacked."""
+        """Apply a function to each group's positions, and stack the results."""
         return jax.vmap(function, axis_name=GROUP)(state.companion.position)
 
     def dealt(self, state: State, at_random: Array) -> State:
-        """The state with a companion made of its own particles.
+        """The state with a companion whose paths are copies of the cloud's particles.
 
-        Dealt out in turn along the curve, the groups share whatever error those have. Drawn `at_random`, they
-        scatter as independent samples do, which stands for an error that is not known.
+        If they are dealt out in turn along a space-filling curve, the groups share whatever error the cloud has. If
+        they are drawn `at_random`, the groups scatter as independent samples do, which stands for an unknown error.
         """
         whole, (of_draws, of_rounds) = (
             self.of_particles.whole(state.particles.position),
@@ -89,7 +90,11 @@ class Companion:
         return state._replace(companion=groups)
 
     def taking_over(self, state: State) -> Array:
-        """New positions for the run's particles. Each gets the companion's of its own rank along its device's curve."""
+        """The cloud's positions after the switch.
+
+        Each device orders its particles and its paths along a space-filling curve. A particle goes to the path of its
+        own rank, and so moves little.
+        """
         own, x = self.of_particles, state.particles.position
         pooled = state.companion.position.swapaxes(0, 1).reshape(-1, x.shape[1])  # So the padding comes last.
         layout = replace(self.layout, total=self.size, blocks=1, block=len(pooled))
@@ -104,7 +109,7 @@ class Companion:
 
 
 def _evenly(rows: int, count: Any, available: Any) -> Array:
-    """In the first `count` of so many rows, ranks that are evenly spread over those available."""
+    """Ranks for so many rows, of which the first `count` are evenly spread from 0 to `available`."""
     ranks = jnp.arange(rows, dtype=jnp.int32)
     # Only the shift is rounded, so equal counts repeat no rank however large they are.
     shifts = jnp.floor((ranks + 0.5) * ((available - count) / jnp.maximum(count, 1)) + 0.5)

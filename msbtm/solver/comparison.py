@@ -1,4 +1,4 @@
-"""How far the cloud's distribution functions lie from the companion's, beside the scatter among the companion's groups.
+"""Compare the cloud's distribution functions with the companion's, allowing for the scatter among its groups.
 
 Squared differences are weighed by 1/p(1 − p), as in Anderson and Darling's test, so that a small mass far out counts.
 Their sum is taken to follow Fisher's distribution, with the degrees of freedom of Satterthwaite's approximation.
@@ -22,7 +22,7 @@ _SPACING = float(policy.LEVELS[1] - policy.LEVELS[0])
 
 
 class Distance(NamedTuple):
-    """The fields after the first are those of `Comparison`."""
+    """What a comparison finds. The fields after the first are described in `Comparison`."""
 
     excess: Array  # Above 1, the cloud's error over all the quantities is clearly larger than the companion's.
     worst: Array
@@ -51,20 +51,22 @@ def distance_between(companion: Companion, state: State) -> Distance:
 
 
 def distance(own: Array, groups: Array, sizes: tuple[int, int], bias: Any, sampled: Any) -> Distance:
-    """`own` has the shape (quantity, level), and `groups` an axis more. `sizes` are those of the two clouds.
+    """Compare the shares of the cloud and of the companion's groups that lie below each level.
 
-    `bias` is that of the companion's steps. If the particles are `sampled` by the SDE, they scatter as the groups do.
+    `own` has the shape (quantity, level), and `groups` has a first axis over the groups too. `sizes` are the numbers of
+    particles and of paths. `bias` is that of the companion's steps. If the particles are `sampled` by the SDE, they
+    scatter as the groups do.
     """
     (particles, paths), count = map(float, sizes), len(groups)
     shares = groups.mean(axis=0)
-    # In units of the error of as many exact samples as there are particles, so that float32 holds every square
+    # The weights make the error of N exact samples the unit, so that float32 holds every square.
     weights = lax.rsqrt((shares * (1 - shares) + count / paths) / particles)
     # The outer products of these add up to the covariance of the companion's mean.
     scatter = (groups - shares) * weights / (count * (count - 1)) ** 0.5
     by_a_shift = jnp.sum((jnp.gradient(shares, _SPACING, axis=1) * weights) ** 2, axis=1)  # type: ignore[operator]
     squares, by_bias = jnp.sum(((own - shares) * weights) ** 2, axis=1), bias**2 * by_a_shift
     of_companion = jnp.sum(scatter**2, axis=(0, 2)) + by_bias
-    # Were the particles no worse than the companion would make them, their error would add this much to its own.
+    # This is the squared distance to expect if the cloud is just as good as it would be after a switch.
     even = (1 + max(paths / particles, 1)) * of_companion.sum()
     freedom = _freedom(scatter.reshape(count, -1))
     excess = squares.sum() / (even * fisher_quantile(freedom, (count - 1) * freedom, policy.FALSE_SWITCHES) + 1e-20)
@@ -88,7 +90,10 @@ def fisher_quantile(freedom: Array, of_divisor: Array, chance: float) -> Array:
 
 
 def _freedom(scatter: Array) -> Array:
-    """(tr Σ)² / tr Σ² for the rows' covariance Σ. Few rows overstate the divisor, as Bai and Saranadasa correct."""
+    """The degrees of freedom (tr Σ)² / tr Σ² of the rows' covariance Σ.
+
+    Few rows overstate the divisor, so it has Bai and Saranadasa's correction.
+    """
     products, rank = scatter @ scatter.T, len(scatter) - 1
     trace = jnp.trace(products)
     square = rank**2 / ((rank - 1) * (rank + 2)) * (jnp.sum(products**2) - trace**2 / rank)
@@ -96,7 +101,10 @@ def _freedom(scatter: Array) -> Array:
 
 
 def _chance(exact: Array, measured: Array, count: int) -> Array:
-    """The largest sum of squares that noise with the sum of these covariances gives. Only the second is uncertain."""
+    """The largest sum of squares that chance can explain, for noise whose covariance is `exact + measured`.
+
+    Only `measured` is uncertain, since it comes from `count` groups.
+    """
     total = exact + measured
     trace, uncertain = (jnp.trace(each, axis1=1, axis2=2) + 1e-12 for each in (total, measured))
     freedom = jnp.maximum(trace**2 / (jnp.sum(total**2, axis=(1, 2)) + 1e-24), 1)

@@ -20,11 +20,14 @@ class Observer:
     mover: Mover
     companion: Companion | None  # None if the run has no error bars
     direct: DirectField | None  # The exact sum against which a mesh is checked, if there is a mesh
-    sticky_edges: tuple[Edge, ...]  # Those on which mass may collect, where it has no density
+    sticky_edges: tuple[Edge, ...]  # The edges on which mass may collect, where it has no density
     shown_paths: int  # How many of the companion's paths a frame keeps
 
     def values(self, state: State, t: Array) -> dict[str, Any]:
-        """By name. Most are a frame's variables. "scatter" and "ledgers" are what the host finds others from."""
+        """The frame's values, by name.
+
+        Most are its variables, but the host derives others from "scatter" and "ledgers".
+        """
         terms, layout, companion = self.mover.terms, self.mover.layout, self.companion
         args = terms.args(t, state.numbers, state.averages)
         values = diagnostics.observe(self.mover, self.direct, state, args)
@@ -41,7 +44,7 @@ class Observer:
         return values
 
     def reset(self, state: State) -> State:
-        """With 0 for all that counts from one frame to the next: the largest error of a step, and the exited mass."""
+        """Zero what accumulates from one frame to the next: the largest error of a step, and the exited mass."""
 
         def cleared(ledger: Any) -> Any:
             return ledger and ledger._replace(exited=jnp.zeros_like(ledger.exited))

@@ -270,7 +270,7 @@ COLLAPSE = 1e-6  # The share of the longest step below which a rejected step end
 STIFFNESS_MARGIN, STIFFNESS_MEMORY, MOST_STIFFENING = 1.3, 0.99, 2.0
 # The power of the step's growth by which the stiffness is also forgotten, while each step is the longest yet
 RELAXING = 0.2
-# The period of the steps that skip training to measure the stiffness. Training would change the rates too.
+# One step in so many skips training to measure the stiffness, since training changes the rates too.
 PROBING_PERIOD = 12
 MOST_STAGES = 40  # The most stages of a Runge-Kutta-Chebyshev step. Rounding grows as their square.
 # The damping of those schemes. The usual 2/13 would leave stiff modes ringing, and little room for rotation.

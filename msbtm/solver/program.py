@@ -35,7 +35,10 @@ _EVIDENCE = Evidence._make(_DIVIDED.get(name, REPLICATED) for name in Evidence._
 
 
 class Program:
-    """One device is a mesh of one. `advance`, `switch` and `measure` use up the state that they are given."""
+    """The solver's methods, compiled for a mesh of one or more devices.
+
+    `advance`, `switch` and `measure` donate the state that they are given, so the caller must not use it again.
+    """
 
     def __init__(self, assembly: Assembly, mesh: Any, cells: int) -> None:
         self.assembly, self.mesh, self.cells = assembly, mesh, cells
@@ -72,7 +75,7 @@ class Program:
         return self.assembly.equation.numbers.astype(self.assembly.dtype)
 
     def begin(self, x: Array, theta: Any, shape: CloudShape, key: Any) -> State:
-        """As `Solver.init`, with the baselines and the start's own log-density."""
+        """The state for particles at x, as from `Solver.init`, with the baselines and the start's log-density."""
         return self._begun(x, theta, shape, key, *self._of_the_start)
 
     def compare(self, state: State) -> State:
@@ -83,7 +86,10 @@ class Program:
         return self.solver.auditor.applied(state, self._audited(self.solver.auditor.evidence(state)))
 
     def prepare(self, interval: Any, audits: bool) -> None:
-        """Set the parts that every run calls compiling. XLA has the first to work on while the moves are traced."""
+        """Start compiling the parts that every run calls.
+
+        `measure` comes first, so that XLA has work while the moves are traced.
+        """
         state = self.abstract_state()
         self.measure.prepare(state, interval.start)
         self.advance.prepare(state, interval, np.int32(1))
@@ -124,12 +130,12 @@ class Program:
         return state._replace(baselines=baselines.at_start(state, self.assembly.options.baselines), blur=blur)
 
     def _compare(self, state: State) -> dict[str, Any]:
-        """Only what a comparison changes, so that no particle is copied."""
+        """Compare, and return only the fields of the state that change, so that no particle is copied."""
         state = self.solver.compare(state)
         return {"comparison": state.comparison, "due": state.due}
 
     def _drive(self, state: State, times: Array) -> Array:
-        """`drive.sampled`, with the times divided among the devices."""
+        """Sample the terms at these times by `drive.sampled`, with the times divided among the devices."""
         x = self.layout.gathered(self.assembly.chosen(policy.SCAN_PARTICLES), state.particles.position)
         shares = Layout.of(len(times), self.layout.devices, len(times), self.layout.hardware)
         # `own_share` would pad with t = 0, where the terms may be undefined.

@@ -10,7 +10,7 @@ from jax import Array
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import Readout, ScoreParameters
 
-# Files name some arrays as the first release did, and always will.
+# The names that differ between the code and the files. Those in files never change, so that old runs stay readable.
 _ON_DISK = {
     "particles": "cloud",
     "baselines.positions": "cloud.baselines",
@@ -38,15 +38,19 @@ def name_on_disk(path: Any) -> str:
 
 
 class Record(NamedTuple):
+    """One frame's row of the score history: all that is needed to evaluate its score again."""
+
     theta: ScoreParameters
     spread: Array
     averages: Array  # As in `State`
 
     def named(self) -> dict[str, Any]:
+        """The arrays, by their names on disk."""
         return {name_on_disk(path): leaf for path, leaf in jax.tree.leaves_with_path(self)}
 
     @classmethod
     def of(cls, named: dict[str, Any]) -> "Record":
+        """Rebuild a record from arrays that have their names on disk."""
         tree: dict[str, Any] = {}
         for (*path, last), array in ((name.split("."), array) for name, array in named.items()):
             functools.reduce(lambda branch, name: branch.setdefault(name, {}), path, tree)[last] = array

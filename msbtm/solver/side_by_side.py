@@ -18,7 +18,7 @@ from msbtm.solver.stepping.clock import Interval
 
 
 def side_by_side(assembly: Assembly, mesh: Any, cells: int) -> Compiled:
-    """`_through`, for arguments and results that have a first axis over runs of this structure."""
+    """Compile `_through` for many runs of one structure. Its arguments and results get a first axis over the runs."""
     solver = assembly.solver(1, cells)
 
     def each(*runs: Any) -> Any:

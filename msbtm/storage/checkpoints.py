@@ -50,7 +50,7 @@ class Checkpoints:
         return sorted((int(entry.name) for entry in self.path.glob("*") if entry.name.isdigit()), reverse=True)
 
     def format_version(self, step: int) -> int | None:
-        """The version in which this one was saved. None only if it is damaged."""
+        """The format version of this step's checkpoint, or None if it is damaged."""
         version = read_json(self.path / f"{step}/manifest.json").get("format_version")
         return version if isinstance(version, int) else None
 
@@ -92,7 +92,10 @@ class Checkpoints:
             return checkpointer.metadata(self.path / f"{step}/state").item_metadata
 
     def restore(self, step: int, target: State) -> State:
-        """The saved state. `target` has the wanted shapes and shardings. Only the padding depends on the devices."""
+        """Load a state with the shapes and shardings of `target`.
+
+        It may have been saved on other devices, since only the padding depends on them.
+        """
         ocp, wanted, saved = load_orbax(), _named(target), self._shapes(step)
         wanted = {name: leaf for name, leaf in wanted.items() if name in saved or not name.startswith(_OPTIONAL)}
         earlier = _once_in_json(read_json(self.path / f"{step}/progress.json"))
@@ -127,6 +130,7 @@ class Checkpoints:
             raise write_failure(error, self.path) from None
 
     def _seal(self, draft: Path, step: int, progress: Progress) -> None:
+        """Add the progress and the checksums to a draft, give it its final name, and delete the old checkpoints."""
         write_json(draft / "progress.json", dataclasses.asdict(progress))
         write_json(draft / "manifest.json", {"format_version": FORMAT_VERSION, "files": _checksums(draft)})
         for path in (*_contents(draft), draft):
@@ -147,7 +151,7 @@ def _once_in_json(progress: dict[str, Any]) -> dict[str, Any]:
     found = {f"audits-{renamed.get(name, name)}": value for name, value in record.items()}
     found |= {f"audits-{name}": min(record.get(name, 0), 1e9) for name in ("error", "exposure")}  # Squares must fit.
     mixing = np.inf if record.get("mixing") is None else record["mixing"]
-    # Its drift was counted by the step and not by the time, and it did not keep the entropy of a renewal.
+    # Those versions counted the drift by the step and not by the time, and did not keep the entropy of a renewal.
     return found | {
         "audits-mixing": mixing,
         "audits-entropy_drift": 0,
@@ -157,7 +161,7 @@ def _once_in_json(progress: dict[str, Any]) -> dict[str, Any]:
 
 
 def load_orbax() -> Any:
-    """Imported late, because it takes a second."""
+    """Import orbax, which is put off because it takes a second."""
     import orbax.checkpoint
 
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # Its failures reach the user as one message.
@@ -174,7 +178,10 @@ def _name(path: Any) -> str:
 
 
 def _named(state: State) -> dict[str, Any]:
-    """A flat table, which outlives changes to the classes. orbax cannot save empty arrays."""
+    """The state's arrays by their names on disk.
+
+    A flat table outlives changes to the classes. Empty arrays are left out, since orbax cannot save them.
+    """
     return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state) if leaf.size}
 
 

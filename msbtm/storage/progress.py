@@ -23,20 +23,20 @@ class CheckRecord:
     resolution: float = 0.0
     doubt_from: float | None = None
     lost_from: float | None = None
-    remedy: str = ""  # For the cause of the doubt
+    remedy: str = ""  # What to try against the cause of the doubt
     latest: dict[str, float] = field(default_factory=dict)  # The last comparison, as frames show it
     has_companion: bool = False  # A run of an earlier release gets one when it is resumed.
-    noise_from: float | None = None  # The time at which the companion took over
+    noise_from: float | None = None  # The time of the switch
 
 
 @dataclass
 class RestRecord:
-    """The frame since which the density has not moved."""
+    """What the test for a steady state remembers, above all of the frame since which the density has not moved."""
 
     time: float = 0.0
     spread: list[float] = field(default_factory=list)
     quantiles: list[list[float]] = field(default_factory=list)
-    frames: int = 0  # Since then
+    frames: int = 0  # How many frames have come since that one
     steady: bool = False
     history: list[list[float]] = field(default_factory=list)  # Some frames since the start: the time, then the moments
 
@@ -45,22 +45,22 @@ class RestRecord:
 class Progress:
     """Where a run stands among its frames, and what it has reported."""
 
-    frame_time: float  # Of the last frame
-    target_time: float  # Of the next one
-    cells: int
+    frame_time: float  # The last frame's time
+    target_time: float  # The next frame's time
+    cells: int  # The size of the mean field's mesh along each axis, or 0 for no mesh
     frames: int = 0
     records: int = 0  # Rows of score history
     noisy: bool = False  # Whether `flow.noise = "auto"` has switched to the SDE
     passed: StepEnd | None = None  # The last stop or frame, from which the clock counts
-    stops: list[StepEnd] = field(default_factory=list)  # Those still to come before the next frame
-    exited: list[float] = field(default_factory=list)  # By each exit, up to the last frame
-    exited_groups: list[list[float]] = field(default_factory=list)  # The same for each of the companion's
-    results: dict[str, Any] = field(default_factory=dict)  # The last frame's, with their error bars
+    stops: list[StepEnd] = field(default_factory=list)  # The stops still to come before the next frame
+    exited: list[float] = field(default_factory=list)  # The mass that has left by each exit, up to the last frame
+    exited_groups: list[list[float]] = field(default_factory=list)  # The same for each of the companion's groups
+    results: dict[str, Any] = field(default_factory=dict)  # The last frame's results, with their error bars
     emptied: bool = False  # The mass has run out.
     warnings: dict[str, str] = field(default_factory=dict)
     audited: dict[str, Any] = field(default_factory=dict)  # The log-density's "error", and whether it is "fitted"
     check: CheckRecord = field(default_factory=CheckRecord)
-    last_check: CheckRecord | None = None  # With the last frame's own comparison, if that found fault
+    last_check: CheckRecord | None = None  # `check` with the final frame's own comparison, if that found fault
     rest: RestRecord = field(default_factory=RestRecord)
 
     @property
@@ -71,7 +71,10 @@ class Progress:
 
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
-        """From a checkpoint's JSON. That of an earlier version has fields that are gone, or are in the state now."""
+        """Read a checkpoint's JSON.
+
+        Fields of an earlier version that are gone, or are in the state now, are ignored.
+        """
         found = _known(cls, saved)
         found.check, found.rest = _known(CheckRecord, saved.get("check", {})), RestRecord(**saved.get("rest", {}))
         found.last_check = saved.get("last_check") and _known(CheckRecord, saved["last_check"])

@@ -12,7 +12,10 @@ MAX_TICKS = 2**30
 
 
 class Interval(NamedTuple):
-    """The time from one frame or stop to the next. A fixed step is one tick, and the last is short by `excess`."""
+    """The time from one frame or stop to the next, divided into ticks.
+
+    An adaptive step takes many ticks. A fixed step is one tick, and the last is then shorter by `excess`.
+    """
 
     start: Any
     tick: Any  # The length of one tick
@@ -25,7 +28,7 @@ class Interval(NamedTuple):
 
     @classmethod
     def between(cls, start: float, stop: float, step: float | str) -> "Interval":
-        """The fields are Python's floats. In an interval of no length the solver only evaluates the flow."""
+        """Make an interval of Python's numbers. In one of no length the solver only evaluates the flow."""
         if stop == start:
             return cls(start, 0.0, 1, 0.0, start, stop)
         if isinstance(step, str):
@@ -48,6 +51,8 @@ class Interval(NamedTuple):
 
 
 class Step(NamedTuple):
+    """One step in time, as the flow and the SDE are told of it."""
+
     start: Array  # t
     size: Array  # Δt
     limits: tuple[Any, Any]  # The terms see no time beyond these, so that no stage is on the far side of a jump.
@@ -60,18 +65,20 @@ class Step(NamedTuple):
 
 
 class Clock(NamedTuple):
-    tick: Array  # How many have passed in the present interval
+    """How far the cloud has come, and what the controller remembers to size the next step."""
+
+    tick: Array  # The ticks that have passed in the present interval
     steps: Array
     rejected: Array
     status: Array  # RUNNING, or the reason why the run cannot go on
     proposal: Array  # The size to try next
-    last: Array  # The last accepted step
+    last: Array  # The last accepted step's size
     longest: Array
     recent: Array  # The last accepted step's error estimate, had it not been cut to fit
     error: Array  # The largest error estimate since the last frame, as a multiple of its tolerance
     stiffness: Array  # The fastest rate of decay that the next step must be stable for
     deformation: Array  # The last accepted step's speed, less that of the cloud as a whole
-    # The carried entropy's change so far, less the trapezoid rule's for its rate at the steps' ends
+    # The part of the carried entropy's change so far that the trapezoid rule misses, from the rates at the steps' ends
     quadrature_gap: Array
 
     @classmethod

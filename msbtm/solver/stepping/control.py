@@ -1,4 +1,4 @@
-"""The size of a step: accept or reject it by its error, and propose the next with a scheme that is stable for it."""
+"""Accept or reject a step by its error, and propose the next one's size with a scheme that is stable for it."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -91,11 +91,11 @@ class Controller:
         """The fastest rate of decay that later steps must be stable for, with what this step has shown."""
         scheme = self.scheme(clock, size)
         covered = scheme.stable / size
-        # An instability of Heun's step may not wait for the next probe. At worst a false alarm costs a third stage.
+        # An unstable Heun step counts at once, without waiting for a probe. A false alarm costs only a third stage.
         urgent = self.stabilised & (scheme.stages == 2) & (estimate.jitter > 1)
         telling = urgent | ((estimate.jitter > policy.QUIET_ERROR) & self.probes(clock))
         seen = jnp.where(telling, policy.STIFFNESS_MARGIN * estimate.stiffness, 0)
-        # An instability that has run its course no longer shows its rate.
+        # A grown instability no longer shows its rate. So a rejected step of more stages is taken for unstable.
         seen = jnp.where(accepted | (scheme.stages == 2), seen, jnp.maximum(seen, policy.STIFFNESS_MARGIN * covered))
         lengthening = jnp.where(accepted & (clock.longest > 0), jnp.maximum(size / clock.longest, 1), 1)
         memory = policy.STIFFNESS_MEMORY * lengthening**-policy.RELAXING

@@ -1,4 +1,4 @@
-"""The share of the diffusion that noise carries: which steps are the SDE's, and the log-density after one.
+"""Share the time between the flow and the SDE: choose the SDE's steps, and carry the log-density through one.
 
 The flow and the SDE move the same density, so a run may take turns between them with no error of splitting. With a
 share ε of the time given to the SDE, the particles follow
@@ -16,13 +16,16 @@ from msbtm.solver.stepping.clock import Clock
 
 
 def is_due(state: State) -> Array:
-    """Whether a step of the SDE would bring its part of the time nearer to the share."""
+    """Whether the next step is the SDE's. It is if that brings the SDE's part of the time nearer to `noise.share`."""
     noise = state.noise
     return (noise.share >= 1) | ((noise.share > 0) & (noise.owed + (noise.share - 0.5) * noise.proposal > 0))
 
 
 def exchanged(noisy: Array, clock: Clock, noise: Noise) -> tuple[Clock, Noise]:
-    """Each kind of step has its own length. So the controller gets the SDE's memory for the flow's, and back again."""
+    """If `noisy`, swap the fields that size the flow's steps for those that size the SDE's.
+
+    The controller reads only the clock, and so serves both kinds of step. A second call swaps them back.
+    """
     noise = noise._replace(proposal=jnp.where(noise.proposal > 0, noise.proposal, noisy * clock.proposal))
     own = {name: (getattr(clock, name), getattr(noise, name)) for name in Noise._fields if name in Clock._fields}
     return (

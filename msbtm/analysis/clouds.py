@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from msbtm.analysis.between import interpolant_of
-from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.opening import spread_over
 from msbtm.analysis.style import BLUE, EXACT, SKY, SYSTEMS, name_of, panels, plain
 from msbtm.errors import InputError
@@ -21,7 +21,7 @@ _ANIMATED_FRAMES = 60
 _FILLED = {"density": True, "histtype": "stepfilled"}
 
 
-def snapshots(run: Comparison, frames: Sequence[int]) -> Figure:
+def snapshots(run: RunMetrics, frames: Sequence[int]) -> Figure:
     """Draw the particles, with a row of panels for the cloud and each baseline, and a column for each frame."""
     prefixes = [prefix for prefix in SYSTEMS if f"{prefix}position" in run.frames]
     clouds = [[run.sample(f"{prefix}position", frame, DOTS)[:, :2] for frame in frames] for prefix in prefixes]
@@ -36,17 +36,17 @@ def snapshots(run: Comparison, frames: Sequence[int]) -> Figure:
     return figure
 
 
-def density_map(run: Comparison) -> tuple[Figure, str]:
+def density_map(run: RunMetrics) -> tuple[Figure, str]:
     """The last frame's density, and a caption that says how it was found."""
     figure, [[axes]] = panels(1, 1, width=5.2, height=4 if run.frames.sizes["dim"] > 1 else 3.2)
     return figure, draw_density(axes, run, run.frames.sizes["time"] - 1, first_two(run))
 
 
-def first_two(run: Comparison) -> list[int]:
+def first_two(run: RunMetrics) -> list[int]:
     return [0, 1][: run.frames.sizes["dim"]]
 
 
-def draw_density(axes: Any, run: Comparison, frame: int, shown: list[int]) -> str:
+def draw_density(axes: Any, run: RunMetrics, frame: int, shown: list[int]) -> str:
     """Draw a frame's density in the coordinates `shown`, and return a caption that says how it was found."""
     cloud, t = run.sample("position", frame, 20_000)[:, shown], float(run.frames.time[frame])
     limits, whole = limits_of(cloud), len(shown) == run.frames.sizes["dim"]
@@ -81,7 +81,7 @@ def draw_density(axes: Any, run: Comparison, frame: int, shown: list[int]) -> st
     return caption
 
 
-def animation(run: Comparison) -> bytes:
+def animation(run: RunMetrics) -> bytes:
     """A GIF of the particles."""
     frames = spread_over(run.frames.sizes["time"], _ANIMATED_FRAMES)
     clouds = [run.sample("position", frame, DOTS)[:, :2] for frame in frames]
@@ -108,7 +108,7 @@ def limits_of(cloud: np.ndarray) -> list[tuple[float, float]]:
 
 
 def draw_cloud(
-    axes: Any, run: Comparison, cloud: np.ndarray, limits: list[tuple[float, float]], colour: str, shown: list[int]
+    axes: Any, run: RunMetrics, cloud: np.ndarray, limits: list[tuple[float, float]], colour: str, shown: list[int]
 ) -> None:
     """Draw particles as dots, or in one dimension as a histogram. `cloud` has only the coordinates `shown`."""
     if len(limits) == 1:
@@ -119,7 +119,7 @@ def draw_cloud(
     _label(axes, run, limits, shown)
 
 
-def _label(axes: Any, run: Comparison, limits: list[tuple[float, float]], shown: list[int]) -> None:
+def _label(axes: Any, run: RunMetrics, limits: list[tuple[float, float]], shown: list[int]) -> None:
     names = run.frames.dim.values[shown]
     axes.set(xlim=limits[0], xlabel=plain(names[0]), ylabel=plain(names[1]) if len(limits) > 1 else "density")
     if len(limits) > 1:

@@ -28,7 +28,7 @@ def metrics(run: RunLike) -> xarray.Dataset:
         `reference_total_variation`. The attribute `particles` is how many a frame holds, which sets the sampling noise.
         With `recipe="samples"` there are only the traces and the total variations.
     """
-    return Comparison(source_of(run)).series()
+    return RunMetrics(source_of(run)).series()
 
 
 def exact_density(settings: Settings) -> answers.Harmonic | None:
@@ -45,7 +45,7 @@ def cell_counts(x: np.ndarray, edges: Any = (answers.PAPER_EDGES,) * 2) -> np.nd
     return np.histogramdd(x[:, :2], edges)[0]
 
 
-class Comparison:
+class RunMetrics:
     """A comparison measures one run against whatever is known of its answer, and samples its frames for figures."""
 
     def __init__(self, source: Source, most_particles: int | None = None, use_history: bool = True) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray
 
-from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.opening import covariance_trace
 from msbtm.model import answers
 
@@ -29,7 +29,7 @@ class Measurement(NamedTuple):
         return f"{self.value:.5f} (exact {self.exact:.5f}, error {abs(self.value - self.exact):.1e})"
 
 
-def against_known_answer(comparison: Comparison, series: xarray.Dataset | None = None) -> dict[str, str]:
+def against_known_answer(comparison: RunMetrics, series: xarray.Dataset | None = None) -> dict[str, str]:
     """Give the text of each measurement, by name. Pass the comparison's `series` if it is already computed."""
     problem, parameters, frames = comparison.settings.problem, comparison.settings.parameters, comparison.frames
     if not comparison.builtin or frames.sizes["time"] < 2:
@@ -57,7 +57,7 @@ def against_known_answer(comparison: Comparison, series: xarray.Dataset | None =
     return {each.name: each.text for each in found}
 
 
-def _collisions(comparison: Comparison) -> list[Measurement]:
+def _collisions(comparison: RunMetrics) -> list[Measurement]:
     """Check Landau collisions: they conserve the energy, and for γ = 0 the BKW solution is exact."""
     frames, parameters = comparison.frames, comparison.settings.parameters
     energy, age = covariance_trace(frames), float(frames.time[-1] - frames.time[0])
@@ -86,7 +86,7 @@ def _against_exact(series: xarray.Dataset, has_score: bool) -> list[Measurement]
     return [Measurement(f"{name}, worst frame", float(error[1:].max())) for name, error in errors.items()]
 
 
-def _turning(comparison: Comparison) -> Measurement:
+def _turning(comparison: RunMetrics) -> Measurement:
     """Measure the mean angle through which the vortex has turned the particles."""
     first, last = (comparison.sample("position", frame) @ [1, 1j] for frame in (0, -1))
     times = comparison.frames.time.values

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from msbtm.analysis.clouds import draw_cloud, limits_of
-from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.style import BLUE, ORANGE, name_of, panels, plain
 
 _MOST_SINGLES, _COLUMNS = 16, 4
@@ -14,7 +14,7 @@ _MOST_PAIRS, _PAIRED_DOTS = 5, 2048
 HISTOGRAM_POINTS = 2**16
 
 
-def singles(run: Comparison) -> tuple[Figure, str]:
+def singles(run: RunMetrics) -> tuple[Figure, str]:
     """Draw a histogram of each coordinate. Return the figure and its caption."""
     x, paths = run.sample("position", -1, HISTOGRAM_POINTS), _paths(run)
     count = min(x.shape[1], _MOST_SINGLES)
@@ -32,7 +32,7 @@ def singles(run: Comparison) -> tuple[Figure, str]:
     return figure, f"The first {count} coordinates" * (count < x.shape[1]) + _caption(run, paths, count < x.shape[1])
 
 
-def pairs(run: Comparison) -> tuple[Figure, str]:
+def pairs(run: RunMetrics) -> tuple[Figure, str]:
     """Draw the pairs of coordinates whose values or squares are most correlated. Return the figure and its caption."""
     x, paths = run.sample("position", -1, _PAIRED_DOTS), _paths(run)
     first, second = np.triu_indices(x.shape[1], 1)
@@ -54,13 +54,13 @@ def draw_histogram(axes: Any, values: np.ndarray, limits: tuple[float, float], *
     axes.stairs(counts / len(values) / np.diff(edges), edges, **look)
 
 
-def _paths(run: Comparison) -> np.ndarray | None:
+def _paths(run: RunMetrics) -> np.ndarray | None:
     """Give samples of the SDE at the last frame, from the check or else from the `sde` baseline."""
     if "check_position" in run.frames and np.isfinite(paths := run.frames.check_position[-1].values).any():
         return paths
     return run.sample("sde_position", -1, _PAIRED_DOTS) if "sde_position" in run.frames else None
 
 
-def _caption(run: Comparison, paths: np.ndarray | None, continues: bool) -> str:
+def _caption(run: RunMetrics, paths: np.ndarray | None, continues: bool) -> str:
     beside = "" if paths is None else f", beside {len(paths):,} SDE paths with their sampling noise"
     return f"{' at' if continues else 'At'} t = {float(run.frames.time[-1]):.4g}{beside}."

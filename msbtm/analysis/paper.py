@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from msbtm.analysis import clouds, curves, style
-from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.known_answers import against_known_answer
 from msbtm.analysis.page import Page
 from msbtm.analysis.sources import InFolder
@@ -45,7 +45,7 @@ def write_figures(out: Path) -> Path:
     results: dict[str, list[str]] = {}
     with style.styled():
         for recipe in RECIPES:
-            runs = {name: Comparison(InFolder(_folder(out, name, recipe))) for name in ("harmonic", "swimmer")}
+            runs = {name: RunMetrics(InFolder(_folder(out, name, recipe))) for name in ("harmonic", "swimmer")}
             series = {name: run.series() for name, run in runs.items()}
             for name, run in runs.items():
                 summary = run.source.summary
@@ -62,7 +62,7 @@ def _folder(out: Path, problem: str, recipe: str) -> Folder:
     return Folder.at(out / f"{problem}-{recipe}")
 
 
-def _add_figures(page: Page, recipe: str, runs: dict[str, Comparison], series: dict[str, Any]) -> None:
+def _add_figures(page: Page, recipe: str, runs: dict[str, RunMetrics], series: dict[str, Any]) -> None:
     def add(name: str, figure: Figure, caption: str) -> None:
         page.add(f"{name}_{recipe}", f"{name.replace('_', ' ').capitalize()}, recipe “{recipe}”", figure, caption)
 
@@ -80,11 +80,11 @@ def _add_figures(page: Page, recipe: str, runs: dict[str, Comparison], series: d
     add("swimmer_samples", samples, "The times of the paper's steps 0, 1000, 3000 and 5000.")
 
 
-def _nearest(run: Comparison, t: float) -> int:
+def _nearest(run: RunMetrics, t: float) -> int:
     return int(np.abs(run.frames.time.values - t).argmin())
 
 
-def _trails(run: Comparison, particles: slice, times: tuple[float, ...], length: float) -> Figure:
+def _trails(run: RunMetrics, particles: slice, times: tuple[float, ...], length: float) -> Figure:
     """Draw the particles' paths over the last `length` of time before each of the `times`, with the trap's."""
     assert run.exact is not None
     figure, grid = style.panels(len(times), 3, width=3, height=3 + 0.3 / len(times), sharex=True, sharey=True)

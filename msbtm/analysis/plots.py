@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from msbtm.analysis import clouds
-from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.marginals import HISTOGRAM_POINTS, draw_histogram
 from msbtm.analysis.opening import RunLike
 from msbtm.analysis.sources import source_of
@@ -127,7 +127,7 @@ def _axis(ax: Axes | None) -> Axes:
     return ax
 
 
-def _chosen(run: RunLike, time: float | None, dims: Dims, most: int) -> tuple[Comparison, int, list[int]]:
+def _chosen(run: RunLike, time: float | None, dims: Dims, most: int) -> tuple[RunMetrics, int, list[int]]:
     """Check a plot's arguments. Return the run, the frame's index and the indices of up to `most` coordinates."""
     source = source_of(run)
     names = source.frames.dim.values.tolist()
@@ -138,4 +138,4 @@ def _chosen(run: RunLike, time: float | None, dims: Dims, most: int) -> tuple[Co
     shown = [names.index(each) if each in names else int(each) for each in wanted]
     if not 1 <= len(set(shown)) == len(shown) <= most:
         raise InputError(f"`dims` must be 1 to {most} different coordinates.")
-    return Comparison(source), source.frame_at(time), shown
+    return RunMetrics(source), source.frame_at(time), shown

@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray
 
 from msbtm.analysis import clouds, curves, marginals, style
-from msbtm.analysis.comparison import Comparison
+from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.entropy import DEFAULT_PATHS, bounds_at
 from msbtm.analysis.known_answers import MOST_FRAMES, MOST_PARTICLES, against_known_answer
 from msbtm.analysis.opening import RunLike, plain_frames, spread_over
@@ -105,7 +105,7 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
         page.warnings.insert(0, f"This run has not reached its end, t = {settings.time.end:g}. {reason}")
     if isinstance(source, InFolder) and not published_length(source.folder.store):
         return
-    run = Comparison(source, MOST_PARTICLES)
+    run = RunMetrics(source, MOST_PARTICLES)
     frames, series = run.frames, run.series(MOST_FRAMES)
     page.facts["time"] = f"{float(frames.time[0]):g} to {float(frames.time[-1]):g}"
     if "steady_from" in frames.attrs:
@@ -126,7 +126,7 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
         page.add_animation(clouds.animation(run))
 
 
-def _add_figures(page: Page, run: Comparison, series: xarray.Dataset, sampled: str) -> None:
+def _add_figures(page: Page, run: RunMetrics, series: xarray.Dataset, sampled: str) -> None:
     frames, many, has_score = run.frames, run.frames.sizes["dim"] > 2, run.settings.has_score
     if many:
         page.add("marginals", "Marginals", *marginals.singles(run))
@@ -181,7 +181,7 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
     page.add("tasks", title, curves.overlay(runs), caption)
     measured = {}
     for task in drawn:
-        run = Comparison(InFolder(folder.task(task)), MOST_PARTICLES, use_history=False)
+        run = RunMetrics(InFolder(folder.task(task)), MOST_PARTICLES, use_history=False)
         if run.builtin:
             measured[task] = against_known_answer(run, run.series(11))
     if names := dict.fromkeys(name for texts in measured.values() for name in texts):

@@ -123,11 +123,11 @@ class Driver:
         for name, (value, error) in summary["results"].items():
             log(f"  {name:<{max(map(len, summary['results']))}}  {with_error(value, error)}")
         if job.model is None:
-            from msbtm.analysis.comparison import Comparison
+            from msbtm.analysis.comparison import RunMetrics
             from msbtm.analysis.known_answers import MOST_PARTICLES, against_known_answer
             from msbtm.analysis.sources import InFolder
 
-            found = against_known_answer(Comparison(InFolder(folder), MOST_PARTICLES, use_history=False))
+            found = against_known_answer(RunMetrics(InFolder(folder), MOST_PARTICLES, use_history=False))
             for name, text in found.items():
                 log(f"  {name:<{max(map(len, found))}}  {text}")
         if summary["check"]["text"] not in summary["warnings"]:

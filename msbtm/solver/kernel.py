@@ -25,7 +25,7 @@ from msbtm.solver.flow import Flow
 from msbtm.solver.layout import Layout
 from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.network import LossTerms, ScoreParameters
-from msbtm.solver.score.training import Fit, Score
+from msbtm.solver.score.training import Score, ScoreFit
 from msbtm.solver.state import Motion, ParticleArrays, State
 from msbtm.solver.stepping.clock import Step
 from msbtm.solver.stepping.schemes import Rates, Scheme, Stages
@@ -36,7 +36,7 @@ class FlowAtStage(NamedTuple):
 
     position: Array
     motion: Motion
-    fit: Fit  # The score's parameters `theta`, and the state of their training
+    fit: ScoreFit  # The score's parameters `theta`, and the state of their training
     averages: Array  # The few means over the particles from which the mean field can be rebuilt
     failed: Array  # Whether the score's linear solve has broken down in this step
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from msbtm.solver.score.training import Fit
+from msbtm.solver.score.training import ScoreFit
 from msbtm.solver.stepping.clock import Clock
 
 
@@ -140,7 +140,7 @@ class Due(NamedTuple):
 
 class State(NamedTuple):
     particles: ParticleArrays
-    fit: Fit  # The cloud's mean and covariance, the score network, and the state of its training
+    fit: ScoreFit  # The cloud's mean and covariance, the score network, and the state of its training
     averages: Array  # The few means over the cloud that the equation's terms read
     numbers: Array  # The equation's constants. They are here so that one compiled step serves all their values.
     key: Array  # With the count of steps, it decides every random number.
@@ -160,7 +160,7 @@ class State(NamedTuple):
     blur: Any = None
 
     @classmethod
-    def at_start(cls, particles: ParticleArrays, fit: Fit, averages: Array, numbers: Array, key: Array) -> "State":
+    def at_start(cls, particles: ParticleArrays, fit: ScoreFit, averages: Array, numbers: Array, key: Array) -> "State":
         """A state with only the cloud in it. `Solver.init` adds the other parts."""
         dtype = particles.position.dtype
         noise, due = (

@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from msbtm.model.terms import Args
 from msbtm.solver import policy
-from msbtm.solver.density.model import Basis, FittedDensity, Features
+from msbtm.solver.density.model import Basis, Features, FittedDensity
 from msbtm.solver.density.normalising import Reference, logistic_regression
 from msbtm.solver.layout import Layout
 

@@ -16,8 +16,7 @@ from msbtm.model.terms import Args
 from msbtm.model.user_code import full_precision
 from msbtm.solver import policy
 from msbtm.solver.density.audit import Sample
-from msbtm.solver.density.fitting import FittedDensityFitter
-from msbtm.solver.density.model import FittedDensity, Features
+from msbtm.solver.density.model import Features, FittedDensity
 from msbtm.solver.density.potential import probes
 from msbtm.solver.layout import keep
 
@@ -81,7 +80,12 @@ def regressed(
     root = jnp.linalg.cholesky(system + jnp.diag(policy.REGRESSION_RIDGE * system.diagonal() + 1e-12))
     weights = cho_solve((root, True), right_side)
     found = Regression(
-        FittedDensity(basis, weights[1:], weights[0]), root, jnp.stack([x.min(axis=0), x.max(axis=0)]), error, error, error
+        FittedDensity(basis, weights[1:], weights[0]),
+        root,
+        jnp.stack([x.min(axis=0), x.max(axis=0)]),
+        error,
+        error,
+        error,
     )
     fitted, leverage = fitter.in_blocks(lambda x: found._with_leverage(features, x), sample.position)
     # What a particle's misfit and leverage would be, had it been left out of the fit

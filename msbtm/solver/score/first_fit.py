@@ -13,10 +13,10 @@ from msbtm.solver.score import output_layer
 from msbtm.solver.score.moments import less_linear_part, pooled
 from msbtm.solver.score.network import ScoreParameters
 from msbtm.solver.score.solved import SolvedScore
-from msbtm.solver.score.training import Fit, Score
+from msbtm.solver.score.training import Score, ScoreFit
 
 
-def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop: Array) -> tuple[Fit, Array]:
+def improve(score: Score, log_density: Function | None, fit: ScoreFit, x: Array, stop: Array) -> tuple[ScoreFit, Array]:
     """Train until the relative loss meets its tolerance or `fit.updates` reaches `stop`, and return the fit and loss.
 
     `x` is a sample of the start that fills one block of one device.
@@ -29,7 +29,7 @@ def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop
     if log_density is not None:
         target = keep(real, jax.vmap(jax.grad(log_density))(x)[:, network.diffusing] * scale)
 
-    def with_best_readout(fit: Fit, score: SolvedScore) -> ScoreParameters:
+    def with_best_readout(fit: ScoreFit, score: SolvedScore) -> ScoreParameters:
         moments = pooled(fit.folds)
         if target is not None:
             # Integrating by parts, the features' mean slope is minus their mean product with the score.
@@ -46,7 +46,7 @@ def improve(score: Score, log_density: Function | None, fit: Fit, x: Array, stop
         misfit = keep(real, network.with_slopes(theta, x, None)[0] * scale - target)
         return jnp.sum(misfit**2) / jnp.maximum(jnp.sum(target**2), policy.UNIFORM_SCORE * score.layout.total)
 
-    def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
+    def once(carry: tuple[ScoreFit, Array]) -> tuple[ScoreFit, Array]:
         fit = score.apply_trained(score.whiten(carry[0], x) if network.geometry.clusters else carry[0], x)
         value, gradient = jax.value_and_grad(loss)(fit.trained, with_best_readout(fit, solved) if solved else fit.theta)
         value = jnp.full_like(value, jnp.inf) if target is None else value

@@ -17,7 +17,7 @@ from msbtm.solver.score.geometry import CloudShape
 from msbtm.solver.score.moments import Moments, fold_moments, pooled
 from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters
 from msbtm.solver.score.output_layer import Prior
-from msbtm.solver.score.training import Fit, Score, is_finite
+from msbtm.solver.score.training import Score, ScoreFit, is_finite
 from msbtm.solver.stepping.clock import Step
 
 
@@ -30,7 +30,7 @@ class SolvedScore(Score):
         super().__init__(options, network, layout, consecutive, optax.scale_by_adam(**policy.SOLVED_ADAM))  # type: ignore[arg-type]
         self._first_penalty = policy.UNITS_OFF if stays_gaussian and network.linear_terms else policy.FIRST_PENALTY
 
-    def init(self, theta: ScoreParameters, shape: CloudShape) -> Fit:
+    def init(self, theta: ScoreParameters, shape: CloudShape) -> ScoreFit:
         if self.network.space.windowed:  # Each component then has its own weight for b/D.
             theta = theta._replace(readout=theta.readout._replace(equilibrium=jnp.zeros_like(theta.readout.constant)))
         fit = super().init(theta, shape)
@@ -38,7 +38,7 @@ class SolvedScore(Score):
             penalty=fit.penalty + self._first_penalty, folds=Moments.blank(self.network, fit.penalty.dtype)
         )
 
-    def whiten(self, fit: Fit, x: Array) -> Fit:
+    def whiten(self, fit: ScoreFit, x: Array) -> ScoreFit:
         new = super().whiten(fit, x)
         if not self.network.options.whiten:
             return new
@@ -46,7 +46,7 @@ class SolvedScore(Score):
             trained={"hidden": self.network.redirected(fit.trained["hidden"], fit.theta.shape, new.shape)}
         )
 
-    def apply_trained(self, fit: Fit, x: Array, loss_terms: LossTerms | None = None) -> Fit:
+    def apply_trained(self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None = None) -> ScoreFit:
         """Put the trained weights to use, and sum the new features' moments.
 
         A run's very first moments are too inexact to solve with. They only give the next ones their linear part.
@@ -54,11 +54,11 @@ class SolvedScore(Score):
         fit = super().apply_trained(fit, x)
         return fit._replace(folds=fold_moments(self.network, self.layout, fit.theta, x, loss_terms, fit.folds))
 
-    def fit(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
+    def fit(self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None, step: Step) -> ScoreFit:
         fit = self.apply_trained(fit, x, loss_terms)
         return fit._replace(theta=fit.theta._replace(readout=output_layer.solve(pooled(fit.folds), self.prior(fit))))
 
-    def train(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
+    def train(self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None, step: Step) -> ScoreFit:
         """Adjust the ridge and train the hidden units.
 
         The linear solve works with any features, so derivatives treat both as constants.
@@ -69,10 +69,10 @@ class SolvedScore(Score):
         new = lax.stop_gradient(self._descend(new, x, loss_terms, step, pace, pace > 0))
         return new._replace(shape=fit.shape, theta=fit.theta, folds=fit.folds)
 
-    def failed(self, fit: Fit) -> Array:
+    def failed(self, fit: ScoreFit) -> Array:
         return super().failed(fit) | (is_finite(fit.folds) & ~is_finite(fit.theta.readout))
 
-    def prior(self, fit: Fit) -> Prior:
+    def prior(self, fit: ScoreFit) -> Prior:
         """The ridges for the solve. In many open dimensions, weights across a unit's own direction get a larger one."""
         network, scores = self.network, len(self.network.diffusing)
         if self.options.ridge != "auto":
@@ -84,7 +84,7 @@ class SolvedScore(Score):
         directions /= jnp.sqrt(jnp.sum(directions**2, axis=1, keepdims=True) + 1e-30)
         return Prior(jnp.maximum(ridge, fit.penalty * policy.crosswise_share(scores)), directions, ridge)
 
-    def losses(self, fit: Fit, x: Array) -> dict[str, Array]:
+    def losses(self, fit: ScoreFit, x: Array) -> dict[str, Array]:
         prior, whole, scale = self.prior(fit), pooled(fit.folds), self.network.scale(fit.theta)
         seen, unseen = output_layer.losses(whole, whole, prior), self._held_out_losses(fit.folds, prior)
         return {
@@ -100,7 +100,7 @@ class SolvedScore(Score):
         swapped = jax.tree.map(lambda part: part[::-1], folds)
         return self.layout.hardware.each(lambda pair: output_layer.losses(pair[0], pair[1], prior), (folds, swapped))
 
-    def _cross_validated(self, fit: Fit, pace: Array) -> Array:
+    def _cross_validated(self, fit: ScoreFit, pace: Array) -> Array:
         """The penalty, after one move towards a lower held-out loss."""
         penalty, prior, (least, most) = fit.penalty, self.prior(fit), policy.PENALTY_RANGE
         smaller, larger = self.layout.hardware.each(
@@ -114,7 +114,9 @@ class SolvedScore(Score):
         # A penalty that has come down into its range stays there, or a weak feature would come and go.
         return jnp.clip(moved, least, jnp.where(penalty > most, policy.UNITS_OFF, most))
 
-    def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
+    def _gradient(
+        self, fit: ScoreFit, batch: Batch, on_block: Callable[..., Any], *members: Any
+    ) -> tuple[ScoreFit, Any, Any]:
         """The batch's gradient, with a learning rate that is lower where its two halves disagree.
 
         Such a gradient is mostly noise, and following it quickly would overfit.

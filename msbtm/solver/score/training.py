@@ -17,7 +17,7 @@ from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters
 from msbtm.solver.stepping.clock import Step
 
 
-class Fit(NamedTuple):
+class ScoreFit(NamedTuple):
     """The score's parameters, and the state of their training."""
 
     shape: CloudShape  # The cloud's shape, whether or not the network whitens with it
@@ -38,38 +38,38 @@ class Score(ABC):
         self.options, self.network, self.layout, self.consecutive = options, network, layout, consecutive
         self.optimiser = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}[options.optimizer]
 
-    def init(self, theta: ScoreParameters, shape: CloudShape) -> Fit:
+    def init(self, theta: ScoreParameters, shape: CloudShape) -> ScoreFit:
         zero, trained = jnp.zeros((), shape.spread.dtype), {name: getattr(theta, name) for name in self.trained_fields}
-        return Fit(shape, theta, trained, self.optimiser.init(trained), zero, zero, None, jnp.zeros((), jnp.int32))
+        return ScoreFit(shape, theta, trained, self.optimiser.init(trained), zero, zero, None, jnp.zeros((), jnp.int32))
 
-    def whiten(self, fit: Fit, x: Array) -> Fit:
+    def whiten(self, fit: ScoreFit, x: Array) -> ScoreFit:
         """Measure the cloud's mean, covariance and clusters, and whiten the network's inputs by them."""
         shape = self.network.geometry.measure(self.layout, fit.shape, x)
         return fit._replace(
             shape=shape, theta=fit.theta._replace(shape=shape) if self.network.options.whiten else fit.theta
         )
 
-    def apply_trained(self, fit: Fit, x: Array, loss_terms: LossTerms | None = None) -> Fit:
+    def apply_trained(self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None = None) -> ScoreFit:
         """Put the newest trained weights to use."""
         return fit._replace(theta=fit.theta._replace(**fit.trained))
 
     @abstractmethod
-    def fit(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
+    def fit(self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None, step: Step) -> ScoreFit:
         """Fit the score to the particles at one stage of a step."""
 
-    def train(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
+    def train(self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None, step: Step) -> ScoreFit:
         """Do whatever training is needed only once a step."""
         return fit
 
-    def failed(self, fit: Fit) -> Array:
+    def failed(self, fit: ScoreFit) -> Array:
         """Whether a factorisation failed although all that went into it was finite."""
         return is_finite(fit.shape.spread) & ~is_finite(fit.shape.whitening)
 
     @abstractmethod
-    def losses(self, fit: Fit, x: Array) -> dict[str, Array]:
+    def losses(self, fit: ScoreFit, x: Array) -> dict[str, Array]:
         """A frame's `loss`, `held_out_loss`, `overfit` and `ridge`."""
 
-    def update(self, fit: Fit, gradient: Any, rate: Array | float) -> Fit:
+    def update(self, fit: ScoreFit, gradient: Any, rate: Array | float) -> ScoreFit:
         """Take one step of the optimiser."""
         direction, optimiser = self.optimiser.update(gradient, fit.optimiser)
         trained = jax.tree.map(lambda weight, change: weight - rate * change, fit.trained, direction)
@@ -77,16 +77,20 @@ class Score(ABC):
         return fit._replace(trained=trained, optimiser=optimiser, updates=fit.updates + 1)
 
     @abstractmethod
-    def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
+    def _gradient(
+        self, fit: ScoreFit, batch: Batch, on_block: Callable[..., Any], *members: Any
+    ) -> tuple[ScoreFit, Any, Any]:
         """The updated fit, the batch's mean gradient, and the share of the learning rate to use with it."""
 
-    def _descend(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step, pace: Any, wanted: Array) -> Fit:
+    def _descend(
+        self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None, step: Step, pace: Any, wanted: Array
+    ) -> ScoreFit:
         """Update until the gradient's root mean square is under the tolerance, and at most `max_updates` times."""
         options, most = self.options, int(self.options.max_updates)
         size = self.layout.total if isinstance(options.batch, str) else options.batch
         count, stop = sum(leaf.size for leaf in jax.tree.leaves(fit.trained)), fit.updates + most
 
-        def once(carry: tuple[Fit, Array]) -> tuple[Fit, Array]:
+        def once(carry: tuple[ScoreFit, Array]) -> tuple[ScoreFit, Array]:
             fit = carry[0]
             batch, key = (
                 self.layout.batch(size, fit.updates, self.consecutive),
@@ -103,7 +107,7 @@ class Score(ABC):
             unmet = optax.tree.norm(gradient) >= self._tolerance(step.number) * count**0.5
             return self.update(fit, gradient, options.learning_rate * pace * share), unmet
 
-        def unfinished(carry: tuple[Fit, Array]) -> Array:
+        def unfinished(carry: tuple[ScoreFit, Array]) -> Array:
             return carry[1] & (carry[0].updates < stop)
 
         turns = max(most, 1) if most <= 1 or not options.gradient_tolerance else 0
@@ -147,15 +151,17 @@ class TrainedScore(Score):
     def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, consecutive: int) -> None:
         super().__init__(options, network, layout, consecutive, optax.scale_by_adam())
 
-    def fit(self, fit: Fit, x: Array, loss_terms: LossTerms | None, step: Step) -> Fit:
+    def fit(self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None, step: Step) -> ScoreFit:
         return self.apply_trained(self._descend(fit, x, loss_terms, step, 1.0, step.size > 0), x)
 
-    def losses(self, fit: Fit, x: Array) -> dict[str, Array]:
+    def losses(self, fit: ScoreFit, x: Array) -> dict[str, Array]:
         losses = self.layout.average(lambda x: self.network.matching_losses(fit.theta, x, None), x)
         unknown = dict.fromkeys(("held_out_loss", "overfit", "ridge"), jnp.full((), jnp.nan, x.dtype))
         return {"loss": jnp.sum(losses / self.network.scale(fit.theta) ** 2), **unknown}
 
-    def _gradient(self, fit: Fit, batch: Batch, on_block: Callable[..., Any], *members: Any) -> tuple[Fit, Any, Any]:
+    def _gradient(
+        self, fit: ScoreFit, batch: Batch, on_block: Callable[..., Any], *members: Any
+    ) -> tuple[ScoreFit, Any, Any]:
         return fit, batch.mean(on_block, *members), 1.0
 
 

@@ -15,7 +15,7 @@ from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import keep
 from msbtm.solver.options import Time
 from msbtm.solver.score.geometry import CloudShape
-from msbtm.solver.score.training import Fit
+from msbtm.solver.score.training import ScoreFit
 from msbtm.solver.sde.ledger import felt
 from msbtm.solver.sde.stepper import Move, Sde
 from msbtm.solver.state import Departures, Ledger, Noise, ParticleArrays, State
@@ -70,7 +70,9 @@ class Mover:
         self, x: Array, log_density: Any, theta: Any, shape: CloudShape, numbers: Array, key: Array
     ) -> State:
         nothing: Any = None
-        state = State.at_start(ParticleArrays(x, nothing, nothing), Fit(shape, *[nothing] * 7), nothing, numbers, key)
+        state = State.at_start(
+            ParticleArrays(x, nothing, nothing), ScoreFit(shape, *[nothing] * 7), nothing, numbers, key
+        )
         return state._replace(averages=self.terms.averages(self.sde.environment(state, x, state.clock.last)))
 
     def is_parting_ties(self, state: State) -> Any:

@@ -485,12 +485,16 @@ DENSITY_RIDGES = np.logspace(-4, 2, 7)  # Cross-validation tries these. Its loss
 SHARE_OF_RIDGE = 0.15  # It judges half as many points, and takes them for independent. A cloud is more even than that.
 SLOW_MODES = 8  # Enough to move mass among about as many separate peaks
 STEEPEST_MATCHED = 5  # Positions alone resolve no unit whose argument has a larger standard deviation.
-RIPPLE_WIDTH = 6  # Times the carried values' error, in units of 1/√(Fisher information). Finer detail is the score's.
+# Detail finer than this many times the carried values' error comes from the score. The unit is 1/√(Fisher information).
+RIPPLE_WIDTH, WIDEST_RIPPLE = 4, 0.6
 LEAST_ERROR_LEFT = 0.6  # Of the carried values, once their ripples are gone. The smooth part is the score's error too.
-UNTRUSTED_SHARE = 0.002  # Of the particles' own places, where the sample says least
-REGRESSION_RIDGE = 1e-9  # Carried values have no sampling noise, so this only keeps their regression regular.
+UNTRUSTED_SHARE = 5e-4  # Of the particles: those of the lowest density, which are too sparse to vouch for it
+USUAL_LEVERAGE = 0.1  # The share of the particles whose leverage in that fit counts as unusually large
+DENSITY_ITERATIONS = 6  # Towards those modes, and towards the weights. Each costs one solve with a known factor.
+REGRESSION_RIDGE = 1e-7  # Carried values have no sampling noise, so this only keeps their regression regular.
 REFERENCE_TAIL = 0.1  # The share of the reference that is one Gaussian as wide as the whole cloud
-NEWTON_STEPS = 64  # The most that the logistic regression tries, with those that it shortens
+NEWTON_STEPS = 256  # The most that the logistic regression tries, with those that it shortens
+LEAST_CURVATURE = 1e-5  # Of each point's loss in that regression, where 1/4 is the most
 LAST_NEWTON_STEP = 0.1  # It ends at a step of this many standard errors.
 
 

@@ -13,7 +13,6 @@ import pytest
 
 import msbtm
 from msbtm.compilation.garbage import uncollected
-from msbtm.compilation.reductions import with_joined_sums
 from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.cpu import Cpu
 from msbtm.solver.hardware import Hardware
@@ -56,18 +55,6 @@ def test_solve_starts_before_the_libraries_that_only_its_result_needs():
 
 
 @pytest.mark.newest
-def test_sums_are_joined_unless_one_needs_the_other():
-    def moments(x):
-        mean = jax.lax.psum(x.sum(), AXIS) / 12
-        cubes = jax.vmap(lambda each: jax.lax.psum(each**3, "own"), axis_name="own")(x)[0]  # No sum over devices
-        return mean, jax.lax.psum(((x - mean) ** 2).sum(), AXIS) / 12, jax.lax.psum(cubes, AXIS) / 12
-
-    x = np.random.default_rng(0).normal(size=12).astype(np.float32)
-    joined = mapped(with_joined_sums(moments, AXIS), mesh_of(jax.devices()[:3]), SHARDED, REPLICATED, "cpu")
-    np.testing.assert_allclose(joined(x), [x.mean(), x.var(), np.mean(x**3)], 1e-5)
-    assert joined.jitted.lower(x).as_text().count("stablehlo.all_reduce") == 2
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "settings"),

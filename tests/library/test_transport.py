@@ -186,8 +186,9 @@ def test_bad_parameters_are_named(kernel, parameters, message):
 
 def test_short_steps_add_up_at_a_late_time(kernel):
     state = dataclasses.replace(kernel.init(KEY), time=jnp.float32(2000))
+    step = jax.jit(kernel.step, compiler_options=QUICKLY)
     for _ in range(100):
-        state = kernel.step(state, 5e-5)
+        state = step(state, 5e-5)
     assert state.time == pytest.approx(2000.005, abs=2e-4)
 
 

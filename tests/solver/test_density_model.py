@@ -42,7 +42,7 @@ def between(sample, points, error=0.0, diffusing=None, bounds=None):
     """The log-density at the points, whether each is trusted, and the stated error."""
     count, dim = sample.position.shape
     features = Features(
-        Space(np.zeros(dim), bounds), policy.regression_units(count), Cpu(), None, policy.steepest_regressed(dim)
+        Space(np.zeros(dim), bounds), policy.regression_units(count), Cpu(), None, True, policy.steepest_regressed(dim)
     )
 
     def regression(sample, points):

@@ -153,6 +153,7 @@ def test_a_run_takes_the_one_pure_step_through_a_switch_and_its_audits():
 def test_a_run_compiles_its_step_once():
     simulation = simulation_of(assembly_of(msbtm.builtin("harmonic"), particles=300, time__end=0.33), every=0.1)
     simulation.cycle()
+    simulation.program.audit(simulation.state)  # Its program has been compiling in the background.
     compiled = []
 
     def note(event, *_, **__):

@@ -100,7 +100,7 @@ class DensityFitter:
         halves = layout.mean(layout.by_parity(lambda real, u: features.matching_sums(basis, real, u)), u)
         grams, laplacians = (2 * part for part in halves)
         sizes, lengths = grams.mean(axis=0).diagonal(), features.squared_lengths(basis)
-        floor = len(sizes) * jnp.finfo(u.dtype).eps * sizes + 1e-10
+        floor = 4 * len(sizes) ** 0.5 * jnp.finfo(u.dtype).eps * sizes + 1e-10
 
         def held_out_loss(trial: tuple[Array, Array]) -> Array:
             """That of the fit to one half, on the other."""
@@ -125,7 +125,10 @@ class DensityFitter:
         table = features.table(basis, matching.u[self.few])
         mean = table.mean(axis=1)
         modes = _slow_modes(centred := table - mean[:, None], matching.pooled()[0])
-        columns = jnp.column_stack([solve_positive(gram, -laplacians), modes])
+        # The floor is there only for rounding. Solving again, with it pulling towards the last weights, undoes its bias.
+        factor = jnp.linalg.cholesky(gram), True
+        first = lax.fori_loop(0, policy.DENSITY_ITERATIONS, lambda _, last: cho_solve(factor, matching.floor * last - laplacians), 0 * mean)
+        columns = jnp.column_stack([first, modes])
         change, mass_error = self._normalised(matching, columns, mean)
         weights = columns @ change.at[0].set(1)
 
@@ -163,8 +166,9 @@ class DensityFitter:
         signs = jnp.append(layout.real(), -self.features.within_one_turn(basis, draws).astype(draws.dtype))
         log_ratios, design = table[:, 0] - log_reference, table.T.at[0].set(1)
         guess = -jnp.median(log_ratios[self.few])
-        # Score matching's own loss is the prior of the modes, so they move only as far as that loss cannot see.
-        prior = jnp.full(len(design), count / 2, draws.dtype).at[0].set(1 / count)
+        # The modes may move only as far as score matching cannot see. Its noise grows with the Fisher information.
+        fisher = jnp.maximum(-columns[:, 0] @ matching.laplacians.mean(axis=0) / draws.shape[1], 1)
+        prior = jnp.full(len(design), count / (2 * fisher), draws.dtype).at[0].set(1 / count)
         offsets = log_ratios + guess + np.log(count / of_draws.total).item()
         change, mass_error = logistic_regression(design, offsets, signs, prior)
         return change.at[0].add(guess), mass_error
@@ -192,4 +196,4 @@ def _slow_modes(centred: Array, gram: Array) -> Array:
         return jnp.linalg.qr(solve_triangular(root, spread, lower=True))[0]
 
     first = np.random.default_rng(0).normal(size=(len(gram), policy.SLOW_MODES)).astype(gram.dtype)
-    return as_weights(lax.fori_loop(0, policy.SLOW_MODES, iterate, first))
+    return as_weights(lax.fori_loop(0, policy.DENSITY_ITERATIONS, iterate, first))

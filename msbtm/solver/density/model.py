@@ -22,6 +22,7 @@ from jax import Array, lax
 from msbtm.model.arrays import on_circles
 from msbtm.model.terms import Args, Function
 from msbtm.solver import policy
+from msbtm.solver.density.normalising import Reference
 from msbtm.solver.density.potential import potential_for
 from msbtm.solver.hardware import Hardware
 from msbtm.solver.layout import Layout, column_sums, keep
@@ -36,6 +37,7 @@ class Basis(NamedTuple):
     whitening: Array  # u = (y − centre) @ whitening
     kernel: Any = None  # The units' directions, as columns
     bias: Any = None
+    clusters: Any = None  # A `Reference`, if its clusters give features
     potential: Any = None  # A `Potential`, if that is a feature
 
 
@@ -47,6 +49,7 @@ class Features:
     units: int
     hardware: Hardware
     drift: Function | None  # The equation's, if its potential is a feature
+    has_clusters: bool = False  # Score matching cannot use them, since they are fitted to the same positions.
     steepest: float = policy.STEEPEST_MATCHED  # The standard deviation of the steepest unit's argument
 
     @cached_property
@@ -72,7 +75,8 @@ class Features:
         few = x[: min(layout.total, policy.SUBSAMPLE)]
         lengths = self.space.warp(few).std(axis=0)
         basis = Basis(lengths, *self._chart(self.opened(lengths, x[: layout.total])[0]))
-        basis = self._with_units(basis, self._inputs(basis, self.standard(basis, few)), hints)
+        basis = self._with_units(basis, z := self._inputs(basis, self.standard(basis, few)), hints)
+        basis = basis._replace(clusters=Reference.covering(z) if self.has_clusters else None)
         if not (self.drift and args):
             return basis
         root = jnp.linalg.inv(basis.whitening)
@@ -106,6 +110,8 @@ class Features:
         # Fused with the joining of the rows, the units would not be vectorised.
         units = self.hardware.stored(basis.bias[0], _log_cosh, basis.kernel.T @ z, basis.bias)
         rows = [z, (self._products.T.astype(z.dtype) @ z) ** 2 / 2, units]
+        if self.has_clusters:
+            rows.append(basis.clusters.features(z))
         return jnp.vstack([*rows, basis.potential.values(self.drift, u)] if self.drift else rows)
 
     def squared_lengths(self, basis: Basis) -> Array:
@@ -179,7 +185,7 @@ class Features:
         return centre, root / spread[:, None]
 
     def _with_units(self, basis: Basis, z: Array, hints: Array) -> Basis:
-        """Each unit has a random steepness, and bends near one of the points z."""
+        """Each unit has a random steepness, and bends near one of the first points z, which are evenly spread."""
         random, (count, inputs), dim = np.random.default_rng(0), z.shape, self.space.dim
         directions = jnp.asarray(random.normal(size=(inputs, self.units)), z.dtype)
         # Beyond the plane random directions seldom meet the density's own. So a third are axes, and a third hints.
@@ -192,7 +198,7 @@ class Features:
         variances = jnp.sum((z - middle).T @ (z - middle) / count @ directions * directions, axis=0)
         steepness = random.permutation(policy.density_steepness(self.units, inputs, self.steepest)).astype(z.dtype)
         kernel = directions * steepness * lax.rsqrt(variances + 1e-30)
-        bends = middle + policy.BIAS_REACH * (z[random.integers(count, size=self.units)] - middle)
+        bends = middle + policy.BIAS_REACH * (z[: self.units] - middle)
         return basis._replace(kernel=kernel, bias=-jnp.sum(bends.T * kernel, axis=0))
 
 
@@ -208,9 +214,9 @@ class LogDensity(nn.Module):
 
     @nn.compact
     def __call__(self, basis: Basis, x: Array) -> Array:
-        weights = self.param("weights", nn.initializers.zeros, self.features.is_unit.shape)
-        constant = self.param("constant", nn.initializers.zeros, ())
         table = self.features.table(basis, self.features.standard(basis, x))
+        weights = self.param("weights", nn.initializers.zeros, (len(table),))
+        constant = self.param("constant", nn.initializers.zeros, ())
         return weights @ table + constant + self.features.log_jacobian(basis, x)
 
 

@@ -71,6 +71,18 @@ class Reference(NamedTuple):
         mixed = jnp.logaddexp(math.log(1 - share) + of_clusters, math.log(share) - jnp.sum(z**2, axis=1) / 2)
         return mixed + jnp.log(self.whitening.diagonal() / (widening * (2 * np.pi) ** 0.5)).sum()
 
+    def features(self, z: Array) -> Array:
+        """For points with a column each: the clusters' log-density less a quadratic, and its slopes in their parameters.
+
+        A weighted sum of these rows can move and reweigh the clusters, so it follows separate peaks in any dimension.
+        """
+        inverse = jnp.linalg.inv(self.root)
+        own, centres = inverse @ self.whitening.T @ (z - self.mean[:, None]), self.centres @ inverse.T
+        logits = centres @ own + (jnp.log(self.masses + 1e-9) - jnp.sum(centres**2, axis=1) / 2)[:, None]
+        total = jax.nn.logsumexp(logits, axis=0)
+        slopes = jnp.exp(logits - total)[:, None] * jnp.pad(own, ((1, 0), (0, 0)), constant_values=1)
+        return jnp.vstack([total, slopes.reshape(-1, len(total))])
+
     def draws(self, layout: Layout) -> Array:
         """An evenly spread point for each of the layout's rows."""
         dim, dtype, ranks = len(self.mean), self.mean.dtype, jnp.arange(layout.rows, dtype=jnp.uint32)
@@ -107,7 +119,9 @@ def logistic_regression(design: Array, offsets: Array, signs: Array, prior: Arra
         decay = jnp.exp(-jnp.abs(odds))
         loss = (jnp.maximum(-signs * odds, 0) + jnp.log(1 + decay)) @ counted + c**2 @ prior / 2
         chances = counted * jnp.where(odds > 0, 1, decay) / (1 + decay)
-        hessian = design * (chances * (1 - chances)) @ design.T + jnp.diag(prior)
+        # Points whose odds are far off have no curvature. A little keeps the matrix positive despite rounding.
+        hessian = design * (chances * (1 - chances) + counted * policy.LEAST_CURVATURE) @ design.T
+        hessian += jnp.diag(prior + policy.LEAST_CURVATURE * hessian.diagonal())
         step = jnp.linalg.solve(hessian, design @ (is_sample - chances) - prior * c)
         # The sandwich estimate of the error: the sampling noise of the gradient, over the curvature
         kinds = jnp.stack([is_sample, counted - is_sample])
@@ -121,4 +135,4 @@ def logistic_regression(design: Array, offsets: Array, signs: Array, prior: Arra
 
     zeros, unknown = jnp.zeros_like(prior), jnp.full((), jnp.inf, offsets.dtype)
     end = lax.while_loop(unfinished, newton, _Newton(zeros, unknown, zeros, unknown, unknown, jnp.int32(0)))
-    return end.c, end.error
+    return end.c, jnp.where(end.turns < policy.NEWTON_STEPS, end.error, jnp.inf)

@@ -4,7 +4,7 @@ The flow stirs the errors of those values into ripples finer than the score, whi
 the same least-squares problem also fits the model's gradient to the score, which decides the finest detail.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from msbtm.model.terms import Args
 from msbtm.model.user_code import full_precision
 from msbtm.solver import policy
 from msbtm.solver.density.audit import Sample
+from msbtm.solver.density.fitting import DensityFitter
 from msbtm.solver.density.model import Features, FittedDensity
 from msbtm.solver.density.potential import probes
 from msbtm.solver.layout import keep
@@ -27,15 +28,20 @@ class Regression(NamedTuple):
     density: FittedDensity
     root: Array  # Cholesky's factor of the least-squares problem's matrix
     box: Array  # The least and the largest of each coordinate among the particles
-    lowest: Array  # The log-density below which too few particles lie
-    most_leverage: Array
-    error: Array  # The estimated mean error of the log-density
+    error: Any = None  # The estimated mean error of the log-density
+    # The particles' log-density lies between the first two, and their leverage is at most the last.
+    lowest: Any = None
+    highest: Any = None  # Among those whose leverage is at most the usual one
+    usual_leverage: Any = None
+    most_leverage: Any = None
 
     def at(self, features: Features, x: Array) -> tuple[Array, Array]:
         """The log-density on a block of points, and whether each is trusted."""
         with full_precision():
             values, leverage = self._with_leverage(features, x)
-        return values, (values >= self.lowest) & (leverage <= self.most_leverage)
+        # A few particles in a filament have a high density, but not over all the width that the model gives it.
+        is_spike = (leverage > self.usual_leverage) & (values + jnp.log(leverage / self.usual_leverage) > self.highest)
+        return values, (values >= self.lowest) & (leverage <= self.most_leverage) & ~is_spike
 
     def _with_leverage(self, features: Features, x: Array) -> tuple[Array, Array]:
         """Leverage is the variance that noise in the particles' values would give the fit. It grows far from them."""
@@ -63,7 +69,7 @@ def regressed(
     x, values, scores = map(fitter.padded, sample)
     basis = features.laid_out(layout, x, hints, args)
     # Each point compares the gradient along one direction, which costs as much as one more table.
-    width = jnp.minimum(policy.RIPPLE_WIDTH * error, 1) * trust_in_score
+    width = jnp.minimum(policy.RIPPLE_WIDTH * error, policy.WIDEST_RIPPLE) * trust_in_score / len(diffusing) ** 0.5
     moves = probes(*scores.shape) * width / jnp.sqrt(jnp.mean(scores**2, axis=0) + 1 / x[:, diffusing].var(axis=0))
 
     def sums(real: Array, x: Array, values: Array, rises: Array, moves: Array) -> tuple[Array, Array]:
@@ -79,23 +85,23 @@ def regressed(
     system, right_side = layout.mean(sums, x, values, jnp.sum(scores * moves, axis=1), moves)
     root = jnp.linalg.cholesky(system + jnp.diag(policy.REGRESSION_RIDGE * system.diagonal() + 1e-12))
     weights = cho_solve((root, True), right_side)
-    found = Regression(
-        FittedDensity(basis, weights[1:], weights[0]),
-        root,
-        jnp.stack([x.min(axis=0), x.max(axis=0)]),
-        error,
-        error,
-        error,
-    )
+    found = Regression(FittedDensity(basis, weights[1:], weights[0]), root, jnp.stack([x.min(axis=0), x.max(axis=0)]))
     fitted, leverage = fitter.in_blocks(lambda x: found._with_leverage(features, x), sample.position)
-    # What a particle's misfit and leverage would be, had it been left out of the fit
-    inflation = 1 / jnp.maximum(1 - leverage / layout.total, policy.UNTRUSTED_SHARE)
-    most_leverage = jnp.quantile(leverage * inflation, 1 - policy.UNTRUSTED_SHARE)
-    misfit = jnp.mean(jnp.abs(fitted - sample.log_density) * inflation, where=leverage * inflation <= most_leverage)
-    # Up to the values' own error, the misfit is ripples that the fit has left out. Beyond that, it is the fit's error.
-    error = jnp.maximum(jnp.sqrt(jnp.abs(error**2 - misfit**2)), policy.LEAST_ERROR_LEFT * error)
+    misfits, outliers = fitted - sample.log_density, int(policy.UNTRUSTED_SHARE * layout.total)
+    # The particles' own density gives the fit's mass by importance sampling.
+    log_mass = jnp.log(jnp.exp(misfits.clip(max=1)).mean())
+    fitted -= log_mass
+    # Left out of the fit, a particle would have this many times its misfit.
+    inflation = 1 / jnp.maximum(1 - leverage / layout.total, policy.USUAL_LEVERAGE)
+    misfit, usual = jnp.mean(jnp.abs(misfits) * inflation), jnp.quantile(leverage, 1 - policy.USUAL_LEVERAGE)
     return found._replace(
-        lowest=jnp.quantile(fitted, policy.UNTRUSTED_SHARE) - 1, most_leverage=most_leverage, error=error
+        density=found.density._replace(constant=weights[0] - log_mass),
+        # Up to the values' own error, the misfit is ripples that the fit has left out. Beyond that, it is the fit's error.
+        error=jnp.maximum(jnp.sqrt(jnp.abs(error**2 - misfit**2)), policy.LEAST_ERROR_LEFT * error),
+        lowest=jnp.sort(fitted)[outliers] - 0.5,
+        highest=jnp.max(fitted, where=leverage <= usual, initial=-np.inf),
+        usual_leverage=usual,
+        most_leverage=jnp.max(leverage * inflation),
     )
 
 

@@ -291,7 +291,9 @@ def test_the_partners_intervals_cover_the_truth(optimised):
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
 def test_generated_fits_converge_and_none_is_silently_wrong(optimised):
     found = {case: each for case in map(GeneratedFit, range(200, 230)) if (each := case.fit(devices=1))}
-    assert sum(each.converged for each in found.values()) >= 27
+    assert sum(each.converged for each in found.values()) >= 29
+    deviations = np.hstack([case.deviations(each) for case, each in found.items() if each.converged])
+    assert np.mean(np.abs(deviations) < 1.96) > 0.9
     assert all(np.abs(case.deviations(each)).max() < 4 or each.warnings for case, each in found.items())
 
 

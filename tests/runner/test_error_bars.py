@@ -178,9 +178,11 @@ def test_a_sweep_carries_the_bars_and_the_doubts_and_the_command_prints_them(tmp
     assert len(sweep.warnings) == 1 and sweep.warnings[0].startswith("Task 1: At its end")
 
 
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
-@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow if name == "slow approach" else pytest.mark.long) for name in AWKWARD],
+)
 def test_an_answer_that_is_hard_to_get_lies_within_its_bar(name, optimised):
     value, error, exact = AWKWARD[name](particles=4096, devices=1)
     assert abs(value - exact) < 3 * error

@@ -17,10 +17,10 @@ RUN = ["run", "harmonic", *sets(recipe="samples", tolerance=6e-4, time__end=0.5,
 
 def test_a_smaller_tolerance_takes_more_particles_and_shorter_steps_and_is_met(caplog):
     with caplog.at_level("INFO", "msbtm"):
-        (rough, _), (fine, error) = (to_tolerance("turning", each, devices=1) for each in (1e-2, 5e-4))
+        (rough, rough_error), (fine, error) = (to_tolerance("turning", each, devices=1) for each in (1e-2, 5e-4))
     assert rough.sizes["particle"] == 2048 < fine.sizes["particle"] == json.loads(fine.settings)["particles"]
     assert fine.steps[-1] > 1.5 * rough.steps[-1] and not fine.warnings
-    assert error < 1e-3 and 5e-5 < fine.mean_error[-1].max() < 1e-3
+    assert rough_error < 1e-2 and error < 5e-4 and 5e-5 < fine.mean_error[-1].max() < 1e-3
     assert f"takes {fine.sizes['particle']:,} particles" in caplog.text and "will take about 0:00:" in caplog.text
 
 
@@ -76,4 +76,4 @@ def test_two_processes_choose_one_size(tmp_path):
 @pytest.mark.parametrize("name", WITH_ANSWERS)
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 1e-4])
 def test_it_is_met_on_equations_with_known_answers(name, tolerance, optimised):
-    assert to_tolerance(name, tolerance, devices=1)[1] < 3 * tolerance
+    assert to_tolerance(name, tolerance, devices=1)[1] < tolerance

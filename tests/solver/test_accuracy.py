@@ -4,11 +4,12 @@ from validation.targets import MISSED, TARGETS
 
 # Each costs a compilation of its own, so most are marked as long.
 QUICK = {"swimmer", "swimmer density", "1-D: length 1e-3", "stiff", "settling"}
-SLOW = {"device counts"}
+SLOW = {"device counts", "kalman sampler"}
 CHECKED = {"swimmer", "1-D: length 1e-3"}
 # Besides the long ones: a linear kernel, the mesh, no kernel, and walls
 OPTIMISED = {"swimmer", "1-D: length 1e-3", "stiff", "settling"}
 NEWEST = {"1-D: length 1e-3", "settling"}
+LARGEST_RATIO_ON_A_LINE = 1 / 3.5  # As the README claims
 
 
 def marked(name, seed):
@@ -30,3 +31,4 @@ def test_default_settings_meet_the_target(name, seed, request):
     figures |= {figure: (figures[figure][0], reached) for figure, reached in MISSED.get((name, seed), {}).items()}
     for figure, (value, limit) in figures.items():
         assert value <= limit, figure
+        assert not name.startswith("1-D") or value <= LARGEST_RATIO_ON_A_LINE, figure

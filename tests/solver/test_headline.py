@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[2]
 README = " ".join((ROOT / "README.md").read_text().split())
 MANUAL = (ROOT / "docs/accuracy.md").read_text()
 ROOM = 1.25  # Another processor's rounding acts like another seed.
-# The second has the least gain of all.
-IN_CI = {("wells", 8, 4096): []}
+# CI runs one row of each table.
+IN_CI = {("wells", 8, 4096): [], ("flock", 3, 8192): [pytest.mark.slow, pytest.mark.checked]}
 
 
 class Row(NamedTuple):
@@ -68,7 +68,8 @@ def test_the_readme_gives_the_ranges_of_the_tables():
     ):
         least, most = claimed(pattern)
         assert least == math.floor(10 / max(ratios)) / 10 and most == pytest.approx(1 / min(ratios), rel=0.03)
-    assert set(IN_CI) < {row[:3] for row in AGAINST_EXACT} and AGAINST_PATHS
+    assert set(IN_CI) < {row[:3] for row in AGAINST_EXACT + AGAINST_PATHS}
+    assert all(any(row[:3] in IN_CI for row in table) for table in (AGAINST_EXACT, AGAINST_PATHS))
 
 
 @pytest.mark.slow

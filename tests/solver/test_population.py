@@ -23,6 +23,8 @@ from validation.first_passage import EXITING, GROWING, STEADY_RATES, Decision, S
 from validation.targets import solve
 
 COLLAPSING = Decision(0.4, 1.2)
+# The manual's largest ratio is the 0.43 of "race 10". That is a mean of three seeds, so one seed gets a quarter more.
+LARGEST_RATIOS = {"decision": 0.3, "collapsing": 0.3, "race 10": 0.54}
 SMALL = {"particles": 1001, "every": 0.2, "baselines": ["sde"], "settings": {"check.paths": 1024}}
 
 
@@ -33,7 +35,7 @@ def frames():
 
 def test_the_mass_leaves_as_on_a_grid_and_adds_up(frames):
     errors = COLLAPSING.errors(frames)
-    assert errors["ratio"] < 0.6 and errors["share"] < 0.006 and "agrees" in frames.check and not frames.warnings
+    assert errors["ratio"] < 0.43 and errors["share"] < 0.006 and "agrees" in frames.check and not frames.warnings
     np.testing.assert_allclose(frames.mass + frames.exited.sum("exit"), 1, atol=1e-5)
     np.testing.assert_allclose(frames.weight.sum("particle"), frames.mass)
     np.testing.assert_allclose(0.2 * frames.exit_rate.cumsum("time"), frames.exited)
@@ -169,7 +171,7 @@ def test_every_particle_gets_its_share_of_offspring_to_within_one(devices):
 @pytest.mark.parametrize("name", EXITING)
 def test_exit_times(name, optimised):
     errors = EXITING[name].errors(frames := EXITING[name].solve(devices=1))
-    assert errors["ratio"] < (0.3 if name in ("decision", "collapsing") else 1) and errors["mean time"] < 0.01
+    assert errors["ratio"] < LARGEST_RATIOS.get(name, 0.43) and errors["mean time"] < 0.01
     assert name.startswith("race") or ("agrees" in frames.check and errors["share"] < 0.002)
 
 

@@ -85,7 +85,9 @@ def _fitted(source: Source, frame: int) -> tuple[DensityFitter, Regression]:
                 args = jax.tree.map(partial(np.asarray, dtype=assembly.dtype), args)
                 drift_values = values_a_particle(assembly.equation, assembly.dtype)
     count, diffusing = len(sample.position), np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
-    features = Features(space, policy.regression_units(count), Cpu(), drift, True, policy.steepest_regressed(space.inputs))
+    features = Features(
+        space, policy.regression_units(count), Cpu(), drift, True, policy.steepest_regressed(space.inputs)
+    )
     fitter = DensityFitter.of(features, count, drift_values)
     hints = directions_of(record.theta, dim).astype(float) if record else np.zeros((dim, 0))
     error = float(frames.density_error[frame]) if "density_error" in frames else np.nan
@@ -109,7 +111,10 @@ def _regression(
     with full_precision():
         if audits:
             units = policy.density_units(sample.position.shape[1], fitter.layout.total)
-            matcher = replace(fitter, features=replace(fitter.features, units=units, has_clusters=False, steepest=policy.STEEPEST_MATCHED))
+            matcher = replace(
+                fitter,
+                features=replace(fitter.features, units=units, has_clusters=False, steepest=policy.STEEPEST_MATCHED),
+            )
             found = judged(matcher, diffusing, sample, given)
             fitted = matcher.in_blocks(partial(found.density.log_at, matcher.features), sample.position)
             error = jnp.where(jnp.isnan(error), found.carried_error, error)

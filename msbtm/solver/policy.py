@@ -490,7 +490,6 @@ RIPPLE_WIDTH, WIDEST_RIPPLE = 4, 0.6
 LEAST_ERROR_LEFT = 0.6  # Of the carried values, once their ripples are gone. The smooth part is the score's error too.
 UNTRUSTED_SHARE = 5e-4  # Of the particles: those of the lowest density, which are too sparse to vouch for it
 USUAL_LEVERAGE = 0.1  # The share of the particles whose leverage in that fit counts as unusually large
-DENSITY_ITERATIONS = 6  # Towards those modes, and towards the weights. Each costs one solve with a known factor.
 REGRESSION_RIDGE = 1e-7  # Carried values have no sampling noise, so this only keeps their regression regular.
 REFERENCE_TAIL = 0.1  # The share of the reference that is one Gaussian as wide as the whole cloud
 NEWTON_STEPS = 256  # The most that the logistic regression tries, with those that it shortens

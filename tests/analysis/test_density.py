@@ -115,6 +115,10 @@ def test_the_default_density_in_coupled_dimensions(name, error, entropy, claimed
     measured = np.nanmean(np.abs(found.log_density.values - case.log_density(points)))
     assert measured < error and abs(frames.entropy[-1] - case.entropy) < entropy
     assert 0.7 < found.density_error / measured < claimed
+    if name == "mean field":
+        by_paths = msbtm.density(frames, case.end, points[:32], tolerance=0.05)
+        errors = np.abs(by_paths.log_density.values - case.log_density(points[:32]))
+        assert errors.mean() < 0.04 and np.sum(errors < 2 * by_paths.standard_error.values) >= 27
 
 
 @pytest.mark.long

@@ -13,11 +13,8 @@ import pytest
 
 import msbtm
 from msbtm.compilation.garbage import uncollected
-from msbtm.solver.compiling import mapped, mesh_of
 from msbtm.solver.cpu import Cpu
 from msbtm.solver.hardware import Hardware
-from msbtm.solver.layout import AXIS
-from msbtm.solver.program import REPLICATED, SHARDED
 from validation.parts import assembly_of, simulation_of
 
 

@@ -125,10 +125,7 @@ class DensityFitter:
         table = features.table(basis, matching.u[self.few])
         mean = table.mean(axis=1)
         modes = _slow_modes(centred := table - mean[:, None], matching.pooled()[0])
-        # The floor is there only for rounding. Solving again, with it pulling towards the last weights, undoes its bias.
-        factor = jnp.linalg.cholesky(gram), True
-        first = lax.fori_loop(0, policy.DENSITY_ITERATIONS, lambda _, last: cho_solve(factor, matching.floor * last - laplacians), 0 * mean)
-        columns = jnp.column_stack([first, modes])
+        columns = jnp.column_stack([solve_positive(gram, -laplacians), modes])
         change, mass_error = self._normalised(matching, columns, mean)
         weights = columns @ change.at[0].set(1)
 
@@ -196,4 +193,4 @@ def _slow_modes(centred: Array, gram: Array) -> Array:
         return jnp.linalg.qr(solve_triangular(root, spread, lower=True))[0]
 
     first = np.random.default_rng(0).normal(size=(len(gram), policy.SLOW_MODES)).astype(gram.dtype)
-    return as_weights(lax.fori_loop(0, policy.DENSITY_ITERATIONS, iterate, first))
+    return as_weights(lax.fori_loop(0, policy.SLOW_MODES, iterate, first))

@@ -185,7 +185,7 @@ class Features:
         return centre, root / spread[:, None]
 
     def _with_units(self, basis: Basis, z: Array, hints: Array) -> Basis:
-        """Each unit has a random steepness, and bends near one of the first points z, which are evenly spread."""
+        """Each unit has a random steepness, and bends near one of the points z."""
         random, (count, inputs), dim = np.random.default_rng(0), z.shape, self.space.dim
         directions = jnp.asarray(random.normal(size=(inputs, self.units)), z.dtype)
         # Beyond the plane random directions seldom meet the density's own. So a third are axes, and a third hints.
@@ -198,7 +198,7 @@ class Features:
         variances = jnp.sum((z - middle).T @ (z - middle) / count @ directions * directions, axis=0)
         steepness = random.permutation(policy.density_steepness(self.units, inputs, self.steepest)).astype(z.dtype)
         kernel = directions * steepness * lax.rsqrt(variances + 1e-30)
-        bends = middle + policy.BIAS_REACH * (z[: self.units] - middle)
+        bends = middle + policy.BIAS_REACH * (z[random.integers(count, size=self.units)] - middle)
         return basis._replace(kernel=kernel, bias=-jnp.sum(bends.T * kernel, axis=0))
 
 

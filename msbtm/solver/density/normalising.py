@@ -72,7 +72,7 @@ class Reference(NamedTuple):
         return mixed + jnp.log(self.whitening.diagonal() / (widening * (2 * np.pi) ** 0.5)).sum()
 
     def features(self, z: Array) -> Array:
-        """For points with a column each: the clusters' log-density less a quadratic, and its slopes in their parameters.
+        """The clusters' log-density less a quadratic, and its slopes in their parameters, at the columns of z.
 
         A weighted sum of these rows can move and reweigh the clusters, so it follows separate peaks in any dimension.
         """

@@ -96,7 +96,7 @@ def regressed(
     misfit, usual = jnp.mean(jnp.abs(misfits) * inflation), jnp.quantile(leverage, 1 - policy.USUAL_LEVERAGE)
     return found._replace(
         density=found.density._replace(constant=weights[0] - log_mass),
-        # Up to the values' own error, the misfit is ripples that the fit has left out. Beyond that, it is the fit's error.
+        # Up to the values' own error, the misfit is ripples that the fit has left out. The rest is the fit's error.
         error=jnp.maximum(jnp.sqrt(jnp.abs(error**2 - misfit**2)), policy.LEAST_ERROR_LEFT * error),
         lowest=jnp.sort(fitted)[outliers] - 0.5,
         highest=jnp.max(fitted, where=leverage <= usual, initial=-np.inf),

@@ -99,12 +99,20 @@ def _fitted(source: Source, frame: int) -> tuple[DensityFitter, Regression]:
     key = "density of a frame", fitter.structure, tuple(diffusing), audits
     with jax.enable_x64():
         return fitter, jax.device_get(
-            Compiled(partial(_regression, fitter, diffusing, audits), key)(sample, given, error)
+            Compiled(partial(_regression, fitter, diffusing, audits), key)(
+                sample, given, error, _trust(frames, frame, sample.position)
+            )
         )
 
 
 def _regression(
-    fitter: DensityFitter, diffusing: np.ndarray, audits: bool, sample: Sample, given: Circumstances, error: Any
+    fitter: DensityFitter,
+    diffusing: np.ndarray,
+    audits: bool,
+    sample: Sample,
+    given: Circumstances,
+    error: Any,
+    trust: Any,
 ) -> Regression:
     """`error` is that of the sample's log-density, or NaN. If it `audits`, a fit to the positions may replace that."""
     trust_in_score = jnp.array(True)
@@ -122,7 +130,20 @@ def _regression(
             wins = found.fit_error < error / 2
             sample, trust_in_score = sample._replace(log_density=jnp.where(wins, fitted, sample.log_density)), ~wins
             error = jnp.where(wins, found.fit_error, error)
-        return regressed(fitter, diffusing, sample, given.hints, given.args, error, trust_in_score)
+        return regressed(fitter, diffusing, sample, given.hints, given.args, error, (trust, trust_in_score))
+
+
+def _trust(frames: xarray.Dataset, frame: int, x: np.ndarray) -> np.ndarray:
+    """The weight of each particle's log-density in the fit. It falls to 0 at an edge where the diffusion vanishes.
+
+    There the flow squeezes the particles into a thin layer, in which they keep every ripple. The score has none.
+    """
+    trust, age = np.ones(len(x)), float(frames.time[frame] - frames.time[0])
+    for axis, end, slope in np.reshape(frames.attrs.get("edges", ()), (-1, 3)) if age else ():
+        gaps = np.abs(x[:, int(axis)] - end)
+        # The layer lies within the bulk of the particles, and within what the equation has had time to smooth.
+        trust *= np.minimum(gaps / min(np.median(gaps), gaps.std(), slope * age / 2), 1) ** 4
+    return trust
 
 
 def _sample(frames: xarray.Dataset, frame: int) -> Sample:

@@ -47,7 +47,9 @@ def between(sample, points, error=0.0, diffusing=None, bounds=None):
 
     def regression(sample, points):
         axes, fitter = np.arange(dim) if diffusing is None else diffusing, DensityFitter.of(features, count, 0)
-        found = regressed(fitter, axes, sample, np.zeros((dim, 0)), None, jnp.array(error), jnp.ones(()))
+        found = regressed(
+            fitter, axes, sample, np.zeros((dim, 0)), None, jnp.array(error), (jnp.ones(count), jnp.ones(()))
+        )
         return *found.at(features, points), found.error
 
     with jax.enable_x64():

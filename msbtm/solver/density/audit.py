@@ -231,7 +231,7 @@ class Auditor:
         )
         sample = layout.gathered(self.chosen, seen.particles)
         # Particles that follow the SDE need no second opinion, and the companion may then be at rest.
-        paths = self.of_groups and jnp.where(is_flow, self._paths(self.of_groups, seen.paths), sample.position)
+        paths = jnp.where(is_flow, self._paths(self.of_groups, seen.paths), sample.position) if self.of_groups else None
         found = judged(self.fitter, self.diffusing, sample, given, paths)
         # Processors may round differently, so the first device's finding holds for all.
         found = found._replace(**first_devices(layout, {name: getattr(found, name) for name in found._fields[1:]}))

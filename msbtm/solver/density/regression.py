@@ -41,7 +41,7 @@ class Regression(NamedTuple):
             values, leverage = self._with_leverage(features, x)
         # A few particles in a filament have a high density, but not over all the width that the model gives it.
         is_spike = (leverage > self.usual_leverage) & (values + jnp.log(leverage / self.usual_leverage) > self.highest)
-        return values, (values >= self.lowest) & (leverage <= self.most_leverage) & ~is_spike
+        return values, (values >= self.lowest) & (leverage <= self.most_leverage) & ~(is_spike & (x.shape[1] > 1))
 
     def _with_leverage(self, features: Features, x: Array) -> tuple[Array, Array]:
         """Leverage is the variance that noise in the particles' values would give the fit. It grows far from them."""
@@ -62,27 +62,30 @@ def regressed(
     hints: Array,
     args: Args | None,
     error: Array,
-    trust_in_score: Array,
+    trust: tuple[Array, Array],
 ) -> Regression:
-    """For a sample whose log-density has the mean `error`. `hints` and `args` are for `Features.laid_out`."""
+    """For a sample whose log-density has the mean `error`. `hints` and `args` are for `Features.laid_out`.
+
+    `trust` holds the weight of each particle's value, from 0 to 1, and that of the score.
+    """
     features, layout = fitter.features, fitter.layout
     x, values, scores = map(fitter.padded, sample)
     basis = features.laid_out(layout, x, hints, args)
     # Each point compares the gradient along one direction, which costs as much as one more table.
-    width = jnp.minimum(policy.RIPPLE_WIDTH * error, policy.WIDEST_RIPPLE) * trust_in_score / len(diffusing) ** 0.5
+    width = jnp.minimum(policy.RIPPLE_WIDTH * error, policy.WIDEST_RIPPLE) * trust[1] / len(diffusing) ** 0.5
     moves = probes(*scores.shape) * width / jnp.sqrt(jnp.mean(scores**2, axis=0) + 1 / x[:, diffusing].var(axis=0))
 
-    def sums(real: Array, x: Array, values: Array, rises: Array, moves: Array) -> tuple[Array, Array]:
+    def sums(real: Array, x: Array, values: Array, rises: Array, moves: Array, weights: Array) -> tuple[Array, Array]:
         def of_points(x: Array) -> tuple[Array, Array]:
             return _with_constant(features.table(basis, features.standard(basis, x))), features.log_jacobian(basis, x)
 
         (table, known), (slopes, known_rises) = jax.jvp(
             of_points, (x,), (jnp.zeros_like(x).at[:, diffusing].set(moves),)
         )
-        rows = jnp.hstack([table * real, slopes * real])
-        return rows @ rows.T, rows @ jnp.concatenate(keep(real, (values - known, rises - known_rises)))
+        rows = jnp.hstack([table * keep(real, weights), slopes * real])
+        return rows @ rows.T, rows @ jnp.concatenate(keep(real, (weights * (values - known), rises - known_rises)))
 
-    system, right_side = layout.mean(sums, x, values, jnp.sum(scores * moves, axis=1), moves)
+    system, right_side = layout.mean(sums, x, values, jnp.sum(scores * moves, axis=1), moves, fitter.padded(trust[0]))
     root = jnp.linalg.cholesky(system + jnp.diag(policy.REGRESSION_RIDGE * system.diagonal() + 1e-12))
     weights = cho_solve((root, True), right_side)
     found = Regression(FittedDensity(basis, weights[1:], weights[0]), root, jnp.stack([x.min(axis=0), x.max(axis=0)]))

@@ -83,6 +83,7 @@ class Assembly:
             self._sde_tolerance,
             self._group_tolerance,
             self.paths,
+            self._first_audit,
         )
         return (
             self.equation.structure,
@@ -248,6 +249,11 @@ class Assembly:
         share = 0.0 if given == "auto" else given
         return share if share or self.after_switch or self.blur else None
 
+    @property
+    def _first_audit(self) -> int:
+        """The step of the first audit. A start that the user describes may have no log-density, or a wrong one."""
+        return 0 if isinstance(uncut(self.equation.start), Particles | Sampler) else policy.FIRST_AUDIT
+
     def _auditor(self, kernel: Kernel, companion: Companion | None) -> Auditor:
         equation, count, drift = self.equation, policy.audit_points(self.options.particles), self.drift_with_potential
         features = Features(self.space, policy.density_units(equation.dim, count), self.hardware, drift)
@@ -261,8 +267,7 @@ class Assembly:
             equation.mean_count * bool(drift),
             companion.layout if companion and judges else None,
             self.evenly_spread,
-            # A start that the user describes may have no log-density, or a wrong one.
-            0 if isinstance(uncut(equation.start), Particles | Sampler) else policy.FIRST_AUDIT,
+            self._first_audit,
             policy.audit_cost(count * features.units, self.options.particles * kernel.flow.network.units),
         )
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from msbtm.solver import policy
 
@@ -45,3 +45,8 @@ def substituted(triangles: Array, vectors: Array, if_singular: float, upper: boo
         return rest - part[:, None] * triangles[:, :, axis], part
 
     return lax.scan(substitute, vectors, jnp.arange(vectors.shape[1]), reverse=upper)[1].T
+
+
+def solve_positive(matrix: Array, right_side: Array) -> Array:
+    """Solve a positive definite system by Cholesky's method, which different scales of its rows do not disturb."""
+    return cho_solve((jnp.linalg.cholesky(matrix), True), right_side)

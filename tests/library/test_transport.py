@@ -88,7 +88,10 @@ def test_the_reverse_gradient_of_a_variance_an_entropy_and_a_log_density(devices
 def test_exits_take_mass_and_refuse_a_derivative():
     def build(drift):
         return msbtm.Problem(
-            drift=lambda t, x: drift + 0 * x, diffusion=0.5, exits=lambda t, x: x[0], initial=msbtm.Point([1.0])
+            drift=lambda t, x: drift + 0 * x,
+            diffusion=0.5,
+            exits={"zero": lambda t, x: x[0]},
+            initial=msbtm.Point([1.0]),
         )
 
     kernel = msbtm.transport(build, {"drift": -0.5}, particles=1024)

@@ -121,9 +121,10 @@ def _fit_to_the_sounder(
 
 def _has_atoms(x: Array, diffusing: np.ndarray) -> Array:
     """Whether much of the mass sits on one value of a coordinate without noise, as it does on a label."""
-    ordered = jnp.sort(x[:, np.setdiff1d(np.arange(x.shape[1]), diffusing)], axis=0)
-    gap = max(int(policy.LARGEST_ATOM * len(x)), 2)
-    return (ordered[gap:] == ordered[:-gap]).any()
+    still = x[:, np.setdiff1d(np.arange(x.shape[1]), diffusing)]
+    # Such a value is all but sure to be among the first few.
+    matches = jnp.sum(still[: int(4 / policy.LARGEST_ATOM), None] == still, axis=1)
+    return (matches > max(policy.LARGEST_ATOM * len(x), 2)).any()
 
 
 class Evidence(NamedTuple):

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.density.model import Basis, Features, FittedDensity
 from msbtm.solver.density.normalising import Reference, logistic_regression
 from msbtm.solver.layout import Layout
+from msbtm.solver.matrices import solve_positive
 
 MEAN_OVER_DEVIATION = (2 / np.pi) ** 0.5  # A centred Gaussian's mean absolute value, over its standard deviation
 
@@ -80,7 +81,7 @@ class DensityFitter:
 
     @property
     def few(self) -> slice:
-        """Enough points for a mean or a median."""
+        """The points that are enough for a mean or a covariance."""
         return slice(min(self.layout.total, policy.SUBSAMPLE))
 
     def padded(self, array: Array) -> Array:
@@ -151,34 +152,36 @@ class DensityFitter:
         """
         layout, basis, count = self.layout, matching.basis, self.layout.total
         blocks = -(-policy.reference_points(count) // layout.block)
-        of_draws = replace(layout, total=blocks * layout.block, blocks=blocks)
+        drawn = blocks * layout.block
         reference = Reference.covering(matching.u[self.few])
-        draws = reference.draws(of_draws)
+        draws = reference.draws(drawn)
 
         def on_block(u: Array) -> tuple[Array, Array]:
             return (columns.T @ (self.features.table(basis, u) - mean[:, None])).T, reference.log_density(u)
 
-        both = replace(layout, total=layout.rows + of_draws.rows, blocks=layout.blocks + blocks)
+        both = replace(layout, total=layout.rows + drawn, blocks=layout.blocks + blocks)
         table, log_reference = both.map(on_block, jnp.vstack([matching.u, draws]))
         signs = jnp.append(layout.real(), -self.features.within_one_turn(basis, draws).astype(draws.dtype))
         log_ratios, design = table[:, 0] - log_reference, table.T.at[0].set(1)
-        guess = -jnp.median(log_ratios[self.few])
+        guess = -_middle(log_ratios[:count])
         # The modes may move only as far as score matching cannot see. Its noise grows with the Fisher information.
         fisher = jnp.maximum(-columns[:, 0] @ matching.laplacians.mean(axis=0) / draws.shape[1], 1)
         prior = jnp.full(len(design), count / (2 * fisher), draws.dtype).at[0].set(1 / count)
-        offsets = log_ratios + guess + np.log(count / of_draws.total).item()
+        offsets = log_ratios + guess + np.log(count / drawn).item()
         change, mass_error = logistic_regression(design, offsets, signs, prior)
         return change.at[0].add(guess), mass_error
 
 
 def robust_deviation(values: Array) -> Array:
     """A standard deviation that a few points in the tails do not decide."""
-    return jnp.abs(values - jnp.median(values[: policy.SUBSAMPLE])).mean() / MEAN_OVER_DEVIATION
+    return jnp.abs(values - _middle(values)).mean() / MEAN_OVER_DEVIATION
 
 
-def solve_positive(matrix: Array, right_side: Array) -> Array:
-    """By Cholesky's method, which the features' different scales do not disturb."""
-    return cho_solve((jnp.linalg.cholesky(matrix), True), right_side)
+def _middle(values: Array) -> Array:
+    """A mean in which far values count as nearer. It serves as a median, which would take a sort."""
+    mean = values.mean()
+    reach = 2 * jnp.abs(values - mean).mean()
+    return values.clip(mean - reach, mean + reach).mean()
 
 
 def _slow_modes(centred: Array, gram: Array) -> Array:

@@ -35,6 +35,8 @@ class Basis(NamedTuple):
     lengths: Array  # Within about this distance of a bound, y goes as the logarithm of that distance.
     centre: Array  # Of y
     whitening: Array  # u = (y − centre) @ whitening
+    root: Array  # Its inverse
+    log_determinant: Array  # The whitening's
     kernel: Any = None  # The units' directions, as columns
     bias: Any = None
     clusters: Any = None  # A `Reference`, if its clusters give features
@@ -79,9 +81,8 @@ class Features:
         basis = basis._replace(clusters=Reference.covering(z) if self.has_clusters else None)
         if not (self.drift and args):
             return basis
-        root = jnp.linalg.inv(basis.whitening)
         return basis._replace(
-            potential=potential_for(self.drift, args, basis.centre, root, layout, self.standard(basis, x))
+            potential=potential_for(self.drift, args, basis.centre, basis.root, layout, self.standard(basis, x))
         )
 
     def opened(self, lengths: Array, x: Array) -> tuple[Array, Array]:
@@ -98,7 +99,7 @@ class Features:
 
     def log_jacobian(self, basis: Basis, x: Array) -> Array:
         """log det(∂u/∂x), which turns a log-density of u into one of x."""
-        return jnp.log(self.opened(basis.lengths, x)[1]).sum(axis=1) + jnp.linalg.slogdet(basis.whitening)[1]
+        return jnp.log(self.opened(basis.lengths, x)[1]).sum(axis=1) + basis.log_determinant
 
     def within_one_turn(self, basis: Basis, u: Array) -> Array:
         """Whether each point lies within half a period of the centre, on every circle."""
@@ -168,8 +169,8 @@ class Features:
     def _inputs(self, basis: Basis, u: Array) -> Array:
         return on_circles(u, self._circles, self._radii(basis))
 
-    def _chart(self, y: Array) -> tuple[Array, Array]:
-        """The centre and the whitening. A circle is only centred and scaled, so that it stays a circle."""
+    def _chart(self, y: Array) -> tuple[Array, Array, Array, Array]:
+        """The fields of `Basis` from the centre on. A circle is only centred and scaled, so that it stays a circle."""
         periodic, limits = self.space.periodic[: self.space.dim], jnp.finfo(y.dtype)
         centre = y[0] + column_sums(y - y[0]) / len(y)
         if periodic.any():
@@ -181,8 +182,9 @@ class Features:
         coupled = np.outer(~periodic, ~periodic) | np.eye(len(periodic), dtype=bool)
         # The symmetric root keeps the axes as near to the user's as can be.
         values, vectors = jnp.linalg.eigh((offsets / spread).T @ (offsets / spread) / len(y) * coupled)
-        root = vectors * lax.rsqrt(jnp.maximum(values, limits.eps)) @ vectors.T * coupled
-        return centre, root / spread[:, None]
+        values = jnp.maximum(values, limits.eps)
+        inverse, root = (vectors * values**power @ vectors.T * coupled for power in (-0.5, 0.5))
+        return centre, inverse / spread[:, None], root * spread, -jnp.sum(jnp.log(values) / 2 + jnp.log(spread))
 
     def _with_units(self, basis: Basis, z: Array, hints: Array) -> Basis:
         """Each unit has a random steepness, and bends near one of the points z."""
@@ -192,7 +194,7 @@ class Features:
         for first, given in enumerate((jnp.eye(dim, dtype=z.dtype), hints)):
             if inputs > 2 and given.size:
                 chosen = np.arange(first, self.units, 3)
-                own = jnp.linalg.solve(basis.whitening, given[:, np.arange(len(chosen)) % given.shape[1]])
+                own = basis.root @ given[:, np.arange(len(chosen)) % given.shape[1]]
                 directions = directions.at[:, chosen].set(jnp.pad(own, ((0, inputs - dim), (0, 0))))
         middle = z.mean(axis=0)
         variances = jnp.sum((z - middle).T @ (z - middle) / count @ directions * directions, axis=0)

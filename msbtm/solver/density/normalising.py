@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from scipy.special import ndtri
 
+from msbtm.model import sobol
 from msbtm.solver import policy
-from msbtm.solver.layout import Layout
-from msbtm.solver.matrices import inverse_root
+from msbtm.solver.matrices import inverse_root, solve_positive
 from msbtm.solver.score import clusters
-from msbtm.solver.sde.draws import normals, sorted_uniforms
 
 
 class Reference(NamedTuple):
@@ -28,7 +29,7 @@ class Reference(NamedTuple):
     whitening: Array  # The other fields are in the coordinates (u − mean) @ whitening.
     masses: Array
     centres: Array
-    root: Array  # Of the clusters' covariance
+    within: Array  # The whitening of the clusters' common covariance, which multiplies from the left
 
     @classmethod
     def covering(cls, u: Array) -> "Reference":
@@ -50,23 +51,16 @@ class Reference(NamedTuple):
             0, policy.CLUSTER_ROUNDS, lambda _, now: moments_of(clusters.refitted(now[0], now[1], count)), first
         )
         centres = moments / (masses[:, None] + 1 / count)
-        return cls(
-            mean,
-            whitening,
-            masses,
-            centres,
-            jnp.linalg.cholesky((1 + policy.CLUSTER_BLUR) * identity - centres.T @ moments),
-        )
+        within = inverse_root((1 + policy.CLUSTER_BLUR) * identity - centres.T @ moments)
+        return cls(mean, whitening, masses, centres, within)
 
     def log_density(self, u: Array) -> Array:
         dim = u.shape[1]
         widening = policy.reference_widening(dim)
-        z, inverse = (u - self.mean) @ self.whitening / widening, jnp.linalg.inv(self.root)
+        z, inverse = (u - self.mean) @ self.whitening / widening, self.within
         own, centres = inverse @ z.T, self.centres / widening @ inverse.T
         logits = centres @ own + (jnp.log(self.masses) - jnp.sum(centres**2, axis=1) / 2)[:, None]
-        of_clusters = (
-            jax.nn.logsumexp(logits, axis=0) - jnp.sum(own**2, axis=0) / 2 - jnp.log(self.root.diagonal()).sum()
-        )
+        of_clusters = jax.nn.logsumexp(logits, axis=0) - jnp.sum(own**2, axis=0) / 2 + jnp.log(inverse.diagonal()).sum()
         share = policy.REFERENCE_TAIL
         mixed = jnp.logaddexp(math.log(1 - share) + of_clusters, math.log(share) - jnp.sum(z**2, axis=1) / 2)
         return mixed + jnp.log(self.whitening.diagonal() / (widening * (2 * np.pi) ** 0.5)).sum()
@@ -76,21 +70,21 @@ class Reference(NamedTuple):
 
         A weighted sum of these rows can move and reweigh the clusters, so it follows separate peaks in any dimension.
         """
-        inverse = jnp.linalg.inv(self.root)
-        own, centres = inverse @ self.whitening.T @ (z - self.mean[:, None]), self.centres @ inverse.T
+        own, centres = self.within @ self.whitening.T @ (z - self.mean[:, None]), self.centres @ self.within.T
         logits = centres @ own + (jnp.log(self.masses + 1e-9) - jnp.sum(centres**2, axis=1) / 2)[:, None]
         total = jax.nn.logsumexp(logits, axis=0)
         slopes = jnp.exp(logits - total)[:, None] * jnp.pad(own, ((1, 0), (0, 0)), constant_values=1)
         return jnp.vstack([total, slopes.reshape(-1, len(total))])
 
-    def draws(self, layout: Layout) -> Array:
-        """An evenly spread point for each of the layout's rows."""
-        dim, dtype, ranks = len(self.mean), self.mean.dtype, jnp.arange(layout.rows, dtype=jnp.uint32)
-        noise = policy.reference_widening(dim) * normals(sorted_uniforms(layout, ranks, dim, jax.random.key(0), dtype))
-        places = (ranks.astype(dtype) + 0.5) / (layout.rows * (1 - policy.REFERENCE_TAIL))
-        chosen = jnp.searchsorted(jnp.cumsum(self.masses), places, method="compare_all")
-        z = jnp.where((places < 1)[:, None], self.centres.at[chosen].get(mode="clip") + noise @ self.root.T, noise)
-        return self.mean + z @ jnp.linalg.inv(self.whitening)
+    def draws(self, count: int) -> Array:
+        """So many evenly spread points."""
+        dim, dtype, widening = len(self.mean), self.mean.dtype, policy.reference_widening(len(self.mean))
+        noise = (widening * ndtri((sobol.digits(dim, 0, 0, count) + 0.5) / 2**sobol.BITS)).astype(dtype)
+        places = ((np.arange(count) + 0.5) / (count * (1 - policy.REFERENCE_TAIL))).astype(dtype)
+        ends = np.tri(len(self.masses), dtype=dtype) @ self.masses
+        is_member = jnp.sum(places >= ends[:-1, None], axis=0) == np.arange(len(ends))[:, None]
+        clustered = self.centres.T @ is_member.astype(dtype) + solve_triangular(self.within, noise.T, lower=True)
+        return self.mean + solve_triangular(self.whitening.T, jnp.where(places < 1, clustered, noise.T), lower=True).T
 
 
 class _Newton(NamedTuple):
@@ -122,7 +116,7 @@ def logistic_regression(design: Array, offsets: Array, signs: Array, prior: Arra
         # Points whose odds are far off have no curvature. A little keeps the matrix positive despite rounding.
         hessian = design * (chances * (1 - chances) + counted * policy.LEAST_CURVATURE) @ design.T
         hessian += jnp.diag(prior + policy.LEAST_CURVATURE * hessian.diagonal())
-        step = jnp.linalg.solve(hessian, design @ (is_sample - chances) - prior * c)
+        step = solve_positive(hessian, design @ (is_sample - chances) - prior * c)
         # The sandwich estimate of the error: the sampling noise of the gradient, over the curvature
         kinds = jnp.stack([is_sample, counted - is_sample])
         variance = chances @ chances - jnp.sum((kinds @ chances) ** 2 / kinds.sum(axis=1))

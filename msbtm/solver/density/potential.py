@@ -17,6 +17,7 @@ from scipy.linalg import hadamard
 from msbtm.model.terms import Args, Function
 from msbtm.solver import policy
 from msbtm.solver.layout import Layout, column_sums, keep
+from msbtm.solver.matrices import solve_positive
 
 
 class Potential(NamedTuple):
@@ -65,7 +66,7 @@ def potential_for(drift: Function, args: Args, centre: Array, root: Array, layou
     # The quadratic features hold what is linear in f, so only the rest decides the matrix.
     rest = squares - jnp.outer(mean, mean) - linear @ linear.T
     ridges = policy.NEGLIGIBLE_NONLINEARITY * squares.diagonal() + 1e-30
-    matrix = jnp.linalg.solve(rest + jnp.diag(ridges), linear - jacobian)
+    matrix = solve_positive(rest + jnp.diag(ridges), linear - jacobian)
     usable = (unexplained <= policy.UNEXPLAINED_CHANGE * change + jnp.sqrt(ridges) * policy.PROBE_LENGTH).all()
     return potential._replace(matrix=jnp.where(usable & jnp.isfinite(matrix).all(), matrix, 0))
 

@@ -113,7 +113,7 @@ def main(study, particles, devices, assignments, hlo, as_json):
         hlo.write(compiled.as_text())
     figures = figures_of(program, compiled)
     lines = [f"One step of {job.settings.particles:,} particles, on each of {devices} × H100:"]
-    lines += [f"  {name:<28}{value or 0}" for name, value in figures.items()]
+    lines += [f"  {name:<34}{value or 0}" for name, value in figures.items()]
     click.echo(json.dumps(figures) if as_json else "\n".join(lines))
 
 

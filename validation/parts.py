@@ -20,8 +20,8 @@ def assembly_of(problem, **settings):
     return assemble(equation_of(problem), resolve({name.replace("__", "."): value for name, value in settings.items()}))
 
 
-def simulation_of(assembly, devices=1, every=1.0):
-    simulation = Simulation(assembly, jax.devices()[:devices], every, Watcher())
+def simulation_of(assembly, devices=1, every=1.0, inspects=True):
+    simulation = Simulation(assembly, jax.devices()[:devices], every, Watcher(), inspects)
     simulation.begin()
     return simulation
 

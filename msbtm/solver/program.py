@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from msbtm.compilation.effort import Use
+from msbtm.compilation.effort import Use, chosen_effort
 from msbtm.compilation.functions import Compiled
 from msbtm.model.terms import Function
 from msbtm.solver import policy
@@ -55,6 +55,8 @@ class Program:
 
         with_two, with_one = (STATE, REPLICATED, REPLICATED), (STATE, REPLICATED)
         use = assembly.use_of_steps(cells)
+        if use == Use.MOST and assembly.options.particles <= policy.QUICK_CLOUD and chosen_effort() == "quick":
+            use = Use.LITTLE
         self._begun = compiled("begin", self._begin, (SHARDED, *[REPLICATED] * 6), STATE)
         self.advance = compiled("advance", partial(advance, solver), with_two, STATE, use, donate_argnums=0)
         self.measure = compiled("measure", solver.measure, with_one, with_one, donate_argnums=0)

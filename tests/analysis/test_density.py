@@ -108,7 +108,9 @@ def test_a_run_opens_lazily_with_every_variable(unbroken):
         ),
     ],
 )
-def test_the_default_density_in_coupled_dimensions(name, error, entropy, claimed, optimised):
+def test_the_default_density_in_coupled_dimensions(name, error, entropy, claimed, request):
+    if request.node.get_closest_marker("long"):
+        request.getfixturevalue("optimised")
     case = CASES[name]
     frames, points = case.solve(2048 if name == "mean field" else 8192, devices=1), case.samples(2000)
     found = msbtm.density(frames, case.end, points)

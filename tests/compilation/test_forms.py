@@ -71,7 +71,7 @@ def test_the_forms_for_gpus_give_the_cpus_answer_in_blocks_of_any_size(problem, 
         small_card = dataclasses.replace(assembly, platform="gpu")
         vars(small_card)["hardware"] = Hardware(170 * (8 + assembly.equation.dim**2), 2**20)
         for each in (assembly, small_card):
-            simulation = simulation_of(each, 2)
+            simulation = simulation_of(each, 2, inspects=False)  # Two steps have no audit to compile.
             frames = [simulation.cycle(2) for _ in range(2)]
             ends.append(frames[-1].particles)
     assert simulation.program.layout.blocks > 2 and simulation.program.layout.without_tables.blocks == 1

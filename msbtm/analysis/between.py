@@ -85,9 +85,8 @@ def _fitted(source: Source, frame: int) -> tuple[DensityFitter, Regression]:
                 args = jax.tree.map(partial(np.asarray, dtype=assembly.dtype), args)
                 drift_values = values_a_particle(assembly.equation, assembly.dtype)
     count, diffusing = len(sample.position), np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))
-    features = Features(
-        space, policy.regression_units(count), Cpu(), drift, True, policy.steepest_regressed(space.inputs)
-    )
+    has_clusters, steepest = policy.regresses_on_clusters(space.inputs, count), policy.steepest_regressed(space.inputs)
+    features = Features(space, policy.regression_units(count), Cpu(), drift, has_clusters, steepest)
     fitter = DensityFitter.of(features, count, drift_values)
     hints = directions_of(record.theta, dim).astype(float) if record else np.zeros((dim, 0))
     error = float(frames.density_error[frame]) if "density_error" in frames else np.nan

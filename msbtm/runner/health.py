@@ -132,7 +132,7 @@ def density_warnings(assembly: Assembly, t: float, error: float) -> dict[str, st
     """Warn if the log-density's `error`, as an audit has estimated it, is too large or is NaN."""
     if np.isnan(error):
         return {
-            "density": f"At t = {t:.6g} the particles have no density, so the log-density and the entropy are NaN. "
+            "no density": f"At t = {t:.6g} the particles have no density, so the log-density and the entropy are NaN. "
             "This does not affect the positions. If a coordinate is only a label, solve for each of its values apart."
         }
     if error <= (limit := policy.stated_accuracy(assembly.equation.dim)):

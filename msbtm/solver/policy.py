@@ -507,6 +507,11 @@ def regression_units(points: int) -> int:
     return min(MOST_WIDTH, points // 6)
 
 
+def regresses_on_clusters(inputs: int, points: int) -> bool:
+    """Whether that fit can afford the clusters' features, of which each cluster has one more than there are inputs."""
+    return CLUSTERS * (inputs + 1) <= min(points / 4, 2 * MOST_WIDTH)
+
+
 def steepest_regressed(inputs: int) -> float:
     """In a few dimensions, the values that particles carry resolve steeper units than their positions do."""
     return STEEPEST_MATCHED * float(np.clip(8 / inputs, 1, 4))

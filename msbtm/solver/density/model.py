@@ -45,7 +45,10 @@ class Basis(NamedTuple):
 
 @dataclass(frozen=True)
 class Features:
-    """In order: the inputs, their products, the units, and any potential. The inputs are u, with circles embedded."""
+    """In order: the inputs, their products, the units, and any clusters and potential.
+
+    The inputs are u, with each periodic coordinate placed on a circle.
+    """
 
     space: Space
     units: int

@@ -68,7 +68,8 @@ def test_a_batch_of_parameters_follows_the_exact_variance_and_its_derivatives(ke
 
 @pytest.mark.parametrize("devices", [pytest.param(1, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.long)])
 def test_the_reverse_gradient_of_a_variance_an_entropy_and_a_log_density(devices):
-    kernel = msbtm.transport(attracting, TYPICAL, particles=511, devices=devices)
+    settings = {"flow.noise": 0} if devices == 1 else {}  # The companion has no part in it, and is slow to compile.
+    kernel = msbtm.transport(attracting, TYPICAL, particles=511, devices=devices, settings=settings)
 
     def found(parameters, length):
         first = kernel.init(KEY, parameters)

@@ -299,7 +299,8 @@ def _renewed(record: Audits, found: Finding, entropy: Array, seen: Evidence) -> 
         quadrature_gap=seen.quadrature_gap,
         renewed_entropy=entropy,
         drift_sums=sums,
-        entropy_drift=sums[0] * per_time,
+        # Unless cost has put it off, the next audit comes before a correction of the entropy would gain anything.
+        entropy_drift=jnp.where(record.error_growth > 0, sums[0] * per_time, 0),
         rate_excess=(sums[0] - sums[1]) * per_time + jitter,
     )
 

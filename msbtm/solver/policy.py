@@ -485,9 +485,10 @@ DENSITY_RIDGES = np.logspace(-4, 2, 7)  # Cross-validation tries these. Its loss
 SHARE_OF_RIDGE = 0.15  # It judges half as many points, and takes them for independent. A cloud is more even than that.
 SLOW_MODES = 8  # Enough to move mass among about as many separate peaks
 STEEPEST_MATCHED = 5  # Positions alone resolve no unit whose argument has a larger standard deviation.
-# Detail finer than this many times the carried values' error comes from the score. The unit is 1/√(Fisher information).
-RIPPLE_WIDTH, WIDEST_RIPPLE = 4, 0.6
-LEAST_ERROR_LEFT = 0.6  # Of the carried values, once their ripples are gone. The smooth part is the score's error too.
+# Between the particles, detail finer than this width comes from the score. Its unit is 1/√(Fisher information).
+WIDEST_RIPPLE = 0.6
+RIPPLED_ERROR = 0.1  # Carried values with a smaller error than this are smoothed in proportion.
+LEAST_ERROR_LEFT = 0.4  # Of the carried values, once their ripples are gone. The smooth part is the score's error too.
 UNTRUSTED_SHARE = 5e-4  # Of the particles: those of the lowest density, which are too sparse to vouch for it
 USUAL_LEVERAGE = 0.1  # The share of the particles whose leverage in that fit counts as unusually large
 REGRESSION_RIDGE = 1e-7  # Carried values have no sampling noise, so this only keeps their regression regular.

@@ -72,7 +72,8 @@ def regressed(
     x, values, scores = map(fitter.padded, sample)
     basis = features.laid_out(layout, x, hints, args)
     # Each point compares the gradient along one direction, which costs as much as one more table.
-    width = jnp.minimum(policy.RIPPLE_WIDTH * error, policy.WIDEST_RIPPLE) * trust[1] / len(diffusing) ** 0.5
+    smoothing = jnp.minimum(error / policy.RIPPLED_ERROR, 1) * trust[1]
+    width = smoothing * policy.WIDEST_RIPPLE / len(diffusing) ** 0.5
     moves = probes(*scores.shape) * width / jnp.sqrt(jnp.mean(scores**2, axis=0) + 1 / x[:, diffusing].var(axis=0))
 
     def sums(real: Array, x: Array, values: Array, rises: Array, moves: Array, weights: Array) -> tuple[Array, Array]:
@@ -97,10 +98,11 @@ def regressed(
     # Left out of the fit, a particle would have this many times its misfit.
     inflation = 1 / jnp.maximum(1 - leverage / layout.total, policy.USUAL_LEVERAGE)
     misfit, usual = jnp.mean(jnp.abs(misfits) * inflation), jnp.quantile(leverage, 1 - policy.USUAL_LEVERAGE)
+    # Up to the plane, the misfit of a fit that smooths is ripples that it has left out. Beyond, it may be the model's.
+    left = jnp.maximum(error - smoothing * misfit * (x.shape[1] <= 2), policy.LEAST_ERROR_LEFT * error)
     return found._replace(
         density=found.density._replace(constant=weights[0] - log_mass),
-        # Up to the values' own error, the misfit is ripples that the fit has left out. The rest is the fit's error.
-        error=jnp.maximum(jnp.sqrt(jnp.abs(error**2 - misfit**2)), policy.LEAST_ERROR_LEFT * error),
+        error=jnp.maximum(left, jnp.sqrt(jnp.maximum(misfit**2 - error**2, 0))),
         lowest=jnp.sort(fitted)[outliers] - 0.5,
         highest=jnp.max(fitted, where=leverage <= usual, initial=-np.inf),
         usual_leverage=usual,

@@ -14,7 +14,7 @@ README = " ".join((ROOT / "README.md").read_text().split())
 MANUAL = (ROOT / "docs/accuracy.md").read_text()
 ROOM = 1.25  # Another processor's rounding acts like another seed.
 # CI runs one row of each table.
-IN_CI = {("wells", 8, 4096): [], ("flock", 3, 8192): [pytest.mark.slow, pytest.mark.checked]}
+IN_CI = {("wells", 8, 4096): [], ("flock", 3, 8192): [pytest.mark.slow]}
 
 
 class Row(NamedTuple):
@@ -83,6 +83,7 @@ def test_the_marginals_beat_exact_samples_as_the_readme_says(row, optimised):
     assert "agrees" in frames.check
 
 
+@pytest.mark.checked  # Some of these switch to noise, which takes the companion.
 @pytest.mark.filterwarnings("ignore::msbtm.AccuracyWarning")
 @pytest.mark.parametrize("row", each_of(AGAINST_PATHS))
 def test_harder_equations_keep_the_ratios_reached(row, optimised):

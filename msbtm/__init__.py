@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from msbtm.library.transport import transport
     from msbtm.model.builtin import builtin
     from msbtm.model.kernels import LinearKernel, SeparableKernel
-    from msbtm.model.problem import Problem
+    from msbtm.model.problem import Problem, Species
     from msbtm.model.starts import Density, Gaussian, Mixture, Particles, Point, Sampler, Uniform
 
 __all__ = [
@@ -43,6 +43,7 @@ __all__ = [
     "RunError",
     "Sampler",
     "SeparableKernel",
+    "Species",
     "Uniform",
     "builtin",
     "density",
@@ -69,7 +70,7 @@ _MODULES = {
     "errors": ("AccuracyWarning", "InputError", "RunError"),
     "model.builtin": ("builtin",),
     "model.kernels": ("LinearKernel", "SeparableKernel"),
-    "model.problem": ("Problem",),
+    "model.problem": ("Problem", "Species"),
     "model.starts": ("Density", "Gaussian", "Mixture", "Particles", "Point", "Sampler", "Uniform"),
     "fitting.observations": ("Observations",),
     "library.fitting": ("fit",),

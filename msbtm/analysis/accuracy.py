@@ -31,6 +31,9 @@ def errors_of(folders: list[Folder]) -> list[dict[str, Any]]:
 
     def observed(folder: Folder, name: str = "position") -> list[np.ndarray]:
         x = plain_frames(folder)[name][-1].values
+        return [column for own in x.reshape(len(x), -1, x.shape[-1]).swapaxes(0, 1) for column in of_one_cloud(own)]
+
+    def of_one_cloud(x: np.ndarray) -> list[np.ndarray]:
         with jax.enable_x64(job.settings.precision == "float64"):
             terms = Evaluation(job.equation, job.settings.time.end, x[:1])
             own = [terms.values(function, job.settings.time.end, x) for function in job.equation.observables.values()]

@@ -16,6 +16,7 @@ from msbtm.compilation.functions import Compiled
 from msbtm.errors import InputError
 from msbtm.model.bounds import Bounds, read_pairs
 from msbtm.model.evaluation import Evaluation
+from msbtm.model.sphere import Sphere
 from msbtm.model.user_code import full_precision
 from msbtm.model.warp import Warp
 from msbtm.solver import policy
@@ -68,20 +69,21 @@ def short_of_exits(source: Source, frame: int, x: np.ndarray) -> np.ndarray:
         return np.ones(len(x), bool)
     with jax.enable_x64(source.settings.precision == "float64"):
         t = float(source.frames.time[frame])
-        return Evaluation(source.assembly().equation, t, x).inside(t, x)
+        return Evaluation(source.equation, t, x).inside(t, x)
 
 
 def _fitted(source: Source, frame: int) -> tuple[DensityFitter, Regression]:
     """The fit is in float64, since the particles' values are precise enough to need it."""
     frames, record, dim = source.frames, source.record(frame), source.frames.sizes["dim"]
     bounds, warp = Bounds.of(read_pairs(frames.attrs.get("bounds")), dim), Warp.of(frames.attrs.get("warp", ()))
-    space, sample = Space(np.array(frames.attrs["periods"]), bounds, warp), _sample(frames, frame)
+    space = Space(np.array(frames.attrs["periods"]), bounds, warp, sphere=Sphere.of(frames.attrs.get("sphere")))
+    sample = _sample(frames, frame)
     drift, args, drift_values = None, None, 0
     if dim > 2 and not source.lacks_model:
         with jax.enable_x64(source.settings.precision == "float64"):
             assembly, t = source.assembly(), float(frames.time[frame])
             if drift := assembly.drift_with_potential:
-                args = Evaluation(assembly.equation, t, sample.position).args(t)
+                args = Evaluation(source.equation, t, sample.position).args(t)
                 args = jax.tree.map(partial(np.asarray, dtype=assembly.dtype), args)
                 drift_values = values_a_particle(assembly.equation, assembly.dtype)
     count, diffusing = len(sample.position), np.flatnonzero(np.isin(frames.dim, frames[frames.score.dims[-1]]))

@@ -12,7 +12,7 @@ from PIL import Image
 from msbtm.analysis.between import interpolant_of
 from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.opening import spread_over
-from msbtm.analysis.style import BLUE, EXACT, SKY, SYSTEMS, name_of, panels, plain
+from msbtm.analysis.style import BLUE, COLOURS, EXACT, SKY, SYSTEMS, name_of, panels, plain
 from msbtm.errors import InputError
 
 DOTS = 5000
@@ -46,13 +46,15 @@ def first_two(run: RunMetrics) -> list[int]:
     return [0, 1][: run.frames.sizes["dim"]]
 
 
-def draw_density(axes: Any, run: RunMetrics, frame: int, shown: list[int]) -> str:
+def draw_density(axes: Any, run: RunMetrics, frame: int, shown: list[int], limits: Any = None) -> str:
     """Draw a frame's density in the coordinates `shown`, and return a caption that says how it was found."""
     cloud, t = run.sample("position", frame, 20_000)[:, shown], float(run.frames.time[frame])
-    limits, whole = limits_of(cloud), len(shown) == run.frames.sizes["dim"]
-    lines = [np.linspace(*ends, _GRID if len(shown) > 1 else 400) for ends in limits]
+    limits = limits or limits_of(cloud)
+    is_marginal = len(shown) < run.frames.sizes["dim"]
+    whole = not is_marginal and "sphere" not in run.frames.attrs  # A grid would miss a sphere.
+    lines = [np.linspace(low, high, _GRID if len(shown) > 1 else 400) for low, high in limits]
     points, values = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))[:, np.argsort(shown)], None
-    caption = "A histogram of the particles" + ("." if whole else ", since this is a marginal.")
+    caption = "A histogram of the particles" + (", since this is a marginal." if is_marginal else ".")
     if whole and run.settings.has_score:
         with contextlib.suppress(InputError):  # A collapsed cloud has no density, and gets a histogram.
             between, error = interpolant_of(run.source, frame)
@@ -64,9 +66,12 @@ def draw_density(axes: Any, run: RunMetrics, frame: int, shown: list[int]) -> st
                 f"Blank where the particles give no evidence. The logarithm's mean error is at most about {error:.1g}."
             )
     if len(shown) == 1:
-        axes.hist(cloud[:, 0], 60, range=limits[0], **_FILLED, color=SKY, alpha=0.6, label="particles")
+        source = run.source
+        bars, line = [COLOURS[source.number]] * 2 if source.species else (SKY, BLUE)
+        label = plain(source.species or "particles")
+        axes.hist(cloud[:, 0], 60, range=limits[0], **_FILLED, color=bars, alpha=0.6, label=label)
         if values is not None:
-            axes.plot(lines[0], values, color=BLUE, label="density")
+            axes.plot(lines[0], values, color=line, label=None if source.species else "density")
         if run.exact and whole:
             axes.plot(lines[0], np.exp(run.exact.log_density(t, points)), **EXACT)
         axes.legend()
@@ -84,12 +89,13 @@ def draw_density(axes: Any, run: RunMetrics, frame: int, shown: list[int]) -> st
 def animation(run: RunMetrics) -> bytes:
     """A GIF of the particles."""
     frames = spread_over(run.frames.sizes["time"], _ANIMATED_FRAMES)
-    clouds = [run.sample("position", frame, DOTS)[:, :2] for frame in frames]
+    stills = [clouds_of(run, frame, first_two(run)) for frame in frames]
+    clouds = [cloud for still in stills for cloud in still]
     limits, images = limits_of(np.concatenate(clouds)), []
     figure, [[axes]] = panels(1, 1, width=4.4, height=4)
-    for frame, cloud in zip(frames, clouds, strict=True):
+    for frame, still in zip(frames, stills, strict=True):
         axes.clear()
-        draw_cloud(axes, run, cloud, limits, BLUE, first_two(run))
+        draw_clouds(axes, run, still, limits, first_two(run))
         if len(limits) == 1:
             axes.set_ylim(0, 1.05 * max(np.histogram(each, 50, limits[0], density=True)[0].max() for each in clouds))
         axes.set_title(f"t = {float(run.frames.time[frame]):.4g}")
@@ -107,15 +113,29 @@ def limits_of(cloud: np.ndarray) -> list[tuple[float, float]]:
     return list(zip((low - 0.06 * (high - low)).tolist(), (high + 0.06 * (high - low)).tolist(), strict=True))
 
 
+def clouds_of(run: RunMetrics, frame: int, shown: list[int]) -> list[np.ndarray]:
+    """The particles to draw of each species, or of the only cloud."""
+    return [own.sample("position", frame, DOTS)[:, shown] for own in run.each]
+
+
+def draw_clouds(axes: Any, run: RunMetrics, clouds: list[np.ndarray], limits: Any, shown: list[int]) -> None:
+    """Draw what `clouds_of` gave, each in its species' colour."""
+    for own, cloud in zip(run.source.each, clouds, strict=True):
+        look = {"label": plain(own.species), "alpha": 0.5} if len(clouds) > 1 else {}
+        draw_cloud(axes, run, cloud, limits, COLOURS[own.number], shown, **look)
+    if len(clouds) > 1:
+        axes.legend(loc="upper right", markerscale=4)
+
+
 def draw_cloud(
-    axes: Any, run: RunMetrics, cloud: np.ndarray, limits: list[tuple[float, float]], colour: str, shown: list[int]
+    axes: Any, run: RunMetrics, cloud: np.ndarray, limits: Any, colour: str, shown: list[int], **look: Any
 ) -> None:
     """Draw particles as dots, or in one dimension as a histogram. `cloud` has only the coordinates `shown`."""
     if len(limits) == 1:
-        axes.hist(cloud[:, 0], 50, range=limits[0], **_FILLED, color=colour)
+        axes.hist(cloud[:, 0], 50, range=limits[0], **_FILLED, color=colour, **look)
     else:
-        size = float(np.clip(4000 / len(cloud), 1.5, 8)) ** 0.5
-        axes.plot(*cloud.T, "o", markersize=size, color=colour, alpha=0.7, markeredgewidth=0, rasterized=True)
+        look = {"alpha": 0.7, "markersize": float(np.clip(4000 / len(cloud), 1.5, 8)) ** 0.5, **look}
+        axes.plot(*cloud.T, "o", color=colour, markeredgewidth=0, rasterized=True, **look)
     _label(axes, run, limits, shown)
 
 

@@ -28,7 +28,7 @@ def metrics(run: RunLike) -> xarray.Dataset:
         `reference_total_variation`. The attribute `particles` is how many a frame holds, which sets the sampling noise.
         With `recipe="samples"` there are only the traces and the total variations.
     """
-    return RunMetrics(source_of(run)).series()
+    return source_of(run).stacked(lambda own: RunMetrics(own).series())
 
 
 def exact_density(settings: Settings) -> answers.Harmonic | None:
@@ -59,6 +59,11 @@ class RunMetrics:
         self._use_history = use_history and self.settings.output.history and not source.lacks_model
         is_reference = self.settings.problem == "swimmer" and self.settings.parameters == default_parameters(swimmer)
         self._references = answers.swimmer_cells() if is_reference else {}
+
+    @property
+    def each(self) -> "list[RunMetrics]":
+        """One for each species, or else this one alone."""
+        return [RunMetrics(own, self._most) for own in self.source.each] if "species" in self.frames.dims else [self]
 
     @cached_property
     def replay(self) -> Replay:

@@ -100,7 +100,7 @@ def entropy(frames: xarray.Dataset, series: xarray.Dataset) -> Figure:
 
 def mass(frames: xarray.Dataset) -> Figure | None:
     """Draw the mass, if it changes. With exits, also draw the density of the exit times and its integral."""
-    if "mass" not in frames:
+    if "mass" not in frames or not ("exited" in frames or np.ptp(frames.log_mass.values)):
         return None
     figure, [row] = panels(1, 3 if "exited" in frames else 1, width=3.3 if "exited" in frames else 4.2)
     if np.ptp(frames.log_mass.values) > np.log(100):

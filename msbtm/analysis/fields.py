@@ -17,6 +17,7 @@ from msbtm.analysis.weights import GROUP
 from msbtm.errors import InputError
 from msbtm.model.arrays import finite_array, wrap
 from msbtm.model.point_sources import is_data_frame, table_of
+from msbtm.model.sphere import Sphere
 from msbtm.runner.threads import one_blas_thread
 from msbtm.runner.watchers import Watcher, library_watcher
 from msbtm.solver.density.fitting import MEAN_OVER_DEVIATION
@@ -52,6 +53,7 @@ def density(
         `log_density`, `density`, `score`, `velocity`, `current` and `trusted` along the dimension `point`.
         Where the particles give no evidence, `trusted` is False and the rest NaN. Without a score history or a
         model there is no score, velocity or current. The attribute `density_error` estimates the log-density's error.
+        With species they have that dimension too, unless `run` is a selection of one.
 
         With a tolerance: `log_density` and its `standard_error`, `density`, the `paths` spent, and the weights'
         `pareto_k`. `converged` is False where the tolerance was not reached, and `trusted` where the weights are too
@@ -68,7 +70,7 @@ def density(
     if tolerance is None and max_paths is not None:
         raise InputError("max_paths has no effect without a tolerance. Give one, or remove it.")
     if tolerance is None:
-        found = from_particles(source, time, points)
+        found = source.stacked(lambda own: from_particles(own, time, points))
     else:
         found = to_tolerance(source, time, points, tolerance, max_paths, library_watcher(progress))
     for doubt in found.warnings:
@@ -117,7 +119,8 @@ def from_particles(source: Source, time: float, points: Any) -> xarray.Dataset:
     frames = source.frames
     names, frame = tuple(frames.dim.values.tolist()), source.frame_at(time)
     positions, t = _table(points, names), frames.time.values[frame]
-    x, record = wrap(positions, np.array(frames.attrs["periods"])), source.record(frame)
+    (sphere := Sphere.of(frames.attrs.get("sphere"))).require_unit(positions, "The table")
+    x, record = sphere.onto(wrap(positions, np.array(frames.attrs["periods"]))), source.record(frame)
     between, error = interpolant_of(source, frame)
     doubts = []
     with np.errstate(all="ignore"):

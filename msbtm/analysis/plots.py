@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from msbtm.analysis import clouds
 from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.marginals import HISTOGRAM_POINTS, draw_histogram
 from msbtm.analysis.opening import RunLike
-from msbtm.analysis.sources import source_of
-from msbtm.analysis.style import BLUE, band, plain
+from msbtm.analysis.sources import Source, source_of
+from msbtm.analysis.style import band, plain
 from msbtm.errors import InputError, suggest
 from msbtm.storage.frames import OF_THE_SCORE
 
@@ -31,8 +32,8 @@ def plot_particles(run: RunLike, ax: Axes | None = None, *, time: float | None =
         The axis drawn on.
     """
     found, frame, shown = _chosen(run, time, dims, 2)
-    cloud, ax = found.sample("position", frame, clouds.DOTS)[:, shown], _axis(ax)
-    clouds.draw_cloud(ax, found, cloud, clouds.limits_of(cloud), BLUE, shown)
+    each, ax = clouds.clouds_of(found, frame, shown), _axis(ax)
+    clouds.draw_clouds(ax, found, each, clouds.limits_of(np.concatenate(each)), shown)
     ax.set_title(f"t = {float(found.frames.time[frame]):.4g}")
     return ax
 
@@ -51,7 +52,16 @@ def plot_density(run: RunLike, ax: Axes | None = None, *, time: float | None = N
     """
     found, frame, shown = _chosen(run, time, dims, 2)
     found.source.require_density("density")
-    clouds.draw_density(ax := _axis(ax), found, frame, shown)
+    ax, limits = _axis(ax), None
+    if len(found.each) > 1:
+        if len(shown) > 1:
+            raise InputError(
+                f"One axis shows one density in two coordinates. Choose a species, as by "
+                f".sel(species={found.each[0].source.species!r}), or one coordinate with `dims`."
+            )
+        limits = clouds.limits_of(np.concatenate(clouds.clouds_of(found, frame, shown)))
+    for own in found.each:
+        clouds.draw_density(ax, own, frame, shown, limits)
     return ax
 
 
@@ -68,9 +78,12 @@ def plot_marginals(run: RunLike, ax: Axes | None = None, *, time: float | None =
         The axis drawn on.
     """
     found, frame, shown = _chosen(run, time, dims, _MOST_LINES)
-    x, ax = found.sample("position", frame, HISTOGRAM_POINTS), _axis(ax)
-    for axis in shown:
-        draw_histogram(ax, x[:, axis], *clouds.limits_of(x[:, [axis]]), label=plain(found.frames.dim.values[axis]))
+    ax = _axis(ax)
+    for own in found.each:
+        x = own.sample("position", frame, HISTOGRAM_POINTS)
+        for axis in shown:
+            label = plain(own.source.labelled(found.frames.dim.values[axis]))
+            draw_histogram(ax, x[:, axis], *clouds.limits_of(x[:, [axis]]), label=label)
     ax.set(xlabel="position", ylabel="density", title=f"t = {float(found.frames.time[frame]):.4g}")
     ax.legend()
     return ax
@@ -91,30 +104,38 @@ def plot_series(run: RunLike, name: str = "entropy", ax: Axes | None = None, **l
         The axis drawn on.
     """
     frames = (source := source_of(run)).frames
-    known = [str(each) for each in frames if set(frames[each].dims) <= {"time", "dim", "dim2", "exit", "observable"}]
+    along = {"time", "species", "dim", "dim2", "exit", "observable"}
+    known = [str(each) for each in frames if set(frames[each].dims) <= along]
     if not isinstance(name, str) or name not in known:
         if isinstance(name, str) and name in OF_THE_SCORE:
             source.require_density(f"series {name!r}")
         raise InputError(f"There is no series {name!r:.40}. {suggest(str(name), known)}")
+    ax = _axis(ax)
+    for own in source.each if "species" in frames[name].dims else [source]:
+        _draw_series(ax, own, name, look)
+    ax.set(xlabel="time", ylabel="variance" if name == "covariance" else name.replace("_", " "))
+    return ax
+
+
+def _draw_series(ax: Axes, source: Source, name: str, look: dict[str, Any]) -> None:
+    frames = source.frames
 
     def columns(variable: str) -> Any:
         values = frames[variable].values
-        return (values.diagonal(axis1=1, axis2=2) if values.ndim == 3 else values.reshape(len(values), -1))[
-            :, :_MOST_LINES
-        ]
+        table = values.diagonal(axis1=1, axis2=2) if values.ndim == 3 else values.reshape(len(values), -1)
+        return table[:, :_MOST_LINES]
 
-    ax, values = _axis(ax), columns(name)
-    if frames[name].ndim == 1:
-        lines = ax.plot(frames.time, values, **look)
-    else:
-        labels = frames[frames[name].dims[1]].values
-        lines = ax.plot(frames.time, values, **{"label": list(map(plain, labels[:_MOST_LINES])), **look})
+    if frames[name].ndim > 1:
+        labels = frames[frames[name].dims[1]].values[:_MOST_LINES]
+        look = {"label": [plain(source.labelled(each)) for each in labels], **look}
+    elif source.species:
+        look = {"label": plain(source.species), **look}
+    lines = ax.plot(frames.time, values := columns(name), **look)
+    if frames[name].ndim > 1 or source.species:
         ax.legend()
     if f"{name}_error" in frames:
         for line, own, errors in zip(lines, values.T, columns(f"{name}_error").T, strict=True):
             band(ax, frames.time.values, own, errors, line.get_color())
-    ax.set(xlabel="time", ylabel="variance" if name == "covariance" else name.replace("_", " "))
-    return ax
 
 
 def _axis(ax: Axes | None) -> Axes:

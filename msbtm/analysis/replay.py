@@ -15,6 +15,7 @@ from msbtm.solver.flow import Flow
 from msbtm.solver.layout import Layout
 from msbtm.solver.program import REPLICATED
 from msbtm.solver.record import Record
+from msbtm.solver.species import for_each_species
 from msbtm.solver.state import Motion
 
 _POINTS_AT_ONCE = 2**18
@@ -22,7 +23,10 @@ _BLOCK = 1024
 
 
 class Replay:
-    """A replay evaluates a run's score and velocity at any points, at the time of any frame."""
+    """A replay evaluates a run's score and velocity at any points, at the time of any frame.
+
+    A species' flow depends on the others, so all are evaluated.
+    """
 
     def __init__(self, source: Source) -> None:
         self._source, self._x64 = source, source.settings.precision == "float64"
@@ -34,8 +38,10 @@ class Replay:
             cells = source.summary.get("mesh_cells", assembly.first_cells())
             self._flow, self._dtype = assembly.kernel(1, cells).flow, assembly.dtype
             self._layout = assembly.layout(source.settings.kept_particles, 1)
-            self._numbers = assembly.equation.numbers.astype(self._dtype)
-            evaluate, mesh = functools.partial(_evaluate, self._flow, self._layout), mesh_of(jax.local_devices()[:1])
+            equation, mesh = assembly.equation, mesh_of(jax.local_devices()[:1])
+            self._numbers = equation.first_numbers.astype(self._dtype)
+            evaluate: Any = functools.partial(_evaluate, self._flow, self._layout)
+            evaluate = for_each_species(equation, evaluate, (0, None, 0, 1, None), 0)
             key = "replay", assembly.structure, cells, self._layout.total
             self._motion = mapped(evaluate, mesh, REPLICATED, REPLICATED, assembly.platform, Use.LITTLE, key)
 
@@ -55,16 +61,18 @@ class Replay:
 
     def motion(self, frame: int, points: np.ndarray) -> Motion:
         """Evaluate the flow as the network gives it, however far the points are from the particles."""
-        frames, flow, layout = self._source.frames, self._flow, self._layout
+        whole, flow, layout = self._source.whole, self._flow, self._layout
+        frames, own = whole.frames, self._source.number if flow.equation.species else slice(None)
         t, sources = float(frames.time[frame]), None
-        if (record := self._source.record(frame)) is None:
+        if (record := whole.record(frame)) is None:
             raise InputError(f"The run has no score history at t = {t:g}. Run it with output.history = true.")
         if not flow.is_compact:
-            sources = np.pad(frames.position[frame].values, ((0, layout.rows - layout.total), (0, 0)))
-        numbers = self._numbers.copy()
+            log_mass = frames.log_mass[frame].values if "log_mass" in frames else 0
+            cloud = frames.position[frame].values, (frames.log_density[frame].values - log_mass).astype(self._dtype)
+            sources = [np.pad(part, [(0, layout.rows - layout.total), *[(0, 0)] * (part.ndim - 1)]) for part in cloud]
+        numbers, exits = self._numbers.copy(), len(flow.equation.exit_names)
         if "mass" in frames:
-            live = np.append(frames.exit_rate[frame] if "exit_rate" in frames else [], frames.mass[frame])
-            numbers[: len(live)] = live
+            numbers[..., :exits], numbers[..., exits] = frames.exit_rate[frame] if exits else 0, frames.mass[frame]
         # The points go in parts of one size, so that one compiled program serves them all.
         size = -(-min(len(points), _POINTS_AT_ONCE) // _BLOCK) * _BLOCK
         padded = np.pad(points.astype(self._dtype), ((0, -len(points) % size), (0, 0)), "edge")
@@ -73,7 +81,7 @@ class Replay:
                 self._motion(record, self._dtype.type(t), numbers, sources, part)
                 for part in padded.reshape(-1, size, points.shape[1])
             ]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(points)], *parts)
+        return jax.tree.map(lambda *arrays: np.concatenate([each[own] for each in arrays])[: len(points)], *parts)
 
 
 def _evaluate(
@@ -82,8 +90,10 @@ def _evaluate(
     theta, shape = record.theta, record.theta.shape._replace(spread=record.spread)
     environment = flow.recalled(t, numbers, record.averages, shape)
     if sources is not None:
-        cloud = flow.cloud(layout, sources, shape)
-        environment = flow.with_scores(flow.environment(environment.args, cloud), layout, cloud, theta)
+        x, log_density = sources
+        args = flow.args(t, numbers, record.averages, flow.density(layout, x, log_density, t))
+        cloud = flow.cloud(layout, x, shape)
+        environment = flow.with_scores(flow.environment(args, cloud), layout, cloud, theta)
     blocks = points.reshape(-1, _BLOCK, points.shape[1])
     motions = jax.lax.map(lambda x: flow.motion(environment, theta, x, flow.drift(environment, x)), blocks)
     return jax.tree.map(lambda part: part.reshape(len(points), *part.shape[2:]), motions)

@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import Executor
 from pathlib import Path
+from typing import Any
 
 import xarray
 
@@ -10,7 +11,7 @@ from msbtm.analysis import clouds, curves, marginals, style
 from msbtm.analysis.comparison import RunMetrics
 from msbtm.analysis.entropy import DEFAULT_PATHS, bounds_at
 from msbtm.analysis.known_answers import MOST_FRAMES, MOST_PARTICLES, against_known_answer
-from msbtm.analysis.opening import RunLike, plain_frames, spread_over
+from msbtm.analysis.opening import RunLike, spread_over
 from msbtm.analysis.page import Page
 from msbtm.analysis.sources import InFolder, Source, source_of
 from msbtm.batch.status import task_statuses
@@ -106,7 +107,7 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
     if isinstance(source, InFolder) and not published_length(source.folder.store):
         return
     run = RunMetrics(source, MOST_PARTICLES)
-    frames, series = run.frames, run.series(MOST_FRAMES)
+    frames = run.frames
     page.facts["time"] = f"{float(frames.time[0]):g} to {float(frames.time[-1]):g}"
     if "steady_from" in frames.attrs:
         page.facts["steady from"] = f"{frames.steady_from:g}"
@@ -119,40 +120,46 @@ def _describe_run(page: Page, source: Source, animate: bool) -> None:
     if results := summary.get("results"):
         rows = [[name, with_error(*found)] for name, found in results.items()]
         page.add_table("At the last frame", ["quantity", "value"], rows, "Each ± is one standard error.")
-    if measured := against_known_answer(run, series):
-        page.add_table("Against the known answer", ["quantity", "value"], list(measured.items()), sampled)
-    _add_figures(page, run, series, sampled)
+    for own in run.each:
+        series = own.series(MOST_FRAMES)
+        if measured := against_known_answer(own, series):
+            page.add_table("Against the known answer", ["quantity", "value"], list(measured.items()), sampled)
+        _add_figures(page, own, series, sampled)
     if animate:
         page.add_animation(clouds.animation(run))
 
 
 def _add_figures(page: Page, run: RunMetrics, series: xarray.Dataset, sampled: str) -> None:
     frames, many, has_score = run.frames, run.frames.sizes["dim"] > 2, run.settings.has_score
+    source, is_last = run.source, run.source.number == len(run.source.whole.each) - 1
+
+    def add(name: str, title: str, figure: Any, caption: str, place: int | None = None) -> None:
+        # A file is named by its species' number, since a name may be any text.
+        page.add(name + f"-{source.number}" * bool(source.species), source.labelled(title), figure, caption, place)
+
     if many:
-        page.add("marginals", "Marginals", *marginals.singles(run))
-        page.add("pairs", "Pairs", *marginals.pairs(run))
+        add("marginals", "Marginals", *marginals.singles(run))
+        add("pairs", "Pairs", *marginals.pairs(run))
     shown, first_two = spread_over(frames.sizes["time"], 4).tolist(), " The first two coordinates are shown." * many
-    page.add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
+    add("particles", "Particles", clouds.snapshots(run, shown), f"Up to 5,000 particles.{first_two}")
     place_of_density = page.next_place  # The density is slow, so it is drawn last, while the other figures render.
     caption = "What is left, and by up to six exits. The other figures are of the density over this."
-    page.add("mass", "Mass", curves.mass(frames), caption)
-    page.add(
-        "moments", "Moments", curves.moments(frames, series), f"The mean and spread of up to six coordinates. {_BANDS}"
-    )
-    page.add("expectations", "Expectations", curves.expectations(frames), f"Of up to six observables. {_BANDS}")
+    add("mass", "Mass", curves.mass(frames), caption)
+    add("moments", "Moments", curves.moments(frames, series), f"The mean and spread of up to six coordinates. {_BANDS}")
+    add("expectations", "Expectations", curves.expectations(frames), f"Of up to six observables. {_BANDS}")
     if has_score:
         caption = "The production, mean(v·D⁻¹v), is drawn only if D is invertible. It vanishes in equilibrium."
-        page.add("entropy", "Entropy", curves.entropy(frames, series), caption)
+        add("entropy", "Entropy", curves.entropy(frames, series), caption)
     caption = "A gap below the resolution may be sampling noise. The ratio leaves that out; above 1.5 it means doubt."
-    page.add("check", "The check against the SDE", curves.check(frames), caption)
+    page.add("check", "The check against the SDE", curves.check(frames) if is_last else None, caption)
     caption = f"The run against the exact answer, the reference or the baselines, as far as they exist.{sampled}"
-    page.add("comparisons", "Comparisons", curves.comparisons(series), caption)
+    add("comparisons", "Comparisons", curves.comparisons(series), caption)
     if has_score:
         caption = "A held-out loss far above the training loss means too few particles."
-        page.add("health", "Training health", curves.health(frames), caption)
-    else:
+        add("health", "Training health", curves.health(frames), caption)
+    elif is_last:
         page.add("steps", "Steps", curves.steps(frames), "The last step before each frame, and how many were taken.")
-    page.add("density", "Density" if has_score else "Histogram", *clouds.density_map(run), place=place_of_density)
+    add("density", "Density" if has_score else "Histogram", *clouds.density_map(run), place=place_of_density)
 
 
 def _describe_sweep(page: Page, folder: Folder) -> None:
@@ -173,8 +180,9 @@ def _describe_sweep(page: Page, folder: Folder) -> None:
         return
     drawn = [started[at] for at in spread_over(len(started), _MOST_TASKS_DRAWN)]
     runs = {
-        f"{task}: {label(sweep.tasks[task]).replace('parameters.', '')}": plain_frames(folder.task(task))
+        f"{task}: {own.labelled(label(sweep.tasks[task]).replace('parameters.', ''))}": own.frames
         for task in drawn
+        for own in InFolder(folder.task(task)).each
     }
     caption = f"{len(drawn)} of {len(statuses)} tasks. A report on a task’s folder shows it in full."
     title = "Moments" + " and entropy" * any("entropy" in frames for frames in runs.values())

@@ -2,15 +2,19 @@
 
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 import xarray
 
 from msbtm.analysis.opening import RunLike, plain_frames, run_folder
 from msbtm.batch.status import task_statuses
-from msbtm.errors import InputError
+from msbtm.errors import InputError, suggest
+from msbtm.model.equation import Equation
 from msbtm.runner.admission import assemble
 from msbtm.runner.job import FROM_PYTHON, Job, no_model
 from msbtm.settings.schema import Settings, resolve
@@ -34,6 +38,7 @@ class Source(ABC):
     lacks_model: str  # A message that says why the equation is unavailable, or "" if it is available
 
     course: Any = None  # The flow at every step, which is kept here once weighted paths have needed it
+    species, number = "", 0  # The species that it stands for, if it is a run's part
 
     @abstractmethod
     def record(self, frame: int) -> Record | None:
@@ -41,6 +46,41 @@ class Source(ABC):
 
     @abstractmethod
     def assembly(self) -> "Assembly": ...
+
+    @property
+    def whole(self) -> "Source":
+        """The run with all its species."""
+        return self
+
+    @property
+    def each(self) -> "list[Source]":
+        """A source for each cloud: the species, or else this one alone."""
+        return [OfSpecies(self, number) for number in range(self.frames.sizes.get("species", 0))] or [self]
+
+    @property
+    def equation(self) -> Equation:
+        return self.assembly().equation.each[self.number]
+
+    def of_species(self, name: str) -> "Source":
+        each = {own.species: own for own in self.each}
+        if name not in each:
+            raise InputError(f"There is no species {name!r:.40}. {suggest(name, filter(None, each))}")
+        return each[name]
+
+    def labelled(self, text: str) -> str:
+        """The text, after the name of the species if this is one."""
+        return f"{self.species}: {text}" if self.species else text
+
+    def stacked(self, found: Callable[["Source"], xarray.Dataset]) -> xarray.Dataset:
+        """What is `found` of each cloud. With species it gets a dimension over them, and the worst one's error."""
+        each = [found(own) for own in self.each]
+        if "species" not in self.frames.dims:
+            return each[0]
+        joined = xarray.concat(each, self.frames.species, "all", "minimal", "override", join="exact")
+        if "warnings" in joined.attrs:
+            doubts = [own.labelled(doubt) for own, its in zip(self.each, each, strict=True) for doubt in its.warnings]
+            joined.attrs |= {"warnings": doubts, "density_error": max(own.density_error for own in each)}
+        return joined
 
     def require_density(self, wanted: str) -> None:
         if not self.settings.has_score:
@@ -133,6 +173,29 @@ class InMemory(Source):
         return self._assembly
 
 
+class OfSpecies(Source):
+    """One species of a run, which reads like a run with none."""
+
+    def __init__(self, whole: Source, number: int) -> None:
+        self._whole, self.number, self.species = whole, number, str(whole.frames.species.values[number])
+        self.name, self.settings, self.lacks_model = whole.name, whole.settings, whole.lacks_model
+        self.frames = whole.frames.isel(species=number, drop=True)
+
+    @property
+    def summary(self) -> dict[str, Any]:  # type: ignore[override]
+        return self.whole.summary
+
+    @property
+    def whole(self) -> Source:
+        return self._whole
+
+    def record(self, frame: int) -> Record | None:
+        return jax.tree.map(itemgetter(self.number), self.whole.record(frame))
+
+    def assembly(self) -> "Assembly":
+        return self.whole.assembly()
+
+
 def attached(frames: xarray.Dataset, source: Source) -> xarray.Dataset:
     """Let the frames carry their source, in xarray's `encoding`, which selections keep and files leave out."""
     frames = frames.copy()
@@ -141,7 +204,16 @@ def attached(frames: xarray.Dataset, source: Source) -> xarray.Dataset:
 
 
 def source_of(run: RunLike) -> Source:
-    """Find the source of whatever the user gave as a run. A selection from its frames stands for the whole run."""
+    """Find the source of whatever the user gave as a run.
+
+    A selection from its frames stands for the whole run, or for the whole of a species if it has just one.
+    """
+    source = _whole_source(run)
+    is_one = isinstance(run, xarray.Dataset) and "species" in run.coords and not run.species.ndim
+    return source.of_species(run.species.item()) if is_one and "species" in source.frames.dims else source  # type: ignore[union-attr]
+
+
+def _whole_source(run: RunLike) -> Source:
     if isinstance(run, xarray.Dataset):
         if source := run.encoding.get("msbtm"):
             return source.afresh() if isinstance(source, InFolder) else source

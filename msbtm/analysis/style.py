@@ -12,6 +12,8 @@ from matplotlib.rcsetup import cycler
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+# A colour for each of up to 16 species
+COLOURS: Any = (BLUE, ORANGE, GREEN, RED, PINK, SKY, *map(matplotlib.colormaps["tab20b"], range(0, 20, 2)))
 # For each kind of particle: the prefix of its variables, its name and its colour.
 SYSTEMS = {"": ("flow", BLUE), "sde_": ("SDE", ORANGE), "noise_free_": ("noise-free", GREEN)}
 EXACT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1, "label": "exact"}

@@ -62,6 +62,7 @@ def report(folder: str, animate: bool, entropy_bounds: bool) -> None:
     default="log_density",
     show_default=True,
 )
+@click.option("--species", metavar="NAME", help="Whose density, if the run has species.")
 @click.option("--tolerance", type=float, help="The standard error wanted in the log-density, from backward paths.")
 @click.option("--max-paths", type=int, help="With --tolerance, the most paths for one point.  [default: 32768]")
 @_beside_a_run()
@@ -72,6 +73,7 @@ def density(
     columns: str | None,
     out: Path,
     quantity: str,
+    species: str | None,
     tolerance: float | None,
     max_paths: int | None,
 ) -> None:
@@ -97,6 +99,10 @@ def density(
     from msbtm.storage.files import replacing
 
     source, table = source_of(folder), table_of(points, "The points")
+    if species is not None:
+        source = source.of_species(species)
+    elif "species" in source.frames.dims:
+        raise InputError(f"The run has the species {', '.join(own.species for own in source.each)}. Give --species.")
     source.require_density(quantity.replace("_", "-"))
     if source.lacks_model and quantity not in ("log_density", "density"):
         raise InputError(f"The {quantity} needs the equation. {source.lacks_model}")

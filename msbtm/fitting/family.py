@@ -74,7 +74,7 @@ class Family:
             numbers=numbers,
             log_density=None,
             landmarks=np.union1d(anchor.equation.landmarks, np.outer([-1, 1], numbers[np.isfinite(numbers)])),
-            start=problem.initial if moves else anchor.equation.start,
+            start=problem.initial if problem.initial and moves else anchor.equation.start,
         )
         return replace(anchor, equation=equation)
 
@@ -93,10 +93,10 @@ def _has_fixed_form(given: Equation, anchor: Assembly) -> bool:
     """Tell whether the solver's parts stay the same at all values of the equation's numbers.
 
     The way of summing pairs does not, since at some values a kernel may be smooth, or a function of x − y. Nor does a
-    bound that an exit hides, since the exit may move past it.
+    bound that an exit hides, since the exit may move past it. Species have starts and masses of their own.
     """
     cells = anchor.first_cells()
-    return not (cells or anchor.sums_pairs(cells)) and anchor.equation.bounds == given.bounds
+    return not (cells or anchor.sums_pairs(cells) or given.species) and anchor.equation.bounds == given.bounds
 
 
 def _agree(one: Equation, other: Equation, anchor: Assembly) -> bool:

@@ -20,6 +20,7 @@ from msbtm.runner import balance, capacity, health
 from msbtm.runner.batches import Batches, Run
 from msbtm.runner.watchers import Watcher
 from msbtm.storage.files import FORMAT_VERSION, replacing
+from msbtm.storage.frames import of_the_run_once
 from msbtm.storage.progress import Progress
 
 # A run fails once it takes 30 times the steps of the slowest condition at the guess, which count as at least 300.
@@ -98,7 +99,8 @@ class Trials:
         doubts: dict[str, str] = {}
         for run in runs:
             assembly, state, end = run.assembly, run.state, max(run.times)
-            frame = jax.device_get(run.program.measure(state, assembly.dtype.type(end))[1]) | {"time": end}
+            measured = jax.device_get(run.program.measure(state, assembly.dtype.type(end))[1])
+            frame = of_the_run_once(measured) | {"time": end}
             doubts = health.equation_warnings(assembly) | health.frame_warnings(assembly, frame) | doubts
             if state.ledger:
                 doubts = balance.warnings(assembly, state.ledger, Progress(end, end, 0), end) | doubts

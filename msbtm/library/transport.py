@@ -17,9 +17,9 @@ from msbtm.library.solving import chosen_devices
 from msbtm.model.builtin import build_problem
 from msbtm.model.equation import equation_of
 from msbtm.model.parametrised import Parametrised
-from msbtm.model.probes import probe
+from msbtm.model.probes import Traits, probe
 from msbtm.model.problem import Problem
-from msbtm.model.sampling import Draws
+from msbtm.model.sampling import Draws, species_seed
 from msbtm.model.terms import Lifted
 from msbtm.model.user_code import full_precision
 from msbtm.runner.admission import assemble, with_given_particles
@@ -31,7 +31,8 @@ from msbtm.settings.schema import flatten, resolve
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mesh_of
-from msbtm.solver.program import REPLICATED, SHARDED, STATE
+from msbtm.solver.program import A_STATE, OWN, ROWS, SHARED, Division, divided
+from msbtm.solver.species import STATE_AXES, for_each_species
 from msbtm.solver.state import Ensemble, State
 from msbtm.solver.stepping.advancing import can_go_on
 from msbtm.solver.stepping.clock import MAX_TICKS, RUNNING, Interval
@@ -51,6 +52,8 @@ class TransportState:
         position: an array (N, d). It is NaN once a step has failed, as where the solution blows up.
         log_density: an array (N,), at the particles. If the start's density is unknown, it is NaN until the first step.
         mass: the integral of the density, which is 1 without exits or growth.
+
+    With S species, in the order of the Problem's, the last three have the shapes (N, S, d), (N, S) and (S,).
     """
 
     time: Array
@@ -83,7 +86,8 @@ class Transport:
         loop = functools.partial(bounded_for, most=alone.mover.controller.schemes.stages.max())
         alone.mover.kernel = dataclasses.replace(alone.mover.kernel, loop=loop)
         self._differentiable = dataclasses.replace(alone, companion=None)
-        self._first_score, self._layout = first_score(assembly), alone.mover.layout
+        self._equation, self._layout = assembly.equation, alone.mover.layout
+        self._first_score = self._equation.stacked([first_score(own) for own in assembly.each])
         self._begin, self._advance = jax.jit(self._begun), jax.jit(self._advanced)
 
     def init(self, key: Array, parameters: Mapping[str, Any] | None = None) -> TransportState:
@@ -96,7 +100,8 @@ class Transport:
         """
         with full_precision():
             x, log_density = self._model.start(key, parameters or {})
-            return self._begin(x, log_density, self._model.numbers(parameters or {}), jax.random.key_data(key))
+            keys = self._equation.stacked([jax.random.key_data(own) for own in self._model.keys(key)])
+            return self._begin(x, log_density, self._model.numbers(parameters or {}), keys)
 
     def step(self, state: TransportState, dt: Any, parameters: Mapping[str, Any] | None = None) -> TransportState:
         """The state a time `dt` later. It takes as many of the solver's own steps as accuracy and stability need.
@@ -110,21 +115,24 @@ class Transport:
             return self._advance(state, jnp.asarray(dt, state.time.dtype), self._model.numbers(parameters or {}))
 
     def _begun(self, x: Array, log_density: Array, numbers: Array, key: Array) -> TransportState:
-        assembly, begin = self._assembly, self._spread(self._solver.init, (SHARDED, SHARDED, *[REPLICATED] * 4))
+        assembly, begin = self._assembly, self._spread(self._solver.init, ROWS, ROWS, *[OWN] * 4)
         rest = begin(*self._padded(x, log_density), *self._first_score, numbers, key)._replace(blur=assembly.first_blur)
-        if returning := assembly.equation.returning:
-            draws = returning.draw(Draws(self._layout.rows * self._layout.devices, assembly.options.seed ^ 1))
-            rest = rest._replace(returns=jnp.asarray(returning.bounds.inside(draws, x.dtype), x.dtype))
+        if returning := [own.returning for own in self._equation.each if own.returning]:
+            count, seed = self._layout.rows * self._layout.devices, assembly.options.seed ^ 1
+            draws = [own.draw(Draws(count, species_seed(seed, number))) for number, own in enumerate(returning)]
+            inside = self._equation.bounds.inside(self._equation.stacked(draws, axis=1), x.dtype)
+            rest = rest._replace(returns=jnp.asarray(inside, x.dtype))
         state = self._outside(jnp.asarray(assembly.options.time.start, x.dtype), jnp.zeros((), x.dtype), rest)
         return dataclasses.replace(state, _checksum=~state._checksum)  # No companion belongs to these positions yet.
 
     def _advanced(self, state: TransportState, dt: Array, numbers: Array) -> TransportState:
         rest = state._rest
-        x, log_density = self._padded(state.position, state.log_density - _log_mass(rest))
+        x, log_density = self._padded(state.position, state.log_density - self._log_mass(rest))
         rest = rest._replace(particles=rest.particles._replace(position=x, log_density=log_density), numbers=numbers)
-        rest = rest._replace(audits=rest.audits._replace(time=lax.stop_gradient(state.time)))
+        time = jnp.full_like(rest.audits.time, lax.stop_gradient(state.time))
+        rest = rest._replace(audits=rest.audits._replace(time=time))
         if companion := self._solver.companion:  # At the start, and if the caller has moved the particles
-            deal = self._spread(lambda state: companion.dealt(state, jnp.array(False)), (STATE,))
+            deal = self._spread(lambda state: companion.dealt(state, jnp.array(False)), A_STATE)
             dealt = when(_checksum(state.position) != state._checksum, deal, lax.stop_gradient(rest))
             rest = rest._replace(companion=dealt.companion)
         passed = jax.custom_jvp(self._passed)
@@ -141,8 +149,8 @@ class Transport:
         assembly, stepped = self._assembly, functools.partial(self._stepped, self._differentiable.move)
         if assembly.equation.changes_mass or assembly.blur:
             raise InputError(
-                "A step with `exits`, `growth` or equal values in the start has no derivative, since it copies or "
-                "parts particles one by one. Take differences instead, or use `fit`."
+                "A step with `exits`, `growth`, `switching` or equal values in the start has no derivative, since it "
+                "copies or parts particles one by one. Take differences instead, or use `fit`."
             )
 
         def moved(first: _Passage) -> State:
@@ -151,12 +159,14 @@ class Transport:
             # A switch moves the particles to paths that this loop has not followed.
             has_none = self._is_unfinished(end) | (assembly.may_switch & (last.noise.share > 0))
             particles = jax.tree.map(lambda part: jnp.where(has_none, jnp.nan, 1) * part, end.state.particles)
-            return lax.stop_gradient(last)._replace(particles=particles, fit=end.state.fit, averages=end.state.averages)
+            followed = {name: getattr(end.state, name) for name in ("fit", "averages", "density")}
+            return lax.stop_gradient(last)._replace(particles=particles, **followed)
 
         return jax.jvp(moved, (first,), (change,))[1]
 
     def _is_unfinished(self, now: _Passage) -> Array:
-        return (now.remaining > 0) & can_go_on(self._solver, now.state)
+        goes_on = for_each_species(self._equation, functools.partial(can_go_on, self._solver), (STATE_AXES,), None)
+        return (now.remaining > 0) & goes_on(now.state)
 
     def _stepped(self, step: Callable[[State, Interval], State], now: _Passage) -> _Passage:
         """After one more attempt at a step, towards the next break or the end."""
@@ -165,7 +175,7 @@ class Transport:
         ahead = jnp.min(jnp.where(breaks > t, breaks, jnp.inf))
         is_last = ahead >= t + remaining
         length = jnp.where(is_last, remaining, ahead - t)
-        state = self._spread(step, (STATE, REPLICATED))(state, self._interval(t, length, is_last))
+        state = self._spread(step, A_STATE, SHARED)(state, self._interval(t, length, is_last))
         state = state._replace(clock=lax.stop_gradient(state.clock), noise=lax.stop_gradient(state.noise))
         arrived = state.due.arrival & ~state.due.refresh
         state = state._replace(
@@ -181,15 +191,22 @@ class Transport:
         margin = lax.stop_gradient(jnp.minimum(2 * limits.eps * (jnp.abs(t) + length), length / 2))
         return Interval(t, length / ticks, ticks, jnp.zeros_like(t), t + margin, t + length - margin, is_last)
 
-    def _spread(self, function: Callable[..., State], inputs: Any) -> Callable[..., State]:
-        """Map a function over the devices. With one device it stays as it is, free to be placed by its caller."""
+    def _spread(self, function: Callable[..., State], *inputs: Division) -> Callable[..., State]:
+        """Map a function over the species and the devices. With one device, its caller is free to place it."""
+        function = for_each_species(self._equation, function, *divided("species", inputs, A_STATE))
         if self._mesh.size == 1:
             return function
-        return jax.shard_map(function, mesh=self._mesh, in_specs=inputs, out_specs=STATE, check_vma=False)
+        arguments, result = divided("devices", inputs, A_STATE)
+        return jax.shard_map(function, mesh=self._mesh, in_specs=arguments, out_specs=result, check_vma=False)
 
-    def _padded(self, x: Array, log_density: Array) -> tuple[Array, Array]:
+    def _padded(self, *arrays: Array) -> list[Array]:
         extra = self._layout.rows * self._layout.devices - self._layout.total
-        return jnp.pad(x, ((0, extra), (0, 0))), jnp.pad(log_density, (0, extra))
+        return [jnp.pad(each, [(0, extra), *[(0, 0)] * (each.ndim - 1)]) for each in arrays]
+
+    def _log_mass(self, state: State) -> Array:
+        if state.ledger:
+            return state.ledger.log_mass
+        return jnp.asarray(np.log(self._equation.masses) if self._equation.species else 0, state.clock.last.dtype)
 
     def _outside(self, time: Array, lost: Array, state: State) -> TransportState:
         """What the user sees of a state. Its particles are held there alone, and not twice."""
@@ -197,9 +214,8 @@ class Transport:
         x, log_density = (sound * each[: self._layout.total] for each in state.particles[:2])
         held: Any = None
         rest = state._replace(particles=state.particles._replace(position=held, log_density=held))
-        return TransportState(
-            time, x, log_density + _log_mass(state), sound * jnp.exp(_log_mass(state)), lost, _checksum(x), rest
-        )
+        log_mass = self._log_mass(state)
+        return TransportState(time, x, log_density + log_mass, sound * jnp.exp(log_mass), lost, _checksum(x), rest)
 
 
 def _afresh(state: State) -> State:
@@ -207,10 +223,6 @@ def _afresh(state: State) -> State:
     zero = jnp.zeros_like(state.clock.longest)
     due = state.due._replace(refresh=jnp.array(True))
     return state._replace(clock=state.clock._replace(longest=zero), noise=state.noise._replace(longest=zero), due=due)
-
-
-def _log_mass(state: State) -> Array:
-    return state.ledger.log_mass if state.ledger else jnp.zeros_like(state.clock.last)
 
 
 def _checksum(x: Array) -> Array:
@@ -256,7 +268,8 @@ def transport(
         raise InputError(f"`transport` computes in JAX's own precision, now {precision}. Set jax_enable_x64 instead.")
     equation = equation_of(build_problem(build, parameters))
     # A mesh is refined from outside the step, and its axes are found at one value of the parameters.
-    plain = {"interaction.method": "direct"} if type(equation.kernel) is Lifted else {}
+    kernels = equation.kernel, *(kernel for *_, kernel in equation.kernels)
+    plain = {"interaction.method": "direct"} if Lifted in map(type, kernels) else {}
     start = given.get("time.start", 0)
     defaults = {"check.paths": 0, "time.end": start + 1 if isinstance(start, Real) else 1}
     options = resolve(given, with_given_particles(equation, given) | plain | defaults)
@@ -268,7 +281,8 @@ def transport(
     )
     if (nudged := model.nudged()) is not None:
         with contextlib.suppress(InputError):  # The equation may be undefined there.
-            assembly = dataclasses.replace(assembly, traits=probe(nudged, options.time.start, options.time.end))
+            each = [probe(own, options.time.start, options.time.end) for own in nudged.each]
+            assembly = dataclasses.replace(assembly, traits=Traits.of_species(each) if nudged.species else each[0])
     for doubt in equation_warnings(assembly).values():
         library_watcher(False).doubt(doubt)
     return Transport(model, dataclasses.replace(assembly, equation=model.equation), chosen_devices(devices))

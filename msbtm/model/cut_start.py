@@ -10,6 +10,7 @@ import numpy as np
 from msbtm.errors import InputError
 from msbtm.model.bounds import Bounds
 from msbtm.model.sampling import Draws
+from msbtm.model.sphere import Sphere
 from msbtm.model.starts import LogDensity, Particles, Start, Uniform
 
 _LEAST_MASS = 0.01
@@ -17,10 +18,10 @@ _WEIGHED_POINTS, _WEIGHED_VALUES = 2**18, 2**22  # Limits on the sample that mea
 _SCANNED_AT_ONCE = 2**18
 
 
-def cut_to(bounds: Bounds, periods: np.ndarray, start: Start) -> tuple[Start, float]:
+def cut_to(bounds: Bounds, periods: np.ndarray, start: Start, sphere: Sphere) -> tuple[Start, float]:
     """The part of a start that lies within the bounds, and the share of its mass that lay outside."""
     if isinstance(start, Uniform):
-        start = start._filling(bounds, periods)
+        start = start._filling(bounds, periods, sphere)
     if not bounds:
         return start, 0.0
     count = min(_WEIGHED_POINTS, _WEIGHED_VALUES // len(periods))

@@ -25,11 +25,15 @@ class Evaluation:
     def __init__(self, equation: Equation, t: float, cloud: np.ndarray) -> None:
         self.equation, self._cloud, self._means = equation, cloud, np.zeros(equation.mean_count)
         self._compiled = functools.cache(_compiled)
+        # Terms that take the density get a typical one: that of a box as wide as the cloud.
+        spread = equation.sphere.pooled(cloud.std(axis=0, dtype=float))
+        self._density = 1 / np.prod(4 * np.where(spread > 0, spread, 1)) if equation.feels_density else None
         if equation.statistics:
-            self._means = self.values(equation.statistics, t, cloud).mean(axis=0)
+            # This cloud stands in for every species.
+            self._means = np.resize(self.values(equation.statistics, t, cloud).mean(axis=0), equation.mean_count)
 
     def args(self, t: Any) -> Args:
-        return Args(t, self.equation.numbers, self._means)
+        return Args(t, self.equation.numbers, self._means, self._density)
 
     def with_slopes(self, term: Function, t: Any, x: np.ndarray, *partners: np.ndarray, along: Any = 1.0) -> Any:
         """A term's values, and their derivatives as `x` moves in the direction `along` and any partners stay."""

@@ -120,8 +120,11 @@ def require_reachable(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> No
     equation = terms.equation
     # If a term depends on the cloud or the time, an exit that is not crossed now may still be crossed later.
     certain = not (equation.kernel or equation.statistics or equation.extra_terms or equation.timed)
+    certain &= not (equation.feels_mass or equation.feels_density)
     certain &= not (equation.feels_exit_rate and len(equation.exit_names) > 1)
     for number, name in enumerate(equation.exit_names):
+        if name not in (equation.problem.exits or ()):  # It is another species' exit.
+            continue
         beyond, found = _beyond_the_exit(terms, number, times, x)
         if not found.any():
             # A search cannot rule out a small exit whose function gives it no slope to follow.

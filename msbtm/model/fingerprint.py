@@ -33,11 +33,12 @@ def fingerprint_of(
     terms, times = Evaluation(equation, span[0], x), np.linspace(span[0], span[1], _POINTS)
     # The points are repeated up to the probes' count, so that the probes' programs serve here too.
     times, *pairs = (np.resize(each, (probes.POINTS, *each.shape[1:])) for each in (times, x, x[::-1]))
-    fields = "drift", "diffusion", "kernel", "collisions", "statistics", "exits", "reset", "growth"
+    fields = "drift", "diffusion", "kernel", "collisions", "statistics", "exits", "reset", "growth", "switching"
     named = {name: getattr(equation, name) for name in fields}
     named |= {f"observable {name}": term for name, term in equation.observables.items()}
+    named |= {f"kernel {target} {source}": term for target, source, term in equation.kernels}
     values = {
-        name: terms.values(term, times, *pairs[: 1 + (name in PAIR_TERMS)])[:_POINTS]
+        name: terms.values(term, times, *pairs[: 1 + name.startswith(PAIR_TERMS)])[:_POINTS]
         for name, term in named.items()
         if term
     }
@@ -49,6 +50,8 @@ def fingerprint_of(
         "extra terms": [repr(term) for term in equation.extra_terms] or None,
         "the exits' names": list(equation.exit_names) or None,
         "breaks": len(equation.breaks) or None,
+        "sphere": list(equation.sphere.axes) or None,
+        "species": list(equation.species) or None,
     }
     start = uncut(equation.start)
     if with_start:
@@ -66,6 +69,7 @@ def fingerprint_of(
         "points": x.tolist(),
         **moments,
         "exact": exact,
+        "other species": [fingerprint_of(own, span, None, with_start) for own in equation.members[1:]],
         "values": {name: _condensed(each).tolist() for name, each in values.items()},
         "versions": [__version__, jax.__version__],
         "operations": hashlib.sha256(" ".join(equation.operations).encode()).hexdigest(),
@@ -96,6 +100,9 @@ def differences(kept: dict[str, Any], numbers: np.ndarray | None, equation: Equa
     for name in ("start", _RESET):  # A rare component shows only in the moments.
         if name not in parts and (moments := kept.get(key := f"{name}'s moments")):
             parts += [name] * (np.shape(moments) != np.shape(new[key]) or not np.allclose(moments, new[key], 1e-6, 0))
+    others = zip(kept.get("other species", ()), equation.members[1:], equation.species[1:], strict=False)
+    for own, member, name in others if not parts else ():
+        parts += [f"{part} of '{name}'" for part in differences(own, numbers_of(member), member, tolerance)]
     if parts:
         return parts
     # The values agree. But a changed number or operation may matter at places or times that were not tried.

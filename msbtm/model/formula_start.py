@@ -14,6 +14,7 @@ from msbtm.model.arrays import finite_or_zero
 from msbtm.model.bounds import Bounds
 from msbtm.model.sampling import Draws, by_blocks
 from msbtm.model.snapshots import Recording
+from msbtm.model.sphere import Sphere
 from msbtm.model.starts import Density, LogDensity, Sampler
 from msbtm.model.tempering import CHAINS, REPEATS_AT_ONCE, Tempered, Tempering
 from msbtm.model.user_code import checked_function, full_precision, located
@@ -173,9 +174,18 @@ class _InSpace(Normalised):
         return found._replace(draws=random.permutation(found.draws))
 
 
-def normalised(density: Density, bounds: Bounds, periods: np.ndarray) -> Normalised:
-    """Normalise a formula over the region within the bounds, and over one period of each periodic coordinate."""
-    formula = checked_function("The Density's formula", density.log_density, {"x": (density.dim,)}, [()])[0]
+def normalised(density: Density, bounds: Bounds, periods: np.ndarray, sphere: Sphere) -> Normalised:
+    """Normalise a formula over the region within the bounds, over one period of each circle, and over any sphere."""
+    given = checked_function("The Density's formula", density.log_density, {"x": (density.dim,)}, [()])[0]
     box = Bounds(np.where(periods > 0, -periods / 2, bounds.low), np.where(periods > 0, periods / 2, bounds.high))
+
+    def with_a_length(x: jax.Array) -> jax.Array:
+        """A density in space whose directions follow the formula, and whose lengths are a standard Gaussian's."""
+        return given(sphere.onto(x)) + (1 - sphere.radius(x)[0] ** 2) / 2
+
+    formula = Recording.of(with_a_length, [(density.dim,)]) if sphere else given
     with np.errstate(all="ignore"):
-        return (_OnALine if density.dim == 1 else _InSpace)(density, formula, box)
+        found = (_OnALine if density.dim == 1 else _InSpace)(density, formula, box)
+    if sphere:  # The integral over the length is known.
+        found.log_mass -= (1 + len(sphere.axes) * math.log(2 * math.pi)) / 2 - sphere.log_area
+    return found

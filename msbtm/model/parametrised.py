@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,10 +13,12 @@ from jax.scipy.special import ndtri
 
 from msbtm.errors import InputError, suggest
 from msbtm.model.arrays import is_traced, require_untraced, wrap
-from msbtm.model.equation import Equation, terms_of
+from msbtm.model.equation import Equation
+from msbtm.model.gathering import terms_of
 from msbtm.model.problem import Problem
-from msbtm.model.sampling import Draws
+from msbtm.model.sampling import Draws, species_seed
 from msbtm.model.snapshots import Recording
+from msbtm.model.species import problems_of
 from msbtm.model.starts import Density, Gaussian, Mixture, Start
 from msbtm.model.user_code import blamed_on
 
@@ -36,7 +39,7 @@ class Parametrised:
         self._varying = {name: np.array(value, float) for name, value in parameters.items() if _varies(value)}
         flat, self._unflattened = ravel_pytree(self._varying)
         # A Gaussian is a smooth map of the unit cube, so its draws follow a key and have derivatives.
-        self._mapped = isinstance(probed.problem.initial, Gaussian | Mixture) and not probed.bounds
+        self._mapped = [isinstance(own.problem.initial, Gaussian | Mixture) and not own.bounds for own in probed.each]
         terms: dict[str, Any] = {}
 
         def numbers(flat: jax.Array) -> jax.Array:
@@ -44,16 +47,22 @@ class Parametrised:
             return jnp.asarray(terms["numbers"], flat.dtype)
 
         self._numbers = Recording.of_users(numbers, [flat.shape])
-        if draws and self._mapped:
-            self._start = Recording.of_users(self._mapped_start, [flat.shape, (draws.total, probed.dim)])
-        elif draws:
-            self._fixed = jnp.asarray(probed.bounds.inside(probed.draw(draws), jnp.result_type(float)), float)
-        terms.update(numbers=np.asarray(self.numbers({}), float), constants=())
-        self.equation = replace(probed, **terms)
+        self._starts: list[Any] = []  # For each species, a map of the cube or else its fixed particles
+        for number, own in enumerate(probed.each if draws else ()):
+            assert draws
+            if self._mapped[number]:
+                shapes = [flat.shape, (draws.total, own.dim)]
+                self._starts.append(Recording.of_users(partial(self._mapped_start, number), shapes))
+            else:
+                x = own.draw(replace(draws, seed=species_seed(draws.seed, number)))
+                self._starts.append(jnp.asarray(own.bounds.inside(x, jnp.result_type(float)), float))
+        self._terms: dict[str, Any] = {**terms, "constants": ()}
+        del self._terms["numbers"]
+        self.equation = self._at({})
 
     def numbers(self, parameters: Mapping[str, Any]) -> jax.Array:
-        """The equation's `Args.numbers` at these parameters. Those that are left out keep their given values."""
-        return self._numbers(self._flat(parameters))
+        """A state's `numbers` at these parameters. Those that are left out keep their given values."""
+        return self._probed.stacked(self._probed.numbers_of_each(self._numbers(self._flat(parameters))))
 
     def nudged(self) -> Equation | None:
         """The equation with each parameter that is 0 moved off it, or None if there is no such parameter.
@@ -61,19 +70,32 @@ class Parametrised:
         A factor of 0 hides from the probes what its term is like, such as whether a kernel is singular.
         """
         values = {name: value + 0.5 for name, value in self._varying.items() if not value.any()}
-        return replace(self.equation, numbers=np.asarray(self.numbers(values), float)) if values else None
+        return self._at(values) if values else None
 
     def start(self, key: jax.Array, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
         """The start's particles at these parameters, and their log-density, which is NaN if it is unknown."""
-        probed, draws, dtype = self._probed, self._draws, jnp.result_type(float)
+        each = [self._start_of(number, own, parameters) for number, own in enumerate(self.keys(key))]
+        return self._probed.stacked(each, axis=1)
+
+    def keys(self, key: jax.Array) -> list[jax.Array]:
+        """One for each species, or else this one."""
+        return [jax.random.fold_in(key, number) for number in range(len(self._probed.species))] or [key]
+
+    def _at(self, parameters: Mapping[str, Any]) -> Equation:
+        probed, numbers = self._probed, np.asarray(self._numbers(self._flat(parameters)), float)
+        each = zip(probed.each, probed.numbers_of_each(numbers), strict=True)
+        return probed.with_each([replace(own, **self._terms, numbers=its) for own, its in each])
+
+    def _start_of(self, number: int, key: jax.Array, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
+        own, draws, dtype = self._probed.each[number], self._draws, jnp.result_type(float)
         assert draws
-        if not self._mapped:
-            x = self._fixed
-            return x, jax.vmap(probed.log_density)(x) if probed.log_density else jnp.full(len(x), jnp.nan)
+        if not self._mapped[number]:
+            x = self._starts[number]
+            return x, jax.vmap(own.log_density)(x) if own.log_density else jnp.full(len(x), jnp.nan)
         # Flipping the same bits in every Sobol point keeps them evenly spread.
-        flips = jax.random.randint(key, (1 if draws.sobol else draws.total, probed.dim), 0, 2**_SOBOL_BITS)
-        cells = (draws.uniforms(0, draws.total, probed.dim) * 2**_SOBOL_BITS).astype(np.int32) ^ flips
-        table = self._start(self._flat(parameters), (cells.astype(dtype) + 0.5) / 2**_SOBOL_BITS)
+        flips = jax.random.randint(key, (1 if draws.sobol else draws.total, own.dim), 0, 2**_SOBOL_BITS)
+        cells = (draws.uniforms(0, draws.total, own.dim) * 2**_SOBOL_BITS).astype(np.int32) ^ flips
+        table = self._starts[number](self._flat(parameters), (cells.astype(dtype) + 0.5) / 2**_SOBOL_BITS)
         return table[:, :-1], table[:, -1]
 
     def _flat(self, parameters: Mapping[str, Any]) -> jax.Array:
@@ -103,24 +125,24 @@ class Parametrised:
             problem = self._build(**self._given | (self._unflattened(flat) if self._varying else {}))
             fixed = {"`bounds`": problem.bounds, "`period`": problem.period, "`breaks`": problem.breaks}
             fixed["A term of the solver's own kind"] = [vars(term) for term in problem._extra_terms()]
-            fixed["A start, unless it is a Gaussian or a Mixture without bounds,"] = self._mapped or _held_by(
-                problem.initial
-            )
-            fixed["A start that is the `reset`"] = isinstance(problem.reset, Start) and _held_by(problem.reset)
+            fixed["A species' `mass`"] = [own.mass for own in (problem.species or {}).values()]
+            each = list(problems_of(problem).values())
+            fixed["A start, unless it is a Gaussian or a Mixture without bounds,"] = [
+                _held_by(own.initial) for own, is_mapped in zip(each, self._mapped, strict=True) if not is_mapped
+            ]
+            fixed["A start that is the `reset`"] = [_held_by(own.reset) for own in each if isinstance(own.reset, Start)]
         for what, value in fixed.items():
             require_untraced(value, what)
         return problem
 
-    def _mapped_start(self, flat: jax.Array, uniforms: jax.Array) -> jax.Array:
+    def _mapped_start(self, number: int, flat: jax.Array, uniforms: jax.Array) -> jax.Array:
         """A Gaussian's or a mixture's particles from points of the unit cube. A last column is their log-density."""
-        start: Any = self._problem(flat).initial
+        start: Any = list(problems_of(self._problem(flat)).values())[number].initial
         periods, count = self._probed.periods, len(uniforms)
         if isinstance(start, Mixture):
             chosen, uniforms = start._split(uniforms)
             parts = enumerate(start.components)
-            x = sum(
-                (chosen == number)[:, None] * (part.mean + ndtri(uniforms) @ part._root.T) for number, part in parts
-            )
+            x = sum((chosen == at)[:, None] * (part.mean + ndtri(uniforms) @ part._root.T) for at, part in parts)
         else:
             z = ndtri(uniforms)
             if self._draws and self._draws.sobol:  # The cloud gets the exact mean and covariance, as in `solve`.
@@ -141,7 +163,7 @@ def _varies(value: Any) -> bool:
         return False
 
 
-def _held_by(start: Start) -> list[Any]:
+def _held_by(start: Any) -> list[Any]:
     """Arrays that show whether a start depends on a tracer."""
     start = getattr(start, "others", None) or start
     held = [getattr(start, name, None) for name in ("mean", "cov", "weights")]

@@ -52,6 +52,7 @@ def stand_ins(
     least = np.maximum(_ROUNDINGS * limits.eps * np.abs(point), 4 * float(limits.tiny) ** (1 / 3))
     later = np.where(reached, later, _FRAMES_PROBED * least)
     room = np.minimum(np.where(equation.periods > 0, equation.periods, np.inf), bounds.high - bounds.low) / 4
+    room = np.where(equation.sphere.holds(equation.dim), 1, room)
     soon, later = (np.minimum(each, room) for each in (np.where(soon > 0, soon, later / _FRAMES_PROBED), later))
     clear = _short_of_exits(terms, start, point, later)
     narrow, doubt = np.maximum(np.minimum(soon, clear) / _NARROWING, least), ""
@@ -64,8 +65,11 @@ def stand_ins(
         )
         if (_short_of_exits(terms, start, point, 3 * narrow) < 3 * narrow).any():
             raise InputError(f"The precision is too low to tell the start from an exit. {doubt}")
-    spreads = (np.vectorize(to_two_digits)(each) for each in (narrow, np.maximum(later / 4, narrow)))
-    first, second = (equation.starting_from(Gaussian(point, spread**2)) for spread in spreads)
+    on_sphere = equation.sphere.holds(equation.dim)  # There the Gaussians must be round.
+    widths = (np.where(on_sphere, (each * on_sphere).max(), each) for each in (narrow, np.maximum(later / 4, narrow)))
+    rounded = map(np.vectorize(to_two_digits), widths)
+    point = equation.sphere.onto(point)
+    first, second = (equation.starting_from(Gaussian(point, spread**2)) for spread in rounded)
     return first, second, doubt
 
 

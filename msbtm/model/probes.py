@@ -1,8 +1,8 @@
 """Evaluate an equation on a sample of its start, to catch bad values and learn its kernel's nature."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,27 @@ class Traits:
     exits_have_steps: bool = False  # Some exit's function has no slope at points inside.
     sticky_edges: tuple[Edge, ...] = ()
     warp: Warp = field(default_factory=Warp)
+    kernels: "tuple[Traits, ...]" = ()  # Those of each kernel between species
     # The slopes in these vary with the equation's numbers, so they are left out of comparisons and programs are shared.
     fading_edges: list[tuple[int, float, float]] = field(default_factory=list, compare=False)
+
+    @classmethod
+    def of_species(cls, each: "Sequence[Traits]") -> "Traits":
+        """The traits that suit all these species. Each has probed the kernels of which it is the target."""
+        kernels = tuple(kernel for own in each for kernel in own.kernels)
+        either = {name: any(getattr(own, name) for own in (*each, *kernels)) for name in ("singular", "drift_jumps")}
+        return replace(
+            each[0],
+            **either,  # type: ignore[arg-type]
+            reads=max((own.reads for own in kernels), key=len, default=()),
+            affine=all(own.affine for own in (*each, *kernels)),
+            bodies=each[0].bodies if len({own.bodies for own in each}) == 1 else (),
+            exits_have_steps=any(own.exits_have_steps for own in each),
+            sticky_edges=tuple(sorted({edge for own in each for edge in own.sticky_edges})),
+            fading_edges=sorted({edge for own in each for edge in own.fading_edges}),
+            warp=next((own.warp for own in each if own.warp), Warp()),
+            kernels=kernels,
+        )
 
 
 def probe(equation: Equation, start: float, end: float, wider: Equation | None = None) -> Traits:
@@ -70,6 +89,9 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
     if equation.exits:
         sound("An exit", None, equation.exits)
     affine = not (equation.bounds or equation.collisions or equation.extra_terms or equation.changes_mass)
+    affine &= not (equation.sphere or equation.feels_density)
+    if equation.switching:
+        _require_rates(equation, sound("A switching rate", None, equation.switching))
     if equation.varying_diffusion:
         what, function = ("The diffusion", problem.diffusion) if problem.noise is None else ("The noise", problem.noise)
         values = sound(what, function, equation.diffusion)
@@ -80,6 +102,7 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
             require_semidefinite(
                 sample if equation.full_diffusion else sample[..., None, None], located(what, function)
             )
+    _require_round(equation, terms.diffusion_diagonals(throughout, x) if equation.sphere else x)
     sound("The drift", problem.drift, equation.drift)
     affine &= _straight(lambda x: terms.values(equation.drift, throughout, x), x)
     if equation.log_density and (given := getattr(uncut(equation.start), "log_density", None)):
@@ -93,12 +116,37 @@ def probe(equation: Equation, start: float, end: float, wider: Equation | None =
         **traits,
         drift_jumps=_drift_jumps(terms, start, x),
         exits_have_steps=exits_have_steps(terms, throughout, x),
-        bodies=() if equation.bounds else _bodies(lambda x: terms.values(equation.drift, start, x), x),
+        bodies=()
+        if equation.bounds or equation.sphere
+        else _bodies(lambda x: terms.values(equation.drift, start, x), x),
         singular_collisions=_collisions_are_singular(terms, throughout, x),
         sticky_edges=sticky_edges(terms, throughout, x),
         fading_edges=fading_edges(terms, throughout, x),
         warp=tail_warp(terms, start, x, first),
+        kernels=tuple(_traits_between_species(equation, start, throughout, x)),
     )
+
+
+def _traits_between_species(equation: Equation, start: float, times: np.ndarray, x: np.ndarray) -> Iterator[Traits]:
+    """The traits of each kernel whose target is this species."""
+    for target, source, kernel in equation.kernels:
+        if target == equation.species_number:
+            terms = Evaluation(replace(equation, kernel=kernel), start, x)
+            found: dict[str, Any] = _kernel_traits(terms, times, x, f" from '{equation.species[source]}'")
+            yield Traits(affine=found.pop("affine", True), **found)
+
+
+def _require_rates(equation: Equation, rates: np.ndarray) -> None:
+    if (negative := np.argwhere(rates < 0)).size:
+        one, other = (equation.species[number] for number in negative[0, 1:])
+        raise InputError(f"The switching rate from '{one}' to '{other}' is negative. It must be at least 0.")
+
+
+def _require_round(equation: Equation, diffusion: np.ndarray) -> None:
+    """Refuse a diffusion that differs among a sphere's coordinates. It has a row for each point."""
+    own = finite_or_zero(diffusion[:, equation.sphere.axes])
+    if not np.allclose(own, own[:, :1], _ROUNDING, 0):
+        raise InputError("The diffusion differs among the coordinates of the `sphere`. Give them all the same.")
 
 
 def require_finite_at_first(equation: Equation, start: float, end: float) -> None:
@@ -165,12 +213,12 @@ def _partners(x: np.ndarray) -> np.ndarray:
     return x + closeness * (np.roll(x, 1, axis=0) - x + _NEAREST * x.std(axis=0))
 
 
-def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray) -> dict[str, Any]:
+def _kernel_traits(terms: Evaluation, times: np.ndarray, x: np.ndarray, whose: str = "") -> dict[str, Any]:
     """Check the kernel's values, and return those fields of `Traits` that describe it."""
     equation, spread = terms.equation, x.std(axis=0)
     if (term := equation.kernel) is None:
         return {}
-    what, y = located("The kernel", equation.problem.kernel), pulled_inside(terms, times, _partners(x), x)
+    what, y = located("The kernel" + whose, equation.problem.kernel), pulled_inside(terms, times, _partners(x), x)
 
     def kernel(x: np.ndarray, y: np.ndarray) -> Any:
         return terms.with_slopes(term, times, x, y)

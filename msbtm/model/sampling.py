@@ -48,6 +48,11 @@ class Draws:
         return points
 
 
+def species_seed(seed: int, number: int) -> int:
+    """The seed from which the species with this number draws its start. No other run's seed gives the same."""
+    return seed + (number << 32)
+
+
 def by_blocks(draw_block: Callable[[int, int], np.ndarray], first: int, stop: int) -> np.ndarray:
     """Rows `first` to `stop` of an endless table, of which `draw_block(number, size)` makes one block."""
     low, high = first // _BLOCK, (stop - 1) // _BLOCK + 1

@@ -19,6 +19,7 @@ from msbtm.model.arrays import checksum, finite_array, finite_vector, require_se
 from msbtm.model.bounds import Bounds
 from msbtm.model.point_sources import table_of
 from msbtm.model.sampling import Draws, by_blocks
+from msbtm.model.sphere import Sphere
 from msbtm.model.user_code import blamed_on, checked_function
 
 LogDensity = Callable[[jax.Array], jax.Array]
@@ -35,7 +36,7 @@ class Start(ABC):
 
     @abstractmethod
     def _dimension(self, finite: int) -> int:
-        """The number of coordinates, given that `finite` of the problem's have a period or two bounds."""
+        """The number of coordinates, given that `finite` of the problem's are on a circle, a sphere or a box."""
 
     @abstractmethod
     def _draw(self, draws: Draws, first: int, stop: int, periods: np.ndarray) -> np.ndarray:
@@ -182,7 +183,7 @@ class Mixture(_CubeStart):
 
 
 class Uniform(Start):
-    """Uniform on the coordinates that have a period or two bounds.
+    """Uniform on the coordinates that have a period or two bounds, and on any sphere.
 
     Args:
         others: a `Gaussian` or `Mixture` for the remaining coordinates, if there are any.
@@ -196,21 +197,24 @@ class Uniform(Start):
             )
         self.others = others
         self._low = self._widths = np.zeros(0)
+        self._is_other = np.zeros(0, bool)
+        self._sphere = Sphere()
 
     def _current(self) -> "Uniform":
         return Uniform(self.others and self.others._current())
 
-    def _filling(self, bounds: Bounds, periods: np.ndarray) -> "Uniform":
-        """A copy that knows its extent in a problem with these bounds and periods."""
+    def _filling(self, bounds: Bounds, periods: np.ndarray, sphere: Sphere) -> "Uniform":
+        """A copy that knows its extent in a problem with these bounds, periods and sphere."""
         filled = copy.copy(self)
         filled._low = np.where(bounds.closed, bounds.low, -periods / 2)
         filled._widths = np.where(bounds.closed, bounds.high - bounds.low, periods)
+        filled._sphere, filled._is_other = sphere, (filled._widths == 0) & ~sphere.holds(len(periods))
         return filled
 
     def _dimension(self, finite: int) -> int:
         if not finite:
             raise InputError(
-                "A Uniform start needs periodic coordinates or a box. Give the Problem a period or bounds."
+                "A Uniform start needs periodic coordinates or a box. Give the Problem a period, bounds or a sphere."
             )
         return finite + (len(self.others.mean) if self.others else 0)
 
@@ -218,14 +222,16 @@ class Uniform(Start):
         uniforms = draws.uniforms(first, stop, len(periods))
         points = self._low + uniforms * self._widths
         if self.others:
-            points[:, self._widths == 0] = self.others._from_cube(uniforms[:, self._widths == 0])
+            points[:, self._is_other] = self.others._from_cube(uniforms[:, self._is_other])
+        if axes := self._sphere.axes:
+            points[:, axes] = self._sphere.from_cube(uniforms[:, axes[:-1]])
         return points
 
     def _log_density(self, periods: np.ndarray) -> LogDensity:
-        constant = -float(np.log(self._widths[self._widths > 0]).sum())
+        constant = -float(np.log(self._widths[self._widths > 0]).sum()) - self._sphere.log_area
         if self.others is None:
             return lambda x: jnp.full((), constant, x.dtype)
-        rest = np.flatnonzero(self._widths == 0)
+        rest = np.flatnonzero(self._is_other)
         others = self.others._log_density(periods[rest])
         assert others is not None
         return lambda x: constant + others(x[rest])

@@ -31,7 +31,7 @@ def blur_needed(equation: Equation, particles: int, seed: int, first: float, las
     if not isinstance(start, Particles | Sampler) or isinstance(start, Normalised):
         return np.zeros(len(equation.diffusing))
     x = equation.draw(Draws(min(particles, _POINTS), seed, sobol=False))
-    z, tried = x / x.std(axis=0), np.resize(x, (probes.POINTS, equation.dim))
+    z, tried = x / equation.sphere.pooled(x.std(axis=0)), np.resize(x, (probes.POINTS, equation.dim))
     spacings = np.maximum([_spacing_of_values(z[:, axis]) for axis in equation.diffusing], _spacing_of_rows(z))
     diffusion = Evaluation(equation, first, tried).diffusion_diagonals(np.linspace(first, last, len(tried)), tried)
     noisy = diffusion[:, equation.diffusing].any(axis=0) | (equation.collisions is not None)

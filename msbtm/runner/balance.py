@@ -1,21 +1,23 @@
-"""The mass of a run with exits or growth, as its frames show it."""
+"""The mass of a run with exits, growth or species, as its frames show it."""
 
 from typing import Any
 
 import numpy as np
 
+from msbtm.model.equation import Equation
 from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.state import Ledger
 from msbtm.storage.progress import Progress
 
 
-def add_to_frame(values: dict[str, Any], progress: Progress, span: float) -> dict[str, Any]:
+def add_to_frame(equation: Equation, values: dict[str, Any], progress: Progress, span: float) -> dict[str, Any]:
     """Turn a frame's "ledgers", if it has any, into its variables. Returns those of the companion's groups.
 
     The ledgers count the exits since the frame before, which was `span` earlier. `progress` keeps their totals.
     """
     if "ledgers" not in values:
+        values |= {"log_mass": np.log(equation.masses), "mass": equation.masses} if equation.species else {}
         return {}
     own, groups, baselines = values.pop("ledgers")
     values |= _variables(own, progress.exited, span)
@@ -41,21 +43,31 @@ def _variables(ledger: Ledger, exited_before: list[Any], span: float) -> dict[st
     return values | {"exited": exited + (exited_before or 0), "exit_rate": exited / (span or np.inf)}
 
 
+def early_end(equation: Equation, ledger: Ledger, t: float) -> dict[str, str]:
+    """A warning if one species has ended the run while others still had mass."""
+    if not equation.species or ledger.log_mass.max() <= np.log(policy.LEAST_MASS):
+        return {}
+    return {
+        "emptied": f"The run ends at t = {t:.6g}, where the species '{equation.species[ledger.log_mass.argmin()]}' has "
+        "no mass left. To go on, start a run without it from the last frame's particles."
+    }
+
+
 def warnings(assembly: Assembly, ledger: Ledger, progress: Progress, t: float) -> dict[str, str]:
-    found, particles, exited = {}, assembly.options.particles, sum(progress.exited) + ledger.exited.sum()
-    if ledger.strays > 0:
+    found, particles, exited = {}, assembly.options.particles, np.sum(progress.exited) + ledger.exited.sum()
+    if ledger.strays.any():
         found["reset"] = (
             f"By t = {t:.6g} the reset has put mass beyond an exit, where it left again at once and was counted "
             "again. Make it return a point where every exit's function is positive."
         )
-    if ledger.unresolved > policy.UNRESOLVED_SHARE * (exited + 1 / particles):
+    if ledger.unresolved.sum() > policy.UNRESOLVED_SHARE * (exited + 1 / particles):
         found["small exit"] = (
             f"By t = {t:.6g} paths have met an exit that is too small or too thin for the steps, so the mass that has "
             "left may be far off. Write its function as the distance from it, or set a far smaller time.step."
         )
-    if ledger.growth_bias > particles**-0.5 / 2:
+    if (bias := ledger.growth_bias.max()) > particles**-0.5 / 2:
         found["thin sink"] = (
             f"By t = {t:.6g} the growth rate has changed too much within the steps, as across a thin sink, so the "
-            f"log-mass may be off by {ledger.growth_bias:.2g}. Widen it, or use more particles or a smaller time.step."
+            f"log-mass may be off by {bias:.2g}. Widen it, or use more particles or a smaller time.step."
         )
     return found

@@ -69,9 +69,13 @@ class Run:
     def note(self, state: State, passed: int, masses: np.ndarray) -> None:
         """Record what a call of `side_by_side` has returned for this run."""
         self.state, now, ends = state, state.clock, [end for _, end in self._ahead[:passed]]
-        self.masses |= dict(zip(ends, masses.astype(float), strict=False))
+        masses, equation = masses.astype(float), self.assembly.equation
+        pooled = masses.sum(axis=1) / equation.masses.sum() if equation.species else masses
+        self.masses |= dict(zip(ends, pooled, strict=False))
         if ends and ends[-1] in self.cloud_times:
-            self.clouds[ends[-1]] = np.array(state.particles.position[: self.assembly.options.particles], float)
+            x = np.array(state.particles.position[: self.assembly.options.particles], float)
+            weights = masses[passed - 1, ..., -1] if state.ledger else equation.masses
+            self.clouds[ends[-1]] = _mixed(x, weights) if equation.species else x
         del self._ahead[:passed]
         if self._ahead and (now.status != clock.RUNNING or now.steps + now.rejected > self.most_steps):
             t, crawls = self._ahead[0][0].time(int(now.tick)), now.status == clock.RUNNING
@@ -152,6 +156,16 @@ def _legs(batch: list[Run], size: int) -> Any:
     """Stack the runs' arguments for the next call. The batch is padded to `size` with runs that take no step."""
     legs = [run.next_leg() for run in batch]
     return _stacked(legs + [(legs[0][0], np.int32(0), np.int32(0))] * (size - len(batch)))
+
+
+def _mixed(x: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """One cloud for the whole population, from the species' (particle, species, coordinate).
+
+    Each species is resampled in its order along the first coordinate, so that the cloud stays even.
+    """
+    ordered = np.vstack([own[own[:, 0].argsort()] for own in x.swapaxes(0, 1)])
+    ends = np.cumsum(np.repeat(masses / masses.sum() / len(x), len(x)))
+    return ordered[np.searchsorted(ends, (np.arange(len(ends)) + 0.5) / len(ends))]
 
 
 def _stacked(trees: list[Any]) -> Any:

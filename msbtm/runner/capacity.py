@@ -32,15 +32,15 @@ _HUGE_STORE_BYTES = 10 * 2**30
 
 def frame_bytes(equation: Equation, options: Options, particles: int) -> int:
     columns = equation.dim * (1 + len(options.baselines)) + (len(equation.diffusing) + 1) * options.has_score
-    columns += 2 * equation.changes_mass + (equation.dim + 2) * bool(equation.exits)
+    columns += 2 * bool(equation.changes_mass or equation.species) + (equation.dim + 2) * bool(equation.exits)
     paths = shown_paths(equation.dim, options) * equation.dim
-    return (particles * columns + paths) * np.dtype(options.precision).itemsize
+    return len(equation.each) * (particles * columns + paths) * np.dtype(options.precision).itemsize
 
 
 def state_bytes(equation: Equation, options: Options) -> int:
     motion = options.particles * (equation.dim + 1) * np.dtype(options.precision).itemsize
     companion = companion_size(options, equation) * equation.dim * np.dtype(options.precision).itemsize
-    return frame_bytes(equation, options, options.particles) + motion + companion
+    return frame_bytes(equation, options, options.particles) + len(equation.each) * (motion + companion)
 
 
 def store_notice(equation: Equation, settings: Settings) -> str:
@@ -59,7 +59,7 @@ def disk_bytes(equation: Equation, settings: Settings, frames_held: int = 0, che
     network, dim = settings.network, equation.dim
     width = MOST_WIDTH if network.width == "auto" else network.width
     weights = width * (2 * dim + 1 + (network.depth - 1) * width) + 2 * dim**2
-    record = weights * np.dtype(settings.precision).itemsize * settings.output.history
+    record = len(equation.each) * weights * np.dtype(settings.precision).itemsize * settings.output.history
     frames = max(settings.frames - frames_held, 0) * (frame_bytes(equation, settings, settings.kept_particles) + record)
     return frames + (_CHECKPOINTS_ON_DISK - checkpoints_held) * state_bytes(equation, settings)
 

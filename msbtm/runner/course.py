@@ -188,6 +188,8 @@ def _affordable(assembly: Assembly) -> Assembly:
 def _require_covered(assembly: Assembly) -> None:
     """Refuse an equation that weighted paths cannot follow."""
     equation, traits = assembly.equation, assembly.traits
+    if equation.species or equation.sphere or equation.feels_density:
+        raise _refusal("it has `species`, a `sphere`, or a term that takes `density`")
     if equation.log_density is None:
         raise _refusal("the start's density is unknown", "Give the start a log-density")
     if equation.collisions or any(term.needs_score for term in equation.extra_terms):

@@ -5,13 +5,16 @@ The last keeps a bar wide where it rests on few events, which all the groups may
 """
 
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 
+from msbtm.solver import policy
 from msbtm.solver.assembly import Assembly
 from msbtm.solver.moments import Scatter
-from msbtm.storage.frames import WITH_ERRORS
+from msbtm.storage.frames import WITH_ERRORS, of_one_species
 
 
 def errors_of(
@@ -21,14 +24,29 @@ def errors_of(
 
     `masses` has the groups' values of the mass and the exits, if any. `span` is the time since the frame before.
     """
-    found: dict[str, Any] = {}
+    equation = assembly.equation
+    if not equation.species:
+        return _of_one_cloud(assembly, values, scatter, masses, span)
+    each = []
+    for number in range(len(equation.species)):
+        own_scatter, own_masses = jax.tree.map(itemgetter(number), (scatter, masses))
+        each.append(_of_one_cloud(assembly, of_one_species(values, number), own_scatter, own_masses, span))
+    return equation.stacked(each)
+
+
+def _of_one_cloud(
+    assembly: Assembly, values: dict[str, Any], scatter: Scatter | None, masses: dict[str, Any], span: float
+) -> dict[str, Any]:
+    found: dict[str, Any] = {} if masses else {"mass": 0}
     if scatter:
         particles, alike = assembly.options.particles, values["noise"] >= 1 and not assembly.steps_coarsely
         # Particles that were copied from a smaller companion keep its error for a while.
         paths = max(assembly.paths, particles * bool(assembly.may_switch and values["noise"] >= 1))
-        bars = _Bars(particles, paths, float(scatter.bias), alike)
+        # The companion feels the cloud's density, so their distance cannot show that density's error.
+        bias = np.hypot(scatter.bias, policy.FELT_BIAS * np.nan_to_num(values.get("felt_density_error", 0)))
+        bars = _Bars(particles, paths, float(bias), alike)
         with np.errstate(all="ignore"):
-            found = _of_moments(bars, values, scatter) | _of_density(bars, values, scatter)
+            found |= _of_moments(bars, values, scatter) | _of_density(bars, values, scatter)
             found |= _of_mass(bars, values, masses, span, assembly.equation.resets) if masses else {}
     errors = {}
     for name in (name for name in WITH_ERRORS if name in values):
@@ -50,7 +68,7 @@ class _Bars:
 
     particles: int
     paths: int  # The companion's size
-    bias: float  # The time step's bias, in standard deviations
+    bias: float  # That of the time step and of a density that the terms feel, in standard deviations
     sampled: bool  # Whether the particles follow the SDE with steps as fine as the groups', and so scatter as they do
 
     def of(self, own: Any, groups: Any, deviation: Any, reach: Any = 0.0) -> np.ndarray:

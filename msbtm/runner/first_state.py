@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from msbtm.compilation.effort import Use
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.formula_start import Normalised
-from msbtm.model.sampling import Draws
+from msbtm.model.sampling import Draws, species_seed
 from msbtm.model.starts import Particles
 from msbtm.runner import team
 from msbtm.solver import policy
@@ -39,21 +39,27 @@ _DRAWN_AT_ONCE, _DRAWN_AT_ONCE_FROM_A_FORMULA = 2**20, 2**17
 def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
     """The state at the start. After a request to stop in any process it may be only shapes, and must not be kept."""
     assembly = program.assembly
-    if assembly.options.has_score:
-        theta, shape = first_score(assembly, stop_requested)
-    else:
-        theta, shape = None, team.from_first(program.terms.geometry.rough(_first_sample(assembly)))
     options, equation, companion = assembly.options, assembly.equation, program.solver.companion
-    x = _drawn(program, equation, program.layout, options.seed, stop_requested)
+    theta, shape = equation.stacked(
+        [
+            first_score(own, stop_requested)
+            if options.has_score
+            else (None, team.from_first(program.terms.geometry.rough(_first_sample(own))))
+            for own in assembly.each
+        ]
+    )
+    keys = equation.stacked([np.array([number, options.seed], np.uint32) for number in range(len(equation.each))])
+    x = _drawn(program, equation.each, program.layout, options.seed, stop_requested)
     if x is None:
         return program.abstract_state()
-    state = _with_returns(program, program.begin(x, theta, shape, np.array([0, options.seed], np.uint32)))
+    state = _with_returns(program, program.begin(x, theta, shape, keys))
     if not companion:
         return state
-    if isinstance(start := uncut(equation.start), Particles) and len(start.points) == options.particles:
+    starts = [uncut(own.start) for own in equation.each]
+    if all(isinstance(start, Particles) and len(start.points) == options.particles for start in starts):
         return program.dealt(state, np.False_)  # These points are the start, so no group may draw another.
     seeds = np.random.SeedSequence(options.seed).generate_state(policy.GROUPS).tolist()
-    groups = _drawn(program, equation, companion.layout, seeds, stop_requested)
+    groups = _drawn(program, equation.each, companion.layout, seeds, stop_requested)
     if groups is None:
         return program.abstract_state()
     return state._replace(companion=state.companion._replace(position=groups))
@@ -79,24 +85,33 @@ def restored(program: Program, state: State, progress: Progress) -> State:
 
 def _with_returns(program: Program, state: State) -> State:
     """Add the places to which mass returns, if `reset` is a distribution: one draw for each row of the cloud."""
-    if (returning := program.assembly.equation.returning) is None:
+    if not (returning := [own.returning for own in program.assembly.equation.each if own.returning]):
         return state
     layout = dataclasses.replace(program.layout, total=program.layout.rows * program.layout.devices)
     return state._replace(returns=_drawn(program, returning, layout, program.assembly.options.seed ^ 1, lambda: False))
 
 
 def _drawn(
-    program: Program, equation: Equation, layout: Layout, seeds: int | list[int], stop_requested: Callable[[], bool]
+    program: Program,
+    each: Sequence[Equation],
+    layout: Layout,
+    seeds: int | list[int],
+    stop_requested: Callable[[], bool],
 ) -> Any:
-    """Draw a cloud from the equation's start onto the devices, or a group for each of several seeds.
+    """Draw a cloud from the start of `each` species onto the devices, or a group for each of several seeds.
 
     Returns None after a request to stop.
     """
     dtype, sobol, count = program.assembly.dtype, program.assembly.options.sampling == "sobol", layout.total
-    at_once = _DRAWN_AT_ONCE_FROM_A_FORMULA if isinstance(equation.start, Normalised) else _DRAWN_AT_ONCE
+    at_once = (
+        _DRAWN_AT_ONCE_FROM_A_FORMULA if any(isinstance(own.start, Normalised) for own in each) else _DRAWN_AT_ONCE
+    )
     stopped = False
 
     def rows(seed: int, own: slice) -> np.ndarray:
+        return each[0].stacked([of_one(one, species_seed(seed, at), own) for at, one in enumerate(each)], axis=1)
+
+    def of_one(equation: Equation, seed: int, own: slice) -> np.ndarray:
         nonlocal stopped
         first, stop, _ = own.indices(layout.rows * layout.devices)
         x, draws = np.zeros((stop - first, equation.dim), dtype), Draws(count, seed, sobol)
@@ -110,7 +125,7 @@ def _drawn(
     def share(index: Any) -> np.ndarray:
         return rows(seeds, index[0]) if isinstance(seeds, int) else np.stack([rows(seed, index[1]) for seed in seeds])
 
-    size = (*np.shape(seeds), layout.rows * layout.devices, equation.dim)
+    size = (*np.shape(seeds), layout.rows * layout.devices, *[len(each)] * bool(each[0].species), each[0].dim)
     sharding = NamedSharding(program.mesh, SHARDED if isinstance(seeds, int) else IN_GROUPS)
     x = jax.make_array_from_callback(size, sharding, share)
     return None if stopped else x
@@ -137,7 +152,9 @@ def first_score(
     options, equation, log_density = assembly.options, assembly.equation, assembly.equation.log_density
     count, solved = policy.first_fit_points(options.particles), options.training.output_layer == "solved"
     # The start's own score needs no window.
-    score = assembly.score(Space(equation.periods, warp=assembly.warp), assembly.layout(count, 1, count))
+    score = assembly.score(
+        Space(equation.periods, warp=assembly.warp, sphere=equation.sphere), assembly.layout(count, 1, count)
+    )
     network, sample = score.network, _first_sample(assembly)
     shape = network.geometry.rough(sample)
     theta = network.initial(

@@ -17,7 +17,8 @@ _FEW_EXITS = 3
 def failure(assembly: Assembly, t: float, now: Any, ledger: Any) -> str:
     """The message for a run that cannot go on from time t. `now` is its `Clock`."""
     if _exit_rate_blows_up(assembly, t, now, ledger):
-        name, rate = assembly.equation.exit_names[ledger.unfelt.argmax()], ledger.unfelt.max() / ledger.span
+        names, rate = assembly.equation.exit_names, ledger.unfelt.max() / ledger.span.max()
+        name = names[ledger.unfelt.argmax() % len(names)]
         return (
             f"The exit rate blows up at t = {t:.6g}: that of '{name}' has reached {rate:.2g}. "
             "The feedback through `exit_rate` is too strong for a solution beyond that time."
@@ -33,10 +34,10 @@ def _exit_rate_blows_up(assembly: Assembly, t: float, now: Any, ledger: Any) -> 
     """
     if not (assembly.equation.feels_exit_rate and now.status == clock.COLLAPSED):
         return False
-    share, elapsed = ledger.unfelt.sum() / np.exp(ledger.log_mass), t - assembly.options.time.start
+    share, elapsed = ledger.unfelt.sum() / np.exp(ledger.log_mass).sum(), t - assembly.options.time.start
     # In a vanishing step even one particle's exit is a huge rate.
     many = share > max(policy.FALLEN_STEP, _FEW_EXITS / assembly.options.particles)
-    return bool(many and share * elapsed > ledger.span * now.steps)
+    return bool(many and share * elapsed > ledger.span.max() * now.steps)
 
 
 def _collects(assembly: Assembly, edge: Edge) -> str:
@@ -85,22 +86,26 @@ def frame_warnings(assembly: Assembly, values: dict[str, Any]) -> dict[str, str]
     options, at = assembly.options, f"At t = {values['time']:.6g}"
     warnings = {}
     if (gaps := values.pop("edge_gaps", np.ones(1))).min() < policy.AT_THE_EDGE:
-        warnings["edge"] = (
-            f"{at} the answer is wrong. {_collects(assembly, assembly.traits.sticky_edges[gaps.argmin()])}"
-        )
+        edges = assembly.traits.sticky_edges
+        warnings["edge"] = f"{at} the answer is wrong. {_collects(assembly, edges[gaps.argmin() % len(edges)])}"
     if options.time.step != "auto" and values["step_error"] > policy.COARSE_STEP:
         warnings["fixed_step"] = (
             f"{at} a step's estimated error was {values['step_error']:.2g} standard deviations. "
             'Use a smaller time.step, or time.step = "auto".'
+        )
+    if (felt := np.max(values.get("felt_density_error", 0))) > policy.DOUBTFUL_FELT_ERROR:
+        warnings["felt"] = (
+            f"{at} the `density` that the terms feel has an estimated error of {felt:.0%}, which moves the particles "
+            "too. See `felt_density_error`, and compare with a run of more particles."
         )
     if not values["mesh_error"] <= options.interaction.tolerance:
         warnings["mesh"] = (
             f"{at} the mesh's relative error was {values['mesh_error']:.2g}, above interaction.tolerance. "
             'Raise interaction.cells, write frames more often, or set interaction.method = "direct".'
         )
-    spread = np.sqrt(np.abs(np.diag(values["covariance"])))
+    spread = assembly.equation.sphere.pooled(np.sqrt(np.abs(values["covariance"].diagonal(0, -2, -1))))
     blurred = spread < policy.BLURRED_ROUNDINGS * np.finfo(spread.dtype).eps * np.abs(values["mean"])
-    if blurred[assembly.equation.diffusing].any():
+    if blurred[..., assembly.equation.diffusing].any():
         warnings["precision"] = (
             f"{at} the cloud is so narrow for its distance from 0 that {spread.dtype} blurs it. "
             'Set precision = "float64", or use coordinates that move with the cloud.'
@@ -133,7 +138,7 @@ def density_warnings(assembly: Assembly, t: float, error: float) -> dict[str, st
     if np.isnan(error):
         return {
             "no density": f"At t = {t:.6g} the particles have no density, so the log-density and the entropy are NaN. "
-            "This does not affect the positions. If a coordinate is only a label, solve for each of its values apart."
+            "This does not affect the positions. If a coordinate is only a label, use `species` in its place."
         }
     if error <= (limit := policy.stated_accuracy(assembly.equation.dim)):
         return {}

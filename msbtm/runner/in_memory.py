@@ -46,9 +46,8 @@ class Collector:
 
     def frames(self) -> "xarray.Dataset":
         simulation, equation = self._simulation, self._simulation.assembly.equation
-        all_diffuse = len(equation.diffusing) == equation.dim
         variables = {
-            name: (dimensions_of(name, all_diffuse), array[: len(self.records)], {"long_name": VARIABLES[name][1]})
+            name: (dimensions_of(name, equation), array[: len(self.records)], {"long_name": VARIABLES[name][1]})
             for name, array in self._arrays.items()
         }
         attributes: dict[str, Any] = {"format_version": FORMAT_VERSION, **store_attributes(simulation.assembly)}

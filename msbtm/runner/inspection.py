@@ -30,20 +30,20 @@ def report_density(
     assembly, t, steps = program.assembly, float(values["time"]), values["steps"]
     record, blur = jax.device_get((state.audits, state.blur))
     values |= corrected(record, steps)
-    error = float(record.error)
-    progress.audited = {"error": error if np.isfinite(error) else None, "fitted": bool(record.is_renewed)}
+    error = float(record.error.max())  # That of the worst species, if there are several
+    progress.audited = {"error": error if np.isfinite(error) else None, "fitted": bool(record.is_renewed.any())}
     doubts = health.density_warnings(assembly, t, error)
     for kind in ("ties", "last density"):  # The run may have been extended.
         progress.warnings.pop(kind, None)
-    if last and record.error_growth and record.last_step < steps:
+    if last and record.error_growth.any() and record.last_step.min() < steps:
         fresh = jax.device_get((audited := program.audit(state)).audits)
-        if fresh.renewed_step == steps or not record.is_renewed:
-            state, error = audited, float(fresh.error)
+        if ((fresh.renewed_step == steps) | ~record.is_renewed).all():
+            state, error = audited, float(fresh.error.max())
             values |= corrected(fresh, steps) | {"entropy_rate": values["entropy_rate"]}
     if blur is not None and blur.any():
-        error = np.hypot(values["density_error"], ties.ripple(np.array(assembly.blur), blur))
-        values["density_error"] = assembly.dtype.type(error)
-        warn(health.tie_warnings(t, error) if t >= assembly.options.time.end else {})
+        ripple = ties.ripple(np.array(assembly.blur), blur)
+        values["density_error"] = assembly.dtype.type(np.hypot(values["density_error"], ripple))
+        warn(health.tie_warnings(t, values["density_error"].max()) if t >= assembly.options.time.end else {})
     elif doubts or "density" in progress.warnings:
         warn(doubts)
     else:

@@ -54,11 +54,12 @@ class KeptParticles:
             arrays.update(zip(("exit_time", "exit_position", "exit_index"), state.departures, strict=True))
         particles, faults = self.fetch(arrays)
         rounded = cloud.position.dtype.type
-        if state.ledger and cloud.motion:
-            particles["log_density"] = particles["log_density"] + rounded(values["log_mass"])
-            values["entropy_rate"] = rounded(np.nan)  # More than the flow's divergence changes the entropy.
-        if state.ledger:
-            particles["weight"] = np.full(len(particles["position"]), values["mass"] / self.count)
+        if "mass" in values:
+            particles["weight"] = np.full(particles["position"].shape[:-1], values["mass"] / self.count)
+            if cloud.motion:
+                particles["log_density"] = particles["log_density"] + rounded(values["log_mass"])
+        if state.ledger and cloud.motion:  # More than the flow's divergence changes the entropy.
+            values["entropy_rate"] = rounded(np.nan) * values["entropy_rate"]
         return Frame(self.bounds[jax.process_index()], particles, values, record), faults
 
     def fetch(self, arrays: dict[str, jax.Array]) -> tuple[dict[str, np.ndarray], list[str]]:

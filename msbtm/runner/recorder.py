@@ -161,7 +161,7 @@ class Recorder:
         """Choose each variable's shape, chunks and shards in the store."""
         equation, total = self._simulation.assembly.equation, self._bounds[-1]
         # Wide points get fewer particles to a chunk, so that chunks keep their size in bytes.
-        narrowing = 2 ** max(0, equation.dim.bit_length() - 2)
+        narrowing = 2 ** max(0, (equation.dim * len(equation.each)).bit_length() - 2)
         packed, chunk, shard = (size // narrowing for size in (_PACKED_PARTICLES, _CHUNK_PARTICLES, _SHARD_PARTICLES))
         columns = {}
         for name, array in {**frame.particles, **frame.values}.items():
@@ -176,7 +176,7 @@ class Recorder:
                     (1, chunk, *shape[1:]),
                     (1, min(shard, -(-total // chunk) * chunk), *shape[1:]),
                 )
-            dimensions = dimensions_of(name, len(equation.diffusing) == equation.dim)
+            dimensions = dimensions_of(name, equation)
             columns[name] = Column(dimensions, shape, array.dtype, chunks, shards, VARIABLES[name][1])
         return columns
 

@@ -23,6 +23,10 @@ def for_disagreement(assembly: Assembly, warnings: dict[str, str]) -> str:
             f"The steps are too coarse. Remove time.tolerance, which would then be {automatic.time.tolerance}.",
         ),
         (
+            assembly.equation.feels_density,
+            "The particles may be too few to resolve the density that the terms take. Use more, and compare.",
+        ),
+        (
             traits.singular,
             "The kernel is singular, so the density may concentrate beyond what the particles resolve. "
             "Use more particles, or end earlier.",

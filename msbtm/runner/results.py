@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from msbtm.model.equation import Equation
+from msbtm.storage.frames import of_one_species
 
 _MOST_COORDINATES = 6
 
@@ -15,6 +16,13 @@ def results_of(equation: Equation, values: dict[str, Any]) -> dict[str, list[flo
 
     JSON has no NaN, so an unknown error becomes None, and an unknown value is left out.
     """
+    if not equation.species:
+        return _of_one_cloud(equation, values)
+    each = {name: _of_one_cloud(equation, of_one_species(values, at)) for at, name in enumerate(equation.species)}
+    return {f"{name}: {label}": found for name, own in each.items() for label, found in own.items()}
+
+
+def _of_one_cloud(equation: Equation, values: dict[str, Any]) -> dict[str, list[float | None]]:
     names = equation.names[:_MOST_COORDINATES]
     variances = {f"variance{suffix}": values[f"covariance{suffix}"].diagonal() for suffix in ("", "_error")}
     labels = {

@@ -31,7 +31,7 @@ from msbtm.solver.sde.ledger import has_run_out
 from msbtm.solver.state import State
 from msbtm.solver.stepping import clock
 from msbtm.solver.stepping.clock import Interval
-from msbtm.storage.frames import Frame
+from msbtm.storage.frames import Frame, of_the_run_once
 from msbtm.storage.progress import Progress, StepEnd
 
 # The host wakes about this often, to see whether it should stop.
@@ -64,7 +64,7 @@ class Simulation(Stopwatch):
 
         The frames hold `kept_particles`, by default all.
         """
-        self._kept_particles, self._has_score = kept_particles, assembly.options.has_score
+        self._kept_particles = kept_particles
         super().__init__()
         self._inspects = inspects
         self.limits = (assembly.options.time.start,) * 2  # In the last step, the terms saw no time beyond these.
@@ -183,6 +183,7 @@ class Simulation(Stopwatch):
         if ledger and has_run_out(self.assembly.equation, ledger):
             progress.target_time, progress.stops, progress.emptied = self.time, [], True
             self._log(f"The mass has run out at t = {self.time:.6g}.")
+            self._warn(balance.early_end(self.assembly.equation, ledger, self.time))
         if ledger:  # The steps follow the rate at which the mass changes, so their fall is no sign of trouble.
             self._warn(balance.warnings(self.assembly, ledger, progress, self.time))
         else:
@@ -234,25 +235,25 @@ class Simulation(Stopwatch):
             self._find_flow(progress.target_time)
         with self.timed("output"):
             self.state, values = self.program.measure(self.state, self.assembly.dtype.type(progress.target_time))
-            values = jax.device_get(values) | {"time": np.float64(progress.target_time)}
+            values = of_the_run_once(jax.device_get(values)) | {"time": np.float64(progress.target_time)}
             values.pop("diffusion_rate", None)
             # Refining early leaves room for the cloud to change before the next check.
             excess = float(np.nan_to_num(values["mesh_error"] / (options.interaction.tolerance / 3), nan=np.inf))
             if excess > 1 and (cells := self.assembly.finer(progress.cells, 2 * excess)) != progress.cells:
                 progress.cells = cells
                 self._rebuild()
-                if not progress.frames:
-                    balance.add_to_frame(values, progress, 0)  # What lay beyond an exit leaves only once.
+                if not progress.frames:  # What lay beyond an exit leaves only once.
+                    balance.add_to_frame(self.assembly.equation, values, progress, 0)
                     return None
         self._warn(health.frame_warnings(self.assembly, values))
         shown, scatter, span = self.state, values.pop("scatter", None), progress.target_time - progress.frame_time
-        masses = balance.add_to_frame(values, progress, span)
+        masses = balance.add_to_frame(self.assembly.equation, values, progress, span)
         with self.timed("checks"):
             if self._inspects and self._time.steady:
                 self._watch_for_rest(values | error_bars.errors_of(self.assembly, values, scatter, masses, span))
             last = progress.target_time >= self._time.end or progress.rest.steady or progress.emptied
-            if self._inspects and self._has_score:
-                self.state = self.program.audit(self.state) if self.state.due.audit else self.state
+            if self._inspects and options.has_score:
+                self._audit_if_due()
                 shown = inspection.report_density(self.program, self.state, progress, values, last, self._warn)
             if self.assembly.checks:
                 if last:
@@ -270,6 +271,12 @@ class Simulation(Stopwatch):
             frame, failed_baselines = self.kept.frame_of(shown, values)
             self._warn(health.baseline_warnings(progress.frame_time, failed_baselines))
             return frame
+
+    def _audit_if_due(self) -> None:
+        if self.state.due.audit:
+            self.state = self.program.audit(self.state)
+            if self.state.density:  # The terms must feel the values that it may have renewed.
+                self._find_flow(self.progress.target_time)
 
     def _watch_for_rest(self, values: dict[str, Any]) -> None:
         progress = self.progress

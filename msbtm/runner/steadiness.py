@@ -24,18 +24,21 @@ def watch(program: Program, state: State, record: RestRecord, values: dict[str, 
     it took to reach that frame. And unless the user has set that tolerance, what the moments have still to move is
     under their error bars.
     """
-    t, has_arrived = float(values["time"]), _has_arrived(record, values)
+    equation = program.assembly.equation  # A mass that acts on the clouds must come to rest too.
+    with_masses = equation.changes_mass and bool(equation.feels_mass or equation.switching)
+    t, has_arrived = float(values["time"]), _has_arrived(record, values, with_masses)
     options, x = program.assembly.options, np.asarray(jax.device_get(program.sample(state)), float)
-    time, sorted_in = options.time, x.shape[1] if len(x) >= options.particles else _MOST_NOISE
+    x = x.reshape(-1, *x.shape[-2:])  # A cloud for each species, or just one
+    time, sorted_in = options.time, x.shape[2] if x.shape[1] >= options.particles else _MOST_NOISE
     noise = 1 if options.has_score else min(sorted_in, _MOST_NOISE)
-    tolerance = noise * len(x) ** -0.5 if time.steady is True else time.steady
+    tolerance = noise * x.shape[1] ** -0.5 if time.steady is True else time.steady
     change = np.inf
     if record.quantiles:
         quantiles = np.array(record.quantiles)
         change = np.max(np.abs(_quantiles(x, record.spread) - quantiles).mean(axis=0) / quantiles.std(axis=0))
     has_moved, has_arrived = team.gathered([not change <= tolerance, has_arrived or time.steady is not True])[0]
     if has_moved:
-        record.time, record.frames, record.spread = t, 0, x.std(axis=0).tolist()
+        record.time, record.frames, record.spread = t, 0, x.std(axis=1).ravel().tolist()
         record.quantiles = _quantiles(x, record.spread).tolist()
     else:
         record.frames += 1
@@ -51,7 +54,7 @@ def watch(program: Program, state: State, record: RestRecord, values: dict[str, 
     }
 
 
-def _has_arrived(record: RestRecord, values: dict[str, Any]) -> bool:
+def _has_arrived(record: RestRecord, values: dict[str, Any], with_masses: bool = False) -> bool:
     """Whether each moment has less than its error bar still to move, extrapolated from the run's last two quarters.
 
     This also adds the frame to the record's history.
@@ -59,10 +62,12 @@ def _has_arrived(record: RestRecord, values: dict[str, Any]) -> bool:
     now, bars = (
         np.concatenate(
             [
-                values["mean" + suffix][: policy.CHECKED_COORDINATES],
-                values["covariance" + suffix].diagonal()[: policy.CHECKED_COORDINATES],
+                values["mean" + suffix][..., : policy.CHECKED_COORDINATES],
+                values["covariance" + suffix].diagonal(0, -2, -1)[..., : policy.CHECKED_COORDINATES],
                 values.get("expectation" + suffix, []),
-            ]
+                values["mass" + suffix] if with_masses else [],
+            ],
+            axis=None,
         )
         for suffix in ("", "_error")
     )
@@ -82,6 +87,7 @@ def _has_arrived(record: RestRecord, values: dict[str, Any]) -> bool:
 
 
 def _quantiles(x: np.ndarray, spread: list[float]) -> np.ndarray:
-    """The quantiles of x along its coordinates, and along random directions, which show correlations."""
-    oblique = x / spread @ np.random.default_rng(0).normal(size=(x.shape[1], policy.STEADY_PROJECTIONS))
-    return np.quantile(np.hstack([x[:, : policy.CHECKED_COORDINATES], oblique]), _LEVELS, axis=0)
+    """The quantiles of each cloud in x along its coordinates, and along random directions, which show correlations."""
+    directions = np.random.default_rng(0).normal(size=(x.shape[2], policy.STEADY_PROJECTIONS))
+    oblique = x / np.reshape(spread, (len(x), 1, -1)) @ directions
+    return np.quantile(np.hstack([*x[..., : policy.CHECKED_COORDINATES], *oblique]), _LEVELS, axis=0)

@@ -11,7 +11,7 @@ from msbtm.errors import InputError
 from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.probes import Traits
-from msbtm.model.starts import Gaussian, Particles, Sampler
+from msbtm.model.starts import Gaussian, Particles, Sampler, Start
 from msbtm.model.terms import Function, Linear, Separable
 from msbtm.model.warp import Warp
 from msbtm.solver import policy
@@ -20,6 +20,7 @@ from msbtm.solver.cpu import Cpu
 from msbtm.solver.density.audit import Auditor
 from msbtm.solver.density.fitting import DensityFitter
 from msbtm.solver.density.model import Features
+from msbtm.solver.field.between_species import SpeciesField
 from msbtm.solver.field.direct import DirectField
 from msbtm.solver.field.footprint import values_a_particle
 from msbtm.solver.field.mean_field import MeanField, NoField
@@ -38,6 +39,7 @@ from msbtm.solver.score.pairs import Pairs
 from msbtm.solver.score.solved import SolvedScore
 from msbtm.solver.score.training import Score, TrainedScore
 from msbtm.solver.sde.stepper import Sde
+from msbtm.solver.sde.switching import SwitchingSde
 from msbtm.solver.space import Edges, Space
 from msbtm.solver.step import Solver
 from msbtm.solver.stepping.movers import FlowMover, Mover
@@ -95,8 +97,29 @@ class Assembly:
             self.after_switch,
             self.needs_every_score,
             bool(self.blur),
+            self.equation.masses.sum() if self.equation.switching else 0,
+            self.options.time.start if self.equation.feels_density else 0,
             *derived,
         )
+
+    @cached_property
+    def each(self) -> "list[Assembly]":
+        """One for each species, to draw and fit its start. Without species it is just this one."""
+        size = self.width, int(self.sized.network.clusters)
+        return [replace(self, equation=own, kept_size=size) for own in self.equation.members] or [self]
+
+    @cached_property
+    def _kernels(self) -> "list[Assembly]":
+        """For each kernel between species, an assembly that has it as its only one, and so can choose its field."""
+        each = zip(self.equation.kernels, self.traits.kernels, strict=True)
+        return [
+            replace(self, equation=replace(self.equation, kernel=own, kernels=()), traits=traits)
+            for (*_, own), traits in each
+        ]
+
+    @property
+    def _starts(self) -> list[Start]:
+        return [uncut(own.start) for own in self.equation.each]
 
     @cached_property
     def hardware(self) -> Hardware:
@@ -129,8 +152,9 @@ class Assembly:
     @property
     def evenly_spread(self) -> bool:
         """Whether any stretch of consecutive particles is a fair sample, as with Sobol points."""
-        start = uncut(self.equation.start)
-        given = isinstance(start, Particles) or (isinstance(start, Sampler) and not start.uniforms)
+        given = any(
+            isinstance(own, Particles) or (isinstance(own, Sampler) and not own.uniforms) for own in self._starts
+        )
         return self.options.sampling == "sobol" and not given
 
     @property
@@ -146,7 +170,7 @@ class Assembly:
     def drift_with_potential(self) -> Function | None:
         """The drift, if its potential can help an audit's fit. In one or two dimensions the fit needs no help."""
         helps = self.equation.dim > 2 and self.space.is_open and not (self.traits.affine or self.traits.drift_jumps)
-        return self.equation.drift if helps else None
+        return self.equation.drift if helps and not self.equation.feels_density else None
 
     @property
     def checks(self) -> bool:
@@ -155,7 +179,7 @@ class Assembly:
 
     def sums_pairs(self, cells: int) -> bool:
         """Whether a step sums over all pairs of particles."""
-        return self.equation.collisions is not None or self.field(cells).name == "direct"
+        return self.equation.collisions is not None or "direct" in self.field(cells).name
 
     def use_of_steps(self, cells: int) -> Use:
         return Use.PAIRS if self.sums_pairs(cells) else Use.MOST
@@ -171,7 +195,7 @@ class Assembly:
         """The size of the mesh with which a run begins, or 0 for none. An unusable mesh is an InputError."""
         interaction, axes = self.options.interaction, len(self.traits.reads)
         if interaction.method == "direct" or self.equation.kernel is None:
-            return 0
+            return max((own.first_cells() for own in self._kernels), default=0)
         if obstacle := self._mesh_obstacle():
             if interaction.method == "mesh":
                 raise InputError(f'The mesh cannot be used, because {obstacle}. Set interaction.method = "auto".')
@@ -210,7 +234,8 @@ class Assembly:
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.equation.periods, self.equation.bounds, self.warp, self._fading_edges)
+        own = self.equation
+        return Space(own.periods, own.bounds, self.warp, self._fading_edges, own.sphere, own.has_pressure)
 
     @property
     def _fading_edges(self) -> Edges:
@@ -222,12 +247,13 @@ class Assembly:
         terms = (
             kernel.flow if kernel else Terms(self.equation, Geometry(self.space, 0, self.hardware), *self._parts(cells))
         )
-        sde, companion = Sde(terms, layout, self._sde_tolerance), self._companion(terms, devices, cells)
+        sde, companion = self._stepper(terms, layout, self._sde_tolerance), self._companion(terms, devices, cells)
         mover, auditor = Mover(sde, self.sized.time), None
         if kernel:
             auditor = self._auditor(kernel, companion)
             # Growth needs the score at every step, to make fewer copies.
-            audit_cost = None if self.needs_every_score or self.equation.growth else auditor.cost
+            needs_scores = self.needs_every_score or self.equation.growth or self.equation.feels_density
+            audit_cost = None if needs_scores else auditor.cost
             mover = FlowMover(kernel, sde, self.sized.time, self._first_share, audit_cost)
         observer = Observer(
             mover,
@@ -239,8 +265,14 @@ class Assembly:
         return Solver(mover, observer, companion, auditor, self.may_switch, self.checks)
 
     @property
+    def _stepper(self) -> type[Sde]:
+        return SwitchingSde if self.equation.switching else Sde
+
+    @property
     def may_switch(self) -> bool:
-        return self.options.flow.noise == "auto" and policy.has_flow(self.options, self.equation)
+        """A switch loses the log-density, which terms that take it cannot do without."""
+        is_open = self.options.flow.noise == "auto" and not self.equation.feels_density
+        return is_open and policy.has_flow(self.options, self.equation)
 
     @property
     def _first_share(self) -> float | None:
@@ -252,7 +284,7 @@ class Assembly:
     @property
     def _first_audit(self) -> int:
         """The step of the first audit. A start that the user describes may have no log-density, or a wrong one."""
-        return 0 if isinstance(uncut(self.equation.start), Particles | Sampler) else policy.FIRST_AUDIT
+        return 0 if any(isinstance(own, Particles | Sampler) for own in self._starts) else policy.FIRST_AUDIT
 
     def _auditor(self, kernel: Kernel, companion: Companion | None) -> Auditor:
         equation, count, drift = self.equation, policy.audit_points(self.options.particles), self.drift_with_potential
@@ -291,7 +323,7 @@ class Assembly:
             if isinstance(terms, Flow)
             else Terms(self.equation, terms.geometry, *parts)
         )
-        sde = Sde(own, group.layout(size, devices), self._group_tolerance, grouped=True)
+        sde = self._stepper(own, group.layout(size, devices), self._group_tolerance, grouped=True)
         return Companion(sde, self.layout(options.particles, devices))
 
     @property
@@ -327,6 +359,8 @@ class Assembly:
         """The last arguments of `Terms` and of `Flow`: the trait `exits_have_steps`, then each term of the equation."""
         equation, traits = self.equation, self.traits
         smooth = not (traits.singular or traits.drift_jumps)
+        # With a window each component has its own weight for b/D, which would then not be tangent to a sphere.
+        smooth &= not (self.space.sphere and self.space.windowed)
         diffusion = Diffusion(
             equation, self.space, self.options.network.drift_feature and self._takes_vector_features and smooth
         )
@@ -357,7 +391,8 @@ class Assembly:
 
     def layout(self, rows: int, devices: int, block: int = 0) -> Layout:
         with_tables, without = self._blocks
-        return Layout.of(rows, devices, block or with_tables, self.hardware, without)
+        layout = Layout.of(rows, devices, block or with_tables, self.hardware, without)
+        return replace(layout, has_species=bool(self.equation.members))
 
     @property
     def _takes_vector_features(self) -> bool:
@@ -369,6 +404,11 @@ class Assembly:
 
     def field(self, cells: int) -> MeanField:
         kernel = self.equation.kernel
+        if self._kernels:  # One size serves every kernel that takes a mesh at all.
+            sizes = (
+                own.first_cells() and min(cells, policy.MOST_CELLS[len(own.traits.reads)]) for own in self._kernels
+            )
+            return SpeciesField(self.equation, list(map(Assembly.field, self._kernels, sizes)))
         if kernel is None:
             return NoField()
         if cells:
@@ -380,7 +420,9 @@ class Assembly:
                 return SeparableField(kernel)
         return self.direct_field()
 
-    def direct_field(self) -> DirectField:
+    def direct_field(self) -> MeanField:
+        if self._kernels:
+            return SpeciesField(self.equation, [own.direct_field() for own in self._kernels])
         return DirectField(self.equation, self.traits, self.options.interaction.softening, self.hardware)
 
     @property
@@ -394,6 +436,8 @@ class Assembly:
         network, dim = self.sized.network, self.equation.dim
         directions = dim if network.depth > 1 or self.equation.full_diffusion or self.space.windowed else 1
         largest = values_a_particle(self.equation, self.dtype)
+        if self.equation.feels_density:  # A term evaluates the density's features, with their slopes.
+            largest, directions = max(largest, 2 * int(network.width) * dim), 2 * dim
         rows = int(network.width) * directions + dim**2 if self.options.has_score else dim
         with_tables = self.hardware.block(rows, largest)
         return with_tables, self.hardware.block_without_tables(max(largest, dim**2))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from msbtm.model.equation import Equation
 from msbtm.solver import policy
 from msbtm.solver.companion import Companion
-from msbtm.solver.layout import Layout, column_sums, keep
+from msbtm.solver.layout import SPECIES, Layout, column_sums, keep
 from msbtm.solver.state import State
 
 _SPACING = float(policy.LEVELS[1] - policy.LEVELS[0])
@@ -34,12 +34,13 @@ class Distance(NamedTuple):
 
 def names_of(equation: Equation) -> list[str]:
     """The names of the quantities that are compared."""
-    return [
+    names = [
         *equation.names[: policy.CHECKED_COORDINATES],
         *["an oblique direction"] * policy.oblique_directions(equation.dim),
         "the distance from the centre",
         *equation.observables,
     ]
+    return [f"{name} of '{species}'" for species in equation.species for name in names] or names
 
 
 def distance_between(companion: Companion, state: State) -> Distance:
@@ -47,7 +48,13 @@ def distance_between(companion: Companion, state: State) -> Distance:
     # Where D fades at an edge, a path's move is right only in its mean and variance.
     bias = state.companion.bias + companion.sde.terms.space.fades.any().item() * policy.EDGE_BIAS / companion.size**0.5
     sizes = companion.of_particles.total, companion.size
-    return distance(own, groups, sizes, bias, state.noise.share >= 1)._replace(lost=lost)
+    found, layout = distance(own, groups, sizes, bias, state.noise.share >= 1), companion.layout
+    if not layout.has_species:
+        return found._replace(lost=lost)
+    found = found._replace(worst=found.worst + len(own) * lax.axis_index(SPECIES), lost=lost)
+    each = layout.of_species(found)
+    worst = layout.of_worst_species(found, jnp.where(each.ratio.any(), found.ratio, found.gap))
+    return worst._replace(excess=each.excess.max(), resolution=each.resolution.max(), lost=each.lost.max())
 
 
 def distance(own: Array, groups: Array, sizes: tuple[int, int], bias: Any, sampled: Any) -> Distance:

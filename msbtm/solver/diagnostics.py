@@ -10,7 +10,7 @@ from jax import Array, lax
 from msbtm.model.edge_probes import Edge
 from msbtm.model.terms import Args
 from msbtm.solver import moments, policy
-from msbtm.solver.field.direct import DirectField
+from msbtm.solver.field.mean_field import MeanField, Part
 from msbtm.solver.flow import Environment, Terms
 from msbtm.solver.kernel import Kernel
 from msbtm.solver.layout import Layout, column_sums, keep
@@ -20,13 +20,14 @@ from msbtm.solver.state import State
 from msbtm.solver.stepping.movers import FlowMover, Mover
 
 
-def observe(mover: Mover, direct: DirectField | None, state: State, args: Args) -> dict[str, Any]:
+def observe(mover: Mover, direct: MeanField | None, state: State, args: Args) -> dict[str, Any]:
     """A frame's diagnostics by name. `direct` is the exact sum against which a mesh is checked, if there is one."""
     terms, layout, fit, now = mover.terms, mover.layout, state.fit, state.clock
     values: dict[str, Any] = {}
     if isinstance(mover, FlowMover):
         kernel = mover.kernel
-        values |= kernel.score.losses(fit, state.particles.position) | _rates(kernel, state, args)
+        values |= layout.in_turn(lambda: kernel.score.losses(fit, state.particles.position))
+        values |= _rates(kernel, state, args)
         values["score_misfit"], values["updates"] = _misfit(kernel, state), fit.updates
         values["width"] = jnp.full_like(now.last, kernel.flow.network.width)
     return values | {
@@ -85,6 +86,12 @@ def _misfit(kernel: Kernel, state: State) -> Array:
         tangents = keep(real, geometry.space.tangents(x)) * window[:, geometry.space.owner]
         both = jnp.hstack([score, tangents]).T
         cosines, sines = both @ jnp.cos(phases), both @ jnp.sin(phases)
+        if sphere := geometry.space.sphere:  # The identity then holds for the waves' tangent parts.
+            normal = keep(real, sphere.normal(x))
+            rows = jnp.pad(normal[:, diffusing].T, ((0, len(per_input)), (0, 0)))
+            rises = normal @ per_input[: x.shape[1]]
+            cosines -= rows @ (sphere.dim * jnp.cos(phases) - rises * jnp.sin(phases))
+            sines -= rows @ (sphere.dim * jnp.sin(phases) + rises * jnp.cos(phases))
         return cosines, sines, column_sums(score**2), column_sums(tangents**2)
 
     batch = kernel.layout.batch(policy.MISFIT_PARTICLES, 0, kernel.score.consecutive)
@@ -111,10 +118,18 @@ def _in_window(network: ScoreNetwork, shape: CloudShape, x: Array, scores: Array
     return scores * window[:, network.diffusing] + slopes[:, network.diffusing], window
 
 
-def _mesh_error(terms: Terms, layout: Layout, direct: DirectField, state: State, args: Args) -> Array:
-    """The mesh's error on a few particles, relative to the field's size."""
-    mesh, x, turn = terms.field, state.particles.position, state.clock.steps
-    cloud, count = terms.cloud(layout, x, state.fit.shape), policy.SPOT_PARTICLES
+def _mesh_error(terms: Terms, layout: Layout, direct: MeanField, state: State, args: Args) -> Array:
+    """The largest error of any mesh on a few particles, relative to its field's size."""
+    cloud = terms.cloud(layout, state.particles.position, state.fit.shape)
+    pairs = zip(terms.field.parts(args, cloud), direct.parts(args, cloud), strict=True)
+    errors = [
+        _error_of(layout, own, exact.field, state.clock.steps) for own, exact in pairs if own.field.name == "mesh"
+    ]
+    return jnp.stack(errors).max() if errors else jnp.zeros_like(args.t)
+
+
+def _error_of(layout: Layout, part: Part, direct: Any, turn: Array) -> Array:
+    (mesh, args, cloud, x), count = part, policy.SPOT_PARTICLES
     spread, spacing = cloud.spread, layout.total // count
     # The stride is odd, because Sobol points a power of two apart are alike.
     targets = layout.gathered(turn % spacing + np.arange(count) * (spacing - 1 + spacing % 2), x)
@@ -127,7 +142,7 @@ def _mesh_error(terms: Terms, layout: Layout, direct: DirectField, state: State,
         return lax.map(one, targets)
 
     sharpness = direct.softening.sharpness(layout.total, spread)
-    exact, magnitude = layout.mean(sums, x)
+    exact, magnitude = layout.mean(sums, cloud.position)
     meshed, _ = mesh.at(args, mesh.summarise(args, cloud), targets)
     size = jnp.maximum(jnp.linalg.norm(exact / spread), policy.CANCELLING_FIELD * jnp.linalg.norm(magnitude / spread))
     return jnp.linalg.norm((meshed - exact) / spread) / jnp.maximum(size, jnp.finfo(x.dtype).tiny)

@@ -8,10 +8,13 @@ from jax import Array
 
 from msbtm.model.equation import Equation
 from msbtm.model.terms import Args
+from msbtm.solver.density.local import Felt, LocalFit, fitted
+from msbtm.solver.density.model import Features
 from msbtm.solver.field.mean_field import MeanField
 from msbtm.solver.layout import Layout, row_sums
 from msbtm.solver.score.geometry import CloudShape, Geometry
 from msbtm.solver.score.network import LossTerms, ScoreNetwork, ScoreParameters
+from msbtm.solver.space import Space
 from msbtm.solver.state import Motion
 from msbtm.solver.terms.diffusion import Diffusion, WindowedDrift
 from msbtm.solver.terms.drift import Drift
@@ -56,11 +59,18 @@ class Terms:
         self.drift_terms = [f, field, *(term for term in others if not term.needs_score)]
         self.score_terms = [diffusion, *(term for term in others if term.needs_score)]
         self.each = self.drift_terms + self.score_terms
+        self.felt: Features | None = None  # The model of the density, if a term takes that
 
-    def args(self, t: Array, numbers: Array, averages: Array | None = None) -> Args:
+    def args(self, t: Array, numbers: Array, averages: Array | None = None, density: LocalFit | None = None) -> Args:
         """The arguments of the user's functions. Without `averages` the means are 0, until `environment` finds them."""
         count = self.equation.mean_count
-        return Args(t, numbers, jnp.zeros(count, t.dtype) if averages is None else averages[:count])
+        means = jnp.zeros(count, t.dtype) if averages is None else averages[:count]
+        return Args(t, numbers, means, self.felt and density and Felt(self.felt, density))
+
+    def density(self, layout: Layout, x: Array, log_density: Array, t: Array, before: Any = None) -> LocalFit | None:
+        """The density for `args`, as from `local.fitted`, or None if no term takes it."""
+        felt = self.felt
+        return layout.in_turn(lambda: fitted(felt, layout, x, log_density, t, before)) if felt else None
 
     def cloud(self, layout: Layout, x: Array, shape: CloudShape) -> Cloud:
         return Cloud(layout.without_tables, x, shape, self.geometry.in_space(shape)[1])
@@ -69,7 +79,7 @@ class Terms:
         """Find the means of the user's statistics over the cloud, and then each term's summary."""
         if statistics := self.equation.statistics:
             means = cloud.layout.average(lambda x: at_each(statistics, args, x), cloud.position)
-            args = args._replace(means=means)
+            args = args._replace(means=cloud.layout.of_species(means).ravel())
         return Environment(args, {term: term.summarise(args, cloud) for term in self.each})
 
     def averages(self, environment: Environment) -> Array:
@@ -85,7 +95,7 @@ class Terms:
     @property
     def is_compact(self) -> bool:
         """Whether `averages` holds all that the terms need to know of the cloud."""
-        return self.field.compact and len(self.each) == 3
+        return self.field.compact and len(self.each) == 3 and not self.felt
 
     def sde_drift(self, environment: Environment, x: Array) -> Array:
         """The drift b. The points may lie outside the cloud."""
@@ -106,7 +116,10 @@ class Flow(Terms):
 
     def __init__(self, equation: Equation, network: ScoreNetwork, *parts: Any) -> None:
         super().__init__(equation, network.geometry, *parts)
-        self.network = network
+        self.network, space = network, self.space
+        if equation.feels_density:  # The model has no bounds, since the density stays finite at a wall.
+            unbounded = Space(space.periods, warp=space.warp, sphere=space.sphere)
+            self.felt = Features(unbounded, 2 * network.width, network.hardware, None)
 
     def with_scores(
         self, environment: Environment, layout: Layout, cloud: Cloud, theta: ScoreParameters

@@ -9,12 +9,13 @@ Here b is the drift, which includes the mean field, and D the diffusion. The pap
 one evaluation of v. A scheme of higher order has several, and the score is fitted anew at each.
 
 The numbers in the comments are the sections of `docs/method.md`. Its section 6, which chooses Δt and advances the
-clock, is `stepping/adaptive.py`. When noise is on, it also puts steps of the SDE between the flow's.
+clock, is `stepping/movers.py`. When noise is on, it also puts steps of the SDE between the flow's.
 
 As in MCMC, a `Kernel` is the map from one state to the next. It is not the pair kernel K.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -74,12 +75,13 @@ class Kernel:
             # 1. Move, by the increment: a weighted mean of the velocities found so far in this step.
             stages, share_of_step = scheme.next_increment(number, stages, first, Rates(*last.motion[:2]))
             position = self.flow.space.move(x, step.size * stages.increment.velocity)
-            args = self.flow.args(step.time_after(share_of_step * step.size), state.numbers)
+            t = step.time_after(share_of_step * step.size)
+            carried = log_density - step.size * stages.increment.divergence
+            args = self.flow.args(t, state.numbers, None, self.flow.density(self.layout, position, carried, t))
             now, loss_terms = self._evaluate(last, position, args, step)
             # 5. At one stage of the step, train the features that the linear solve combines.
-            fit = self.layout.hardware.choose(
-                trains, lambda: self.score.train(now.fit, position, loss_terms, step), now.fit
-            )
+            train = partial(self.score.train, now.fit, position, loss_terms, step)
+            fit = self.layout.hardware.choose(trains, partial(self.layout.in_turn, train), now.fit)
             # Section 6 estimates the step's error from one of the stages inside it.
             return now._replace(fit=fit), scheme.record_inner_stage(number, stages, Rates(*now.motion[:2]))
 
@@ -97,15 +99,18 @@ class Kernel:
         # 3. Find b. The environment is what the terms need to know of the whole cloud, such as the mean field's sums.
         cloud = flow.cloud(layout, x, fit.shape)
         environment = flow.environment(args, cloud)
-        drift = layout.without_tables.map(lambda x: flow.drift(environment, x), x)
-        # 4. Fit s. The loss takes from the equation the feature b/D, and the window at any bounds.
-        fit = score.fit(fit, x, drift.loss_terms, step)
-        # Then v = b − Ds, and its divergence. A term such as collisions needs the other particles' scores too.
-        environment = flow.with_scores(environment, layout, cloud, fit.theta)
-        motion = layout.map(lambda x, drift: flow.motion(environment, fit.theta, x, drift), x, drift)
-        return FlowAtStage(
-            x, motion, fit, flow.averages(environment), last.failed | score.failed(fit)
-        ), drift.loss_terms
+
+        def by_itself() -> tuple[ScoreFit, Motion, LossTerms | None]:
+            drift = layout.without_tables.map(lambda x: flow.drift(environment, x), x)
+            # 4. Fit s. The loss takes from the equation the feature b/D, and the window at any bounds.
+            new = score.fit(fit, x, drift.loss_terms, step)
+            # Then v = b − Ds, and its divergence. A term such as collisions needs the other particles' scores too.
+            with_scores = flow.with_scores(environment, layout, cloud, new.theta)
+            motion = layout.map(lambda x, drift: flow.motion(with_scores, new.theta, x, drift), x, drift)
+            return new, motion, drift.loss_terms
+
+        new, motion, loss_terms = layout.in_turn(by_itself)
+        return FlowAtStage(x, motion, new, flow.averages(environment), last.failed | score.failed(new)), loss_terms
 
     def _through_stages(self, stage: Any, scheme: Scheme, carry: Any) -> Any:
         """Run every stage of the step.

@@ -13,9 +13,11 @@ from jax.flatten_util import ravel_pytree
 
 from msbtm.solver import policy
 from msbtm.solver.hardware import Hardware
+from msbtm.solver.stepping.loops import one_by_one
 
 AXIS = "particles"
 GROUP = "group"  # The axis over the companion's groups, within a device
+SPECIES = "species"  # The axis over the species, within a device
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Layout:
     block: int
     hardware: Hardware
     most_without_tables: int = 0  # The most rows in one block, for work that does not evaluate the network
+    has_species: bool = False  # Whether the methods also run inside a function that is mapped over `SPECIES`
 
     @classmethod
     def of(
@@ -66,6 +69,25 @@ class Layout:
             return arrays
         packed, unpacked = ravel_pytree(arrays)
         return unpacked(reduce(packed, AXIS))
+
+    def of_species(self, arrays: Any) -> Any:
+        """Stack each species' value of a tree of arrays. Without species, the new first axis has the length 1."""
+        return jax.tree.map(lambda part: lax.all_gather(part, SPECIES) if self.has_species else part[None], arrays)
+
+    def of_worst_species(self, arrays: Any, badness: Array) -> Any:
+        """The arrays of the species whose `badness` is the largest, or is NaN."""
+        if not self.has_species:
+            return arrays
+        worst = self.of_species(badness).argmax()
+        return jax.tree.map(lambda part: part[worst], self.of_species(arrays))
+
+    def in_turn(self, work: Callable[[], Any], inner_axes: int = 0) -> Any:
+        """Do some work for one species after another, and not for all at once. It must not look at the others.
+
+        Side by side, each species would evaluate the terms of all, and a CPU would be slower at the products.
+        `inner_axes` is the number of mapped axes, such as `GROUP`, that lie within `SPECIES` here.
+        """
+        return one_by_one(work, inner_axes) if self.has_species else work()
 
     def whole(self, array: Array) -> Array:
         """Gather every particle's row of an array onto every device."""

@@ -61,7 +61,11 @@ def of_the_run(terms: Terms, layout: Layout, companion: Companion | None, state:
 
 def produces_entropy(flow: Flow, state: State) -> bool:
     """Whether mean(v·D⁻¹v) is defined, and is the entropy production."""
-    return len(flow.equation.diffusing) == flow.space.dim and len(flow.score_terms) == 1 and not state.ledger
+    return (
+        len(flow.equation.diffusing) == flow.space.dim
+        and len(flow.score_terms) == 1
+        and not (state.ledger or flow.equation.has_pressure)
+    )
 
 
 def _observed(terms: Terms, args: Args, x: Array) -> Array:

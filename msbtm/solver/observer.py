@@ -10,7 +10,7 @@ from jax import Array
 from msbtm.model.edge_probes import Edge
 from msbtm.solver import diagnostics, moments, policy
 from msbtm.solver.companion import Companion
-from msbtm.solver.field.direct import DirectField
+from msbtm.solver.field.mean_field import MeanField
 from msbtm.solver.state import State
 from msbtm.solver.stepping.movers import Mover
 
@@ -19,7 +19,7 @@ from msbtm.solver.stepping.movers import Mover
 class Observer:
     mover: Mover
     companion: Companion | None  # None if the run has no error bars
-    direct: DirectField | None  # The exact sum against which a mesh is checked, if there is a mesh
+    direct: MeanField | None  # The exact sum against which a mesh is checked, if there is a mesh
     sticky_edges: tuple[Edge, ...]  # The edges on which mass may collect, where it has no density
     shown_paths: int  # How many of the companion's paths a frame keeps
 
@@ -29,12 +29,14 @@ class Observer:
         Most are its variables, but the host derives others from "scatter" and "ledgers".
         """
         terms, layout, companion = self.mover.terms, self.mover.layout, self.companion
-        args = terms.args(t, state.numbers, state.averages)
+        args = terms.args(t, state.numbers, state.averages, state.density)
         values = diagnostics.observe(self.mover, self.direct, state, args)
         values |= moments.of_the_run(terms, layout, companion, state, args)
         values["step_error"] *= float(self.mover.options.tolerance)
         if self.sticky_edges:
             values["edge_gaps"] = diagnostics.edge_gaps(terms, layout, state, self.sticky_edges)
+        if state.density:
+            values["felt_density_error"] = jnp.hypot(state.density.misfit, state.audits.felt_error)
         if state.ledger:
             values["ledgers"] = state.ledger, state.companion.ledger, state.baselines.log_masses
         if companion and self.shown_paths:

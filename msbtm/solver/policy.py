@@ -27,7 +27,9 @@ CLUSTERS = 16  # The score's usual number of clusters: enough for the peaks of m
 
 def stays_gaussian(equation: Equation, traits: Traits) -> bool:
     """Guess whether the cloud will stay Gaussian. Cross-validation can overrule the guess."""
-    return isinstance(equation.start, Gaussian) and not equation.periods.any() and traits.affine
+    return (
+        all(isinstance(own.start, Gaussian) for own in equation.each) and not equation.periods.any() and traits.affine
+    )
 
 
 def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int, int] | None = None) -> Options:
@@ -39,7 +41,9 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
     # With collisions no drift suggests the score, and the sum over pairs costs more than the network anyway.
     units = max(LEAST_WIDTH + 14 * shaping, 192 if equation.collisions else 0)
     first_width = _allowed(units * effort**0.125, particles)
-    first_clusters = 0 if gaussian or not _is_adaptable(options) else _clusters(equation, particles)
+    first_clusters = (
+        0 if gaussian or not _is_adaptable(options) else max(_clusters(own, particles) for own in equation.each)
+    )
     width, clusters = kept or (first_width, first_clusters)
     network = {
         "width": width,
@@ -106,7 +110,7 @@ def companion_size(options: Options, equation: Equation) -> int:
 
 # The width of the window that fades the score's features out at a wall. A narrower one holds too few particles to fit.
 WINDOW_WIDTH = 0.5
-# What is added to a periodic input's diagonal entry in the correlation matrix. A narrow arc is almost a line, and
+# What is added to the correlation matrix for an input on a circle or a sphere. A narrow arc is almost a line, and
 # whitening its thickness in full would amplify rounding.
 CIRCLE_JITTER = 1e-3
 # The least thickness of the cloud, in roundings: of its correlation matrix, and of a coordinate's spread. Anything
@@ -496,6 +500,15 @@ REFERENCE_TAIL = 0.1  # The share of the reference that is one Gaussian as wide 
 NEWTON_STEPS = 256  # The most that the logistic regression tries, with those that it shortens
 LEAST_CURVATURE = 1e-5  # Of each point's loss in that regression, where 1/4 is the most
 LAST_NEWTON_STEP = 0.1  # It ends at a step of this many standard errors.
+
+FELT_BASIS_POINTS = 512  # The particles over which the features of the density that terms feel are laid out
+# In its fit each misfit of the logarithm is weighted by this power of ρ. With 0 the fronts' poles spoil the bulk, and
+# with 1 the tails are left free.
+FELT_POWER = 0.5
+FELT_RIDGE = 30  # In roundings of the diagonal: the least that keeps Cholesky's factorisation from breaking down
+# The error of a mean, in standard deviations, for each unit of that density's relative error. Most of it averages out.
+FELT_BIAS = 0.25
+DOUBTFUL_FELT_ERROR = 0.1
 
 
 def density_units(dim: int, points: int) -> int:

@@ -1,6 +1,6 @@
 """The solver's parts, each mapped over a mesh of devices and compiled."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,8 +18,9 @@ from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mapped
 from msbtm.solver.density.audit import Evidence
 from msbtm.solver.flow import Flow
-from msbtm.solver.layout import AXIS, Layout
+from msbtm.solver.layout import AXIS, SPECIES, Layout
 from msbtm.solver.score.geometry import CloudShape
+from msbtm.solver.species import STATE_AXES, axes_of, for_each_species
 from msbtm.solver.state import Baselines, Ensemble, State
 from msbtm.solver.stepping import baselines, drive
 from msbtm.solver.stepping.advancing import advance
@@ -32,6 +33,23 @@ _DIVIDED |= {"baselines": Baselines._make([SHARDED, REPLICATED, REPLICATED]), "p
 _DIVIDED["companion"] = Ensemble(IN_GROUPS, REPLICATED, REPLICATED, REPLICATED)
 STATE: Any = State._make(_DIVIDED.get(name, REPLICATED) for name in State._fields)
 _EVIDENCE = Evidence._make(_DIVIDED.get(name, REPLICATED) for name in Evidence._fields)
+
+
+@dataclass(frozen=True)
+class Division:
+    """How an argument or a result is divided: its partition among the devices, and its axis over any species."""
+
+    devices: Any
+    species: Any
+
+
+A_STATE, ROWS = Division(STATE, STATE_AXES), Division(SHARDED, 1)
+OWN, SHARED = Division(REPLICATED, 0), Division(REPLICATED, None)
+
+
+def divided(among: str, *divisions: Any) -> Any:
+    """Trees of `Division`s, as the specifications that a map over the "devices" or the "species" takes."""
+    return jax.tree.map(lambda division: getattr(division, among), divisions)
 
 
 class Program:
@@ -50,31 +68,34 @@ class Program:
         def compiled(
             name: str, function: Any, inputs: Any, outputs: Any, use: Use = Use.LITTLE, **options: Any
         ) -> Compiled:
+            """`inputs` and `outputs` say how each argument and result is divided."""
             key = name, assembly.structure if name == "advance" else either, cells
-            return mapped(function, mesh, inputs, outputs, assembly.platform, use, key, **options)
+            function = for_each_species(assembly.equation, function, *divided("species", inputs, outputs))
+            arguments, results = divided("devices", inputs, outputs)
+            return mapped(function, mesh, arguments, results, assembly.platform, use, key, **options)
 
-        with_two, with_one = (STATE, REPLICATED, REPLICATED), (STATE, REPLICATED)
         use = assembly.use_of_steps(cells)
         if use == Use.MOST and assembly.options.particles <= policy.QUICK_CLOUD and chosen_effort() == "quick":
             use = Use.LITTLE
-        self._begun = compiled("begin", self._begin, (SHARDED, *[REPLICATED] * 6), STATE)
-        self.advance = compiled("advance", partial(advance, solver), with_two, STATE, use, donate_argnums=0)
-        self.measure = compiled("measure", solver.measure, with_one, with_one, donate_argnums=0)
-        self.sample = compiled("sample", self._sample, (STATE,), REPLICATED)
-        self.drive = compiled("drive", self._drive, with_one, REPLICATED)
+        self._begun = compiled("begin", self._begin, (ROWS, *[OWN] * 4, SHARED, SHARED), A_STATE)
+        self.advance = compiled(
+            "advance", partial(advance, solver), (A_STATE, SHARED, SHARED), A_STATE, use, donate_argnums=0
+        )
+        self.measure = compiled("measure", solver.measure, (A_STATE, SHARED), (A_STATE, OWN), donate_argnums=0)
+        self.sample = compiled("sample", self._sample, (A_STATE,), OWN)
+        self.drive = compiled("drive", self._drive, (A_STATE, SHARED), SHARED)
         if solver.companion:
-            self._compared = compiled("compare", self._compare, (STATE,), REPLICATED)
-            self.switch = compiled("switch", solver.switch, (STATE,), STATE, donate_argnums=0)
-            self.dealt = compiled("deal", solver.companion.dealt, with_one, STATE)
+            self._compared = compiled("compare", self._compare, (A_STATE,), SHARED)
+            self.switch = compiled("switch", solver.switch, (A_STATE,), A_STATE, donate_argnums=0)
+            self.dealt = compiled("deal", solver.companion.dealt, (A_STATE, SHARED), A_STATE)
         if auditor := solver.auditor:
+            audited = for_each_species(assembly.equation, auditor.audited, (axes_of(Evidence),), (1, (0, None)))
             key = "audit", auditor.structure
-            self._audited = mapped(
-                auditor.audited, mesh, (_EVIDENCE,), (SHARDED, REPLICATED), assembly.platform, key=key
-            )
+            self._audited = mapped(audited, mesh, (_EVIDENCE,), (SHARDED, REPLICATED), assembly.platform, key=key)
 
     @property
     def numbers(self) -> np.ndarray:
-        return self.assembly.equation.numbers.astype(self.assembly.dtype)
+        return self.assembly.equation.first_numbers.astype(self.assembly.dtype)
 
     def begin(self, x: Array, theta: Any, shape: CloudShape, key: Any) -> State:
         """The state for particles at x, as from `Solver.init`, with the baselines and the start's log-density."""
@@ -104,11 +125,15 @@ class Program:
 
     def abstract_state(self) -> State:
         """The state's shapes, types and shardings, with no values."""
-        dtype, dim = self.assembly.dtype, self.assembly.equation.dim
-        shape = self.terms.geometry.plain(dtype)
-        x = jax.ShapeDtypeStruct((self.layout.rows * self.layout.devices, dim), dtype)
+        dtype, equation = self.assembly.dtype, self.assembly.equation
+        shape, species = self.terms.geometry.plain(dtype), [len(equation.species)] * bool(equation.species)
+        x = jax.ShapeDtypeStruct((self.layout.rows * self.layout.devices, *species, equation.dim), dtype)
         theta = self.terms.network.initial(0, shape, False) if isinstance(self.terms, Flow) else None
-        arguments = x, theta, shape, np.zeros(2, np.uint32), *self._of_the_start
+        arguments = (
+            x,
+            *equation.stacked([(theta, shape, np.zeros(2, np.uint32))] * len(equation.each)),
+            *self._of_the_start,
+        )
         is_here = self.assembly.platform == jax.default_backend()
         state = self._begun.prepare(*arguments) if is_here else self._begun.jitted.eval_shape(*arguments)
 
@@ -122,12 +147,21 @@ class Program:
     def _of_the_start(self) -> tuple[Any, ...]:
         """The last arguments of `_begin`."""
         assembly = self.assembly
-        return self.numbers, assembly.equation.log_density if assembly.options.has_score else None, assembly.first_blur
+        starts = [own.log_density if assembly.options.has_score else None for own in assembly.equation.each]
+        return self.numbers, starts, assembly.first_blur
 
     def _begin(
-        self, x: Array, theta: Any, shape: CloudShape, key: Array, numbers: Array, start: Function | None, blur: Any
+        self,
+        x: Array,
+        theta: Any,
+        shape: CloudShape,
+        key: Array,
+        numbers: Array,
+        starts: list[Function | None],
+        blur: Any,
     ) -> State:
-        log_density = self.layout.map(jax.vmap(start), x) if start else self.layout.unknown(x.dtype)
+        each = [self.layout.map(jax.vmap(own), x) if own else self.layout.unknown(x.dtype) for own in starts]
+        log_density = jnp.stack(each)[jax.lax.axis_index(SPECIES) if self.layout.has_species else 0]
         state = self.solver.init(x, log_density, theta, shape, numbers, key)
         return state._replace(baselines=baselines.at_start(state, self.assembly.options.baselines), blur=blur)
 
@@ -142,7 +176,9 @@ class Program:
         shares = Layout.of(len(times), self.layout.devices, len(times), self.layout.hardware)
         # `own_share` would pad with t = 0, where the terms may be undefined.
         own = times[jnp.minimum(shares.indices(), len(times) - 1)]
-        return shares.whole(drive.sampled(self.terms, state, x, own))
+        rows = self.layout.of_species(shares.whole(drive.sampled(self.terms, state, x, own)))
+        # With equal weights, two species whose terms are opposite would cancel.
+        return jnp.tensordot(np.sqrt(np.arange(1, len(rows) + 1)).astype(rows.dtype), rows, 1)
 
     def _sample(self, state: State) -> Array:
         """The positions of a fair sample of the particles."""

@@ -1,5 +1,6 @@
 """Many small runs as one program: each device takes a few whole runs, and no device talks to another."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from msbtm.solver.assembly import Assembly
 from msbtm.solver.compiling import mapped
 from msbtm.solver.program import SHARDED
 from msbtm.solver.sde.ledger import has_run_out
+from msbtm.solver.species import STATE_AXES, for_each_species
 from msbtm.solver.state import State
 from msbtm.solver.step import Solver
 from msbtm.solver.stepping.advancing import advance
@@ -34,21 +36,25 @@ def _through(
     """Step through the first `count` of a table of intervals, in at most `budget` attempts.
 
     Returns the state, the number of intervals that it has passed, and a row for each: the mass that has left by each
-    exit until its end, and last the mass that remains.
+    exit until its end, and last the mass that remains. With species it has such a row for each.
     """
     equation = solver.mover.terms.equation
+    advanced = for_each_species(equation, partial(advance, solver), (STATE_AXES, None, None), STATE_AXES)
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         before, passed, masses, budget, _ = carry
         interval = jax.tree.map(lambda column: column[passed], intervals)
-        state = advance(solver, before, interval, budget)
+        state = advanced(before, interval, budget)
         now, arrived = state.clock, state.due.arrival
         if ledger := state.ledger:
             arrived |= has_run_out(equation, ledger)
-            masses = masses.at[passed].set(jnp.append(ledger.exited, jnp.exp(ledger.log_mass)))
+            row = jnp.concatenate([ledger.exited, jnp.exp(ledger.log_mass)[..., None]], axis=-1)
+            masses = masses.at[passed].set(row)
         budget -= now.steps + now.rejected - before.clock.steps - before.clock.rejected
         return state, passed + arrived, masses, budget, arrived
 
-    masses = jnp.zeros((len(intervals.start), len(equation.exit_names) + 1), intervals.start.dtype)
+    masses = jnp.zeros(
+        (len(intervals.start), *state.numbers.shape[:-1], len(equation.exit_names) + 1), intervals.start.dtype
+    )
     first = state, jnp.zeros_like(count), masses, budget, True
     return lax.while_loop(lambda carry: carry[4] & (carry[1] < count), turn, first)[:3]

@@ -1,4 +1,4 @@
-"""The space in which the particles live, as a sequence of parts: walls, a warp and circles.
+"""The space in which the particles live, as a sequence of parts: walls, a warp, circles and a sphere.
 
 The solver asks a `Space` to embed a point for the network, to move it with the flow or with the SDE, and for the window
 that stops the flow at a bound. Each answer begins as that of open space, and each part then amends its own coordinates.
@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from msbtm.model.arrays import on_circles, wrap
 from msbtm.model.bounds import Bounds
+from msbtm.model.sphere import Sphere
 from msbtm.model.warp import Warp
 from msbtm.solver import policy
 
@@ -43,7 +44,7 @@ class SpacePart:
     def between(self, displacement: Array) -> Array:
         return displacement
 
-    def reflect(self, new: Array, x: Array, drifting: Array, kick: Kick) -> Array:
+    def reflect(self, new: Array, x: Array, drifting: Array, kick: Kick, early: Array) -> Array:
         return self.move(new, x)
 
     def window(self, so_far: tuple[Array, Array], spread: Array, x: Array) -> tuple[Array, Array]:
@@ -97,7 +98,7 @@ class Walls(SpacePart):
     def move(self, new: Any, x: Any) -> Any:
         return self.bounds.short_of_edges(new, x)
 
-    def reflect(self, new: Array, x: Array, drifting: Array, kick: Kick) -> Array:
+    def reflect(self, new: Array, x: Array, drifting: Array, kick: Kick, early: Array) -> Array:
         """A wall pushes a path back by as much as it would have gone beyond. This is Lépingle's scheme."""
         assert kick.excursion is not None
         low, high = (end.astype(x.dtype) for end in (self.bounds.low, self.bounds.high))
@@ -125,13 +126,41 @@ class Walls(SpacePart):
         return window, inwards / self.warp.slopes(x)
 
 
+@dataclass
+class Spherical(SpacePart):
+    """A unit vector. The network sees its coordinates as they are, and only its output's tangent part counts."""
+
+    sphere: Sphere
+
+    def move(self, new: Any, x: Any) -> Any:
+        return self.sphere.onto(new)
+
+    def reflect(self, new: Array, x: Array, drifting: Array, kick: Kick, early: Array) -> Array:
+        """The drift's `early` half, the noise along a great circle, and the other half. The weak order stays 2."""
+        sphere = self.sphere
+        normal = sphere.normal(x + early)
+        # On a curved surface, a Brownian path gets less far than a straight move with the same variance.
+        shortening = lax.rsqrt(1 + (sphere.dim - 1) * kick.variance / 6)
+        along = sphere.tangent(normal, jnp.where(sphere.holds(x.shape[1]), kick.move * shortening, 0))
+        angle = jnp.sqrt(jnp.sum(along**2, axis=1, keepdims=True) + jnp.finfo(x.dtype).tiny ** 0.5)
+        turned = jnp.cos(angle) * normal + jnp.sin(angle) / angle * along
+        return jnp.where(sphere.holds(x.shape[1]), sphere.normal(turned + drifting - early), new)
+
+
 class Space:
     """Points have a row each. `embed` and `move` take NumPy's arrays as well as JAX's."""
 
     def __init__(
-        self, periods: np.ndarray, bounds: Bounds | None = None, warp: Warp | None = None, fading: Edges = ()
+        self,
+        periods: np.ndarray,
+        bounds: Bounds | None = None,
+        warp: Warp | None = None,
+        fading: Edges = (),
+        sphere: Sphere | None = None,
+        has_pressure: bool = False,
     ) -> None:
         """`periods` has 0 for a coordinate without one. Towards the `fading` edges the diffusion falls to 0."""
+        self.sphere = sphere or Sphere()
         self.dim, self.periods, self.warp = len(periods), periods, warp or Warp()
         self.bounds = bounds or Bounds.of((-np.inf, np.inf), self.dim)
         self._ends, circles = {1: self.bounds.low, -1: self.bounds.high}, np.flatnonzero(periods)
@@ -141,14 +170,17 @@ class Space:
             *([Walls(bounds, self.warp, fades)] if bounds else []),
             *([Warped(warp)] if warp else []),
             *([Circles(periods, circles, periods[circles] / (2 * np.pi))] if circles.size else []),
+            *([Spherical(sphere)] if sphere else []),
         ]
         # The network has an input for each coordinate, and a second for each periodic one.
         self.owner = np.concatenate([np.arange(self.dim), circles])  # The coordinate that each input belongs to
         self.inputs, self.periodic = len(self.owner), periods[self.owner] > 0
         self.membership = np.eye(self.dim)[self.owner]  # `owner` as a matrix (inputs, dim)
+        self.is_bent = self.periodic | self.sphere.holds(self.inputs)  # Whether each input lies on a circle or a sphere
         self.is_open, self.walled = not self._parts, bool(bounds)
         self.curved = bool(circles.size or warp)  # Whether the inputs differ from the coordinates
-        self.windowed = bool(bounds or warp)  # Whether the velocity has the windowed form of `terms/diffusion.py`
+        # Whether the velocity has the windowed form of `terms/diffusion.py`
+        self.windowed = bool(bounds or warp or has_pressure)
 
     def embed(self, x: Any) -> Any:
         """The network's inputs at x."""
@@ -166,9 +198,13 @@ class Space:
         """The displacement from one point to another, by the shorter way round any circle."""
         return self._amended("between", end - start)
 
-    def reflect(self, x: Array, drifting: Array, kick: Kick) -> Array:
-        """Where a step of the SDE takes x, given the drift's part of the move and the noise's."""
-        return self._amended("reflect", x + drifting + kick.move, x, drifting, kick)
+    def reflect(self, x: Array, drifting: Array, kick: Kick, change: Any = None) -> Array:
+        """Where a step of the SDE takes x, given the moves by the drift at x and by the noise.
+
+        In Heun's step, the drift at the step's end would make a move that differs by `change`.
+        """
+        mean = drifting if change is None else drifting + change / 2
+        return self._amended("reflect", x + mean + kick.move, x, mean, kick, drifting / 2)
 
     def window(self, spread: Array, x: Array) -> tuple[Array, Array]:
         """For each coordinate, a factor that falls from 1 to 0 at its bounds, and a small move away from those.

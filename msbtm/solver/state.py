@@ -2,7 +2,7 @@
 
 The *cloud* is the run's own particles, and the *companion* a second cloud of paths of the SDE. An array with a row for
 each particle or path is one device's share. Every other array is the same on all devices. A part that a run does
-without is None.
+without is None. With species, each has a state of its own, and `species.py` says which parts they share.
 """
 
 from typing import Any, NamedTuple
@@ -114,6 +114,7 @@ class Audits(NamedTuple):
     last_step: Array
     next_step: Array  # The next audit is at the first frame from this step on.
     error: Array  # The estimated mean error of the log-density. It is NaN if the cloud has no density.
+    felt_error: Array  # That of the values that it found, which terms that take the density had been feeling
     error_growth: Array  # By how much its square is taken to grow in a step, if cost has put the next audit off
     # As of the last renewal
     is_renewed: Array  # Whether there has been one
@@ -158,6 +159,7 @@ class State(NamedTuple):
     # A flow never parts particles that start with equal values. So noise must first add this share to the variance of
     # each coordinate that diffuses.
     blur: Any = None
+    density: Any = None  # A `LocalFit` to the log-density that the particles carry, if a term takes the density
 
     @classmethod
     def at_start(cls, particles: ParticleArrays, fit: ScoreFit, averages: Array, numbers: Array, key: Array) -> "State":

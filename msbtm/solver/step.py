@@ -71,6 +71,8 @@ class Solver:
         moved, taken = self.mover.settled(state, moved, plan, outcome, interval)
 
         # 2. Move the companion over the time that the cloud has covered. It feels nothing of the cloud or its score.
+        #    The one exception is a density that the terms take, which only the cloud can give.
+        state = state._replace(density=moved.density)
         moved = moved._replace(baselines=baselines.advanced(self.mover, state, taken, plan.scheme.stages))
         if not self.companion:
             return moved

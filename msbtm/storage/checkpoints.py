@@ -84,7 +84,7 @@ class Checkpoints:
     def network_size(self, step: int) -> tuple[int, int]:
         """The score network's width and its number of clusters, which are 0 without a score."""
         saved, names = self._shapes(step), ("fit-model-hidden-layer_0-bias", "fit-shape-cluster_bias")
-        width, clusters = (saved[name].shape[0] if name in saved else 0 for name in names)
+        width, clusters = (saved[name].shape[-1] if name in saved else 0 for name in names)
         return width, clusters
 
     def _shapes(self, step: int) -> Any:

@@ -1,7 +1,7 @@
 """The variables of a frame, which is what a run stores at one output time."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -36,6 +36,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "entropy_production": (("time",), "total rate of entropy production; NaN unless D is invertible"),
     "total_current": (("time", "dim"), "probability current integrated over space, which is the mean velocity"),
     "density_error": (("time",), "estimated mean error of the log-density, at its last audit"),
+    "felt_density_error": (("time",), "estimated relative error of the density that the terms feel"),
     "check_gap": (("time",), "distance from the SDE in the worst observable, in its standard deviations"),
     "check_ratio": (("time",), "the part of that beyond sampling noise, over the error of as many exact samples"),
     "check_resolution": (("time",), "smallest shift that the check would see, in standard deviations"),
@@ -59,8 +60,11 @@ VARIABLES |= {f"{name}_error": (VARIABLES[name][0], f"standard error of `{name}`
 OF_THE_SCORE = (
     *("score", "log_density", "entropy", "entropy_rate", "entropy_production", "total_current", "density_error"),
     *("loss", "held_out_loss", "overfit", "score_misfit", "width", "ridge", "updates"),
-    *("entropy_error", "entropy_production_error"),
+    *("entropy_error", "entropy_production_error", "felt_density_error"),
 )
+# Species share these variables. All others have a dimension over them.
+_OF_THE_RUN = ("time", "steps", "rejected_steps", "step_size", "step_error", "noise", "width", "mesh_error")
+_OF_THE_RUN += ("check_gap", "check_ratio", "check_resolution")  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -77,14 +81,29 @@ class Frame:
         return float(self.values["time"])
 
 
-def dimensions_of(name: str, all_diffuse: bool) -> tuple[str, ...]:
+def of_the_run_once(values: dict[str, Any]) -> dict[str, Any]:
+    """Keep one copy of each value that the species share."""
+    return {name: np.max(value) if name in _OF_THE_RUN else value for name, value in values.items()}
+
+
+def of_one_species(values: dict[str, Any], number: int) -> dict[str, Any]:
+    """Return the values that a run of that species alone would have."""
+    return {name: value if name in _OF_THE_RUN else value[number] for name, value in values.items()}
+
+
+def dimensions_of(name: str, equation: "Equation") -> tuple[str, ...]:
     """Return a variable's dimensions. The score has a column only for each coordinate that diffuses."""
-    return (*_PARTICLES, "diffusing_dim") if name == "score" and not all_diffuse else VARIABLES[name][0]
+    own = VARIABLES[name][0]
+    if name == "score" and len(equation.diffusing) < equation.dim:
+        own = (*_PARTICLES, "diffusing_dim")
+    before = 2 if "particle" in own else 1
+    return (*own[:before], "species", *own[before:]) if equation.species and name not in _OF_THE_RUN else own
 
 
 def coordinates_of(equation: "Equation") -> dict[str, list[str]]:
     """Return the labels along each dimension that has any, such as the names of the coordinates and the exits."""
     names, diffusing = list(equation.names), equation.diffusing.tolist()
     labels = {"dim": names, "dim2": names, "exit": [*equation.exit_names], "observable": [*equation.observables]}
+    labels["species"] = list(equation.species)
     labels["diffusing_dim"] = [names[axis] for axis in diffusing] if len(diffusing) < len(names) else []
     return {dimension: texts for dimension, texts in labels.items() if texts}

@@ -1,6 +1,7 @@
 """Exits, sinks and resets that are small, thin, oddly spelt or oddly scaled."""
 
 import dataclasses
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,13 +36,14 @@ def test_the_companions_small_groups_put_no_thin_sink_in_doubt():
 
 @pytest.mark.long
 @pytest.mark.checked
-@pytest.mark.filterwarnings("ignore:.*log-density is confirmed:msbtm.AccuracyWarning")
 @pytest.mark.parametrize(
     "name", ["sphere 0.01", "sign", "tiny ball", "late start", "refractory", "runaway", "extinction"]
 )
 def test_so_is_the_default_recipe(name, optimised):
     case = AWKWARD[name]
-    assert abs(case.standard_errors(case.solve(devices=1, recipe="fast"))) < 3
+    with warnings.catch_warnings():  # A mark would lose to the module's.
+        warnings.filterwarnings("ignore", ".*log-density is confirmed", msbtm.AccuracyWarning)
+        assert abs(case.standard_errors(case.solve(devices=1, recipe="fast"))) < 3
 
 
 @pytest.mark.slow

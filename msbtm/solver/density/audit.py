@@ -194,7 +194,8 @@ class Auditor:
         )
         # A fit to the start's own points keeps their noise, which the flow is meanwhile taking out of the positions.
         improves = (record.mixing < policy.MIXED_EXPOSURE) & (record.exposure > policy.EXPOSURE_PER_FIT)
-        return record, is_lost | (improves & (state.noise.share < 1)) | (steps >= record.next_step)
+        is_due = is_lost | (improves & (state.noise.share < 1)) | (steps >= record.next_step)
+        return record, self.layout.of_species(is_due).any()
 
     def evidence(self, state: State) -> Evidence:
         """This and `applied` only move arrays between trees, so the host may call them too."""
@@ -219,6 +220,10 @@ class Auditor:
 
     def audited(self, seen: Evidence) -> tuple[Array, Any]:
         """The particles' log-density after an audit, and then the record with the flag that no audit is due."""
+        log_density, record = self.layout.in_turn(lambda: self._audited(seen))
+        return log_density, (record, jnp.array(False))
+
+    def _audited(self, seen: Evidence) -> tuple[Array, Audits]:
         layout, record, (x, carried, _) = self.layout, seen.audits, seen.particles
         is_flow = seen.noise_share < 1
         noise_left = policy.noise_left(jnp.where(record.mixing < np.inf, record.mixing, 0), x.shape[1])
@@ -243,7 +248,7 @@ class Auditor:
         entropy = -layout.mean(lambda real, values: values.sum(), fitted)
         record = self._scheduled(record, found, renews, seen.steps)
         record = jax.tree.map(partial(jnp.where, renews), _renewed(record, found, entropy, seen), record)
-        return jnp.where(renews, fitted, carried), (record, jnp.array(False))
+        return jnp.where(renews, fitted, carried), record
 
     def _paths(self, layout: Layout, groups: Any) -> Array:
         """As many of the companion's paths as the sample has particles, from each group in turn."""
@@ -269,6 +274,7 @@ class Auditor:
         return record._replace(
             error=jnp.where(has_density, error, jnp.where(record.is_lost, np.nan, record.error + record.exposure)),
             error_growth=jnp.where(strays, found.carried_error**2 / age, 0),
+            felt_error=jnp.where(jnp.isfinite(found.carried_error), found.carried_error, found.fit_error),
             last_step=steps,
             next_step=steps + jnp.maximum(wait, affordable).clip(max=policy.LONGEST_AUDIT_WAIT).astype(steps.dtype),
         )

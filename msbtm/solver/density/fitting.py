@@ -73,6 +73,7 @@ class DensityFitter:
             tuple(space.periods),
             space.bounds,
             space.warp,
+            space.sphere,
             features.units,
             features.steepest,
             features.drift,
@@ -153,14 +154,17 @@ class DensityFitter:
         layout, basis, count = self.layout, matching.basis, self.layout.total
         blocks = -(-policy.reference_points(count) // layout.block)
         drawn = blocks * layout.block
-        reference = Reference.covering(matching.u[self.few])
+        sample = self.features.thickened(basis, matching.u)  # The reference has a density only in all of space.
+        reference = Reference.covering(sample[self.few])
         draws = reference.draws(drawn)
 
         def on_block(u: Array) -> tuple[Array, Array]:
-            return (columns.T @ (self.features.table(basis, u) - mean[:, None])).T, reference.log_density(u)
+            flat, of_length = self.features.flattened(basis, u)
+            values = columns.T @ (self.features.table(basis, flat) - mean[:, None])
+            return values.T, reference.log_density(u) - of_length
 
         both = replace(layout, total=layout.rows + drawn, blocks=layout.blocks + blocks)
-        table, log_reference = both.map(on_block, jnp.vstack([matching.u, draws]))
+        table, log_reference = both.map(on_block, jnp.vstack([sample, draws]))
         signs = jnp.append(layout.real(), -self.features.within_one_turn(basis, draws).astype(draws.dtype))
         log_ratios, design = table[:, 0] - log_reference, table.T.at[0].set(1)
         guess = -_middle(log_ratios[:count])

@@ -18,6 +18,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import ndtri
 
 from msbtm.model.arrays import on_circles
 from msbtm.model.terms import Args, Function
@@ -78,7 +79,7 @@ class Features:
     def laid_out(self, layout: Layout, x: Array, hints: Array, args: Args | None) -> Basis:
         """The basis for the sample x. The columns of `hints` are directions along which the density likely varies."""
         few = x[: min(layout.total, policy.SUBSAMPLE)]
-        lengths = self.space.warp(few).std(axis=0)
+        lengths = self.space.sphere.pooled(self.space.warp(few).std(axis=0))
         basis = Basis(lengths, *self._chart(self.opened(lengths, x[: layout.total])[0]))
         basis = self._with_units(basis, z := self._inputs(basis, self.standard(basis, few)), hints)
         basis = basis._replace(clusters=Reference.covering(z) if self.has_clusters else None)
@@ -91,7 +92,7 @@ class Features:
     def opened(self, lengths: Array, x: Array) -> tuple[Array, Array]:
         """y = warp(x) ± L log(1 − exp(−gap/L)), with a term for each bound, and the slopes dy/dx."""
         warp = self.space.warp
-        y, slopes = warp(x), jnp.ones_like(x)
+        y, slopes = warp(self.space.sphere.onto(x)), jnp.ones_like(x)
         for side, finite, gaps in self.space.bounds.gaps(x, warp):
             factor = jnp.where(finite, -jnp.expm1(-jnp.maximum(gaps / lengths, 1e-12)), 1)
             y, slopes = y + side * lengths * jnp.log(factor), slopes + 1 / factor - 1
@@ -107,6 +108,27 @@ class Features:
     def within_one_turn(self, basis: Basis, u: Array) -> Array:
         """Whether each point lies within half a period of the centre, on every circle."""
         return (jnp.abs(u[:, self._circles]) < np.pi * self._radii(basis)).all(axis=1)
+
+    def thickened(self, basis: Basis, u: Array) -> Array:
+        """The points with a random length for any unit vector, so that they have a density in all of space."""
+        if not (sphere := self.space.sphere):
+            return u
+        draws = np.random.default_rng(0).permutation(ndtri((np.arange(len(u)) + 0.5) / len(u))).astype(u.dtype)
+        stretch = jnp.expm1(self._thickness(basis) * draws)[:, None]
+        return u + stretch * sphere.normal(basis.centre + u @ basis.root) @ basis.whitening
+
+    def flattened(self, basis: Basis, u: Array) -> tuple[Array, Any]:
+        """Undo `thickened`. Also returns by how much it has raised the log-density of each point."""
+        if not (sphere := self.space.sphere):
+            return u, 0
+        y, width = basis.centre + u @ basis.root, self._thickness(basis)
+        log_length = jnp.log(sphere.radius(y)[:, 0])
+        of_length = -((log_length / width) ** 2) / 2 - len(sphere.axes) * log_length + float(np.log(2 / np.pi)) / 2
+        return u + (sphere.onto(y) - y) @ basis.whitening, of_length
+
+    def _thickness(self, basis: Basis) -> Array:
+        """The standard deviation of the logarithm of those lengths. It is 1/2 in the standard coordinates."""
+        return basis.root.diagonal()[self.space.sphere.axes[0]] / 2
 
     def table(self, basis: Basis, u: Array) -> Array:
         """The features' values."""
@@ -134,7 +156,7 @@ class Features:
         others = jnp.vstack([jnp.ones_like(z), products.T @ z]) * weights
         first = jnp.vstack([others, units * weights])
         second = jnp.vstack([jnp.zeros_like(z), jnp.ones_like(others[len(z) :]), 1 - units**2])
-        along_open = directions[np.flatnonzero(~self.space.periodic)]
+        along_open = directions[np.flatnonzero(~self.space.is_bent)]
         gram = first @ first.T * (along_open.T @ along_open)
         laplacians = second @ weights * jnp.sum(along_open**2, axis=0)
 
@@ -149,6 +171,18 @@ class Features:
             radii = self._radii(basis)
             each = directions[circles], directions[self.space.dim :], (u[:, circles] / radii).T, radii
             gram, laplacians = lax.scan(add_circle, (gram, laplacians), each)[0]
+        if sphere := self.space.sphere:
+            normal = sphere.normal(basis.centre + u @ basis.root).T
+            outwards = directions[: self.space.dim].T @ normal
+
+            def add_tangent(gram: Array, axis: tuple[Array, Array]) -> tuple[Array, None]:
+                gradients = first * (axis[0][:, None] - outwards * axis[1])
+                return gram + gradients @ gradients.T, None
+
+            axes = np.array(sphere.axes)
+            gram = lax.scan(add_tangent, gram, (directions[axes], normal[axes]))[0]
+            squares = jnp.sum(directions[axes] ** 2, axis=0)[:, None] - outwards**2
+            laplacians += (second * squares - sphere.dim * basis.root[axes[0], axes[0]] * first * outwards) @ weights
         if not self.drift:
             return gram, laplacians
         gradient, laplacian = keep(real, basis.potential.derivatives(self.drift, u))
@@ -173,7 +207,7 @@ class Features:
         return on_circles(u, self._circles, self._radii(basis))
 
     def _chart(self, y: Array) -> tuple[Array, Array, Array, Array]:
-        """The fields of `Basis` from the centre on. A circle is only centred and scaled, so that it stays a circle."""
+        """The fields of `Basis` from the centre on. A circle or a sphere is only centred and scaled."""
         periodic, limits = self.space.periodic[: self.space.dim], jnp.finfo(y.dtype)
         centre = y[0] + column_sums(y - y[0]) / len(y)
         if periodic.any():
@@ -182,12 +216,17 @@ class Features:
             centre = jnp.where(periodic, radii * turned, centre)
         offsets = self.space.between(centre, y)
         spread = jnp.maximum(jnp.sqrt(column_sums(offsets**2) / len(y)), limits.tiny**0.5)
-        coupled = np.outer(~periodic, ~periodic) | np.eye(len(periodic), dtype=bool)
+        spread, is_flat = self.space.sphere.pooled(spread), ~self.space.is_bent[: self.space.dim]
+        coupled = np.outer(is_flat, is_flat) | np.eye(len(periodic), dtype=bool)
         # The symmetric root keeps the axes as near to the user's as can be.
-        values, vectors = jnp.linalg.eigh((offsets / spread).T @ (offsets / spread) / len(y) * coupled)
+        correlation, identity = (offsets / spread).T @ (offsets / spread) / len(y), np.eye(len(spread), dtype=y.dtype)
+        values, vectors = jnp.linalg.eigh(jnp.where(np.outer(is_flat, is_flat), correlation, identity))
         values = jnp.maximum(values, limits.eps)
         inverse, root = (vectors * values**power @ vectors.T * coupled for power in (-0.5, 0.5))
-        return centre, inverse / spread[:, None], root * spread, -jnp.sum(jnp.log(values) / 2 + jnp.log(spread))
+        # An area on a sphere has one factor fewer than a volume.
+        across = np.array(self.space.sphere.axes[:1], int)  # A density by area has one length fewer.
+        log_volume = jnp.sum(jnp.log(values) / 2 + jnp.log(spread)) - jnp.log(spread[across]).sum()
+        return centre, inverse / spread[:, None], root * spread, -log_volume
 
     def _with_units(self, basis: Basis, z: Array, hints: Array) -> Basis:
         """Each unit has a random steepness, and bends near one of the points z."""
@@ -205,6 +244,11 @@ class Features:
         kernel = directions * steepness * lax.rsqrt(variances + 1e-30)
         bends = middle + policy.BIAS_REACH * (z[random.integers(count, size=self.units)] - middle)
         return basis._replace(kernel=kernel, bias=-jnp.sum(bends.T * kernel, axis=0))
+
+
+def with_constant(table: Array) -> Array:
+    """The table with a first row of ones."""
+    return jnp.pad(table, ((1, 0), (0, 0)), constant_values=1)
 
 
 def _log_cosh(products: Array, bias: Array) -> Array:

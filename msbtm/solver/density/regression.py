@@ -17,7 +17,7 @@ from msbtm.model.user_code import full_precision
 from msbtm.solver import policy
 from msbtm.solver.density.audit import Sample
 from msbtm.solver.density.fitting import DensityFitter
-from msbtm.solver.density.model import Features, FittedDensity
+from msbtm.solver.density.model import Features, FittedDensity, with_constant
 from msbtm.solver.density.potential import probes
 from msbtm.solver.layout import keep
 
@@ -51,7 +51,7 @@ class Regression(NamedTuple):
             jnp.where(np.isfinite(bounds.low), self.box[0], -np.inf),
             jnp.where(np.isfinite(bounds.high), self.box[1], np.inf),
         )
-        table = _with_constant(features.table(basis, features.standard(basis, x)))
+        table = with_constant(features.table(basis, features.standard(basis, x)))
         return self.density.log_at(features, x), jnp.sum(solve_triangular(self.root, table, lower=True) ** 2, axis=0)
 
 
@@ -78,7 +78,7 @@ def regressed(
 
     def sums(real: Array, x: Array, values: Array, rises: Array, moves: Array, weights: Array) -> tuple[Array, Array]:
         def of_points(x: Array) -> tuple[Array, Array]:
-            return _with_constant(features.table(basis, features.standard(basis, x))), features.log_jacobian(basis, x)
+            return with_constant(features.table(basis, features.standard(basis, x))), features.log_jacobian(basis, x)
 
         (table, known), (slopes, known_rises) = jax.jvp(
             of_points, (x,), (jnp.zeros_like(x).at[:, diffusing].set(moves),)
@@ -108,7 +108,3 @@ def regressed(
         usual_leverage=usual,
         most_leverage=jnp.max(leverage * inflation),
     )
-
-
-def _with_constant(table: Array) -> Array:
-    return jnp.pad(table, ((1, 0), (0, 0)), constant_values=1)

@@ -34,7 +34,8 @@ class DirectField(MeanField):
         return Sources(cloud.layout.whole(cloud.position), self.softening.sharpness(cloud.layout.total, cloud.spread))
 
     def at(self, args: Args, summary: Sources, x: Array) -> tuple[Array, Array]:
-        field, slopes = jnp.hsplit(self._sum.mean(x, summary.positions, (args, summary.sharpness)), 2)
+        shared = args._replace(density=None), summary.sharpness  # No kernel takes the density.
+        field, slopes = jnp.hsplit(self._sum.mean(x, summary.positions, shared), 2)
         return field, slopes
 
     def pair(self, args: Args, x: Array, y: Array, sharpness: Array) -> Array:

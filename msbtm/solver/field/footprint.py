@@ -33,20 +33,22 @@ def values_a_particle(equation: Equation, dtype: np.dtype) -> int:
 
     A function that is differentiated holds a copy of that array for each coordinate.
     """
-    dim, kernel = equation.dim, equation.kernel
+    dim = equation.dim
     # Each function, how many points it takes, and how many copies of its arrays exist at once
     terms: list[tuple[Any, int, int]] = [
         (equation.drift, 1, dim),
         (equation.diffusion if equation.varying_diffusion else None, 1, dim),
         (equation.exits, 1, dim),
         (equation.growth, 1, 1),
+        (equation.switching, 1, 1),
         (equation.collisions, 2, dim * policy.PAIR_SOURCES),
         *((term, 1, 1) for term in (equation.statistics, *equation.observables.values())),
     ]
-    if isinstance(kernel, Separable):
-        terms += [(kernel.target, 1, dim), (kernel.source, 1, 1)]
-    elif not isinstance(kernel, Linear):
-        terms.append((kernel, 2, dim * policy.PAIR_SOURCES))
+    for kernel in (equation.kernel, *(kernel for *_, kernel in equation.kernels)):
+        if isinstance(kernel, Separable):
+            terms += [(kernel.target, 1, dim), (kernel.source, 1, 1)]
+        elif not isinstance(kernel, Linear):
+            terms.append((kernel, 2, dim * policy.PAIR_SOURCES))
     sizes = dim, len(equation.numbers), equation.mean_count, dtype
     found = [copies * _of_term(term, count, *sizes) for term, count, copies in terms if term]
     if log_density := equation.log_density:

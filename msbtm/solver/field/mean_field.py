@@ -1,13 +1,22 @@
 """The mean field meanⱼ K(x, xⱼ), which is subtracted from the drift. Each subclass is one way of summing it."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from msbtm.model.terms import Args
 from msbtm.solver.terms.term import Cloud, Term
+
+
+class Part(NamedTuple):
+    """The mean field of one kernel, with all that it is computed from."""
+
+    field: "MeanField"
+    args: Args
+    sources: Cloud
+    targets: Array
 
 
 class MeanField(Term):
@@ -18,6 +27,10 @@ class MeanField(Term):
     @abstractmethod
     def at(self, args: Args, summary: Any, x: Array) -> tuple[Array, Array]:
         """The field on a block, and each component's slope along its coordinate with the sources fixed."""
+
+    def parts(self, args: Args, cloud: Cloud) -> list[Part]:
+        """A part for each kernel. Only species have more than one."""
+        return [Part(self, args, cloud, cloud.position)]
 
     def velocity(self, args: Args, summary: Any, x: Array, score: None) -> tuple[Array, Array]:
         field, slopes = self.at(args, summary, x)

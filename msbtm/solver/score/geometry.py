@@ -62,7 +62,8 @@ class Geometry:
     def rough(self, x: np.ndarray) -> CloudShape:
         """The shape of a sample on the host, from which `measure` can start."""
         inputs = self.space.embed(x.astype(float))
-        centre, spread = inputs.mean(axis=0), np.sqrt(inputs.var(axis=0) @ self.space.membership)
+        centre = inputs.mean(axis=0)
+        spread = self.space.sphere.pooled(np.sqrt(inputs.var(axis=0) @ self.space.membership))
         standard = (inputs - centre) / spread[self.space.owner]
         root = np.linalg.cholesky(standard.T @ standard / len(x) + self._jitter(x.dtype))
         whitening = np.linalg.solve(root, np.diag(1 / spread[self.space.owner])).T
@@ -72,6 +73,9 @@ class Geometry:
 
     def measure(self, layout: Layout, near: CloudShape, x: Array) -> CloudShape:
         """The cloud's shape. Moments are taken about a shape that is `near` it, so that no digits cancel."""
+        return layout.in_turn(lambda: self._measured(layout, near, x))
+
+    def _measured(self, layout: Layout, near: CloudShape, x: Array) -> CloudShape:
         scale = near.spread[self.space.owner]
 
         def sums(real: Array, x: Array) -> tuple[Array, ...]:
@@ -88,6 +92,7 @@ class Geometry:
         limits = jnp.finfo(x.dtype)
         resolved = jnp.maximum(policy.SPREAD_ROUNDINGS * limits.eps * jnp.abs(centre) @ membership, limits.tiny**0.5)
         spread = jnp.maximum(near.spread * jnp.sqrt(jnp.abs(jnp.diag(covariance) @ membership)), resolved)
+        spread = self.space.sphere.pooled(spread)
         growth = (spread / near.spread)[self.space.owner]
         correlation = covariance / jnp.outer(growth, growth) + self._jitter(x.dtype)
         whitening = (inverse_root(correlation) / spread[self.space.owner]).T
@@ -100,4 +105,4 @@ class Geometry:
     def _jitter(self, dtype: np.dtype) -> np.ndarray:
         """A small addition to the correlation matrix, which keeps it positive definite."""
         rounding = policy.COVARIANCE_ROUNDINGS * self.space.inputs * np.finfo(dtype).eps
-        return np.diag(np.where(self.space.periodic, policy.CIRCLE_JITTER, rounding)).astype(dtype)
+        return np.diag(np.where(self.space.is_bent, policy.CIRCLE_JITTER, rounding)).astype(dtype)

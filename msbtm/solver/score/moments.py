@@ -59,7 +59,13 @@ def fold_moments(
         if loss_terms is None:
             nothing = jnp.zeros((len(x), len(network.diffusing)), x.dtype)
             loss_terms = LossTerms(nothing, nothing, Weighting(nothing + 1, nothing, nothing))
-        return sums(network, theta, linear_part, real, x, loss_terms, padded)
+        found = sums(network, theta, linear_part, real, x, loss_terms, padded)
+        if not network.space.sphere:
+            return found
+        # The loss keeps the square of the output's normal part. That part then comes out as 0, and the components
+        # can still be solved for one by one.
+        normal = network.normal_slopes(theta, x, real.astype(x.dtype)) * network.scale(theta)
+        return found._replace(slopes=found.slopes - (normal.T[..., None] if windowed else normal))
 
     halves = jax.tree.map(lambda part: 2 * part, layout.mean(layout.by_parity(fold), x, loss_terms))
     return jax.vmap(jax.vmap(_arranged) if windowed else _arranged, (0, None))(halves, linear_part)

@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from msbtm.solver import policy
+from msbtm.solver.layout import row_sums
 from msbtm.solver.options import Network
 from msbtm.solver.score import placement
 from msbtm.solver.score.geometry import CloudShape, Geometry
@@ -146,6 +147,9 @@ class ScoreNetwork:
             slopes = jnp.diagonal(jacobian, axis1=0, axis2=2)
         else:
             score, slopes = self._shallow_with_slopes(theta, x)
+        if sphere := self.space.sphere:
+            normal, outflow = sphere.normal(x)[:, self.diffusing], self._outflow(lambda x: self.score(theta, x), x)
+            score, slopes = score - normal * row_sums(normal * score)[:, None], slopes - normal * outflow
         if self.pairs:
             value, slope = self.pairs.fields(theta.shape.spread, x, theta.readout.pairs)
             score, slopes = score + value[self.diffusing].T, slopes + slope[self.diffusing].T
@@ -186,6 +190,19 @@ class ScoreNetwork:
             summed.insert(1, to_clusters.T * (shares @ tangents) - shares @ mean_rise.T)
             units = jnp.concatenate([shares, units])
         return z[: self.linear_terms], units, jnp.concatenate(summed) @ self._belongs.astype(x.dtype)
+
+    def normal_slopes(self, theta: ScoreParameters, x: Array, weights: Array) -> Array:
+        """What a sphere takes from the summed derivatives of 1 and the features, as (1 + features, scores)."""
+        outflow = self._outflow(lambda x: jnp.vstack([jnp.ones_like(weights), *self.features(theta, x)]), x)
+        return outflow @ (self.space.sphere.normal(x)[:, self.diffusing] * weights[:, None])
+
+    def _outflow(self, function: Any, x: Array) -> Array:
+        """The divergence of φn, for the sphere's normal n and each value φ of a function of a block.
+
+        The divergence of a field's tangent part is that of the field, less this for its normal component.
+        """
+        values, rises = jax.jvp(function, (x,), (self.space.sphere.normal(x),))
+        return rises + self.space.sphere.dim * values
 
     def _shallow_with_slopes(self, theta: ScoreParameters, x: Array) -> tuple[Array, Array]:
         """The score and its slopes for one hidden layer, where the activation's slopes give all the derivatives."""

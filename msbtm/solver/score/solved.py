@@ -78,7 +78,8 @@ class SolvedScore(Score):
         if self.options.ridge != "auto":
             return Prior.isotropic(jnp.full_like(fit.penalty, self.options.ridge))
         ridge, space = policy.ridge(fit.penalty, self.layout.total, network.width), network.space
-        if scores <= 2 or network.options.depth > 1 or space.windowed or space.periodic[network.diffusing].all():
+        is_bent = space.sphere or space.periodic[network.diffusing].all()
+        if scores <= 2 or network.options.depth > 1 or space.windowed or is_bent:
             return Prior.isotropic(ridge)
         directions = network.unit_directions(fit.theta)
         directions /= jnp.sqrt(jnp.sum(directions**2, axis=1, keepdims=True) + 1e-30)

@@ -12,11 +12,13 @@ from msbtm.solver.state import Ledger
 
 
 def has_run_out(equation: Equation, ledger: Ledger) -> Any:
-    """Whether so little mass is left that the run should stop.
+    """Whether so little mass is left that the run should stop. The ledger may be a stack of all the species'.
 
     Growth can revive any mass above 0. Without growth, a tiny remainder would need ever more steps and tell ever less.
     """
-    return ledger.log_mass <= (-np.inf if equation.growth else np.log(policy.LEAST_MASS))
+    least = -np.inf if equation.growth else np.log(policy.LEAST_MASS)
+    # Switching may refill a species.
+    return (ledger.log_mass.max() if equation.switching else ledger.log_mass.min()) <= least
 
 
 def felt(ledger: Ledger, numbers: Array, length: Any) -> Array:

@@ -155,6 +155,8 @@ class Population:
         variance, bias, size = self._means(first**2, (last - first) ** 2 / 4, jnp.abs(first + last) / 2)
         allowed, tiny = 2 * self.tolerance, jnp.finfo(length.dtype).tiny
         error = jnp.maximum(variance / allowed, (length * ledger.roughness / allowed) ** 2)
+        if self.terms.equation.feels_mass:  # The mass then has an equation of its own, which the step must resolve.
+            error = jnp.maximum(error, jnp.abs(levels[1] - levels[0]) / allowed)
         return (
             levels.mean(),
             error,

@@ -33,12 +33,13 @@ def resampled(layout: Layout, counts: Array, rows: Any, offset: Array) -> Any:
     A particle with any offspring keeps its place, and its further copies fill the places of those with none. Rounding
     may leave a place or a copy over. That is settled in the order of the indices, which is fair because it says nothing
     of the positions. It must stay rare, since where the copies fall is not independent of which particles are removed.
+    Any rows beyond the layout's are newcomers, which have no place of their own.
     """
-    own, vacant = jnp.arange(layout.rows, dtype=jnp.int32), layout.real() & (counts == 0)
-    copies, vacancy = jnp.maximum(counts - 1, 0), jnp.cumsum(vacant, dtype=jnp.int32) - 1
-    ends = jnp.cumsum(copies, dtype=jnp.int32)
-    firsts = jnp.zeros_like(own).at[jnp.where(copies > 0, ends - copies, layout.rows)].set(own, mode="drop")
-    anyone = jnp.argmax((counts > 0) * (1 + (own >= (offset % layout.rows).astype(own.dtype))))
+    every, vacant = jnp.arange(len(counts), dtype=jnp.int32), layout.real() & (counts[: layout.rows] == 0)
+    copies, vacancy = jnp.maximum(counts - (every < layout.rows), 0), jnp.cumsum(vacant, dtype=jnp.int32) - 1
+    own, ends = every[: layout.rows], jnp.cumsum(copies, dtype=jnp.int32)
+    firsts = jnp.zeros_like(own).at[jnp.where(copies > 0, ends - copies, layout.rows)].set(every, mode="drop")
+    anyone = jnp.argmax((counts > 0) * (1 + (every >= (offset % layout.rows).astype(own.dtype))))
     parents = jnp.where(ends[-1] > 0, lax.cummax(firsts)[vacancy % jnp.maximum(ends[-1], 1)], anyone)
     filled = jax.tree.map(lambda part: part[jnp.where(vacant, parents, own)], rows)
     if layout.devices == 1:

@@ -24,6 +24,7 @@ from msbtm.solver.sde.population import Population, Renewal, longest_squared_mov
 from msbtm.solver.space import Kick
 from msbtm.solver.state import Ensemble, State
 from msbtm.solver.stepping.clock import Step
+from msbtm.solver.terms.term import at_each
 
 
 class Move(NamedTuple):
@@ -56,13 +57,14 @@ class Sde:
             counted = self.layout.real()[:, None] & jnp.isfinite(x)
             below, above = (lax.pmax(jnp.where(counted, side * x, -jnp.inf).max(axis=0), GROUP) for side in (-1, 1))
             cloud = cloud._replace(corners=jnp.stack([jnp.where(below > -jnp.inf, -below, jnp.nan), above]))
-        return terms.environment(terms.args(t, state.numbers), cloud)
+        return terms.environment(terms.args(t, state.numbers, None, state.density), cloud)
 
     def step(self, state: State, x: Array, step: Step, carried: Any = None, scores: Any = None) -> Move:
         """One step from x. `carried` and `scores` are as for `Population.renewed`."""
         terms, layout, h = self.terms, self.layout, step.size
         (centre, spread), (of_noise, of_mass) = terms.geometry.in_space(state.fit.shape), jax.random.split(step.key)
-        order, uniforms = self._drawn(lax.stop_gradient(x), of_noise)
+        in_turn = partial(layout.in_turn, inner_axes=self.grouped)
+        order, uniforms = in_turn(lambda: self._drawn(lax.stop_gradient(x), of_noise))
 
         def kicked(x: Array, uniforms: Array, draws: Array) -> tuple[Array, Kick, Array | None]:
             drifting, root = self._coefficients(before, x, step)
@@ -91,24 +93,33 @@ class Sde:
             squares = [*self._squares(*lengths, *variances), speed]
             parts_of_bias = lengths[2], *(row_sums(each) for each in (lengths[2] ** 2, lengths[1] ** 2, variances[0]))
             lag = finite_or_zero(jnp.column_stack(parts_of_bias)) if self.grouped else None
-            return terms.space.reflect(x, drifting + change / 2, kick), lax.stop_gradient(squares), lag
+            return terms.space.reflect(x, drifting, kick, change), lax.stop_gradient(squares), lag
 
         def sums(real: Array, squares: list[Array], lag: Array | None) -> Any:
             return jnp.nan_to_num(jnp.stack(squares), posinf=0).sum(axis=1), None if lag is None else column_sums(lag)
 
         before, stored = self.environment(state, x, step.time_after(0)), partial(layout.hardware.stored, h)
-        root, *parts, guess = layout.map(predicted, x, uniforms)
-        after = self.environment(state, guess, step.time_after(h))
-        new, squares, lag = layout.map(corrected, x, *parts, guess)
+        root, *parts, guess = in_turn(lambda: layout.map(predicted, x, uniforms))
+        after = self.environment(self._with_mass_ahead(state, before, x, h), guess, step.time_after(h))
+        new, squares, lag = in_turn(lambda: layout.map(corrected, x, *parts, guess))
         (*means, speed), lag = layout.mean(sums, squares, lag)
         error, renewal = self._error(*means), None
-        if state.ledger:
-            segments = Segments(x, new, parts[0], root)
-            renewal = Population(terms, layout, self.tolerance).renewed(
-                state, segments, before, after, order, step._replace(key=of_mass), self._rest_of_step, carried, scores
-            )
+        if terms.equation.exits or terms.equation.growth:
+            segments, own = Segments(x, new, parts[0], root), step._replace(key=of_mass)
+            arguments = state, segments, before, after, order, own, self._rest_of_step, carried, scores
+            renewal = in_turn(lambda: Population(terms, layout, self.tolerance).renewed(*arguments))
             new, error = renewal.position, jnp.maximum(error, renewal.error)
-        return Move(new, error, speed, after, renewal, lag)
+        return Move(new, layout.of_species(error).max(), speed, after, renewal, lag)
+
+    def _with_mass_ahead(self, state: State, before: Environment, x: Array, length: Array) -> State:
+        """With Euler's guess of the mass at the step's end, without which a term that feels it would lag."""
+        terms, exits = self.terms, len(self.terms.equation.exit_names)
+        if not (state.ledger and terms.equation.feels_mass):
+            return state
+        rate = -state.numbers[:exits].sum() / (state.numbers[exits] + jnp.finfo(x.dtype).tiny)
+        if growth := terms.equation.growth:
+            rate += self.layout.average(lambda x: finite_or_zero(at_each(growth, before.args, x)), x)
+        return state._replace(numbers=state.numbers.at[exits].multiply(jnp.exp(length * rate)))
 
     def through(
         self, state: State, paths: Ensemble, step: Step, shortest: Any, fixed: bool = False, once: bool = False
@@ -131,7 +142,7 @@ class Sde:
             error, bias = move.error, old.bias
             if move.lag is not None:  # This mean lets one stiff path count as it would in one large cloud.
                 error = lax.pmean(jnp.nan_to_num(error) ** 4, GROUP) ** (1 / 4)
-                bias = self._bias_after(bias, error, lax.pmean(move.lag, GROUP))
+                bias = self.layout.of_species(self._bias_after(bias, error, lax.pmean(move.lag, GROUP))).max()
             rejected = (error > policy.REJECTED_SUBSTEP) & (old.substep > shortest) & (not fixed and not once)
             longest = jnp.fmin(policy.SAFETY * length / jnp.sqrt(error), 2 * jnp.maximum(old.substep, length))
             new = Ensemble(move.position, move.renewal and move.renewal.ledger, old.substep, bias)
@@ -226,13 +237,15 @@ class Sde:
         # Only a drift that pulls back can make the step unstable. One that runs away errs on few paths, and briefly.
         stiffness = jnp.where(row_sums(change * moved) < 0, jnp.minimum(stiffness, policy.MOST_STIFFNESS), 0)
         # No path may meet two opposite walls or exits in one step, and no cloud may leap over a sink.
-        stride = jnp.minimum(row_sums(moves if self.terms.equation.growth else variance), self.terms.space.dim)
+        has_rates = self.terms.equation.growth or self.terms.equation.switching
+        stride = jnp.minimum(row_sums(moves if has_rates else variance), self.terms.space.dim)
         return jnp.minimum(bend, 1), stiffness**4, stride, row_sums(added**2), row_sums(variance**2)
 
     def _error(self, bend: Array, stiffness: Array, stride: Array, added: Array, variance: Array) -> Array:
         """The step's error as a multiple of the tolerance, from the means of `_squares` over the paths."""
         tolerance = self.tolerance
-        longest = policy.SQUARED_MOVE_AT_WALLS if self.terms.space.walled else longest_squared_move(self.terms)
+        is_closed = self.terms.space.walled or self.terms.space.sphere
+        longest = policy.SQUARED_MOVE_AT_WALLS if is_closed else longest_squared_move(self.terms)
         of_noise = added / (2 * tolerance * (variance + tolerance**2))
         of_stiffness = (self.layout.total * stiffness) ** (1 / 4)
         return jnp.stack([bend / (2 * tolerance), of_stiffness, of_noise**2, (stride / longest) ** 2]).max()

@@ -41,7 +41,8 @@ def advance(solver: Solver, state: State, interval: Interval, budget: Any) -> St
 
 def can_go_on(solver: Solver, state: State) -> Array:
     """False once a step has failed, or the mass has run out."""
-    has_mass = ~has_run_out(solver.mover.terms.equation, state.ledger) if state.ledger else True
+    mover = solver.mover
+    has_mass = ~has_run_out(mover.terms.equation, mover.layout.of_species(state.ledger)) if state.ledger else True
     return (state.clock.status == RUNNING) & has_mass
 
 

@@ -32,10 +32,10 @@ class _Probe:
     def rates(self, t: Array, point: Array, partner: Array) -> Array:
         """One vector of the drift and the diffusion, in the cloud's standard deviations, the growth and the exits."""
         terms, equation, lengths = self._terms, self._terms.equation, self.spread[self._terms.equation.diffusing]
-        args = terms.args(t, self._state.numbers, self._state.averages)
+        args = terms.args(t, self._state.numbers, self._state.averages, self._state.density)
         drift, diffusion = summed(term.rates(args, self._cloud, point, partner) for term in terms.each)
         # An exit's function is no rate, but its jumps and pulses show all the same.
-        of_mass = (term(args, point) for term in (equation.growth, equation.exits) if term)
+        of_mass = (term(args, point) for term in (equation.growth, equation.exits, equation.switching) if term)
         moving = drift / self.spread, diffusion / terms.diffusion.form.units(lengths)
         return jnp.hstack([part.ravel() for part in (*moving, *of_mass)])
 
@@ -99,4 +99,5 @@ def largest_missed(terms: Terms, particles: Layout, state: State, step: Step) ->
     if not terms.equation.timed:
         return state.missed_pulse
     missed = passed_over(terms, particles, state, step)
+    missed = particles.of_worst_species(missed, missed[0])
     return jnp.where(missed[0] > state.missed_pulse[0], missed, state.missed_pulse)

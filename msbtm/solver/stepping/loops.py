@@ -37,6 +37,30 @@ def bounded_for(low: Any, high: Any, body: Callable[[Any, Any], Any], first: Any
     )[1]
 
 
+def one_by_one(work: Callable[[], Any], inner_axes: int) -> Any:
+    """Do the work so that a surrounding `jax.vmap` becomes a loop. So many nearer ones stay as they are."""
+    traced, results = jax.make_jaxpr(work, return_shape=True)()
+    # All that the work has read becomes an argument, since only arguments can be mapped by a rule of one's own.
+    looped = _looped(lambda *read: jax.core.eval_jaxpr(traced.jaxpr, read), inner_axes)
+    return jax.tree.unflatten(jax.tree.structure(results), looped(*traced.consts))
+
+
+def _looped(function: Callable[..., list[Array]], inner_axes: int) -> Any:
+    def rule(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
+        def member(number: Array) -> list[Array]:
+            return function(*(each[number] if own else each for each, own in zip(arrays, is_mapped, strict=True)))
+
+        if inner_axes:
+            results = _looped(jax.vmap(function, [0 if own else None for own in is_mapped]), inner_axes - 1)(*arrays)
+        else:
+            results = lax.map(member, jnp.arange(size))
+        return results, [True] * len(results)
+
+    looped = jax.custom_batching.custom_vmap(function)
+    looped.def_vmap(rule)
+    return looped
+
+
 @jax.custom_batching.custom_vmap
 def _in_any_member(flag: Array) -> Array:
     """Under `jax.vmap`, a conditional on a flag that differs among the members would always run both branches."""

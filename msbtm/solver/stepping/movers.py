@@ -4,6 +4,7 @@ A plain `Mover` takes only steps of the SDE, which is all that the recipe `sampl
 flow's, and those of the SDE between them wherever noise has a share.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ from msbtm.solver.stepping.schemes import Rates, Scheme, Stages, schemes
 from msbtm.solver.stepping.streams import Stream, drawing, key_of
 
 # The parts of the state that a step of the cloud changes, unless it is rejected
-_MOVED = "particles", "fit", "averages", "ledger", "departures", "blur", "audits"
+_MOVED = "particles", "fit", "averages", "ledger", "departures", "blur", "audits", "density"
 
 
 class Plan(NamedTuple):
@@ -60,8 +61,9 @@ class Mover:
         state, equation = self._first_state(x, log_density, theta, shape, numbers, key), self.terms.equation
         if equation.changes_mass:
             zero, none = state.clock.last, jnp.zeros(len(equation.exit_names), x.dtype)
-            state = state._replace(ledger=Ledger._make([zero] * len(Ledger._fields))._replace(exited=none, unfelt=none))
-        if equation.exits:
+            ledger = Ledger._make([zero] * len(Ledger._fields))._replace(exited=none, unfelt=none)
+            state = state._replace(ledger=ledger._replace(log_mass=jnp.log(numbers[len(none)])))
+        if equation.exits and not equation.switching:  # With switching, no row stays one particle's.
             state = state._replace(departures=Departures(*(jnp.nan * each for each in (x[:, 0], x, x[:, 0]))))
         returns = jnp.zeros_like(x) if equation.returning else None
         return state._replace(noise=state.noise._replace(share=state.noise.share + self.share), returns=returns)
@@ -116,7 +118,8 @@ class Mover:
             error = error._replace(
                 size=jnp.maximum(error.size, lax.stop_gradient(hidden) / float(self.options.tolerance))
             )
-        fault = jnp.where(error.finite, clock.RUNNING, jnp.where(outcome.unsolved, clock.UNSOLVED, clock.NOT_FINITE))
+        error, unsolved = self._of_all_species(error), self.layout.of_species(jnp.asarray(outcome.unsolved)).any()
+        fault = jnp.where(error.finite, clock.RUNNING, jnp.where(unsolved, clock.UNSOLVED, clock.NOT_FINITE))
         now, accepted = self.controller.after(plan.clock, plan.ticks, step.size, error, fault)
         now, waiting = noise.exchanged(plan.is_noisy, now, plan.waiting)
         taken = accepted * step.size
@@ -134,11 +137,23 @@ class Mover:
         due = before.due._replace(refresh=refresh, arrival=arrives | (before.due.refresh & before.due.arrival))
         return state._replace(clock=now, noise=waiting, due=due), step._replace(size=taken)
 
+    def _of_all_species(self, error: StepError) -> StepError:
+        """Species take their steps together, so the worst of them decides."""
+        if not self.layout.has_species:
+            return error
+        each = self.layout.of_species(error)
+        return StepError(*(part.max() for part in each))._replace(
+            stiffness=each.stiffness[each.jitter.argmax()],
+            finite=each.finite.all(),
+            quadrature_gap=error.quadrature_gap,
+        )
+
     def _kicked(self, state: State, step: Step, carried: Any = None, scores: Any = None) -> tuple[State, Move]:
         """The state with the positions and the mass after a step of the SDE, and all else that the step has found."""
         move = self.sde.step(state, state.particles.position, drawing(step, state, Stream.NOISE), carried, scores)
         if move.renewal:
             state = state._replace(ledger=move.renewal.ledger, departures=move.renewal.departures)
+            state = state._replace(numbers=move.environment.args.numbers)  # With the mass at the step's end
         particles = state.particles._replace(position=move.position)
         return state._replace(particles=particles, averages=self.terms.averages(move.environment)), move
 
@@ -155,7 +170,11 @@ class FlowMover(Mover):
         self._audit_cost = audit_cost
 
     def _first_state(self, *arguments: Any) -> State:
-        return self.kernel.init(*arguments)
+        state = self.kernel.init(*arguments)
+        return self._with_density(state, jnp.full_like(state.clock.last, self.options.start), None)
+
+    def _with_density(self, state: State, t: Array, before: Any) -> State:
+        return state._replace(density=self.flow.density(self.layout, *state.particles[:2], t, before))
 
     def _is_noisy(self, state: State, has_length: Array) -> Any:
         """A step of no length only finds the flow, unless it must first remove what lies beyond an exit."""
@@ -187,6 +206,7 @@ class FlowMover(Mover):
         log_density, gap = choose(is_noisy, lambda: noise.carried(kernel, before, new.particles, step.size), carried)
         new = new._replace(particles=new.particles._replace(log_density=log_density))
         new = choose(coasts, lambda: self._without_score(new), new)
+        new = self._with_density(new, step.start + step.size, state.density)
         error = error._replace(finite=error.finite & jnp.isfinite(new.fit.shape.spread).all())
         return new, Outcome(error._replace(size=error.size + lax.stop_gradient(of_noise), quadrature_gap=gap), unsolved)
 
@@ -205,7 +225,7 @@ class FlowMover(Mover):
             )
             is_of_no_use = record.is_lost | (record.is_renewed & (whole > self._audit_cost * size))
             is_far = left > jnp.minimum(policy.STEPS_TO_CATCH_UP * size, whole / 4)
-            coasts |= (state.noise.share >= 1) & is_of_no_use & is_far
+            coasts |= (state.noise.share >= 1) & self.layout.of_species(is_of_no_use).all() & is_far
         return coasts & (size > 0)
 
     def _without_score(self, state: State) -> State:
@@ -227,14 +247,19 @@ class FlowMover(Mover):
         if renewal := move.renewal:
             log_density = renewal.carried.log_density + renewal.growth - renewal.log_change
             before = keep(self.layout.real(), renewal.carried._replace(log_density=log_density))
-        if self.flow.equation.resets:  # The flow knows no source, so each frame has to fit the log-density.
+        # The flow knows no source, so each frame has to fit the log-density.
+        if self.flow.equation.resets or self.flow.equation.switching:
             before = before._replace(
                 log_density=jnp.where(step.size > 0, self.layout.unknown(step.size.dtype), before.log_density)
             )
             state = state._replace(audits=state.audits._replace(is_lost=state.audits.is_lost | (step.size > 0)))
         if state.blur is not None:
             state = state._replace(blur=jnp.maximum(state.blur - step.size * self._blurring_rate(state, move), 0))
-        return state._replace(particles=before._replace(position=move.position)), before, move.error
+        now = before._replace(position=move.position)
+        if felt := move.environment.args.density:  # Until the score can carry them, the new values are extrapolated.
+            ahead = self.layout.map(partial(felt.log_at, move.environment.args.t), move.position)
+            now = now._replace(log_density=jnp.where(step.size > 0, ahead, now.log_density))
+        return state._replace(particles=now), before, move.error
 
     def _blurring_rate(self, state: State, move: Move) -> Array:
         """The rate at which noise adds to each diffusing coordinate's variance, as a share of that variance."""
@@ -242,4 +267,4 @@ class FlowMover(Mover):
         diffusion = self.layout.average(
             lambda x: flow.diffusion.form.diagonal(flow.sde_noise(move.environment, x)[1]), move.position
         )
-        return 2 * diffusion / spread[flow.equation.diffusing] ** 2
+        return self.layout.of_species(2 * diffusion / spread[flow.equation.diffusing] ** 2).min(axis=0)

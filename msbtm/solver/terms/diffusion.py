@@ -5,6 +5,10 @@ In open space the network's output n is the score s, and the velocity is v = b �
 With bounds or a warp, each component of the velocity is v = w(b − mn) instead. The *window* w falls to 0 at the
 coordinate's bounds, so integrating the loss by parts leaves no boundary term. The *mobility* m is the diffusion a
 little further from the bound, so that it does not vanish on an edge, times the warp's slope.
+
+If D depends on the density, the flux D∇ρ is the gradient of a pressure P(ρ). Integrating by parts then puts P/ρ in D's
+place, at the density of each point, and leaves no slope of ρ. The windowed form serves here too, with m taken at the
+highest density. So the network fits Ds, which stays finite at a front, where the score has a pole.
 """
 
 import functools
@@ -174,11 +178,25 @@ class Diffusion(Term):
         """The score s = D⁻¹(b − v), from the network's output and this term's velocity."""
         if drift.withheld is None:
             return output
-        return self.form.solve(self.coefficients(args, x)[0], drift.withheld - self.of_diffusing(own_velocity))
+
+        def from_pressure(point: Array) -> Array:
+            """D is the derivative of P, which is ρ times `diffusion`."""
+            density, at = self._held(args, point).density, self._equation.diffusion
+            return jnp.add(*jax.jvp(lambda own: at(args._replace(density=own), point), (density,), (density,)))
+
+        diffusion = jax.vmap(from_pressure)(x) if self._equation.has_pressure else self.coefficients(args, x)[0]
+        return self.form.solve(diffusion, drift.withheld - self.of_diffusing(own_velocity))
 
     def coefficients(self, args: Args, x: Array) -> tuple[Array, Array]:
         """D among the diffusing coordinates, as diagonals or matrices, and its divergence Σₖ ∂ₖDₖₗ."""
         at = functools.partial(self._equation.diffusion, args)
+
+        def at_its_density(point: Array) -> Any:
+            own = functools.partial(self._equation.diffusion, self._held(args, point))
+            return tuple(part[0] for part in self.form.with_divergence(own, point[None]))
+
+        if self._equation.has_pressure:
+            return jax.vmap(at_its_density)(x)
         if self._equation.varying_diffusion:
             return self.form.with_divergence(at, x)
         constant = at(x[0])
@@ -197,20 +215,26 @@ class Diffusion(Term):
         axes = self._equation.diffusing
         return array if len(axes) == self._space.dim else jnp.stack([array[:, axis] for axis in axes], axis=1)
 
+    def _held(self, args: Args, point: Array) -> Args:
+        """With the density held at its value at this point, so that slopes in x leave it out."""
+        return args._replace(density=args.density(args.t, point)) if self._equation.has_pressure else args
+
     def _factors(self, args: Args, spread: Array, x: Array) -> tuple[Any, Any]:
         """The values (w, m, wD/m), and then the slopes of w, the slopes of m and the divergence of wD/m."""
         equation, space, diffusing = self._equation, self._space, self._equation.diffusing
 
-        def factors(point: Array) -> tuple[Array, Array, Array]:
+        at_peak = args._replace(density=jnp.exp(args.density.fit.highest)) if equation.has_pressure else args
+
+        def factors(args: Args, point: Array) -> tuple[Array, Array, Array]:
             window, inwards = space.window(spread, point)
-            further_in = self.diagonal(equation.diffusion(args, point + inwards))
+            further_in = self.diagonal(equation.diffusion(at_peak, point + inwards))
             mobility, acts = further_in * space.warp.slopes(point)[diffusing], further_in > 0
             window = jnp.where(acts, window[diffusing], 1)  # A coordinate with no noise follows its drift alone.
             scale = jnp.where(acts, window / jnp.where(acts, mobility, 1), 0)
             return window, mobility, (equation.diffusion(args, point).T * scale).T
 
         def with_slopes(point: Array) -> tuple[Any, Any]:
-            values, push = jax.linearize(factors, point)
+            values, push = jax.linearize(functools.partial(factors, self._held(args, point)), point)
             window, mobility, directions = jax.vmap(push)(np.eye(space.dim, dtype=point.dtype)[diffusing])
             return values, (jnp.diagonal(window), jnp.diagonal(mobility), self.form.divergence(directions))
 

@@ -21,7 +21,7 @@ class Drift(Term):
         self._drift, self._dim, self._args = equation.drift, equation.dim, equation.args(dtype)
 
     def velocity(self, args: Args, summary: None, x: Array, score: None) -> tuple[Array, Array]:
-        if self._taken_apart:
+        if args.density is None and self._taken_apart:
             return self._taken_apart(args, x)
         return with_diagonal_slopes(functools.partial(self._drift, args), x)
 

@@ -69,7 +69,8 @@ class Census:
             return mass if name == "mass" else mass * args.density
         if not self.species:
             return args.means.reshape(shape) if name == "m" else args.numbers[: len(self.exits)]
-        means, rates, masses = jnp.split(args.means.reshape(len(self.species), -1), [-self.shared, -1], axis=1)
+        rows = args.means.reshape(len(self.species), -1)
+        means, rates, masses = rows[:, : -self.shared], rows[:, -self.shared : -1], rows[:, -1]
         return {"m": means, "exit_rate": rates.sum(axis=0), "masses": masses}[name].reshape(shape)
 
     def adapted(self, what: str, function: Any, names: Sequence[str], asked: Sequence[str]) -> Any:

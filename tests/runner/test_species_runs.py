@@ -93,8 +93,8 @@ def test_a_killed_run_ends_as_an_unbroken_one_and_has_a_report(name, model):
     assert ({"density-0", "density-1"} if "species" in frames.dims else {"density"}) | {"animation", "check"} <= drawn
     # The density between the particles is that which they carry.
     last = frames.isel(time=-1, particle=slice(50))
-    if chosen := [f"--species={frames.species.values[1]}"] * ("species" in frames.dims):
-        last = last.isel(species=1)
+    last = last.isel(species=1, missing_dims="ignore")
+    chosen = [f"--species={last.species.item()}"] if "species" in frames.dims else []
     np.save("points.npy", last.position)
     asking = "density", "killed", f"--time={END}", "--points=points.npy", "--out=found.npy"
     commands.msbtm(*asking, *chosen)

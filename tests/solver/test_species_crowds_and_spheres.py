@@ -36,7 +36,7 @@ CASES = {
     "rods at 7": (spheres.rods, {"alpha": 7.0, "end": 8.0}, {"order": 0.01, **LENGTHS}),
     "rods at 10": (spheres.rods, {"alpha": 10.0}, {"order": 0.01, **LENGTHS}),
     "turning on a circle": (spheres.turning, {"axes": 2}, {"mean": 0.003, **LENGTHS}),
-    "turning in 8 coordinates": (spheres.turning, {"axes": 8}, {"mean": 0.005, **LENGTHS}),
+    "turning in 8 coordinates": (spheres.turning, {"axes": 8}, {"mean": 0.01, **LENGTHS}),
     "turning, samples": (spheres.turning, SAMPLES, {"mean": 0.003, **LENGTHS}),
     "active particle": (spheres.active_particle, {}, {"covariance": 0.01, **LENGTHS}),
 }

@@ -12,8 +12,9 @@ from msbtm.storage.progress import Progress
 
 
 def add_to_frame(equation: Equation, values: dict[str, Any], progress: Progress, span: float) -> dict[str, Any]:
-    """Turn a frame's "ledgers", if it has any, into its variables. Returns those of the companion's groups.
+    """Turn a frame's "ledgers", if it has any, into its variables.
 
+    Returns those of the companion's groups, with the "bias" that the steps have left in the log-mass.
     The ledgers count the exits since the frame before, which was `span` earlier. `progress` keeps their totals.
     """
     if "ledgers" not in values:
@@ -23,7 +24,7 @@ def add_to_frame(equation: Equation, values: dict[str, Any], progress: Progress,
     values |= _variables(own, progress.exited, span)
     with np.errstate(over="ignore"):
         values |= {f"{name}_mass": np.exp(np.float64(each)) for name, each in baselines.items()}
-    of_groups = _variables(groups, progress.exited_groups, span) if groups else {}
+    of_groups = _variables(groups, progress.exited_groups, span) | {"bias": own.growth_bias} if groups else {}
     progress.exited, progress.exited_groups = (
         np.array(each.get("exited", [])).tolist() for each in (values, of_groups)
     )

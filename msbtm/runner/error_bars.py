@@ -120,7 +120,8 @@ def _of_density(bars: _Bars, values: dict[str, Any], scatter: Scatter) -> dict[s
 def _of_mass(bars: _Bars, values: dict[str, Any], groups: dict[str, Any], span: float, resets: bool) -> dict[str, Any]:
     """The errors of the mass and of the exits. The step's bias is taken as a share of what has grown or left."""
     mass, log_mass, loses = values["mass"], values["log_mass"], "exited" in values and not resets
-    found = {"mass": mass * bars.of(1, np.exp(groups["log_mass"] - log_mass), abs(log_mass), float(loses))}
+    relative = bars.of(1, np.exp(groups["log_mass"] - log_mass), abs(log_mass), float(loses))
+    found = {"mass": mass * np.hypot(relative, groups["bias"])}
     if not mass:
         found["mass"] = np.hypot(np.exp(groups["log_mass"]).mean(), 1 / bars.particles)
     if "exited" in values:

@@ -505,7 +505,7 @@ FELT_BASIS_POINTS = 512  # The particles over which the features of the density 
 # In its fit each misfit of the logarithm is weighted by this power of ρ. With 0 the fronts' poles spoil the bulk, and
 # with 1 the tails are left free.
 FELT_POWER = 0.5
-FELT_RIDGE = 30  # In roundings of the diagonal: the least that keeps Cholesky's factorisation from breaking down
+FELT_RIDGE = 4  # In roundings of the largest eigenvalue. Rounding itself has taken up to 1.3 from the smallest.
 # The error of a mean, in standard deviations, for each unit of that density's relative error. Most of it averages out.
 FELT_BIAS = 0.25
 DOUBTFUL_FELT_ERROR = 0.1

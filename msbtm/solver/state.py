@@ -72,7 +72,7 @@ class Ledger(NamedTuple):
     strays: Array  # The share of the mass that a reset has put beyond an exit
     unresolved: Array  # The mass that has left by an exit too small or too thin for the steps
     roughness: Array  # The rate at which the growth rate has lately changed along the paths
-    growth_bias: Array  # The error of the log-mass, from steps that were too long for that roughness
+    growth_bias: Array  # The error of the log-mass, from steps that were too long for that or for a feedback
 
 
 class Departures(NamedTuple):

@@ -82,7 +82,10 @@ def fitted(
         return rows @ rows.T, rows @ (targets * weights[:, None])
 
     gram, right_side = layout.mean(sums, x, values)
-    ridges = policy.FELT_RIDGE * jnp.finfo(x.dtype).eps * gram.diagonal() + 1e-20
+    # Rounding moves every eigenvalue by a share of the largest, which the sums of the correlations bound.
+    sizes = jnp.sqrt(gram.diagonal() + 1e-20)
+    largest = lax.stop_gradient(jnp.max(jnp.abs(gram) @ (1 / sizes) / sizes))
+    ridges = policy.FELT_RIDGE * jnp.finfo(x.dtype).eps * largest * sizes**2
     weights = cho_solve(cho_factor(gram + jnp.diag(ridges), lower=True), right_side)
     fit = LocalFit(basis, weights, t, span, highest, jnp.zeros_like(t))
 

@@ -155,16 +155,12 @@ class Population:
         variance, bias, size = self._means(first**2, (last - first) ** 2 / 4, jnp.abs(first + last) / 2)
         allowed, tiny = 2 * self.tolerance, jnp.finfo(length.dtype).tiny
         error = jnp.maximum(variance / allowed, (length * ledger.roughness / allowed) ** 2)
+        lasting = jnp.maximum(bias - 2 * allowed * size, 0)
         if self.terms.equation.feels_mass:  # The mass then has an equation of its own, which the step must resolve.
-            error = jnp.maximum(error, jnp.abs(levels[1] - levels[0]) / allowed)
-        return (
-            levels.mean(),
-            error,
-            ledger._replace(
-                roughness=jnp.maximum(policy.STIFFNESS_MEMORY * ledger.roughness, bias / (size * length + tiny)),
-                growth_bias=ledger.growth_bias + jnp.maximum(bias - 2 * allowed * size, 0),
-            ),
-        )
+            change = jnp.abs(levels[1] - levels[0])  # About (ωh)², where Heun's step errs by (ωh)³/6
+            error, lasting = jnp.maximum(error, change / allowed), lasting + change**1.5 / 6
+        roughness = jnp.maximum(policy.STIFFNESS_MEMORY * ledger.roughness, bias / (size * length + tiny))
+        return levels.mean(), error, ledger._replace(roughness=roughness, growth_bias=ledger.growth_bias + lasting)
 
     def _booked_exits(
         self, found: Passages, growth: Array, before: Args, start: Array, length: Array, ledger: Ledger, state: State

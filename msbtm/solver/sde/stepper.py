@@ -116,7 +116,8 @@ class Sde:
         terms, exits = self.terms, len(self.terms.equation.exit_names)
         if not (state.ledger and terms.equation.feels_mass):
             return state
-        rate = -state.numbers[:exits].sum() / (state.numbers[exits] + jnp.finfo(x.dtype).tiny)
+        leaving = state.numbers[:exits].sum() * (not terms.equation.resets)
+        rate = -leaving / (state.numbers[exits] + jnp.finfo(x.dtype).tiny)
         if growth := terms.equation.growth:
             rate += self.layout.average(lambda x: finite_or_zero(at_each(growth, before.args, x)), x)
         return state._replace(numbers=state.numbers.at[exits].multiply(jnp.exp(length * rate)))

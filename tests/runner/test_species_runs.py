@@ -1,6 +1,8 @@
 """Species, the density and spheres in the rest of the product: folders, devices, analysis, fits and `transport`."""
 
+import dataclasses
 import json
+import re
 import signal
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from scipy.stats import multivariate_normal
 import msbtm
 from validation import commands, crowding, species, spheres
 from validation.commands import Hold, assert_identical, outcome, sets, start
+from validation.volumes import Volumes
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::msbtm.AccuracyWarning")]
 
@@ -208,3 +211,84 @@ def test_a_fit_finds_a_rotational_diffusion():
     assert abs(best.parameters["diffusion"] - 0.3) < 3 * best.standard_errors["diffusion"] < 0.03
     with pytest.raises(msbtm.InputError, match="takes `density`"):
         msbtm.fit(crowding.porous, {"strength": 1.0}, data={1.0: angles})
+
+
+def last_of(problem, end, **arguments):
+    return msbtm.solve(problem, end=end, every=end / 2, **{"particles": 1024, "devices": 1, **arguments}).isel(time=-1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("recipe", ["fast", "samples"])
+def test_a_species_follows_anothers_mean_with_baselines_and_few_kept_particles(recipe):
+    problem = msbtm.Problem(
+        species={
+            "hounds": msbtm.Species(drift=lambda t, x, m: m["hares"] - x, initial=msbtm.Gaussian([0.0], 0.2), mass=3),
+            "hares": msbtm.Species(drift=lambda t, x: -x, initial=msbtm.Gaussian([2.0], 0.2), mass=0.1),
+        },
+        statistics=lambda x: x,
+        diffusion=0.2,
+    )
+    last = last_of(problem, 1.0, recipe=recipe, settings={"baselines": ["sde"], "output.particles": 500})
+    assert last["mean"].values.ravel() == pytest.approx([2 / np.e] * 2, abs=0.005)
+    assert last.sde_position.mean("particle").values.ravel() == pytest.approx([2 / np.e] * 2, abs=0.06)
+    assert last.position.shape == (500, 2, 1)
+
+
+@pytest.mark.long
+def test_species_stop_once_steady_and_meet_a_tolerance():
+    each = {name: msbtm.Species(drift=lambda t, x, at=at: at - x) for name, at in (("a", 1.0), ("b", -2.0))}
+    problem = msbtm.Problem(species=each, diffusion=0.5, initial=msbtm.Gaussian([0.0], 1.0))
+    frames = msbtm.solve(problem, end=200, every=1, tolerance=3e-3, steady=True, devices=1)
+    assert frames.time[-1] < 50 and frames["mean"][-1].values.ravel() == pytest.approx([1, -2], abs=6e-3)
+
+
+@pytest.mark.long
+def test_a_species_that_is_reset_keeps_its_mass_and_another_feels_that():
+    firing = msbtm.Species(exits={"top": lambda t, x: 1 - x[0]}, reset=lambda t, x: 0 * x, mass=2.0)
+    pushed = msbtm.Species(drift=lambda t, x, *, masses, exit_rate: masses["firing"] + exit_rate["top"] + 0 * x)
+    problem = msbtm.Problem(species={"firing": firing, "pushed": pushed}, diffusion=0.5, initial=msbtm.Point(0))
+    last = last_of(problem, 2.0, recipe="samples", particles=4096)
+    assert last.mass.values == pytest.approx([2, 1])
+    assert last["mean"][1].item() == pytest.approx(2 * 2 + last.exited[0].item(), rel=0.01)
+
+
+@pytest.mark.long
+def test_each_species_feels_its_own_density():
+    """With D = 2ρ, half the mass spreads half as quickly."""
+    each = {"whole": msbtm.Species(), "half": msbtm.Species(mass=0.5)}
+    frames = msbtm.solve(
+        dataclasses.replace(crowding.porous(), species=each), particles=1024, end=1, every=0.5, devices=1
+    )
+    variances = frames.covariance.values[..., 0, 0]
+    assert variances[2, 1] == pytest.approx(variances[1, 0], rel=0.005) and variances[2, 0] > 1.4 * variances[1, 0]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("recipe", ["fast", "samples"])
+def test_species_turn_on_a_circle_between_walls(recipe):
+    problem = msbtm.Problem(
+        species={"slow": msbtm.Species(diffusion=[0.2, 0.5, 0.5]), "quick": msbtm.Species(diffusion=[0.2, 1, 1])},
+        drift=lambda t, x: jnp.array([x[1], 0, 0]),
+        sphere=[1, 2],
+        bounds=[(-1, 1), None, None],
+        initial=msbtm.Point([0, 1, 0]),
+    )
+    last = last_of(problem, 1.0, recipe=recipe, particles=2048)
+    assert last["mean"][:, 1].values == pytest.approx(np.exp([-0.5, -1]), abs=0.01)
+    assert np.abs(last.position[..., 0]).max() < 1
+
+
+@pytest.mark.long
+def test_a_porous_medium_on_a_circle():
+    problem = dataclasses.replace(crowding.porous(), sphere=[0, 1], initial=msbtm.Density(lambda x: 2 * x[0], 2))
+    grid = Volumes(-np.pi, np.pi, periodic=True)
+    [exact] = grid.evolved(grid.normalised(np.exp(2 * np.cos(grid.centres))), lambda _, at, slope: -2 * at * slope, 1)
+    assert last_of(problem, 1.0)["mean"][0] == pytest.approx(grid.mean(exact, np.cos(grid.centres)), abs=0.01)
+
+
+@pytest.mark.long
+def test_the_manuals_example_runs():
+    names = {"msbtm": msbtm, "jnp": jnp}
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/species.md").read_text(), re.DOTALL)[1]
+    exec(code.replace("end=1.0", "end=1.0, devices=1"), names)
+    assert names["frames"].mass.sum("species").values == pytest.approx(1, abs=1e-6)

@@ -64,7 +64,8 @@ def fold_moments(
             return found
         # The loss keeps the square of the output's normal part. That part then comes out as 0, and the components
         # can still be solved for one by one.
-        normal = network.normal_slopes(theta, x, real.astype(x.dtype)) * network.scale(theta)
+        weights = loss_terms.weighting.direction if windowed and loss_terms.weighting else jnp.ones_like(x[:, :1])
+        normal = network.normal_slopes(theta, x, keep(real, weights)) * network.scale(theta)
         return found._replace(slopes=found.slopes - (normal.T[..., None] if windowed else normal))
 
     halves = jax.tree.map(lambda part: 2 * part, layout.mean(layout.by_parity(fold), x, loss_terms))

@@ -192,9 +192,12 @@ class ScoreNetwork:
         return z[: self.linear_terms], units, jnp.concatenate(summed) @ self._belongs.astype(x.dtype)
 
     def normal_slopes(self, theta: ScoreParameters, x: Array, weights: Array) -> Array:
-        """What a sphere takes from the summed derivatives of 1 and the features, as (1 + features, scores)."""
-        outflow = self._outflow(lambda x: jnp.vstack([jnp.ones_like(weights), *self.features(theta, x)]), x)
-        return outflow @ (self.space.sphere.normal(x)[:, self.diffusing] * weights[:, None])
+        """What a sphere takes from the summed derivatives of 1 and the features, as (1 + features, scores).
+
+        The `weights` have a row for each point, and a column for each score or one for all.
+        """
+        outflow = self._outflow(lambda x: jnp.vstack([jnp.ones_like(x[:, 0]), *self.features(theta, x)]), x)
+        return outflow @ (self.space.sphere.normal(x)[:, self.diffusing] * weights)
 
     def _outflow(self, function: Any, x: Array) -> Array:
         """The divergence of φn, for the sphere's normal n and each value φ of a function of a block.

@@ -27,7 +27,8 @@ def exact_order(diffusion):
 noises = [0.05, 0.1, 0.15, 0.2, 0.25, 0.29, 0.4, 0.45, 0.5]
 ends = [msbtm.solve(flock(each), particles=particles, end=60.0, every=20).isel(time=-1) for each in noises]
 orders = np.array([np.linalg.norm(last["mean"]) for last in ends])
-errors = np.array([last.mean_error.max() for last in ends])
+# The direction is free to wander, so only the error along it counts.
+errors = np.array([np.linalg.norm(last.mean_error * last["mean"]) for last in ends]) / orders
 assert (abs(orders - list(map(exact_order, noises))) < 3 * errors).all()
 
 curve = np.linspace(0.03, 0.52, 400)

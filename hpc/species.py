@@ -1,6 +1,5 @@
 """Species, crowding and spheres: python -m hpc.species errors [NAME...], or python -m hpc.species cost"""
 
-import time
 import warnings
 
 import click
@@ -31,20 +30,15 @@ def _well(tilt):
 
 
 def _seconds_a_step(problem, recipe):
-    """In the processor's time, as the least of three, from the difference between a longer and a shorter run."""
-
-    def timed(steps):
-        began, end = time.process_time(), steps / 100
-        options = {"recipe": recipe, "settings": {"time.step": 0.01}, "progress": False}
-        msbtm.solve(problem, particles=4096, end=end, every=end, **options)
-        return time.process_time() - began
-
-    short, long = (min(timed(steps) for _ in range(3)) for steps in (20, 120))
-    return (long - short) / 100
+    """The least of five runs of 100 equal steps, with the companion. The first one compiles."""
+    options = {"particles": 4096, "recipe": recipe, "settings": {"time.step": 0.01}, "progress": False}
+    runs = [msbtm.solve(problem, end=1, every=1, **options) for _ in range(5)]
+    assert runs[0].noise[-1] == runs[0].noise[0], "It has switched, so its steps are of another kind."
+    return min(frames.stepping_seconds for frames in runs) / 100
 
 
 @main.command()
-@click.option("--counts", default="2,8", show_default=True)
+@click.option("--counts", default="2,8,16", show_default=True)
 def cost(counts):
     """A step of S species in the plane over S steps of one. Each has its own drift, and feels itself and the next."""
     pull = msbtm.LinearKernel(0.3)

@@ -84,6 +84,15 @@ def test_the_reference_has_every_public_name():
     assert {f"msbtm.{name}" for name in package.__all__} <= set(IN_THE_REFERENCE)
 
 
+@pytest.mark.parametrize("name", package.__all__)
+def test_the_reference_gives_each_signature_where_it_is_read_unbuilt(name):
+    public, shown = getattr(package, name), ""
+    if not (inspect.isclass(public) and issubclass(public, Exception)):
+        arguments = inspect.signature(public).parameters.values()
+        shown = str(inspect.Signature([each.replace(annotation=each.empty) for each in arguments])).replace("'", '"')
+    assert f"| `{name}{shown}` |" in (ROOT / "docs/api.md").read_text()
+
+
 @pytest.mark.parametrize("name", IN_THE_REFERENCE)
 def test_every_public_argument_is_described(name):
     # Users get a class outside `__all__` as a result: they call its methods, but never its constructor.

@@ -142,7 +142,7 @@ def test_small_and_many_exits_are_admitted(start, noise, exits):
     [
         ({"reset": msbtm.Point([1])}, "`reset`.* has 1 coordinates, but `initial` has 2"),
         ({"reset": msbtm.Particles(np.ones((9, 3)))}, "`reset`.* has 3 coordinates"),
-        ({"reset": msbtm.Uniform()}, "`reset`.*period or bounds"),
+        ({"reset": msbtm.Uniform()}, "`reset`.*period, bounds or a sphere"),
         ({"reset": msbtm.Point([1, 3]), "bounds": [None, (-2, 2)]}, "`reset`.*outside the bounds"),
         ({"reset": msbtm.Point([0, 0]), "bounds": [(0, None), None]}, "100% of the reset lies on or beyond"),
         ({"reset": msbtm.Gaussian([-1, 0], 1)}, "8.% of the reset lies on or beyond the exit 'floor'"),
@@ -252,7 +252,7 @@ def test_a_term_that_is_undefined_at_first_is_refused_by_the_time(name, term, st
 def test_the_exit_rate_is_blamed_only_if_it_is_felt_and_has_grown(coupled, unfelt, span, blamed):
     problem = neurons(0.5) if coupled else dataclasses.replace(neurons(0.5), drift=lambda t, x: -x)
     now = SimpleNamespace(status=clock.COLLAPSED, steps=9, rejected=9)
-    ledger = SimpleNamespace(unfelt=np.array([unfelt]), span=span, log_mass=0.0)
+    ledger = SimpleNamespace(unfelt=np.array([unfelt]), span=np.float64(span), log_mass=0.0)
     assert ("exit rate blows up" in health.failure(admitted(vars(problem)), 1, now, ledger)) == blamed
 
 

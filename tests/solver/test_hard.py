@@ -19,6 +19,7 @@ RATIOS_IN_THE_MANUAL = {
     "coloured input": 0.41,
     "dry friction": 0.21,
 }
+WITH_THIN_SHEETS = "Thomas", "Lorenz", "FitzHugh-Nagumo"  # As the manual says, these may warn of their density.
 
 
 def judged_on_a_random_equation(number, recipe="fast"):
@@ -37,7 +38,8 @@ def judged_on_a_random_equation(number, recipe="fast"):
 def test_it_beats_sampling(name, optimised):
     case, particles, limits = RUNS[name]
     frames = case.solve(particles, devices=1)
-    assert "in doubt" not in frames.check
+    allowed = "log-density is confirmed only" if name.startswith(WITH_THIN_SHEETS) else "no warning"
+    assert [doubt for doubt in frames.warnings if allowed not in doubt] == []
     for measure, limit in limits.items():
         most = min(ROOM * RATIOS_IN_THE_MANUAL.get(name, limit), 1) if measure is ratio else ROOM * limit
         assert measure(case, frames) < most

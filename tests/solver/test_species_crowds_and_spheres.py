@@ -12,10 +12,9 @@ IN_CI = "run and tumble, samples", "porous line", "Vicsek, samples"
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name not in IN_CI)) for name in CASES])
-def test_it_is_accurate_and_within_three_stated_errors(name, record_property):
+def test_it_is_accurate_and_within_three_stated_errors(name):
     solved, arguments, limits = CASES[name]
     figures = solved(**{"particles": 4096, "devices": 1, **arguments})
-    record_property("figures", figures)
     assert {key: figures[key] for key, limit in (limits | {"errors": 3}).items() if not figures[key] <= limit} == {}
 
 

@@ -39,8 +39,8 @@ def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> L
     """Average independent weights. `fine` has their logarithms, and `coarse` those with twice the time step.
 
     The bias is of an order between 1 and 2 in the step, so between the whole and a third of the change from one to the
-    other. The value is extrapolated by the middle of that range. Half of the change is left as its bias, since long
-    steps are not yet of any order.
+    other. The value is extrapolated by the middle of that range. The whole change is left as its bias: long steps
+    are not yet of any order, and the correction may then have the wrong sign.
 
     Half the variance of the paths' own changes is a part of that change, and may cancel the rest by chance. So a
     share of it is the least bias. With exits that variance is mostly the luck of touching one, which is no bias.
@@ -59,7 +59,7 @@ def log_mean(fine: np.ndarray, coarse: np.ndarray, has_exits: bool = False) -> L
         if has_exits or both.sum() < 2
         else np.cov(fine[both] - coarse[both], aweights=softmax(fine[both]), ddof=0) * BIAS_OF_VARIANCE
     )
-    return LogMean(value + 2 / 3 * change, noise, max(change / 2, float(least), key=abs), change_noise / 2, *tail)
+    return LogMean(value + 2 / 3 * change, noise, max(change, float(least), key=abs), change_noise, *tail)
 
 
 def pareto_k(weights: np.ndarray) -> float:

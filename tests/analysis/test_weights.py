@@ -14,7 +14,7 @@ def test_the_error_covers_the_mean_and_skewed_weights_are_noticed():
     draws = np.random.default_rng(0).normal(size=(200, 1000))
     mild, wild = ([log_mean(width * row, width * row + 0.002) for row in draws] for width in (0.7, 4))
     assert 0.9 < np.mean([abs(each.value - 0.7**2 / 2) < 2 * each.noise for each in mild]) < 0.99
-    assert mild[0].bias == pytest.approx(-0.001) and mild[0].error > mild[0].noise
+    assert mild[0].bias == pytest.approx(-0.002) and mild[0].error > mild[0].noise
     assert np.mean([each.is_skewed(0.05) for each in mild]) < 0.02 < 0.95 < np.mean([e.is_skewed(0.05) for e in wild])
 
 

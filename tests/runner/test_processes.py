@@ -91,7 +91,7 @@ def test_when_a_process_dies_the_other_fails_and_a_large_run_resumes(tmp_path):
 
 @pytest.mark.long
 def test_processes_wait_for_one_that_is_late_to_start_to_fit_and_to_compile(tmp_path):
-    delays = ["0 build", "0 first_score", "1 Simulation.compile"]
+    delays = ["0 build", "0 first_score", "1 Simulation.prepare"]
     for rank in late_team(tmp_path, *delays, seconds=35):  # Longer than Gloo waits
         outcome(rank, timeout=600)
     assert sorted(path.name for path in (tmp_path / "notes").iterdir()) == delays

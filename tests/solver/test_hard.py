@@ -19,7 +19,8 @@ RATIOS_IN_THE_MANUAL = {
     "coloured input": 0.41,
     "dry friction": 0.21,
 }
-WITH_THIN_SHEETS = "Thomas", "Lorenz", "FitzHugh-Nagumo"  # As the manual says, these may warn of their density.
+# As the manual says, these may warn that their density is unconfirmed.
+WITH_HARD_DENSITIES = "Thomas", "Lorenz", "FitzHugh-Nagumo", "Heston", "coloured input"
 
 
 def judged_on_a_random_equation(number, recipe="fast"):
@@ -38,7 +39,7 @@ def judged_on_a_random_equation(number, recipe="fast"):
 def test_it_beats_sampling(name, optimised):
     case, particles, limits = RUNS[name]
     frames = case.solve(particles, devices=1)
-    allowed = "log-density is confirmed only" if name.startswith(WITH_THIN_SHEETS) else "no warning"
+    allowed = "log-density is confirmed only" if name.startswith(WITH_HARD_DENSITIES) else "no warning"
     assert [doubt for doubt in frames.warnings if allowed not in doubt] == []
     for measure, limit in limits.items():
         most = min(ROOM * RATIOS_IN_THE_MANUAL.get(name, limit), 1) if measure is ratio else ROOM * limit

@@ -30,7 +30,6 @@ WELLS = OnAGrid(Case(lambda m, t, x: x - x**3, None, 0.3, (0.3,), 0.5, (-3.5, 3.
 
 def assert_covered(found, exact, tolerance):
     errors = np.abs(found.log_density.values - exact)
-    print('FIG', errors.mean(), np.sum(errors < 2 * found.standard_error.values), len(errors), found.paths.median().item())
     assert found.converged.all() and (found.standard_error <= tolerance).all() and not found.warnings
     assert errors.mean() < 1.2 * tolerance and np.mean(errors < 2 * found.standard_error.values + 2e-3) > 0.8
 
@@ -208,7 +207,6 @@ def test_points_that_spend_their_budget_say_so_and_lie_within_the_bar_reached(op
     frames, points = case.solve(devices=1, settings=UNCHECKED), case.samples(16)
     found = msbtm.density(frames, case.end, points, tolerance=0.05)
     errors, reached = np.abs(found.log_density.values - case.log_density(points)), found.converged.values
-    print(errors.mean(), np.sum(errors < 2 * found.standard_error.values), found.paths.median(), reached.sum(), found.standard_error.values)
     assert bool(found.warnings) != reached.all() and errors[reached].mean() < 1.2 * 0.05
     assert np.mean(errors < 2 * found.standard_error.values) > 0.8
 

@@ -24,7 +24,10 @@ def marked(name):
 @pytest.mark.parametrize("name", [marked(name) for name in AWKWARD if name != "sphere 0.002"])
 def test_samples_are_right_within_the_error_of_independent_ones(name, optimised):
     case = AWKWARD[name]
-    assert abs(case.standard_errors(case.solve(devices=1))) < (3 if name in RARELY_MET else 1.5)
+    with warnings.catch_warnings():
+        if name == "4 faces as one":  # As the manual says, its corners may be taken for small exits.
+            warnings.filterwarnings("ignore", ".*an exit that is too small", msbtm.AccuracyWarning)
+        assert abs(case.standard_errors(case.solve(devices=1))) < (3 if name in RARELY_MET else 1.5)
 
 
 @pytest.mark.slow

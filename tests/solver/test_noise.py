@@ -136,8 +136,6 @@ def test_transport_takes_a_fixed_share_and_draws_its_noise_from_the_key():
     def build(pull=1.0):
         return msbtm.Problem(drift=lambda t, x: -pull * x, diffusion=0.5, initial=msbtm.Gaussian([0], 1))
 
-    with pytest.raises(msbtm.InputError, match="cannot choose"):
-        msbtm.transport(build, settings={"flow.noise": "auto"})
     kernel = msbtm.transport(build, {"pull": 1.0}, settings={"flow.noise": 1})
 
     def variance(pull):

@@ -12,7 +12,7 @@ FEWEST_IN_TAIL = 10  # Fewer weights say nothing of the tail's shape.
 MATERIAL_SHARE = 0.7  # The time step's bias, or a single weight, matters once it adds this share of the tolerance.
 STAGE_VARIANCE = 0.75  # The log-weights gain this variance between two resamplings. Up to twice this needs none.
 BIAS_OF_VARIANCE = 1 / 6  # Half the variance of the fine paths' errors, which is a third of that of fine less coarse
-MOST_STAGES, MOST_REFINEMENTS = 128, 4  # These bound the cost of a path. A refinement halves its time step.
+MOST_STAGES, MOST_REFINEMENTS = 128, 5  # These bound the cost of a path. A refinement halves its time step.
 TWIST_NODES = 5  # Gauss nodes for integrating the score into a rough density. Their error costs only variance.
 
 

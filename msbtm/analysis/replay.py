@@ -67,9 +67,14 @@ class Replay:
         if (record := whole.record(frame)) is None:
             raise InputError(f"The run has no score history at t = {t:g}. Run it with output.history = true.")
         if not flow.is_compact:
-            log_mass = frames.log_mass[frame].values if "log_mass" in frames else 0
-            cloud = frames.position[frame].values, (frames.log_density[frame].values - log_mass).astype(self._dtype)
-            sources = [np.pad(part, [(0, layout.rows - layout.total), *[(0, 0)] * (part.ndim - 1)]) for part in cloud]
+            log_density = None
+            if flow.felt:
+                log_mass = frames.log_mass[frame].values if "log_mass" in frames else 0
+                log_density = (frames.log_density[frame].values - log_mass).astype(self._dtype)
+            sources = jax.tree.map(
+                lambda part: np.pad(part, [(0, layout.rows - layout.total), *[(0, 0)] * (part.ndim - 1)]),
+                (frames.position[frame].values, log_density),
+            )
         numbers, exits = self._numbers.copy(), len(flow.equation.exit_names)
         if "mass" in frames:
             numbers[..., :exits], numbers[..., exits] = frames.exit_rate[frame] if exits else 0, frames.mass[frame]

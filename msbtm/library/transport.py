@@ -268,8 +268,7 @@ def transport(
         raise InputError(f"`transport` computes in JAX's own precision, now {precision}. Set jax_enable_x64 instead.")
     equation = equation_of(build_problem(build, parameters))
     # A mesh is refined from outside the step, and its axes are found at one value of the parameters.
-    kernels = equation.kernel, *(kernel for *_, kernel in equation.kernels)
-    plain = {"interaction.method": "direct"} if Lifted in map(type, kernels) else {}
+    plain = {"interaction.method": "direct"} if Lifted in map(type, equation.every_kernel) else {}
     start = given.get("time.start", 0)
     defaults = {"check.paths": 0, "time.end": start + 1 if isinstance(start, Real) else 1}
     options = resolve(given, with_given_particles(equation, given) | plain | defaults)

@@ -106,6 +106,11 @@ class Equation:
         return self.members or (self,)
 
     @property
+    def every_kernel(self) -> tuple[Function | None, ...]:
+        """The `kernel`, which may be None, and those between species."""
+        return self.kernel, *(kernel for *_, kernel in self.kernels)
+
+    @property
     def species_number(self) -> int:
         return int(self.numbers[len(self.exit_names) + 1])
 

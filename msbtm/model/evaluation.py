@@ -25,9 +25,10 @@ class Evaluation:
     def __init__(self, equation: Equation, t: float, cloud: np.ndarray) -> None:
         self.equation, self._cloud, self._means = equation, cloud, np.zeros(equation.mean_count)
         self._compiled = functools.cache(_compiled)
-        # Terms that take the density get a typical one: that of a box as wide as the cloud.
-        spread = equation.sphere.pooled(cloud.std(axis=0, dtype=float))
-        self._density = 1 / np.prod(4 * np.where(spread > 0, spread, 1)) if equation.feels_density else None
+        self._density = None
+        if equation.feels_density:  # The terms get a typical one: that of a box as wide as the cloud.
+            spread = equation.sphere.pooled(cloud.std(axis=0, dtype=float))
+            self._density = 1 / np.prod(4 * np.where(spread > 0, spread, 1))
         if equation.statistics:
             # This cloud stands in for every species.
             self._means = np.resize(self.values(equation.statistics, t, cloud).mean(axis=0), equation.mean_count)

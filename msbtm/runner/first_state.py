@@ -10,7 +10,6 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from msbtm.compilation.effort import Use
-from msbtm.model.cut_start import uncut
 from msbtm.model.equation import Equation
 from msbtm.model.formula_start import Normalised
 from msbtm.model.sampling import Draws, species_seed
@@ -55,8 +54,7 @@ def first_state(program: Program, stop_requested: Callable[[], bool]) -> State:
     state = _with_returns(program, program.begin(x, theta, shape, keys))
     if not companion:
         return state
-    starts = [uncut(own.start) for own in equation.each]
-    if all(isinstance(start, Particles) and len(start.points) == options.particles for start in starts):
+    if all(isinstance(start, Particles) and len(start.points) == options.particles for start in assembly.starts):
         return program.dealt(state, np.False_)  # These points are the start, so no group may draw another.
     seeds = np.random.SeedSequence(options.seed).generate_state(policy.GROUPS).tolist()
     groups = _drawn(program, equation.each, companion.layout, seeds, stop_requested)

@@ -118,7 +118,8 @@ class Assembly:
         ]
 
     @property
-    def _starts(self) -> list[Start]:
+    def starts(self) -> list[Start]:
+        """Each cloud's start, as it was before any bounds cut it."""
         return [uncut(own.start) for own in self.equation.each]
 
     @cached_property
@@ -153,7 +154,7 @@ class Assembly:
     def evenly_spread(self) -> bool:
         """Whether any stretch of consecutive particles is a fair sample, as with Sobol points."""
         given = any(
-            isinstance(own, Particles) or (isinstance(own, Sampler) and not own.uniforms) for own in self._starts
+            isinstance(own, Particles) or (isinstance(own, Sampler) and not own.uniforms) for own in self.starts
         )
         return self.options.sampling == "sobol" and not given
 
@@ -284,7 +285,7 @@ class Assembly:
     @property
     def _first_audit(self) -> int:
         """The step of the first audit. A start that the user describes may have no log-density, or a wrong one."""
-        return 0 if any(isinstance(own, Particles | Sampler) for own in self._starts) else policy.FIRST_AUDIT
+        return 0 if any(isinstance(own, Particles | Sampler) for own in self.starts) else policy.FIRST_AUDIT
 
     def _auditor(self, kernel: Kernel, companion: Companion | None) -> Auditor:
         equation, count, drift = self.equation, policy.audit_points(self.options.particles), self.drift_with_potential

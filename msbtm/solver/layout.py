@@ -76,8 +76,6 @@ class Layout:
 
     def of_worst_species(self, arrays: Any, badness: Array) -> Any:
         """The arrays of the species whose `badness` is the largest, or is NaN."""
-        if not self.has_species:
-            return arrays
         worst = self.of_species(badness).argmax()
         return jax.tree.map(lambda part: part[worst], self.of_species(arrays))
 

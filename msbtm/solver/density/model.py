@@ -223,7 +223,6 @@ class Features:
         values, vectors = jnp.linalg.eigh(jnp.where(np.outer(is_flat, is_flat), correlation, identity))
         values = jnp.maximum(values, limits.eps)
         inverse, root = (vectors * values**power @ vectors.T * coupled for power in (-0.5, 0.5))
-        # An area on a sphere has one factor fewer than a volume.
         across = np.array(self.space.sphere.axes[:1], int)  # A density by area has one length fewer.
         log_volume = jnp.sum(jnp.log(values) / 2 + jnp.log(spread)) - jnp.log(spread[across]).sum()
         return centre, inverse / spread[:, None], root * spread, -log_volume

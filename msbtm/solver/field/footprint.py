@@ -44,7 +44,7 @@ def values_a_particle(equation: Equation, dtype: np.dtype) -> int:
         (equation.collisions, 2, dim * policy.PAIR_SOURCES),
         *((term, 1, 1) for term in (equation.statistics, *equation.observables.values())),
     ]
-    for kernel in (equation.kernel, *(kernel for *_, kernel in equation.kernels)):
+    for kernel in equation.every_kernel:
         if isinstance(kernel, Separable):
             terms += [(kernel.target, 1, dim), (kernel.source, 1, 1)]
         elif not isinstance(kernel, Linear):

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from msbtm.solver import policy
 from msbtm.solver.hardware import Hardware
+from msbtm.solver.sorting import sorted_words
 
 # The best fit of tanh(x)/x by a ratio of quartics in x². Its relative error is 1.3e-8 for |x| up to `_SATURATION`.
 _SATURATION = 8.5
@@ -80,6 +81,11 @@ class Cpu(Hardware):
         mixed = self.over_particles(many, few.T)
         return jnp.block([[few @ few.T, mixed.T], [mixed, jnp.flip(_symmetric_product(many[::-1]))]])
 
+    def outer_sums(self, points: Array) -> Array:
+        """XLA calls its library only if the long axis comes last."""
+        rows = lax.optimization_barrier(points.T)
+        return rows @ rows.T
+
     def transposed(self, product: Array) -> Array:
         """Without the barrier, XLA would transpose the product's factors, which is far slower if one is a table."""
         return lax.optimization_barrier(product).T
@@ -92,12 +98,12 @@ class Cpu(Hardware):
         )
 
     def order(self, keys: Array, bits: int) -> Array:
-        """XLA sorts one array far quicker than two. So each pass packs some digits of a key with the row's number."""
+        """One array is sorted far quicker than two. So each pass packs some digits of a key with the row's number."""
         rows, row_bits = jnp.arange(len(keys), dtype=jnp.uint32), (len(keys) - 1).bit_length()
         order = None
         for lowest in range(0, bits, jnp.iinfo(keys.dtype).bits - row_bits):
             packed = (keys if order is None else keys[order]) >> lowest << row_bits | rows
-            places = lax.sort(packed, is_stable=False) % 2**row_bits
+            places = sorted_words(packed) % 2**row_bits
             order = places if order is None else order[places]
         return rows if order is None else order
 

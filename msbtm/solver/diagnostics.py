@@ -1,5 +1,6 @@
 """What a frame records of the run's health and of the flow's rates. Its moments are in `moments.py`."""
 
+import math
 from typing import Any
 
 import jax
@@ -81,17 +82,17 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     belongs = geometry.space.membership[:, diffusing].astype(waves.dtype)
 
     def sums(real: Array, x: Array, score: Array) -> tuple[Array, ...]:
-        phases = geometry.whiten(shape, x) @ waves
+        cosine, sine = _cosine_and_sine(geometry.whiten(shape, x) @ waves)
         score, window = keep(real, _in_window(kernel.flow.network, shape, x, score))
         tangents = keep(real, geometry.space.tangents(x)) * window[:, geometry.space.owner]
         both = jnp.hstack([score, tangents]).T
-        cosines, sines = both @ jnp.cos(phases), both @ jnp.sin(phases)
+        cosines, sines = both @ cosine, both @ sine
         if sphere := geometry.space.sphere:  # The identity then holds for the waves' tangent parts.
             normal = keep(real, sphere.normal(x))
             rows = jnp.pad(normal[:, diffusing].T, ((0, len(per_input)), (0, 0)))
             rises = normal @ per_input[: x.shape[1]]
-            cosines -= rows @ (sphere.dim * jnp.cos(phases) - rises * jnp.sin(phases))
-            sines -= rows @ (sphere.dim * jnp.sin(phases) + rises * jnp.cos(phases))
+            cosines -= rows @ (sphere.dim * cosine - rises * sine)
+            sines -= rows @ (sphere.dim * sine + rises * cosine)
         return cosines, sines, column_sums(score**2), column_sums(tangents**2)
 
     batch = kernel.layout.batch(policy.MISFIT_PARTICLES, 0, kernel.score.consecutive)
@@ -101,6 +102,16 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     imaginary_part = sines[:scores] + belongs.T @ (per_input * cosines[scores:])
     size = fisher[:, None] + belongs.T @ (per_input**2 * tangent_squares[:, None])
     return jnp.sqrt(jnp.max((real_part**2 + imaginary_part**2) / size))
+
+
+def _cosine_and_sine(phases: Array) -> tuple[Array, Array]:
+    """Both to 1e-4, by Taylor's series at half the angle. On a CPU, XLA's own would take most of a frame's time."""
+    half = phases / 2 - np.pi * jnp.floor(phases / (2 * np.pi) + 0.5)
+    cosine, sine = (
+        sum((-1) ** (power // 2) / math.factorial(power) * half**power for power in range(first, 10, 2))
+        for first in range(2)
+    )
+    return 1 - 2 * sine**2, 2 * sine * cosine
 
 
 def _in_window(network: ScoreNetwork, shape: CloudShape, x: Array, scores: Array) -> tuple[Array, Array]:

@@ -108,6 +108,10 @@ class Hardware:
         table = jnp.concatenate([few, many])
         return table @ table.T
 
+    def outer_sums(self, points: Array) -> Array:
+        """The sum of the points' outer products, for a block with a row for each point."""
+        return points.T @ points
+
     def transposed(self, product: Array) -> Array:
         return product.T
 

@@ -228,12 +228,16 @@ def keep(real: Array, arrays: Any) -> Any:
 
 
 def finite_or_zero(array: Array) -> Array:
-    return jnp.nan_to_num(array, posinf=0, neginf=0)
+    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def column_sums(array: Array) -> Array:
-    """Sum over the rows. It is written as a product, because XLA's CPU back end reduces slowly."""
-    return jnp.tensordot(jnp.ones(len(array), array.dtype), array, 1)
+    """Sum over the rows. Several are first laid side by side, since XLA vectorises only along a row."""
+    whole = len(array) - len(array) % policy.FOLDED_ROWS
+    if not (whole and array.size):
+        return array.sum(axis=0)
+    folded = array[:whole].reshape(whole // policy.FOLDED_ROWS, -1).sum(axis=0)
+    return jnp.concatenate([folded.reshape(-1, *array.shape[1:]), array[whole:]]).sum(axis=0)
 
 
 def normal_draws(key: Array, indices: Array, columns: int, dtype: Any) -> Array:

@@ -81,9 +81,8 @@ def _moments(terms: Terms, layout: Layout, state: State, args: Args, x: Array) -
         offsets, z, observed = keep(
             counted, (x - terms.geometry.in_space(shape)[0], terms.geometry.whiten(shape, x), _observed(terms, args, x))
         )
-        return CloudMoments(
-            column_sums(offsets), offsets.T @ offsets, column_sums(observed), column_sums(z**2).sum() / 2
-        )
+        second = layout.hardware.outer_sums(offsets)
+        return CloudMoments(column_sums(offsets), second, column_sums(observed), jnp.sum(z**2) / 2)
 
     return _mean_of_finite(layout, sums, x)
 

@@ -80,10 +80,11 @@ class Geometry:
 
         def sums(real: Array, x: Array) -> tuple[Array, ...]:
             offsets = keep(real, (self.space.embed(x) - near.centre) / scale)
+            moments = column_sums(offsets), self.hardware.outer_sums(offsets)
             if not self.clusters:
-                return column_sums(offsets), offsets.T @ offsets
+                return moments
             shares = self.shares(near, (near.whitening.T * scale) @ offsets.T)
-            return column_sums(offsets), offsets.T @ offsets, shares @ real.astype(x.dtype), shares @ offsets
+            return *moments, shares @ real.astype(x.dtype), shares @ offsets
 
         mean, second, *by_cluster = (layout if self.clusters else layout.without_tables).mean(sums, x)
         centre, covariance = near.centre + mean * scale, second - jnp.outer(mean, mean)

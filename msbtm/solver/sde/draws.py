@@ -12,12 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
+from scipy.special import ndtri
 
 from msbtm.model import sobol
 from msbtm.solver.layout import Layout
 from msbtm.solver.sde.curve import running_parity
 
 _WORD = jnp.iinfo(jnp.uint32).bits
+_DEEPEST, _DEGREE = 15.25, 16  # The depth of float32's outermost draw, and the degree that then reaches its precision
 
 
 def sorted_uniforms(layout: Layout, order: Array, columns: int, key: Array, dtype: Any) -> Array:
@@ -41,7 +44,23 @@ def independent_uniforms(indices: Array, columns: int, key: Array, dtype: Any) -
 
 
 def normals(uniforms: Array) -> Array:
-    return 2**0.5 * lax.erf_inv(2 * uniforms - 1)
+    """The standard normal quantiles. In float32 a polynomial gives them to rounding, far sooner than `erf_inv`."""
+    if uniforms.dtype != jnp.float32:
+        return 2**0.5 * lax.erf_inv(2 * uniforms - 1)
+    depth = jnp.minimum(-jnp.log(4 * uniforms * (1 - uniforms)), _DEEPEST)
+    argument = depth * (2 / _DEEPEST) - 1
+    return (2 * uniforms - 1) * functools.reduce(lambda total, each: total * argument + each, _quantile_polynomial())
+
+
+@functools.cache
+def _quantile_polynomial() -> list[float]:
+    """A quantile over 2u − 1 is smooth in the *depth* −log 4u(1 − u). These interpolate it, highest power first."""
+
+    def ratio(argument: np.ndarray) -> np.ndarray:
+        centred = np.sqrt(-np.expm1(-_DEEPEST * (1 + argument) / 2))
+        return ndtri((1 + centred) / 2) / centred
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE))[::-1].tolist()
 
 
 def _combined(masks: Any, numbers: Array) -> Array:

@@ -72,9 +72,9 @@ class Sde:
 
         def predicted(x: Array, uniforms: Array) -> Any:
             """Euler's step. The terms may be undefined beyond an exit, so a guess that lands there is put back."""
-            drifting, kick, root = stored(
-                kicked, x, uniforms, stored(normals, uniforms[:, : len(terms.equation.diffusing)])
-            )
+            # As one long row, the draws fill whole vectors whatever the dimension.
+            draws = stored(normals, uniforms[:, : len(terms.equation.diffusing)].ravel()).reshape(len(x), -1)
+            drifting, kick, root = stored(kicked, x, uniforms, draws)
             guess = terms.space.reflect(x, drifting, kick)
             stays = terms.inside(before.at(step.time_after(h)).args, guess)
             return root, drifting, kick, stays, jnp.where(stays[:, None], guess, x)
@@ -96,7 +96,7 @@ class Sde:
             return terms.space.reflect(x, drifting, kick, change), lax.stop_gradient(squares), lag
 
         def sums(real: Array, squares: list[Array], lag: Array | None) -> Any:
-            return jnp.nan_to_num(jnp.stack(squares), posinf=0).sum(axis=1), None if lag is None else column_sums(lag)
+            return jnp.stack([finite_or_zero(each).sum() for each in squares]), jax.tree.map(column_sums, lag)
 
         before, stored = self.environment(state, x, step.time_after(0)), partial(layout.hardware.stored, h)
         root, *parts, guess = in_turn(lambda: layout.map(predicted, x, uniforms))

@@ -115,11 +115,10 @@ def _source_digest() -> str:
 @functools.cache
 def _libraries() -> Any:
     """Return the libraries' versions and the processor's features, which may differ between a cluster's nodes."""
-    import optax
-
     features = platform.processor()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = [library.__version__ for library in (jax, jaxlib, np, optax)]
-    versions += [each.version for each in metadata.distributions(name="flax")]  # Importing flax would be slow.
+    versions = [library.__version__ for library in (jax, jaxlib, np)]
+    # Importing these two would be slow.
+    versions += [each.version for name in ("flax", "optax") for each in metadata.distributions(name=name)]
     return versions, sys.version, platform.machine(), features

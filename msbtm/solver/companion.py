@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from msbtm.solver import policy
 from msbtm.solver.layout import GROUP, Layout, keep
@@ -57,8 +57,7 @@ class Companion:
         shortest = policy.shortest_substep(step.size, stages)
 
         def through(group: Ensemble) -> Ensemble:
-            own = step._replace(key=jax.random.fold_in(step.key, lax.axis_index(GROUP)))
-            return self.sde.through(state, group, own, shortest, once=once)
+            return self.sde.through(state, group, step, shortest, once=once)
 
         return jax.vmap(through, (_BY_GROUP,), _BY_GROUP, axis_name=GROUP)(state.companion)
 

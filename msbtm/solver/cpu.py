@@ -50,6 +50,8 @@ class Cpu(Hardware):
 
     def each(self, function: Callable[[Any], Any], stacked: Any) -> Any:
         """The inputs are taken one at a time. A batch of factorisations can deadlock the CPU devices' threads."""
+        if len(jax.tree.leaves(stacked)[0]) == 1:  # A loop would only be more to compile.
+            return jax.tree.map(lambda part: part[None], function(jax.tree.map(lambda part: part[0], stacked)))
         return lax.map(function, stacked)
 
     def tanh(self, table: Array) -> Array:

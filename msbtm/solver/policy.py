@@ -673,7 +673,7 @@ WRITTEN_OUT = 4  # The most terms of a sum that is written out, so that it fuses
 # The limits for taking a function apart into scalars: the dimensions of a drift and of a kernel, the values in its
 # arguments, and those in any one array. XLA vectorises such a function, but must compile each scalar.
 APART_DRIFT, APART_KERNEL, APART_ARGS, APART_ARRAY = 16, 8, 256, 64
-PAIR_SOURCES = 8  # The fewest source particles in a tile of a sum over pairs
+PAIR_SOURCES = 12  # The fewest source particles in a tile of a sum over pairs
 FOLDED_ROWS = 32  # The rows that a sum over particles lays side by side. They fill a vector even with one column.
 VECTOR_ROWS = 16  # The number of values in a CPU's widest vector registers
 # With `MSBTM_COMPILE=quick`, the steps of so few particles are not optimised. That would pay only after hundreds.

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import msbtm
 from msbtm.solver.cpu import Cpu
 from msbtm.solver.hardware import Hardware
 from msbtm.solver.layout import Layout
 from msbtm.solver.sde.curve import along_curve, hilbert_index
-from msbtm.solver.sde.draws import normals, sorted_uniforms
+from msbtm.solver.sde.draws import normals, scrambling_words, sorted_uniforms
+from msbtm.solver.sorting import sorted_words
 from validation.sample_targets import TARGETS
 from validation.targets import solve
 
@@ -40,8 +41,22 @@ def test_on_a_line_the_order_is_that_of_the_positions_and_the_padding_is_last(ha
 def draws():
     """For 4000 steps of 64 particles that keep their order, as (step, rank, column)."""
     layout, order = Layout.of(64, 1, 64, Cpu()), np.random.default_rng(0).permutation(64).astype(np.uint32)
-    uniforms = jax.jit(jax.vmap(lambda key: sorted_uniforms(layout, jnp.asarray(order), 3, key, jnp.float32)))
-    return np.asarray(uniforms(jax.random.split(jax.random.key(0), 4000)))[:, order]
+    uniforms = jax.jit(jax.vmap(lambda words: sorted_uniforms(jnp.asarray(order), words, jnp.float32)))
+    return np.asarray(uniforms(scrambling_words(layout, 4000, 3, jax.random.key(0))))[:, order]
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5, 64, 65, 1000, 4097])
+def test_the_network_sorts_any_length_with_ties_and_extremes(count):
+    words = np.random.default_rng(count).integers(2**32, size=(20, count), dtype=np.uint32)
+    words[:10] = np.uint32([0, 7, 2**32 - 1])[words[:10] % 3]
+    np.testing.assert_array_equal(jax.jit(jax.vmap(sorted_words))(words), np.sort(words))
+
+
+def test_the_normal_draws_are_the_quantiles_of_every_uniform():
+    uniforms = (np.arange(2**23, dtype=np.float32) + 0.5) / 2**23
+    found = np.asarray(jax.jit(normals)(uniforms))
+    assert np.abs(found / special.ndtri(uniforms.astype(float)) - 1).max() < 2e-6
+    assert (found == -found[::-1]).all()
 
 
 def test_each_particles_draws_are_independent_and_normal(draws):

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -255,19 +254,6 @@ def _log_cosh(products: Array, bias: Array) -> Array:
     return size + jnp.log(1 + jnp.exp(-2 * size))
 
 
-class LogDensity(nn.Module):
-    """log ρ at the points x, which have a row each. Its parameters are the weights of the features and a constant."""
-
-    features: Features
-
-    @nn.compact
-    def __call__(self, basis: Basis, x: Array) -> Array:
-        table = self.features.table(basis, self.features.standard(basis, x))
-        weights = self.param("weights", nn.initializers.zeros, (len(table),))
-        constant = self.param("constant", nn.initializers.zeros, ())
-        return weights @ table + constant + self.features.log_jacobian(basis, x)
-
-
 class FittedDensity(NamedTuple):
     """The model as it has been fitted to one cloud."""
 
@@ -276,6 +262,8 @@ class FittedDensity(NamedTuple):
     constant: Array
 
     def log_at(self, features: Features, x: Array) -> Any:
+        from msbtm.solver.density.module import LogDensity  # Late, since `samples` needs no flax.
+
         return LogDensity(features).apply(
             {"params": {"weights": self.weights, "constant": self.constant}}, self.basis, x
         )

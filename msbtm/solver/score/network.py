@@ -14,7 +14,6 @@ from msbtm.solver.layout import row_sums
 from msbtm.solver.options import Network
 from msbtm.solver.score import placement
 from msbtm.solver.score.geometry import CloudShape, Geometry
-from msbtm.solver.score.modules import HiddenLayers, OutputLayer, Perceptron
 from msbtm.solver.score.pairs import Pairs
 
 
@@ -71,6 +70,8 @@ class ScoreNetwork:
         self.width = int(options.width)
         self.units = geometry.clusters + self.width
         self.hardware = hardware = geometry.hardware
+        from msbtm.solver.score.modules import HiddenLayers, OutputLayer, Perceptron  # Late: `samples` needs no flax.
+
         hidden = HiddenLayers(self.width, options.depth, options.activation, hardware)
         self.module = Perceptron(hidden, OutputLayer(len(diffusing), hardware), self.linear_terms)
         # The inputs that move with a diffusing coordinate, and which score each belongs to.

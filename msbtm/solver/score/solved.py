@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from msbtm.solver import policy
@@ -27,7 +26,7 @@ class SolvedScore(Score):
     def __init__(
         self, options: Training, network: ScoreNetwork, layout: Layout, consecutive: int, stays_gaussian: bool
     ) -> None:
-        super().__init__(options, network, layout, consecutive, optax.scale_by_adam(**policy.SOLVED_ADAM))  # type: ignore[arg-type]
+        super().__init__(options, network, layout, consecutive, policy.SOLVED_ADAM)
         self._first_penalty = policy.UNITS_OFF if stays_gaussian and network.linear_terms else policy.FIRST_PENALTY
 
     def init(self, theta: ScoreParameters, shape: CloudShape) -> ScoreFit:

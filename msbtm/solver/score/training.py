@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from msbtm.solver.layout import Batch, Layout, keep, normal_draws
@@ -34,9 +33,12 @@ class Score(ABC):
     trained_fields: tuple[str, ...]
 
     def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, consecutive: int, adam: Any) -> None:
-        """A training batch is made of runs of so many `consecutive` particles."""
+        """A training batch is made of runs of so many `consecutive` particles. `adam` has Adam's settings by name."""
+        import optax  # Late, since `samples` needs none.
+
         self.options, self.network, self.layout, self.consecutive = options, network, layout, consecutive
-        self.optimiser = {"adam": adam, "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}[options.optimizer]
+        each = {"adam": optax.scale_by_adam(**adam), "rmsprop": optax.scale_by_rms(), "sgd": optax.identity()}
+        self.optimiser, self._norm = each[options.optimizer], optax.tree.norm
 
     def init(self, theta: ScoreParameters, shape: CloudShape) -> ScoreFit:
         zero, trained = jnp.zeros((), shape.spread.dtype), {name: getattr(theta, name) for name in self.trained_fields}
@@ -104,7 +106,7 @@ class Score(ABC):
                 return jax.grad(loss)(fit.trained)
 
             fit, gradient, share = self._gradient(fit, batch, on_block, batch.indices, *batch.take((x, loss_terms)))
-            unmet = optax.tree.norm(gradient) >= self._tolerance(step.number) * count**0.5
+            unmet = self._norm(gradient) >= self._tolerance(step.number) * count**0.5
             return self.update(fit, gradient, options.learning_rate * pace * share), unmet
 
         def unfinished(carry: tuple[ScoreFit, Array]) -> Array:
@@ -149,7 +151,7 @@ class TrainedScore(Score):
     trained_fields = ("hidden", "readout")
 
     def __init__(self, options: Training, network: ScoreNetwork, layout: Layout, consecutive: int) -> None:
-        super().__init__(options, network, layout, consecutive, optax.scale_by_adam())
+        super().__init__(options, network, layout, consecutive, {})
 
     def fit(self, fit: ScoreFit, x: Array, loss_terms: LossTerms | None, step: Step) -> ScoreFit:
         return self.apply_trained(self._descend(fit, x, loss_terms, step, 1.0, step.size > 0), x)

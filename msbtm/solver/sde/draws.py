@@ -23,14 +23,20 @@ _WORD = jnp.iinfo(jnp.uint32).bits
 _DEEPEST, _DEGREE = 15.25, 16  # The depth of float32's outermost draw, and the degree that then reaches its precision
 
 
-def sorted_uniforms(layout: Layout, order: Array, columns: int, key: Array, dtype: Any) -> Array:
-    """Sorted noise, with a row for each particle. `order` lists this device's rows along the curve."""
-    bits = (layout.rows - 1).bit_length()
+def scrambling_words(layout: Layout, curves: int, columns: int, key: Array) -> Array:
+    """This device's random words for one step. Each curve has a row: a word for each column, then for each bit."""
+    shape = layout.devices, curves, columns + (layout.rows - 1).bit_length()
+    return jax.random.bits(key, shape, jnp.uint32)[layout.device]
+
+
+def sorted_uniforms(order: Array, words: Array, dtype: Any) -> Array:
+    """Sorted noise for rows that lie in this `order` along a curve, from that curve's `scrambling_words`."""
+    bits = (len(order) - 1).bit_length()
+    columns = len(words) - bits
     # A point is the sum, modulo 2, of one generator for each bit that is set in its rank. This scramble makes the
     # first generator all ones, so that each pair of neighbours gets opposite draws.
     generators = running_parity(sobol.generators(columns, bits) << (_WORD - sobol.BITS))
-    words = jax.random.bits(jax.random.fold_in(key, layout.device), (columns + bits,), jnp.uint32)
-    ranks = jnp.zeros_like(order).at[order].set(jnp.arange(layout.rows, dtype=order.dtype), unique_indices=True)
+    ranks = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
     # Each bit of a rank flips some lower ones. That keeps every run together, but changes how its points are paired.
     # Otherwise particles that keep their order would keep drawing alike, and be worse than independent ones.
     ranks ^= _combined(words[columns:] & (1 << np.arange(bits, dtype=np.uint32)) - 1, ranks)

@@ -17,7 +17,7 @@ from msbtm.solver.flow import Environment, Terms
 from msbtm.solver.layout import GROUP, Layout, column_sums, finite_or_zero, keep, row_sums
 from msbtm.solver.sde.bridges import Segments
 from msbtm.solver.sde.curve import along_curve, axes_of_curves
-from msbtm.solver.sde.draws import independent_uniforms, normals, sorted_uniforms
+from msbtm.solver.sde.draws import independent_uniforms, normals, scrambling_words, sorted_uniforms
 from msbtm.solver.sde.kicks import Kicks
 from msbtm.solver.sde.ledger import felt
 from msbtm.solver.sde.population import Population, Renewal, longest_squared_move
@@ -62,7 +62,8 @@ class Sde:
     def step(self, state: State, x: Array, step: Step, carried: Any = None, scores: Any = None) -> Move:
         """One step from x. `carried` and `scores` are as for `Population.renewed`."""
         terms, layout, h = self.terms, self.layout, step.size
-        (centre, spread), (of_noise, of_mass) = terms.geometry.in_space(state.fit.shape), jax.random.split(step.key)
+        centre, spread = terms.geometry.in_space(state.fit.shape)
+        of_noise, of_mass = jax.random.split(step.key) if terms.equation.changes_mass else (step.key, None)
         in_turn = partial(layout.in_turn, inner_axes=self.grouped)
         order, uniforms = in_turn(lambda: self._drawn(lax.stop_gradient(x), of_noise))
 
@@ -134,7 +135,8 @@ class Sde:
             old, remaining, turn = carry
             stretch = policy.FIXED_STRETCH if fixed else policy.SUBSTEP_STRETCH
             count = 1 if once else jnp.fmax(jnp.ceil(remaining / old.substep - stretch), 1)
-            length, key = remaining / count, jax.random.fold_in(step.key, turn)
+            number = turn * policy.GROUPS + lax.axis_index(GROUP) if self.grouped else turn
+            length, key = remaining / count, jax.random.fold_in(step.key, number)
             own = state._replace(departures=None, ledger=old.ledger)
             if self.grouped and old.ledger:  # A group feels its own exit rates.
                 own = own._replace(numbers=felt(old.ledger, state.numbers, length))
@@ -186,11 +188,12 @@ class Sde:
             uniforms = layout.map(lambda own: independent_uniforms(own, columns, key, x.dtype), layout.indices())
             return along_curve(layout, tables[0]), uniforms
 
-        def along(table: Array, key: Array) -> tuple[Array, Array]:
+        def along(table: Array, words: Array) -> tuple[Array, Array]:
             order = along_curve(layout, table)
-            return order, sorted_uniforms(layout, order, columns // count * noisy, key, x.dtype)
+            return order, sorted_uniforms(order, words, x.dtype)
 
-        orders, uniforms = layout.hardware.each(lambda own: along(*own), (tables, jax.random.split(key, len(axes))))
+        words = scrambling_words(layout, len(axes), columns // count * noisy, key)
+        orders, uniforms = layout.hardware.each(lambda own: along(*own), (tables, words))
         # Between walls each coordinate has a second uniform, and those come after all the first.
         uniforms = uniforms.reshape(len(axes), layout.rows, -1, noisy).transpose(1, 2, 0, 3)
         return orders[0], uniforms.reshape(layout.rows, columns // count, -1)[..., :count].reshape(layout.rows, columns)

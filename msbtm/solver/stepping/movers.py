@@ -96,7 +96,8 @@ class Mover:
         scheme = controller.scheme(now, size)
         pace = jnp.where(controller.probes(now), 0, jnp.minimum(size * now.deformation / policy.FULL_PACE, 1))
         start = interval.start + jnp.where(stands_still & state.due.arrival, interval.ticks, now.tick) * interval.tick
-        step = Step(start, size, (interval.earliest, interval.latest), now.steps, pace, key_of(state, Stream.TRAINING))
+        key = key_of(state, int(Stream.TRAINING))
+        step = Step(start, size, (interval.earliest, interval.latest), now.steps, pace, key)
         plan = Plan(is_noisy, ticks, step, scheme._replace(rows=scheme.rows[:2]) if usual else scheme, now, waiting)
         return state._replace(numbers=felt(state.ledger, state.numbers, size)) if state.ledger else state, plan
 

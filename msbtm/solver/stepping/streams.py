@@ -15,10 +15,11 @@ class Stream(IntEnum):
     TRAINING, BASELINES, COMPANION, NOISE, PULSES = 0, 1, 2, 4, 5
 
 
-def key_of(state: State, stream: Stream) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(state.key), int(stream))
+def key_of(state: State, number: Array | int) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(state.key), number)
 
 
 def drawing(step: Step, state: State, stream: Stream) -> Step:
     """The step, with the key that this stream has for it."""
-    return step._replace(key=jax.random.fold_in(key_of(state, stream), step.number))
+    # Each key that is derived from another adds several kernels to compile, so one number names both.
+    return step._replace(key=key_of(state, step.number * (max(Stream) + 1) + int(stream)))

@@ -82,7 +82,11 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     belongs = geometry.space.membership[:, diffusing].astype(waves.dtype)
 
     def sums(real: Array, x: Array, score: Array) -> tuple[Array, ...]:
-        cosine, sine = _cosine_and_sine(geometry.whiten(shape, x) @ waves)
+        phases = geometry.whiten(shape, x) @ waves
+        cosine, sine = (
+            each.reshape(phases.shape)
+            for each in geometry.hardware.stored(state.clock.last, _cosine_and_sine, phases.ravel())
+        )
         score, window = keep(real, _in_window(kernel.flow.network, shape, x, score))
         tangents = keep(real, geometry.space.tangents(x)) * window[:, geometry.space.owner]
         both = jnp.hstack([score, tangents]).T

@@ -19,6 +19,7 @@ from msbtm.model.terms import Args
 from msbtm.solver import policy
 from msbtm.solver.density.model import Basis, Features, FittedDensity
 from msbtm.solver.density.normalising import Reference, logistic_regression
+from msbtm.solver.hardware import Hardware
 from msbtm.solver.layout import Layout
 from msbtm.solver.matrices import solve_positive
 
@@ -126,7 +127,7 @@ class DensityFitter:
         gram, laplacians = matching.pooled(noise_left)
         table = features.table(basis, matching.u[self.few])
         mean = table.mean(axis=1)
-        modes = _slow_modes(centred := table - mean[:, None], matching.pooled()[0])
+        modes = _slow_modes(features.hardware, centred := table - mean[:, None], matching.pooled()[0])
         columns = jnp.column_stack([solve_positive(gram, -laplacians), modes])
         change, mass_error = self._normalised(matching, columns, mean)
         weights = columns @ change.at[0].set(1)
@@ -138,7 +139,7 @@ class DensityFitter:
             return solve_positive(gram, -matching.laplacians[half] * own)
 
         difference = jnp.subtract(*lax.map(half_fit, np.arange(2))) @ centred
-        slow = jnp.linalg.qr(centred.T @ modes)[0]
+        slow = jnp.linalg.qr(_values(features.hardware, centred, modes))[0]
         difference -= slow @ (difference @ slow)
         # Each slow mode adds a variance of 1/n, and so does each number that was fitted outside the weights.
         sampling = ((policy.SLOW_MODES + features.unfitted_parameters) / len(x)) ** 0.5 * jnp.where(is_even, 0.5, 1)
@@ -160,8 +161,8 @@ class DensityFitter:
 
         def on_block(u: Array) -> tuple[Array, Array]:
             flat, of_length = self.features.flattened(basis, u)
-            values = columns.T @ (self.features.table(basis, flat) - mean[:, None])
-            return values.T, reference.log_density(u) - of_length
+            values = _values(layout.hardware, self.features.table(basis, flat) - mean[:, None], columns)
+            return values, reference.log_density(u) - of_length
 
         both = replace(layout, total=layout.rows + drawn, blocks=layout.blocks + blocks)
         table, log_reference = both.map(on_block, jnp.vstack([sample, draws]))
@@ -188,7 +189,12 @@ def _middle(values: Array) -> Array:
     return values.clip(mean - reach, mean + reach).mean()
 
 
-def _slow_modes(centred: Array, gram: Array) -> Array:
+def _values(hardware: Hardware, table: Array, weights: Array) -> Array:
+    """The product `table.T @ weights`, without transposing the table."""
+    return hardware.transposed(hardware.over_rows(weights.T, table))
+
+
+def _slow_modes(hardware: Hardware, centred: Array, gram: Array) -> Array:
     """As columns of weights, each with a mean square gradient of 1. They are found by subspace iteration."""
     root = jnp.linalg.cholesky(gram)
 
@@ -196,7 +202,7 @@ def _slow_modes(centred: Array, gram: Array) -> Array:
         return solve_triangular(root, directions, trans="T", lower=True)
 
     def iterate(_: Any, directions: Array) -> Array:
-        spread = centred @ (centred.T @ as_weights(directions))
+        spread = centred @ _values(hardware, centred, as_weights(directions))
         return jnp.linalg.qr(solve_triangular(root, spread, lower=True))[0]
 
     first = np.random.default_rng(0).normal(size=(len(gram), policy.SLOW_MODES)).astype(gram.dtype)

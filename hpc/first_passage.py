@@ -11,7 +11,6 @@ import click
 import numpy as np
 
 import msbtm
-from hpc.peers import pyddm_exited
 from msbtm.settings.reading import parse_assignments
 from validation.first_passage import EXITING, GROWING, STEADY_RATES, Decision, growth_errors, neurons
 
@@ -67,12 +66,12 @@ MEASURES |= {f"cost of {name}": cost for name in ("decision", "race 10", "select
 
 
 @click.command()
-@click.argument("names", nargs=-1, type=click.Choice([*MEASURES, "pyddm"]))
+@click.argument("names", nargs=-1, type=click.Choice(list(MEASURES)))
 @click.option("--seeds", default=3, show_default=True)
 @click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Change a setting. May be repeated.")
 def main(names, seeds, assignments):
     with warnings.catch_warnings(action="ignore"):
-        for name in [name for name in names or MEASURES if name != "pyddm"]:
+        for name in names or MEASURES:
             runs, waits = [], [time.perf_counter()]
             for seed in range(seeds):
                 runs.append(MEASURES[name](name, seed=seed, settings=parse_assignments(assignments), progress=False))
@@ -81,11 +80,6 @@ def main(names, seeds, assignments):
             doubts = {doubt[:70] for frames, _ in runs for doubt in frames.warnings}
             steps, seconds = int(runs[0][0].steps[-1]), np.diff(waits).round(1)
             print(f"{name}: {figures}; {steps} steps, {seconds} s; warnings: {doubts or 'none'}", flush=True)
-    for name in ("decision", "collapsing") if "pyddm" in names else ():
-        for spacing in (0.005, 0.001):
-            began, frames = time.perf_counter(), pyddm_exited(EXITING[name], spacing)
-            seconds = time.perf_counter() - began
-            print(f"PyDDM, {name}, dx = dt = {spacing}: {EXITING[name].errors(frames)}, {seconds:.2g} s")
 
 
 if __name__ == "__main__":

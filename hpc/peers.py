@@ -47,17 +47,6 @@ def fitted_flow(case, seconds, layers=4, width=64, rate=3e-3):
     return lambda points: np.asarray(jax.jit(log_density)(carry[0], (points - mean) @ whitening)) + constant
 
 
-def pyddm_exited(case, spacing):
-    """A decision by PyDDM's grid, as the frames of a run of 4096 particles would give it."""
-    import pyddm
-    import xarray
-
-    bound = (lambda t: 1 - case.collapse * t) if case.collapse else 1
-    solved = pyddm.gddm(drift=1, noise=1, bound=bound, mixture_coef=0, dx=spacing, dt=spacing, T_dur=case.end).solve()
-    exited = np.column_stack([solved.cdf("correct"), solved.cdf("error")])
-    return xarray.Dataset({"exited": (("time", "exit"), exited)}, {"time": solved.t_domain, "particle": range(4096)})
-
-
 def decision_by_pyddm(data):
     import pyddm
 

@@ -114,13 +114,33 @@ def sample(case, step, seed=0):
     return heun(lambda t, x, m: problem.drift(t, x), problem.diffusion, x, case.end, step, seed=seed)
 
 
+def swarm(paths=2**21, step=0.02, end=2.0, nodes=256, reach=5.0):
+    """The end points of the built-in swarm. The paths feel one another through their counts on a fine grid."""
+    random, spacing = np.random.default_rng(0), 2 * reach / nodes
+    gaps = np.stack(np.meshgrid(*[np.fft.fftfreq(nodes, 1 / (2 * reach))] * 2, indexing="ij"))
+    pushes = np.fft.rfft2(8 * gaps * np.exp(-2 * np.sum(gaps**2, axis=0)))
+
+    def drift(x):
+        cell = np.ravel_multi_index(np.rint(x / spacing).astype(int), (nodes, nodes), mode="wrap")
+        masses = np.bincount(cell, minlength=nodes**2).reshape(nodes, nodes) / paths
+        return np.fft.irfft2(pushes * np.fft.rfft2(masses)).reshape(2, -1)[:, cell] - np.sum(x**2, axis=0) * x
+
+    x = [[0.5], [0]] + 0.5 * random.normal(size=(2, paths))
+    for _ in range(round(end / step)):
+        kick, first = (0.2 * step) ** 0.5 * random.normal(size=x.shape), drift(x)
+        x += step / 2 * (first + drift(x + step * first + kick)) + kick
+    return x.T
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*SIMULATED, *SAMPLED, "swimmer"]:
+    for name in sys.argv[1:] or [*SIMULATED, *SAMPLED, "swimmer", "swarm"]:
         if case := SIMULATED.get(name):
             found = np.quantile(case.observed(simulate(case.problem(), case.end, case.step)), LEVELS, axis=0)
             found = found.T.astype(float).round(5)
         elif case := SAMPLED.get(name):
             found = np.quantile(sample(case, case.step), LEVELS, axis=0).T.astype(float).round(7)
+        elif name == "swarm":
+            found = (cell_counts(x := swarm()) / len(x)).round(8)
         else:
             found = (cell_counts(simulate(msbtm.builtin(name), 2.5, 0.02, 2**24)) / 2**24).round(8)
         known = json.loads(REFERENCES.read_text()) if REFERENCES.exists() else {}

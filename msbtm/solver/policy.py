@@ -40,7 +40,7 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
     shaping = 0 if traits.affine or dim <= 2 else dim / 3 if traits.bodies and options.network.pair_features else dim
     # With collisions no drift suggests the score, and the sum over pairs costs more than the network anyway.
     units = max(LEAST_WIDTH + 14 * shaping, 192 if equation.collisions else 0)
-    first_width = _allowed(units * effort**0.125, particles)
+    first_width = _allowed(units * effort ** (1 / 12), particles)
     first_clusters = (
         0 if gaussian or not _is_adaptable(options) else max(_clusters(own, particles) for own in equation.each)
     )
@@ -56,10 +56,9 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
         "batch": min(max(4096 if dim > 2 and not gaussian else 1024, int(effort) * 1024), 2**17),
         "max_updates": min(1 + round(2.5 * math.log2(effort)), 8),
     }
-    # Below the floor of this tolerance, float32 would blur the estimate of a step's error.
-    tolerance = max(3e-3 * min(SMALL_CLOUD / particles, 1) ** 0.5, 2e-4)
+    # The flow's steps cost far more than the SDE's, so they get the tolerance of a smaller cloud.
     all_noise = equation.changes_mass or options.flow.noise == 1
-    time = {"tolerance": float(f"{sde_tolerance(particles) if all_noise else tolerance:.2g}")}
+    time = {"tolerance": float(f"{sde_tolerance(particles if all_noise else particles / 4):.2g}")}
     chosen: dict[str, dict[str, Any]] = {"network": network, "training": training, "time": time}
     for name, values in chosen.items():
         section = getattr(options, name)
@@ -385,7 +384,7 @@ def curve_digits(rows: int, axes: int) -> int:
     return max(min(max(32 - row_bits, row_bits + 2), 30) // axes, 1)
 
 
-def sde_tolerance(particles: int) -> float:
+def sde_tolerance(particles: float) -> float:
     """The default tolerance of the SDE's steps.
 
     A step's bias is about half of it, and must fall with N as sorted noise's own error does, as far as float32 allows.

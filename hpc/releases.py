@@ -1,4 +1,4 @@
-"""This code's whole wait over an earlier release's: python -m hpc.releases FOLDER [readme] [demo] [million] [step]
+"""This code's whole wait over an earlier release's: python -m hpc.releases FOLDER [example] [demo] [million] [step]
 
 FOLDER holds the earlier `msbtm/`, as from `git archive COMMIT msbtm | tar -x -C FOLDER`. Whatever it imports must be
 installed. The two take turns, so that a drift in the machine's speed meets both.
@@ -7,7 +7,6 @@ installed. The two take turns, so that a drift in the machine's speed meets both
 import compileall
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,17 @@ from hpc.common import show
 
 ROOT = Path(__file__).parents[1]
 TURNS = 5
-# What the README's example would take if solving took no time
+# A first script, which any release can run
+EXAMPLE = """
+import jax.numpy as jnp
+import msbtm
+start = msbtm.Gaussian(mean=[0.3], cov=0.25)
+problem = msbtm.Problem(drift=lambda t, x: x - x**3, kernel=lambda x, y: jnp.tanh(x - y), diffusion=0.3, initial=start)
+frames = msbtm.solve(problem, particles=2048, end=2.0)
+print(msbtm.density(frames, time=2.0, points=[0.0, 1.0]).density.values)
+msbtm.plot_density(frames).figure.savefig("density.png")
+"""
+# What that would take if solving took no time
 LIBRARIES = """
 import jax.numpy, scipy.interpolate, xarray
 from matplotlib import pyplot
@@ -57,43 +66,36 @@ def python(release, scratch, *arguments):
     return time.perf_counter() - began, output
 
 
-def compared(releases, names, targets, waits):
+def compared(releases, names, waits):
     """`waits` times some commands in an empty folder."""
     seconds = []
     for release in releases * TURNS:
         with tempfile.TemporaryDirectory() as scratch:
             seconds.append(waits(release, scratch))
     before, now = np.median(np.reshape(seconds, (TURNS, 2, -1)), axis=0)
-    for name, target, old, new in zip(names, targets, before, now, strict=True):
-        show(f"{name}: {new:.1f} s over {old:.1f} s", new / old, target)
-    return before
+    for name, old, new in zip(names, before, now, strict=True):
+        show(f"{name}: {new:.1f} s over {old:.1f} s", new / old)
 
 
-def readme(releases):
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    names = "the README's example, cold", "in a second process", "its libraries alone"
-    scripts = example, example, LIBRARIES
-    _, warm, bare = compared(
-        releases, names, ("0.55", "0.3", ""), lambda *where: [python(*where, "-c", each)[0] for each in scripts]
+def example(releases):
+    names, scripts = (
+        ("a first script, cold", "in a second process", "its libraries alone"),
+        (EXAMPLE, EXAMPLE, LIBRARIES),
     )
-    show("the libraries alone, over that release's second process", bare / warm)
+    compared(releases, names, lambda *where: [python(*where, "-c", each)[0] for each in scripts])
 
 
 def demo(releases):
-    def waits(release, scratch):
-        run = ["run", "swimmer", "--out=demo", "--set=baselines=sde,noise_free"]
-        commands = [[*run, "--report"]] if release == ROOT else [run, ["report", "demo"]]
-        return [sum(python(release, scratch, "-m", "msbtm", *command)[0] for command in commands)]
-
-    compared(releases, ["make demo, cold"], ["0.6"], waits)
+    command = "-m", "msbtm", "run", "swimmer", "--out=demo", "--set=baselines=sde,noise_free", "--report"
+    compared(releases, ["make demo, cold"], lambda *where: [python(*where, *command)[0]])
 
 
 def million(releases):
     with tempfile.TemporaryDirectory() as scratch:
         before, now = (json.loads(python(release, scratch, "-c", MILLION)[1]) for release in releases)
     names = "whole seconds", "stepping seconds", "error ratio", "width"
-    for name, target, old, new in zip(names, ("0.5", "", "1", ""), before, now, strict=True):
-        show(f"mixture in the plane, N = 2²⁰, {name}: {new:.3g} over {old:.3g}", new / old, target)
+    for name, old, new in zip(names, before, now, strict=True):
+        show(f"mixture in the plane, N = 2²⁰, {name}: {new:.3g} over {old:.3g}", new / old)
 
 
 def step(releases):
@@ -114,7 +116,7 @@ def step(releases):
 
     for case in ("swimmer 4096", "swimmer 65536", "swarm 16384", "settling 16384", "mixture 8192"):
         before, now = np.transpose([[seconds(worker, case) for worker in workers] for _ in range(3 * TURNS)])
-        show(f"a step of {case}", np.median(now / before), "1.05")
+        show(f"a step of {case}", np.median(now / before))
     for worker in workers:
         worker.communicate()
 
@@ -123,6 +125,6 @@ if __name__ == "__main__":
     both = [Path(sys.argv[1]).absolute(), ROOT]
     for each in both:
         compileall.compile_dir(each / "msbtm", quiet=1)
-    for benchmark in (readme, demo, million, step):
+    for benchmark in (example, demo, million, step):
         if benchmark.__name__ in sys.argv[2:] or not sys.argv[2:]:
             benchmark(both)

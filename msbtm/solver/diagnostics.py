@@ -108,7 +108,7 @@ def _misfit(kernel: Kernel, state: State) -> Array:
     return jnp.sqrt(jnp.max((real_part**2 + imaginary_part**2) / size))
 
 
-def _cosine_and_sine(phases: Array) -> tuple[Array, Array]:
+def _cosine_and_sine(phases: Array) -> tuple[Any, Any]:
     """Both to 1e-4, by Taylor's series at half the angle. On a CPU, XLA's own would take most of a frame's time."""
     half = phases / 2 - np.pi * jnp.floor(phases / (2 * np.pi) + 0.5)
     cosine, sine = (

@@ -4,6 +4,8 @@ XLA's own sort branches at every comparison, and takes several times as long. Th
 (D. Knuth, "The Art of Computer Programming", volume 3, algorithm 5.2.2 M), which suits any length.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +25,7 @@ def sorted_words(words: Array) -> Array:
         kept = jnp.where(rows & bit == lower, jnp.minimum(own, above), jnp.maximum(own, below))
         return lax.dynamic_update_slice_in_dim(target, kept, margin, 0)
 
-    def twice(buffers: tuple[Array, Array], two: Array) -> tuple[tuple[Array, Array], None]:
+    def twice(buffers: tuple[Array, Array], two: Any) -> tuple[tuple[Array, Array], None]:
         """Two buffers take turns, so that nothing is copied."""
         second = exchanged(*buffers, two[0])
         return (exchanged(second, buffers[0], two[1]), second), None

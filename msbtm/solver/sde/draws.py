@@ -59,10 +59,10 @@ def normals(uniforms: Array) -> Array:
 
 
 @functools.cache
-def _quantile_polynomial() -> list[float]:
+def _quantile_polynomial() -> Any:
     """A quantile over 2u − 1 is smooth in the *depth* −log 4u(1 − u). These interpolate it, highest power first."""
 
-    def ratio(argument: np.ndarray) -> np.ndarray:
+    def ratio(argument: Any) -> Any:
         centred = np.sqrt(-np.expm1(-_DEEPEST * (1 + argument) / 2))
         return ndtri((1 + centred) / 2) / centred
 

@@ -63,7 +63,7 @@ class Sde:
         """One step from x. `carried` and `scores` are as for `Population.renewed`."""
         terms, layout, h = self.terms, self.layout, step.size
         centre, spread = terms.geometry.in_space(state.fit.shape)
-        of_noise, of_mass = jax.random.split(step.key) if terms.equation.changes_mass else (step.key, None)
+        of_noise, of_mass = jax.random.split(step.key) if terms.equation.changes_mass else [step.key] * 2
         in_turn = partial(layout.in_turn, inner_axes=self.grouped)
         order, uniforms = in_turn(lambda: self._drawn(lax.stop_gradient(x), of_noise))
 

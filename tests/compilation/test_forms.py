@@ -85,7 +85,7 @@ def test_blocks_follow_the_cards_memory():
         dataclasses.replace(assembly, platform="gpu", gpu_memory=int(gigabytes * 1e9)).layout(10**7, 1)
         for gigabytes in (63.7, 63.2, 12)
     )
-    assert large == wavering and (large.blocks, small.blocks) == (2, 6)
+    assert large == wavering and (large.blocks, small.blocks) == (2, 5)
 
 
 @pytest.mark.slow

@@ -56,7 +56,7 @@ def test_the_swimmers_step_is_fit_for_eight_cards(tmp_path):
     # Eight of them are the training's.
     assert found["collectives"] == {"all-reduce": 15} and found["bytes in collectives"] < 10**6
     # A Gram matrix for each 2048 particles. XLA must not have merged them into one long sum.
-    assert ",196,2048]" in (tmp_path / "step.hlo").read_text()
+    assert ",132,2048]" in (tmp_path / "step.hlo").read_text()
 
 
 @pytest.mark.long

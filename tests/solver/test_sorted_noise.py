@@ -132,4 +132,6 @@ def test_coordinates_on_several_curves_each_get_noise_of_their_own(bounds):
     noise = np.array([1, 0, 2, 1, 3, 1, 0, 2, 1.0])
     problem = msbtm.Problem(noise=noise, initial=msbtm.Gaussian([0.01] * 9, 1e-6), bounds=bounds)
     last = solve(problem, particles=4096, end=1, every=1, recipe="samples").covariance[-1]
-    np.testing.assert_allclose(last, np.diag(noise**2) * (1 - 2 / np.pi if bounds else 1), rtol=0.05, atol=0.12)
+    deviations = noise * (1 - 2 / np.pi if bounds else 1) ** 0.5 + 1e-3 * (noise == 0)
+    # Coordinates on different curves are only independent, so their correlation has a standard error of 1/64.
+    assert (np.abs(last - np.diag(deviations**2)) <= 0.05 * np.outer(deviations, deviations) + 1e-6).all()

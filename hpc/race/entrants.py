@@ -113,6 +113,7 @@ def by_euler_maruyama(name, particles, steps):
 
 def by_diffrax(name, particles, steps):
     """Heun's scheme, of weak order 2 for this noise, on the cheapest Brownian path. ShARK is no quicker to an error."""
+    os.environ["EQX_ON_ERROR"] = "nan"  # Its checks would otherwise call back to Python, which JAX cannot cache.
     import diffrax
     import jax
     import lineax

@@ -19,7 +19,7 @@ _MIDDLES = {
     "wells": ((12, None), (15, None), (15, 40), (16, 170), (17, 38)),
     "Thomas": ((12, None), (11, None), (11, 70), (14, 2400), (13, 55)),
     "rate network": ((12, None), (12, None), (12, 27), (14, 130), (14, 27)),
-    "decision": ((13, None), (13, None), (13, 50), (18, 50), (18, 50)),
+    "decision": ((13, None), (13, None), (14, 50), (19, 50), (19, 50)),
 }
 _GRIDS = {
     "dumbbell": {"fpcross": [(30, 40, 1e-3), (40, 50, 1e-4), (60, 100, 1e-5)]},
@@ -36,4 +36,6 @@ def entries_of(name):
         entries[method] = [
             (2**power * 4**size // 4, steps and round(steps * growth ** (size - 1))) for size in range(3)
         ]
+    if name == "swimmer":  # With fewer steps, the outermost of so many paths blow up.
+        entries["Diffrax"][0] = entries["Diffrax"][0][0], entries["Diffrax"][1][1]
     return entries | _GRIDS.get(name, {})

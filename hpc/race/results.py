@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 
 from hpc.race.entries import GOALS, OURS, SDE_PEERS
 from hpc.race.judging import MEASURES
@@ -9,7 +10,7 @@ from msbtm.analysis import saving, style
 
 CLOCKS = ("cold", "warm", "stepping")
 COLOURS = dict(zip((*OURS, *SDE_PEERS), (style.BLUE, style.GREEN, style.SKY, style.PINK, style.RED), strict=True))
-COLOURS |= {"fpcross": "black", "PyDDM": "grey"}
+COLOURS |= {"fpcross": "black", "PyDDM": style.ORANGE}
 
 
 def seconds_to(goal, points, clock):
@@ -58,7 +59,10 @@ def draw(results, folder):
             axes.axhline(GOALS[name], color="grey", linewidth=0.5)
             axes.set(title=name, xlabel="whole wait, seconds", ylabel=MEASURES[name])
             axes.set_xticks(ticks := [each for each in (1, 3, 10, 30, 100) if each < axes.get_xlim()[1]], ticks)
-            axes.tick_params(which="minor", labelbottom=False, labelleft=np.divide(*axes.get_ylim()) > 0.1)
+            axes.yaxis.set_major_formatter(plain := lambda value, _: f"{value:g}")
+            axes.yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+            axes.yaxis.set_minor_formatter(plain)
+            axes.tick_params(which="minor", labelbottom=False, labelleft=np.divide(*axes.get_ylim()) > 0.01)
         keys = [
             Line2D([], [], color=COLOURS[method], label="msbtm, " * (method in OURS) + method) for method in COLOURS
         ]

@@ -177,7 +177,8 @@ def in_units(length, time):
 
 def test_units_and_a_guess_of_0_change_nothing():
     values, errors = in_units(1, 1)
-    assert (np.abs(values - [0.5, 0.4]) < 3 * errors).all() and (errors < 0.03).all()
+    assert (np.abs(values - [0.5, 0.4]) < 3 * errors).all()
+    assert errors == pytest.approx([0.0286, 0.0145], rel=0.15)  # Fisher's bounds for these Gaussian data
     for scaled_values, scaled_errors in (in_units(1e-9, 1), in_units(1e6, 1e-6)):
         assert (np.abs(scaled_values - values) < errors).all() and scaled_errors == pytest.approx(errors, rel=0.15)
 

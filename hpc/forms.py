@@ -37,6 +37,8 @@ FORMS = {
     "over_particles": (["over_particles"], NETWORK),
     "gram": (["gram"], NETWORK),
     "transposed": (["transposed"], NETWORK),
+    "outer_sums": (["outer_sums"], NETWORK),
+    "order": (["order"], NETWORK),
     "pairs": (["pair_tile", "summed_pairs"], ["direct sum"]),
     "deposited": (["deposited"], ["mesh"]),
     "patches": (["for_reading", "patches"], ["mesh"]),

@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -45,12 +46,17 @@ def test_a_script_passes_its_check_and_draws(name, monkeypatch):
     assert Image.open(f"{name}.png").size == Image.open(ROOT / f"examples/pictures/{name}.png").size
 
 
-def test_the_readme_ends_with_a_density_and_a_picture():
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
+def test_the_readme_prints_what_it_says_and_that_is_true(capsys):
+    names, code = {}, re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    exec(code, names)
+    printed, said = (re.search(r"mean ([\d.]+) ± ([\d.]+)", text).groups() for text in (capsys.readouterr().out, code))
+    assert list(map(float, printed)) == pytest.approx(list(map(float, said)), abs=0.0011)
     grid = Case(lambda m, t, x: x - x**3, lambda m, gap: m.tanh(gap), 0.3, (0.3,), 0.5, (-3.5, 3.5), 2).grid
-    assert names["found"].log_density.values == pytest.approx(grid.log_density(2, [0, 1]), abs=0.03)
-    assert Image.open("density.png").width > 300
+    edges, below = grid.cumulative(2)
+    mean = np.diff(below) @ (edges[1:] + edges[:-1]) / 2
+    assert abs(names["last"]["mean"] - mean) < 2 * names["last"].mean_error
+    found = msbtm.density(names["frames"], 2.0, [0, 1])
+    assert found.log_density.values == pytest.approx(grid.log_density(2, [0, 1]), abs=0.03)
 
 
 def test_the_notebook_runs_in_a_kernel_and_an_interrupt_there_returns_the_frames(tmp_path):

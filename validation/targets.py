@@ -287,7 +287,6 @@ TARGETS = (
 )
 # Targets that are missed, with the seed that shows it. A test holds each at the figure reached, and the manual says so.
 MISSED = {
-    ("BKW in 3-D", 0): {"relative L² error of the density": 0.042},
     ("settled chain", 0): {"entropy error": 0.027},
     ("settled hopf", 2): {"entropy rate": 0.0105},
 }

@@ -5,7 +5,7 @@ from pathlib import Path
 from msbtm.errors import InputError
 from msbtm.settings.schema import Flat
 
-# The defaults of format version 1 that have since changed. A run that began in that version resumes with these.
+# The defaults of format version 1 that have since changed. A run that began with one of them resumes with it.
 FIRST_DEFAULTS: Flat = {
     "time.tolerance": 3e-3,
     "time.integrator": "heun",
@@ -17,6 +17,7 @@ FIRST_DEFAULTS: Flat = {
     "network.weight_cap": 8.0,
     "training.max_updates": 1,
     "training.batch": 1024,
+    "training.learning_rate": 0.05,
 }
 
 

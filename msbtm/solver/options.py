@@ -50,7 +50,7 @@ Schedule = Annotated[
 class Training(Section):
     output_layer: Literal["solved", "trained"] = "solved"
     optimizer: Literal["adam", "rmsprop", "sgd"] = "adam"
-    learning_rate: Positive = 0.05
+    learning_rate: Positive | Auto = "auto"
     loss: Literal["exact", "hutchinson", "denoising"] = "exact"
     noise_scale: Positive = 1e-4
     max_updates: Annotated[int, Field(ge=0, le=10_000)] | Auto = "auto"

@@ -55,6 +55,8 @@ def sized(options: Options, equation: Equation, traits: Traits, kept: tuple[int,
     training = {
         "batch": min(max(4096 if dim > 2 and not gaussian else 1024, int(effort) * 1024), 2**17),
         "max_updates": min(1 + round(2.5 * math.log2(effort)), 8),
+        # A larger batch has less noise in its gradient, and the score's bias must fall with the particles' error.
+        "learning_rate": round(0.05 * min(effort**0.3, 3), 3) if _is_adaptable(options) else 0.05,
     }
     # The flow's steps cost far more than the SDE's, so they get the tolerance of a smaller cloud.
     all_noise = equation.changes_mass or options.flow.noise == 1

@@ -9,7 +9,7 @@ CHECKED = {"swimmer", "1-D: length 1e-3"}
 # Besides the long ones: a linear kernel, the mesh, no kernel, and walls
 OPTIMISED = {"swimmer", "1-D: length 1e-3", "stiff", "settling"}
 NEWEST = {"1-D: length 1e-3", "settling"}
-LARGEST_RATIO_ON_A_LINE = 1 / 3.5  # As the README claims
+LARGEST_RATIO_ON_A_LINE = 1 / 3.5
 
 
 def marked(name, seed):

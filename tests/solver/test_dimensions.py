@@ -44,8 +44,10 @@ def test_effort_follows_the_size_unless_it_is_set():
     def chosen(dim, particles, **settings):
         assembly = assembly_of(Wells(dim).problem(), particles=particles, **settings)
         sized = assembly.sized
-        return np.array([assembly.width, sized.training.batch, 1 / sized.time.tolerance])
+        return np.array([assembly.width, sized.training.batch, 1 / sized.time.tolerance, sized.training.learning_rate])
 
     assert (chosen(2, 2**20) > chosen(2, 2**11)).all() and chosen(16, 2**14)[0] > chosen(2, 2**14)[0]
-    given = chosen(16, 2**20, network__width=24, training__batch=100, time__tolerance=0.01)
-    assert given.tolist() == [24, 100, 100]
+    given = chosen(
+        16, 2**20, network__width=24, training__batch=100, time__tolerance=0.01, training__learning_rate=0.02
+    )
+    assert given.tolist() == [24, 100, 100, 0.02]

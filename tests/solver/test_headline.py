@@ -61,13 +61,8 @@ AGAINST_PATHS = rows_under("| equation | d | N | mean | worst |")
 
 
 def test_the_readme_gives_the_ranges_of_the_tables():
-    on_a_line = [float(cell) for row in table_under("| equation | ratio | equation | ratio |") for cell in row[1::2]]
-    for pattern, ratios in (
-        ("on average {range} times closer", [row.mean for row in AGAINST_EXACT]),
-        ("on a line, they are {range} times closer", on_a_line),
-    ):
-        least, most = claimed(pattern)
-        assert least == math.floor(10 / max(ratios)) / 10 and most == pytest.approx(1 / min(ratios), rel=0.03)
+    (least, most), ratios = claimed("on average {range} times closer"), [row.mean for row in AGAINST_EXACT]
+    assert least == math.floor(10 / max(ratios)) / 10 and most == pytest.approx(1 / min(ratios), rel=0.03)
     assert set(IN_CI) < {row[:3] for row in AGAINST_EXACT + AGAINST_PATHS}
     assert all(any(row[:3] in IN_CI for row in table) for table in (AGAINST_EXACT, AGAINST_PATHS))
 

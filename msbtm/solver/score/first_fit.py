@@ -50,7 +50,7 @@ def improve(score: Score, log_density: Function | None, fit: ScoreFit, x: Array,
         fit = score.apply_trained(score.whiten(carry[0], x) if network.geometry.clusters else carry[0], x)
         value, gradient = jax.value_and_grad(loss)(fit.trained, with_best_readout(fit, solved) if solved else fit.theta)
         value = jnp.full_like(value, jnp.inf) if target is None else value
-        rate = score.options.learning_rate if solved else policy.FIRST_FIT_RATE
+        rate = float(score.options.learning_rate) if solved else policy.FIRST_FIT_RATE
         moved = score.update(fit, gradient, rate / (1 + fit.updates.astype(x.dtype) / policy.FIRST_FIT_DECAY))
         return jax.tree.map(lambda old, new: jnp.where(value <= tolerance, old, new), fit, moved), value
 

@@ -107,7 +107,7 @@ class Score(ABC):
 
             fit, gradient, share = self._gradient(fit, batch, on_block, batch.indices, *batch.take((x, loss_terms)))
             unmet = self._norm(gradient) >= self._tolerance(step.number) * count**0.5
-            return self.update(fit, gradient, options.learning_rate * pace * share), unmet
+            return self.update(fit, gradient, float(options.learning_rate) * pace * share), unmet
 
         def unfinished(carry: tuple[ScoreFit, Array]) -> Array:
             return carry[1] & (carry[0].updates < stop)

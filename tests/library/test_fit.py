@@ -170,7 +170,8 @@ def in_units(length, time):
         return msbtm.Problem(drift=lambda t, x: level - 1.5 / time * x, diffusion=diffusion, initial=start)
 
     guess = {"level": 0.0, "diffusion": 0.1 * length**2 / time}
-    found = msbtm.fit(build, guess, data={0.6 * time: relaxed(0.6, 0) * length}, **SMALL)
+    # With fewer particles than rows, the runs' own noise would change the standard errors by a third.
+    found = msbtm.fit(build, guess, data={0.6 * time: relaxed(0.6, 0) * length}, **SMALL | {"particles": 4096})
     units = np.array([length, length**2]) / time
     return np.array([list(each.values()) for each in (found.parameters, found.standard_errors)]) / units
 

@@ -23,7 +23,7 @@ from validation.first_passage import EXITING, GROWING, STEADY_RATES, Decision, S
 from validation.targets import solve
 
 COLLAPSING = Decision(0.4, 1.2)
-LARGEST_RATIOS = {"decision": 0.3, "collapsing": 0.3, "race 10": 0.6}
+LARGEST_RATIOS = {"decision": 0.3, "collapsing": 0.3, "race 10": 0.6, "ball 8": 0.5}
 LOG_MASS_ERRORS = {"selection 8": 0.09, "benes 8": 0.24}  # Root mean squares. Both miss the 0.03 that holds on a line.
 SMALL = {"particles": 1001, "every": 0.2, "baselines": ["sde"], "settings": {"check.paths": 1024}}
 
@@ -171,7 +171,7 @@ def test_every_particle_gets_its_share_of_offspring_to_within_one(devices):
 @pytest.mark.parametrize("name", EXITING)
 def test_exit_times(name, optimised):
     case, ratios = EXITING[name], []
-    for seed in range(15 if name == "race 10" else 1):  # Its ratio scatters from 0.25 to 1.4.
+    for seed in range(15 if name in ("race 10", "ball 8") else 1):  # Their ratios scatter about their limits.
         errors = case.errors(frames := case.solve(devices=1, seed=seed))
         assert errors["mean time"] < 0.01
         assert name.startswith("race") or ("agrees" in frames.check and errors["share"] < 0.002)

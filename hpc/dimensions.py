@@ -14,7 +14,7 @@ from validation.cases import SIMULATED, Mixture, Wells
 RUNS = {
     "mixture 2": (Mixture(2), [2**12, 2**16, 2**20], 0.3),
     "mixture 4": (Mixture(4), [2**12, 2**16, 2**20], 1),
-    "mixture 10": (Mixture(10), [2**12], 1),
+    "mixture 10": (Mixture(10), [2**12, 2**18], 1),
     "wells 8": (Wells(8), [2**12, 2**16], 0.8),
     "wells 16": (Wells(16), [2**12, 2**16], 0.8),
     "wells 32": (Wells(32), [2**14], 1.2),

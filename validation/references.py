@@ -24,9 +24,14 @@ def total_variation(x, cells):
     return np.abs(cell_counts(np.asarray(x)) / len(x) - cells).sum()
 
 
+def variation_from(name, x):
+    """The total variation to the paths of the "swimmer" or the "swarm" at its end."""
+    return total_variation(x, json.loads(REFERENCES.read_text())[name])
+
+
 def swimmer_variation(x):
     """The total variation at t = 2.5 to 2²⁴ paths, whose own is about 0.001."""
-    return total_variation(x, json.loads(REFERENCES.read_text())["swimmer"])
+    return variation_from("swimmer", x)
 
 
 def simulate(problem, end, step, paths=PATHS):

@@ -85,10 +85,8 @@ def _of_paths(own, particles, steps, simulate):
             start = qmc.MultivariateNormalQMC(own.mean, own.variance * np.eye(len(own.mean)), rng=seed).random(
                 particles
             )
-        start, began = (
-            jax.block_until_ready(jax.device_put(np.ascontiguousarray(start.T, np.float32))),
-            time.perf_counter(),
-        )
+        start = jax.block_until_ready(jax.device_put(np.ascontiguousarray(start.T, np.float32)))
+        began = time.perf_counter()
         return np.asarray(answer(start, seed)).T, time.perf_counter() - began
 
     return run
@@ -195,7 +193,9 @@ ENTRANTS = {
 def main(file, name, method, settings, seeds, on_one_core):
     """Run one entry in this process, and save the last seed's answer with the least of the seconds."""
     if on_one_core:
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        from hpc.common import use_one_core  # Late, since the other processes' imports are on the clock.
+
+        use_one_core()
     run = ENTRANTS[method](name, *settings)
     answers, seconds = zip(*map(run, seeds), strict=True)
     np.savez(file, answer=answers[-1], seconds=min(seconds))

@@ -1,13 +1,12 @@
 """The error of an entrant's answer, against truths that none of them has seen."""
 
 import functools
-import json
 
 import numpy as np
 
 from hpc.race.equations import EQUATIONS, FRAMES, spring
 from validation import references
-from validation.cases import REFERENCES, Wells
+from validation.cases import Wells
 from validation.first_passage import Decision
 from validation.hard import SAMPLED
 
@@ -27,7 +26,7 @@ def error_of(name, method, answer):
         left = _exited()
         return np.abs(answer - left).sum() / np.sqrt(2 / np.pi * left * (1 - left)).sum()
     if name != "dumbbell":
-        return references.total_variation(answer, json.loads(REFERENCES.read_text())[name])
+        return references.variation_from(name, answer)
     if method == "fpcross":
         return np.abs(answer - STRESSES).max()
     x = answer.astype(float)
